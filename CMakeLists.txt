@@ -1,0 +1,23 @@
+cmake_minimum_required(VERSION 3.25)
+project(pgkeel VERSION 0.1.0 LANGUAGES C CXX)
+
+option(PGKEEL_BUILD_TESTS "Build the test suites" ${PROJECT_IS_TOP_LEVEL})
+option(PGKEEL_WARNINGS_AS_ERRORS "Fail the build on a compiler warning" OFF)
+set(PGKEEL_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined")
+
+if(PROJECT_IS_TOP_LEVEL AND NOT CMAKE_BUILD_TYPE)
+  set(CMAKE_BUILD_TYPE Release CACHE STRING "Build type" FORCE)
+endif()
+
+include(cmake/toolchain.cmake)
+include(cmake/targets.cmake)
+
+add_subdirectory(proto)
+add_subdirectory(text)
+add_subdirectory(server)
+add_subdirectory(client)
+
+if(PGKEEL_BUILD_TESTS)
+  enable_testing()
+  add_subdirectory(tests)
+endif()

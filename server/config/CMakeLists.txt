@@ -1,0 +1,2 @@
+pgkeel_library(pgkeel_config . PUBLIC pgkeel_text PRIVATE PostgreSQL::PostgreSQL CLI11::CLI11)
+target_compile_definitions(pgkeel_config PRIVATE PGKEEL_VERSION="${PROJECT_VERSION}")

@@ -1,0 +1,115 @@
+// The server's settings, after validation. The initialisers are the defaults.
+#ifndef PGKEEL_SERVER_CONFIG_CONFIG_H_
+#define PGKEEL_SERVER_CONFIG_CONFIG_H_
+
+#include <chrono>
+#include <cstddef>
+#include <cstdint>
+#include <map>
+#include <string>
+
+namespace pgkeel {
+
+using Duration = std::chrono::nanoseconds;
+using namespace std::chrono_literals;  // NOLINT(google-build-using-namespace): literals only
+
+struct DatabaseConfig {
+  // DATABASE_URL as libpq's keywords and values. It may hold a password: never print it.
+  std::map<std::string, std::string> parameters;
+  std::string password_file;
+  Duration connect_timeout = 2s;  // per address
+  bool required_at_start = true;
+  int start_retries = 3;
+  std::string search_path;     // empty: the database's own
+  Duration lock_timeout = 0s;  // zero: the database's own
+  Duration idle_in_transaction_timeout = 60s;
+  int statement_cache_size = 100;  // per connection; zero turns the cache off
+  Duration statement_cache_lifetime = 5s;
+};
+
+struct PoolConfig {
+  int min_size = 2;
+  int max_size = 10;
+  Duration timeout = 30s;
+  int max_waiters = 1000;
+  Duration queue_warning_time = 10s;
+  Duration max_idle_time = 60s;
+  Duration max_connection_lifetime = 300s;
+  int max_queries = 50000;
+  Duration recycle_interval = 1s;
+  Duration validation_idle_time = 5s;
+  Duration validation_timeout = 1s;
+  std::string validation_query = "SELECT 1";
+  bool enable_leak_detection = true;
+  Duration leak_detection_timeout = 30s;
+};
+
+struct TimeConfig {
+  bool adaptive = true;
+  Duration base_timeout = 10s;
+  Duration min_timeout = 2s;
+  Duration max_timeout = 30s;
+  Duration max_stream_timeout = 10min;  // streams and transactions
+  Duration transaction_idle_timeout = 30s;
+  Duration min_margin = 5ms;
+  Duration max_margin = 250ms;
+  Duration stall_timeout = 1s;
+  Duration shutdown_timeout = 30s;
+};
+
+struct HealthConfig {
+  Duration check_timeout = 2s;
+  Duration check_interval = 30s;
+  Duration degraded_check_interval = 5s;
+  int failure_threshold = 3;  // failures in a row that make the service unhealthy
+  int success_threshold = 3;  // successes in a row that make it healthy
+  Duration reconnect_min_delay = 1s;
+  Duration reconnect_max_delay = 16s;
+  Duration probe_interval = 250ms;
+};
+
+struct BreakerConfig {
+  int failure_threshold = 5;
+  Duration window = 60s;
+  Duration open_time = 30s;
+  int success_threshold = 2;
+  bool count_adaptive_timeouts = false;
+};
+
+struct LimitConfig {
+  std::size_t max_request_bytes = std::size_t{16} << 20;
+  std::size_t max_response_bytes = (std::size_t{4} << 20) - 1024;  // under gRPC's default limit
+  int max_batch_statements = 10000;
+};
+
+enum class LogLevel : std::uint8_t { kDebug, kInfo, kWarning, kError };
+enum class LogFormat : std::uint8_t { kAuto, kText, kJson };
+
+struct LogConfig {
+  LogLevel level = LogLevel::kInfo;
+  LogFormat format = LogFormat::kAuto;  // text on a terminal, JSON otherwise
+};
+
+struct ListenAddress {
+  std::string host;  // a name, an IPv4 address, or an IPv6 address in brackets
+  int port = 0;      // zero: any free port
+
+  std::string ToString() const { return host + ":" + std::to_string(port); }
+};
+
+struct Config {
+  ListenAddress listen{.host = "127.0.0.1", .port = 50051};
+  ListenAddress metrics_listen{.host = "127.0.0.1", .port = 9464};  // an empty host: off
+  bool insecure = false;  // allows `listen` beyond loopback
+  DatabaseConfig database;
+  PoolConfig pool;
+  TimeConfig time;
+  HealthConfig health;
+  BreakerConfig breaker;
+  LimitConfig limits;
+  LogConfig log;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_CONFIG_CONFIG_H_

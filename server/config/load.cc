@@ -1,0 +1,1 @@
+#include "server/config/load.h"

@@ -1,0 +1,29 @@
+// Turns flags, the environment and an env file into a Config.
+#ifndef PGKEEL_SERVER_CONFIG_LOAD_H_
+#define PGKEEL_SERVER_CONFIG_LOAD_H_
+
+#include <map>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "server/config/config.h"
+
+namespace pgkeel {
+
+using Environment = std::map<std::string, std::string>;
+
+struct LoadedConfig {
+  Config config;                      // meaningful only without `problems` and `output`
+  std::vector<std::string> problems;  // each stops the start, and says what to change
+  std::vector<std::string> warnings;  // misspelt variables and the like
+  std::optional<std::string> output;  // --help and its kin: print this and exit
+  Environment libpq_variables;        // PG* variables that only the env file sets
+};
+
+// Flags beat the environment, which beats the file. `arguments` lacks the program's name.
+LoadedConfig LoadConfig(const std::vector<std::string>& arguments, const Environment& environment);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_CONFIG_LOAD_H_

@@ -1,0 +1,2 @@
+pgkeel_library(pgkeel_text . PUBLIC absl::statusor absl::strings
+  PRIVATE absl::str_format absl::time PkgConfig::utf8proc)
