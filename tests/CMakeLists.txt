@@ -1,0 +1,56 @@
+find_package(GTest REQUIRED)
+find_package(rapidcheck REQUIRED)
+find_package(nlohmann_json REQUIRED)
+find_package(PostgreSQL 14 REQUIRED)
+
+# Test code spends its time compiling and waiting, not computing. Every target here needs the
+# same options, or it cannot use the precompiled header.
+add_compile_options(-O0 -pthread)
+
+pgkeel_library(pgkeel_test_support support
+  PUBLIC pgkeel_services GTest::gmock GTest::gtest rapidcheck PostgreSQL::PostgreSQL
+         absl::statusor absl::strings Threads::Threads
+  PRIVATE nlohmann_json::nlohmann_json)
+target_precompile_headers(pgkeel_test_support PRIVATE support/precompiled.h)
+set_property(SOURCE support/paths.cc PROPERTY COMPILE_DEFINITIONS
+  PGKEEL_BINARY_FOLDER="${CMAKE_RUNTIME_OUTPUT_DIRECTORY}"
+  PGKEEL_SOURCE_FOLDER="${PROJECT_SOURCE_DIR}")
+
+# pgkeel_suite(<folder> SHARDS <count> [LINKS <library>...] [RUNS <program target>...])
+# One binary of every .cc file in the folder. ctest runs it in a few shards rather than test by
+# test, because each process pays for an initdb.
+function(pgkeel_suite folder)
+  cmake_parse_arguments(arg "" "SHARDS" "LINKS;RUNS" ${ARGN})
+  file(GLOB sources CONFIGURE_DEPENDS ${folder}/*.cc)
+  if(NOT sources)
+    return()
+  endif()
+  set(target pgkeel-${folder}-tests)
+  add_executable(${target} ${sources})
+  set_target_properties(${target} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
+  pgkeel_configure(${target})
+  target_precompile_headers(${target} REUSE_FROM pgkeel_test_support)
+  target_link_libraries(${target} PRIVATE pgkeel_test_support)
+  foreach(library IN LISTS arg_LINKS)
+    if(TARGET ${library})
+      target_link_libraries(${target} PRIVATE ${library})
+    endif()
+  endforeach()
+  foreach(program IN LISTS arg_RUNS)
+    if(TARGET ${program})
+      add_dependencies(${target} ${program})
+    endif()
+  endforeach()
+
+  foreach(shard RANGE 1 ${arg_SHARDS})
+    math(EXPR index "${shard} - 1")
+    add_test(NAME ${folder}-${shard} COMMAND ${target} --gtest_brief=1)
+    set_tests_properties(${folder}-${shard} PROPERTIES LABELS ${folder} TIMEOUT 900
+      ENVIRONMENT "GTEST_TOTAL_SHARDS=${arg_SHARDS};GTEST_SHARD_INDEX=${index}")
+  endforeach()
+endfunction()
+
+pgkeel_suite(faults SHARDS 4 RUNS pgkeel-server)
+pgkeel_suite(integration SHARDS 2 RUNS pgkeel-server)
+pgkeel_suite(client SHARDS 1 LINKS pgkeel_client RUNS pgkeel-server pgkeel)
+pgkeel_suite(unit SHARDS 1 LINKS pgkeel_server_libraries)

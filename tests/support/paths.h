@@ -1,0 +1,17 @@
+// Where the build put the programs under test.
+#ifndef PGKEEL_TESTS_SUPPORT_PATHS_H_
+#define PGKEEL_TESTS_SUPPORT_PATHS_H_
+
+#include <string>
+
+namespace pgkeel::test {
+
+std::string ServerBinary();   // pgkeel-server
+std::string CommandBinary();  // pgkeel
+
+// A file of the source tree, such as "docs/configuration.md".
+std::string SourceFile(const std::string& relative_path);
+
+}  // namespace pgkeel::test
+
+#endif  // PGKEEL_TESTS_SUPPORT_PATHS_H_
