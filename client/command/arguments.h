@@ -1,0 +1,49 @@
+// The command line.
+#ifndef PGKEEL_CLIENT_COMMAND_ARGUMENTS_H_
+#define PGKEEL_CLIENT_COMMAND_ARGUMENTS_H_
+
+#include <chrono>
+#include <cstdint>
+#include <optional>
+#include <span>
+#include <string>
+#include <variant>
+#include <vector>
+
+#include "client/command/exit_code.h"
+#include "client/command/output.h"
+#include "pgkeel/options.h"
+#include "pgkeel/v1/value.pb.h"
+
+namespace pgkeel::command {
+
+enum class Action : std::uint8_t { kQuery, kScript, kHealth, kStats, kResetPool };
+enum class Format : std::uint8_t { kTable, kCsv, kJson };
+
+struct Arguments {
+  Action action = Action::kQuery;
+  ClientOptions client;
+  CallOptions call;
+  Format format = Format::kTable;
+
+  // query and script
+  std::optional<std::string> sql;
+  std::string file;  // used when there is no `sql`; "-" is standard input
+  std::vector<v1::Value> params;
+  std::uint64_t max_rows = 0;
+  bool raw = false;
+  bool quote_numbers = false;
+
+  // stats
+  bool watch = false;
+  std::chrono::nanoseconds interval = std::chrono::seconds(1);
+};
+
+// `words` starts with the program's name. An exit code means that there is nothing more to do:
+// the help, the version or an error has been printed.
+std::variant<Arguments, ExitCode> ParseArguments(std::span<const char* const> words, Output& out,
+                                                 Output& err);
+
+}  // namespace pgkeel::command
+
+#endif  // PGKEEL_CLIENT_COMMAND_ARGUMENTS_H_

@@ -1,0 +1,72 @@
+#include "client/command/command.h"
+
+#include <fcntl.h>
+#include <unistd.h>
+
+#include <csignal>
+#include <variant>
+
+#include "client/command/arguments.h"
+#include "client/command/interrupt.h"
+#include "client/command/report.h"
+#include "client/command/run_sql.h"
+#include "client/command/run_status.h"
+#include "client/command/source.h"
+
+namespace pgkeel::command {
+namespace {
+
+void PrepareStandardStreams() {
+  // A closed pipe or a full quota must fail the write, so that the outcome can still be reported.
+  static_cast<void>(std::signal(SIGPIPE, SIG_IGN));
+  static_cast<void>(std::signal(SIGXFSZ, SIG_IGN));
+  // A closed stream's number would go to the next socket, and rows with it. Writes to this
+  // read-only stand-in fail as they should.
+  for (const int stream : {STDIN_FILENO, STDOUT_FILENO, STDERR_FILENO}) {
+    if (fcntl(stream, F_GETFD) < 0) open("/dev/null", O_RDONLY);
+  }
+}
+
+ExitCode Dispatch(const Client& client, const Arguments& arguments, const Source& source,
+                  Output& out, Output& err) {
+  switch (arguments.action) {
+    case Action::kQuery:
+      return RunQuery(client, arguments, source, out, err);
+    case Action::kScript:
+      return RunScript(client, arguments, source, out, err);
+    case Action::kHealth:
+      return RunHealth(client, arguments, out, err);
+    case Action::kStats:
+      return RunStats(client, arguments, out, err);
+    case Action::kResetPool:
+      return RunResetPool(client, arguments, out, err);
+  }
+  return ExitCode::kOtherFailure;
+}
+
+ExitCode RunAction(Arguments& arguments, Output& out, Output& err) {
+  // Input is read first, while Ctrl-C still ends the process by itself.
+  absl::StatusOr<Source> source = Source{.text = arguments.sql.value_or("")};
+  if (!arguments.file.empty()) source = ReadSource(arguments.file);
+  if (!source.ok()) return ReportBadInput(std::string(source.status().message()), err);
+
+  const Interrupt interrupt;
+  arguments.call.stop = interrupt.token();
+  const Client client(arguments.client);
+  const ExitCode code = Dispatch(client, arguments, *source, out, err);
+  if (code != ExitCode::kSuccess) interrupt.DieIfSignalled();
+  return code;
+}
+
+}  // namespace
+
+int Run(std::span<const char* const> words) {
+  PrepareStandardStreams();
+  Output out(STDOUT_FILENO);
+  Output err(STDERR_FILENO);
+  std::variant<Arguments, ExitCode> parsed = ParseArguments(words, out, err);
+  if (const ExitCode* code = std::get_if<ExitCode>(&parsed)) return static_cast<int>(*code);
+  return static_cast<int>(RunAction(std::get<Arguments>(parsed), out, err));
+}
+
+}  // namespace pgkeel::command

@@ -1,0 +1,54 @@
+#include "client/command/display_width.h"
+
+#include <utf8proc.h>
+
+#include <cstdint>
+
+namespace pgkeel::command {
+namespace {
+
+struct Glyph {
+  std::size_t bytes = 1;
+  std::size_t cells = 1;
+};
+
+Glyph First(std::string_view text) {
+  if (static_cast<unsigned char>(text.front()) < 0x80) return {};
+  std::int32_t code = 0;
+  const auto size = utf8proc_iterate(reinterpret_cast<const std::uint8_t*>(text.data()),
+                                     static_cast<utf8proc_ssize_t>(text.size()), &code);
+  if (size < 0) return {};
+  return {.bytes = static_cast<std::size_t>(size),
+          .cells = static_cast<std::size_t>(utf8proc_charwidth(code))};
+}
+
+}  // namespace
+
+std::size_t DisplayWidth(std::string_view text) {
+  std::size_t width = 0;
+  while (!text.empty()) {
+    const Glyph glyph = First(text);
+    width += glyph.cells;
+    text.remove_prefix(glyph.bytes);
+  }
+  return width;
+}
+
+std::string_view FitWidth(std::string_view text, std::size_t width) {
+  std::size_t size = 0;
+  while (size < text.size()) {
+    const Glyph glyph = First(text.substr(size));
+    if (glyph.cells > width) break;
+    width -= glyph.cells;
+    size += glyph.bytes;
+  }
+  return text.substr(0, size);
+}
+
+std::size_t SkipCharacters(std::string_view text, std::size_t count) {
+  std::size_t offset = 0;
+  for (; count > 0 && offset < text.size(); --count) offset += First(text.substr(offset)).bytes;
+  return offset;
+}
+
+}  // namespace pgkeel::command

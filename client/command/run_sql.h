@@ -1,0 +1,20 @@
+// The subcommands that run SQL.
+#ifndef PGKEEL_CLIENT_COMMAND_RUN_SQL_H_
+#define PGKEEL_CLIENT_COMMAND_RUN_SQL_H_
+
+#include "client/command/arguments.h"
+#include "client/command/exit_code.h"
+#include "client/command/output.h"
+#include "client/command/source.h"
+#include "pgkeel/client.h"
+
+namespace pgkeel::command {
+
+ExitCode RunQuery(const Client& client, const Arguments& arguments, const Source& source,
+                  Output& out, Output& err);
+ExitCode RunScript(const Client& client, const Arguments& arguments, const Source& source,
+                   Output& out, Output& err);
+
+}  // namespace pgkeel::command
+
+#endif  // PGKEEL_CLIENT_COMMAND_RUN_SQL_H_

@@ -1,0 +1,103 @@
+#include "client/command/source.h"
+
+#include <fcntl.h>
+#include <fmt/core.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <array>
+#include <cerrno>
+#include <string_view>
+#include <system_error>
+#include <utility>
+
+#include "absl/cleanup/cleanup.h"
+#include "client/command/display_width.h"
+#include "text/text_file.h"
+#include "text/utf8.h"
+
+namespace pgkeel::command {
+namespace {
+
+// Input is held in memory, and /dev/zero has no end.
+constexpr std::size_t kMaxInputMebibytes = 256;
+constexpr std::size_t kMaxInputBytes = kMaxInputMebibytes << 20;
+
+absl::Status SystemError(const std::string& name) {
+  return absl::InvalidArgumentError(name + ": " + std::generic_category().message(errno));
+}
+
+absl::StatusOr<std::string> ReadAll(int descriptor, const std::string& name) {
+  std::string bytes;
+  std::array<char, 65536> block{};
+  while (bytes.size() <= kMaxInputBytes) {
+    const ssize_t size = read(descriptor, block.data(), block.size());
+    if (size == 0) return bytes;
+    if (size > 0) {
+      bytes.append(block.data(), size);
+    } else if (errno != EINTR) {
+      return SystemError(name);
+    }
+  }
+  return absl::InvalidArgumentError(
+      fmt::format("{}: larger than {} MiB", name, kMaxInputMebibytes));
+}
+
+bool IsContinuation(char c) { return (static_cast<unsigned char>(c) & 0xc0) == 0x80; }
+
+std::string Shown(std::string_view text) {
+  std::string spaced(text);
+  std::ranges::replace(spaced, '\t', ' ');
+  return Printable(spaced);
+}
+
+}  // namespace
+
+std::string Source::Place(std::size_t offset) const {
+  std::size_t line = 1;
+  for (std::size_t i = 0; i < std::min(offset, text.size()); ++i) {
+    if (text[i] == '\n' || (text[i] == '\r' && text[i + 1] != '\n')) ++line;
+  }
+  return name.empty() ? fmt::format("line {}", line) : fmt::format("{}:{}", Printable(name), line);
+}
+
+std::string Source::Excerpt(std::size_t offset) const {
+  constexpr std::size_t kBytesBefore = 50;
+  constexpr std::size_t kCharacters = 72;
+  const std::string_view all = text;
+  // An error "at end of input" points past the last token, perhaps at a blank line.
+  offset = std::min(offset, all.find_last_not_of(" \t\r\n") + 1);
+  const std::size_t line_start = all.substr(0, offset).find_last_of("\r\n") + 1;
+  const std::size_t line_end = std::min(all.find_first_of("\r\n", offset), all.size());
+  std::size_t start = offset - std::min(offset - line_start, kBytesBefore);
+  while (start < offset && IsContinuation(all[start])) ++start;
+  const std::size_t end = start + SkipCharacters(all.substr(start, line_end - start), kCharacters);
+  const std::string before =
+      (start > line_start ? "..." : "") + Shown(all.substr(start, offset - start));
+  const std::string after = Shown(all.substr(offset, end - offset)) + (end < line_end ? "..." : "");
+  return fmt::format("    {}{}\n    {}^\n", before, after, std::string(DisplayWidth(before), ' '));
+}
+
+absl::StatusOr<Source> ReadSource(const std::string& path) {
+  if (path != "-") {
+    absl::StatusOr<std::string> text = ReadTextFile(path, kMaxInputBytes);
+    if (!text.ok()) return text.status();
+    return Source{.name = path, .text = *std::move(text)};
+  }
+  const absl::StatusOr<std::string> bytes = ReadAll(STDIN_FILENO, "standard input");
+  if (!bytes.ok()) return bytes.status();
+  absl::StatusOr<std::string> text = DecodeText(*bytes);
+  if (!text.ok()) {
+    return absl::InvalidArgumentError("standard input: " + std::string(text.status().message()));
+  }
+  return Source{.name = "stdin", .text = *std::move(text)};
+}
+
+absl::StatusOr<std::string> ReadBytes(const std::string& path) {
+  const int descriptor = open(path.c_str(), O_RDONLY | O_CLOEXEC);
+  if (descriptor < 0) return SystemError(path);
+  const absl::Cleanup closer = [descriptor] { close(descriptor); };
+  return ReadAll(descriptor, path);
+}
+
+}  // namespace pgkeel::command

@@ -1,0 +1,31 @@
+// SQL text, where it came from, and places in it.
+#ifndef PGKEEL_CLIENT_COMMAND_SOURCE_H_
+#define PGKEEL_CLIENT_COMMAND_SOURCE_H_
+
+#include <cstddef>
+#include <string>
+
+#include "absl/status/statusor.h"
+
+namespace pgkeel::command {
+
+struct Source {
+  std::string name;  // empty for an argument
+  std::string text;
+
+  // "schema.sql:12" or "line 12", for a byte offset.
+  std::string Place(std::size_t offset) const;
+
+  // Two indented, printable lines: the text around the offset, and a caret under it.
+  std::string Excerpt(std::size_t offset) const;
+};
+
+// Reads and decodes a file, or standard input for "-".
+absl::StatusOr<Source> ReadSource(const std::string& path);
+
+// A file's bytes as they are. Errors start with the path.
+absl::StatusOr<std::string> ReadBytes(const std::string& path);
+
+}  // namespace pgkeel::command
+
+#endif  // PGKEEL_CLIENT_COMMAND_SOURCE_H_

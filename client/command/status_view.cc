@@ -1,0 +1,131 @@
+#include "client/command/status_view.h"
+
+#include <fmt/core.h>
+#include <google/protobuf/util/json_util.h>
+
+#include <algorithm>
+#include <chrono>
+#include <map>
+#include <ranges>
+
+#include "absl/time/time.h"
+#include "client/command/result_writer.h"
+#include "pgkeel/failure.h"
+#include "text/duration.h"
+#include "text/utf8.h"
+
+namespace pgkeel::command {
+namespace {
+
+using Counts = google::protobuf::Map<std::string, std::uint64_t>;
+
+std::string Line(std::string_view label, std::string_view text) {
+  return fmt::format("{:<14}{}\n", label, Printable(text));
+}
+
+std::string Shown(const google::protobuf::Duration& duration) {
+  return FormatDuration(std::chrono::seconds(duration.seconds()) +
+                        std::chrono::microseconds(duration.nanos() / 1000));
+}
+
+std::string Shown(const google::protobuf::Timestamp& time) {
+  if (time.seconds() == 0) return "never";
+  return absl::FormatTime("%Y-%m-%d %H:%M:%S UTC", absl::FromUnixSeconds(time.seconds()),
+                          absl::UTCTimeZone());
+}
+
+std::string Shown(const Counts& counts) {
+  std::string text;
+  for (const auto& [name, count] : std::map(counts.begin(), counts.end())) {
+    text += fmt::format("{}{} {}", text.empty() ? "" : ", ", count, name);
+  }
+  return text.empty() ? "none" : text;
+}
+
+// "[###---....] 3 active, 3 idle, 0 waiting (min 2, max 10)"
+std::string PoolLine(const v1::PoolStats& pool) {
+  constexpr std::size_t kMaxCells = 20;
+  const std::size_t size = std::max(pool.max_connections(), 1U);
+  const std::size_t cells = std::min(size, kMaxCells);
+  const auto scaled = [&](std::size_t count) {
+    return std::min((count * cells + size - 1) / size, cells);
+  };
+  std::string bar(scaled(pool.active_connections()), '#');
+  bar.resize(scaled(std::size_t{pool.active_connections()} + pool.idle_connections()), '-');
+  bar.resize(cells, '.');
+  return Line("Pool",
+              fmt::format("[{}] {} active, {} idle, {} waiting (min {}, max {})", bar,
+                          pool.active_connections(), pool.idle_connections(),
+                          pool.waiting_requests(), pool.min_connections(), pool.max_connections()));
+}
+
+}  // namespace
+
+std::string HealthView(const v1::HealthResponse& health) {
+  std::string view = Line("State", Name(health.state()));
+  if (!health.reason().empty()) view += Line("Reason", health.reason());
+  view += Line("Circuit", Name(health.circuit()));
+  view += PoolLine(health.pool());
+  if (health.has_latency()) {
+    view += Line("Ping",
+                 fmt::format("{} (p95 {})", Shown(health.latency()), Shown(health.latency_p95())));
+  }
+  if (health.has_next_probe_in()) view += Line("Next probe", "in " + Shown(health.next_probe_in()));
+  view += Line("Failures", fmt::format("{} recent, {} in a row", health.recent_failures(),
+                                       health.consecutive_failures()));
+  view += Line("Last success", Shown(health.last_success()));
+  view += Line("Last failure", Shown(health.last_failure()));
+  if (!health.last_error().empty()) view += Line("Last error", health.last_error());
+  return view + Line("Uptime", fmt::format("{:.2f}% of the last hour", health.uptime_percent_1h()));
+}
+
+std::string StatsView(const v1::StatsResponse& stats) {
+  const v1::PoolStats& pool = stats.pool();
+  std::string view = Line("State", Name(stats.state()));
+  view += Line("Circuit", Name(stats.circuit()));
+  view += PoolLine(pool);
+  view += Line("Leases", fmt::format("{} acquired, {} released, at most {} at once, {} leaked",
+                                     pool.total_acquisitions(), pool.total_releases(),
+                                     pool.peak_active_connections(), stats.leaks()));
+  view += Line("Wait", fmt::format("{} on average, {} at most", Shown(pool.avg_acquisition_time()),
+                                   Shown(pool.peak_wait_time())));
+  view += Line("Calls", Shown(stats.calls()));
+  view += Line("Statements", fmt::format("{} from the cache, {} not", stats.statement_cache_hits(),
+                                         stats.statement_cache_misses()));
+  view += Line("Recycled", Shown(stats.recycles()));
+  view += Line("Pool resets", std::to_string(stats.pool_resets()));
+  view += Line("Checks", fmt::format("{} failed; last ping {}", stats.failed_health_checks(),
+                                     Shown(pool.last_health_check())));
+  view += Line("Started", Shown(pool.pool_created_at()));
+  if (!stats.state_changes().empty()) view += "\nChanges of state, newest first\n";
+  for (const v1::StateChange& change : std::views::reverse(stats.state_changes())) {
+    view += fmt::format("{}  {} -> {}: {}\n", Shown(change.time()), Name(change.previous()),
+                        Name(change.state()), Printable(change.reason()));
+  }
+  return view;
+}
+
+std::string StatsLine(const v1::StatsResponse& stats) {
+  std::uint64_t succeeded = 0;
+  std::uint64_t failed = 0;
+  for (const auto& [name, count] : stats.calls()) (name == "ok" ? succeeded : failed) += count;
+  const v1::PoolStats& pool = stats.pool();
+  return fmt::format("state={} circuit={} active={} idle={} waiting={} max={} ok={} failed={}",
+                     Name(stats.state()), Name(stats.circuit()), pool.active_connections(),
+                     pool.idle_connections(), pool.waiting_requests(), pool.max_connections(),
+                     succeeded, failed);
+}
+
+std::string JsonLine(const google::protobuf::Message& message) {
+  google::protobuf::util::JsonPrintOptions options;
+  options.always_print_primitive_fields = true;
+  options.preserve_proto_field_names = true;
+  std::string json;
+  // It fails only for a time outside the years 1 to 9999.
+  if (!google::protobuf::util::MessageToJsonString(message, &json, options).ok()) json = "null";
+  std::string line;
+  AppendPrintableJson(json, line);
+  return line;
+}
+
+}  // namespace pgkeel::command

@@ -1,0 +1,22 @@
+// Health and Stats as text for people. Everything returned is printable.
+#ifndef PGKEEL_CLIENT_COMMAND_STATUS_VIEW_H_
+#define PGKEEL_CLIENT_COMMAND_STATUS_VIEW_H_
+
+#include <string>
+
+#include "pgkeel/v1/health.pb.h"
+
+namespace pgkeel::command {
+
+std::string HealthView(const v1::HealthResponse& health);
+std::string StatsView(const v1::StatsResponse& stats);
+
+// The state, circuit, pool and calls on one line, without its end.
+std::string StatsLine(const v1::StatsResponse& stats);
+
+// The message in Protobuf's JSON mapping, on one line.
+std::string JsonLine(const google::protobuf::Message& message);
+
+}  // namespace pgkeel::command
+
+#endif  // PGKEEL_CLIENT_COMMAND_STATUS_VIEW_H_

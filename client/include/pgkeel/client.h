@@ -1,0 +1,80 @@
+// The C++ client of pgkeel. This header includes all the others.
+#ifndef PGKEEL_CLIENT_H_
+#define PGKEEL_CLIENT_H_
+
+#include <functional>
+#include <memory>
+#include <optional>
+#include <type_traits>
+#include <utility>
+#include <vector>
+
+#include "pgkeel/expected.h"     // IWYU pragma: export
+#include "pgkeel/failure.h"      // IWYU pragma: export
+#include "pgkeel/options.h"      // IWYU pragma: export
+#include "pgkeel/row_stream.h"   // IWYU pragma: export
+#include "pgkeel/statement.h"    // IWYU pragma: export
+#include "pgkeel/transaction.h"  // IWYU pragma: export
+#include "pgkeel/v1/admin_service.pb.h"
+#include "pgkeel/v1/health.pb.h"
+#include "pgkeel/v1/query.pb.h"
+
+namespace pgkeel {
+
+class Channel;
+
+// Safe to use from many threads; copies share one connection, which is opened by the first call
+// and again whenever it is lost. Every call blocks, ends in bounded time, and is sent once.
+class Client {
+ public:
+  explicit Client(ClientOptions options = {});
+
+  // One statement in a transaction of its own. The result must fit in one message.
+  Expected<v1::QueryResponse> Query(v1::Statement statement, const CallOptions& options = {}) const;
+
+  // One statement with a result of any size. Returns once the columns are known.
+  Expected<RowStream> StreamQuery(v1::Statement statement, const CallOptions& options = {},
+                                  ProgressCallback on_progress = {}) const;
+
+  // All of the statements or none, in one round trip. A failure has the statement's index.
+  Expected<v1::BatchResponse> Batch(std::vector<v1::Statement> statements,
+                                    const CallOptions& options = {}) const;
+
+  // Each statement commits alone, and has a result or a failure among the entries.
+  Expected<v1::BatchResponse> IndependentBatch(std::vector<v1::Statement> statements,
+                                               const CallOptions& options = {}) const;
+
+  Expected<Transaction> Begin(const CallOptions& options = {}) const;
+
+  // Calls `body`, which takes a Transaction& and returns an Expected<T>, then commits if it
+  // succeeded and rolls back if not. After a serialization failure or a deadlock it starts again,
+  // so `body` must be safe to repeat. The timeout covers all attempts.
+  template <typename Body, typename Result = std::invoke_result_t<Body&, Transaction&>>
+  Result RunInTransaction(Body body, const CallOptions& options = {},
+                          const RerunPolicy& policy = {}) const {
+    std::optional<Result> result;
+    const auto attempt = [&](Transaction& transaction) -> Expected<void> {
+      const Result& returned = result.emplace(body(transaction));
+      if (!returned.ok()) return returned.failure();
+      return {};
+    };
+    const Expected<void> committed = RunUntilCommitted(attempt, options, policy);
+    if (committed.ok() && result.has_value()) return *std::move(result);
+    return committed.failure();
+  }
+
+  // These three use only the timeout and the stop token of their options.
+  Expected<v1::HealthResponse> Health(const CallOptions& options = {}) const;
+  Expected<v1::StatsResponse> Stats(const CallOptions& options = {}) const;
+  Expected<v1::ResetPoolResponse> ResetPool(const CallOptions& options = {}) const;
+
+ private:
+  Expected<void> RunUntilCommitted(const std::function<Expected<void>(Transaction&)>& body,
+                                   CallOptions options, const RerunPolicy& policy) const;
+
+  std::shared_ptr<Channel> channel_;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_CLIENT_H_

@@ -1,0 +1,25 @@
+// Reads failures and the API's enums.
+#ifndef PGKEEL_FAILURE_H_
+#define PGKEEL_FAILURE_H_
+
+#include <string>
+
+#include "pgkeel/v1/failure.pb.h"
+
+namespace pgkeel {
+
+// The names that the documentation, logs and metrics use: "pool_exhausted", "rolled_back".
+std::string Name(v1::FailureCode code);
+std::string Name(v1::Outcome outcome);
+std::string Name(v1::LifecycleState state);
+std::string Name(v1::CircuitState state);
+
+// One printable line with the code, message, outcome and suggestion.
+std::string Describe(const v1::Failure& failure);
+
+// A serialization failure or a deadlock, which running the whole transaction again may cure.
+bool IsConflict(const v1::Failure& failure);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_FAILURE_H_

@@ -1,0 +1,437 @@
+#include "client/library/call.h"
+
+#include <google/protobuf/util/time_util.h>
+#include <grpcpp/create_channel.h>
+#include <grpcpp/generic/generic_stub.h>
+#include <grpcpp/security/credentials.h>
+
+#include <algorithm>
+#include <mutex>
+#include <stop_token>
+#include <string>
+#include <utility>
+
+#include "client/library/local_failure.h"
+#include "text/duration.h"
+#include "text/utf8.h"
+
+namespace pgkeel {
+namespace {
+
+using Clock = std::chrono::steady_clock;
+using google::protobuf::MessageLite;
+using std::chrono::nanoseconds;
+
+// Watching a channel's state cannot be interrupted, so it is done in slices.
+constexpr nanoseconds kStopCheckInterval = std::chrono::milliseconds(50);
+
+// Keeps a huge duration, such as nanoseconds::max(), from overflowing a time point.
+nanoseconds Bounded(nanoseconds duration) {
+  return std::clamp<nanoseconds>(duration, nanoseconds::zero(), std::chrono::days(365));
+}
+
+gpr_timespec After(nanoseconds duration) {
+  return gpr_time_add(gpr_now(GPR_CLOCK_MONOTONIC),
+                      gpr_time_from_nanos(Bounded(duration).count(), GPR_TIMESPAN));
+}
+
+std::string Path(Method method) {
+  const std::string database = "/pgkeel.v1.DatabaseService/";
+  switch (method) {
+    case Method::kQuery:
+      return database + "Query";
+    case Method::kStreamQuery:
+      return database + "StreamQuery";
+    case Method::kBatch:
+      return database + "Batch";
+    case Method::kTransaction:
+      return database + "Transaction";
+    case Method::kHealth:
+      return database + "Health";
+    case Method::kStats:
+      return database + "Stats";
+    case Method::kResetPool:
+      return "/pgkeel.v1.AdminService/ResetPool";
+  }
+  return {};
+}
+
+grpc::ByteBuffer Encode(const MessageLite& message) {
+  grpc::Slice slice(message.ByteSizeLong());
+  // The slice is new and unshared, so writing to it is safe.
+  message.SerializeWithCachedSizesToArray(const_cast<std::uint8_t*>(slice.begin()));
+  return {&slice, 1};
+}
+
+bool Decode(const grpc::ByteBuffer& buffer, MessageLite& message) {
+  grpc::Slice slice;
+  return (buffer.TrySingleSlice(&slice).ok() || buffer.DumpToSingleSlice(&slice).ok()) &&
+         message.ParseFromArray(slice.begin(), static_cast<int>(slice.size()));
+}
+
+}  // namespace
+
+class Channel {
+ public:
+  explicit Channel(ClientOptions options) : options_(std::move(options)) {}
+
+  const ClientOptions& options() const { return options_; }
+
+  // A connection that failed is replaced rather than left to gRPC's backoff, so that the first
+  // call after the service is back succeeds.
+  std::shared_ptr<grpc::Channel> Get() {
+    const std::scoped_lock lock(mutex_);
+    if (current_ == nullptr || current_->GetState(false) == GRPC_CHANNEL_TRANSIENT_FAILURE) {
+      grpc::ChannelArguments arguments;
+      arguments.SetMaxReceiveMessageSize(-1);  // the service's own limit holds
+      arguments.SetInt(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1);
+      arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
+      // A retry policy published in DNS could send a write twice.
+      arguments.SetInt(GRPC_ARG_SERVICE_CONFIG_DISABLE_RESOLUTION, 1);
+      current_ = grpc::CreateCustomChannel(options_.address, grpc::InsecureChannelCredentials(),
+                                           arguments);
+    }
+    return current_;
+  }
+
+  // Makes later calls connect afresh. TCP can take minutes to notice a dead path by itself.
+  void Distrust(const std::shared_ptr<grpc::Channel>& connection) {
+    const std::scoped_lock lock(mutex_);
+    if (current_ == connection) current_.reset();
+  }
+
+ private:
+  const ClientOptions options_;
+  std::mutex mutex_;
+  std::shared_ptr<grpc::Channel> current_;
+};
+
+namespace {
+
+// The calling thread drives a completion queue of the call's own, which is what lets each wait
+// have a limit that is not sent to the service as a deadline.
+class GrpcCall final : public Call {
+ public:
+  GrpcCall(std::shared_ptr<Channel> channel, Method method, const CallOptions& options)
+      : channel_(std::move(channel)),
+        method_(method),
+        timeout_(options.timeout),
+        read_only_(options.read_only),
+        stop_(options.stop),
+        on_stop_(stop_, Canceller{&context_}) {}
+
+  ~GrpcCall() override {
+    if (stream_ != nullptr && !finished_) {
+      context_.TryCancel();
+      RequestStatus();
+    }
+    if (probe_ != nullptr) probe_->context.TryCancel();
+    while (write_.pending || read_.pending || finish_.pending || probed_.pending) {
+      Poll(std::chrono::hours(1));  // cancelled operations complete without the network
+    }
+    queue_.Shutdown();
+    void* tag = nullptr;
+    bool ok = false;
+    while (queue_.Next(&tag, &ok)) {
+    }
+  }
+
+  Expected<void> Connect() {
+    // gRPC reads a socket only while some call waits. Let it see a close that came since the last
+    // one, or this call would be sent into a dead connection and its outcome be unknown.
+    Poll(nanoseconds::zero());
+    connection_ = channel_->Get();
+    const nanoseconds limit = channel_->options().connect_timeout;
+    while (true) {
+      if (stop_.stop_requested()) return Cancelled();
+      if (Expired()) return TimedOut("before a connection to " + Service() + " was ready");
+      const grpc_connectivity_state state = connection_->GetState(true);
+      if (state == GRPC_CHANNEL_READY) return {};
+      if (state == GRPC_CHANNEL_TRANSIENT_FAILURE || state == GRPC_CHANNEL_SHUTDOWN) {
+        return Unreachable(ConnectError());
+      }
+      if (Elapsed() >= limit) {
+        channel_->Distrust(connection_);
+        return Unreachable("no answer in " + FormatDuration(limit));
+      }
+      connection_->WaitForStateChange(
+          state, After(std::min(kStopCheckInterval, TimeLeft().value_or(kStopCheckInterval))));
+    }
+  }
+
+  std::optional<nanoseconds> TimeLeft() const override {
+    if (!timeout_.has_value()) return std::nullopt;
+    return Bounded(*timeout_) - Elapsed();
+  }
+
+  void Write(const MessageLite& message, v1::Outcome if_lost) override {
+    Send(message, if_lost, grpc::WriteOptions());
+  }
+
+  void WriteLast(const MessageLite& message, v1::Outcome if_lost) override {
+    Send(message, if_lost, grpc::WriteOptions().set_last_message());
+  }
+
+  bool Read(MessageLite& message) override {
+    if (stream_ == nullptr || drained_ || finished_) return false;
+    stream_->Read(&incoming_, Start(read_));
+    Await(read_);
+    if (read_.ok && Decode(incoming_, message)) return true;
+    if (read_.ok) GiveUp(Trouble::kGarbled);
+    drained_ = true;
+    return false;
+  }
+
+  Expected<void> Finish() override {
+    if (stream_ != nullptr && !finished_) {
+      RequestStatus();
+      Await(finish_);
+    }
+    if (trouble_ == Trouble::kGarbled) return Garbled();
+    if (status_.ok() && stream_ != nullptr) return {};
+    if (auto failure = DecodeFailure(status_.error_details())) return *std::move(failure);
+    return Unexplained();
+  }
+
+  v1::Failure FinishEarly() override {
+    const Expected<void> status = Finish();
+    return status.ok() ? Garbled() : status.failure();
+  }
+
+  void Cancel() override { GiveUp(Trouble::kCancelled); }
+
+ private:
+  enum class Trouble : std::uint8_t { kNone, kCancelled, kExpired, kFrozen, kSilent, kGarbled };
+
+  struct Operation {
+    bool pending = false;
+    bool ok = false;
+  };
+
+  // A Health call on the same connection. HTTP/2 pings would do, but servers and proxies close
+  // connections that send them often.
+  struct Probe {
+    grpc::ClientContext context;
+    std::unique_ptr<grpc::GenericClientAsyncResponseReader> reader;
+    grpc::ByteBuffer response;
+    grpc::Status status;
+  };
+
+  struct Canceller {
+    grpc::ClientContext* context;
+    void operator()() const { context->TryCancel(); }
+  };
+
+  static void* Start(Operation& operation) {
+    operation.pending = true;
+    return &operation;
+  }
+
+  nanoseconds Elapsed() const { return Clock::now() - started_; }
+  bool Expired() const { return TimeLeft().value_or(nanoseconds(1)) <= nanoseconds::zero(); }
+  std::string Service() const { return "pgkeel at " + Printable(channel_->options().address); }
+
+  void Send(const MessageLite& message, v1::Outcome if_lost, grpc::WriteOptions options) {
+    Await(write_);
+    // What is known to be too late is not sent, so that the outcome stays certain.
+    if (stop_.stop_requested()) GiveUp(Trouble::kCancelled);
+    if (Expired()) GiveUp(Trouble::kExpired);
+    if (trouble_ != Trouble::kNone || drained_ || finished_) return;
+    if (stream_ == nullptr) {
+      if (const auto left = TimeLeft()) context_.set_deadline(After(*left));
+      context_.set_initial_metadata_corked(true);  // so StartCall completes nothing of its own
+      stream_ = grpc::GenericStub(connection_).PrepareCall(&context_, Path(method_), &queue_);
+      stream_->StartCall(nullptr);
+    }
+    if_lost_ = if_lost;
+    stream_->Write(Encode(message), options, Start(write_));
+  }
+
+  void RequestStatus() {
+    finished_ = true;
+    stream_->Finish(&status_, Start(finish_));
+  }
+
+  void GiveUp(Trouble trouble) {
+    if (trouble_ == Trouble::kNone) trouble_ = trouble;
+    context_.TryCancel();
+  }
+
+  // Completes at most one operation.
+  void Poll(nanoseconds limit) {
+    void* tag = nullptr;
+    bool ok = false;
+    const gpr_timespec deadline =
+        limit > nanoseconds::zero() ? After(limit) : gpr_inf_past(GPR_CLOCK_MONOTONIC);
+    if (queue_.AsyncNext(&tag, &ok, deadline) == grpc::CompletionQueue::GOT_EVENT) {
+      *static_cast<Operation*>(tag) = {.pending = false, .ok = ok};
+    }
+  }
+
+  void StartProbe(nanoseconds limit) {
+    probe_ = std::make_unique<Probe>();
+    probe_->context.set_deadline(After(limit));
+    const grpc::Slice empty;
+    probe_->reader = grpc::GenericStub(connection_)
+                         .PrepareUnaryCall(&probe_->context, Path(Method::kHealth),
+                                           grpc::ByteBuffer(&empty, 1), &queue_);
+    probe_->reader->StartCall();
+    probe_->reader->Finish(&probe_->response, &probe_->status, Start(probed_));
+  }
+
+  void Await(const Operation& operation) {
+    const ClientOptions& options = channel_->options();
+    const nanoseconds interval = std::max(Bounded(options.liveness_interval), kStopCheckInterval);
+    const Clock::time_point began = Clock::now();
+    Clock::time_point next_probe = began + interval;
+    bool probing = false;  // a probe left by an earlier wait says nothing about this one
+    while (operation.pending) {
+      Poll(next_probe - Clock::now());
+      if (!operation.pending) break;
+      const Clock::time_point now = Clock::now();
+      // Any other status is an answer: a service that is shutting down refuses new calls while
+      // it finishes this one.
+      if (probing && !probed_.pending &&
+          probe_->status.error_code() == grpc::StatusCode::DEADLINE_EXCEEDED) {
+        GiveUp(Trouble::kFrozen);
+      }
+      if (!timeout_.has_value() && now - began >= options.max_silence) GiveUp(Trouble::kSilent);
+      if (now >= next_probe) {
+        next_probe = now + interval;
+        if (!probed_.pending && trouble_ == Trouble::kNone) {
+          StartProbe(interval);
+          probing = true;
+        }
+      }
+    }
+  }
+
+  // A channel tells why it cannot connect only to a call, so a harmless one asks.
+  std::string ConnectError() {
+    StartProbe(kStopCheckInterval * 4);
+    while (probed_.pending) Poll(kStopCheckInterval);
+    std::string error = probe_->status.error_message();
+    if (error.starts_with("failed to connect") && error.find(": ") != std::string::npos) {
+      error.erase(0, error.rfind(": ") + 2);  // gRPC's preamble hides "Connection refused"
+    }
+    return error.empty() ? "the connection failed" : ClipUtf8(error, 300);
+  }
+
+  v1::Failure Fail(v1::FailureCode code, std::string message, std::string suggestion) const {
+    const bool repeatable = if_lost_ != v1::OUTCOME_UNKNOWN || read_only_;
+    if (!repeatable) suggestion = "Check whether it took effect before repeating it. " + suggestion;
+    v1::Failure failure = MakeFailure(code, if_lost_, std::move(message), std::move(suggestion));
+    failure.set_retryable(repeatable && (code == v1::FAILURE_CODE_CONNECTION_FAILED ||
+                                         code == v1::FAILURE_CODE_TIMEOUT));
+    *failure.mutable_duration() =
+        google::protobuf::util::TimeUtil::NanosecondsToDuration(Elapsed().count());
+    return failure;
+  }
+
+  v1::Failure Cancelled() const {
+    return Fail(v1::FAILURE_CODE_CANCELLED, "The call was cancelled.",
+                "Run it again if it is still wanted.");
+  }
+
+  v1::Failure TimedOut(const std::string& when) const {
+    const std::string limit = timeout_.has_value()
+                                  ? "The timeout of " + FormatDuration(Bounded(*timeout_))
+                                  : "A proxy's time limit";
+    return Fail(v1::FAILURE_CODE_TIMEOUT, limit + " ran out " + when + ".",
+                "Allow more time, or check the service and the network path to it.");
+  }
+
+  v1::Failure Unreachable(const std::string& cause) const {
+    return Fail(v1::FAILURE_CODE_CONNECTION_FAILED,
+                "Cannot reach " + Service() + ": " + cause + ".",
+                "Check that pgkeel-server is running, and that this is its address.");
+  }
+
+  v1::Failure Garbled() const {
+    return Fail(v1::FAILURE_CODE_INTERNAL, "The answer from " + Service() + " is malformed.",
+                "Check that this address leads to pgkeel.");
+  }
+
+  // The call ended without the service's own account: gRPC, a proxy or this client ended it.
+  v1::Failure Unexplained() {
+    if (trouble_ == Trouble::kCancelled || stop_.stop_requested()) return Cancelled();
+    const char* const check = "Check the service and the network path to it.";
+    if (trouble_ == Trouble::kFrozen) {
+      channel_->Distrust(connection_);
+      return Fail(v1::FAILURE_CODE_CONNECTION_FAILED, Service() + " stopped answering.", check);
+    }
+    if (trouble_ == Trouble::kSilent) {
+      channel_->Distrust(connection_);
+      return Fail(v1::FAILURE_CODE_TIMEOUT,
+                  Service() + " sent nothing for " +
+                      FormatDuration(channel_->options().max_silence) + " (max_silence).",
+                  "Give the call a timeout if it needs longer.");
+    }
+    if (trouble_ == Trouble::kExpired) return TimedOut("before the request was sent");
+    const std::string said = ClipUtf8(status_.error_message(), 300);
+    const std::string refused = Service() + " refused the call: " + said;
+    switch (status_.error_code()) {
+      case grpc::StatusCode::DEADLINE_EXCEEDED:
+        channel_->Distrust(connection_);
+        return TimedOut("before " + Service() + " had answered");
+      case grpc::StatusCode::UNAUTHENTICATED:
+        return Fail(v1::FAILURE_CODE_UNAUTHENTICATED, refused, "Check the credentials.");
+      case grpc::StatusCode::PERMISSION_DENIED:
+        return Fail(v1::FAILURE_CODE_PERMISSION_DENIED, refused, "Check the caller's rights.");
+      case grpc::StatusCode::UNIMPLEMENTED:
+        return Fail(v1::FAILURE_CODE_INTERNAL, Service() + " does not offer " + Path(method_) + ".",
+                    "Check that this address leads to pgkeel, and its version.");
+      case grpc::StatusCode::RESOURCE_EXHAUSTED:
+        if (said.find("larger than max") != std::string::npos) {
+          return Fail(v1::FAILURE_CODE_INVALID_REQUEST, refused, "Send less in one request.");
+        }
+        [[fallthrough]];
+      default:
+        return Fail(v1::FAILURE_CODE_CONNECTION_FAILED,
+                    "The call to " + Service() + " broke off: " + said + " (gRPC status " +
+                        std::to_string(status_.error_code()) + ").",
+                    check);
+    }
+  }
+
+  const std::shared_ptr<Channel> channel_;
+  const Method method_;
+  const std::optional<nanoseconds> timeout_;
+  const bool read_only_;
+  const std::stop_token stop_;
+  const Clock::time_point started_ = Clock::now();
+
+  // Each of these must be destroyed before those above it.
+  std::shared_ptr<grpc::Channel> connection_;
+  grpc::CompletionQueue queue_;
+  grpc::ClientContext context_;
+  std::stop_callback<Canceller> on_stop_;
+  std::unique_ptr<grpc::GenericClientAsyncReaderWriter> stream_;  // null until something is sent
+  std::unique_ptr<Probe> probe_;
+
+  Operation write_;
+  Operation read_;
+  Operation finish_;
+  Operation probed_;
+  grpc::ByteBuffer incoming_;
+  grpc::Status status_;
+  bool drained_ = false;
+  bool finished_ = false;
+  Trouble trouble_ = Trouble::kNone;
+  v1::Outcome if_lost_ = v1::OUTCOME_NOT_EXECUTED;
+};
+
+}  // namespace
+
+std::shared_ptr<Channel> MakeChannel(ClientOptions options) {
+  return std::make_shared<Channel>(std::move(options));
+}
+
+Expected<std::unique_ptr<Call>> Call::Open(std::shared_ptr<Channel> channel, Method method,
+                                           const CallOptions& options) {
+  auto call = std::make_unique<GrpcCall>(std::move(channel), method, options);
+  if (const Expected<void> connected = call->Connect(); !connected.ok()) return connected.failure();
+  return std::unique_ptr<Call>(std::move(call));
+}
+
+}  // namespace pgkeel

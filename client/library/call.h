@@ -1,0 +1,66 @@
+// One RPC of any kind. call.cc is the only file of the client that sees gRPC.
+#ifndef PGKEEL_CLIENT_LIBRARY_CALL_H_
+#define PGKEEL_CLIENT_LIBRARY_CALL_H_
+
+#include <google/protobuf/message_lite.h>
+
+#include <chrono>
+#include <cstdint>
+#include <memory>
+#include <optional>
+
+#include "pgkeel/expected.h"
+#include "pgkeel/options.h"
+
+namespace pgkeel {
+
+// The connection to the service, shared by a client's calls.
+class Channel;
+std::shared_ptr<Channel> MakeChannel(ClientOptions options);
+
+enum class Method : std::uint8_t {
+  kQuery,
+  kStreamQuery,
+  kBatch,
+  kTransaction,
+  kHealth,
+  kStats,
+  kResetPool,
+};
+
+// Every wait ends: by the deadline, by the stop token, or when the service proves frozen.
+// Destroying an unfinished call cancels it.
+class Call {
+ public:
+  // Waits for a connection and sends nothing, so a failure here is always NOT_EXECUTED.
+  static Expected<std::unique_ptr<Call>> Open(std::shared_ptr<Channel> channel, Method method,
+                                              const CallOptions& options);
+
+  Call() = default;
+  Call(const Call&) = delete;
+  Call& operator=(const Call&) = delete;
+  virtual ~Call() = default;
+
+  // What is left of the timeout, if there is one. It may be negative.
+  virtual std::optional<std::chrono::nanoseconds> TimeLeft() const = 0;
+
+  // Sends a message without waiting. If it cannot be sent, the next Read() is false.
+  // `if_lost` is the outcome from now on, should the call end without the service's own Failure.
+  virtual void Write(const google::protobuf::MessageLite& message, v1::Outcome if_lost) = 0;
+  virtual void WriteLast(const google::protobuf::MessageLite& message, v1::Outcome if_lost) = 0;
+
+  // False when no message will follow.
+  virtual bool Read(google::protobuf::MessageLite& message) = 0;
+
+  // Waits for the status, which must be all that is left to come. May be repeated.
+  virtual Expected<void> Finish() = 0;
+
+  // Finish() for a call that ended before the message that was due, so that OK is a failure too.
+  virtual v1::Failure FinishEarly() = 0;
+
+  virtual void Cancel() = 0;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_CLIENT_LIBRARY_CALL_H_

@@ -1,0 +1,47 @@
+#include "pgkeel/failure.h"
+
+#include <string_view>
+
+#include "absl/strings/ascii.h"
+#include "text/utf8.h"
+
+namespace pgkeel {
+namespace {
+
+// `name` is empty for a value that a newer service added.
+std::string ShortName(const std::string& name, std::string_view prefix, int number) {
+  if (name.empty()) return absl::AsciiStrToLower(std::string(prefix)) + std::to_string(number);
+  return absl::AsciiStrToLower(name.substr(prefix.size()));
+}
+
+}  // namespace
+
+std::string Name(v1::FailureCode code) {
+  return ShortName(v1::FailureCode_Name(code), "FAILURE_CODE_", code);
+}
+
+std::string Name(v1::Outcome outcome) {
+  return ShortName(v1::Outcome_Name(outcome), "OUTCOME_", outcome);
+}
+
+std::string Name(v1::LifecycleState state) {
+  return ShortName(v1::LifecycleState_Name(state), "LIFECYCLE_STATE_", state);
+}
+
+std::string Name(v1::CircuitState state) {
+  return ShortName(v1::CircuitState_Name(state), "CIRCUIT_STATE_", state);
+}
+
+std::string Describe(const v1::Failure& failure) {
+  std::string line = "[" + Name(failure.code()) + "] " + failure.message() +
+                     " (outcome: " + Name(failure.outcome()) + ")";
+  if (!failure.suggestion().empty()) line += " " + failure.suggestion();
+  return Printable(line);
+}
+
+bool IsConflict(const v1::Failure& failure) {
+  const std::string& sqlstate = failure.postgres().sqlstate();
+  return sqlstate == "40001" || sqlstate == "40P01";
+}
+
+}  // namespace pgkeel

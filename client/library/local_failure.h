@@ -1,0 +1,26 @@
+// Failures that the client finds or makes itself.
+#ifndef PGKEEL_CLIENT_LIBRARY_LOCAL_FAILURE_H_
+#define PGKEEL_CLIENT_LIBRARY_LOCAL_FAILURE_H_
+
+#include <optional>
+#include <string>
+
+#include "pgkeel/options.h"
+#include "pgkeel/v1/failure.pb.h"
+
+namespace pgkeel {
+
+v1::Failure MakeFailure(v1::FailureCode code, v1::Outcome outcome, std::string message,
+                        std::string suggestion);
+
+// The Failure in the bytes of a google.rpc.Status, if it has one.
+std::optional<v1::Failure> DecodeFailure(const std::string& status_details);
+
+// Protobuf cannot carry a string that is not UTF-8, and the service's answer to one would not say
+// which it was. These refuse it before anything is sent.
+std::optional<v1::Failure> CheckEncoding(const v1::Statement& statement);
+std::optional<v1::Failure> CheckEncoding(const CallOptions& options);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_CLIENT_LIBRARY_LOCAL_FAILURE_H_
