@@ -52,5 +52,6 @@ endfunction()
 
 pgkeel_suite(faults SHARDS 4 RUNS pgkeel-server)
 pgkeel_suite(integration SHARDS 2 RUNS pgkeel-server)
-pgkeel_suite(client SHARDS 1 LINKS pgkeel_client RUNS pgkeel-server pgkeel)
+pgkeel_suite(client SHARDS 1 LINKS pgkeel_client pgkeel_command nlohmann_json::nlohmann_json
+  RUNS pgkeel-server pgkeel)
 pgkeel_suite(unit SHARDS 1 LINKS pgkeel_server_libraries)

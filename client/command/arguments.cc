@@ -100,6 +100,7 @@ class Parser {
       }
       Apply(app_);
       Apply(*app_.get_subcommands().front());
+      TakeLeftovers(*app_.get_subcommands().front());
       Complete();
       return std::move(arguments_);
     } catch (const CLI::CallForHelp&) {
@@ -139,6 +140,21 @@ class Parser {
     std::map<const CLI::Option*, std::size_t> used;
     for (const CLI::Option* option : app.parse_order()) {
       handlers_.at(option)(option->results().at(used[option]++));
+    }
+  }
+
+  // SQL that opens with a comment looks like an unknown option, but for its second line.
+  void TakeLeftovers(const CLI::App& app) {
+    for (const std::string& word : app.remaining()) {
+      if (word == "--") continue;
+      if (word.starts_with("--") && word.find('\n') != std::string::npos &&
+          !arguments_.sql.has_value() && arguments_.file.empty()) {
+        arguments_.sql = word;
+      } else {
+        throw BadValue(
+            "'" + word + "' was not expected" +
+            (word.starts_with('-') ? "" : "; put the SQL in quotes, and -p before each parameter"));
+      }
     }
   }
 
@@ -219,6 +235,7 @@ class Parser {
 
   void AddQuery() {
     CLI::App& app = AddAction(Action::kQuery, "query", "Run one statement and print its result");
+    app.allow_extras();
     CLI::Option* sql = Add(app, "sql", "SQL", "The statement; without it, standard input is read",
                            [this](const std::string& text) {
                              if (text == "-") {

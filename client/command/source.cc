@@ -45,6 +45,11 @@ absl::StatusOr<std::string> ReadAll(int descriptor, const std::string& name) {
 
 bool IsContinuation(char c) { return (static_cast<unsigned char>(c) & 0xc0) == 0x80; }
 
+// An error "at end of input" points past the last token, perhaps at a blank line.
+std::size_t WithinText(std::string_view text, std::size_t offset) {
+  return std::min(offset, text.find_last_not_of(" \t\r\n") + 1);
+}
+
 std::string Shown(std::string_view text) {
   std::string spaced(text);
   std::ranges::replace(spaced, '\t', ' ');
@@ -55,7 +60,8 @@ std::string Shown(std::string_view text) {
 
 std::string Source::Place(std::size_t offset) const {
   std::size_t line = 1;
-  for (std::size_t i = 0; i < std::min(offset, text.size()); ++i) {
+  offset = WithinText(text, offset);
+  for (std::size_t i = 0; i < offset; ++i) {
     if (text[i] == '\n' || (text[i] == '\r' && text[i + 1] != '\n')) ++line;
   }
   return name.empty() ? fmt::format("line {}", line) : fmt::format("{}:{}", Printable(name), line);
@@ -65,8 +71,7 @@ std::string Source::Excerpt(std::size_t offset) const {
   constexpr std::size_t kBytesBefore = 50;
   constexpr std::size_t kCharacters = 72;
   const std::string_view all = text;
-  // An error "at end of input" points past the last token, perhaps at a blank line.
-  offset = std::min(offset, all.find_last_not_of(" \t\r\n") + 1);
+  offset = WithinText(text, offset);
   const std::size_t line_start = all.substr(0, offset).find_last_of("\r\n") + 1;
   const std::size_t line_end = std::min(all.find_first_of("\r\n", offset), all.size());
   std::size_t start = offset - std::min(offset - line_start, kBytesBefore);

@@ -1,0 +1,172 @@
+#include "client/command/script.h"
+
+#include <gmock/gmock.h>
+#include <gtest/gtest.h>
+#include <rapidcheck/gtest.h>
+
+#include <string>
+#include <variant>
+#include <vector>
+
+#include "client/command/source.h"
+#include "client/command/sql_scanner.h"
+
+namespace pgkeel::command {
+namespace {
+
+using testing::ElementsAre;
+using testing::HasSubstr;
+using testing::IsEmpty;
+using testing::StartsWith;
+
+// The statements, or one string with the problem and its line.
+std::vector<std::string> Split(const std::string& text) {
+  const std::variant<Script, SqlProblem> parsed = ParseScript(text);
+  if (const auto* problem = std::get_if<SqlProblem>(&parsed)) {
+    return {Source{.text = text}.Place(problem->offset) + ": " + problem->message};
+  }
+  std::vector<std::string> statements;
+  for (const ScriptStatement& statement : std::get<Script>(parsed).statements) {
+    statements.push_back(statement.sql);
+  }
+  return statements;
+}
+
+const std::vector<std::string>& WholeStatements() {
+  static const std::vector<std::string> statements = {
+      R"(SELECT 'a;''b', "c;""d", E'\';', U&'\0061;', U&"x;", '\')",
+      "SELECT 1 /* ; /* nested ; */ ; */ + -- ;\n 2",
+      "DO $$ BEGIN PERFORM 1; END; $$",
+      "SELECT $a1$ ; $a2$ ; $a1$, $1, a$b$",
+      "SELECT 'é日本;'",
+      "CREATE RULE r AS ON INSERT TO t DO ALSO (NOTIFY a; NOTIFY b)",
+      "CREATE FUNCTION f() RETURNS int BEGIN ATOMIC SELECT CASE WHEN true THEN 1 END; "
+      "SELECT 1 AS end; SELECT t.case FROM t; END",
+      "create or replace procedure p(begin int) begin /* empty */ atomic end",
+      "CREATE FUNCTION begin() RETURNS int RETURN 1",
+      "SELECT begin atomic FROM t",
+      "SELECT 1_000_000, 0xFF, 0b1_0, 1.5_0e1_0",
+      R"(SELECT E'\xff\u12\0', '1st')",
+      "SELECT * FROM JSON_TABLE(j, '$[*]' COLUMNS (a int PATH '$.a')) FUTURE SYNTAX",
+      "ROLLBACK TO SAVEPOINT s",
+      "(SELECT 1)",
+      "nonsense",
+  };
+  return statements;
+}
+
+TEST(Script, SplitsOnlyWherePostgresWould) {
+  for (const std::string& sql : WholeStatements()) {
+    EXPECT_THAT(Split(sql + ";\n" + sql), ElementsAre(sql, sql));
+  }
+}
+
+RC_GTEST_PROP(Script, AnySequenceOfStatementsComesBack, ()) {
+  const auto statements =
+      *rc::gen::container<std::vector<std::string>>(rc::gen::elementOf(WholeStatements()));
+  std::string text;
+  for (const std::string& sql : statements) {
+    text += sql + *rc::gen::element<std::string>(";", " ;\r\n", ";;", "; -- it's\n", ";/*;*/");
+  }
+  RC_ASSERT(Split(text) == statements);
+}
+
+TEST(Script, ALargeFileSplitsLikeASmallOne) {
+  std::vector<std::string> statements;
+  for (int i = 0; i < 2000; ++i) {
+    statements.insert(statements.end(), WholeStatements().begin(), WholeStatements().end());
+    if (i == 1000) statements.push_back("SELECT '" + std::string(1 << 20, ';') + "'");
+  }
+  std::string text;
+  for (const std::string& sql : statements) text += sql + ";\n";
+  EXPECT_TRUE(Split(text) == statements);
+}
+
+TEST(Script, CommentsAloneAreNoStatement) {
+  EXPECT_THAT(Split(""), IsEmpty());
+  EXPECT_THAT(Split("-- a\n;/* b */;\n-- c"), IsEmpty());
+}
+
+TEST(Script, AnOpenQuoteIsReportedAtItsLineWhateverTheLineEnds) {
+  for (const std::string end : {"\n", "\r\n", "\r"}) {
+    EXPECT_THAT(Split("SELECT 'ééééééééé';" + end + end + "SELECT 'a;" + end + "SELECT 2;"),
+                ElementsAre("line 3: unterminated quoted string"));
+  }
+  EXPECT_THAT(Split("DO $x$ a; $y$;"), ElementsAre("line 1: unterminated dollar-quoted string"));
+  EXPECT_THAT(Split("SELECT 1;\n/* a"), ElementsAre("line 2: unterminated /* comment"));
+}
+
+TEST(Script, ANulIsRefusedRatherThanCuttingTheFile) {
+  EXPECT_THAT(Split(std::string("SELECT 1;\nDELETE FROM t\0 WHERE false", 36)),
+              ElementsAre("line 2: SQL cannot hold a NUL character"));
+}
+
+TEST(Script, ABeginAndCommitAroundTheFileBecomeItsOptions) {
+  const auto script = std::get<Script>(ParseScript(
+      "SET a.b = 1; START TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY; SELECT 1; END"));
+  EXPECT_EQ(script.statements.size(), 2);
+  EXPECT_EQ(script.isolation, v1::ISOLATION_REPEATABLE_READ);
+  EXPECT_TRUE(script.read_only);
+  EXPECT_FALSE(script.roll_back);
+  EXPECT_TRUE(std::get<Script>(ParseScript("begin; SELECT 1; rollback work;")).roll_back);
+}
+
+TEST(Script, AnyOtherTransactionControlIsRefused) {
+  EXPECT_THAT(Split("BEGIN;\nSELECT 1;\nCOMMIT;\nSELECT 2;"),
+              ElementsAre(StartsWith("line 3: a script is one transaction")));
+  EXPECT_THAT(Split("SELECT 1;\nBEGIN;\nROLLBACK;"),
+              ElementsAre(StartsWith("line 2: a script is one transaction")));
+  EXPECT_THAT(Split("BEGIN;\nSELECT 1;"), ElementsAre(HasSubstr("has no COMMIT")));
+  EXPECT_THAT(Split("BEGIN\nDELETE FROM t; COMMIT"), ElementsAre(StartsWith("line 2: a script's")));
+}
+
+TEST(Script, PsqlCommandsAreRefusedByNameUnlessTheyChangeNothing) {
+  EXPECT_THAT(Split("SELECT 1;\n\\echo it's\nSELECT 2;"),
+              ElementsAre(StartsWith("line 2: \\echo is a psql command")));
+  EXPECT_THAT(Split("SELECT 1 \\x"), ElementsAre(StartsWith("line 1: \\x is a psql command")));
+  EXPECT_THAT(Split("\\restrict 1aB\r\n\\set ON_ERROR_STOP on\nSELECT 1;\n\\unrestrict 1aB"),
+              ElementsAre("SELECT 1"));
+}
+
+TEST(Script, CopyDataIsRefusedBeforeItIsMistakenForSql) {
+  EXPECT_THAT(Split("SELECT 1;\nCOPY t (a) FROM stdin;\nO'Brien\n\\.\n"),
+              ElementsAre(StartsWith("line 2: COPY FROM STDIN")));
+}
+
+TEST(Script, SetLastsForTheScript) {
+  EXPECT_THAT(Split("SET a = 1; set session a = 1; SET SESSION AUTHORIZATION u; SET local.a = 1;"
+                    "SET LOCAL a = 1; SET CONSTRAINTS ALL DEFERRED; UPDATE t SET a = 1"),
+              ElementsAre("SET LOCAL a = 1", "set LOCAL   a = 1",
+                          "SET LOCAL SESSION AUTHORIZATION u", "SET LOCAL local.a = 1",
+                          "SET LOCAL a = 1", "SET CONSTRAINTS ALL DEFERRED", "UPDATE t SET a = 1"));
+}
+
+TEST(SqlScanner, TellsReadsFromWrites) {
+  EXPECT_TRUE(LooksLikeRead("-- delete\nSELECT 'update' FROM t"));
+  EXPECT_FALSE(LooksLikeRead("WITH d AS (DELETE FROM t RETURNING *) SELECT * FROM d"));
+  EXPECT_FALSE(LooksLikeRead("EXPLAIN ANALYZE INSERT INTO t VALUES (1)"));
+  EXPECT_FALSE(LooksLikeRead("CALL p()"));
+}
+
+TEST(Source, TheCaretStandsUnderThePlaceDespiteWideAndControlCharacters) {
+  const Source source{.name = "a.sql", .text = "--\n\t'日本\x1b' oops\r\nx"};
+  EXPECT_EQ(source.Place(source.text.find("oops")), "a.sql:2");
+  EXPECT_EQ(source.Excerpt(source.text.find("oops")),
+            "     '日本\\x1b' oops\n"
+            "                ^\n");
+}
+
+TEST(Source, ALongLineIsCutAroundThePlace) {
+  const Source source{.text = std::string(500, 'a') + "X" + std::string(500, 'b')};
+  EXPECT_EQ(source.Excerpt(500), "    ..." + std::string(50, 'a') + "X" + std::string(21, 'b') +
+                                     "...\n" + std::string(57, ' ') + "^\n");
+}
+
+TEST(Source, TheEndOfInputIsShownAfterTheLastWord) {
+  const Source source{.text = "SELECT 1 +\n\n"};
+  EXPECT_EQ(source.Place(source.text.size()), "line 1");
+  EXPECT_EQ(source.Excerpt(source.text.size()), "    SELECT 1 +\n              ^\n");
+}
+
+}  // namespace
+}  // namespace pgkeel::command
