@@ -23,6 +23,7 @@ struct DatabaseConfig {
   std::string search_path;     // empty: the database's own
   Duration lock_timeout = 0s;  // zero: the database's own
   Duration idle_in_transaction_timeout = 60s;
+  Duration client_check_interval = 250ms;  // zero: off
   int statement_cache_size = 100;  // per connection; zero turns the cache off
   Duration statement_cache_lifetime = 5s;
 };
@@ -50,6 +51,7 @@ struct TimeConfig {
   Duration min_timeout = 2s;
   Duration max_timeout = 30s;
   Duration max_stream_timeout = 10min;  // streams and transactions
+  Duration stream_idle_timeout = 60s;
   Duration transaction_idle_timeout = 30s;
   Duration min_margin = 5ms;
   Duration max_margin = 250ms;

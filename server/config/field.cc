@@ -1,0 +1,189 @@
+#include "server/config/field.h"
+
+#include <algorithm>
+#include <charconv>
+#include <optional>
+#include <utility>
+#include <vector>
+
+#include "absl/strings/ascii.h"
+#include "absl/strings/str_cat.h"
+#include "server/config/byte_size.h"
+#include "server/config/database_url.h"
+#include "server/config/listen_address.h"
+#include "server/config/password_file.h"
+#include "text/duration.h"
+#include "text/utf8.h"
+
+namespace pgkeel {
+namespace {
+
+// A rejected value is repeated only when it is too short and plain to be a misplaced URL or
+// connection string.
+absl::Status Rejected(std::string_view text, const std::string& allowed) {
+  const bool plain = text.size() <= 12 && std::ranges::all_of(text, [](char c) {
+                       return absl::ascii_isalnum(c) || c == '.' || c == '-' || c == ' ';
+                     });
+  return absl::InvalidArgumentError(
+      absl::StrCat(plain ? "(" + std::string(text) + ") " : "", "is not valid; use ", allowed));
+}
+
+// `parse` returns an optional T, and `format` a string.
+template <typename T, typename Parse, typename Format>
+Field Parsed(T& member, std::string placeholder, const std::string& allowed, Parse parse,
+             Format format) {
+  return {.placeholder = std::move(placeholder),
+          .allowed = allowed,
+          .read =
+              [&member, allowed, parse](std::string_view text) {
+                std::optional<T> value = parse(text);
+                if (!value) return Rejected(text, allowed);
+                member = *std::move(value);
+                return absl::OkStatus();
+              },
+          .show = [&member, format] { return format(member); }};
+}
+
+std::int64_t Magnitude(Duration value) { return value.count(); }
+std::int64_t Magnitude(std::size_t value) { return static_cast<std::int64_t>(value); }
+std::int64_t Magnitude(int value) { return value; }
+
+template <typename T, typename Parse, typename Format>
+Field Bounded(T& member, std::string placeholder, const char* noun, T least, T most, Parse parse,
+              Format format) {
+  const auto parse_within = [=](std::string_view text) {
+    const std::optional<T> value = parse(text);
+    return value && *value >= least && *value <= most ? value : std::nullopt;
+  };
+  Field field = Parsed(member, std::move(placeholder),
+                       absl::StrCat(noun, " from ", format(least), " to ", format(most)),
+                       parse_within, format);
+  field.magnitude = [&member] { return Magnitude(member); };
+  return field;
+}
+
+// The first word for a value is the one shown.
+template <typename T>
+Field Chosen(T& member, std::string placeholder, const std::string& allowed,
+             const std::vector<std::pair<std::string, T>>& words) {
+  const auto parse = [words](std::string_view text) -> std::optional<T> {
+    const std::string lower = absl::AsciiStrToLower(std::string(text));
+    for (const auto& [word, value] : words) {
+      if (word == lower) return value;
+    }
+    return std::nullopt;
+  };
+  const auto format = [words](T chosen) {
+    for (const auto& [word, value] : words) {
+      if (value == chosen) return word;
+    }
+    return std::string();
+  };
+  return Parsed(member, std::move(placeholder), allowed, parse, format);
+}
+
+std::optional<int> ParseNumber(std::string_view text) {
+  int number = 0;
+  const auto [end, error] = std::from_chars(text.data(), text.data() + text.size(), number);
+  if (error != std::errc() || end != text.data() + text.size()) return std::nullopt;
+  return number;
+}
+
+std::string FormatAddress(const ListenAddress& address) {
+  return address.host.empty() ? "off" : address.ToString();
+}
+
+}  // namespace
+
+Field NumberField(int& member, int least, int most) {
+  return Bounded(member, "NUMBER", "a whole number", least, most, ParseNumber,
+                 [](int number) { return std::to_string(number); });
+}
+
+Field DurationField(Duration& member, Duration least, Duration most) {
+  return Bounded(member, "DURATION", "a duration", least, most, ParseDuration, FormatDuration);
+}
+
+Field SizeField(std::size_t& member, std::size_t least, std::size_t most) {
+  return Bounded(member, "SIZE", "a size", least, most, ParseByteSize, FormatByteSize);
+}
+
+Field SwitchField(bool& member) {
+  Field field = Chosen<bool>(member, "[BOOLEAN]", "true or false",
+                             {{"true", true},
+                              {"false", false},
+                              {"yes", true},
+                              {"no", false},
+                              {"on", true},
+                              {"off", false},
+                              {"1", true},
+                              {"0", false}});
+  field.is_switch = true;
+  return field;
+}
+
+Field TextField(std::string& member, std::string placeholder) {
+  const auto parse = [](std::string_view text) {
+    return IsUtf8(text) ? std::optional<std::string>(text) : std::nullopt;
+  };
+  return Parsed(member, std::move(placeholder), "UTF-8 text", parse,
+                [](const std::string& text) { return text; });
+}
+
+Field LogLevelField(LogLevel& member) {
+  return Chosen<LogLevel>(member, "LEVEL", "debug, info, warning or error",
+                          {{"debug", LogLevel::kDebug},
+                           {"info", LogLevel::kInfo},
+                           {"warning", LogLevel::kWarning},
+                           {"warn", LogLevel::kWarning},
+                           {"error", LogLevel::kError}});
+}
+
+Field LogFormatField(LogFormat& member) {
+  return Chosen<LogFormat>(
+      member, "FORMAT", "auto, text or json",
+      {{"auto", LogFormat::kAuto}, {"text", LogFormat::kText}, {"json", LogFormat::kJson}});
+}
+
+Field AddressField(ListenAddress& member) {
+  return Parsed(member, "HOST:PORT", "host:port, with an IPv6 address in brackets",
+                ParseListenAddress, FormatAddress);
+}
+
+Field AddressOrOffField(ListenAddress& member) {
+  const auto parse = [](std::string_view text) {
+    return absl::AsciiStrToLower(std::string(text)) == "off" ? ListenAddress{}
+                                                             : ParseListenAddress(text);
+  };
+  return Parsed(member, "HOST:PORT", "host:port, or off", parse, FormatAddress);
+}
+
+Field DatabaseUrlField(std::map<std::string, std::string>& member) {
+  return {.placeholder = "URL",
+          .allowed = "a URL such as postgresql://user@host/database",
+          .read =
+              [&member](std::string_view text) {
+                auto parameters = ParseDatabaseUrl(text);
+                if (parameters.ok()) member = *parameters;
+                return parameters.status();
+              },
+          .show = [] { return std::string(); }};
+}
+
+Field PasswordFileField(std::string& member) {
+  return {.placeholder = "PATH",
+          .allowed = "a file of one line",
+          .read =
+              [&member](std::string_view text) {
+                member = text;
+                const absl::Status status = ReadPasswordFile(member).status();
+                if (status.ok()) return absl::OkStatus();
+                // Without the path that starts the message: it may be the password itself.
+                return absl::InvalidArgumentError(
+                    absl::StrCat("must name a file that holds the password",
+                                 status.message().substr(Printable(member).size())));
+              },
+          .show = [&member] { return member; }};
+}
+
+}  // namespace pgkeel

@@ -1,0 +1,236 @@
+#include <gmock/gmock.h>
+#include <gtest/gtest.h>
+
+#include <set>
+#include <string>
+#include <vector>
+
+#include "server/config/load.h"
+#include "server/config/settings.h"
+#include "tests/support/paths.h"
+#include "tests/support/temp_dir.h"
+
+namespace pgkeel {
+namespace {
+
+using testing::AllOf;
+using testing::Each;
+using testing::ElementsAre;
+using testing::HasSubstr;
+using testing::IsEmpty;
+using testing::Not;
+using testing::Pair;
+using testing::StartsWith;
+using testing::UnorderedElementsAre;
+
+LoadedConfig LoadWithUrl(Environment environment, const std::vector<std::string>& arguments = {}) {
+  environment.emplace("DATABASE_URL", "postgresql://db/shop");
+  return LoadConfig(arguments, environment);
+}
+
+TEST(LoadConfigTest, UrlAloneIsEnough) {
+  const LoadedConfig loaded = LoadWithUrl({{"PATH", "/bin"}});
+  EXPECT_THAT(loaded.problems, IsEmpty());
+  EXPECT_THAT(loaded.warnings, IsEmpty());
+  EXPECT_THAT(loaded.config.database.parameters,
+              ElementsAre(Pair("dbname", "shop"), Pair("host", "db")));
+}
+
+TEST(LoadConfigTest, FlagsBeatTheEnvironmentWhichBeatsTheFile) {
+  const test::TempDir folder;
+  const std::string file = folder.Write(
+      ".env", "\uFEFFPOOL_MIN_SIZE=3\r\nPOOL_MAX_SIZE=30\r\nexport POOL_MAX_WAITERS='300'\r\n");
+
+  const PoolConfig pool = LoadWithUrl({{"POOL_MAX_SIZE", "40"}, {"POOL_MAX_WAITERS", "400"}},
+                                      {"--pool-max-waiters", "500", "--env-file", file})
+                              .config.pool;
+
+  EXPECT_EQ(pool.min_size, 3);
+  EXPECT_EQ(pool.max_size, 40);
+  EXPECT_EQ(pool.max_waiters, 500);
+}
+
+TEST(LoadConfigTest, ReadsEveryKindOfValue) {
+  const LoadedConfig loaded =
+      LoadWithUrl({{"POOL_TIMEOUT", "0.25"},
+                   {"PGKEEL_MAX_TIMEOUT", "5m\n"},
+                   {"PGKEEL_MAX_REQUEST_BYTES", "2 MiB"},
+                   {"PGKEEL_MAX_RESPONSE_BYTES", "3kb"},
+                   {"PGKEEL_LOG_LEVEL", "WARN"},
+                   {"PGKEEL_METRICS_LISTEN", "off"}},
+                  {"--insecure", "--listen=[::]:80", "--adaptive-timeout=false",
+                   "--pool-enable-leak-detection", "No", "--search-path", "app, public"});
+
+  ASSERT_THAT(loaded.problems, IsEmpty());
+  const Config& config = loaded.config;
+  EXPECT_EQ(config.pool.timeout, 250ms);
+  EXPECT_EQ(config.time.max_timeout, 5min);
+  EXPECT_EQ(config.limits.max_request_bytes, 2U << 20);
+  EXPECT_EQ(config.limits.max_response_bytes, 3000U);
+  EXPECT_EQ(config.log.level, LogLevel::kWarning);
+  EXPECT_EQ(config.metrics_listen.host, "");
+  EXPECT_EQ(config.listen.ToString(), "[::]:80");
+  EXPECT_FALSE(config.time.adaptive);
+  EXPECT_FALSE(config.pool.enable_leak_detection);
+  EXPECT_EQ(config.database.search_path, "app, public");
+}
+
+TEST(LoadConfigTest, EmptyValueMeansTheDefault) {
+  const LoadedConfig loaded =
+      LoadWithUrl({{"POOL_MIN_SIZE", ""}, {"POOL_MAX_SIZE", "50"}, {"POOL_TIMEOUT", "1"}},
+                  {"--pool-max-size=", "--pool-timeout", ""});
+  EXPECT_THAT(loaded.problems, IsEmpty());
+  EXPECT_EQ(loaded.config.pool.min_size, PoolConfig().min_size);
+  EXPECT_EQ(loaded.config.pool.max_size, PoolConfig().max_size);
+  EXPECT_EQ(loaded.config.pool.timeout, PoolConfig().timeout);
+}
+
+TEST(LoadConfigTest, ListsEveryProblemAtOnce) {
+  const LoadedConfig loaded = LoadConfig(
+      {"--pool-max-sise", "5", "--log-level", "--pool-max-waiters", "-1", "--env-file", "/no/such"},
+      {{"POOL_MIN_SIZE", "15"},
+       {"POOL_TIMEOUT", "300"},
+       {"POOL_MAX_IDLE_TIME", "9"},
+       {"PGKEEL_LISTEN", "50051"},
+       {"PGKEEL_INSECURE", "maybe"}});
+
+  EXPECT_THAT(
+      loaded.problems,
+      UnorderedElementsAre(
+          HasSubstr("did you mean --pool-max-size?"), "--log-level needs a value",
+          "--pool-max-waiters (-1) is not valid; use a whole number from 1 to 1000000",
+          StartsWith("--env-file /no/such: No such file"), StartsWith("DATABASE_URL is not set"),
+          "POOL_MIN_SIZE (15) exceeds POOL_MAX_SIZE (10); lower the first or raise the second",
+          StartsWith("POOL_TIMEOUT (300)"),
+          HasSubstr("POOL_MAX_IDLE_TIME (9) is not valid; use a duration from 10s"),
+          HasSubstr("use host:port"), HasSubstr("use true or false")));
+}
+
+TEST(LoadConfigTest, RefusedValueIsNotAlsoComparedByItsDefault) {
+  EXPECT_THAT(LoadWithUrl({{"POOL_MIN_SIZE", "15"}, {"POOL_MAX_SIZE", "101"}}).problems,
+              ElementsAre(StartsWith("POOL_MAX_SIZE (101)")));
+}
+
+TEST(LoadConfigTest, NumbersAreNeverReadInPart) {
+  for (const char* text : {"1.5", "1,000", "10x", "0x10", "1 0", "4294967306"}) {
+    EXPECT_THAT(LoadWithUrl({{"POOL_MAX_WAITERS", text}}).problems,
+                ElementsAre(HasSubstr("not valid")))
+        << text;
+  }
+  for (const char* text : {"1.5MiB", "MiB", "-1MiB", "16M", "17179869185GiB"}) {
+    EXPECT_THAT(LoadWithUrl({{"PGKEEL_MAX_REQUEST_BYTES", text}}).problems,
+                ElementsAre(HasSubstr("not valid")))
+        << text;
+  }
+}
+
+TEST(LoadConfigTest, ListeningBeyondLoopbackMustBeAskedFor) {
+  for (const char* address : {"127.9.9.9:1", "localhost:0", "[::1]:1"}) {
+    EXPECT_THAT(LoadWithUrl({{"PGKEEL_LISTEN", address}}).problems, IsEmpty()) << address;
+  }
+  for (const char* address : {"0.0.0.0:1", "[::]:1", "192.0.2.1:1", "127.0.0.1.example:1"}) {
+    EXPECT_THAT(LoadWithUrl({{"PGKEEL_LISTEN", address}}).problems,
+                ElementsAre(HasSubstr("PGKEEL_INSECURE=true")))
+        << address;
+    EXPECT_THAT(LoadWithUrl({{"PGKEEL_LISTEN", address}}, {"--insecure"}).problems, IsEmpty());
+    EXPECT_THAT(LoadWithUrl({{"PGKEEL_METRICS_LISTEN", address}}).problems, IsEmpty());
+  }
+}
+
+TEST(LoadConfigTest, TheTwoListenersCannotShareAPort) {
+  EXPECT_THAT(LoadWithUrl({{"PGKEEL_LISTEN", "127.0.0.1:9464"}}).problems,
+              ElementsAre(HasSubstr("are both")));
+}
+
+TEST(LoadConfigTest, MisspeltVariableOnlyWarnsWithTheNearestName) {
+  const Environment meant = {{"POOL_MAXSIZE", "POOL_MAX_SIZE"},
+                             {"PGKEEL_POOL_MIN_SIZE", "POOL_MIN_SIZE"},
+                             {"pool_timeout", "POOL_TIMEOUT"},
+                             {"PGKEL_LISTEN", "PGKEEL_LISTEN"},
+                             {"PGKEEL_DATABASE_URL", "DATABASE_URL"}};
+  for (const auto& [written, name] : meant) {
+    const LoadedConfig loaded = LoadWithUrl({{written, "hunter2"}});
+    EXPECT_THAT(loaded.problems, IsEmpty());
+    EXPECT_THAT(loaded.warnings,
+                ElementsAre(AllOf(StartsWith(written), HasSubstr("mean " + name + "?"),
+                                  Not(HasSubstr("hunter")))));
+  }
+}
+
+TEST(LoadConfigTest, VariablesOfKubernetesAndTheCommandPassQuietly) {
+  for (const char* name : {"PGKEEL_PORT", "PGKEEL_SERVICE_HOST", "PGKEEL_SERVICE_PORT_GRPC",
+                           "PGKEEL_PORT_50051_TCP_ADDR", "PGKEEL_METRICS_SERVICE_PORT",
+                           "PGKEEL_ADDRESS", "PGKEEL_TOKEN", "PGKEEL_TOKEN_FILE"}) {
+    const LoadedConfig loaded = LoadWithUrl({{name, "x"}});
+    EXPECT_THAT(loaded.problems, IsEmpty());
+    EXPECT_THAT(loaded.warnings, IsEmpty());
+  }
+}
+
+TEST(LoadConfigTest, LibpqVariablesOfTheFileYieldToTheEnvironment) {
+  const test::TempDir folder;
+  const std::string file =
+      folder.Write(".env", "PGUSER=a\nPGPASSWORD=b\nPGKEEL_INSECURE=1\nOTHER=c");
+  EXPECT_THAT(LoadWithUrl({{"PGUSER", "z"}}, {"--env-file", file}).libpq_variables,
+              ElementsAre(Pair("PGPASSWORD", "b")));
+}
+
+TEST(LoadConfigTest, MisplacedPasswordIsNeverRepeated) {
+  const std::string url = "postgresql://app:hunter2@db/shop";
+  const std::vector<std::vector<std::string>> command_lines = {
+      {url},
+      {"--", url},
+      {"-hunter2"},
+      {"-phunter2"},
+      {"--password=hunter2"},
+      {"--password", "hunter2"},
+      {"--database-url", "host=db", "password=hunter2"},
+      {"--password-file", "hunter2"},
+      {"--env-file", url},
+      {"--listen", url},
+      {"--pool-max-size", "--database-url=" + url},
+      {"--insecure", url},
+      {"--print-settings=" + url},
+  };
+  for (const auto& arguments : command_lines) {
+    const LoadedConfig loaded = LoadWithUrl({}, arguments);
+    EXPECT_TRUE(loaded.output || !loaded.problems.empty()) << arguments.front();
+    EXPECT_THAT(loaded.problems, Each(Not(HasSubstr("hunter"))));
+  }
+}
+
+TEST(LoadConfigTest, HelpAndVersionNeedNoValidSettings) {
+  EXPECT_THAT(LoadConfig({"--version"}, {}).output.value_or(""), StartsWith("pgkeel-server "));
+  const std::string help = LoadConfig({"--help"}, {{"POOL_MAX_SIZE", "x"}}).output.value_or("");
+  Config config;
+  for (const Setting& setting : BindSettings(config)) {
+    EXPECT_THAT(help, AllOf(HasSubstr(setting.Flag() + " "), HasSubstr(setting.name)));
+  }
+}
+
+TEST(SettingsTest, EveryDefaultIsAValidValueThatReadsBack) {
+  Config config;
+  for (const Setting& setting : BindSettings(config)) {
+    const std::string shown = setting.field.show();
+    EXPECT_TRUE(shown.empty() || setting.field.read(shown).ok()) << setting.name;
+    EXPECT_EQ(setting.field.show(), shown) << setting.name;
+  }
+}
+
+TEST(SettingsTest, EveryUpperBoundNamesASetting) {
+  Config config;
+  const std::vector<Setting> settings = BindSettings(config);
+  std::set<std::string> names = {""};
+  for (const Setting& setting : settings) names.insert(setting.name);
+  for (const Setting& setting : settings)
+    EXPECT_TRUE(names.contains(setting.at_most)) << setting.name;
+}
+
+TEST(SettingsTest, ManualIsCurrent) {
+  const std::string table = LoadConfig({"--print-settings"}, {}).output.value_or("no output");
+  EXPECT_TRUE(test::ReadFile(test::SourceFile("docs/configuration.md")).ends_with(table))
+      << "end docs/configuration.md with the output of pgkeel-server --print-settings";
+}
+
+}  // namespace
+}  // namespace pgkeel
