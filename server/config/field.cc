@@ -21,6 +21,10 @@ namespace {
 // A rejected value is repeated only when it is too short and plain to be a misplaced URL or
 // connection string.
 absl::Status Rejected(std::string_view text, const std::string& allowed) {
+  if (!std::ranges::all_of(text, absl::ascii_isascii)) {
+    return absl::InvalidArgumentError(
+        "has a character outside ASCII, perhaps an invisible one; use " + allowed);
+  }
   const bool plain = text.size() <= 12 && std::ranges::all_of(text, [](char c) {
                        return absl::ascii_isalnum(c) || c == '.' || c == '-' || c == ' ';
                      });

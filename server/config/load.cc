@@ -9,6 +9,7 @@
 #include "server/config/command_line.h"
 #include "server/config/env_file.h"
 #include "server/config/listen_address.h"
+#include "server/config/password_file.h"
 #include "server/config/settings.h"
 #include "server/config/spelling.h"
 #include "text/text_file.h"
@@ -101,6 +102,12 @@ void CheckListening(const Config& config, const Names& refused, Problems& proble
   }
 }
 
+// Windows' `echo secret > file` leaves such a space, and the login error would not explain it.
+bool PasswordHasOuterSpace(const std::string& path) {
+  const std::string password = path.empty() ? "" : ReadPasswordFile(path).value_or("");
+  return absl::StripAsciiWhitespace(password).size() != password.size();
+}
+
 }  // namespace
 
 LoadedConfig LoadConfig(const std::vector<std::string>& arguments, const Environment& environment) {
@@ -117,6 +124,11 @@ LoadedConfig LoadConfig(const std::vector<std::string>& arguments, const Environ
   CheckListening(config, refused, loaded.problems);
   loaded.config = config;
 
+  if (PasswordHasOuterSpace(config.database.password_file)) {
+    loaded.warnings.emplace_back(
+        "the line in PGKEEL_PASSWORD_FILE starts or ends with a space; remove it unless it belongs "
+        "to the password");
+  }
   for (const auto& [name, value] : values) {
     if (auto warning = SpellingWarning(name, settings)) loaded.warnings.push_back(*warning);
   }

@@ -65,6 +65,7 @@ Server::Server(const Variables& environment, const ServerOptions& options)
   if (options.until == Until::kReady) WaitUntilReady();
 }
 
+// NOLINTNEXTLINE(bugprone-exception-escape): only if its own log file has vanished.
 Server::~Server() {
   // An idle channel answers the server's goodbye only when gRPC next polls it, seconds later.
   database_.reset();

@@ -175,6 +175,14 @@ TEST(LoadConfigTest, LibpqVariablesOfTheFileYieldToTheEnvironment) {
               ElementsAre(Pair("PGPASSWORD", "b")));
 }
 
+TEST(LoadConfigTest, InvisibleCharactersArePointedOut) {
+  const test::TempDir folder;
+  const LoadedConfig loaded = LoadWithUrl(
+      {{"PGKEEL_PASSWORD_FILE", folder.Write("password", "pw \r\n")}, {"POOL_TIMEOUT", "5\u00a0"}});
+  EXPECT_THAT(loaded.warnings, ElementsAre(HasSubstr("ends with a space")));
+  EXPECT_THAT(loaded.problems, ElementsAre(HasSubstr("outside ASCII")));
+}
+
 TEST(LoadConfigTest, MisplacedPasswordIsNeverRepeated) {
   const std::string url = "postgresql://app:hunter2@db/shop";
   const std::vector<std::vector<std::string>> command_lines = {
