@@ -137,8 +137,8 @@ Expected<void> Client::RunUntilCommitted(const std::function<Expected<void>(Tran
     v1::Failure failure = result.failure();
     if (transaction->committed_) {
       failure.set_outcome(v1::OUTCOME_COMMITTED);
-    } else if (transaction->failure_.has_value()) {
-      failure.set_outcome(transaction->failure_->outcome());
+    } else if (const auto& ending = transaction->failure_; ending.has_value()) {
+      failure.set_outcome(ending->outcome());
     } else {
       failure.set_outcome(v1::OUTCOME_ROLLED_BACK);
     }

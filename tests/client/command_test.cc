@@ -192,14 +192,14 @@ TEST_F(CommandTest, AFailureAfterRowsMarksBothStreams) {
 }
 
 TEST_F(CommandTest, MemoryDoesNotGrowWithTheResultInAnyFormat) {
+  const std::string query =
+      "SELECT repeat('x', 10000), pg_sleep(n / 30000 * 600) FROM generate_series(1, 30000) n";
   for (const char* format : {"table", "csv", "json"}) {
     // 300 MB, then a pause in which to look at the process. The quarantine would count as growth.
     ProcessOptions options = Options();
     options.environment["ASAN_OPTIONS"] = "quarantine_size_mb=1";
     Process run({"/bin/bash", "-c", R"(exec "$0" "$@" > /dev/null)", CommandBinary(), "query",
-                 "--format", format,
-                 "SELECT repeat('x', 10000), pg_sleep(n / 30000 * 600)"
-                 " FROM generate_series(1, 30000) n"},
+                 "--format", format, query},
                 options);
     ASSERT_TRUE(Eventually(
         [&] {

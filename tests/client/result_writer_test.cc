@@ -211,7 +211,7 @@ TEST(JsonWriter, RepeatedColumnNamesLoseNothing) {
 TEST(JsonWriter, NoRowsIsAnEmptyArray) { EXPECT_EQ(Json({Column("a")}, {}), "[]\n"); }
 
 RC_GTEST_PROP(JsonWriter, AnyTextRoundTripsAndIsPrintable, (const std::string& bytes)) {
-  const std::string text = ClipUtf8(bytes + "\u202e\u0085é", 1000);
+  const std::string text = ClipUtf8(bytes + "\u202e\u202c\u0085é", 1000);
   const std::string cell = JsonCell(Text(text));
   RC_ASSERT(nlohmann::json::parse(cell).get<std::string>() == text);
   RC_ASSERT(Printable(cell) == cell);

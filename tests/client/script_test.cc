@@ -40,8 +40,8 @@ const std::vector<std::string>& WholeStatements() {
       "SELECT $a1$ ; $a2$ ; $a1$, $1, a$b$",
       "SELECT 'é日本;'",
       "CREATE RULE r AS ON INSERT TO t DO ALSO (NOTIFY a; NOTIFY b)",
-      "CREATE FUNCTION f() RETURNS int BEGIN ATOMIC SELECT CASE WHEN true THEN 1 END; "
-      "SELECT 1 AS end; SELECT t.case FROM t; END",
+      "CREATE FUNCTION f() RETURNS int BEGIN ATOMIC SELECT CASE WHEN true THEN 1 END; END",
+      "CREATE FUNCTION f() RETURNS int BEGIN ATOMIC SELECT 1 AS end; SELECT t.case FROM t; END",
       "create or replace procedure p(begin int) begin /* empty */ atomic end",
       "CREATE FUNCTION begin() RETURNS int RETURN 1",
       "SELECT begin atomic FROM t",
