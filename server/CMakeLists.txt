@@ -1,4 +1,16 @@
 find_package(PostgreSQL 14 REQUIRED)
 find_package(CLI11 REQUIRED)
+find_package(fmt REQUIRED)
 
-add_subdirectory(config)
+# From the bottom up. A folder uses only those before it.
+add_library(pgkeel_server_libraries INTERFACE)
+foreach(folder config runtime telemetry policy sql postgres pool executor rpc)
+  add_subdirectory(${folder})
+  target_link_libraries(pgkeel_server_libraries INTERFACE pgkeel_${folder})
+endforeach()
+
+add_executable(pgkeel-server main.cc)
+target_link_libraries(pgkeel-server PRIVATE pgkeel_rpc)
+pgkeel_configure(pgkeel-server)
+# Routes and reflection find the services' descriptors by name, so no symbol pulls them in.
+set_property(TARGET pgkeel-server PROPERTY LINK_LIBRARY_OVERRIDE WHOLE_ARCHIVE,pgkeel_messages)

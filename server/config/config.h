@@ -24,7 +24,7 @@ struct DatabaseConfig {
   Duration lock_timeout = 0s;  // zero: the database's own
   Duration idle_in_transaction_timeout = 60s;
   Duration client_check_interval = 250ms;  // zero: off
-  int statement_cache_size = 100;  // per connection; zero turns the cache off
+  int statement_cache_size = 100;          // per connection; zero turns the cache off
   Duration statement_cache_lifetime = 5s;
 };
 

@@ -1,0 +1,112 @@
+#include "server/executor/collector.h"
+
+#include <utility>
+
+namespace pgkeel {
+namespace {
+
+// A result's count, its flag, and its framing in the response.
+constexpr std::size_t kResultOverhead = 24;
+// The response's CallInfo.
+constexpr std::size_t kResponseOverhead = 64;
+
+}  // namespace
+
+Collector::Collector(Statements statements, std::uint32_t first, std::size_t max_bytes,
+                     OnOverflow on_overflow)
+    : statements_(statements),
+      first_(first),
+      max_bytes_(max_bytes),
+      bytes_left_(max_bytes - kResponseOverhead),
+      on_overflow_(on_overflow),
+      entries_(statements.size()) {}
+
+void Collector::Take(const Reply& reply, const TypeCatalog& types) {
+  const std::uint32_t statement = reply.step().statement;
+  Entry& entry = EntryOf(statement);
+  if (entry.overflowed || refusal_) return;
+  v1::Result& result = entry.result;
+  if (!decoder_) {
+    decoder_.emplace(reply, types, result);
+    for (const v1::Column& column : result.columns()) {
+      if (column.type_name().empty()) unknown_types_.insert(column.type_oid());
+    }
+    Charge(entry, result.ByteSizeLong() + kResultOverhead);
+    if (!decoder_) return;
+  }
+  const std::uint64_t max_rows = statements_[statement - first_].request->max_rows();
+  if (reply.kind() == Reply::Kind::kDone) {
+    decoder_.reset();
+    result.set_command_tag(std::string(reply.tag()));
+    result.set_rows_affected(reply.rows_affected());
+    Charge(entry, result.command_tag().size());
+  } else if (max_rows != 0 && std::cmp_equal(result.rows_size(), max_rows)) {
+    result.set_truncated(true);
+  } else if (const auto bytes = decoder_->Decode(reply, bytes_left_, *result.add_rows())) {
+    Charge(entry, *bytes);
+  } else {
+    Overflow(entry);
+  }
+}
+
+void Collector::TakeNotices(std::uint32_t statement, std::vector<v1::Diagnostic> notices) {
+  Entry& entry = EntryOf(statement);
+  if (!entry.overflowed)
+    Charge(entry, AppendNotices(std::move(notices), bytes_left_, entry.result));
+}
+
+void Collector::RestartAt(std::uint32_t statement) {
+  for (std::size_t i = statement - first_; i < entries_.size() && entries_[i].bytes > 0; ++i) {
+    Clear(entries_[i]);
+  }
+  decoder_.reset();
+}
+
+void Collector::Drop(std::uint32_t statement) {
+  Clear(EntryOf(statement));
+  decoder_.reset();
+}
+
+void Collector::ApplyTypes(const TypeCatalog& types) {
+  if (std::exchange(unknown_types_, {}).empty()) return;
+  for (Entry& entry : entries_) {
+    if (entry.bytes == 0) continue;
+    bytes_left_ += std::exchange(entry.bytes, 0);
+    if (Redecode(types, bytes_left_, entry.result)) {
+      Charge(entry, entry.result.ByteSizeLong() + kResultOverhead / 2);
+    } else {
+      Overflow(entry);
+    }
+  }
+}
+
+Fallible<v1::Result> Collector::Release(std::uint32_t statement) {
+  Entry& entry = EntryOf(statement);
+  if (entry.overflowed) return ResultTooLarge(max_bytes_);
+  return std::move(entry.result);
+}
+
+void Collector::Charge(Entry& entry, std::size_t bytes) {
+  if (bytes > bytes_left_) {
+    Overflow(entry);
+    return;
+  }
+  bytes_left_ -= bytes;
+  entry.bytes += bytes;
+}
+
+void Collector::Clear(Entry& entry) {
+  bytes_left_ += entry.bytes;
+  entry = {};
+}
+
+void Collector::Overflow(Entry& entry) {
+  Clear(entry);
+  entry.overflowed = true;
+  decoder_.reset();
+  if (on_overflow_ == OnOverflow::kCarryOn) return;
+  refusal_ = ResultTooLarge(max_bytes_);
+  refusal_->set_statement_index(static_cast<std::uint32_t>(&entry - entries_.data()) + first_);
+}
+
+}  // namespace pgkeel

@@ -1,0 +1,65 @@
+// Gathers whole results for one response, counting their bytes as they arrive.
+#ifndef PGKEEL_SERVER_EXECUTOR_COLLECTOR_H_
+#define PGKEEL_SERVER_EXECUTOR_COLLECTOR_H_
+
+#include <cstdint>
+#include <optional>
+#include <set>
+#include <vector>
+
+#include "server/executor/plan.h"
+#include "server/executor/row_sink.h"
+#include "server/postgres/row_decoder.h"
+
+namespace pgkeel {
+
+class Collector final : public RowSink {
+ public:
+  enum class OnOverflow : std::uint8_t {
+    kStop,     // the call fails
+    kCarryOn,  // that statement's rows are dropped, and it runs to its end
+  };
+
+  // `statements` are numbered from `first`.
+  Collector(Statements statements, std::uint32_t first, std::size_t max_bytes,
+            OnOverflow on_overflow);
+
+  void Take(const Reply& reply, const TypeCatalog& types) override;
+  void TakeNotices(std::uint32_t statement, std::vector<v1::Diagnostic> notices) override;
+  void RestartAt(std::uint32_t statement) override;
+  const std::optional<Failure>& refusal() const override { return refusal_; }
+
+  // Types that the connection did not know when their rows arrived, and decoding those again.
+  const std::set<TypeOid>& unknown_types() const { return unknown_types_; }
+  void ApplyTypes(const TypeCatalog& types);
+
+  // Frees the room of a statement that failed.
+  void Drop(std::uint32_t statement);
+  Fallible<v1::Result> Release(std::uint32_t statement);
+
+ private:
+  struct Entry {
+    v1::Result result;
+    std::size_t bytes = 0;
+    bool overflowed = false;
+  };
+
+  Entry& EntryOf(std::uint32_t statement) { return entries_.at(statement - first_); }
+  void Charge(Entry& entry, std::size_t bytes);
+  void Clear(Entry& entry);
+  void Overflow(Entry& entry);
+
+  Statements statements_;
+  std::uint32_t first_;
+  std::size_t max_bytes_;
+  std::size_t bytes_left_;
+  OnOverflow on_overflow_;
+  std::vector<Entry> entries_;
+  std::optional<RowDecoder> decoder_;  // of the statement whose rows are arriving
+  std::set<TypeOid> unknown_types_;
+  std::optional<Failure> refusal_;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_EXECUTOR_COLLECTOR_H_

@@ -1,0 +1,172 @@
+// How an exchange reads the replies, keeps to its budget, and explains what went wrong.
+#include <algorithm>
+#include <utility>
+
+#include "server/executor/exchange.h"
+
+namespace pgkeel {
+
+Task<bool> Exchange::Fly(RowSink& sink) {
+  pipeline().Launch();
+  while (true) {
+    if (Read(sink)) co_return !error_;
+    if (pipeline().breakage()) co_return false;
+    const TimePoint now = Clock::now();
+    TimePoint wake = kNever;
+    if (!CheckHalt(budget_.cancel())) {
+      const bool was_congested = sink.congested();
+      wake = std::min(budget_.cancel(), sink.Pause(now));
+      if (was_congested && !sink.congested()) continue;
+    } else if (sink.congested()) {
+      sink.Discard();
+      continue;
+    } else {
+      // The replies are still read, since they say whether the work was committed after all.
+      const TimePoint give_up = std::min(
+          {budget_.answer(), call_.answer_by(), halted_at_ + context_.config.time.stall_timeout});
+      wake = std::min(give_up, progress_.outstanding() ? pipeline().Cancel(now) : kNever);
+      if (now >= give_up) co_return false;
+    }
+    co_await call_.wakeup().WaitUntil(wake);
+  }
+}
+
+// Takes the replies that have arrived. True once the flight has landed.
+bool Exchange::Read(RowSink& sink) {
+  while (true) {
+    if (const auto& refusal = sink.refusal(); refusal && !halt_) Halt(*refusal);
+    if (sink.congested()) return false;
+    std::optional<Reply> reply = connection().Poll();
+    if (!reply) return false;
+    const Role role = reply->step().role;
+    switch (reply->kind()) {
+      case Reply::Kind::kRow:
+        if (role == Role::kStatement) sink.Take(*reply, connection().types());
+        break;
+      case Reply::Kind::kDone:
+        OnDone(*reply, sink);
+        if (role == Role::kDescribe) description_ = std::move(reply);
+        break;
+      case Reply::Kind::kError:
+        OnError(*reply);
+        break;
+      case Reply::Kind::kLanded:
+        if (progress_.standalone() && !error_) {
+          progress_.Committed(0, !pipeline().TakeReplicationCut());
+          sink.TakeNotices(0, pipeline().TakeNotices());
+        }
+        // Only now does libpq know what the server last said of itself.
+        if (error_ && error_->IsReadOnlyViolation() && !setup_.read_only &&
+            connection().ServerIsReadOnly()) {
+          should_move_ = lease_.SeekWritable();
+        }
+        return true;
+    }
+  }
+}
+
+void Exchange::OnDone(const Reply& reply, RowSink& sink) {
+  const Step step = reply.step();
+  if (step.role == Role::kStatement) {
+    sink.Take(reply, connection().types());
+  } else if (step.role == Role::kCommit && reply.tag() == "COMMIT") {
+    progress_.Committed(step.statement, !pipeline().TakeReplicationCut());
+  } else {
+    return;
+  }
+  if (auto notices = pipeline().TakeNotices(); !notices.empty()) {
+    sink.TakeNotices(step.statement, std::move(notices));
+  }
+}
+
+void Exchange::OnError(const Reply& reply) {
+  const Step step = reply.step();
+  // A failed reset is the pool's business. One that comes before the call's own commands skips
+  // them, but so rarely that leaving their outcome unknown will do.
+  if (step.role == Role::kReset || step.role == Role::kResetCheck) return;
+  if (step.role == Role::kSync && !progress_.standalone()) return;
+  const ServerError& error = error_.emplace(reply.result());
+  error_step_ = step;
+  if (error.FromMiddlebox()) return;
+  progress_.Failed({.step = step,
+                    .ends_session = error.EndsSession(),
+                    .precedes_execution = error.PrecedesExecution() && error.sqlstate() < "XX"});
+}
+
+bool Exchange::CheckHalt(TimePoint limit) {
+  if (halt_) return true;
+  if (Clock::now() >= limit) {
+    out_of_time_ = true;
+    Halt(RanPast(budget_));
+  } else if (call_.interruption()) {
+    Halt(call_.InterruptionFailure());
+  }
+  return halt_.has_value();
+}
+
+void Exchange::Halt(Failure why) {
+  halt_ = std::move(why);
+  halted_at_ = Clock::now();
+}
+
+bool Exchange::CanContinue() {
+  return error_ && !pipeline().breakage() && !pipeline().flying() && !timed_out() && !Halted();
+}
+
+bool Exchange::timed_out() const {
+  if (out_of_time_) return true;
+  // A statement may also set a shorter statement_timeout of its own. The slack allows for the
+  // rounding of ours, and for clocks that run at slightly different rates.
+  const Duration slack = 2ms + statement_timeout_ / 500;
+  return error_ && error_->IsCancel() && Clock::now() >= budget_.stop() - slack;
+}
+
+Failure Exchange::Cause() const {
+  const std::optional<Breakage>& breakage = pipeline().breakage();
+  const bool refused = halt_ && halt_->code() == v1::FAILURE_CODE_RESULT_TOO_LARGE;
+  if (refused) return *halt_;
+  if (breakage && breakage->kind == Breakage::Kind::kOversized) {
+    return RowTooLarge(context_.config.limits.max_response_bytes);
+  }
+  if (error_ && !error_->EndsSession() && !(error_->IsCancel() && (halt_ || timed_out()))) {
+    if (!error_->IsStatementTimeout()) return error_->ToFailure();
+    return Transient(v1::FAILURE_CODE_TIMEOUT,
+                     "The statement ran past a statement_timeout that the call's own SQL set.",
+                     "Raise that setting, or make the work faster.");
+  }
+  if (halt_) return *halt_;
+  if (timed_out()) return RanPast(budget_);
+  if (!breakage) {
+    return Transient(v1::FAILURE_CODE_CONNECTION_FAILED,
+                     "The database did not confirm the commit, or its synchronous standby did not.",
+                     "Check the database and its replication.");
+  }
+  if (breakage->kind == Breakage::Kind::kTimedOut) {
+    return Transient(v1::FAILURE_CODE_TIMEOUT,
+                     "PostgreSQL ended the session: " + breakage->cause + ".",
+                     "Keep transactions short, or raise the limit that it names.");
+  }
+  return Transient(v1::FAILURE_CODE_CONNECTION_FAILED,
+                   "The connection to the database was lost: " + breakage->cause + ".",
+                   "If this persists, check the database and the network.",
+                   context_.config.health.probe_interval);
+}
+
+Failure Exchange::Explain(std::uint32_t first, std::uint32_t end) const {
+  Failure failure = Cause();
+  if (error_) {
+    *failure.mutable_postgres() = error_->diagnostic();
+    if (error_step_.role == Role::kStatement || error_step_.role == Role::kDescribe) {
+      if (!failure.has_statement_index()) failure.set_statement_index(error_step_.statement);
+    } else if (error_step_.role == Role::kSetup && failure.code() == v1::FAILURE_CODE_QUERY_ERROR) {
+      failure.set_suggestion("Check the names and values in the call's options and settings.");
+    }
+    if (should_move_) failure.set_retryable(true);
+  } else if (out_of_time_ && pipeline().flying() && failure.code() == v1::FAILURE_CODE_TIMEOUT) {
+    failure.mutable_message()->append(" The database did not answer in time, even to a cancel.");
+  }
+  SetOutcome(failure, progress_.OutcomeOf(first, end), setup_.read_only);
+  return failure;
+}
+
+}  // namespace pgkeel

@@ -1,0 +1,121 @@
+#include "server/executor/streamer.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <utility>
+
+#include "server/telemetry/reports.h"
+#include "text/duration.h"
+
+namespace pgkeel {
+namespace {
+
+// Large enough to spread a message's cost over many rows, and small enough to stay in the cache.
+constexpr std::size_t kChunkBytes = std::size_t{128} << 10;
+// Rows that trickle in wait no longer than this for company.
+constexpr Duration kChunkDelay = 10ms;
+constexpr Duration kProgressInterval = 1s;
+// Framing, the tag, the count and CallInfo.
+constexpr std::size_t kMessageOverhead = 256;
+
+}  // namespace
+
+Streamer::Streamer(const Config& config, Outlet& outlet, std::uint64_t max_rows, TimePoint start)
+    : config_(config), outlet_(outlet), max_rows_(max_rows), start_(start), last_sent_(start) {}
+
+void Streamer::Take(const Reply& reply, const TypeCatalog& types) {
+  if (discarded_ || refusal_) return;
+  if (!decoder_) {
+    decoder_.emplace(reply, types, chunk_);
+    chunk_bytes_ = chunk_.ByteSizeLong();
+  }
+  if (reply.kind() == Reply::Kind::kDone) {
+    ending_.set_command_tag(std::string(reply.tag()));
+    ending_.set_rows_affected(reply.rows_affected());
+  } else if (max_rows_ != 0 && rows_ == max_rows_) {
+    ending_.set_truncated(true);
+  } else {
+    TakeRow(reply, *decoder_);
+  }
+}
+
+void Streamer::TakeRow(const Reply& reply, const RowDecoder& decoder) {
+  const std::size_t room = config_.limits.max_response_bytes - kMessageOverhead;
+  v1::Row row;
+  const auto bytes = decoder.Decode(reply, room, row);
+  if (!bytes) {
+    refusal_ = RowTooLarge(config_.limits.max_response_bytes);
+    return;
+  }
+  if (chunk_bytes_ + *bytes > room) CloseChunk();
+  *chunk_.add_rows() = std::move(row);
+  chunk_bytes_ += *bytes;
+  ++rows_;
+  if (chunk_bytes_ >= kChunkBytes) CloseChunk();
+  if (!full_chunks_.empty()) SendWhatFits(Clock::now());
+}
+
+void Streamer::TakeNotices(std::uint32_t /*statement*/, std::vector<v1::Diagnostic> notices) {
+  const std::size_t used = ending_.ByteSizeLong() + kMessageOverhead;
+  const std::size_t limit = config_.limits.max_response_bytes;
+  AppendNotices(std::move(notices), limit - std::min(used, limit), ending_);
+}
+
+void Streamer::RestartAt(std::uint32_t /*statement*/) {
+  // Only a statement that has sent no row is ever run again.
+  decoder_.reset();
+  chunk_.Clear();
+  chunk_bytes_ = 0;
+  ending_.Clear();
+}
+
+TimePoint Streamer::Pause(TimePoint now) {
+  if (discarded_) return kNever;
+  if (drained() && !ended_) {
+    if (!chunk_.rows().empty() && now >= last_sent_ + kChunkDelay) {
+      CloseChunk();
+    } else if (now >= last_sent_ + kProgressInterval) {
+      SetDuration(now - start_, *full_chunks_.emplace_back().mutable_progress());
+    }
+  }
+  SendWhatFits(now);
+  if (drained()) return last_sent_ + (chunk_.rows().empty() ? kProgressInterval : kChunkDelay);
+
+  const Duration idle_limit = config_.time.stream_idle_timeout;
+  if (now < last_sent_ + idle_limit) return last_sent_ + idle_limit;
+  refusal_ = Transient(v1::FAILURE_CODE_TIMEOUT,
+                       fmt::format("The caller read nothing for PGKEEL_STREAM_IDLE_TIMEOUT ({}).",
+                                   FormatDuration(idle_limit)),
+                       "Keep reading the stream, or raise the limit.");
+  discarded_ = true;
+  return now;
+}
+
+void Streamer::End(const std::optional<v1::CallInfo>& info) {
+  ended_ = true;
+  if (!info) {
+    if (!chunk_.rows().empty()) CloseChunk();
+    return;
+  }
+  const std::size_t together = chunk_bytes_ + ending_.ByteSizeLong() + kMessageOverhead;
+  if (together > config_.limits.max_response_bytes) CloseChunk();
+  chunk_.MergeFrom(ending_);
+  CloseChunk();
+  *full_chunks_.back().mutable_info() = *info;
+}
+
+void Streamer::CloseChunk() {
+  *full_chunks_.emplace_back().mutable_chunk() = std::exchange(chunk_, {});
+  chunk_bytes_ = 0;
+}
+
+void Streamer::SendWhatFits(TimePoint now) {
+  while (!full_chunks_.empty() && outlet_.Ready()) {
+    outlet_.Send(full_chunks_.front());
+    full_chunks_.pop_front();
+    last_sent_ = now;
+  }
+}
+
+}  // namespace pgkeel

@@ -1,0 +1,60 @@
+// Passes one statement's rows on in chunks. It holds at most a few, however slow the reader.
+#ifndef PGKEEL_SERVER_EXECUTOR_STREAMER_H_
+#define PGKEEL_SERVER_EXECUTOR_STREAMER_H_
+
+#include <cstdint>
+#include <deque>
+#include <optional>
+
+#include "pgkeel/v1/query.pb.h"
+#include "server/config/config.h"
+#include "server/executor/row_sink.h"
+#include "server/executor/streams.h"
+#include "server/postgres/row_decoder.h"
+
+namespace pgkeel {
+
+class Streamer final : public RowSink {
+ public:
+  Streamer(const Config& config, Outlet& outlet, std::uint64_t max_rows, TimePoint start);
+
+  void Take(const Reply& reply, const TypeCatalog& types) override;
+  void TakeNotices(std::uint32_t statement, std::vector<v1::Diagnostic> notices) override;
+  void RestartAt(std::uint32_t statement) override;
+  const std::optional<Failure>& refusal() const override { return refusal_; }
+  bool needs_types_first() const override { return true; }
+  bool congested() const override { return !discarded_ && !full_chunks_.empty(); }
+  TimePoint Pause(TimePoint now) override;
+  void Discard() override { discarded_ = true; }
+
+  bool discarded() const { return discarded_; }
+
+  // Queues what is left: with `info`, as the last message of a success; without, the rows that
+  // came before a failure. Pause then sends it.
+  void End(const std::optional<v1::CallInfo>& info);
+  bool drained() const { return full_chunks_.empty() && outlet_.Ready(); }
+
+ private:
+  void TakeRow(const Reply& reply, const RowDecoder& decoder);
+  void CloseChunk();
+  void SendWhatFits(TimePoint now);
+
+  const Config& config_;
+  Outlet& outlet_;
+  std::uint64_t max_rows_;
+  TimePoint start_;
+  TimePoint last_sent_;
+  std::optional<RowDecoder> decoder_;
+  std::uint64_t rows_ = 0;
+  v1::Result chunk_;
+  std::size_t chunk_bytes_ = 0;
+  std::deque<v1::StreamQueryResponse> full_chunks_;
+  v1::Result ending_;  // the tag, count and notices
+  std::optional<Failure> refusal_;
+  bool discarded_ = false;
+  bool ended_ = false;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_EXECUTOR_STREAMER_H_

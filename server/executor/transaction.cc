@@ -1,0 +1,232 @@
+#include "server/executor/transaction.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <utility>
+
+#include "text/duration.h"
+
+namespace pgkeel {
+namespace {
+
+// Takes what a COMMIT or ROLLBACK says, which has no place in the reply.
+class NoRows final : public RowSink {
+ public:
+  void Take(const Reply& /*reply*/, const TypeCatalog& /*types*/) override {}
+  void TakeNotices(std::uint32_t /*statement*/, std::vector<v1::Diagnostic> /*notices*/) override {}
+  void RestartAt(std::uint32_t /*statement*/) override {}
+  const std::optional<Failure>& refusal() const override { return refusal_; }
+
+ private:
+  std::optional<Failure> refusal_;
+};
+
+}  // namespace
+
+Transaction::Transaction(const Config& config, Lender& lender, Classifier& classifier, Call& call,
+                         Inlet& inlet, Outlet& outlet, Stamp stamp)
+    : config_(config),
+      lender_(lender),
+      classifier_(classifier),
+      call_(call),
+      inlet_(inlet),
+      outlet_(outlet),
+      stamp_(std::move(stamp)),
+      budget_(lender.BudgetFor(call, setup_, {})) {}
+
+Task<std::optional<Failure>> Transaction::Run() {
+  std::optional<Failure> failure = co_await AwaitStep(nullptr);
+  if (!failure && planned_) {
+    const PlannedStatement first = *planned_;
+    const Lender::Script script = [this](Exchange& exchange) { return RunLeased(exchange); };
+    v1::CallInfo info;
+    failure = co_await lender_.Run(call_, budget_, setup_, Statements(&first, 1), script, info);
+  }
+  if (!failure) ReplyEnded();
+  co_return failure;
+}
+
+Task<std::optional<Failure>> Transaction::RunLeased(Exchange& exchange) {
+  // A stale prepared statement would abort the transaction, which cannot be run again.
+  exchange.BypassCache();
+  executed_ = 0;
+  while (planned_) {
+    std::optional<Failure> failure = co_await RunStatement(exchange, *planned_);
+    if (failure) co_return failure;
+    failure = co_await AwaitStep(&exchange);
+    if (failure) co_return failure;
+  }
+  if (message_.has_commit()) co_return co_await Commit(exchange);
+  // Waited for, so that the caller's next call finds the locks gone. It cannot fail to happen.
+  NoRows sink;
+  exchange.Rollback();
+  exchange.Reset();
+  co_await exchange.Fly(sink);
+  co_return std::nullopt;
+}
+
+Task<std::optional<Failure>> Transaction::AwaitStep(Exchange* exchange) {
+  while (true) {
+    if (message_.has_statement()) ++statements_;
+    planned_.reset();
+    std::optional<Failure> failure = co_await AwaitMessage(exchange);
+    const bool options_alone = first_message_ && message_.has_options();
+    if (!failure) failure = ReadOptions();
+    if (!failure && message_.step_case() == v1::TransactionRequest::STEP_NOT_SET &&
+        !options_alone) {
+      failure = InvalidRequest("The message has no step.", "Set statement, commit or rollback.");
+    }
+    if (failure) {
+      if (exchange != nullptr) failure->set_outcome(v1::OUTCOME_ROLLED_BACK);
+      co_return failure;
+    }
+    if (message_.has_commit() || message_.has_rollback()) co_return std::nullopt;
+    if (!message_.has_statement()) {
+      outlet_.Send(v1::TransactionResponse());
+      continue;
+    }
+    auto planned = PlanStatement(message_.statement(), /*in_transaction=*/true, classifier_);
+    if (planned.ok()) {
+      planned_ = std::move(*planned);
+      co_return std::nullopt;
+    }
+    ReplyFailure(std::move(planned.failure()));
+  }
+}
+
+// Also waits for the last reply to be taken, so that there is room for the next.
+Task<std::optional<Failure>> Transaction::AwaitMessage(Exchange* exchange) {
+  const Duration idle_limit = config_.time.transaction_idle_timeout;
+  const TimePoint idle_at = Clock::now() + idle_limit;
+  while (true) {
+    const TimePoint now = Clock::now();
+    if (now >= budget_.stop()) co_return RanPast(budget_);
+    if (call_.interruption()) co_return call_.InterruptionFailure();
+    if (exchange != nullptr && exchange->connection().pipeline().breakage()) {
+      exchange->ResumeAt(executed_);
+      co_return exchange->Explain(0, executed_);
+    }
+    const Inlet::State state = outlet_.Ready() ? inlet_.Poll() : Inlet::State::kWaiting;
+    if (state == Inlet::State::kMessage) co_return inlet_.Take(message_);
+    if (state == Inlet::State::kClosed) {
+      co_return Permanent(v1::FAILURE_CODE_CANCELLED, "The stream ended without a commit.",
+                          "End a transaction with a commit or rollback step.");
+    }
+    if (now >= idle_at) {
+      co_return Transient(
+          v1::FAILURE_CODE_TIMEOUT,
+          fmt::format("The transaction was silent for PGKEEL_TRANSACTION_IDLE_TIMEOUT ({}).",
+                      FormatDuration(idle_limit)),
+          "Do slow work outside the transaction, or raise the limit.");
+    }
+    co_await call_.wakeup().WaitUntil(std::min(idle_at, budget_.stop()));
+  }
+}
+
+std::optional<Failure> Transaction::ReadOptions() {
+  const bool first = std::exchange(first_message_, false);
+  if (!message_.has_options()) return std::nullopt;
+  if (!first) {
+    return InvalidRequest("Options arrived after the transaction's first message.",
+                          "Send them in the first message only.");
+  }
+  auto setup = PlanCall(message_.options());
+  if (!setup.ok()) return std::move(setup.failure());
+  setup_ = std::move(*setup);
+  budget_ = lender_.BudgetFor(call_, setup_, {});
+  return std::nullopt;
+}
+
+// Replies to the statement, or returns the failure that ends the transaction.
+Task<std::optional<Failure>> Transaction::RunStatement(Exchange& exchange,
+                                                       const PlannedStatement& statement) {
+  const std::uint32_t index = executed_++;
+  Connection& connection = exchange.connection();
+  // A cancel could hit a later statement, so a result that is too large is read to its end.
+  Collector collector(Statements(&statement, 1), index, config_.limits.max_response_bytes,
+                      Collector::OnOverflow::kCarryOn);
+  exchange.ResumeAt(index);
+  bool ran = !exchange.Halted();
+  if (ran && index == 0) {
+    exchange.Begin(index);
+  } else if (ran && connection.transaction() == Connection::Transaction::kOpen) {
+    exchange.LimitTime(index);
+  }
+  if (ran && exchange.NeedsDescription(statement, collector)) {
+    ran = co_await exchange.Describe(statement, index, collector);
+  }
+  if (ran) {
+    exchange.Execute(statement, index);
+    ran = co_await exchange.Fly(collector);
+  }
+  if (ran) ran = co_await exchange.LookUpTypes(collector.unknown_types(), index, collector);
+
+  std::optional<Failure> failure;
+  if (ran) {
+    aborted_by_.reset();
+    collector.ApplyTypes(connection.types());
+    Fallible<v1::Result> result = collector.Release(index);
+    if (result.ok()) {
+      v1::TransactionResponse response;
+      *response.mutable_result() = std::move(*result);
+      outlet_.Send(response);
+      co_return std::nullopt;
+    }
+    // It is made to fail in PostgreSQL too, so that a commit cannot keep what it did.
+    failure = std::move(result.failure());
+    failure->set_outcome(v1::OUTCOME_ROLLED_BACK);
+    connection.pipeline().Send({.role = Role::kStatement, .statement = index},
+                               "SELECT 'pgkeel: the result was too large'::pg_catalog.int4", {});
+    co_await exchange.Fly(collector);
+  }
+  if (!exchange.CanContinue() || exchange.error_step().role == Role::kSetup) {
+    failure = exchange.Explain(0, executed_);
+    failure->set_statement_index(statements_);
+    co_return failure;
+  }
+  if (!failure) failure = exchange.Explain(index, executed_);
+  if (!aborted_by_) aborted_by_ = failure;
+  ReplyFailure(*std::move(failure));
+  co_return std::nullopt;
+}
+
+Task<std::optional<Failure>> Transaction::Commit(Exchange& exchange) {
+  if (aborted_by_) {
+    // PostgreSQL would answer this COMMIT with a quiet ROLLBACK.
+    Failure failure =
+        Permanent(aborted_by_->code(),
+                  "The transaction cannot commit, because a statement in it failed: " +
+                      aborted_by_->message(),
+                  "Run the transaction again, or use ROLLBACK TO SAVEPOINT before you commit.");
+    failure.set_retryable(aborted_by_->retryable());
+    if (aborted_by_->has_postgres()) *failure.mutable_postgres() = aborted_by_->postgres();
+    failure.set_outcome(v1::OUTCOME_ROLLED_BACK);
+    co_return failure;
+  }
+  exchange.ResumeAt(executed_);
+  if (!exchange.Halted()) {
+    NoRows sink;
+    exchange.Commit(executed_ - 1);
+    exchange.Reset();
+    co_await exchange.Fly(sink);
+  }
+  if (exchange.progress().OutcomeOf(0, executed_) == v1::OUTCOME_COMMITTED) co_return std::nullopt;
+  co_return exchange.Explain(0, executed_);
+}
+
+void Transaction::ReplyFailure(Failure failure) {
+  failure.set_statement_index(statements_);
+  stamp_(failure);
+  v1::TransactionResponse response;
+  *response.mutable_failure() = std::move(failure);
+  outlet_.Send(response);
+}
+
+void Transaction::ReplyEnded() {
+  v1::TransactionResponse response;
+  response.set_ended(message_.has_commit() ? v1::OUTCOME_COMMITTED : v1::OUTCOME_ROLLED_BACK);
+  outlet_.Send(response);
+}
+
+}  // namespace pgkeel

@@ -1,0 +1,79 @@
+#include <unistd.h>
+
+#include <csignal>
+#include <cstdlib>
+#include <iostream>
+#include <string>
+#include <string_view>
+
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/lsan_interface.h>
+#endif
+
+#include "server/config/load.h"
+#include "server/rpc/service.h"
+#include "server/telemetry/log.h"
+#include "text/utf8.h"
+
+namespace pgkeel {
+namespace {
+
+constexpr int kExitCannotStart = 1;
+constexpr int kExitBadConfiguration = 2;
+
+Environment ReadEnvironment() {
+  Environment environment;
+  for (char** entry = environ; *entry != nullptr; ++entry) {
+    const std::string_view text(*entry);
+    const std::size_t equals = text.find('=');
+    if (equals == std::string_view::npos) continue;
+    environment.emplace(text.substr(0, equals), text.substr(equals + 1));
+  }
+  return environment;
+}
+
+// NOLINTBEGIN(concurrency-mt-unsafe): no thread has been started yet
+void PrepareProcess(const Environment& libpq_variables) {
+  for (const auto& [name, value] : libpq_variables) setenv(name.c_str(), value.c_str(), 0);
+  // libpq would send these after, and so over, the baseline that makes output predictable.
+  unsetenv("PGTZ");
+  unsetenv("PGDATESTYLE");
+  (void)std::signal(SIGPIPE, SIG_IGN);
+}
+// NOLINTEND(concurrency-mt-unsafe)
+
+int Main(const std::vector<std::string>& arguments) {
+  const LoadedConfig loaded = LoadConfig(arguments, ReadEnvironment());
+  if (loaded.output) {
+    std::cout << *loaded.output;
+    return 0;
+  }
+  if (!loaded.problems.empty()) {
+    std::cerr << "pgkeel-server: the configuration is not valid:\n";
+    for (const std::string& problem : loaded.problems)
+      std::cerr << "  " << Printable(problem) << '\n';
+    for (const std::string& warning : loaded.warnings) {
+      std::cerr << "warning: " << Printable(warning) << '\n';
+    }
+    return kExitBadConfiguration;
+  }
+  PrepareProcess(loaded.libpq_variables);
+
+  Log log(loaded.config.log);
+  for (const std::string& warning : loaded.warnings) log.Warn("configuration", warning);
+  Service service(loaded.config, log);
+  const int code = service.Run() ? 0 : kExitCannotStart;
+  log.Flush(500ms);
+#ifdef __SANITIZE_ADDRESS__
+  __lsan_do_leak_check();
+#endif
+  // Destructors would wait for threads that can be stuck: in a name lookup, on a log that nobody
+  // reads, or in the metrics server's two-second poll.
+  std::_Exit(code);
+}
+
+}  // namespace
+}  // namespace pgkeel
+
+// NOLINTNEXTLINE(bugprone-exception-escape): running out of memory at start should end the process
+int main(int argc, char** argv) { return pgkeel::Main({argv + 1, argv + argc}); }

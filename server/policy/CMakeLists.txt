@@ -1,0 +1,1 @@
+pgkeel_library(pgkeel_policy . PUBLIC pgkeel_telemetry)

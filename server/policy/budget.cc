@@ -1,0 +1,78 @@
+#include "server/policy/budget.h"
+
+#include <algorithm>
+#include <limits>
+
+#include "text/duration.h"
+
+namespace pgkeel {
+
+Duration AdaptiveLimit(const TimeConfig& config, const Complexity& complexity, bool degraded) {
+  if (!config.adaptive) return config.base_timeout;
+  double factor = 1;
+  if (complexity.several_tables) factor *= 1.5;
+  if (complexity.subquery) factor *= 2;
+  if (complexity.grouped) factor *= 1.5;
+  if (complexity.many_rows) factor *= 1.5;
+  if (complexity.explain) factor *= 3;
+  if (degraded) factor *= 0.5;
+  return std::clamp(std::chrono::round<Duration>(config.base_timeout * factor), config.min_timeout,
+                    config.max_timeout);
+}
+
+Budget::Budget(const TimeConfig& config, const BudgetRequest& request)
+    : total_(request.long_lived ? config.max_stream_timeout : config.max_timeout),
+      limit_(request.long_lived ? Limit::kStreamMaximum : Limit::kMaximum),
+      requested_(request.deadline || request.timeout) {
+  const auto shorten = [this](Duration total, Limit limit) {
+    if (total > total_) return;
+    total_ = std::max<Duration>(total, 0s);
+    limit_ = limit;
+  };
+  if (request.deadline) shorten(*request.deadline - request.start, Limit::kDeadline);
+  if (request.timeout) shorten(*request.timeout, Limit::kTimeout);
+  if (!requested_ && !request.long_lived) shorten(request.adaptive, Limit::kAdaptive);
+  end_ = request.start + total_;
+  // A budget of a few milliseconds still gets half of itself to run in.
+  margin_ = std::min(std::clamp(total_ / 10, config.min_margin, config.max_margin), total_ / 2);
+}
+
+std::chrono::milliseconds Budget::StatementTimeout(TimePoint now) const {
+  using std::chrono::milliseconds;
+  return std::clamp(std::chrono::floor<milliseconds>(stop() - now), milliseconds(1),
+                    milliseconds(std::numeric_limits<std::int32_t>::max()));
+}
+
+std::string Budget::Describe() const {
+  const std::string length = " (" + FormatDuration(total_) + ")";
+  switch (limit_) {
+    case Limit::kDeadline:
+      return "the call's deadline" + length;
+    case Limit::kTimeout:
+      return "the call's options.timeout" + length;
+    case Limit::kMaximum:
+      return "the service's maximum, PGKEEL_MAX_TIMEOUT" + length;
+    case Limit::kStreamMaximum:
+      return "the service's maximum, PGKEEL_MAX_STREAM_TIMEOUT" + length;
+    case Limit::kAdaptive:
+      break;
+  }
+  return "the adaptive limit for calls without a deadline" + length;
+}
+
+std::string Budget::Advice() const {
+  switch (limit_) {
+    case Limit::kMaximum:
+      return "Make the work faster, use StreamQuery or Transaction, or raise PGKEEL_MAX_TIMEOUT.";
+    case Limit::kStreamMaximum:
+      return "Split the work, or raise PGKEEL_MAX_STREAM_TIMEOUT.";
+    case Limit::kAdaptive:
+      return "Give the call a deadline, or make the work faster.";
+    case Limit::kDeadline:
+    case Limit::kTimeout:
+      break;
+  }
+  return "Allow more time, or make the work faster.";
+}
+
+}  // namespace pgkeel

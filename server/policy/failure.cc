@@ -1,0 +1,54 @@
+#include "server/policy/failure.h"
+
+#include "server/telemetry/reports.h"
+#include "text/utf8.h"
+
+namespace pgkeel {
+namespace {
+
+// Small enough that a failure fits in gRPC's trailers beside PostgreSQL's diagnostic.
+constexpr std::size_t kMaxMessageBytes = 560;
+
+}  // namespace
+
+Failure Permanent(v1::FailureCode code, std::string message, std::string suggestion) {
+  Failure failure;
+  failure.set_code(code);
+  if (message.size() > kMaxMessageBytes || !IsUtf8(message)) {
+    message = ClipUtf8(message, kMaxMessageBytes);
+  }
+  failure.set_message(std::move(message));
+  failure.set_suggestion(std::move(suggestion));
+  failure.set_outcome(v1::OUTCOME_NOT_EXECUTED);
+  return failure;
+}
+
+Failure Transient(v1::FailureCode code, std::string message, std::string suggestion,
+                  Duration retry_after) {
+  Failure failure = Permanent(code, std::move(message), std::move(suggestion));
+  failure.set_retryable(true);
+  if (retry_after > 0s) SetDuration(retry_after, *failure.mutable_retry_after());
+  return failure;
+}
+
+Failure InvalidRequest(std::string message, std::string suggestion) {
+  return Permanent(v1::FAILURE_CODE_INVALID_REQUEST, std::move(message), std::move(suggestion));
+}
+
+Failure RanPast(const Budget& budget) {
+  return Transient(v1::FAILURE_CODE_TIMEOUT, "The call ran past " + budget.Describe() + ".",
+                   budget.Advice());
+}
+
+void SetOutcome(Failure& failure, v1::Outcome outcome, bool repeatable) {
+  failure.set_outcome(outcome);
+  if (HadNoEffect(outcome) || repeatable) return;
+  failure.set_retryable(false);
+  failure.clear_retry_after();
+  failure.mutable_suggestion()->insert(
+      0, outcome == v1::OUTCOME_COMMITTED
+             ? "Any write is committed, so do not send it again. "
+             : "Any write may have been applied, so check before you send it again. ");
+}
+
+}  // namespace pgkeel

@@ -1,0 +1,56 @@
+// One caller's request, as the layers below the RPC see it. It lives on the loop.
+#ifndef PGKEEL_SERVER_POOL_CALL_H_
+#define PGKEEL_SERVER_POOL_CALL_H_
+
+#include <cstdint>
+#include <optional>
+#include <string>
+
+#include "server/policy/failure.h"
+#include "server/runtime/loop.h"
+#include "server/telemetry/names.h"
+
+namespace pgkeel {
+
+// Who asked, for the logs.
+struct Origin {
+  Rpc rpc = Rpc::kQuery;
+  std::string request_id;
+  std::string caller;  // empty when callers are not authenticated
+  std::string peer;
+};
+
+class Call {
+ public:
+  enum class Interruption : std::uint8_t { kCallerGone, kShutdown };
+
+  Call(Loop& loop, Origin origin, TimePoint arrival, std::optional<TimePoint> deadline)
+      : origin_(std::move(origin)), arrival_(arrival), deadline_(deadline), wakeup_(loop) {}
+
+  const Origin& origin() const { return origin_; }
+  TimePoint arrival() const { return arrival_; }
+  std::optional<TimePoint> deadline() const { return deadline_; }
+
+  // Everything that the call waits for notifies this.
+  Wakeup& wakeup() { return wakeup_; }
+
+  // Tells the call to stop its work and answer by `answer_by`. The first reason stands.
+  void Interrupt(Interruption why, TimePoint answer_by);
+  std::optional<Interruption> interruption() const { return interruption_; }
+  TimePoint answer_by() const { return answer_by_; }
+  Failure InterruptionFailure() const;
+
+ private:
+  Origin origin_;
+  TimePoint arrival_;
+  std::optional<TimePoint> deadline_;
+  Wakeup wakeup_;
+  std::optional<Interruption> interruption_;
+  TimePoint answer_by_ = kNever;
+};
+
+Failure ShuttingDown();
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_POOL_CALL_H_

@@ -1,0 +1,37 @@
+// The sole use of one connection. It goes back by itself, in whatever state it was left: the pool
+// stops, resets or closes it off the caller's path.
+#ifndef PGKEEL_SERVER_POOL_LEASE_H_
+#define PGKEEL_SERVER_POOL_LEASE_H_
+
+#include <utility>
+
+#include "server/pool/slot.h"
+
+namespace pgkeel {
+
+class Pool;
+
+class Lease {
+ public:
+  Lease(Pool& pool, SlotPtr slot) : pool_(&pool), slot_(std::move(slot)) {}
+  Lease(Lease&&) = default;
+  Lease& operator=(Lease&&) = delete;
+  ~Lease();
+
+  Connection& connection() const { return *slot_->connection; }
+
+  // Counts toward POOL_MAX_QUERIES.
+  void CountQuery() { ++slot_->queries; }
+
+  // After the server refused a write as read-only: has the pool look for a writable server. True
+  // if a call that wants one should try again.
+  bool SeekWritable();
+
+ private:
+  Pool* pool_;
+  SlotPtr slot_;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_POOL_LEASE_H_

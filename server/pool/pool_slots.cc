@@ -1,0 +1,269 @@
+// The life of a connection in the pool: adopted, returned, checked, recycled, closed.
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "server/policy/schedule.h"
+#include "server/pool/pool.h"
+#include "text/duration.h"
+
+namespace pgkeel {
+namespace {
+
+// A pool that is pointed at a standby on purpose reconnects at most this often over stray writes.
+constexpr Duration kSeekInterval = 1s;
+
+bool IsRoutine(CloseReason reason) {
+  return reason == CloseReason::kLifetime || reason == CloseReason::kQueries ||
+         reason == CloseReason::kIdle || reason == CloseReason::kReset ||
+         reason == CloseReason::kShutdown;
+}
+
+}  // namespace
+
+void Pool::Adopt(std::unique_ptr<Connection> connection) {
+  if (size() >= config_.pool.max_size) return;  // an attempt that was given up on came through
+  const TimePoint now = Clock::now();
+  const auto slot = std::make_shared<Slot>();
+  slot->connection = std::move(connection);
+  slot->expires_at = now + ConnectionLifetime(config_.pool, Chance());
+  slot->used_at = now;
+  slots_.push_back(slot);
+  if (size() >= refill_to_) refill_to_ = 0;
+  seeking_writable_ = false;
+
+  const Connection& opened = *slot->connection;
+  const std::string server = opened.server();
+  board_.Update([](Snapshot& snapshot) { ++snapshot.pool.opened; });
+  log_.Info(
+      "connection_opened", fmt::format("Opened connection {}", opened.id()),
+      {{"connection", opened.id()}, {"server", server}, {"backend_pid", opened.backend_pid()}});
+  if (opened.ServerIsReadOnly()) {
+    log_.Warn("server_read_only", fmt::format("The server at {} is read-only", server));
+  } else {
+    for (const SlotPtr& other : std::vector(slots_)) {
+      if (other->connection->ServerIsReadOnly()) Condemn(other, CloseReason::kReadOnly);
+    }
+  }
+  vitals_.ProbeAnswered(size());
+  schedule_changed_.Notify();  // the size decides which of the others may be recycled
+  Park(slot);
+}
+
+void Pool::Release(const SlotPtr& slot) {
+  Connection& connection = *slot->connection;
+  connection.pipeline().set_listener(nullptr);
+  slot->used_at = Clock::now();
+  if (slot->loan.long_lived) --long_leases_;
+  board_.Update([](Snapshot& snapshot) { ++snapshot.pool.releases; });
+  if (log_.debugging()) {
+    log_.Debug("connection_released", "Took a connection back",
+               {{"connection", connection.id()},
+                {"request", slot->loan.origin.request_id},
+                {"held_seconds", slot->used_at - slot->loan.since}});
+  }
+  if (connection.clean()) {
+    Returned(slot, Restored::kClean);
+  } else if (connection.pipeline().breakage()) {
+    Returned(slot, Restored::kBroken);
+  } else {
+    slot->state = Slot::State::kRestoring;
+    loop_.Spawn(RestoreSlot(slot));
+    Dispatch();
+  }
+}
+
+Task<> Pool::RestoreSlot(SlotPtr slot) {
+  const Restored restored = co_await Restore(loop_, *slot->connection, config_.time.stall_timeout);
+  Returned(slot, restored);
+}
+
+void Pool::Returned(const SlotPtr& slot, Restored restored) {
+  if (slot->loan.trial) vitals_.EndTrial();
+  if (slot->state == Slot::State::kClosed) {
+    Dispatch();
+    return;
+  }
+  const std::optional<Breakage> breakage = slot->connection->pipeline().breakage();
+  if (breakage && breakage->kind == Breakage::Kind::kLost) {
+    vitals_.Failed("a connection was lost: " + breakage->cause);
+    SuspectIdle();
+    Close(slot, CloseReason::kLost, breakage->cause, /*replace=*/true);
+  } else if (breakage) {
+    const bool oversized = breakage->kind == Breakage::Kind::kOversized;
+    Close(slot, oversized ? CloseReason::kOversized : CloseReason::kDirty, breakage->cause, true);
+  } else if (restored == Restored::kSilent) {
+    const std::string cause = fmt::format("the database was silent for {} past a call's limit",
+                                          FormatDuration(config_.time.stall_timeout));
+    vitals_.Failed(cause);
+    SuspectIdle();
+    Close(slot, CloseReason::kStalled, cause, /*replace=*/true);
+  } else if (restored == Restored::kStubborn) {
+    // The server is there, so this is one caller's SQL and says nothing about the database.
+    Close(slot, CloseReason::kStalled, "its statement ignored the cancel", /*replace=*/true);
+  } else if (restored == Restored::kDirty) {
+    Close(slot, CloseReason::kDirty, "it could not be returned to its baseline", /*replace=*/true);
+  } else {
+    vitals_.CallAnswered(size());
+    Park(slot);
+  }
+}
+
+// Takes a connection that has just been seen to work.
+void Pool::Park(const SlotPtr& slot) {
+  slot->state = Slot::State::kIdle;
+  if (slot->condemned) {
+    Close(slot, *slot->condemned, "", /*replace=*/true);
+    return;
+  }
+  const TimePoint now = Clock::now();
+  slot->verified_at = now;
+  // A saturated pool never leaves a connection idle for the Keeper to find.
+  const TimePoint recycle_at = RecycleAt(*slot);
+  if (recycle_at <= now) {
+    Recycle(slot, now);
+    return;
+  }
+  slot->connection->pipeline().set_listener(&schedule_changed_);
+  idle_.insert(std::ranges::upper_bound(idle_, slot->used_at, {}, &Slot::used_at), slot);
+  schedule_changed_.NotifyBy(recycle_at);
+  Dispatch();
+}
+
+TimePoint Pool::RecycleAt(const Slot& slot) const {
+  // A connection that could not be replaced is worth more than a young one.
+  if (shortage_ || size() < config_.pool.min_size) return kNever;
+  TimePoint due = slot.expires_at;
+  if (std::cmp_greater_equal(slot.queries, config_.pool.max_queries)) due = kLongAgo;
+  if (size() > config_.pool.min_size)
+    due = std::min(due, slot.used_at + config_.pool.max_idle_time);
+  return std::max(due, next_recycle_);
+}
+
+void Pool::Recycle(const SlotPtr& slot, TimePoint now) {
+  next_recycle_ = now + config_.pool.recycle_interval;
+  CloseReason reason = now >= slot->expires_at ? CloseReason::kLifetime : CloseReason::kIdle;
+  if (std::cmp_greater_equal(slot->queries, config_.pool.max_queries)) {
+    reason = CloseReason::kQueries;
+  }
+  Close(slot, reason, "", /*replace=*/false);
+}
+
+void Pool::DropBrokenIdle() {
+  for (const SlotPtr& slot : std::vector(idle_)) {
+    const std::optional<Breakage> breakage = slot->connection->pipeline().breakage();
+    if (!breakage || slot->state != Slot::State::kIdle) continue;
+    // No call was harmed, so this is no evidence. If the server is gone, the next connect says so.
+    const bool lost = breakage->kind == Breakage::Kind::kLost;
+    if (lost) SuspectIdle();
+    Close(slot, lost ? CloseReason::kLost : CloseReason::kIdle, breakage->cause, /*replace=*/lost);
+  }
+}
+
+// One connection's death may be the server's. All idle ones are tried at once, so that callers do
+// not find the dead one by one.
+void Pool::SuspectIdle() {
+  for (const SlotPtr& slot : std::vector(idle_)) {
+    if (slot->connection->pipeline().breakage()) continue;
+    BeginCheck(slot);
+    loop_.Spawn(Validate(slot, /*is_evidence=*/false));
+  }
+}
+
+Task<bool> Pool::Check(SlotPtr slot, Duration limit) {
+  BeginCheck(slot);
+  Publish();
+  return RunCheck(std::move(slot), limit, /*is_evidence=*/true);
+}
+
+Task<> Pool::Validate(SlotPtr slot, bool is_evidence) {
+  co_await RunCheck(slot, config_.pool.validation_timeout, is_evidence);
+}
+
+void Pool::BeginCheck(const SlotPtr& slot) {
+  std::erase(idle_, slot);
+  slot->state = Slot::State::kChecking;
+  ++checking_;
+}
+
+Task<bool> Pool::RunCheck(SlotPtr slot, Duration limit, bool is_evidence) {
+  const TimePoint start = Clock::now();
+  const auto error = co_await Ping(loop_, *slot->connection, config_.pool.validation_query, limit);
+  --checking_;
+  if (slot->state == Slot::State::kClosed) co_return false;
+  if (!error) {
+    if (is_evidence) vitals_.ProbeAnswered(size());
+    Park(slot);
+    co_return true;
+  }
+  board_.Update([](Snapshot& snapshot) { ++snapshot.health.failed_checks; });
+  // Checks that ran side by side tell of one event.
+  if (is_evidence && start > last_failed_check_) {
+    last_failed_check_ = Clock::now();
+    vitals_.Failed("a health check failed: " + *error);
+  }
+  // The others that are as old share its fate, and waiting for each to fail would take as long
+  // again.
+  for (const SlotPtr& other : std::vector(idle_)) {
+    if (other->state != Slot::State::kIdle || other->verified_at > start) continue;
+    Close(other, CloseReason::kCheckFailed, "another connection failed its check", true);
+  }
+  Close(slot, CloseReason::kCheckFailed, *error, /*replace=*/true);
+  co_return false;
+}
+
+bool Pool::SeekWritable(Slot& slot) {
+  if (seeking_writable_ || slot.condemned) return true;
+  const TimePoint now = Clock::now();
+  if (shortage_ || now < next_seek_) return false;
+  next_seek_ = now + kSeekInterval;
+  seeking_writable_ = true;
+  // If its replacement is writable, Adopt condemns the rest.
+  slot.condemned = CloseReason::kReadOnly;
+  return true;
+}
+
+void Pool::Condemn(const SlotPtr& slot, CloseReason reason) {
+  slot->condemned = reason;
+  if (slot->state == Slot::State::kIdle) Close(slot, reason, "", /*replace=*/true);
+}
+
+void Pool::Close(const SlotPtr& slot, CloseReason reason, std::string_view cause, bool replace) {
+  if (slot->state == Slot::State::kClosed) return;
+  if (replace) refill_to_ = std::max(refill_to_, size());
+  if (reason != CloseReason::kCheckFailed) last_closed_ = Clock::now();
+  Connection& connection = *slot->connection;
+  if (slot->state != Slot::State::kIdle) {
+    connection.pipeline().Break(Breakage::Kind::kAbandoned, "pgkeel closed the connection");
+  }
+  slot->state = Slot::State::kClosed;
+
+  board_.Update([&](Snapshot& snapshot) { ++snapshot.pool.closed.at(static_cast<int>(reason)); });
+  const std::string message = fmt::format("Closed connection {}: {}", connection.id(),
+                                          cause.empty() ? Name(reason) : cause);
+  const Log::Fields fields = {
+      {"connection", connection.id()}, {"reason", Name(reason)}, {"queries", slot->queries}};
+  if (IsRoutine(reason)) {
+    log_.Info("connection_closed", message, fields);
+  } else {
+    log_.Warn("connection_closed", message, fields);
+  }
+
+  const SlotPtr leaving = slot;  // `slot` may be an element of either list
+  std::erase(idle_, leaving);
+  std::erase(slots_, leaving);
+  if (slots_.empty()) {
+    for (Waiter* waiter : waiters_) waiter->call.wakeup().Notify();  // their limit has changed
+  }
+  schedule_changed_.Notify();
+  // Not in place: the caller may be about to close its neighbours too.
+  loop_.Spawn(DispatchLater());
+  Publish();
+}
+
+Task<> Pool::DispatchLater() {
+  Dispatch();
+  co_return;
+}
+
+}  // namespace pgkeel

@@ -1,0 +1,46 @@
+// A connection, and the pool's record of it.
+#ifndef PGKEEL_SERVER_POOL_SLOT_H_
+#define PGKEEL_SERVER_POOL_SLOT_H_
+
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <source_location>
+
+#include "server/pool/call.h"
+#include "server/postgres/connection.h"
+
+namespace pgkeel {
+
+// Who holds a connection, and for how long that is plausible.
+struct Loan {
+  Origin origin;
+  std::uint64_t fingerprint = 0;
+  std::source_location where;
+  bool long_lived = false;
+  bool trial = false;  // the half-open breaker's one call
+  TimePoint since;
+  TimePoint leaked_at = kNever;
+  TimePoint orphaned_at = kNever;
+};
+
+struct Slot {
+  enum class State : std::uint8_t { kIdle, kLeased, kChecking, kRestoring, kClosed };
+
+  std::unique_ptr<Connection> connection;
+  State state = State::kChecking;
+  TimePoint expires_at;
+  TimePoint used_at;      // by a call; pings do not keep a connection from expiring
+  TimePoint verified_at;  // when the server last answered on it
+  std::uint64_t queries = 0;
+  std::optional<CloseReason> condemned;  // to be closed when it comes back
+  Loan loan;                             // the current or the last
+};
+
+// Shared with whichever lease or task is using the connection, so that the pool can drop a slot
+// at any moment.
+using SlotPtr = std::shared_ptr<Slot>;
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_POOL_SLOT_H_

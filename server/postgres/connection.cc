@@ -1,0 +1,120 @@
+#include "server/postgres/connection.h"
+
+#include <libpq-fe.h>
+
+#include <array>
+#include <cstdlib>
+#include <utility>
+
+#include "absl/strings/str_join.h"
+
+namespace pgkeel {
+namespace {
+
+// The role goes first, since RESET ALL leaves it alone and it may lack the right to the rest.
+constexpr std::array kResetCommands = {
+    "SET SESSION AUTHORIZATION DEFAULT",
+    "RESET ALL",
+    "CLOSE ALL",
+    "UNLISTEN *",
+    "DISCARD TEMP",
+    "DISCARD SEQUENCES",
+};
+
+// Returns a second row if a function ran PREPARE, which only the full reset undoes.
+constexpr const char* kResetCheck =
+    "SELECT pg_catalog.pg_advisory_unlock_all() "
+    "UNION ALL SELECT NULL FROM pg_catalog.pg_prepared_statements WHERE from_sql";
+
+}  // namespace
+
+Connection::Connection(std::uint64_t id, std::unique_ptr<Pipeline> pipeline, TypeCatalog types)
+    : id_(id), pipeline_(std::move(pipeline)), types_(std::move(types)) {}
+
+int Connection::backend_pid() const { return PQbackendPID(pipeline_->raw()); }
+
+std::string Connection::server() const {
+  return std::string(PQhost(pipeline_->raw())) + ":" + PQport(pipeline_->raw());
+}
+
+bool Connection::ServerIsReadOnly() const {
+  const auto on = [this](const char* name) {
+    const char* value = PQparameterStatus(pipeline_->raw(), name);
+    return value != nullptr && std::string_view(value) == "on";
+  };
+  return on("in_hot_standby") || on("default_transaction_read_only");
+}
+
+Connection::Transaction Connection::transaction() const {
+  switch (PQtransactionStatus(pipeline_->raw())) {
+    case PQTRANS_IDLE:
+      return Transaction::kNone;
+    case PQTRANS_INERROR:
+      return Transaction::kAborted;
+    default:
+      return Transaction::kOpen;
+  }
+}
+
+bool Connection::clean() const {
+  return !dirty_ && !tainted_ && !pipeline_->flying() && !pipeline_->breakage() &&
+         !pipeline_->cancel_state() && transaction() == Transaction::kNone;
+}
+
+std::optional<Reply> Connection::Poll() {
+  while (auto reply = pipeline_->Poll()) {
+    const Role role = reply->step().role;
+    if (reply->kind() == Reply::Kind::kError) {
+      reset_passed_ = false;
+    } else if (reply->kind() == Reply::Kind::kLanded) {
+      if (std::exchange(reset_passed_, false)) dirty_ = false;
+    } else if (role == Role::kResetCheck) {
+      reset_passed_ = reply->tag() == "SELECT 1" || reply->tag() == "DISCARD ALL";
+      continue;
+    } else if (role == Role::kLookUp) {
+      if (reply->kind() == Reply::Kind::kRow) LearnType(*reply);
+      continue;
+    }
+    return reply;
+  }
+  return std::nullopt;
+}
+
+void Connection::SendCacheExpiry(Step step, std::uint64_t schema_version) {
+  StatementCache& cache = pipeline_->cache();
+  const bool changed = std::exchange(schema_version_, schema_version) != schema_version;
+  if (changed) {
+    types_.ForgetUserTypes();
+    cache.ForgetDelimiters();
+  }
+  if (cache.empty() || (!changed && !cache.Expired(Clock::now()))) return;
+  cache.Clear();
+  pipeline_->Send(step, "DEALLOCATE ALL", {});
+}
+
+void Connection::SendLookUp(Step step, const std::set<TypeOid>& types) {
+  const std::string list = "{" + absl::StrJoin(types, ",") + "}";
+  pipeline_->Send(step, TypeCatalog::LookUpSql(), Parameters().AddText(list.c_str()));
+}
+
+void Connection::SendReset() {
+  for (const char* sql : kResetCommands) {
+    pipeline_->SendCached({.role = Role::kReset}, sql, {}, sql);
+  }
+  pipeline_->SendCached({.role = Role::kResetCheck}, kResetCheck, {}, kResetCheck);
+}
+
+void Connection::SendFullReset() {
+  pipeline_->cache().Clear();
+  pipeline_->Send({.role = Role::kResetCheck}, "DISCARD ALL", {});
+}
+
+void Connection::LearnType(const Reply& row) {
+  const auto text = [&](int column) { return std::string(row.Cell(column).value_or("")); };
+  const auto oid = [&](int column) {
+    return static_cast<TypeOid>(std::strtoul(text(column).c_str(), nullptr, 10));
+  };
+  types_.Add(oid(0), {.name = text(1), .base = oid(2), .element = oid(3), .delimiter = text(4)[0]});
+}
+
+}  // namespace pgkeel

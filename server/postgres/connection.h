@@ -1,0 +1,70 @@
+// One PostgreSQL session: a pipeline, what it has cached, and whether it is at its baseline.
+#ifndef PGKEEL_SERVER_POSTGRES_CONNECTION_H_
+#define PGKEEL_SERVER_POSTGRES_CONNECTION_H_
+
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <set>
+#include <string>
+
+#include "server/postgres/pipeline.h"
+#include "server/postgres/types.h"
+
+namespace pgkeel {
+
+class Connection {
+ public:
+  enum class Transaction : std::uint8_t { kNone, kOpen, kAborted };
+
+  Connection(std::uint64_t id, std::unique_ptr<Pipeline> pipeline, TypeCatalog types);
+
+  std::uint64_t id() const { return id_; }
+  int backend_pid() const;
+  std::string server() const;  // host and port
+  // As of the last flight: a standby, or a server whose transactions default to read-only.
+  bool ServerIsReadOnly() const;
+  Transaction transaction() const;  // between flights
+
+  Pipeline& pipeline() { return *pipeline_; }
+  const TypeCatalog& types() const { return types_; }
+
+  // Pipeline::Poll, except that answers to the commands below are dealt with here.
+  std::optional<Reply> Poll();
+
+  // Call before sending anything for a caller. The session is then dirty until a reset succeeds.
+  void Dirty() { dirty_ = true; }
+  // No reset will be enough: the connection must be closed.
+  void Taint() { tainted_ = true; }
+  bool tainted() const { return tainted_; }
+  // Fit to be lent.
+  bool clean() const;
+
+  // Drops what was cached if it is old, or if the schema has changed. It needs a snapshot, so
+  // inside a transaction it must follow the choice of isolation level.
+  void SendCacheExpiry(Step step, std::uint64_t schema_version);
+  // Makes the next SendCacheExpiry drop everything.
+  void DistrustCache() { schema_version_.reset(); }
+
+  void SendLookUp(Step step, const std::set<TypeOid>& types);
+
+  // Everything that DISCARD ALL does, except that pgkeel's prepared statements and plans stay.
+  void SendReset();
+  // DISCARD ALL, which must be alone in its flight.
+  void SendFullReset();
+
+ private:
+  void LearnType(const Reply& row);
+
+  std::uint64_t id_;
+  std::unique_ptr<Pipeline> pipeline_;
+  TypeCatalog types_;
+  std::optional<std::uint64_t> schema_version_ = 0;
+  bool dirty_ = false;
+  bool tainted_ = false;
+  bool reset_passed_ = false;  // in this flight, whose end may still undo it
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_POSTGRES_CONNECTION_H_

@@ -1,0 +1,41 @@
+// What libpq is told, to open a connection at pgkeel's baseline.
+#ifndef PGKEEL_SERVER_POSTGRES_CONNECTION_STRING_H_
+#define PGKEEL_SERVER_POSTGRES_CONNECTION_STRING_H_
+
+#include <map>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "server/config/config.h"
+
+namespace pgkeel {
+
+using Settings = std::vector<std::pair<std::string, std::string>>;
+
+// The settings in force on every connection. They go in the start-up packet, where they outrank
+// those of the database and the role, and are what RESET ALL returns to.
+Settings Baseline(const Config& config);
+
+class ConnectionString {
+ public:
+  // Also reads libpq's variables and service file.
+  explicit ConnectionString(const Config& config);
+
+  // An empty `password` leaves the choice to the URL, PGPASSWORD and .pgpass.
+  std::string Build(const std::string& password, bool writable_only) const;
+
+  // There are several hosts and the URL does not say how to choose, so a writable one is best.
+  bool prefers_writable() const { return prefers_writable_; }
+  // A guess at how many addresses libpq may have to try.
+  int addresses() const { return addresses_; }
+
+ private:
+  std::map<std::string, std::string> parameters_;
+  bool prefers_writable_ = false;
+  int addresses_ = 0;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_POSTGRES_CONNECTION_STRING_H_

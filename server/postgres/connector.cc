@@ -1,0 +1,153 @@
+#include "server/postgres/connector.h"
+
+#include <fcntl.h>
+#include <libpq-fe.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <array>
+#include <mutex>
+#include <utility>
+
+#include "absl/strings/match.h"
+#include "server/config/password_file.h"
+#include "text/duration.h"
+
+namespace pgkeel {
+namespace {
+
+constexpr int kOldestServer = 140000;
+// A row's text can be several times the size of its Value; see RowDecoder.
+constexpr std::size_t kMessageBytesPerResponseByte = 6;
+
+// libpq gives no SQLSTATE for a failed connect. A server in another language is merely probed
+// more often.
+bool IsRefusedLogin(const std::string& message) {
+  constexpr std::array kSigns = {"authentication failed", "no password supplied", "pg_hba.conf",
+                                 "not permitted to log in", "permission denied for database"};
+  return std::ranges::any_of(kSigns,
+                             [&](const char* s) { return absl::StrContains(message, s); }) ||
+         (absl::StrContains(message, "FATAL") && absl::StrContains(message, "does not exist"));
+}
+
+// The blocking part of opening a connection. The loop reads the results only after Run returns.
+class Attempt {
+ public:
+  Attempt(ConnectionString connection_string, std::string password_file)
+      : connection_string_(std::move(connection_string)),
+        password_file_(std::move(password_file)) {}
+
+  void Run() {
+    handle = Connect();
+    if (!handle.ok()) return;
+    pg_conn* raw = (*handle)->raw();
+    if (PQserverVersion(raw) < kOldestServer) {
+      handle = absl::FailedPreconditionError("pgkeel needs PostgreSQL 14 or later");
+      return;
+    }
+    if (Expose(PQsocket(raw))) types = (*handle)->ReadBuiltInTypes();
+    Expose(-1);
+    if (!types.ok()) handle = types.status();
+  }
+
+  // From the loop: ends a wait for the server, if the socket is known by now.
+  void Abandon() {
+    const std::lock_guard lock(mutex_);
+    abandoned_ = true;
+    if (socket_ >= 0) shutdown(socket_, SHUT_RDWR);
+  }
+
+  absl::StatusOr<std::unique_ptr<Handle>> handle;
+  absl::StatusOr<TypeCatalog> types;
+  Wakeup* waiter = nullptr;  // these two belong to the loop
+  bool finished = false;
+
+ private:
+  absl::StatusOr<std::unique_ptr<Handle>> Connect() {
+    absl::StatusOr<std::string> password = std::string();
+    if (!password_file_.empty()) password = ReadPasswordFile(password_file_);
+    if (!password.ok()) return password.status();
+    const bool writable_only = connection_string_.prefers_writable();
+    auto opened = Handle::Open(connection_string_.Build(*password, writable_only));
+    if (writable_only && absl::StrContains(opened.status().message(), "read-only")) {
+      // Only standbys are up, and reads are better than nothing.
+      return Handle::Open(connection_string_.Build(*password, false));
+    }
+    return opened;
+  }
+
+  // Keeps a duplicate, since libpq may close its descriptor and the number be reused.
+  bool Expose(int socket) {
+    const std::lock_guard lock(mutex_);
+    if (socket_ >= 0) close(socket_);
+    socket_ = socket < 0 ? -1 : fcntl(socket, F_DUPFD_CLOEXEC, 0);
+    return !abandoned_;
+  }
+
+  ConnectionString connection_string_;
+  std::string password_file_;
+  std::mutex mutex_;
+  int socket_ = -1;
+  bool abandoned_ = false;
+};
+
+Connected Failed(std::string cause) {
+  const bool login_refused = IsRefusedLogin(cause);
+  return {.error = {.cause = std::move(cause), .login_refused = login_refused}};
+}
+
+}  // namespace
+
+Connector::Connector(Loop& loop, Workers& workers, const Config& config)
+    : loop_(loop), workers_(workers), config_(config), connection_string_(config) {}
+
+Task<Connected> Connector::Open() {
+  const DatabaseConfig& database = config_.database;
+  const auto attempt = std::make_shared<Attempt>(connection_string_, database.password_file);
+  const auto finish = [attempt] {
+    attempt->finished = true;
+    if (attempt->waiter != nullptr) attempt->waiter->Notify();
+  };
+  if (stopped_) co_return Failed("the service is stopping");
+  if (!workers_.Start([attempt] { attempt->Run(); }, finish)) {
+    co_return Failed("too many earlier attempts are stuck, probably in a name lookup");
+  }
+
+  // libpq's own limit covers neither the name lookup nor the first query.
+  const Duration limit =
+      database.connect_timeout * connection_string_.addresses() + database.connect_timeout / 4;
+  const TimePoint deadline = Clock::now() + limit;
+  Wakeup wakeup(loop_);
+  attempt->waiter = &wakeup;
+  waiting_.insert(&wakeup);
+  while (!attempt->finished && !stopped_ && Clock::now() < deadline) {
+    co_await wakeup.WaitUntil(deadline);
+  }
+  waiting_.erase(&wakeup);
+  attempt->waiter = nullptr;
+
+  if (!attempt->finished) {
+    attempt->Abandon();
+    co_return Failed("no answer from the name server or the database in " + FormatDuration(limit));
+  }
+  if (!attempt->handle.ok()) {
+    co_return Failed(OneLine(std::string(attempt->handle.status().message())));
+  }
+  auto pipeline = Pipeline::Create(
+      loop_, *std::move(attempt->handle),
+      StatementCache(database.statement_cache_size, database.statement_cache_lifetime),
+      config_.limits.max_response_bytes * kMessageBytesPerResponseByte);
+  if (pipeline == nullptr) co_return Failed("pgkeel is out of file descriptors");
+  Connected connected;
+  connected.connection =
+      std::make_unique<Connection>(++last_id_, std::move(pipeline), *std::move(attempt->types));
+  co_return connected;
+}
+
+void Connector::Stop() {
+  stopped_ = true;
+  for (Wakeup* waiter : waiting_) waiter->Notify();
+}
+
+}  // namespace pgkeel

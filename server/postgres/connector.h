@@ -1,0 +1,50 @@
+// Opens connections on helper threads, which keeps name lookups and TLS off the loop.
+#ifndef PGKEEL_SERVER_POSTGRES_CONNECTOR_H_
+#define PGKEEL_SERVER_POSTGRES_CONNECTOR_H_
+
+#include <cstdint>
+#include <memory>
+#include <set>
+#include <string>
+
+#include "server/config/config.h"
+#include "server/postgres/connection.h"
+#include "server/postgres/connection_string.h"
+#include "server/runtime/loop.h"
+#include "server/runtime/workers.h"
+
+namespace pgkeel {
+
+struct ConnectError {
+  std::string cause;
+  bool login_refused = false;  // trying again soon would only fill the server's log
+};
+
+struct Connected {
+  std::unique_ptr<Connection> connection;  // null on failure
+  ConnectError error;
+};
+
+class Connector {
+ public:
+  Connector(Loop& loop, Workers& workers, const Config& config);
+
+  // Always ends in bounded time, though its thread may linger.
+  Task<Connected> Open();
+
+  // Ends every Open, now and from here on.
+  void Stop();
+
+ private:
+  Loop& loop_;
+  Workers& workers_;
+  const Config& config_;
+  ConnectionString connection_string_;
+  std::uint64_t last_id_ = 0;
+  std::set<Wakeup*> waiting_;
+  bool stopped_ = false;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_POSTGRES_CONNECTOR_H_

@@ -1,0 +1,60 @@
+// A statement's parameters, checked and then laid out for libpq.
+#ifndef PGKEEL_SERVER_POSTGRES_PARAMETERS_H_
+#define PGKEEL_SERVER_POSTGRES_PARAMETERS_H_
+
+#include <forward_list>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "pgkeel/v1/value.pb.h"
+#include "server/policy/failure.h"
+#include "server/postgres/types.h"
+
+namespace pgkeel {
+
+using Values = google::protobuf::RepeatedPtrField<v1::Value>;
+
+// What is known of the parameters before PostgreSQL has inferred their types.
+struct ParameterShape {
+  std::vector<TypeOid> types;  // bytea, bytea[], or 0 for PostgreSQL to infer
+  // An array of text might be a box[] or a geometry[], whose elements are not separated by commas.
+  bool needs_delimiters = false;
+};
+
+// Refuses what PostgreSQL would cut, misread or not accept. Failures never quote a value.
+Fallible<ParameterShape> CheckParameters(const Values& values);
+
+// Points into the values or texts that it was made from, so it must not outlive them.
+class Parameters {
+ public:
+  Parameters() = default;
+  // `delimiters` has one character for each parameter, or is empty for commas throughout.
+  Parameters(const Values& values, const ParameterShape& shape, std::string_view delimiters);
+  Parameters(const Parameters&) = delete;
+  Parameters& operator=(const Parameters&) = delete;
+
+  Parameters& AddText(const char* text) { return Add(text, 0, 0, 0); }
+  Parameters& AddBytes(const std::string& bytes) {
+    return Add(bytes.data(), static_cast<int>(bytes.size()), 1, kByteaOid);
+  }
+
+  int count() const { return static_cast<int>(values_.size()); }
+  const char* const* values() const { return values_.data(); }
+  const int* lengths() const { return lengths_.data(); }
+  const int* formats() const { return formats_.data(); }
+  const std::vector<TypeOid>& types() const { return types_; }
+
+ private:
+  Parameters& Add(const char* value, int length, int format, TypeOid type);
+
+  std::vector<const char*> values_;
+  std::vector<int> lengths_;
+  std::vector<int> formats_;
+  std::vector<TypeOid> types_;
+  std::forward_list<std::string> encoded_;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_POSTGRES_PARAMETERS_H_

@@ -1,0 +1,325 @@
+#include "server/postgres/pipeline.h"
+
+#include <libpq-fe.h>
+#include <openssl/ssl.h>
+#include <sys/ioctl.h>
+#include <sys/socket.h>
+
+#include <algorithm>
+#include <cerrno>
+#include <utility>
+
+#include "absl/strings/str_join.h"
+#include "absl/strings/str_split.h"
+#include "absl/strings/strip.h"
+#include "text/utf8.h"
+
+namespace pgkeel {
+namespace {
+
+constexpr std::size_t kMaxNotices = 100;
+constexpr std::size_t kMaxNoticeBytes = std::size_t{64} << 10;
+constexpr Duration kCancelInterval = 50ms;
+
+std::string StatementName(std::uint64_t number) { return "pgkeel_" + std::to_string(number); }
+
+// OpenSSL may hold the rest of a record that libpq had no room for. The socket then looks idle.
+bool HasDecryptedBytes(PGconn* connection) {
+  const auto* ssl = static_cast<SSL*>(PQsslStruct(connection, "OpenSSL"));
+  return ssl != nullptr && SSL_pending(ssl) > 0;
+}
+
+}  // namespace
+
+std::string OneLine(std::string_view libpq_message) {
+  const std::string text(libpq_message);
+  std::vector<absl::string_view> lines;
+  for (const absl::string_view line : absl::StrSplit(text, '\n', absl::SkipWhitespace())) {
+    // Indented lines are libpq's guesses ("Is the server running ...").
+    if (line.front() != '\t') lines.push_back(absl::StripAsciiWhitespace(line));
+  }
+  lines.erase(std::unique(lines.begin(), lines.end()), lines.end());
+  return ClipUtf8(absl::StrJoin(lines, "; "), 400);
+}
+
+std::unique_ptr<Pipeline> Pipeline::Create(Loop& loop, std::unique_ptr<Handle> handle,
+                                           StatementCache cache, std::size_t max_message_bytes) {
+  std::unique_ptr<Pipeline> pipeline(
+      new Pipeline(loop, std::move(handle), std::move(cache), max_message_bytes));
+  PGconn* connection = pipeline->raw();
+  pipeline->watch_ =
+      SocketWatch::Create(loop, PQsocket(connection),
+                          [self = pipeline.get()](SocketWatch::Event e) { self->OnSocket(e); });
+  if (pipeline->watch_ == nullptr || PQsetnonblocking(connection, 1) != 0 ||
+      PQenterPipelineMode(connection) != 1) {
+    return nullptr;
+  }
+  PQsetNoticeReceiver(
+      connection,
+      [](void* self, const PGresult* notice) { static_cast<Pipeline*>(self)->OnNotice(notice); },
+      pipeline.get());
+  pipeline->watch_->Await(SocketWatch::Event::kReadable);
+  return pipeline;
+}
+
+Pipeline::Pipeline(Loop& loop, std::unique_ptr<Handle> handle, StatementCache cache,
+                   std::size_t max_message_bytes)
+    : loop_(loop),
+      handle_(std::move(handle)),
+      cache_(std::move(cache)),
+      max_message_bytes_(max_message_bytes) {}
+
+Pipeline::~Pipeline() {
+  listener_ = nullptr;
+  if (flying()) Break(Breakage::Kind::kAbandoned, "closed");
+  handle_.reset();  // while the notice receiver's members still exist
+}
+
+void Pipeline::Send(Step step, const char* sql, const Parameters& parameters) {
+  if (breakage_) return;
+  Queued(PQsendQueryParams(raw(), sql, parameters.count(), parameters.types().data(),
+                           parameters.values(), parameters.lengths(), parameters.formats(), 0),
+         {.step = step});
+}
+
+std::optional<StatementCache::Entry> Pipeline::SendCached(Step step, const char* sql,
+                                                          const Parameters& parameters,
+                                                          std::string key) {
+  if (breakage_) return std::nullopt;
+  const auto entry = cache_.Find(std::move(key), step.role != Role::kStatement, Clock::now());
+  if (!entry) {
+    Send(step, sql, parameters);
+    return entry;
+  }
+  const std::string name = StatementName(entry->number);
+  if (entry->is_new) {
+    Queued(PQsendPrepare(raw(), name.c_str(), sql, parameters.count(), parameters.types().data()),
+           {.step = step, .prepares = entry->number});
+  }
+  if (breakage_) return entry;
+  Queued(PQsendQueryPrepared(raw(), name.c_str(), parameters.count(), parameters.values(),
+                             parameters.lengths(), parameters.formats(), 0),
+         {.step = step});
+  return entry;
+}
+
+void Pipeline::SendDescribe(Step step, const char* sql, const std::vector<TypeOid>& types) {
+  if (breakage_) return;
+  Queued(PQsendPrepare(raw(), "", sql, static_cast<int>(types.size()), types.data()),
+         {.step = step, .prepares = 0});
+  if (!breakage_) Queued(PQsendDescribePrepared(raw(), ""), {.step = step});
+}
+
+void Pipeline::SendFlush() {
+  if (!breakage_ && PQsendFlushRequest(raw()) != 1) {
+    Break(Breakage::Kind::kLost, OneLine(PQerrorMessage(raw())));
+  }
+}
+
+void Pipeline::Launch() {
+  if (breakage_) return;
+  Queued(PQpipelineSync(raw()), {.step = {.role = Role::kSync}});
+  unflushed_ = PQflush(raw()) == 1;
+}
+
+void Pipeline::Queued(int accepted, Pending pending) {
+  if (accepted == 1) {
+    pending_.push_back(pending);
+  } else {
+    Break(Breakage::Kind::kLost, OneLine(PQerrorMessage(raw())));
+  }
+}
+
+std::optional<Reply> Pipeline::Poll() {
+  while (flying() && !breakage_) {
+    if (!std::exchange(command_begun_, true)) {
+      const Role role = pending_.front().step.role;
+      const bool has_rows = role == Role::kStatement || role == Role::kLookUp;
+      if (has_rows && !pending_.front().prepares) PQsetSingleRowMode(raw());
+    }
+    if (PQisBusy(raw()) == 0) {
+      if (auto reply = Interpret(Reply::Result(PQgetResult(raw())))) return reply;
+    } else if (!Transfer()) {
+      break;
+    }
+  }
+  return std::nullopt;
+}
+
+std::optional<Reply> Pipeline::Interpret(Reply::Result result) {
+  message_bytes_.reset();
+  const Pending command = pending_.front();
+  switch (PQresultStatus(result.get())) {
+    case PGRES_SINGLE_TUPLE:
+      if (PQresultMemorySize(result.get()) > max_message_bytes_) {
+        // It came too fast to be stopped, and libpq would keep its enlarged buffer for good.
+        Break(Breakage::Kind::kOversized, "a row was too large to hold");
+        return std::nullopt;
+      }
+      return Reply(Reply::Kind::kRow, command.step, std::move(result));
+    case PGRES_COMMAND_OK:
+    case PGRES_TUPLES_OK:
+    case PGRES_EMPTY_QUERY:
+      EndCommand();
+      if (!command.prepares) return Reply(Reply::Kind::kDone, command.step, std::move(result));
+      if (*command.prepares != 0) cache_.Prepared(*command.prepares);
+      return std::nullopt;
+    case PGRES_PIPELINE_ABORTED:
+      EndCommand();
+      return std::nullopt;
+    case PGRES_PIPELINE_SYNC:
+      pending_.pop_front();
+      command_begun_ = flight_failed_ = false;
+      cache_.FlightEnded();
+      while (PGnotify* notification = PQnotifies(raw())) PQfreemem(notification);
+      watch_->Await(SocketWatch::Event::kReadable);
+      return Reply(Reply::Kind::kLanded, command.step, std::move(result));
+    case PGRES_FATAL_ERROR:
+      return InterpretError(std::move(result));
+    default:
+      Break(Breakage::Kind::kAbandoned, "the statement began a COPY with the client");
+      return std::nullopt;
+  }
+}
+
+std::optional<Reply> Pipeline::InterpretError(Reply::Result result) {
+  if (PQresultErrorField(result.get(), PG_DIAG_SQLSTATE) == nullptr) {  // libpq's, not the server's
+    Break(Breakage::Kind::kLost, OneLine(PQerrorMessage(raw())));
+    return std::nullopt;
+  }
+  const ServerError error(result.get());
+  const Step step = pending_.front().step;
+  const bool first = !std::exchange(flight_failed_, true);
+  if (error.EndsSession()) {
+    BreakOver(error);
+  } else if (step.role == Role::kSync) {
+    // An implicit transaction failed to commit. The Sync's own answer is still to come.
+    PQclear(PQgetResult(raw()));
+  } else {
+    EndCommand();
+  }
+  if (!first) return std::nullopt;
+  return Reply(Reply::Kind::kError, step, std::move(result));
+}
+
+void Pipeline::EndCommand() {
+  // libpq ends each command's results with a null, which it has ready without reading.
+  if (PQisBusy(raw()) == 0) PQclear(PQgetResult(raw()));
+  pending_.pop_front();
+  command_begun_ = false;
+}
+
+// True when libpq may have something new to parse.
+bool Pipeline::Transfer() {
+  if (at_end_) {
+    Break(Breakage::Kind::kLost, OneLine(PQerrorMessage(raw())));
+    return false;
+  }
+  if (message_bytes_ > max_message_bytes_) {
+    Break(Breakage::Kind::kOversized, "a row was too large to hold");
+    return false;
+  }
+  if (readable_ || HasDecryptedBytes(raw())) {
+    // libpq gathers a whole message before it shows any of it, so its size is judged from what
+    // the socket holds. The first read is not counted: nearly always it is the only one.
+    int waiting = 0;
+    if (message_bytes_) ioctl(watch_->socket(), FIONREAD, &waiting);
+    message_bytes_ = message_bytes_.value_or(0) + waiting;
+    Read();
+    return true;
+  }
+  if (unflushed_ && std::exchange(writable_, false)) {
+    unflushed_ = PQflush(raw()) == 1;  // which also reads, so that neither side can block the other
+    return true;
+  }
+  watch_->Await(SocketWatch::Event::kReadable);
+  if (unflushed_) watch_->Await(SocketWatch::Event::kWritable);
+  return false;
+}
+
+void Pipeline::Read() {
+  readable_ = false;
+  at_end_ = PQconsumeInput(raw()) == 0;
+}
+
+void Pipeline::Probe() {
+  if (breakage_ || flying()) return;
+  char byte = 0;
+  if (recv(watch_->socket(), &byte, 1, MSG_PEEK | MSG_DONTWAIT) >= 0 || errno != EAGAIN) {
+    Read();
+    PQisBusy(raw());  // parses, and hands a farewell message to OnNotice
+    if (at_end_) Break(Breakage::Kind::kLost, OneLine(PQerrorMessage(raw())));
+  }
+  readable_ = false;
+  if (!breakage_) watch_->Await(SocketWatch::Event::kReadable);
+}
+
+void Pipeline::OnSocket(SocketWatch::Event event) {
+  (event == SocketWatch::Event::kReadable ? readable_ : writable_) = true;
+  if (flying()) {
+    Notify();
+  } else {
+    Probe();
+  }
+}
+
+void Pipeline::OnNotice(const pg_result* notice) {
+  message_bytes_.reset();
+  const ServerError seen(notice);
+  if (seen.diagnostic().severity() == "FATAL") BreakOver(seen);
+  replication_cut_ |= seen.IsReplicationCut();
+  if (notices_.size() >= kMaxNotices || notice_bytes_ > kMaxNoticeBytes) return;
+  v1::Diagnostic diagnostic = ReadNotice(notice);
+  notice_bytes_ += diagnostic.ByteSizeLong();
+  if (notice_bytes_ <= kMaxNoticeBytes) notices_.push_back(std::move(diagnostic));
+}
+
+std::vector<v1::Diagnostic> Pipeline::TakeNotices() {
+  notice_bytes_ = 0;
+  return std::exchange(notices_, {});
+}
+
+TimePoint Pipeline::Cancel(TimePoint now) {
+  cancelling_since_ = std::min(cancelling_since_, now);
+  if (breakage_ || !flying() || flight_failed_) return kNever;
+  if (cancel_ != nullptr && cancel_->state() != CancelRequest::State::kDelivered) return kNever;
+  if (now < next_cancel_) return next_cancel_;
+  next_cancel_ = now + kCancelInterval;
+  cancel_repeated_ = cancel_ != nullptr;
+  cancel_ = std::make_unique<CancelRequest>(loop_, raw(), [this] { Notify(); });
+  return kNever;
+}
+
+std::optional<CancelRequest::State> Pipeline::cancel_state() const {
+  return cancel_ == nullptr ? std::nullopt : std::optional(cancel_->state());
+}
+
+void Pipeline::ForgetCancel() {
+  cancel_.reset();
+  cancelling_since_ = kNever;
+  next_cancel_ = kLongAgo;
+  cancel_repeated_ = false;
+}
+
+void Pipeline::BreakOver(const ServerError& error) {
+  Break(error.IsSessionTimeout() ? Breakage::Kind::kTimedOut : Breakage::Kind::kLost,
+        error.diagnostic().message());
+}
+
+void Pipeline::Break(Breakage::Kind kind, std::string cause) {
+  if (breakage_) return;
+  breakage_ = {.kind = kind, .cause = cause.empty() ? "the connection closed" : std::move(cause)};
+  if (flying()) {
+    // Closing then sends a reset, which a busy backend notices even with our data still queued.
+    const linger at_once{.l_onoff = 1, .l_linger = 0};
+    setsockopt(watch_->socket(), SOL_SOCKET, SO_LINGER, &at_once, sizeof(at_once));
+  }
+  shutdown(watch_->socket(), SHUT_RDWR);
+  Notify();
+}
+
+void Pipeline::Notify() {
+  if (listener_ != nullptr) listener_->Notify();
+}
+
+}  // namespace pgkeel

@@ -1,0 +1,142 @@
+// libpq's pipeline mode on the loop. Commands are queued, leave together as a flight when Launch
+// is called, and are answered in order. Nothing here blocks.
+#ifndef PGKEEL_SERVER_POSTGRES_PIPELINE_H_
+#define PGKEEL_SERVER_POSTGRES_PIPELINE_H_
+
+#include <cstddef>
+#include <cstdint>
+#include <deque>
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "server/postgres/cancel_request.h"
+#include "server/postgres/handle.h"
+#include "server/postgres/parameters.h"
+#include "server/postgres/reply.h"
+#include "server/postgres/server_error.h"
+#include "server/postgres/statement_cache.h"
+#include "server/runtime/loop.h"
+
+namespace pgkeel {
+
+// Why a connection can no longer be used.
+struct Breakage {
+  enum class Kind : std::uint8_t {
+    kLost,       // evidence against the database or the network
+    kTimedOut,   // PostgreSQL ended the session over one of its time limits
+    kOversized,  // one message was too large to hold
+    kAbandoned,  // pgkeel gave it up for a reason of its own
+  };
+
+  Kind kind;
+  std::string cause;
+};
+
+class Pipeline {
+ public:
+  // Null when out of descriptors. A message from the server may take `max_message_bytes`.
+  static std::unique_ptr<Pipeline> Create(Loop& loop, std::unique_ptr<Handle> handle,
+                                          StatementCache cache, std::size_t max_message_bytes);
+  Pipeline(const Pipeline&) = delete;
+  Pipeline& operator=(const Pipeline&) = delete;
+  ~Pipeline();
+
+  // Notified whenever Poll, Probe or Cancel may have something new to say.
+  void set_listener(Wakeup* listener) { listener_ = listener; }
+
+  void Send(Step step, const char* sql, const Parameters& parameters);
+  // As Send, but through the cache. Nothing when that had no room.
+  std::optional<StatementCache::Entry> SendCached(Step step, const char* sql,
+                                                  const Parameters& parameters, std::string key);
+  void SendDescribe(Step step, const char* sql, const std::vector<TypeOid>& types);
+  // Has the server send its answers so far without waiting for the end of the flight.
+  void SendFlush();
+  void Launch();
+
+  // The next reply, or nothing for now. Commands skipped after an error get none. A caller that
+  // stops polling stops reading the socket, which in turn stops PostgreSQL.
+  std::optional<Reply> Poll();
+
+  // Between flights: looks whether the server has hung up.
+  void Probe();
+
+  // Notices since the last call: the first 100, up to 64 KiB.
+  std::vector<v1::Diagnostic> TakeNotices();
+  // Whether a commit since the last call was confirmed without its synchronous standby.
+  bool TakeReplicationCut() { return std::exchange(replication_cut_, false); }
+
+  // Keeps asking PostgreSQL to stop the flight: it ignores a cancel that arrives between two
+  // commands. Returns when to call again.
+  TimePoint Cancel(TimePoint now);
+  // The state of the last cancel, and when the first was asked for, until ForgetCancel.
+  std::optional<CancelRequest::State> cancel_state() const;
+  TimePoint cancelling_since() const { return cancelling_since_; }
+  bool cancel_ever_delivered() const {
+    return cancel_repeated_ || cancel_state() == CancelRequest::State::kDelivered;
+  }
+  void ForgetCancel();
+
+  // Cuts the socket, which also ends a backend that ignores cancels.
+  void Break(Breakage::Kind kind, std::string cause);
+
+  bool flying() const { return !pending_.empty(); }
+  const std::optional<Breakage>& breakage() const { return breakage_; }
+  StatementCache& cache() { return cache_; }
+  pg_conn* raw() const { return handle_->raw(); }
+
+ private:
+  struct Pending {
+    Step step;
+    std::optional<std::uint64_t> prepares;  // a Parse: the cache's number, or 0 for unnamed
+  };
+
+  Pipeline(Loop& loop, std::unique_ptr<Handle> handle, StatementCache cache,
+           std::size_t max_message_bytes);
+
+  void Queued(int accepted, Pending pending);
+  std::optional<Reply> Interpret(Reply::Result result);
+  std::optional<Reply> InterpretError(Reply::Result result);
+  void EndCommand();
+  bool Transfer();
+  void Read();
+  void OnSocket(SocketWatch::Event event);
+  void OnNotice(const pg_result* notice);
+  void BreakOver(const ServerError& error);
+  void Notify();
+
+  Loop& loop_;
+  std::unique_ptr<Handle> handle_;
+  StatementCache cache_;
+  std::size_t max_message_bytes_;
+  std::unique_ptr<SocketWatch> watch_;
+  Wakeup* listener_ = nullptr;
+  std::optional<Breakage> breakage_;
+
+  std::deque<Pending> pending_;
+  bool command_begun_ = false;  // single-row mode has been chosen for the first pending command
+  bool flight_failed_ = false;
+
+  bool readable_ = false;
+  bool writable_ = false;
+  bool unflushed_ = false;
+  bool at_end_ = false;                       // reading failed, though libpq may still hold replies
+  std::optional<std::size_t> message_bytes_;  // read since the last whole message, at least
+
+  std::vector<v1::Diagnostic> notices_;
+  std::size_t notice_bytes_ = 0;
+  bool replication_cut_ = false;
+
+  std::unique_ptr<CancelRequest> cancel_;
+  TimePoint cancelling_since_ = kNever;
+  TimePoint next_cancel_ = kLongAgo;
+  bool cancel_repeated_ = false;
+};
+
+// libpq's several lines as one.
+std::string OneLine(std::string_view libpq_message);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_POSTGRES_PIPELINE_H_

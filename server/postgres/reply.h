@@ -1,0 +1,75 @@
+// One answer from PostgreSQL, and the command that it answers.
+#ifndef PGKEEL_SERVER_POSTGRES_REPLY_H_
+#define PGKEEL_SERVER_POSTGRES_REPLY_H_
+
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <string_view>
+
+#include "server/postgres/types.h"
+
+struct pg_result;
+
+namespace pgkeel {
+
+// Why a command was sent.
+enum class Role : std::uint8_t {
+  kSetup,      // BEGIN and the call's settings
+  kDescribe,   // asks for a statement's types without running it
+  kStatement,  // the caller's own
+  kCommit,
+  kLookUp,      // reads pg_type
+  kPing,        // the validation query
+  kReset,       // returns the session to its baseline
+  kResetCheck,  // the last of those, which says whether they sufficed
+  kSync,        // ends a flight
+};
+
+struct Step {
+  Role role;
+  std::uint32_t statement = 0;  // which of the call's statements it serves
+};
+
+class Reply {
+ public:
+  enum class Kind : std::uint8_t {
+    kRow,
+    kDone,    // the command succeeded
+    kError,   // it failed, and PostgreSQL skips the rest of the flight
+    kLanded,  // the flight is over
+  };
+
+  struct Clear {
+    void operator()(pg_result* result) const;
+  };
+  using Result = std::unique_ptr<pg_result, Clear>;
+
+  Reply(Kind kind, Step step, Result result)
+      : kind_(kind), step_(step), result_(std::move(result)) {}
+
+  Kind kind() const { return kind_; }
+  Step step() const { return step_; }
+  const pg_result* result() const { return result_.get(); }
+
+  int columns() const;
+  std::string_view ColumnName(int column) const;
+  TypeOid ColumnType(int column) const;
+  std::optional<std::string_view> Cell(int column) const;  // of a kRow; nothing for NULL
+
+  std::string_view tag() const;
+  std::uint64_t rows_affected() const;
+
+  // Of a description.
+  int parameters() const;
+  TypeOid ParameterType(int parameter) const;
+
+ private:
+  Kind kind_;
+  Step step_;
+  Result result_;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_POSTGRES_REPLY_H_

@@ -1,0 +1,36 @@
+// Turns one statement's replies into the API's columns and rows.
+#ifndef PGKEEL_SERVER_POSTGRES_ROW_DECODER_H_
+#define PGKEEL_SERVER_POSTGRES_ROW_DECODER_H_
+
+#include <cstddef>
+#include <optional>
+#include <vector>
+
+#include "pgkeel/v1/statement.pb.h"
+#include "server/postgres/reply.h"
+#include "server/postgres/types.h"
+
+namespace pgkeel {
+
+class RowDecoder {
+ public:
+  // Adds the reply's columns to `result`. One of a type that `types` lacks gets no type name, and
+  // its values stay text until Redecode.
+  RowDecoder(const Reply& reply, const TypeCatalog& types, v1::Result& result);
+
+  // The bytes that the row adds to a Result, or nothing once that is more than `max_bytes`.
+  std::optional<std::size_t> Decode(const Reply& reply, std::size_t max_bytes, v1::Row& row) const;
+
+ private:
+  std::vector<Decoding> columns_;
+};
+
+// Finishes the columns that were left without a type name. False if they outgrow `max_bytes`.
+bool Redecode(const TypeCatalog& types, std::size_t max_bytes, v1::Result& result);
+
+// The bytes that a message of `size` takes as a field of another.
+std::size_t FieldSize(std::size_t size);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_POSTGRES_ROW_DECODER_H_

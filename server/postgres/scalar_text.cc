@@ -1,0 +1,85 @@
+#include "server/postgres/scalar_text.h"
+
+#include <array>
+#include <charconv>
+#include <cmath>
+#include <cstdint>
+
+#include "absl/strings/escaping.h"
+#include "text/utf8.h"
+
+namespace pgkeel {
+namespace {
+
+template <typename Number>
+bool Parse(std::string_view text, Number& number) {
+  const char* end = text.data() + text.size();
+  const auto parsed = std::from_chars(text.data(), end, number);
+  return parsed.ec == std::errc() && parsed.ptr == end;
+}
+
+// Either form of bytea_output: a call or a function may choose the older one.
+std::string DecodeBytea(std::string_view text) {
+  if (text.starts_with("\\x")) return absl::HexStringToBytes({text.data() + 2, text.size() - 2});
+  std::string bytes;
+  for (std::size_t i = 0; i < text.size(); ++i) {
+    if (text[i] == '\\' && i + 3 < text.size() && text[i + 1] != '\\') {
+      bytes += static_cast<char>((text[i + 1] - '0') << 6 | (text[i + 2] - '0') << 3 |
+                                 (text[i + 3] - '0'));
+      i += 3;
+    } else {
+      bytes += text[i];
+      if (text[i] == '\\') ++i;
+    }
+  }
+  return bytes;
+}
+
+std::string EncodeDouble(double number) {
+  if (std::isnan(number)) return "NaN";
+  if (std::isinf(number)) return number > 0 ? "Infinity" : "-Infinity";
+  // The shortest text that reads back the same. Whole numbers avoid the exponent, so that they
+  // also bind to integer columns: some languages have no other kind of number.
+  std::array<char, 32> text{};
+  const bool whole = std::abs(number) < 1e15 && number == std::trunc(number);
+  char* end = whole ? std::to_chars(text.begin(), text.end(), number, std::chars_format::fixed).ptr
+                    : std::to_chars(text.begin(), text.end(), number).ptr;
+  return {text.data(), end};
+}
+
+}  // namespace
+
+void DecodeScalar(std::string_view text, Decoding::Scalar scalar, v1::Value& out) {
+  std::int64_t integer = 0;
+  double real = 0;
+  if (scalar == Decoding::Scalar::kInt && Parse(text, integer)) {
+    out.set_int_value(integer);
+  } else if (scalar == Decoding::Scalar::kDouble && Parse(text, real)) {
+    out.set_double_value(real);
+  } else if (scalar == Decoding::Scalar::kBool) {
+    out.set_bool_value(text == "t");
+  } else if (scalar == Decoding::Scalar::kBytes) {
+    out.set_bytes_value(DecodeBytea(text));
+  } else if (IsUtf8(text)) {
+    out.set_text_value(text.data(), text.size());
+  } else {
+    out.set_bytes_value(text.data(), text.size());
+  }
+}
+
+std::string EncodeScalar(const v1::Value& value) {
+  switch (value.kind_case()) {
+    case v1::Value::kBoolValue:
+      return value.bool_value() ? "true" : "false";
+    case v1::Value::kIntValue:
+      return std::to_string(value.int_value());
+    case v1::Value::kDoubleValue:
+      return EncodeDouble(value.double_value());
+    case v1::Value::kBytesValue:
+      return "\\x" + absl::BytesToHexString(value.bytes_value());
+    default:
+      return value.text_value();
+  }
+}
+
+}  // namespace pgkeel

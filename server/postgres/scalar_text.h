@@ -1,0 +1,22 @@
+// Single values to and from PostgreSQL's text.
+#ifndef PGKEEL_SERVER_POSTGRES_SCALAR_TEXT_H_
+#define PGKEEL_SERVER_POSTGRES_SCALAR_TEXT_H_
+
+#include <string>
+#include <string_view>
+
+#include "pgkeel/v1/value.pb.h"
+#include "server/postgres/types.h"
+
+namespace pgkeel {
+
+// Loses nothing: text that is not the expected kind stays text, and text that is not UTF-8,
+// which a protobuf string cannot carry, becomes bytes.
+void DecodeScalar(std::string_view text, Decoding::Scalar scalar, v1::Value& out);
+
+// `value` is neither NULL nor an array.
+std::string EncodeScalar(const v1::Value& value);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_POSTGRES_SCALAR_TEXT_H_

@@ -1,0 +1,54 @@
+// An error or notice from PostgreSQL, and what it means for a call.
+#ifndef PGKEEL_SERVER_POSTGRES_SERVER_ERROR_H_
+#define PGKEEL_SERVER_POSTGRES_SERVER_ERROR_H_
+
+#include <string>
+#include <string_view>
+
+#include "server/policy/failure.h"
+
+struct pg_result;
+
+namespace pgkeel {
+
+class ServerError {
+ public:
+  explicit ServerError(const pg_result* result);
+
+  // Cut to fit in gRPC's trailers.
+  const v1::Diagnostic& diagnostic() const { return diagnostic_; }
+  const std::string& sqlstate() const { return diagnostic_.sqlstate(); }
+
+  bool EndsSession() const;
+  // A pooler or proxy says that it lost the server, which may have gone on regardless.
+  bool FromMiddlebox() const;
+  // The server ended the session over a limit of its own, so it is well.
+  bool IsSessionTimeout() const;
+  bool IsStatementTimeout() const;
+  bool IsCancel() const { return sqlstate() == "57014"; }
+  bool IsReadOnlyViolation() const { return sqlstate() == "25006"; }
+  // The statement cannot run inside a transaction block, or tried to end it.
+  bool NeedsOwnTransaction() const;
+  // It came from parsing, planning or binding. Only such errors can come from a stale prepared
+  // statement.
+  bool PrecedesExecution() const;
+  // The warning that a commit stopped waiting for its synchronous standby.
+  bool IsReplicationCut() const { return routine_ == "SyncRepWaitForLSN"; }
+
+  // Without the outcome, which depends on how far the call had come.
+  Failure ToFailure() const;
+
+ private:
+  bool Raised() const;  // by a RAISE statement, which may claim any SQLSTATE
+
+  v1::Diagnostic diagnostic_;
+  std::string context_;
+  std::string routine_;  // in PostgreSQL's source: unlike messages, never translated
+};
+
+// Notices travel in the response, so they may be longer than errors.
+v1::Diagnostic ReadNotice(const pg_result* result);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_POSTGRES_SERVER_ERROR_H_

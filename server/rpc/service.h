@@ -1,0 +1,50 @@
+// The whole service, from its start to the end of its shutdown.
+#ifndef PGKEEL_SERVER_RPC_SERVICE_H_
+#define PGKEEL_SERVER_RPC_SERVICE_H_
+
+#include <memory>
+
+#include "server/config/config.h"
+#include "server/executor/executor.h"
+#include "server/pool/manager.h"
+#include "server/rpc/handlers.h"
+#include "server/rpc/transport.h"
+#include "server/runtime/workers.h"
+#include "server/telemetry/metrics.h"
+
+namespace pgkeel {
+
+class Service {
+ public:
+  Service(const Config& config, Log& log);
+
+  // Serves until SIGTERM or SIGINT. False, with the cause logged, if it could not start.
+  bool Run();
+
+ private:
+  bool Listen();
+  void OnSignal();
+  void OnStateChange(v1::LifecycleState state);
+  Task<> Serve();
+  Task<> ShutDown();
+  Wakeup::Awaiter Pause();
+
+  const Config& config_;
+  Log& log_;
+  Loop loop_;
+  Board board_;
+  Workers workers_;
+  PoolManager pools_;
+  Executor executor_;
+  Handlers handlers_;
+  std::unique_ptr<Transport> transport_;
+  std::unique_ptr<MetricsEndpoint> metrics_;
+  Wakeup signalled_;
+  int signals_ = 0;
+  TimePoint exit_by_ = kNever;
+  bool started_ = true;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_RPC_SERVICE_H_

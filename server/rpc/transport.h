@@ -1,0 +1,46 @@
+// gRPC's server and completion queue, with the health and reflection services.
+#ifndef PGKEEL_SERVER_RPC_TRANSPORT_H_
+#define PGKEEL_SERVER_RPC_TRANSPORT_H_
+
+#include <cstddef>
+#include <functional>
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "google/protobuf/descriptor.h"
+#include "server/config/config.h"
+#include "server/rpc/wire.h"
+#include "server/runtime/loop.h"
+
+namespace pgkeel {
+
+struct Route {
+  const google::protobuf::MethodDescriptor* method;
+  // Runs on the transport's one thread, so it must be quick.
+  std::function<void(const std::shared_ptr<Wire>&)> handle;
+};
+
+class Transport {
+ public:
+  // There must be a route for every method of pgkeel's services. Both start as not serving.
+  static absl::StatusOr<std::unique_ptr<Transport>> Listen(const Config& config, Loop& loop,
+                                                           std::vector<Route> routes);
+  virtual ~Transport() = default;
+
+  virtual int port() const = 0;
+
+  // For grpc.health.v1; the empty name stands for the whole server.
+  virtual void SetServing(const std::string& service, bool serving) = 0;
+
+  // Calls whose answer has not yet been handed to the network. Safe on any thread.
+  virtual std::size_t unanswered() const = 0;
+
+  // Closes the clients' connections, by force after `grace`. Blocks.
+  virtual void Stop(Duration grace) = 0;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_RPC_TRANSPORT_H_

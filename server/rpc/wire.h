@@ -1,0 +1,32 @@
+// One gRPC call, as the handlers see it: no gRPC types, and no completion queue.
+#ifndef PGKEEL_SERVER_RPC_WIRE_H_
+#define PGKEEL_SERVER_RPC_WIRE_H_
+
+#include <optional>
+#include <string>
+
+#include "server/executor/streams.h"
+#include "server/pool/call.h"
+
+namespace pgkeel {
+
+// As an Inlet, it gives a unary call's request at once. Inlet and Outlet need an attached call,
+// and so the loop; everything else may also be used on the thread that the call arrived on.
+class Wire : public Inlet, public Outlet {
+ public:
+  virtual TimePoint arrival() const = 0;
+  virtual std::optional<TimePoint> deadline() const = 0;
+  virtual std::string peer() const = 0;
+  virtual std::string Header(std::string_view name) const = 0;  // empty if absent
+
+  // Until it is called again with null, `call` is woken by each event and told if the caller goes.
+  virtual void Attach(Call* call) = 0;
+
+  // Exactly one of these ends the call. `response` is null for a stream.
+  virtual void Finish(const google::protobuf::Message* response) = 0;
+  virtual void Fail(const Failure& failure) = 0;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_RPC_WIRE_H_

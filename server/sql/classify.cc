@@ -1,0 +1,251 @@
+#include "server/sql/classify.h"
+
+#include <algorithm>
+#include <initializer_list>
+#include <vector>
+
+#include "absl/strings/ascii.h"
+#include "absl/strings/match.h"
+#include "server/sql/tokens.h"
+
+namespace pgkeel {
+namespace {
+
+using Scope = Classification::Scope;
+using Words = std::initializer_list<std::string_view>;
+
+constexpr std::size_t kMaxRememberedBytes = std::size_t{4} << 20;
+
+class Statement {
+ public:
+  explicit Statement(std::string_view sql) : tokens_(Tokenize(sql)) {}
+
+  const std::vector<Token>& tokens() const { return tokens_; }
+
+  // Whether token `i` is one of `words`. Any index is allowed, including one that wrapped below 0.
+  bool At(std::size_t i, Words words) const {
+    return i < tokens_.size() && std::ranges::find(words, tokens_[i].word) != words.end();
+  }
+
+  // Whether one of `words` is followed by one of `next`, or by anything if that is empty.
+  bool Has(Words words, Words next = {}) const {
+    for (std::size_t i = 0; i < tokens_.size(); ++i) {
+      if (At(i, words) && (next.size() == 0 || At(i + 1, next))) return true;
+    }
+    return false;
+  }
+
+ private:
+  std::vector<Token> tokens_;
+};
+
+bool HasSecondStatement(const Statement& s) {
+  if (s.At(0, {"create"}) && s.Has({"begin"}, {"atomic"})) return false;
+  int depth = 0;  // CREATE RULE has statements in parentheses
+  bool ended = false;
+  for (const Token& token : s.tokens()) {
+    if (token.Is(";")) {
+      ended = ended || depth == 0;
+    } else if (ended) {
+      return true;
+    }
+    if (token.Is("(")) ++depth;
+    if (token.Is(")")) --depth;
+  }
+  return false;
+}
+
+bool CopiesWithClient(const Statement& s) {
+  int depth = 0;
+  for (std::size_t i = 0; i < s.tokens().size(); ++i) {
+    if (s.At(i, {"("})) ++depth;
+    if (s.At(i, {")"})) --depth;
+    if (depth == 0 && s.At(i, {"from", "to"})) return s.At(i + 1, {"stdin", "stdout"});
+  }
+  return false;
+}
+
+// Whether a DO block's code has a COMMIT or ROLLBACK statement. One that is missed here, or that
+// sits in a procedure, is found when PostgreSQL objects to it.
+bool BlockCommits(const Statement& s) {
+  return std::ranges::any_of(s.tokens(), [](const Token& token) {
+    if (!token.text.starts_with('$')) return false;
+    const std::size_t open = token.text.find('$', 1) + 1;
+    const Statement code(
+        token.text.substr(open, token.text.rfind(token.text.substr(0, open)) - open));
+    for (std::size_t i = 1; i < code.tokens().size(); ++i) {
+      if (code.At(i, {"commit", "rollback"}) &&
+          code.At(i - 1, {";", "begin", "then", "else", "loop"})) {
+        return true;
+      }
+    }
+    return false;
+  });
+}
+
+bool StandsAlone(const Statement& s) {
+  if (s.At(0, {"create", "drop"}) && s.At(1, {"database", "tablespace"})) return true;
+  if (s.At(0, {"create", "drop"}) && s.Has({"index"}, {"concurrently"})) return true;
+  if (s.At(0, {"reindex"}) && s.Has({"concurrently"})) return true;
+  if (s.At(0, {"alter"}) && s.At(1, {"system"})) return true;
+  return s.At(0, {"vacuum"}) || (s.At(0, {"do"}) && BlockCommits(s));
+}
+
+Classification Restricted(Scope scope, std::string_view objection, std::string_view alternative) {
+  return {.scope = scope, .objection = objection, .alternative = alternative};
+}
+
+Classification ScopeOf(const Statement& s) {
+  constexpr std::string_view kUseTransaction = "Send it in a Transaction or an atomic Batch.";
+  if (s.tokens().empty()) {
+    return Restricted(Scope::kRefused, "The SQL is empty.", "Send one statement.");
+  }
+  if (HasSecondStatement(s)) {
+    return Restricted(Scope::kRefused, "The SQL holds more than one statement.",
+                      "Send each as its own Statement, in a Batch or a Transaction.");
+  }
+  if (s.At(0, {"savepoint", "release"}) ||
+      (s.At(0, {"rollback"}) && (s.At(1, {"to"}) || s.At(2, {"to"})))) {
+    return Restricted(Scope::kTransaction, "A savepoint ends with its transaction.",
+                      kUseTransaction);
+  }
+  if (s.At(0, {"declare", "fetch", "move", "close"})) {
+    return Restricted(Scope::kTransaction, "A cursor ends with its transaction.",
+                      "Use StreamQuery, or send it in a Transaction or an atomic Batch.");
+  }
+  if (s.At(0, {"begin", "start", "commit", "end", "rollback", "abort"}) ||
+      (s.At(0, {"prepare"}) && s.At(1, {"transaction"}))) {
+    return Restricted(Scope::kRefused, "Transactions are not begun or ended with SQL.",
+                      "Use the Transaction RPC and its commit and rollback steps, or a Batch.");
+  }
+  if (s.At(0, {"set"}) && s.At(1, {"transaction"})) {
+    return Restricted(Scope::kRefused, "A transaction's mode is fixed when it begins.",
+                      "Use options.isolation and options.read_only.");
+  }
+  if (s.At(0, {"set"}) && s.At(1, {"local", "constraints"}) && !s.At(2, {"."})) {
+    return Restricted(Scope::kTransaction,
+                      "SET LOCAL and SET CONSTRAINTS end with their transaction.",
+                      "Use options.settings, or send it in a Transaction or an atomic Batch.");
+  }
+  if (s.At(0, {"set", "reset"})) {
+    return Restricted(Scope::kRefused, "SET and RESET change a session, and calls have none.",
+                      "Use options.settings, or SET LOCAL in a Transaction or an atomic Batch.");
+  }
+  if (s.At(0, {"prepare", "execute", "deallocate"})) {
+    return Restricted(Scope::kRefused, "Prepared statements belong to a session.",
+                      "Send the SQL itself through Query with params; pgkeel prepares it for you.");
+  }
+  if (s.At(0, {"listen", "unlisten"})) {
+    return Restricted(Scope::kRefused, "LISTEN needs a session, and calls have none.",
+                      "Listen on a direct connection to PostgreSQL. NOTIFY works through Query.");
+  }
+  if (s.At(0, {"discard", "load"})) {
+    return Restricted(Scope::kRefused, "DISCARD and LOAD change a session, and calls have none.",
+                      "Leave it out: every Query starts clean. Preload libraries in PostgreSQL.");
+  }
+  if (s.At(0, {"copy"}) && CopiesWithClient(s)) {
+    return Restricted(Scope::kRefused, "COPY cannot read from or write to the client.",
+                      "Use Batch or array parameters to load rows, and StreamQuery to read them.");
+  }
+  return {.scope = StandsAlone(s) ? Scope::kStandalone : Scope::kAnywhere};
+}
+
+Complexity ComplexityOf(const Statement& s) {
+  Complexity complexity{
+      .several_tables = s.Has({"join"}) || s.At(0, {"merge"}),
+      .grouped = s.Has({"group"}, {"by"}),
+      .explain = s.At(0, {"explain"}),
+  };
+  // One for each open bracket. FROM also appears in functions, where no query has begun.
+  struct Level {
+    bool query = false;
+    bool in_table_list = false;
+    int tables = 0;
+  };
+  std::vector<Level> levels(1);
+  for (std::size_t i = 0; i < s.tokens().size(); ++i) {
+    Level& level = levels.back();
+    if (s.At(i, {"(", "["})) {
+      if (i > 0 && s.At(i + 1, {"select", "with"})) complexity.subquery = true;
+      levels.emplace_back();
+    } else if (s.At(i, {")", "]"})) {
+      if (levels.size() > 1) levels.pop_back();
+    } else if (s.At(i, {"select", "delete"})) {
+      level.query = true;
+      level.in_table_list = false;
+    } else if (s.At(i, {"update"}) && !s.At(i - 1, {"for", "key", "do", "on"})) {
+      level = {.query = true, .tables = 1};
+    } else if (s.At(i, {"where", "group", "having", "order", "window", "returning", "for", "on"})) {
+      level.in_table_list = false;
+    } else if ((level.query && s.At(i, {"from"}) &&
+                !(s.At(i - 1, {"distinct"}) && s.At(i - 2, {"is", "not"}))) ||
+               (level.in_table_list && s.At(i, {",", "using"}))) {
+      level.in_table_list = true;
+      if (++level.tables > 1) complexity.several_tables = true;
+    }
+  }
+  return complexity;
+}
+
+// PostgreSQL evaluates 'now'::timestamptz and its kin when it parses, so a prepared copy would
+// keep the first value.
+bool NamesTheCurrentTime(const Token& token) {
+  if (!token.word.empty() || token.text.starts_with('"')) return false;
+  std::string word;
+  for (const char c : std::string(token.text) + " ") {
+    if (absl::ascii_isalpha(c)) {
+      word += absl::ascii_tolower(c);
+      continue;
+    }
+    if (word == "now" || word == "today" || word == "tomorrow" || word == "yesterday") return true;
+    word.clear();
+  }
+  return false;
+}
+
+std::uint64_t FingerprintOf(const Statement& s) {
+  std::string shape;
+  for (const Token& token : s.tokens()) {
+    if (token.text.starts_with('"')) {
+      shape += token.text.substr(0, token.text.rfind('"'));
+    } else {
+      shape += token.word.empty() ? "?" : token.word;
+    }
+    shape += ' ';
+  }
+  return std::hash<std::string>{}(shape);
+}
+
+}  // namespace
+
+Classification Classify(std::string_view sql) {
+  const Statement s(sql);
+  Classification result = ScopeOf(s);
+  const bool selects_into = s.At(0, {"select"}) && s.Has({"into"});
+  result.changes_schema = selects_into || s.At(0, {"create", "alter", "drop", "do", "import"});
+  result.is_query =
+      s.At(0, {"select", "insert", "update", "delete", "merge", "with", "values", "table", "("});
+  result.cacheable = result.is_query && !selects_into && sql.size() <= kMaxScannedBytes &&
+                     std::ranges::none_of(s.tokens(), NamesTheCurrentTime);
+  result.changes_settings = s.At(0, {"set", "call"}) || s.Has({"set_config"}, {"("});
+  result.outlives_reset = s.Has({"setseed", "dblink_connect", "dblink_connect_u"}, {"("}) ||
+                          (s.At(0, {"set"}) && s.At(2, {"seed"}));
+  result.complexity = ComplexityOf(s);
+  result.explain_analyze = result.complexity.explain && s.Has({"analyze", "analyse"});
+  result.fingerprint = FingerprintOf(s);
+  return result;
+}
+
+Classification Classifier::Classify(const std::string& sql) {
+  if (sql.size() > kMaxScannedBytes) return pgkeel::Classify(sql);
+  if (const auto found = known_.find(sql); found != known_.end()) return found->second;
+  // Starting afresh costs the texts in use one scan each, and needs no bookkeeping on a hit.
+  if (bytes_ > kMaxRememberedBytes) {
+    known_.clear();
+    bytes_ = 0;
+  }
+  bytes_ += sql.size() + sizeof(*known_.begin());
+  return known_.emplace(sql, pgkeel::Classify(sql)).first->second;
+}
+
+}  // namespace pgkeel

@@ -1,0 +1,52 @@
+// What kind of statement a text is. Whatever is not recognised goes to PostgreSQL as it is.
+#ifndef PGKEEL_SERVER_SQL_CLASSIFY_H_
+#define PGKEEL_SERVER_SQL_CLASSIFY_H_
+
+#include <cstdint>
+#include <string>
+#include <string_view>
+#include <unordered_map>
+
+#include "server/policy/budget.h"
+
+namespace pgkeel {
+
+struct Classification {
+  enum class Scope : std::uint8_t {
+    kAnywhere,
+    kStandalone,   // refuses a transaction block, or commits by itself
+    kTransaction,  // pointless unless other statements follow in the same transaction
+    kRefused,      // needs a session, or is not one statement
+  };
+
+  Scope scope = Scope::kAnywhere;
+  // For kTransaction and kRefused: why not, and what to use instead. Static text.
+  std::string_view objection;
+  std::string_view alternative;
+
+  bool is_query = false;   // SELECT or DML, rather than a utility statement
+  bool cacheable = false;  // a prepared copy means the same later
+  bool changes_schema = false;
+  bool changes_settings = false;
+  bool outlives_reset = false;  // leaves session state that only closing the connection removes
+  bool explain_analyze = false;
+  Complexity complexity;
+  std::uint64_t fingerprint = 0;  // the same for texts that differ in constants, case or spacing
+};
+
+// `sql` must be UTF-8 without NUL.
+Classification Classify(std::string_view sql);
+
+// Classify, remembering recent texts in bounded memory.
+class Classifier {
+ public:
+  Classification Classify(const std::string& sql);
+
+ private:
+  std::unordered_map<std::string, Classification> known_;
+  std::size_t bytes_ = 0;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_SQL_CLASSIFY_H_

@@ -1,0 +1,111 @@
+#include "server/sql/tokens.h"
+
+#include <pg_query.h>
+
+#include <algorithm>
+
+#include "absl/strings/ascii.h"
+#include "scan.pb.h"
+
+namespace pgkeel {
+namespace {
+
+bool IsWordCharacter(char c) {
+  return absl::ascii_isalnum(c) || c == '_' || c == '$' || static_cast<unsigned char>(c) >= 0x80;
+}
+
+std::string WordOf(std::string_view text) {
+  const char first = text.front();
+  if (absl::ascii_isdigit(first) || first == '$' || first == '\'' || first == '"') return "";
+  if (!IsWordCharacter(first)) return {first};
+  std::string word(text.begin(), std::ranges::find_if_not(text, IsWordCharacter));
+  const std::string_view rest = text.substr(word.size());
+  if (word.size() == 1 && (rest.starts_with('\'') || rest.starts_with('&')))
+    return "";  // E'', U&""
+  absl::AsciiStrToLower(&word);
+  return word;
+}
+
+std::size_t ByteOffset(std::string_view text, int characters) {
+  std::size_t offset = 0;
+  for (; offset < text.size(); ++offset) {
+    if ((text[offset] & 0xc0) != 0x80 && characters-- == 0) break;
+  }
+  return offset;
+}
+
+// Shortens `text` to the part that scans.
+scan::Tokens Scan(std::string_view& text) {
+  scan::Tokens tokens;
+  // An error points at the bad token or, for a bad escape, into it; then the second error does.
+  for (int attempt = 0; attempt < 3; ++attempt) {
+    const PgQueryScanResult result = pg_query_scan(std::string(text).c_str());
+    const bool scanned = result.error == nullptr;
+    if (scanned) {
+      tokens.ParseFromArray(result.pbuf.data, static_cast<int>(result.pbuf.len));
+    } else {
+      text = text.substr(0, ByteOffset(text, std::max(result.error->cursorpos - 1, 0)));
+    }
+    pg_query_free_scan_result(result);
+    if (scanned) break;
+  }
+  return tokens;
+}
+
+// The length of the block comment that starts `sql`; these nest. Zero if it never ends.
+std::size_t BlockCommentLength(std::string_view sql) {
+  int depth = 0;
+  for (std::size_t i = 0; i + 1 < sql.size(); ++i) {
+    if (sql[i] == '/' && sql[i + 1] == '*') {
+      ++depth;
+      ++i;
+    } else if (sql[i] == '*' && sql[i + 1] == '/') {
+      if (--depth == 0) return i + 2;
+      ++i;
+    }
+  }
+  return 0;
+}
+
+}  // namespace
+
+std::string_view SkipFiller(std::string_view sql) {
+  while (!sql.empty()) {
+    std::size_t length = 0;
+    if (absl::ascii_isspace(sql.front()) || sql.front() == ';') {
+      length = 1;
+    } else if (sql.starts_with("--")) {
+      length = std::min(sql.find_first_of("\r\n"), sql.size());
+    } else if (sql.starts_with("/*")) {
+      length = BlockCommentLength(sql);
+    }
+    if (length == 0) break;
+    sql.remove_prefix(length);
+  }
+  return sql;
+}
+
+std::vector<Token> Tokenize(std::string_view sql) {
+  const std::string_view whole = SkipFiller(sql);
+  std::string_view text = whole.substr(0, kMaxScannedBytes);
+  const scan::Tokens scanned = Scan(text);
+  std::vector<Token> tokens;
+  for (int i = 0; i < scanned.tokens_size(); ++i) {
+    // The scanner's end offsets are wrong for some strings, so the next start stands in.
+    const std::size_t start = scanned.tokens(i).start();
+    const std::size_t end =
+        i + 1 < scanned.tokens_size() ? scanned.tokens(i + 1).start() : text.size();
+    if (start >= end || end > text.size()) continue;
+    const std::string_view token = text.substr(start, end - start);
+    if (token.starts_with("--") || token.starts_with("/*")) continue;
+    tokens.push_back({.word = WordOf(token), .text = token});
+  }
+  // The first word decides whether a statement may run at all, so it is never left out.
+  if (tokens.empty() && !whole.empty()) {
+    const std::string_view first = whole.substr(0, 64);
+    tokens.push_back({.word = WordOf(first), .text = first});
+  }
+  return tokens;
+}
+
+}  // namespace pgkeel

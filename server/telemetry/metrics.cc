@@ -1,0 +1,169 @@
+#include "server/telemetry/metrics.h"
+
+#include <prometheus/collectable.h>
+#include <prometheus/exposer.h>
+#include <prometheus/metric_family.h>
+
+#include <limits>
+#include <utility>
+#include <vector>
+
+namespace pgkeel {
+namespace {
+
+using Labels = std::vector<prometheus::ClientMetric::Label>;
+using prometheus::MetricType;
+
+double Seconds(std::chrono::duration<double> time) { return time.count(); }
+
+// One scrape. Each sample joins the family that was opened last.
+class Page {
+ public:
+  Page& Gauge(const char* name, const char* help) { return Open(name, help, MetricType::Gauge); }
+  Page& Counter(const char* name, const char* help) {
+    return Open(name, help, MetricType::Counter);
+  }
+  Page& Times(const char* name, const char* help) {
+    return Open(name, help, MetricType::Histogram);
+  }
+
+  Page& Add(std::integral auto value, Labels labels = {}) {
+    prometheus::ClientMetric& sample = Sample(std::move(labels));
+    sample.counter.value = sample.gauge.value = static_cast<double>(value);
+    return *this;
+  }
+
+  Page& Add(const Histogram& times, Labels labels = {}) {
+    auto& out = Sample(std::move(labels)).histogram;
+    out.sample_count = times.count;
+    out.sample_sum = Seconds(times.sum);
+    std::uint64_t below = 0;
+    for (std::size_t i = 0; i < Histogram::kBounds.size(); ++i) {
+      below += times.buckets.at(i);
+      out.bucket.push_back({below, Seconds(Histogram::kBounds.at(i))});
+    }
+    out.bucket.push_back({times.count, std::numeric_limits<double>::infinity()});
+    return *this;
+  }
+
+  std::vector<prometheus::MetricFamily> Take() { return std::move(families_); }
+
+ private:
+  Page& Open(const char* name, const char* help, MetricType type) {
+    families_.push_back({.name = std::string("pgkeel_") + name, .help = help, .type = type});
+    return *this;
+  }
+
+  prometheus::ClientMetric& Sample(Labels labels) {
+    prometheus::ClientMetric& sample = families_.back().metric.emplace_back();
+    sample.label = std::move(labels);
+    return sample;
+  }
+
+  std::vector<prometheus::MetricFamily> families_;
+};
+
+void AddPool(const PoolFigures& pool, Page& page) {
+  page.Gauge("pool_connections", "Open connections.")
+      .Add(pool.idle, {{"state", "idle"}})
+      .Add(pool.active, {{"state", "active"}});
+  page.Gauge("pool_min_connections", "The pool's minimum size.").Add(pool.min);
+  page.Gauge("pool_max_connections", "The pool's maximum size.").Add(pool.max);
+  page.Gauge("pool_waiters", "Calls waiting for a connection.").Add(pool.waiting);
+  page.Times("pool_acquisition_seconds", "The wait for each lease.").Add(pool.acquisitions);
+  page.Counter("pool_releases_total", "Leases returned.").Add(pool.releases);
+  page.Counter("pool_connects_total", "Attempts to open a connection.")
+      .Add(pool.opened, {{"result", "ok"}})
+      .Add(pool.failed_connects, {{"result", "failed"}});
+  page.Counter("pool_recycles_total", "Connections closed.");
+  for (std::size_t i = 0; i < kCloseReasonNames.size(); ++i) {
+    page.Add(pool.closed.at(i), {{"reason", std::string(kCloseReasonNames.at(i))}});
+  }
+  page.Counter("pool_resets_total", "Runs of ResetPool.").Add(pool.resets);
+  page.Counter("pool_leaks_total", "Leases held past their leak limit.").Add(pool.leaks);
+}
+
+void AddHealth(const HealthFigures& health, Page& page) {
+  page.Gauge("lifecycle_state", "1 for the current lifecycle state, 0 for the others.");
+  for (int state = 1; state <= v1::LifecycleState_MAX; ++state) {
+    page.Add(state == health.state, {{"state", Name(static_cast<v1::LifecycleState>(state))}});
+  }
+  page.Gauge("circuit_state", "1 for the breaker's current state, 0 for the others.");
+  for (int state = 1; state <= v1::CircuitState_MAX; ++state) {
+    page.Add(state == health.circuit, {{"state", Name(static_cast<v1::CircuitState>(state))}});
+  }
+  page.Counter("circuit_openings_total", "Times the breaker opened.").Add(health.circuit_openings);
+  page.Counter("health_check_failures_total", "Pings and validations that failed.")
+      .Add(health.failed_checks);
+  page.Times("recovery_seconds", "The time from turning unhealthy to being healthy again.")
+      .Add(health.recoveries);
+}
+
+void AddCalls(const Snapshot& snapshot, Page& page) {
+  page.Counter("calls_total", "Finished calls, by failure code or ok.");
+  for (std::size_t i = 0; i < kRpcNames.size(); ++i) {
+    for (int code = 0; code < v1::FailureCode_ARRAYSIZE; ++code) {
+      page.Add(snapshot.calls.at(i).by_code.at(code),
+               {{"rpc", std::string(kRpcNames.at(i))},
+                {"code", Name(static_cast<v1::FailureCode>(code))}});
+    }
+  }
+  page.Times("call_duration_seconds", "The time from a call's arrival to its answer.");
+  for (std::size_t i = 0; i < kRpcNames.size(); ++i) {
+    page.Add(snapshot.calls.at(i).durations, {{"rpc", std::string(kRpcNames.at(i))}});
+  }
+  page.Counter("statement_cache_lookups_total", "Cacheable statements sent.")
+      .Add(snapshot.cache_hits, {{"result", "hit"}})
+      .Add(snapshot.cache_misses, {{"result", "miss"}});
+}
+
+class BoardCollector final : public prometheus::Collectable {
+ public:
+  explicit BoardCollector(const Board& board) : board_(board) {}
+
+  std::vector<prometheus::MetricFamily> Collect() const override {
+    const Snapshot snapshot = board_.Read();
+    Page page;
+    page.Gauge("build_info", "Always 1.").Add(1, {{"version", PGKEEL_VERSION}});
+    AddPool(snapshot.pool, page);
+    AddHealth(snapshot.health, page);
+    AddCalls(snapshot, page);
+    return page.Take();
+  }
+
+ private:
+  const Board& board_;
+};
+
+class Exposed final : public MetricsEndpoint {
+ public:
+  Exposed(const ListenAddress& address, const Board& board)
+      : collector_(std::make_shared<BoardCollector>(board)),
+        // The time limit keeps silent clients from occupying the few threads.
+        exposer_(std::vector<std::string>{"listening_ports", address.ToString(), "num_threads", "4",
+                                          "request_timeout_ms", "2000"}) {
+    exposer_.RegisterCollectable(collector_);
+  }
+
+  int port() const override { return exposer_.GetListeningPorts().front(); }
+
+ private:
+  std::shared_ptr<BoardCollector> collector_;
+  prometheus::Exposer exposer_;
+};
+
+}  // namespace
+
+absl::StatusOr<std::unique_ptr<MetricsEndpoint>> MetricsEndpoint::Listen(
+    const ListenAddress& address, const Board& board) {
+  try {
+    return std::make_unique<Exposed>(address, board);
+  } catch (const std::exception&) {
+    return absl::UnavailableError(
+        "Cannot serve metrics on " + address.ToString() +
+        ": the port is in use or the address is not this machine's. Change "
+        "PGKEEL_METRICS_LISTEN, or set it to off.");
+  }
+}
+
+}  // namespace pgkeel

@@ -1,0 +1,25 @@
+// Serves the board to Prometheus at /metrics.
+#ifndef PGKEEL_SERVER_TELEMETRY_METRICS_H_
+#define PGKEEL_SERVER_TELEMETRY_METRICS_H_
+
+#include <memory>
+
+#include "absl/status/statusor.h"
+#include "server/config/config.h"
+#include "server/telemetry/board.h"
+
+namespace pgkeel {
+
+class MetricsEndpoint {
+ public:
+  // `board` must outlive the endpoint.
+  static absl::StatusOr<std::unique_ptr<MetricsEndpoint>> Listen(const ListenAddress& address,
+                                                                 const Board& board);
+  virtual ~MetricsEndpoint() = default;
+
+  virtual int port() const = 0;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_TELEMETRY_METRICS_H_

@@ -1,0 +1,112 @@
+#include "server/telemetry/reports.h"
+
+#include <algorithm>
+#include <vector>
+
+namespace pgkeel {
+namespace {
+
+template <typename Proto>
+void SetSecondsAndNanos(Duration time, Proto& out) {
+  out.set_seconds(time / 1s);
+  out.set_nanos(static_cast<std::int32_t>((time % 1s).count()));
+}
+
+void SetTimestamp(TimePoint time, const Instant& now, google::protobuf::Timestamp& out) {
+  SetSecondsAndNanos(now.wall.time_since_epoch() - (now.monotonic - time), out);
+}
+
+v1::PoolStats ReportPool(const Snapshot& snapshot, const Instant& now) {
+  const PoolFigures& pool = snapshot.pool;
+  v1::PoolStats out;
+  out.set_total_connections(pool.idle + pool.active);
+  out.set_idle_connections(pool.idle);
+  out.set_active_connections(pool.active);
+  out.set_waiting_requests(pool.waiting);
+  out.set_total_acquisitions(pool.acquisitions.count);
+  out.set_total_releases(pool.releases);
+  const auto mean = pool.acquisitions.sum / std::max<std::uint64_t>(pool.acquisitions.count, 1);
+  SetDuration(std::chrono::round<Duration>(mean), *out.mutable_avg_acquisition_time());
+  out.set_peak_active_connections(pool.peak_active);
+  SetDuration(pool.peak_wait, *out.mutable_peak_wait_time());
+  SetTimestamp(snapshot.created, now, *out.mutable_pool_created_at());
+  if (const auto& check = snapshot.health.last_check) {
+    SetTimestamp(*check, now, *out.mutable_last_health_check());
+  }
+  out.set_min_connections(pool.min);
+  out.set_max_connections(pool.max);
+  return out;
+}
+
+double UptimePercent(const HealthFigures& health, TimePoint now) {
+  if (!health.started) return 0;
+  const TimePoint from = std::max(*health.started, now - 1h);
+  Duration down{};
+  for (const Outage& outage : health.outages) {
+    down += std::max<Duration>(std::min(outage.end, now) - std::max(outage.start, from), 0s);
+  }
+  const std::chrono::duration<double> span = std::max<Duration>(now - from, 1ns);
+  return 100 * (1 - down / span);
+}
+
+}  // namespace
+
+void SetDuration(Duration time, google::protobuf::Duration& out) { SetSecondsAndNanos(time, out); }
+
+v1::HealthResponse ReportHealth(const Snapshot& snapshot, const Instant& now) {
+  const HealthFigures& health = snapshot.health;
+  v1::HealthResponse out;
+  out.set_state(health.state);
+  out.set_reason(health.reason);
+  out.set_circuit(health.circuit);
+  if (const TimePoint next = std::min(health.next_ping, health.next_connect); next != kNever) {
+    SetDuration(std::max(next, now.monotonic) - now.monotonic, *out.mutable_next_probe_in());
+  }
+  if (!health.ping_latencies.empty()) {
+    SetDuration(health.ping_latencies.back(), *out.mutable_latency());
+    std::vector<Duration> sorted(health.ping_latencies.begin(), health.ping_latencies.end());
+    std::ranges::sort(sorted);
+    SetDuration(sorted[(sorted.size() * 95 - 1) / 100], *out.mutable_latency_p95());
+  }
+  *out.mutable_pool() = ReportPool(snapshot, now);
+  out.set_recent_failures(static_cast<std::uint32_t>(std::ranges::count_if(
+      health.failure_expiries, [&](TimePoint expiry) { return expiry > now.monotonic; })));
+  out.set_consecutive_failures(health.consecutive_failures);
+  if (health.last_success) SetTimestamp(*health.last_success, now, *out.mutable_last_success());
+  if (health.last_failure) SetTimestamp(*health.last_failure, now, *out.mutable_last_failure());
+  out.set_last_error(health.last_error);
+  out.set_uptime_percent_1h(UptimePercent(health, now.monotonic));
+  return out;
+}
+
+v1::StatsResponse ReportStats(const Snapshot& snapshot, const Instant& now) {
+  v1::StatsResponse out;
+  *out.mutable_pool() = ReportPool(snapshot, now);
+  out.set_state(snapshot.health.state);
+  out.set_circuit(snapshot.health.circuit);
+  for (const CallFigures& rpc : snapshot.calls) {
+    for (int code = 0; code < v1::FailureCode_ARRAYSIZE; ++code) {
+      const std::uint64_t count = rpc.by_code.at(code);
+      if (count > 0) (*out.mutable_calls())[Name(static_cast<v1::FailureCode>(code))] += count;
+    }
+  }
+  for (std::size_t reason = 0; reason < kCloseReasonNames.size(); ++reason) {
+    const std::uint64_t count = snapshot.pool.closed.at(reason);
+    if (count > 0) (*out.mutable_recycles())[std::string(kCloseReasonNames.at(reason))] = count;
+  }
+  for (const StateChange& change : snapshot.health.changes) {
+    v1::StateChange& entry = *out.add_state_changes();
+    SetTimestamp(change.time, now, *entry.mutable_time());
+    entry.set_previous(change.previous);
+    entry.set_state(change.state);
+    entry.set_reason(change.reason);
+  }
+  out.set_statement_cache_hits(snapshot.cache_hits);
+  out.set_statement_cache_misses(snapshot.cache_misses);
+  out.set_leaks(snapshot.pool.leaks);
+  out.set_failed_health_checks(snapshot.health.failed_checks);
+  out.set_pool_resets(snapshot.pool.resets);
+  return out;
+}
+
+}  // namespace pgkeel

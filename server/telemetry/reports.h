@@ -1,0 +1,25 @@
+// The answers of Health and Stats, made from a snapshot.
+#ifndef PGKEEL_SERVER_TELEMETRY_REPORTS_H_
+#define PGKEEL_SERVER_TELEMETRY_REPORTS_H_
+
+#include <chrono>
+
+#include "pgkeel/v1/health.pb.h"
+#include "server/telemetry/board.h"
+
+namespace pgkeel {
+
+// One instant on both clocks, which turns the snapshot's monotonic times into timestamps.
+struct Instant {
+  TimePoint monotonic = Clock::now();
+  std::chrono::system_clock::time_point wall = std::chrono::system_clock::now();
+};
+
+v1::HealthResponse ReportHealth(const Snapshot& snapshot, const Instant& now);
+v1::StatsResponse ReportStats(const Snapshot& snapshot, const Instant& now);
+
+void SetDuration(Duration time, google::protobuf::Duration& out);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_TELEMETRY_REPORTS_H_
