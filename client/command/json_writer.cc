@@ -36,7 +36,14 @@ void MoveCharacter(std::string_view& text, std::string& out) {
 
 void AppendString(std::string_view text, std::string& out) {
   out += '"';
-  while (!text.empty()) {
+  while (true) {
+    const auto plain =
+        std::ranges::find_if(text,
+                             [](char c) { return c < ' ' || c > '~' || c == '"' || c == '\\'; }) -
+        text.begin();
+    out += text.substr(0, plain);
+    text.remove_prefix(plain);
+    if (text.empty()) break;
     const char c = text.front();
     if (c == '\n' || c == '\r' || c == '\t') {
       out += '\\';

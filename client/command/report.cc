@@ -40,7 +40,7 @@ std::string OutcomeField(v1::Outcome outcome) {
 
 std::string Shown(const google::protobuf::Duration& duration) {
   return FormatDuration(std::chrono::seconds(duration.seconds()) +
-                        std::chrono::nanoseconds(duration.nanos()));
+                        std::chrono::microseconds(duration.nanos() / 1000));
 }
 
 }  // namespace
@@ -50,10 +50,11 @@ std::string FailureReport(const v1::Failure& failure, std::string_view location)
   std::string report =
       fmt::format("pgkeel: [{}] {}", Name(failure.code()), Lines(failure.message()));
   report += location;
-  if (failure.message().find(postgres.message()) == std::string::npos) {
-    report += Field("PostgreSQL", postgres.message());
-  }
-  report += Field("SQLSTATE", postgres.sqlstate());
+  const auto unsaid = [&](const std::string& text) {
+    return failure.message().find(text) == std::string::npos ? text : "";
+  };
+  report += Field("PostgreSQL", unsaid(postgres.message()));
+  report += Field("SQLSTATE", unsaid(postgres.sqlstate()));
   report += Field("Detail", postgres.detail());
   if (postgres.hint() != failure.suggestion()) report += Field("Hint", postgres.hint());
   report += OutcomeField(failure.outcome());

@@ -165,6 +165,10 @@ ExitCode RunQuery(const Client& client, const Arguments& arguments, const Source
 
 ExitCode RunScript(const Client& client, const Arguments& arguments, const Source& source,
                    Output& out, Output& err) {
+  // It is what a failed export leaves. A file of comments is taken to be empty on purpose.
+  if (source.text.find_first_not_of(" \t\r\n") == std::string::npos) {
+    return ReportBadInput(source.name + " is empty", err);
+  }
   const std::variant<Script, SqlProblem> parsed = ParseScript(source.text);
   if (const SqlProblem* problem = std::get_if<SqlProblem>(&parsed)) {
     err.Print(fmt::format("pgkeel: {}: {}\n{}Nothing was run.\n", source.Place(problem->offset),

@@ -12,6 +12,7 @@
 #include <utility>
 
 #include "absl/cleanup/cleanup.h"
+#include "absl/strings/str_replace.h"
 #include "client/command/display_width.h"
 #include "text/text_file.h"
 #include "text/utf8.h"
@@ -53,7 +54,10 @@ std::size_t WithinText(std::string_view text, std::size_t offset) {
 std::string Shown(std::string_view text) {
   std::string spaced(text);
   std::ranges::replace(spaced, '\t', ' ');
-  return Printable(spaced);
+  // They come with pasted text and joined files, and PostgreSQL reads them as letters.
+  return absl::StrReplaceAll(Printable(spaced), {{"\u00a0", "<no-break space>"},
+                                                 {"\u200b", "<zero-width space>"},
+                                                 {"\ufeff", "<byte-order mark>"}});
 }
 
 }  // namespace

@@ -17,7 +17,11 @@ constexpr std::size_t kBlockBytes = std::size_t{1} << 20;
 constexpr std::size_t kMaxColumnWidth = 120;
 
 struct Cell {
-  explicit Cell(std::string_view raw) : text(Printable(raw)), width(DisplayWidth(text)) {}
+  explicit Cell(std::string raw) : text(std::move(raw)), width(text.size()) {
+    if (std::ranges::all_of(text, [](char c) { return c >= ' ' && c <= '~'; })) return;
+    text = Printable(text);
+    width = DisplayWidth(text);
+  }
 
   std::string text;
   std::size_t width;

@@ -25,6 +25,8 @@ using std::chrono::nanoseconds;
 // Watching a channel's state cannot be interrupted, so it is done in slices.
 constexpr nanoseconds kStopCheckInterval = std::chrono::milliseconds(50);
 
+constexpr int kReadAheadBytes = 4 << 20;
+
 // Keeps a huge duration, such as nanoseconds::max(), from overflowing a time point.
 nanoseconds Bounded(nanoseconds duration) {
   return std::clamp<nanoseconds>(duration, nanoseconds::zero(), std::chrono::days(365));
@@ -86,6 +88,11 @@ class Channel {
       arguments.SetMaxReceiveMessageSize(-1);  // the service's own limit holds
       arguments.SetInt(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1);
       arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
+      // gRPC mistakes a slow reader for a long network path, and keeps widening its window: a
+      // large stream would pile up here instead of waiting in PostgreSQL. The price of a fixed
+      // window is throughput on a path that really is long.
+      arguments.SetInt(GRPC_ARG_HTTP2_BDP_PROBE, 0);
+      arguments.SetInt(GRPC_ARG_HTTP2_STREAM_LOOKAHEAD_BYTES, kReadAheadBytes);
       // A retry policy published in DNS could send a write twice.
       arguments.SetInt(GRPC_ARG_SERVICE_CONFIG_DISABLE_RESOLUTION, 1);
       current_ = grpc::CreateCustomChannel(options_.address, grpc::InsecureChannelCredentials(),
@@ -319,7 +326,7 @@ class GrpcCall final : public Call {
 
   v1::Failure Fail(v1::FailureCode code, std::string message, std::string suggestion) const {
     const bool repeatable = if_lost_ != v1::OUTCOME_UNKNOWN || read_only_;
-    if (!repeatable) suggestion = "Check whether it took effect before repeating it. " + suggestion;
+    if (!repeatable) suggestion += " First check whether the call took effect.";
     v1::Failure failure = MakeFailure(code, if_lost_, std::move(message), std::move(suggestion));
     failure.set_retryable(repeatable && (code == v1::FAILURE_CODE_CONNECTION_FAILED ||
                                          code == v1::FAILURE_CODE_TIMEOUT));
@@ -330,7 +337,7 @@ class GrpcCall final : public Call {
 
   v1::Failure Cancelled() const {
     return Fail(v1::FAILURE_CODE_CANCELLED, "The call was cancelled.",
-                "Run it again if it is still wanted.");
+                "Repeat it if it is still wanted.");
   }
 
   v1::Failure TimedOut(const std::string& when) const {

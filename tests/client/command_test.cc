@@ -121,8 +121,8 @@ TEST_F(CommandTest, UnusableInputExitsWithTwo) {
   for (const Finished& run :
        {Pgkeel({"query", "-f", folder().Path("missing")}), Pgkeel({"script", folder().path()}),
         Pgkeel({"query"}, "SELECT 'caf\xe9'"), Pgkeel({"query", "SELECT '\xff'"}),
-        Pgkeel({"query"}, ""), Pgkeel({"query", "SELECT 1; SELECT 2"}),
-        Pgkeel({"query", "BEGIN"})}) {
+        Pgkeel({"query"}, ""), Pgkeel({"script", "-"}, "\n"),
+        Pgkeel({"query", "SELECT 1; SELECT 2"}), Pgkeel({"query", "BEGIN"})}) {
     EXPECT_EQ(run.exit_code, 2) << run;
     EXPECT_THAT(run.err, StartsWith("pgkeel: "));
     EXPECT_EQ(run.out, "");
@@ -209,7 +209,7 @@ TEST_F(CommandTest, MemoryDoesNotGrowWithTheResultInAnyFormat) {
         },
         5min))
         << run.Err();
-    EXPECT_LT(run.PeakResidentBytes(), std::size_t{150} << 20) << format;
+    EXPECT_LT(run.PeakResidentBytes(), std::size_t{100} << 20) << format;
     run.Signal(SIGKILL);
     ASSERT_TRUE(Eventually([&] { return Running("pg_sleep") == 0; }));
   }

@@ -156,6 +156,10 @@ TEST(Source, TheCaretStandsUnderThePlaceDespiteWideAndControlCharacters) {
             "                ^\n");
 }
 
+TEST(Source, AnInvisibleCharacterIsNamed) {
+  EXPECT_THAT(Source{.text = "SELECT\u00a01"}.Excerpt(0), HasSubstr("SELECT<no-break space>1"));
+}
+
 TEST(Source, ALongLineIsCutAroundThePlace) {
   const Source source{.text = std::string(500, 'a') + "X" + std::string(500, 'b')};
   EXPECT_EQ(source.Excerpt(500), "    ..." + std::string(50, 'a') + "X" + std::string(21, 'b') +
