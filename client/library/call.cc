@@ -145,8 +145,9 @@ class GrpcCall final : public Call {
 
   Expected<void> Connect() {
     // gRPC reads a socket only while some call waits. Let it see a close that came since the last
-    // one, or this call would be sent into a dead connection and its outcome be unknown.
-    Poll(nanoseconds::zero());
+    // one, or this call would be sent into a dead connection and its outcome be unknown. A poll
+    // handles one event, and a close may be behind a wake-up or a GOAWAY.
+    for (int i = 0; i < 4; ++i) Poll(nanoseconds::zero());
     connection_ = channel_->Get();
     const nanoseconds limit = channel_->options().connect_timeout;
     while (true) {

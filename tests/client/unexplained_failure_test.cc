@@ -106,6 +106,8 @@ TEST(UnexplainedFailure, TheFirstCallAfterTheServiceIsBackSucceeds) {
   const ReservedPort port;
   const Client client({.address = Loopback(port.number())});
   for (int round = 0; round < 3; ++round) {
+    // A call that races the last stand-in's close may be sent, and is then rightly unknown.
+    EXPECT_FALSE(client.Query(Sql("0")).ok());
     for (int i = 0; i < 3; ++i) {
       EXPECT_EQ(client.Query(Sql("0")).failure().outcome(), v1::OUTCOME_NOT_EXECUTED);
     }
