@@ -60,6 +60,7 @@ int Main(const std::vector<std::string>& arguments) {
   PrepareProcess(loaded.libpq_variables);
 
   Log log(loaded.config.log);
+  log.CaptureStderr();
   for (const std::string& warning : loaded.warnings) log.Warn("configuration", warning);
   Service service(loaded.config, log);
   const int code = service.Run() ? 0 : kExitCannotStart;

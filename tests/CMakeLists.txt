@@ -12,7 +12,10 @@ pgkeel_library(pgkeel_test_support support
          absl::statusor absl::strings Threads::Threads
   PRIVATE nlohmann_json::nlohmann_json)
 target_precompile_headers(pgkeel_test_support PRIVATE support/precompiled.h)
+add_library(pgkeel_stuck_resolver MODULE support/resolver/stuck_resolver.cc)
+add_dependencies(pgkeel_test_support pgkeel_stuck_resolver)
 set_property(SOURCE support/paths.cc PROPERTY COMPILE_DEFINITIONS
+  PGKEEL_STUCK_RESOLVER="$<TARGET_FILE:pgkeel_stuck_resolver>"
   PGKEEL_BINARY_FOLDER="${CMAKE_RUNTIME_OUTPUT_DIRECTORY}"
   PGKEEL_SOURCE_FOLDER="${PROJECT_SOURCE_DIR}")
 
@@ -51,7 +54,7 @@ function(pgkeel_suite folder)
 endfunction()
 
 pgkeel_suite(faults SHARDS 4 RUNS pgkeel-server)
-pgkeel_suite(integration SHARDS 2 RUNS pgkeel-server)
+pgkeel_suite(integration SHARDS 2 RUNS pgkeel-server pgkeel)
 pgkeel_suite(client SHARDS 1 LINKS pgkeel_client pgkeel_command nlohmann_json::nlohmann_json
   RUNS pgkeel-server pgkeel)
 pgkeel_suite(unit SHARDS 1 LINKS pgkeel_server_libraries)

@@ -60,7 +60,7 @@ void Exchange::Set(std::uint32_t index, const char* name, const std::string& val
   Parameters parameters;
   parameters.AddText(name).AddText(value.c_str());
   if (use_cache_ && local) {
-    pipeline().SendCached(step, sql, parameters, sql);
+    pipeline().SendCached(step, sql, parameters, {.key = sql, .own = true});
   } else {
     pipeline().Send(step, sql, parameters);
   }
@@ -74,13 +74,15 @@ std::string Exchange::CacheKey(const PlannedStatement& statement) const {
   for (const TypeOid type : statement.shape.types) {
     key += type == 0 ? '?' : static_cast<char>('b' + (type == kByteaArrayOid ? 1 : 0));
   }
-  return key.append(1, '\0').append(setup_.cache_context);
+  key.append(1, '\0').append(setup_.cache_context);
+  if (meaning_changes_ > 0) key += std::to_string(meaning_changes_);
+  return key;
 }
 
 bool Exchange::NeedsDescription(const PlannedStatement& statement, const RowSink& sink) {
   if (sink.needs_types_first()) return true;
   if (!statement.shape.needs_delimiters) return false;
-  return !use_cache_ || changed_meaning_ || !statement.kind.cacheable ||
+  return !use_cache_ || meaning_changes_ > 0 || !statement.kind.cacheable ||
          pipeline().cache().FindDelimiters(CacheKey(statement)) == nullptr;
 }
 
@@ -104,7 +106,7 @@ Task<bool> Exchange::Describe(const PlannedStatement& statement, std::uint32_t i
   for (int i = 0; i < description.parameters(); ++i) {
     delimiters += types.DecodingOf(description.ParameterType(i)).delimiter;
   }
-  if (statement.shape.needs_delimiters && statement.kind.cacheable && !changed_meaning_) {
+  if (statement.shape.needs_delimiters && statement.kind.cacheable && meaning_changes_ == 0) {
     pipeline().cache().SaveDelimiters(CacheKey(statement), delimiters);
   }
   delimiters_ = std::move(delimiters);
@@ -125,17 +127,20 @@ Task<bool> Exchange::LookUpTypes(const std::set<TypeOid>& types, std::uint32_t i
 void Exchange::Execute(const PlannedStatement& statement, std::uint32_t index, bool standalone) {
   const v1::Statement& request = *statement.request;
   const Step step{.role = Role::kStatement, .statement = index};
-  const bool cached = use_cache_ && !changed_meaning_ && statement.kind.cacheable;
-  std::string key = cached ? CacheKey(statement) : "";
+  const bool cached = use_cache_ && statement.kind.cacheable;
+  CacheRequest cache{.key = cached ? CacheKey(statement) : "",
+                     .types_named = statement.kind.casts_parameters,
+                     .repeats = statement.repeats,
+                     .this_flight_only = meaning_changes_ > 0};
   if (cached && statement.shape.needs_delimiters && !delimiters_) {
-    if (const std::string* known = pipeline().cache().FindDelimiters(key)) delimiters_ = *known;
+    if (const auto* known = pipeline().cache().FindDelimiters(cache.key)) delimiters_ = *known;
     from_cache_.insert(index);
   }
   const Parameters parameters(request.params(), statement.shape,
                               std::exchange(delimiters_, std::nullopt).value_or(""));
   if (cached) {
     const auto entry =
-        pipeline().SendCached(step, request.sql().c_str(), parameters, std::move(key));
+        pipeline().SendCached(step, request.sql().c_str(), parameters, std::move(cache));
     ++(entry && !entry->is_new ? cache_hits_ : cache_misses_);
     if (entry && entry->is_old) from_cache_.insert(index);
   } else {
@@ -144,7 +149,7 @@ void Exchange::Execute(const PlannedStatement& statement, std::uint32_t index, b
   progress_.Sent(index, standalone);
   lease_.CountQuery();
   changed_schema_ |= statement.kind.changes_schema;
-  changed_meaning_ |= statement.kind.changes_schema || statement.kind.changes_settings;
+  if (statement.kind.changes_schema || statement.kind.changes_settings) ++meaning_changes_;
   if (statement.kind.outlives_reset) connection().Taint();
 }
 

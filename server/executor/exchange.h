@@ -97,7 +97,7 @@ class Exchange {
   std::optional<ServerError> error_;
   Step error_step_{Role::kSync};
   std::optional<Failure> halt_;
-  TimePoint halted_at_ = kNever;
+  TimePoint heard_at_ = kNever;  // the halt, or the last reply since
   bool out_of_time_ = false;
   bool should_move_ = false;
   Duration statement_timeout_{};
@@ -105,7 +105,7 @@ class Exchange {
   bool opened_ = false;  // this attempt's first Begin has been sent
   bool use_cache_ = true;
   bool changed_schema_ = false;
-  bool changed_meaning_ = false;        // of texts: prepared copies from before no longer apply
+  int meaning_changes_ = 0;             // statements after which a text may mean something else
   std::set<std::uint32_t> from_cache_;  // statements that relied on what an earlier flight learnt
   std::uint64_t cache_hits_ = 0;
   std::uint64_t cache_misses_ = 0;

@@ -23,7 +23,7 @@ Task<bool> Exchange::Fly(RowSink& sink) {
     } else {
       // The replies are still read, since they say whether the work was committed after all.
       const TimePoint give_up = std::min(
-          {budget_.answer(), call_.answer_by(), halted_at_ + context_.config.time.stall_timeout});
+          {budget_.answer(), call_.answer_by(), heard_at_ + context_.config.time.stall_timeout});
       wake = std::min(give_up, progress_.outstanding() ? pipeline().Cancel(now) : kNever);
       if (now >= give_up) co_return false;
     }
@@ -38,6 +38,7 @@ bool Exchange::Read(RowSink& sink) {
     if (sink.congested()) return false;
     std::optional<Reply> reply = connection().Poll();
     if (!reply) return false;
+    if (halt_) heard_at_ = Clock::now();
     const Role role = reply->step().role;
     switch (reply->kind()) {
       case Reply::Kind::kRow:
@@ -88,9 +89,10 @@ void Exchange::OnError(const Reply& reply) {
   const ServerError& error = error_.emplace(reply.result());
   error_step_ = step;
   if (error.FromMiddlebox()) return;
+  const bool internal = error.sqlstate().starts_with("XX");  // which can strike at any point
   progress_.Failed({.step = step,
                     .ends_session = error.EndsSession(),
-                    .precedes_execution = error.PrecedesExecution() && error.sqlstate() < "XX"});
+                    .precedes_execution = error.PrecedesExecution() && !internal});
 }
 
 bool Exchange::CheckHalt(TimePoint limit) {
@@ -105,8 +107,9 @@ bool Exchange::CheckHalt(TimePoint limit) {
 }
 
 void Exchange::Halt(Failure why) {
+  if (halt_) return;
   halt_ = std::move(why);
-  halted_at_ = Clock::now();
+  heard_at_ = Clock::now();
 }
 
 bool Exchange::CanContinue() {

@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <unordered_map>
 #include <utility>
 
 #include "server/executor/collector.h"
@@ -70,6 +71,7 @@ Task<Fallible<std::vector<PlannedStatement>>> Executor::PlanBatch(Call& call,
   }
   std::vector<PlannedStatement> statements;
   statements.reserve(count);
+  std::unordered_map<std::string_view, std::size_t> first_uses;
   TimePoint yield_at = Clock::now() + kPlanningSlice;
   for (const v1::Statement& given : request.statements()) {
     auto statement = PlanStatement(given, !request.independent(), classifier_);
@@ -77,6 +79,8 @@ Task<Fallible<std::vector<PlannedStatement>>> Executor::PlanBatch(Call& call,
       statement.failure().set_statement_index(static_cast<std::uint32_t>(statements.size()));
       co_return std::move(statement.failure());
     }
+    const auto [first, is_first] = first_uses.emplace(given.sql(), statements.size());
+    if (!is_first) statements[first->second].repeats = statement->repeats = true;
     statements.push_back(std::move(*statement));
     if (Clock::now() < yield_at) continue;
     co_await call.wakeup().WaitUntil(yield_at);

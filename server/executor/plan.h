@@ -31,6 +31,7 @@ struct PlannedStatement {
   const v1::Statement* request;  // outlives the plan
   Classification kind;
   ParameterShape shape;
+  bool repeats = false;  // another statement of its batch has the same SQL
 };
 
 using Statements = std::span<const PlannedStatement>;

@@ -36,7 +36,7 @@ Failure InvalidRequest(std::string message, std::string suggestion) {
 }
 
 Failure RanPast(const Budget& budget) {
-  return Transient(v1::FAILURE_CODE_TIMEOUT, "The call ran past " + budget.Describe() + ".",
+  return Transient(v1::FAILURE_CODE_TIMEOUT, "The work ran past " + budget.Describe() + ".",
                    budget.Advice());
 }
 

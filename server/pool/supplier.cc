@@ -94,6 +94,10 @@ Task<> Supplier::Attempt(std::shared_ptr<Round> round) {
   }
   if (current && round->pending == 0 && round->error) {
     if (during_shortage && !round->probe) retrying_ = false;
+    // Connections die one after another, and the rounds that replace them all meet one outage.
+    const bool old_news = !during_shortage && pool_.shortage() &&
+                          vitals_.lifecycle().state() == v1::LIFECYCLE_STATE_UNHEALTHY;
+    if (!old_news) vitals_.ConnectFailed(pool_.size(), round->error->cause);
     RoundFailed(*round->error, round->probe);
   }
   Advance(Clock::now());
@@ -111,7 +115,6 @@ void Supplier::RoundFailed(const ConnectError& error, bool probe) {
               fmt::format("Attempt {} to connect failed: {}", failed_attempts_, error.cause),
               {{"attempt", failed_attempts_}, {"retry_in_seconds", delay}});
   }
-  vitals_.ConnectFailed(pool_.size(), error.cause);
   pool_.SetShortage(Shortage{.error = error, .retry_at = retrying_ ? Clock::now() : retry_at_});
 }
 

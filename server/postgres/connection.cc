@@ -99,9 +99,10 @@ void Connection::SendLookUp(Step step, const std::set<TypeOid>& types) {
 
 void Connection::SendReset() {
   for (const char* sql : kResetCommands) {
-    pipeline_->SendCached({.role = Role::kReset}, sql, {}, sql);
+    pipeline_->SendCached({.role = Role::kReset}, sql, {}, {.key = sql, .own = true});
   }
-  pipeline_->SendCached({.role = Role::kResetCheck}, kResetCheck, {}, kResetCheck);
+  pipeline_->SendCached({.role = Role::kResetCheck}, kResetCheck, {},
+                        {.key = kResetCheck, .own = true});
 }
 
 void Connection::SendFullReset() {

@@ -105,6 +105,43 @@ class Inspection {
   bool has_others_ = false;  // neither bytes nor NULL
 };
 
+bool IsPlainNumber(std::string_view text) {
+  if (text.starts_with('-')) text.remove_prefix(1);
+  const bool padded = text.size() > 1 && text[0] == '0' && text[1] != '.';
+  return !text.empty() && text.front() != '.' && text.back() != '.' && !padded &&
+         text.find_first_not_of("0123456789.") == std::string_view::npos;
+}
+
+// Whether the type would write `text` back as it is. False is always safe.
+bool ReadsBack(std::string_view text, TypeOid type) {
+  switch (type) {
+    case 25:    // text
+    case 1043:  // varchar
+    case 1009:  // text[]
+    case 1015:  // varchar[]
+    case kByteaArrayOid:
+      return true;
+    case 16:  // bool
+      return text == "true" || text == "false";
+    case 20:    // int8
+    case 21:    // int2
+    case 23:    // int4
+    case 1700:  // numeric
+      return IsPlainNumber(text);
+    case 1005:  // int2[]
+    case 1007:  // int4[]
+    case 1016:  // int8[]
+      return text.find_first_not_of("{},-0123456789") == std::string_view::npos &&
+             text.find(",0") == std::string_view::npos && !text.starts_with("{0");
+    case 2950:  // uuid
+      return text.size() == 36 && text[8] == '-' && text[13] == '-' && text[18] == '-' &&
+             text[23] == '-' &&
+             text.find_first_not_of("0123456789abcdef-") == std::string_view::npos;
+    default:
+      return false;
+  }
+}
+
 }  // namespace
 
 Fallible<ParameterShape> CheckParameters(const Values& values) {
@@ -144,6 +181,15 @@ Parameters::Parameters(const Values& values, const ParameterShape& shape,
       AddText(encoded_.emplace_front(EncodeScalar(value)).c_str());
     }
   }
+}
+
+bool Parameters::UnalteredBy(const std::vector<TypeOid>& types) const {
+  if (types.size() != values_.size()) return false;
+  for (std::size_t i = 0; i < types.size(); ++i) {
+    const bool is_text = values_[i] != nullptr && formats_[i] == 0;
+    if (is_text && !ReadsBack(values_[i], types[i])) return false;
+  }
+  return true;
 }
 
 Parameters& Parameters::Add(const char* value, int length, int format, TypeOid type) {

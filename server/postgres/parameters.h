@@ -39,6 +39,9 @@ class Parameters {
     return Add(bytes.data(), static_cast<int>(bytes.size()), 1, kByteaOid);
   }
 
+  // Whether reading each value as that type keeps all that its text says.
+  bool UnalteredBy(const std::vector<TypeOid>& types) const;
+
   int count() const { return static_cast<int>(values_.size()); }
   const char* const* values() const { return values_.data(); }
   const int* lengths() const { return lengths_.data(); }

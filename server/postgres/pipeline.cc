@@ -2,7 +2,6 @@
 
 #include <libpq-fe.h>
 #include <openssl/ssl.h>
-#include <sys/ioctl.h>
 #include <sys/socket.h>
 
 #include <algorithm>
@@ -12,6 +11,7 @@
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_split.h"
 #include "absl/strings/strip.h"
+#include "server/postgres/read_meter.h"
 #include "text/utf8.h"
 
 namespace pgkeel {
@@ -19,9 +19,17 @@ namespace {
 
 constexpr std::size_t kMaxNotices = 100;
 constexpr std::size_t kMaxNoticeBytes = std::size_t{64} << 10;
+// Then the loop serves others first.
+constexpr std::size_t kBytesPerRead = std::size_t{256} << 10;
 constexpr Duration kCancelInterval = 50ms;
 
 std::string StatementName(std::uint64_t number) { return "pgkeel_" + std::to_string(number); }
+
+std::vector<TypeOid> ParameterTypes(const PGresult* description) {
+  std::vector<TypeOid> types;
+  for (int i = 0; i < PQnparams(description); ++i) types.push_back(PQparamtype(description, i));
+  return types;
+}
 
 // OpenSSL may hold the rest of a record that libpq had no room for. The socket then looks idle.
 bool HasDecryptedBytes(PGconn* connection) {
@@ -84,9 +92,10 @@ void Pipeline::Send(Step step, const char* sql, const Parameters& parameters) {
 
 std::optional<StatementCache::Entry> Pipeline::SendCached(Step step, const char* sql,
                                                           const Parameters& parameters,
-                                                          std::string key) {
+                                                          CacheRequest request) {
   if (breakage_) return std::nullopt;
-  const auto entry = cache_.Find(std::move(key), step.role != Role::kStatement, Clock::now());
+  const bool infers_types = !request.own && !request.types_named && parameters.count() > 0;
+  const auto entry = cache_.Find(std::move(request), parameters, Clock::now());
   if (!entry) {
     Send(step, sql, parameters);
     return entry;
@@ -95,6 +104,10 @@ std::optional<StatementCache::Entry> Pipeline::SendCached(Step step, const char*
   if (entry->is_new) {
     Queued(PQsendPrepare(raw(), name.c_str(), sql, parameters.count(), parameters.types().data()),
            {.step = step, .prepares = entry->number});
+    if (infers_types && !breakage_) {
+      Queued(PQsendDescribePrepared(raw(), name.c_str()),
+             {.step = step, .prepares = entry->number, .describes = true});
+    }
   }
   if (breakage_) return entry;
   Queued(PQsendQueryPrepared(raw(), name.c_str(), parameters.count(), parameters.values(),
@@ -119,7 +132,7 @@ void Pipeline::SendFlush() {
 void Pipeline::Launch() {
   if (breakage_) return;
   Queued(PQpipelineSync(raw()), {.step = {.role = Role::kSync}});
-  unflushed_ = PQflush(raw()) == 1;
+  Flush();
 }
 
 void Pipeline::Queued(int accepted, Pending pending) {
@@ -147,22 +160,21 @@ std::optional<Reply> Pipeline::Poll() {
 }
 
 std::optional<Reply> Pipeline::Interpret(Reply::Result result) {
-  message_bytes_.reset();
+  message_bytes_ = 0;
   const Pending command = pending_.front();
   switch (PQresultStatus(result.get())) {
     case PGRES_SINGLE_TUPLE:
-      if (PQresultMemorySize(result.get()) > max_message_bytes_) {
-        // It came too fast to be stopped, and libpq would keep its enlarged buffer for good.
-        Break(Breakage::Kind::kOversized, "a row was too large to hold");
-        return std::nullopt;
-      }
       return Reply(Reply::Kind::kRow, command.step, std::move(result));
     case PGRES_COMMAND_OK:
     case PGRES_TUPLES_OK:
     case PGRES_EMPTY_QUERY:
       EndCommand();
       if (!command.prepares) return Reply(Reply::Kind::kDone, command.step, std::move(result));
-      if (*command.prepares != 0) cache_.Prepared(*command.prepares);
+      if (command.describes) {
+        cache_.Described(*command.prepares, ParameterTypes(result.get()));
+      } else if (*command.prepares != 0) {
+        cache_.Prepared(*command.prepares);
+      }
       return std::nullopt;
     case PGRES_PIPELINE_ABORTED:
       EndCommand();
@@ -220,16 +232,11 @@ bool Pipeline::Transfer() {
     return false;
   }
   if (readable_ || HasDecryptedBytes(raw())) {
-    // libpq gathers a whole message before it shows any of it, so its size is judged from what
-    // the socket holds. The first read is not counted: nearly always it is the only one.
-    int waiting = 0;
-    if (message_bytes_) ioctl(watch_->socket(), FIONREAD, &waiting);
-    message_bytes_ = message_bytes_.value_or(0) + waiting;
     Read();
     return true;
   }
   if (unflushed_ && std::exchange(writable_, false)) {
-    unflushed_ = PQflush(raw()) == 1;  // which also reads, so that neither side can block the other
+    Flush();
     return true;
   }
   watch_->Await(SocketWatch::Event::kReadable);
@@ -238,8 +245,17 @@ bool Pipeline::Transfer() {
 }
 
 void Pipeline::Read() {
+  const ReadMeter meter(kBytesPerRead);
   readable_ = false;
   at_end_ = PQconsumeInput(raw()) == 0;
+  message_bytes_ += meter.bytes();
+}
+
+// libpq reads while it cannot write, so that neither side can block the other.
+void Pipeline::Flush() {
+  const ReadMeter meter(kBytesPerRead);
+  unflushed_ = PQflush(raw()) == 1;
+  message_bytes_ += meter.bytes();
 }
 
 void Pipeline::Probe() {
@@ -264,7 +280,7 @@ void Pipeline::OnSocket(SocketWatch::Event event) {
 }
 
 void Pipeline::OnNotice(const pg_result* notice) {
-  message_bytes_.reset();
+  message_bytes_ = 0;
   const ServerError seen(notice);
   if (seen.diagnostic().severity() == "FATAL") BreakOver(seen);
   replication_cut_ |= seen.IsReplicationCut();

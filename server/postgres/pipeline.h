@@ -47,9 +47,10 @@ class Pipeline {
   void set_listener(Wakeup* listener) { listener_ = listener; }
 
   void Send(Step step, const char* sql, const Parameters& parameters);
-  // As Send, but through the cache. Nothing when that had no room.
+  // As Send, but through the cache. Nothing when that had it run unprepared.
   std::optional<StatementCache::Entry> SendCached(Step step, const char* sql,
-                                                  const Parameters& parameters, std::string key);
+                                                  const Parameters& parameters,
+                                                  CacheRequest request);
   void SendDescribe(Step step, const char* sql, const std::vector<TypeOid>& types);
   // Has the server send its answers so far without waiting for the end of the flight.
   void SendFlush();
@@ -90,6 +91,7 @@ class Pipeline {
   struct Pending {
     Step step;
     std::optional<std::uint64_t> prepares;  // a Parse: the cache's number, or 0 for unnamed
+    bool describes = false;                 // asks for that statement's parameter types instead
   };
 
   Pipeline(Loop& loop, std::unique_ptr<Handle> handle, StatementCache cache,
@@ -101,6 +103,7 @@ class Pipeline {
   void EndCommand();
   bool Transfer();
   void Read();
+  void Flush();
   void OnSocket(SocketWatch::Event event);
   void OnNotice(const pg_result* notice);
   void BreakOver(const ServerError& error);
@@ -121,8 +124,8 @@ class Pipeline {
   bool readable_ = false;
   bool writable_ = false;
   bool unflushed_ = false;
-  bool at_end_ = false;                       // reading failed, though libpq may still hold replies
-  std::optional<std::size_t> message_bytes_;  // read since the last whole message, at least
+  bool at_end_ = false;            // reading failed, though libpq may still hold replies
+  std::size_t message_bytes_ = 0;  // read since the last whole message
 
   std::vector<v1::Diagnostic> notices_;
   std::size_t notice_bytes_ = 0;

@@ -1,8 +1,12 @@
 // Which statements are prepared on one connection.
 //
 // PostgreSQL replans a prepared statement after a migration, but keeps the parameter types that
-// it first inferred. So the whole cache is dropped every few seconds, which also makes room:
-// when it is full, new statements simply run unprepared.
+// it first inferred. A stale type mostly gives an error, and the call is then run again. It can
+// also change a value quietly, as when a column has gone from float4 to float8, so a statement
+// from an earlier flight is reused only with values that its types cannot alter.
+//
+// The whole cache is dropped every few seconds, which also makes room: when it is full, new
+// statements simply run unprepared.
 #ifndef PGKEEL_SERVER_POSTGRES_STATEMENT_CACHE_H_
 #define PGKEEL_SERVER_POSTGRES_STATEMENT_CACHE_H_
 
@@ -10,11 +14,21 @@
 #include <optional>
 #include <string>
 #include <unordered_map>
+#include <vector>
 
 #include "server/config/config.h"
+#include "server/postgres/parameters.h"
 #include "server/runtime/clock.h"
 
 namespace pgkeel {
+
+struct CacheRequest {
+  std::string key;
+  bool own = false;          // one of pgkeel's few statements, which take no room
+  bool types_named = false;  // the SQL casts every parameter, so no migration changes their types
+  bool repeats = false;      // the call sends it more than once
+  bool this_flight_only = false;  // its meaning may have changed since an earlier one
+};
 
 class StatementCache {
  public:
@@ -26,14 +40,15 @@ class StatementCache {
 
   StatementCache(int capacity, Duration lifetime) : capacity_(capacity), lifetime_(lifetime) {}
 
-  // Nothing when there is no room. pgkeel's `own` few statements do not count.
-  std::optional<Entry> Find(std::string key, bool own, TimePoint now);
+  // Nothing if the statement should run unprepared.
+  std::optional<Entry> Find(CacheRequest request, const Parameters& parameters, TimePoint now);
 
   // Statements are prepared in order, and a flight skips everything after an error.
   void Prepared(std::uint64_t number) { prepared_ = number; }
+  void Described(std::uint64_t number, std::vector<TypeOid> parameter_types);
   void FlightEnded();
 
-  bool empty() const { return numbers_.empty(); }
+  bool empty() const { return expires_ == kNever; }
   bool Expired(TimePoint now) const { return now >= expires_; }
   void Clear();
 
@@ -44,11 +59,15 @@ class StatementCache {
   void ForgetDelimiters() { delimiters_.clear(); }
 
  private:
+  bool Reusable(std::uint64_t number, const CacheRequest& request,
+                const Parameters& parameters) const;
+
   int capacity_;
   Duration lifetime_;
   TimePoint expires_ = kNever;
   std::unordered_map<std::string, std::uint64_t> numbers_;
-  int callers_statements_ = 0;
+  std::unordered_map<std::uint64_t, std::vector<TypeOid>> parameter_types_;
+  int callers_statements_ = 0;  // on the server, superseded ones included
   std::uint64_t issued_ = 0;
   std::uint64_t prepared_ = 0;
   std::unordered_map<std::string, std::string> delimiters_;

@@ -2,6 +2,8 @@
 #ifndef PGKEEL_SERVER_RUNTIME_REQUIRE_H_
 #define PGKEEL_SERVER_RUNTIME_REQUIRE_H_
 
+#include <unistd.h>
+
 #include <cstdio>
 #include <cstdlib>
 #include <source_location>
@@ -11,8 +13,8 @@ namespace pgkeel {
 inline void Require(bool holds, const char* invariant,
                     std::source_location where = std::source_location::current()) {
   if (holds) return;
-  (void)std::fprintf(stderr, "%s:%u: broken invariant: %s\n", where.file_name(), where.line(),
-                     invariant);
+  dprintf(STDERR_FILENO, "%s:%u: broken invariant: %s\n", where.file_name(), where.line(),
+          invariant);
   std::abort();
 }
 

@@ -5,7 +5,6 @@
 #include <vector>
 
 #include "absl/strings/ascii.h"
-#include "absl/strings/match.h"
 #include "server/sql/tokens.h"
 
 namespace pgkeel {
@@ -203,6 +202,16 @@ bool NamesTheCurrentTime(const Token& token) {
   return false;
 }
 
+bool CastsParameters(const Statement& s) {
+  for (std::size_t i = 0; i < s.tokens().size(); ++i) {
+    const std::string_view text = s.tokens()[i].text;
+    const bool is_parameter = text.size() > 1 && text[0] == '$' && absl::ascii_isdigit(text[1]);
+    if (is_parameter && !(s.At(i + 1, {":"}) && s.tokens()[i + 1].text.starts_with("::")))
+      return false;
+  }
+  return true;
+}
+
 std::uint64_t FingerprintOf(const Statement& s) {
   std::string shape;
   for (const Token& token : s.tokens()) {
@@ -227,6 +236,7 @@ Classification Classify(std::string_view sql) {
       s.At(0, {"select", "insert", "update", "delete", "merge", "with", "values", "table", "("});
   result.cacheable = result.is_query && !selects_into && sql.size() <= kMaxScannedBytes &&
                      std::ranges::none_of(s.tokens(), NamesTheCurrentTime);
+  result.casts_parameters = CastsParameters(s);
   result.changes_settings = s.At(0, {"set", "call"}) || s.Has({"set_config"}, {"("});
   result.outlives_reset = s.Has({"setseed", "dblink_connect", "dblink_connect_u"}, {"("}) ||
                           (s.At(0, {"set"}) && s.At(2, {"seed"}));

@@ -24,8 +24,9 @@ struct Classification {
   std::string_view objection;
   std::string_view alternative;
 
-  bool is_query = false;   // SELECT or DML, rather than a utility statement
-  bool cacheable = false;  // a prepared copy means the same later
+  bool is_query = false;          // SELECT or DML, rather than a utility statement
+  bool cacheable = false;         // a prepared copy means the same later
+  bool casts_parameters = false;  // every $n is followed by ::
   bool changes_schema = false;
   bool changes_settings = false;
   bool outlives_reset = false;  // leaves session state that only closing the connection removes

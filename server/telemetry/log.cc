@@ -6,6 +6,7 @@
 
 #include <array>
 #include <cerrno>
+#include <cstdio>
 #include <mutex>
 #include <semaphore>
 #include <string>
@@ -76,6 +77,18 @@ Log::Log(const LogConfig& config) : level_(config.level), state_(std::make_uniqu
 }
 
 Log::~Log() = default;
+
+void Log::CaptureStderr() {
+  const auto write = [](void* log, const char* text, std::size_t size) {
+    const std::string_view line(text, size);
+    static_cast<Log*>(log)->Warn("library_message",
+                                 line.substr(0, line.find_last_not_of('\n') + 1));
+    return static_cast<ssize_t>(size);
+  };
+  FILE* captured = fopencookie(this, "w", {.write = write});
+  if (captured != nullptr && std::setvbuf(captured, nullptr, _IOLBF, BUFSIZ) == 0)
+    stderr = captured;
+}
 
 void Log::Flush(Duration limit) {
   state_->logger->flush();

@@ -50,6 +50,10 @@ class Log {
     Write(LogLevel::kError, event, message, fields);
   }
 
+  // Turns what libraries print to stdio's stderr, such as libpq's warnings, into log lines. The
+  // log must then last as long as the process.
+  void CaptureStderr();
+
   // Waits for the queued lines to be written.
   void Flush(Duration limit);
 

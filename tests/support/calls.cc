@@ -8,10 +8,6 @@
 namespace pgkeel::test {
 namespace {
 
-void SetDeadline(grpc::ClientContext& context, std::chrono::nanoseconds deadline) {
-  if (deadline != kNoDeadline) context.set_deadline(std::chrono::system_clock::now() + deadline);
-}
-
 bool HasCell(const v1::Result& result, int row, int column) {
   return row < result.rows_size() && column < result.rows(row).values_size();
 }
@@ -23,6 +19,10 @@ std::string MissingCell(const Answer& answer) {
 }
 
 }  // namespace
+
+void SetDeadline(grpc::ClientContext& context, std::chrono::nanoseconds deadline) {
+  if (deadline != kNoDeadline) context.set_deadline(std::chrono::system_clock::now() + deadline);
+}
 
 const v1::Value& Answer::Cell(int row, int column) const {
   if (!HasCell(result(), row, column)) throw std::runtime_error(MissingCell(*this));

@@ -22,6 +22,8 @@ namespace pgkeel::test {
 
 inline constexpr std::chrono::nanoseconds kNoDeadline = std::chrono::nanoseconds::max();
 
+void SetDeadline(grpc::ClientContext& context, std::chrono::nanoseconds deadline);
+
 struct Answer {
   bool ok() const { return status.ok(); }
   const v1::Result& result() const { return response.result(); }

@@ -9,6 +9,9 @@ namespace pgkeel::test {
 std::string ServerBinary();   // pgkeel-server
 std::string CommandBinary();  // pgkeel
 
+// For LD_PRELOAD: makes a lookup of "stuck.invalid" hang.
+std::string StuckResolver();
+
 // A file of the source tree, such as "docs/configuration.md".
 std::string SourceFile(const std::string& relative_path);
 

@@ -10,7 +10,9 @@
 
 #include "tests/support/calls.h"
 #include "tests/support/cluster.h"
+#include "tests/support/expectations.h"
 #include "tests/support/fault_proxy.h"
+#include "tests/support/multi_calls.h"
 #include "tests/support/server.h"
 #include "tests/support/sql.h"
 

@@ -1,0 +1,227 @@
+// Seeded mixes of load, cancels and faults. The seed fixes the choices, not their timing.
+#include <gmock/gmock.h>
+#include <gtest/gtest.h>
+
+#include <atomic>
+#include <list>
+#include <map>
+#include <mutex>
+#include <random>
+#include <set>
+#include <string>
+#include <thread>
+
+#include "tests/support/server_test.h"
+
+namespace pgkeel::test {
+namespace {
+
+constexpr int kCallers = 8;
+
+class ChaosTest : public ServerTest {
+ protected:
+  // Has each caller take turns for a few seconds, while `disturb` runs every few tens of ms.
+  template <typename Turn, typename Disturb>
+  void Run(const Turn& turn, const Disturb& disturb) {
+    std::atomic<bool> over = false;
+    std::list<std::jthread> callers;
+    for (int caller = 0; caller < kCallers; ++caller) {
+      callers.emplace_back([&, caller] {
+        std::mt19937 random(caller + 1);
+        while (!over) turn(random);
+      });
+    }
+    std::mt19937 random(0);
+    for (int i = 0; i < 60; ++i) {
+      std::this_thread::sleep_for(std::chrono::milliseconds(20 + random() % 80));
+      disturb(random);
+    }
+    over = true;
+  }
+
+  // Waits until nothing that was sent can still take effect.
+  void Settle() {
+    proxy().Accept();
+    proxy().Thaw();
+    ASSERT_TRUE(Eventually([&] {
+      const v1::PoolStats pool = server().Stats().pool();
+      return pool.active_connections() == 0 && pool.total_acquisitions() == pool.total_releases() &&
+             Query(server(), "SELECT 1").ok() &&
+             server().Health().state() == v1::LIFECYCLE_STATE_HEALTHY &&
+             std::cmp_equal(Backends(), pool.total_connections());
+    }));
+  }
+
+  void Disturb(std::mt19937& random) {
+    switch (random() % 8) {
+      case 0:
+        proxy().ResetAll();
+        break;
+      case 1:
+        sql().Exec(
+            "SELECT pg_terminate_backend(pid) FROM (SELECT pid FROM pg_stat_activity WHERE "
+            "datname = current_database() AND application_name = 'pgkeel' LIMIT 1) one");
+        break;
+      case 2:
+        proxy().Arm({.type = 'P', .containing = "COMMIT", .fault = Fault::kLoseReply});
+        break;
+      case 3:
+        proxy().Arm({.direction = random() % 2 == 0 ? Direction::kToClient : Direction::kToServer,
+                     .nth = static_cast<int>(1 + random() % 40)});
+        break;
+      case 4:
+        proxy().FreezeExisting();
+        std::this_thread::sleep_for(150ms);
+        proxy().Thaw();
+        break;
+      default:
+        proxy().DelayCancels(std::chrono::milliseconds(random() % 100));
+    }
+  }
+
+  // So that the faults are met by calls, rather than by an open circuit.
+  Variables settings_ = {{"POOL_MAX_SIZE", "4"},
+                         {"PGKEEL_BREAKER_FAILURE_THRESHOLD", "20"},
+                         {"PGKEEL_PROBE_INTERVAL", "20ms"}};
+};
+
+// What the callers were told of each row that they tried to insert.
+class Claims {
+ public:
+  int NextId() { return next_ += 3; }
+
+  void Add(int id, v1::Outcome outcome) {
+    const std::lock_guard lock(mutex_);
+    outcomes_[id] = outcome;
+  }
+
+  // A status with no Failure is the caller's own cancel, which tells it nothing.
+  void Add(int id, const grpc::Status& status) {
+    const auto failure = DecodeFailure(status);
+    EXPECT_TRUE(status.ok() || failure || status.error_code() == grpc::CANCELLED)
+        << status.error_message();
+    Add(id, status.ok() ? kCommitted : failure ? failure->outcome() : kUnknown);
+  }
+
+  const std::map<int, v1::Outcome>& outcomes() const { return outcomes_; }
+
+ private:
+  std::atomic<int> next_ = 0;
+  std::mutex mutex_;
+  std::map<int, v1::Outcome> outcomes_;
+};
+
+v1::Statement Insert(int id, std::mt19937& random) {
+  const double pause = random() % 5 == 0 ? 0.001 * static_cast<double>(random() % 60) : 0;
+  return Statement(
+      "INSERT INTO t SELECT $1::int / $3 FROM pg_sleep($2) RETURNING id, current_setting('app.id')",
+      {Int(id), Double(pause), Int(random() % 20 == 0 ? 0 : 1)});
+}
+
+void ExpectOwnAnswer(const v1::Result& result, int id, int call) {
+  ASSERT_EQ(result.rows_size(), 1);
+  EXPECT_EQ(result.rows(0).values(0), Int(id));
+  EXPECT_EQ(result.rows(0).values(1), Text(std::to_string(call)));
+}
+
+void TakeATurn(const Server& server, Claims& claims, std::mt19937& random) {
+  const int id = claims.NextId();
+  v1::CallOptions options;
+  (*options.mutable_settings())["app.id"] = std::to_string(id);
+  Set(options.mutable_timeout(),
+      std::chrono::milliseconds(random() % 3 == 0 ? 5 + random() % 60 : 2000));
+  const auto kind = random() % 6;
+  if (kind < 3) {
+    v1::QueryRequest request;
+    *request.mutable_statement() = Insert(id, random);
+    *request.mutable_options() = options;
+    BackgroundQuery call(server, request);
+    if (kind == 0) {
+      std::this_thread::sleep_for(std::chrono::microseconds(random() % 5000));
+      call.Cancel();
+    }
+    if (call.Await().ok()) ExpectOwnAnswer(call.Await().result(), id, id);
+    claims.Add(id, call.Await().status);
+  } else if (kind < 5) {
+    v1::BatchRequest request =
+        BatchOf({Insert(id, random), Insert(id + 1, random), Insert(id + 2, random)},
+                kind == 3 ? Mode::kAtomic : Mode::kIndependent);
+    *request.mutable_options() = options;
+    const BatchAnswer answer = Batch(server, request);
+    for (int i = 0; i < 3; ++i) {
+      claims.Add(id + i, answer.status);
+      if (!answer.ok()) continue;
+      if (answer.response.entries(i).has_failure()) {
+        claims.Add(id + i, answer.FailureOf(i).outcome());
+      } else {
+        ExpectOwnAnswer(answer.response.entries(i).result(), id + i, id);
+      }
+    }
+  } else {
+    Txn txn(server, options);
+    const v1::Statement insert = Insert(id, random);
+    const auto reply = txn.Run(insert.sql(), {insert.params().begin(), insert.params().end()});
+    if (reply.has_result()) ExpectOwnAnswer(reply.result(), id, id);
+    claims.Add(id, txn.Commit().status);
+  }
+}
+
+TEST_F(ChaosTest, EveryCallGetsItsOwnAnswerAndATrueOutcome) {
+  sql().Exec("CREATE TABLE t (id int)");
+  StartThroughProxy(settings_);
+  Claims claims;
+
+  Run([&](std::mt19937& random) { TakeATurn(server(), claims, random); },
+      [&](std::mt19937& random) { Disturb(random); });
+
+  Settle();
+  std::multiset<int> stored;
+  for (const auto& row : sql().Rows("SELECT id FROM t")) stored.insert(std::stoi(row[0]));
+  std::set<v1::Outcome> seen;
+  for (const auto& [id, outcome] : claims.outcomes()) {
+    seen.insert(outcome);
+    EXPECT_LE(stored.count(id), outcome == kCommitted || outcome == kUnknown ? 1U : 0U) << id;
+    EXPECT_GE(stored.count(id), outcome == kCommitted ? 1U : 0U) << id;
+  }
+  EXPECT_THAT(seen, testing::UnorderedElementsAre(kNotExecuted, kRolledBack, kCommitted, kUnknown));
+}
+
+TEST_F(ChaosTest, SerializableTransfersKeepTheTotal) {
+  sql().Exec(
+      "CREATE TABLE accounts AS SELECT id, 1000 AS balance FROM generate_series(0, 19) id;"
+      "ALTER TABLE accounts ADD PRIMARY KEY (id); CREATE TABLE transfers (n serial)");
+  StartThroughProxy(settings_);
+  std::atomic<int> committed = 0;
+  std::atomic<int> unknown = 0;
+  const auto transfer = [&](std::mt19937& random) {
+    v1::CallOptions options;
+    options.set_isolation(v1::ISOLATION_SERIALIZABLE);
+    (*options.mutable_settings())["lock_timeout"] = "100ms";
+    Txn txn(server(), options);
+    // Read, then write what was computed: only serializability keeps this right.
+    for (const int change : {-7, 7}) {
+      const v1::Value account = Int(static_cast<int>(random() % 20));
+      const auto read = txn.Run("SELECT balance FROM accounts WHERE id = $1", {account});
+      if (!read.has_result()) break;
+      const std::int64_t balance = read.result().rows(0).values(0).int_value();
+      txn.Run("UPDATE accounts SET balance = $2 WHERE id = $1", {account, Int(balance + change)});
+      if (random() % 20 == 0) return;  // the caller dies
+    }
+    txn.Run("INSERT INTO transfers DEFAULT VALUES");
+    const Ending ending = txn.Commit();
+    if (ending.ok()) ++committed;
+    if (ending.failure.outcome() == kUnknown) ++unknown;
+  };
+
+  Run(transfer, [&](std::mt19937& random) { Disturb(random); });
+
+  Settle();
+  EXPECT_EQ(sql().Number("SELECT sum(balance) FROM accounts"), 20000);
+  const std::int64_t stored = sql().Number("SELECT count(*) FROM transfers");
+  EXPECT_GT(committed, 10);
+  EXPECT_GE(stored, committed);
+  EXPECT_LE(stored, committed + unknown);
+}
+
+}  // namespace
+}  // namespace pgkeel::test

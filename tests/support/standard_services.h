@@ -1,0 +1,20 @@
+// gRPC's own services, called without their generated code.
+#ifndef PGKEEL_TESTS_SUPPORT_STANDARD_SERVICES_H_
+#define PGKEEL_TESTS_SUPPORT_STANDARD_SERVICES_H_
+
+#include <string>
+
+#include "tests/support/server.h"
+
+namespace pgkeel::test {
+
+// grpc.health.v1.Health/Check.
+bool IsServing(const Server& server, const std::string& service);
+
+// The encoded answer of the reflection service, in which names can be searched for.
+std::string ListServices(const Server& server);
+std::string FileContainingSymbol(const Server& server, const std::string& symbol);
+
+}  // namespace pgkeel::test
+
+#endif  // PGKEEL_TESTS_SUPPORT_STANDARD_SERVICES_H_

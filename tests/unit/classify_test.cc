@@ -1,0 +1,121 @@
+// What the classifier makes of SQL.
+#include <gmock/gmock.h>
+#include <gtest/gtest.h>
+
+#include <rapidcheck/gtest.h>
+
+#include <string>
+
+#include "server/sql/classify.h"
+
+namespace pgkeel {
+namespace {
+
+using Scope = Classification::Scope;
+
+void ExpectScope(Scope scope, const std::vector<std::string>& statements) {
+  for (const std::string& sql : statements)
+    EXPECT_EQ(Classify(sql).scope, scope) << sql.substr(0, 80);
+}
+
+TEST(ClassifyTest, SessionStatementsAreRefusedHoweverTheyAreDressed) {
+  const std::string filler(100'000, 'x');
+  ExpectScope(Scope::kRefused, {"begin",
+                                "START TRANSACTION",
+                                "END",
+                                "abort",
+                                "ROLLBACK AND CHAIN",
+                                ";;Commit",
+                                "/* a /* nested */ b */ COMMIT",
+                                "--x\rCOMMIT",
+                                "/*" + filler + "*/COMMIT",
+                                "COMMIT /*" + filler + "*/",
+                                "COMMIT 'unterminated",
+                                "PREPARE TRANSACTION 'x'",
+                                "SET SESSION x = 1",
+                                "SET local.x = 1",
+                                "SET ROLE r",
+                                "RESET ALL",
+                                "SET TRANSACTION READ WRITE",
+                                "EXECUTE p",
+                                "UNLISTEN *",
+                                "LOAD 'x'",
+                                "COPY t (a, b) FROM stdin",
+                                "COPY (SELECT a FROM t) TO STDOUT",
+                                "SELECT 1;COMMIT",
+                                "SELECT 'é'; SELECT 'é",
+                                "",
+                                " ; "});
+}
+
+TEST(ClassifyTest, LookalikesAreNotRefused) {
+  ExpectScope(
+      Scope::kAnywhere,
+      {"SELECT 'a; COMMIT'", "SELECT $q$;$q$;", "SELECT E'\\';' -- ; x", "SELECT \"a;b\"",
+       "UPDATE t SET a = 1", "COPY t FROM '/file'", "COPY (SELECT 1 FROM stdin) TO '/file'",
+       "CREATE RULE r AS ON INSERT TO t DO (SELECT 1; SELECT 2)",
+       "CREATE FUNCTION f() RETURNS int BEGIN ATOMIC SELECT 1; SELECT 2; END",
+       "DO $$BEGIN CREATE TEMP TABLE t () ON COMMIT DROP; RAISE 'commit'; END$$",
+       "REFRESH MATERIALIZED VIEW CONCURRENTLY v", "SELECT * FROM JSON_TABLE(syntax of the future)",
+       "SELECT 'unterminated", "/* unterminated", "beginning"});
+}
+
+TEST(ClassifyTest, KnowsWhatNeedsATransactionAndWhatRefusesOne) {
+  ExpectScope(Scope::kTransaction,
+              {"SAVEPOINT s", "RELEASE s", "ROLLBACK TO s", "ROLLBACK WORK TO SAVEPOINT s",
+               "SET LOCAL a = 1", "SET CONSTRAINTS ALL DEFERRED", "FETCH 1 c"});
+  ExpectScope(Scope::kStandalone,
+              {"vacuum", "CREATE UNIQUE INDEX CONCURRENTLY ON t (a)", "DROP DATABASE d",
+               "ALTER SYSTEM RESET ALL", "DO $x$BEGIN PERFORM 1; COMMIT; END$x$"});
+}
+
+TEST(ClassifyTest, CountsTablesButNotCommasOrWordsInStrings) {
+  for (const char* sql :
+       {"SELECT 1 FROM a, b", "SELECT 1 FROM a JOIN b USING (x)", "UPDATE a SET x = 1 FROM b",
+        "DELETE FROM a USING b", "SELECT DISTINCT FROM f(1) x, b"}) {
+    EXPECT_TRUE(Classify(sql).complexity.several_tables) << sql;
+  }
+  for (const char* sql :
+       {"SELECT a, b FROM t ORDER BY a, b", "SELECT extract(day FROM a), b FROM t",
+        "SELECT a IS DISTINCT FROM b, c FROM t", "SELECT 1 FROM f(1, 2)", "SELECT 'join' -- join",
+        "UPDATE t SET a = 1, b = 2", "SELECT \"join\" FROM t FOR UPDATE"}) {
+    EXPECT_FALSE(Classify(sql).complexity.several_tables) << sql;
+  }
+}
+
+TEST(ClassifyTest, FindsSubqueriesGroupingAndExplain) {
+  EXPECT_TRUE(Classify("SELECT 1 WHERE a IN (SELECT 1)").complexity.subquery);
+  EXPECT_FALSE(Classify("(SELECT '(select')").complexity.subquery);
+  EXPECT_TRUE(Classify("SELECT 1 GROUP /* x */ BY a").complexity.grouped);
+  EXPECT_FALSE(Classify("SELECT f() WITHIN GROUP (ORDER BY a)").complexity.grouped);
+  EXPECT_TRUE(Classify("EXPLAIN (ANALYZE) SELECT 1").explain_analyze);
+  EXPECT_FALSE(Classify("EXPLAIN SELECT 'analyze'").explain_analyze);
+}
+
+TEST(ClassifyTest, TimeLiteralsAndUtilityStatementsAreNotCached) {
+  EXPECT_TRUE(Classify("SELECT now(), 'known'").cacheable);
+  for (const char* sql :
+       {"SELECT ' NOW '::timestamp", "SELECT date $$today$$", "SELECT '[yesterday,)'::daterange",
+        "SELECT 1 INTO t", "CREATE TABLE t ()"}) {
+    EXPECT_FALSE(Classify(sql).cacheable) << sql;
+  }
+}
+
+TEST(ClassifyTest, TheFingerprintIgnoresConstantsCaseAndSpacing) {
+  const auto fingerprint = Classify("SELECT a FROM t WHERE b = 'x'").fingerprint;
+  EXPECT_EQ(Classify("select a\nfrom T /* c */ where b=42").fingerprint, fingerprint);
+  EXPECT_NE(Classify("SELECT a FROM u WHERE b = 'x'").fingerprint, fingerprint);
+}
+
+RC_GTEST_PROP(ClassifyTest, NothingAfterACommitHidesIt, ()) {
+  const auto piece =
+      rc::gen::element<std::string>("'", "\"", "$$", "$a$", "E'\\", "U&'", "/*", "*/", "--", "\n",
+                                    ";", "(", ")", " ", "é", "1", "x", "DO", "\\u", "$1");
+  std::string tail;
+  for (const std::string& one : *rc::gen::container<std::vector<std::string>>(piece)) tail += one;
+  RC_ASSERT(Classify("COMMIT " + tail).scope == Scope::kRefused);
+  RC_ASSERT(Classify("DO " + tail).scope != Scope::kTransaction);
+}
+
+}  // namespace
+}  // namespace pgkeel
