@@ -1,0 +1,8 @@
+tokens:
+  enabled: false
+clientCertificates:
+  enabled: true
+  admins: [operator, backup]
+listenHost: "[::]"
+test:
+  secretName: pgkeel-test

@@ -1,0 +1,2 @@
+# TLS and tokens, from Secrets with the default names.
+{}

@@ -1,0 +1,9 @@
+insecure: true
+tokens:
+  enabled: false
+tls:
+  enabled: false
+networkPolicy:
+  enabled: true
+podDisruptionBudget:
+  enabled: false

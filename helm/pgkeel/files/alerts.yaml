@@ -1,0 +1,90 @@
+# Prometheus loads this file as it is, for a scrape job named pgkeel. The chart narrows it to the
+# release. scripts/checks/alerts_test.yaml tests it.
+groups:
+  - name: pgkeel
+    rules:
+      - alert: PgkeelAbsent
+        expr: absent(up{job="pgkeel"} == 1)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: No pgkeel replica answers Prometheus.
+      - alert: PgkeelReplicaDown
+        expr: up{job="pgkeel"} == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer Prometheus."
+      - alert: PgkeelDatabaseUnreachable
+        # Summed, so that flapping between the two states does not restart the clock.
+        expr: sum without (state) (pgkeel_lifecycle_state{job="pgkeel", state=~"unhealthy|recovering"}) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot use its database. Run pgkeel health for the cause."
+      - alert: PgkeelDegraded
+        expr: pgkeel_lifecycle_state{job="pgkeel", state="degraded"} == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot keep the connections that it needs."
+      - alert: PgkeelBreakerFlapping
+        expr: increase(pgkeel_circuit_openings_total{job="pgkeel"}[15m]) > 3
+        labels: {severity: warning}
+        annotations:
+          summary: "The breaker of {{ $labels.instance }} keeps opening."
+      - alert: PgkeelCallsFailing
+        # Leaves out the failures that callers cause, such as SQL errors.
+        expr: >-
+          sum without (rpc, code) (rate(pgkeel_calls_total{job="pgkeel",
+          code=~"timeout|connection_failed|circuit_open|pool_exhausted|spool_unavailable|internal"}[5m]))
+          / sum without (rpc, code) (rate(pgkeel_calls_total{job="pgkeel"}[5m])) > 0.05
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the calls to {{ $labels.instance }} fail."
+      - alert: PgkeelPoolSaturated
+        expr: pgkeel_pool_waiters{job="pgkeel"} > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Calls keep waiting for a connection on {{ $labels.instance }}."
+      - alert: PgkeelConnectionLeak
+        expr: increase(pgkeel_pool_leaks_total{job="pgkeel"}[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A call held a connection too long on {{ $labels.instance }}. See possible_leak in its log."
+      - alert: PgkeelCredentialReloadFailed
+        expr: increase(pgkeel_credential_reloads_total{job="pgkeel", result="failed"}[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refused new credentials. Unless they were mended, a restart will fail."
+  - name: pgkeel-spool
+    rules:
+      - alert: PgkeelSpoolBacklogOld
+        expr: pgkeel_spool_oldest_age_seconds{job="pgkeel"} > 900
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "A buffered write has waited over 15 minutes on {{ $labels.instance }}."
+      - alert: PgkeelSpoolNearlyFull
+        expr: pgkeel_spool_bytes{job="pgkeel"} / (pgkeel_spool_max_bytes{job="pgkeel"} > 0) > 0.8
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The spool of {{ $labels.instance }} is {{ $value | humanizePercentage }} full."
+      - alert: PgkeelDeadLetters
+        expr: pgkeel_spool_entries{job="pgkeel", state="dead_letter"} > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} holds acknowledged writes that PostgreSQL rejected."
+      - alert: PgkeelSpoolDamaged
+        expr: pgkeel_spool_damaged{job="pgkeel"} > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} set a damaged spool aside. It may hold acknowledged writes."
+      - alert: PgkeelSpoolWrongDatabase
+        expr: pgkeel_spool_wrong_database{job="pgkeel"} > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The spool of {{ $labels.instance }} belongs to another database, so replay has stopped."

@@ -1,0 +1,151 @@
+# docs/deployment.md explains these. The chart makes no Secrets; it reads existing ones.
+
+replicaCount: 2
+fullnameOverride: ""
+
+image:
+  # No image is published. Build the Dockerfile, push it, and name it here.
+  repository: pgkeel
+  # Empty: the chart's appVersion.
+  tag: ""
+  # Used instead of the tag.
+  digest: ""
+  pullPolicy: IfNotPresent
+  pullSecrets: []
+
+database:
+  # Also mounted at /etc/pgkeel/database, so the URL can name a certificate in it.
+  secretName: pgkeel-database
+  urlKey: url
+  # A key that holds the password alone, which can then change without a restart.
+  passwordKey: ""
+  # The URL leads to PgBouncer in transaction mode.
+  behindPooler: false
+
+# Callers must show a token, a client certificate or both, unless `insecure` is true.
+tokens:
+  enabled: true
+  secretName: pgkeel-tokens
+  # Lines of name:token or name:token:admin.
+  key: tokens
+tls:
+  enabled: true
+  # With tls.crt and tls.key.
+  secretName: pgkeel-tls
+clientCertificates:
+  enabled: false
+  # The authority that signs callers' certificates.
+  secretName: pgkeel-client-ca
+  key: ca.crt
+  # The common names of administrators.
+  admins: []
+# Allows both to be off. Whoever reaches the Service can then run SQL.
+insecure: false
+
+# Any other setting of docs/configuration.md, such as POOL_MAX_SIZE: 20.
+settings: {}
+extraArgs: []
+extraEnv: []
+extraVolumes: []
+extraVolumeMounts: []
+
+# Buffers writes on disk during an outage. Makes a StatefulSet, with a volume for each replica.
+spool:
+  enabled: false
+  maxBytes: 1GiB
+  # Leave room above maxBytes for the journal.
+  volumeSize: 2Gi
+  # Empty: the cluster's default.
+  storageClassName: ""
+
+# The pod's grace period is the sum of these, and 5 s more.
+shutdown:
+  # Keep serving for this long, while callers learn that the pod is leaving.
+  delaySeconds: 5
+  # Then give running calls this long.
+  timeoutSeconds: 30
+
+# "[::]" in an IPv6 cluster.
+listenHost: 0.0.0.0
+ports:
+  grpc: 50051
+  # Plaintext, with grpc.health.v1 alone, because the kubelet's probes cannot speak TLS.
+  health: 50052
+  metrics: 9464
+
+service:
+  type: ClusterIP
+  annotations: {}
+
+# A CPU limit is left out on purpose: throttling eats into callers' deadlines.
+resources:
+  requests:
+    cpu: 500m
+    memory: 128Mi
+  limits:
+    memory: 1Gi
+
+podDisruptionBudget:
+  enabled: true
+  maxUnavailable: 1
+
+autoscaling:
+  enabled: false
+  minReplicas: 2
+  # Keep maxReplicas × POOL_MAX_SIZE below PostgreSQL's max_connections.
+  maxReplicas: 6
+  targetCPUUtilizationPercentage: 80
+
+networkPolicy:
+  enabled: false
+  # Peers that may call, besides this namespace's pods with the label <full name>-client: "true".
+  callers: []
+  # Peers that may read the metrics.
+  scrapers: []
+  # Egress rules for reaching the database. With any, all else but DNS is closed.
+  egress: []
+
+# These two need the Prometheus Operator.
+serviceMonitor:
+  enabled: false
+  interval: 30s
+  labels: {}
+prometheusRule:
+  enabled: false
+  labels: {}
+# A ConfigMap for Grafana's dashboard sidecar.
+dashboard:
+  enabled: false
+  labels:
+    grafana_dashboard: "1"
+
+test:
+  # A caller's credentials, with which `helm test` also runs a query. It needs the key token
+  # with tokens, ca.crt with TLS, and tls.crt and tls.key with client certificates.
+  secretName: ""
+
+# Empty: the namespace's default. Its token is never mounted.
+serviceAccountName: ""
+podAnnotations: {}
+podLabels: {}
+priorityClassName: ""
+nodeSelector: {}
+tolerations: []
+affinity: {}
+# Empty: spread over nodes where possible.
+topologySpreadConstraints: []
+
+podSecurityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  fsGroup: 65532
+  # Otherwise every mount would open the spool's files to the group.
+  fsGroupChangePolicy: OnRootMismatch
+  seccompProfile:
+    type: RuntimeDefault
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities:
+    drop: [ALL]
