@@ -1,0 +1,176 @@
+# For promtool test rules. A case without exp_alerts expects silence.
+rule_files: [../../helm/pgkeel/files/alerts.yaml]
+evaluation_interval: 1m
+tests:
+  - name: The only replica stops answering
+    interval: 1m
+    input_series:
+      - series: 'up{job="pgkeel", instance="a"}'
+        values: 1x4 0x20
+    alert_rule_test:
+      - {alertname: PgkeelAbsent, eval_time: 6m}
+      - alertname: PgkeelAbsent
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: No pgkeel replica answers Prometheus.
+      - {alertname: PgkeelReplicaDown, eval_time: 9m}
+      - alertname: PgkeelReplicaDown
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pgkeel, instance: a}
+            exp_annotations:
+              summary: a does not answer Prometheus.
+  - name: The database comes and goes
+    interval: 1m
+    input_series:
+      - series: 'pgkeel_lifecycle_state{job="pgkeel", instance="a", state="unhealthy"}'
+        values: 0 0 1 0 1 0
+      - series: 'pgkeel_lifecycle_state{job="pgkeel", instance="a", state="recovering"}'
+        values: 0 0 0 1 0 1
+    alert_rule_test:
+      - {alertname: PgkeelDatabaseUnreachable, eval_time: 2m}
+      - alertname: PgkeelDatabaseUnreachable
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: pgkeel, instance: a}
+            exp_annotations:
+              summary: a cannot use its database. Run pgkeel health for the cause.
+  - name: The pool stays short of connections
+    interval: 1m
+    input_series:
+      - series: 'pgkeel_lifecycle_state{job="pgkeel", instance="a", state="degraded"}'
+        values: 1x20
+      - series: 'pgkeel_pool_waiters{job="pgkeel", instance="a"}'
+        values: 3 3 0 3x20
+    alert_rule_test:
+      - {alertname: PgkeelDegraded, eval_time: 9m}
+      - alertname: PgkeelDegraded
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pgkeel, instance: a, state: degraded}
+            exp_annotations:
+              summary: a cannot keep the connections that it needs.
+      - {alertname: PgkeelPoolSaturated, eval_time: 12m}
+      - alertname: PgkeelPoolSaturated
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pgkeel, instance: a}
+            exp_annotations:
+              summary: Calls keep waiting for a connection on a.
+  - name: The breaker opens once, and later again and again
+    interval: 1m
+    input_series:
+      - series: 'pgkeel_circuit_openings_total{job="pgkeel", instance="a"}'
+        values: 0x4 1x20 2+1x10
+    alert_rule_test:
+      - {alertname: PgkeelBreakerFlapping, eval_time: 20m}
+      - alertname: PgkeelBreakerFlapping
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pgkeel, instance: a}
+            exp_annotations:
+              summary: The breaker of a keeps opening.
+  - name: SQL errors do not count, but timeouts do
+    interval: 1m
+    input_series:
+      - series: 'pgkeel_calls_total{job="pgkeel", instance="a", rpc="Query", code="ok"}'
+        values: 0+40x40
+      - series: 'pgkeel_calls_total{job="pgkeel", instance="a", rpc="Query", code="query_error"}'
+        values: 0+50x40
+      - series: 'pgkeel_calls_total{job="pgkeel", instance="a", rpc="Batch", code="timeout"}'
+        values: 0x15 10+10x25
+    alert_rule_test:
+      - {alertname: PgkeelCallsFailing, eval_time: 15m}
+      - alertname: PgkeelCallsFailing
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pgkeel, instance: a}
+            exp_annotations:
+              summary: 10% of the calls to a fail.
+  - name: One leak and one bad reload, which then age out
+    interval: 1m
+    input_series:
+      - series: 'pgkeel_pool_leaks_total{job="pgkeel", instance="a"}'
+        values: 0x4 1x90
+      - series: 'pgkeel_credential_reloads_total{job="pgkeel", instance="a", result="failed"}'
+        values: 0x4 1x90
+      - series: 'pgkeel_credential_reloads_total{job="pgkeel", instance="a", result="ok"}'
+        values: 0+1x95
+    alert_rule_test:
+      - {alertname: PgkeelConnectionLeak, eval_time: 25m}
+      - alertname: PgkeelConnectionLeak
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pgkeel, instance: a}
+            exp_annotations:
+              summary: A call held a connection too long on a. See possible_leak in its log.
+      - {alertname: PgkeelCredentialReloadFailed, eval_time: 70m}
+      - alertname: PgkeelCredentialReloadFailed
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pgkeel, instance: a, result: failed}
+            exp_annotations:
+              summary: a refused new credentials. Unless they were mended, a restart will fail.
+  - name: A backlog grows, beside a replica without a spool
+    interval: 1m
+    input_series:
+      - series: 'pgkeel_spool_oldest_age_seconds{job="pgkeel", instance="a"}'
+        values: 0+60x30
+      - series: 'pgkeel_spool_bytes{job="pgkeel", instance="a"}'
+        values: 0+5x20
+      - series: 'pgkeel_spool_max_bytes{job="pgkeel", instance="a"}'
+        values: 100x20
+      - series: 'pgkeel_spool_bytes{job="pgkeel", instance="b"}'
+        values: 0x20
+      - series: 'pgkeel_spool_max_bytes{job="pgkeel", instance="b"}'
+        values: 0x20
+    alert_rule_test:
+      - {alertname: PgkeelSpoolBacklogOld, eval_time: 15m}
+      - alertname: PgkeelSpoolBacklogOld
+        eval_time: 18m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pgkeel, instance: a}
+            exp_annotations:
+              summary: A buffered write has waited over 15 minutes on a.
+      - {alertname: PgkeelSpoolNearlyFull, eval_time: 16m}
+      - alertname: PgkeelSpoolNearlyFull
+        eval_time: 18m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: pgkeel, instance: a}
+            exp_annotations:
+              summary: The spool of a is 90% full.
+  - name: The spool needs an operator
+    interval: 1m
+    input_series:
+      - series: 'pgkeel_spool_entries{job="pgkeel", instance="a", state="backlog"}'
+        values: 5x3
+      - series: 'pgkeel_spool_entries{job="pgkeel", instance="a", state="dead_letter"}'
+        values: 0 0 1 1
+      - series: 'pgkeel_spool_damaged{job="pgkeel", instance="a"}'
+        values: 0 0 1 1
+      - series: 'pgkeel_spool_wrong_database{job="pgkeel", instance="a"}'
+        values: 0 0 1 1
+    alert_rule_test:
+      - {alertname: PgkeelDeadLetters, eval_time: 1m}
+      - alertname: PgkeelDeadLetters
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: pgkeel, instance: a, state: dead_letter}
+            exp_annotations:
+              summary: a holds acknowledged writes that PostgreSQL rejected.
+      - {alertname: PgkeelSpoolDamaged, eval_time: 1m}
+      - alertname: PgkeelSpoolDamaged
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: pgkeel, instance: a}
+            exp_annotations:
+              summary: a set a damaged spool aside. It may hold acknowledged writes.
+      - {alertname: PgkeelSpoolWrongDatabase, eval_time: 1m}
+      - alertname: PgkeelSpoolWrongDatabase
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: pgkeel, instance: a}
+            exp_annotations:
+              summary: The spool of a belongs to another database, so replay has stopped.

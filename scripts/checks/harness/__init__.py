@@ -1,0 +1,1 @@
+"""Starts the real programs that the checks need, on loopback and free ports."""

@@ -1,0 +1,34 @@
+"""The chart, as helm renders it."""
+
+import functools
+from typing import Any
+
+import yaml
+
+from harness.processes import ROOT, run
+
+CHART = ROOT / "helm/pgkeel"
+VALUES = {file.stem: file for file in sorted((CHART / "ci").glob("*.yaml"))}
+TEMPLATE = ["helm", "template", "pgkeel", str(CHART), "--namespace=shop"]
+SERVICE_NAME = "pgkeel.shop.svc"
+Manifest = dict[str, Any]
+
+
+@functools.cache
+def render(values: str) -> list[Manifest]:
+    text = run([*TEMPLATE, "--values", VALUES[values]])
+    return [manifest for manifest in yaml.safe_load_all(text) if manifest]
+
+
+def of_kind(values: str, *kinds: str) -> list[Manifest]:
+    return [manifest for manifest in render(values) if manifest["kind"] in kinds]
+
+
+def server_pod(values: str) -> Manifest:
+    [workload] = of_kind(values, "Deployment", "StatefulSet")
+    pod: Manifest = workload["spec"]["template"]
+    return pod
+
+
+def literal_environment(container: Manifest) -> dict[str, str]:
+    return {entry["name"]: entry["value"] for entry in container.get("env", []) if "value" in entry}

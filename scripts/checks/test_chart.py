@@ -1,0 +1,162 @@
+"""What the chart renders, for each file of values in helm/pgkeel/ci."""
+
+import json
+from pathlib import Path
+
+import pytest
+import yaml
+
+from harness.chart import (
+    CHART,
+    TEMPLATE,
+    VALUES,
+    Manifest,
+    literal_environment,
+    of_kind,
+    render,
+    server_pod,
+)
+from harness.processes import attempt, run
+from harness.server import SERVER
+
+each_combination = pytest.mark.parametrize("values", VALUES)
+OPERATOR_KINDS = ("ServiceMonitor", "PrometheusRule")
+
+
+def matches(selector: dict[str, str], manifest: Manifest) -> bool:
+    return bool(selector) and selector.items() <= manifest["metadata"]["labels"].items()
+
+
+@each_combination
+def test_lint(values: str) -> None:
+    assert "0 chart(s) failed" in run(["helm", "lint", "--strict", CHART, "-f", VALUES[values]])
+
+
+@pytest.mark.parametrize("version", ["1.27", "1.37"])
+def test_manifests_fit_the_schemas_of_kubernetes(version: str, tmp_path: Path) -> None:
+    manifests = [m for values in VALUES for m in render(values) if m["kind"] not in OPERATOR_KINDS]
+    distinct = {yaml.safe_dump(manifest) for manifest in manifests}
+    file = tmp_path / "all.yaml"
+    file.write_text("---\n".join(distinct))
+    report = run(["kubernetes-validate", "--strict", "-k", version, file])
+    # It only warns of a kind that it does not know.
+    assert report.count(f"against version {version}") == len(distinct), report
+    assert "WARN" not in report
+
+
+@pytest.mark.parametrize(
+    ("values", "kinds"),
+    [
+        ("default", "Deployment Pod PodDisruptionBudget Service Service"),
+        ("spool", "Pod Pod PodDisruptionBudget Service Service StatefulSet"),
+        (
+            "everything",
+            "ConfigMap Deployment HorizontalPodAutoscaler NetworkPolicy Pod Pod "
+            "PodDisruptionBudget PrometheusRule Service Service ServiceMonitor",
+        ),
+    ],
+)
+def test_kinds(values: str, kinds: str) -> None:
+    assert sorted(manifest["kind"] for manifest in render(values)) == kinds.split()
+
+
+def test_the_default_has_tls_and_tokens() -> None:
+    names = literal_environment(server_pod("default")["spec"]["containers"][0]).keys()
+    assert {"PGKEEL_TOKENS_FILE", "PGKEEL_TLS_CERT_FILE", "PGKEEL_TLS_KEY_FILE"} <= names
+    assert "PGKEEL_INSECURE" not in names
+
+
+def test_the_chart_has_the_version_of_the_server() -> None:
+    chart = yaml.safe_load((CHART / "Chart.yaml").read_text())
+    assert chart["appVersion"] in run([SERVER, "--version"]).split()
+
+
+@each_combination
+def test_pods_are_restricted(values: str) -> None:
+    for pod in (server_pod(values), *of_kind(values, "Pod")):
+        spec = pod["spec"]
+        assert spec["enableServiceLinks"] is False
+        assert spec["automountServiceAccountToken"] is False
+        assert spec["securityContext"]["runAsNonRoot"] is True
+        assert spec["securityContext"]["seccompProfile"] == {"type": "RuntimeDefault"}
+        assert spec["containers"][0]["securityContext"] == {
+            "allowPrivilegeEscalation": False,
+            "readOnlyRootFilesystem": True,
+            "capabilities": {"drop": ["ALL"]},
+        }
+
+
+@each_combination
+def test_the_grace_period_outlasts_the_shutdown(values: str) -> None:
+    spec = server_pod(values)["spec"]
+    [container] = spec["containers"]
+    limit = int(literal_environment(container)["PGKEEL_SHUTDOWN_TIMEOUT"].removesuffix("s"))
+    if "lifecycle" in container:
+        limit += int(container["lifecycle"]["preStop"]["exec"]["command"][1])
+    assert spec["terminationGracePeriodSeconds"] > limit
+
+
+@each_combination
+def test_selectors_find_the_server_and_not_the_tests(values: str) -> None:
+    pod = server_pod(values)
+    for manifest in of_kind(values, "Service", "Deployment", "StatefulSet", "PodDisruptionBudget"):
+        selector = manifest["spec"]["selector"]
+        labels = selector.get("matchLabels", selector)
+        assert matches(labels, pod)
+        assert not any(matches(labels, test) for test in of_kind(values, "Pod"))
+
+
+@each_combination
+def test_every_mount_has_a_volume(values: str) -> None:
+    [workload] = of_kind(values, "Deployment", "StatefulSet")
+    spec = server_pod(values)["spec"]
+    claims = [claim["metadata"] for claim in workload["spec"].get("volumeClaimTemplates", [])]
+    mounts = {mount["name"] for mount in spec["containers"][0]["volumeMounts"]}
+    assert mounts == {volume["name"] for volume in spec["volumes"] + claims}
+
+
+def test_the_service_monitor_finds_each_replica_once() -> None:
+    [monitor] = of_kind("everything", "ServiceMonitor")
+    selector = monitor["spec"]["selector"]["matchLabels"]
+    [service] = [s for s in of_kind("everything", "Service") if matches(selector, s)]
+    assert monitor["spec"]["endpoints"][0]["port"] in [p["name"] for p in service["spec"]["ports"]]
+
+    [rules] = of_kind("everything", "PrometheusRule")
+    scope = f'job="{service["metadata"]["name"]}", namespace="shop"'
+    assert all(scope in rule["expr"] for g in rules["spec"]["groups"] for rule in g["rules"])
+
+
+def test_the_network_policy_admits_the_tests_but_never_everyone() -> None:
+    [policy] = of_kind("everything", "NetworkPolicy")
+    peer = policy["spec"]["ingress"][0]["from"][0]["podSelector"]["matchLabels"]
+    assert all(matches(peer, test) for test in of_kind("everything", "Pod"))
+    [bare] = of_kind("insecure", "NetworkPolicy")
+    assert all(rule["from"] for rule in policy["spec"]["ingress"] + bare["spec"]["ingress"])
+
+
+def test_the_dashboard_arrives_unchanged() -> None:
+    [config_map] = of_kind("everything", "ConfigMap")
+    original = json.loads((CHART / "files/dashboard.json").read_text())
+    assert json.loads(config_map["data"]["pgkeel.json"]) == original
+
+
+@pytest.mark.parametrize(
+    ("values", "complaint"),
+    [
+        ("tokens.enabled=false", "insecure=true"),
+        ("tls.enabled=false,clientCertificates.enabled=true", "needs tls.enabled"),
+        ("clientCertificates.admins={operator}", "needs clientCertificates.enabled"),
+        ("spool.enabled=true,autoscaling.enabled=true", "would strand"),
+        ("autoscaling.minReplicas=9", "exceeds"),
+        ("ports.health=50051", "must differ"),
+        ("settings.PGKEEL_SHUTDOWN_TIMEOUT=90", "use shutdown.timeoutSeconds"),
+        ("settings.pool_max_size=3", "pool_max_size"),
+        ("replicas=3", "replicas"),
+        ("database.secretName=", "secretName"),
+        ("ports.grpc=443", "grpc"),
+    ],
+)
+def test_bad_values_are_refused(values: str, complaint: str) -> None:
+    result = attempt([*TEMPLATE, "--set", values])
+    assert result.returncode != 0
+    assert complaint in result.stderr

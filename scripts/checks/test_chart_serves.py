@@ -1,0 +1,116 @@
+"""The real server and command, with the environment, arguments and files that the chart gives."""
+
+from pathlib import Path
+
+import pytest
+
+from harness import kubelet
+from harness.chart import SERVICE_NAME, VALUES, of_kind, server_pod
+from harness.credentials import Credentials
+from harness.postgres import Postgres
+from harness.processes import attempt, free_port, run
+from harness.server import COMMAND, SERVER, serve
+
+LISTENERS = {
+    "grpc": "PGKEEL_LISTEN",
+    "health": "PGKEEL_HEALTH_LISTEN",
+    "metrics": "PGKEEL_METRICS_LISTEN",
+}
+
+
+@pytest.fixture
+def secrets(postgres: Postgres, credentials: Credentials) -> dict[str, dict[str, str]]:
+    read = credentials.read
+    return {
+        "pgkeel-database": {"url": postgres.url},
+        "split-database": {"uri": postgres.url_without_password, "password": postgres.password},
+        "pgkeel-tokens": {"tokens": read("tokens")},
+        "pgkeel-tls": {"tls.crt": read("server.crt"), "tls.key": read("server.key")},
+        "pgkeel-client-ca": {"ca.crt": read("ca.crt")},
+        "pgkeel-test": {
+            "token": credentials.token,
+            "ca.crt": read("ca.crt"),
+            "tls.crt": read("operator.crt"),
+            "tls.key": read("operator.key"),
+        },
+    }
+
+
+@pytest.mark.parametrize("values", VALUES)
+def test_probes_and_helm_tests_pass(values: str, secrets: kubelet.Secrets, tmp_path: Path) -> None:
+    pod = server_pod(values)
+    [container] = pod["spec"]["containers"]
+    environment, arguments = kubelet.prepare(pod, secrets, tmp_path)
+
+    # serve() moves the listeners to loopback, where the server asks less of them.
+    ports = {port["name"]: port["containerPort"] for port in container["ports"]}
+    for name, variable in LISTENERS.items():
+        assert environment[variable] in (f"0.0.0.0:{ports[name]}", f"[::]:{ports[name]}")
+    assert {"PGKEEL_TOKENS_FILE", "PGKEEL_TLS_CLIENT_CA_FILE"} & environment.keys() or (
+        environment["PGKEEL_INSECURE"] == "true"
+    )
+
+    with serve(environment, [SERVER, *arguments]) as server:
+        assert server.events("configuration") == []  # such as an unknown variable
+        listeners = {"grpc": server.address, "health": server.health_address}
+
+        for kind in ("startupProbe", "readinessProbe", "livenessProbe"):
+            probe = container[kind]["grpc"]
+            assert probe["port"] == ports["health"]
+            service = ["--service", probe["service"]] if "service" in probe else []
+            run([COMMAND, "probe", "--address", server.health_address, *service])
+
+        routes = {
+            f"{service['metadata']['name']}.shop.svc:{port['port']}": listeners[port["targetPort"]]
+            for service in of_kind(values, "Service")
+            for port in service["spec"]["ports"]
+            if port["name"] != "metrics"
+        }
+        for test in of_kind(values, "Pod"):
+            _, words = kubelet.prepare(test, secrets, tmp_path)
+            at = words.index("--address") + 1
+            words[at] = routes[words[at]]
+            if any(word.startswith("--ca-file") for word in words):
+                words.append(f"--server-name={SERVICE_NAME}")
+            run([COMMAND, *words])
+
+        stranger = attempt([COMMAND, "query", "SELECT 1", "--address", server.address])
+        assert (stranger.returncode == 0) == (values == "insecure")
+    assert server.daemon.process.returncode == 0
+
+
+def test_an_updated_secret_needs_no_restart(
+    secrets: dict[str, dict[str, str]], credentials: Credentials, tmp_path: Path
+) -> None:
+    environment, _ = kubelet.prepare(server_pod("default"), secrets, tmp_path)
+    with serve({**environment, "PGKEEL_RELOAD_INTERVAL": "100ms"}) as server:
+
+        def admits(token: str) -> bool:
+            where = ["--address", server.address, "--ca-file", credentials.path("ca.crt")]
+            result = attempt([COMMAND, "query", "SELECT 1", *where], {"PGKEEL_TOKEN": token})
+            return result.returncode == 0
+
+        assert admits(credentials.token)
+        new_token = credentials.token[::-1]
+        secrets["pgkeel-tokens"]["tokens"] = f"example:{new_token}\n"
+        kubelet.prepare(server_pod("default"), secrets, tmp_path)
+        server.daemon.wait_for("the new token", lambda: admits(new_token))
+        assert not admits(credentials.token)
+
+
+def test_a_replica_with_a_spool_starts_and_buffers_in_an_outage(
+    secrets: dict[str, dict[str, str]], credentials: Credentials, tmp_path: Path
+) -> None:
+    secrets["pgkeel-database"]["url"] = f"postgresql://app@127.0.0.1:{free_port()}/postgres"
+    environment, _ = kubelet.prepare(server_pod("spool"), secrets, tmp_path)
+    with serve(environment) as server:
+        run([COMMAND, "probe", "--address", server.health_address])
+        caller = {
+            "PGKEEL_ADDRESS": server.address,
+            "PGKEEL_CLIENT_CA_FILE": credentials.path("ca.crt"),
+            "PGKEEL_TOKEN": credentials.token,
+        }
+        write = ["query", "INSERT INTO notes VALUES (1)", "--key=first", "--buffer"]
+        result = attempt([COMMAND, *write], caller)
+        assert "buffered" in (result.stdout + result.stderr).lower(), result
+        assert any((tmp_path / "var/lib/pgkeel/spool").iterdir())

@@ -1,0 +1,118 @@
+"""A real Prometheus scrapes the real server, and answers the dashboard's and alerts' queries."""
+
+import json
+import re
+import subprocess
+import urllib.parse
+import urllib.request
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pytest
+import yaml
+
+from harness.chart import CHART, of_kind
+from harness.postgres import Postgres
+from harness.processes import daemon, free_port, run
+from harness.server import COMMAND, Server, serve
+
+ALERTS_FILE = CHART / "files/alerts.yaml"
+ALERT_TESTS = Path(__file__).with_name("alerts_test.yaml")
+ALERTS = [r for group in yaml.safe_load(ALERTS_FILE.read_text())["groups"] for r in group["rules"]]
+DASHBOARD = json.loads((CHART / "files/dashboard.json").read_text())
+SELECTOR = re.compile(r"\b(?:pgkeel_\w+|up)\b(?:\{[^}]*\})?|\w+\{[^}]*\}")
+
+
+def fetch(url: str) -> bytes:
+    without_proxy = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with without_proxy.open(url, timeout=30) as response:
+        return bytes(response.read())
+
+
+def ask(prometheus: str, expression: str) -> list[Any]:
+    reply = fetch(f"http://{prometheus}/api/v1/query?query={urllib.parse.quote(expression)}")
+    return list(json.loads(reply)["data"]["result"])
+
+
+def filled_in(expression: str) -> str:
+    """As Grafana would send it."""
+    for name, value in {"$job": "pgkeel", "$instance": ".+", "$__rate_interval": "1m"}.items():
+        expression = expression.replace(name, value)
+    return expression
+
+
+@pytest.fixture(scope="module")
+def server(postgres: Postgres) -> Iterator[Server]:
+    with serve({"DATABASE_URL": postgres.url}) as server:
+        for _ in range(3):
+            run([COMMAND, "query", "SELECT 1", "--address", server.address])
+        yield server
+
+
+@pytest.fixture(scope="module")
+def prometheus(server: Server, tmp_path_factory: pytest.TempPathFactory) -> Iterator[str]:
+    folder = tmp_path_factory.mktemp("prometheus")
+    job = {"job_name": "pgkeel", "static_configs": [{"targets": [server.metrics_address]}]}
+    config = {
+        "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
+        "rule_files": [str(ALERTS_FILE)],
+        "scrape_configs": [job],
+    }
+    (folder / "config.yaml").write_text(yaml.safe_dump(config))
+    address = f"127.0.0.1:{free_port()}"
+    files = [f"--config.file={folder}/config.yaml", f"--storage.tsdb.path={folder}/data"]
+    with daemon(["prometheus", *files, f"--web.listen-address={address}"]) as process:
+        process.wait_for("Prometheus", lambda: "ready to receive web requests" in process.log)
+        process.wait_for("two scrapes", lambda: ask(address, "sum_over_time(up[1m]) >= 2"))
+        yield address
+
+
+def test_metrics_pass_promtool(server: Server) -> None:
+    page = fetch(f"http://{server.metrics_address}/metrics")
+    assert b"pgkeel_calls_total" in page
+    subprocess.run(["promtool", "check", "metrics"], input=page, check=True)
+
+
+def test_prometheus_counts_the_calls(prometheus: str) -> None:
+    [series] = ask(prometheus, 'sum(pgkeel_calls_total{code="ok"})')
+    assert series["value"][1] == "3"
+
+
+def test_a_healthy_server_meets_no_alert(prometheus: str) -> None:
+    assert [rule["alert"] for rule in ALERTS if ask(prometheus, rule["expr"])] == []
+
+
+def test_every_query_reads_series_that_exist(prometheus: str) -> None:
+    panels = [target["expr"] for panel in DASHBOARD["panels"] for target in panel["targets"]]
+    variables = [v["query"] for v in DASHBOARD["templating"]["list"] if v["type"] == "query"]
+    for expression in panels:
+        ask(prometheus, filled_in(expression))  # raises unless it is valid
+
+    selectors = set()
+    for expression in panels + variables + [rule["expr"] for rule in ALERTS]:
+        found = SELECTOR.findall(filled_in(expression))
+        assert found, expression
+        selectors.update(found)
+    # Each alternative of a label must exist too.
+    for selector in list(selectors):
+        for choices in re.findall(r'"(\w+(?:\|\w+)+)"', selector):
+            selectors.update(selector.replace(choices, one) for one in choices.split("|"))
+    assert sorted(selector for selector in selectors if not ask(prometheus, selector)) == []
+
+
+def test_alerts_fire_when_they_should() -> None:
+    run(["promtool", "test", "rules", ALERT_TESTS])
+    cases = [
+        c for t in yaml.safe_load(ALERT_TESTS.read_text())["tests"] for c in t["alert_rule_test"]
+    ]
+    names = {rule["alert"] for rule in ALERTS}
+    assert {case["alertname"] for case in cases if "exp_alerts" in case} == names
+    assert {case["alertname"] for case in cases if "exp_alerts" not in case} == names
+
+
+def test_the_charts_rules_pass_promtool(tmp_path: Path) -> None:
+    [manifest] = of_kind("everything", "PrometheusRule")
+    (tmp_path / "rules.yaml").write_text(yaml.safe_dump(manifest["spec"]))
+    report = run(["promtool", "check", "rules", tmp_path / "rules.yaml"])
+    assert f"{len(ALERTS)} rules found" in report
