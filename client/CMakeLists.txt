@@ -1,7 +1,15 @@
+find_package(OpenSSL REQUIRED)
+
 pgkeel_library(pgkeel_client library PUBLIC pgkeel_messages
-  PRIVATE pgkeel_text PkgConfig::grpcpp Threads::Threads)
+  PRIVATE pgkeel_text PkgConfig::grpcpp OpenSSL::Crypto Threads::Threads)
 target_include_directories(pgkeel_client PUBLIC
   $<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}/include>)
+target_compile_features(pgkeel_client INTERFACE cxx_std_20)
+add_library(pgkeel::client ALIAS pgkeel_client)
+
+if(NOT PGKEEL_BUILD_COMMAND)
+  return()
+endif()
 
 find_package(CLI11 REQUIRED)
 find_package(fmt REQUIRED)

@@ -4,12 +4,12 @@
 
 #include <CLI/CLI.hpp>
 #include <charconv>
-#include <cstdlib>
 #include <functional>
 #include <map>
 #include <utility>
 
 #include "absl/strings/ascii.h"
+#include "client/command/connection.h"
 #include "client/command/parameter.h"
 #include "client/command/report.h"
 #include "client/command/source.h"
@@ -22,6 +22,7 @@ namespace {
 constexpr const char* kExamples = R"(Examples:
   pgkeel query 'SELECT * FROM users WHERE id = $1' -p 42
   pgkeel query -f report.sql --format csv > report.csv
+  pgkeel query --key order-17 --buffer 'INSERT INTO orders VALUES (17)'
   pgkeel script migration.sql
   pgkeel stats --watch
 
@@ -50,19 +51,16 @@ std::optional<std::uint64_t> WholeNumber(std::string_view text) {
   return number;
 }
 
-// gRPC would take a bare host to mean port 443, and a URL to be a host's name.
-std::string Address(const std::string& origin, std::string address) {
-  absl::StripAsciiWhitespace(&address);
-  if (address.starts_with("unix:") || address.starts_with("dns:/")) return address;
-  const std::size_t colon = address.rfind(':');
-  if (colon != std::string::npos && colon > 0 &&
-      address.find_first_of("/@ ") == std::string::npos &&
-      (address.find(':') == colon || address[colon - 1] == ']')) {
-    const std::uint64_t port = WholeNumber(address.substr(colon + 1)).value_or(0);
-    if (port >= 1 && port <= 65535) return address;
-  }
-  // The value is not quoted: it may be a database URL with a password.
-  throw BadValue(origin, "expected pgkeel-server's host:port, such as 127.0.0.1:50051");
+// An unset shell variable must not quietly turn a key or a credential off.
+const std::string& NonEmpty(const std::string& option, const std::string& text) {
+  if (text.empty()) throw BadValue(option, "the value is empty");
+  return text;
+}
+
+// Only an option's name is quoted: what follows a misspelt --token is a secret.
+std::string Unexpected(const std::string& word) {
+  return "'" + (word.starts_with('-') ? word.substr(0, word.find('=')) : word) +
+         "' was not expected";
 }
 
 v1::Isolation Isolation(const std::string& text) {
@@ -83,10 +81,13 @@ class Parser {
     AddConnectionOptions(app_);
     AddQuery();
     AddScript();
+    AddGetWrite();
     AddStatusFormat(
         AddAction(Action::kHealth, "health", "Show how the service stands with its database"));
     AddStats();
     AddStatusFormat(AddAction(Action::kResetPool, "reset-pool", "Replace the pool's connections"));
+    AddProbe();
+    AddSpool();
     app_.footer(kExamples);  // last, or every subcommand would inherit it
   }
 
@@ -99,7 +100,6 @@ class Parser {
         return ExitCode::kBadInput;
       }
       Apply(app_);
-      Apply(*app_.get_subcommands().front());
       TakeLeftovers(*app_.get_subcommands().front());
       Complete();
       return std::move(arguments_);
@@ -107,17 +107,25 @@ class Parser {
       return PrintOrReport(app_.help(), out, err);
     } catch (const CLI::CallForVersion& version) {
       return PrintOrReport(std::string(version.what()) + "\n", out, err);
+    } catch (const CLI::ExtrasError&) {
+      const std::vector<std::string> extras = app_.remaining(/*recurse=*/true);
+      return Refuse(extras.empty() ? "there are too many arguments" : Unexpected(extras.front()),
+                    err);
     } catch (const CLI::ParseError& error) {
-      ReportBadInput(error.what(), err);
-      const auto chosen = app_.get_subcommands();
-      err.Print("Run 'pgkeel " + (chosen.empty() ? "" : chosen.front()->get_name() + " ") +
-                "--help' for usage.\n");
-      return ExitCode::kBadInput;
+      return Refuse(error.what(), err);
     }
   }
 
  private:
   using Handler = std::function<void(const std::string&)>;
+
+  ExitCode Refuse(const std::string& problem, Output& err) const {
+    ReportBadInput(problem, err);
+    const auto chosen = app_.get_subcommands();
+    err.Print("Run 'pgkeel " + (chosen.empty() ? "" : chosen.front()->get_name() + " ") +
+              "--help' for usage.\n");
+    return ExitCode::kBadInput;
+  }
 
   // Values are taken as they were typed and in that order. CLI11's own conversions would group
   // them by option, and give "{}" and "[a,b]" meanings of their own.
@@ -136,11 +144,21 @@ class Parser {
     Add(app, name, "", help, [&flag](const std::string&) { flag = true; });
   }
 
+  CLI::Option* AddText(CLI::App& app, const std::string& name, const std::string& value_name,
+                       const std::string& help, std::string& text) {
+    return Add(app, name, value_name, help,
+               [name, &text](const std::string& given) { text = NonEmpty(name, given); });
+  }
+
   void Apply(const CLI::App& app) {
+    if (const auto action = actions_.find(&app); action != actions_.end()) {
+      arguments_.action = action->second;
+    }
     std::map<const CLI::Option*, std::size_t> used;
     for (const CLI::Option* option : app.parse_order()) {
       handlers_.at(option)(option->results().at(used[option]++));
     }
+    for (const CLI::App* chosen : app.get_subcommands()) Apply(*chosen);
   }
 
   // SQL that opens with a comment looks like an unknown option, but for its second line.
@@ -152,26 +170,52 @@ class Parser {
         arguments_.sql = word;
       } else {
         throw BadValue(
-            "'" + word + "' was not expected" +
+            Unexpected(word) +
             (word.starts_with('-') ? "" : "; put the SQL in quotes, and -p before each parameter"));
       }
     }
   }
 
-  CLI::App& AddAction(Action action, const std::string& name, const std::string& help) {
-    CLI::App& app = *app_.add_subcommand(name, help);
-    app.callback([this, action] { arguments_.action = action; });
+  CLI::App& AddAction(Action action, const std::string& name, const std::string& help,
+                      CLI::App* parent = nullptr) {
+    CLI::App& app = *(parent != nullptr ? *parent : app_).add_subcommand(name, help);
+    actions_[&app] = action;
     AddConnectionOptions(app);
     return app;
   }
 
+  void AddCredentialOptions(CLI::App& app) {
+    const char* const group = "Credentials";
+    AddText(app, "--token-file", "FILE", "A file with a bearer token ($PGKEEL_TOKEN_FILE)",
+            connection_.token_file)
+        ->group(group);
+    AddText(app, "--token", "TOKEN",
+            "The token itself, which other users can see; prefer $PGKEEL_TOKEN", connection_.token)
+        ->group(group);
+    Add(app, "--tls", "", "Use TLS, as each of the next four implies ($PGKEEL_CLIENT_TLS)",
+        [this](const std::string&) { connection_.use_tls = true; })
+        ->group(group);
+    AddText(app, "--ca-file", "FILE",
+            "Trust these authorities, not the system's ($PGKEEL_CLIENT_CA_FILE)",
+            connection_.tls.ca_file)
+        ->group(group);
+    AddText(app, "--cert-file", "FILE", "A client certificate ($PGKEEL_CLIENT_CERT_FILE)",
+            connection_.tls.cert_file)
+        ->group(group);
+    AddText(app, "--key-file", "FILE", "Its private key ($PGKEEL_CLIENT_KEY_FILE)",
+            connection_.tls.key_file)
+        ->group(group);
+    AddText(app, "--server-name", "NAME",
+            "The name in the service's certificate ($PGKEEL_CLIENT_SERVER_NAME)",
+            connection_.tls.server_name)
+        ->group(group);
+  }
+
   void AddConnectionOptions(CLI::App& app) {
-    Add(app, "-a,--address", "HOST:PORT",
-        "The service (default: $PGKEEL_ADDRESS, or " + arguments_.client.address + ")",
-        [this](const std::string& text) {
-          arguments_.client.address = Address("--address", text);
-          has_address_ = true;
-        });
+    AddText(app, "-a,--address", "HOST:PORT[,...]",
+            "The service (default: $PGKEEL_ADDRESS, or " + arguments_.client.address + ")",
+            connection_.address);
+    AddCredentialOptions(app);
     Add(app, "-t,--timeout", "DURATION", "The time limit, such as 5, 250ms or 2m",
         [this](const std::string& text) {
           arguments_.call.timeout = PositiveDuration("--timeout", text);
@@ -205,6 +249,9 @@ class Parser {
             throw BadValue("--max-rows", "'" + text + "' is not a whole number above zero");
           }
         });
+    Add(app, "--retry", "", "Repeat a failure that is safe to repeat, as --key does",
+        [this](const std::string&) { retry_ = true; });
+    Add(app, "--no-retry", "", "Try once", [this](const std::string&) { retry_ = false; });
     AddFlag(app, "--read-only", "Run in a READ ONLY transaction", arguments_.call.read_only);
     Add(app, "--isolation", "LEVEL", "read-committed, repeatable-read or serializable",
         [this](const std::string& text) { arguments_.call.isolation = Isolation(text); });
@@ -251,6 +298,13 @@ class Parser {
         })
         ->excludes(sql);
     AddSqlOptions(app);
+    AddText(app, "--key", "KEY", "An idempotency key: the write is applied at most once",
+            arguments_.call.idempotency_key);
+    AddFlag(app, "--buffer",
+            "With --key: let the service keep the write while the database is away",
+            arguments_.call.buffer_if_unavailable);
+    AddFlag(app, "--adaptive-window", "Faster over a distant link, at a cost in memory",
+            adaptive_window_);
     AddParameter(app, "-p,--param", "TEXT", "A value of any type, as PostgreSQL writes it",
                  ToValue<std::string>);
     AddParameter(app, "--param-null", "", "NULL", [](const std::string&) { return Null(); });
@@ -284,16 +338,70 @@ class Parser {
         ->needs("--watch");
   }
 
+  void AddGetWrite() {
+    CLI::App& app = AddAction(Action::kGetWrite, "get-write", "Say what became of a keyed write");
+    AddText(app, "key", "KEY", "The write's idempotency key", arguments_.key)->required();
+    AddStatusFormat(app);
+  }
+
+  void AddProbe() {
+    CLI::App& app =
+        AddAction(Action::kProbe, "probe", "Exit with 0 if the service is serving; needs no token");
+    Add(app, "--service", "NAME", "pgkeel.v1.DatabaseService also requires the database to be up",
+        [this](const std::string& name) { arguments_.service = name; });
+  }
+
+  void AddSpool() {
+    CLI::App& spool =
+        AddAction(Action::kSpoolStatus, "spool", "Show or manage a replica's buffered writes");
+    spool.require_subcommand(0, 1);
+    AddStatusFormat(spool);
+    const auto add = [&](Action action, const std::string& name, const std::string& help) {
+      CLI::App* app = &AddAction(action, name, help, &spool);
+      AddStatusFormat(*app);
+      return app;
+    };
+    add(Action::kSpoolStatus, "status", "Show the backlog (the default)");
+    add(Action::kSpoolList, "list", "List the dead letters");
+    CLI::App& retry = *add(Action::kSpoolRetry, "retry", "Put dead letters back in the backlog");
+    AddDeadLetterChoice(retry);
+    AddFlag(retry, "--even-if-expired",
+            "Also those past the key retention, which could then be applied twice",
+            arguments_.even_if_expired);
+    AddDeadLetterChoice(*add(Action::kSpoolDrop, "drop", "Delete dead letters for good"));
+    add(Action::kSpoolAdopt, "adopt",
+        "Replay a spool that was made for another database into this one");
+  }
+
+  void AddDeadLetterChoice(CLI::App& app) {
+    Add(app, "ids", "ID", "Dead letters, by the ids that 'spool list' shows",
+        [this](const std::string& text) {
+          const std::uint64_t id = WholeNumber(text).value_or(0);
+          if (id == 0) throw BadValue("'" + text + "' is not a dead letter's id");
+          arguments_.ids.push_back(id);
+        })
+        ->expected(1, -1)
+        ->allow_extra_args();
+    AddFlag(app, "--all", "Every dead letter", arguments_.all);
+  }
+
   void SetFile(const std::string& path) {
     if (path.empty()) throw BadValue("the file's name is empty");
     arguments_.file = path;
   }
 
   void Complete() {
-    // NOLINTNEXTLINE(concurrency-mt-unsafe): no other thread has started.
-    const char* const address = std::getenv("PGKEEL_ADDRESS");
-    if (!has_address_ && address != nullptr && *address != '\0') {
-      arguments_.client.address = Address("PGKEEL_ADDRESS", address);
+    absl::StatusOr<ClientOptions> client = ResolveConnection(connection_, arguments_.action);
+    if (!client.ok()) throw BadValue(std::string(client.status().message()));
+    arguments_.client = *std::move(client);
+    arguments_.client.adaptive_window = adaptive_window_;
+    const bool keyed = !arguments_.call.idempotency_key.empty();
+    // Someone at a terminal wants to hear at once that the service is down.
+    arguments_.client.retry.enabled = retry_.value_or(keyed);
+    if (arguments_.call.buffer_if_unavailable && !keyed) throw BadValue("--buffer needs --key");
+    if ((arguments_.action == Action::kSpoolRetry || arguments_.action == Action::kSpoolDrop) &&
+        arguments_.all != arguments_.ids.empty()) {
+      throw BadValue("give either the ids of dead letters or --all");
     }
     if (arguments_.raw && arguments_.format != Format::kCsv) {
       throw BadValue("--raw needs --format csv");
@@ -311,8 +419,11 @@ class Parser {
 
   CLI::App app_;
   std::map<const CLI::Option*, Handler> handlers_;
+  std::map<const CLI::App*, Action> actions_;
   Arguments arguments_;
-  bool has_address_ = false;
+  ConnectionFlags connection_;
+  std::optional<bool> retry_;
+  bool adaptive_window_ = false;
 };
 
 }  // namespace

@@ -17,7 +17,20 @@
 
 namespace pgkeel::command {
 
-enum class Action : std::uint8_t { kQuery, kScript, kHealth, kStats, kResetPool };
+enum class Action : std::uint8_t {
+  kQuery,
+  kScript,
+  kGetWrite,
+  kHealth,
+  kStats,
+  kProbe,
+  kResetPool,
+  kSpoolStatus,
+  kSpoolList,
+  kSpoolRetry,
+  kSpoolDrop,
+  kSpoolAdopt,
+};
 enum class Format : std::uint8_t { kTable, kCsv, kJson };
 
 struct Arguments {
@@ -37,6 +50,17 @@ struct Arguments {
   // stats
   bool watch = false;
   std::chrono::nanoseconds interval = std::chrono::seconds(1);
+
+  // get-write
+  std::string key;
+
+  // probe
+  std::string service;
+
+  // spool retry and spool drop
+  std::vector<std::uint64_t> ids;
+  bool all = false;
+  bool even_if_expired = false;
 };
 
 // `words` starts with the program's name. An exit code means that there is nothing more to do:

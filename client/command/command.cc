@@ -4,11 +4,13 @@
 #include <unistd.h>
 
 #include <csignal>
+#include <cstdlib>
 #include <variant>
 
 #include "client/command/arguments.h"
 #include "client/command/interrupt.h"
 #include "client/command/report.h"
+#include "client/command/run_spool.h"
 #include "client/command/run_sql.h"
 #include "client/command/run_status.h"
 #include "client/command/source.h"
@@ -38,6 +40,20 @@ ExitCode Dispatch(const Client& client, const Arguments& arguments, const Source
       return RunHealth(client, arguments, out, err);
     case Action::kStats:
       return RunStats(client, arguments, out, err);
+    case Action::kGetWrite:
+      return RunGetWrite(client, arguments, out, err);
+    case Action::kSpoolStatus:
+      return RunSpoolStatus(client, arguments, out, err);
+    case Action::kSpoolList:
+      return RunSpoolList(client, arguments, out, err);
+    case Action::kSpoolRetry:
+      return RunSpoolRetry(client, arguments, out, err);
+    case Action::kSpoolDrop:
+      return RunSpoolDrop(client, arguments, out, err);
+    case Action::kSpoolAdopt:
+      return RunSpoolAdopt(client, arguments, out, err);
+    case Action::kProbe:
+      return RunProbe(client, arguments, out, err);
     case Action::kResetPool:
       return RunResetPool(client, arguments, out, err);
   }
@@ -62,6 +78,8 @@ ExitCode RunAction(Arguments& arguments, Output& out, Output& err) {
 
 int Run(std::span<const char* const> words) {
   PrepareStandardStreams();
+  // gRPC's own lines about a failed handshake would only precede the report of it.
+  setenv("GRPC_VERBOSITY", "NONE", 0);  // NOLINT(concurrency-mt-unsafe): the only thread so far
   Output out(STDOUT_FILENO);
   Output err(STDERR_FILENO);
   std::variant<Arguments, ExitCode> parsed = ParseArguments(words, out, err);

@@ -16,6 +16,8 @@ enum class ExitCode : std::uint8_t {
   kCommittedWithoutResult = 6,
   kOtherFailure = 7,
   kOutputFailed = 8,
+  kStillBuffered = 9,
+  kWriteNotFound = 10,
   kPipeClosed = 141,  // what a shell reports for a death by SIGPIPE
 };
 

@@ -94,6 +94,42 @@ bool HasSeveralStatements(const Source& source) {
   return script != nullptr && script->statements.size() > 1;
 }
 
+// Appends a result that came in one piece.
+void WriteResult(const Arguments& arguments, const v1::Result& result, Output& out) {
+  const std::vector<v1::Column> columns(result.columns().begin(), result.columns().end());
+  const std::unique_ptr<ResultWriter> writer = MakeWriter(arguments, columns, out);
+  for (const v1::Row& row : result.rows()) {
+    writer->Add(row);
+    out.FlushIfFull();
+  }
+  writer->Finish(result);
+}
+
+// Streams have no keys, so the result comes whole.
+ExitCode RunKeyed(const Client& client, const Arguments& arguments, const Source& source,
+                  v1::Statement statement, Output& out, Output& err) {
+  const Expected<v1::QueryResponse> response = client.Query(std::move(statement), arguments.call);
+  if (!response.ok()) {
+    const ExitCode code = ReportQueryFailure(source, response.failure(), err);
+    if (code == ExitCode::kOutcomeUnknown) {
+      err.Print("pgkeel: running this again with the same key is safe\n");
+    }
+    return code;
+  }
+  if (response->info().write_state() == v1::WRITE_STATE_BUFFERED) {
+    err.Print(
+        "pgkeel: buffered, and not yet applied; 'pgkeel get-write' says what becomes of it\n");
+    return ExitCode::kSuccess;
+  }
+  WriteResult(arguments, response->result(), out);
+  const bool written = out.Flush();
+  PrintRemarks(arguments, response->result(), err);
+  if (response->info().duplicate()) {
+    err.Print("pgkeel: this key had already committed; the result is that of the first run\n");
+  }
+  return written ? ExitCode::kSuccess : ReportOutputError(out, v1::OUTCOME_COMMITTED, err);
+}
+
 }  // namespace
 
 ExitCode RunQuery(const Client& client, const Arguments& arguments, const Source& source,
@@ -104,6 +140,9 @@ ExitCode RunQuery(const Client& client, const Arguments& arguments, const Source
   v1::Statement statement = Sql(source.text);
   statement.mutable_params()->Add(arguments.params.begin(), arguments.params.end());
   statement.set_max_rows(arguments.max_rows);
+  if (!arguments.call.idempotency_key.empty()) {
+    return RunKeyed(client, arguments, source, std::move(statement), out, err);
+  }
 
   ProgressLine progress(err);
   std::unique_ptr<ResultWriter> writer;
@@ -194,13 +233,7 @@ ExitCode RunScript(const Client& client, const Arguments& arguments, const Sourc
     }
     PrintRemarks(arguments, *result, err);
     if (arguments.format == Format::kTable || !result->columns().empty()) {
-      const std::vector<v1::Column> columns(result->columns().begin(), result->columns().end());
-      const std::unique_ptr<ResultWriter> writer = MakeWriter(arguments, columns, out);
-      for (const v1::Row& row : result->rows()) {
-        writer->Add(row);
-        out.FlushIfFull();
-      }
-      writer->Finish(*result);
+      WriteResult(arguments, *result, out);
     }
     if (!out.Flush()) {
       transaction->Rollback();

@@ -18,13 +18,6 @@
 namespace pgkeel::command {
 namespace {
 
-// Health and Stats answer in milliseconds, so a longer wait would only hide a frozen service.
-CallOptions PromptOptions(const Arguments& arguments) {
-  CallOptions options = arguments.call;
-  options.timeout = options.timeout.value_or(std::chrono::seconds(3));
-  return options;
-}
-
 bool CanRedraw(const Output& out) {
   // NOLINTNEXTLINE(concurrency-mt-unsafe): nothing changes the environment.
   const char* const terminal = std::getenv("TERM");
@@ -85,6 +78,12 @@ ExitCode Watch(const Client& client, const Arguments& arguments, Output& out, Ou
 
 }  // namespace
 
+CallOptions PromptOptions(const Arguments& arguments) {
+  CallOptions options = arguments.call;
+  options.timeout = options.timeout.value_or(std::chrono::seconds(3));
+  return options;
+}
+
 ExitCode RunHealth(const Client& client, const Arguments& arguments, Output& out, Output& err) {
   const Expected<v1::HealthResponse> health = client.Health(PromptOptions(arguments));
   if (!health.ok()) return ReportFailure(health.failure(), err);
@@ -102,6 +101,13 @@ ExitCode RunStats(const Client& client, const Arguments& arguments, Output& out,
   if (!stats.ok()) return ReportFailure(stats.failure(), err);
   return PrintOrReport(
       arguments.format == Format::kJson ? JsonLine(*stats) + "\n" : StatsView(*stats), out, err);
+}
+
+ExitCode RunProbe(const Client& client, const Arguments& arguments, Output& out, Output& err) {
+  const Expected<bool> serving = client.IsServing(arguments.service, PromptOptions(arguments));
+  if (!serving.ok()) return ReportFailure(serving.failure(), err);
+  const ExitCode code = PrintOrReport(*serving ? "SERVING\n" : "NOT_SERVING\n", out, err);
+  return *serving ? code : ExitCode::kUnavailable;
 }
 
 ExitCode RunResetPool(const Client& client, const Arguments& arguments, Output& out, Output& err) {

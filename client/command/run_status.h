@@ -9,8 +9,12 @@
 
 namespace pgkeel::command {
 
+// Health and Stats answer in milliseconds, so a longer wait would only hide a frozen service.
+CallOptions PromptOptions(const Arguments& arguments);
+
 ExitCode RunHealth(const Client& client, const Arguments& arguments, Output& out, Output& err);
 ExitCode RunStats(const Client& client, const Arguments& arguments, Output& out, Output& err);
+ExitCode RunProbe(const Client& client, const Arguments& arguments, Output& out, Output& err);
 ExitCode RunResetPool(const Client& client, const Arguments& arguments, Output& out, Output& err);
 
 }  // namespace pgkeel::command

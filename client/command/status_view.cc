@@ -42,6 +42,14 @@ std::string Shown(const Counts& counts) {
   return text.empty() ? "none" : text;
 }
 
+std::string ShownSize(std::uint64_t bytes) {
+  if (bytes < 1024) return fmt::format("{} B", bytes);
+  const auto kibibytes = static_cast<double>(bytes) / 1024;
+  if (kibibytes < 1024) return fmt::format("{:.1f} KiB", kibibytes);
+  if (kibibytes < 1024 * 1024) return fmt::format("{:.1f} MiB", kibibytes / 1024);
+  return fmt::format("{:.1f} GiB", kibibytes / (1024 * 1024));
+}
+
 // "[###---....] 3 active, 3 idle, 0 waiting (min 2, max 10)"
 std::string PoolLine(const v1::PoolStats& pool) {
   constexpr std::size_t kMaxCells = 20;
@@ -96,6 +104,7 @@ std::string StatsView(const v1::StatsResponse& stats) {
   view += Line("Pool resets", std::to_string(stats.pool_resets()));
   view += Line("Checks", fmt::format("{} failed; last ping {}", stats.failed_health_checks(),
                                      Shown(pool.last_health_check())));
+  if (stats.has_spool()) view += SpoolView(stats.spool());
   view += Line("Started", Shown(pool.pool_created_at()));
   if (!stats.state_changes().empty()) view += "\nChanges of state, newest first\n";
   for (const v1::StateChange& change : std::views::reverse(stats.state_changes())) {
@@ -105,15 +114,55 @@ std::string StatsView(const v1::StatsResponse& stats) {
   return view;
 }
 
+std::string SpoolView(const v1::SpoolStats& spool) {
+  std::string backlog = Counted(spool.backlog(), "write");
+  if (spool.has_oldest_age()) backlog += ", the oldest waiting for " + Shown(spool.oldest_age());
+  std::string view = Line("Backlog", backlog);
+  view += Line("Dead letters", std::to_string(spool.dead_letters()));
+  view += Line("Spool", fmt::format("{} of {}; {} buffered and {} replayed since the start",
+                                    ShownSize(spool.bytes()), ShownSize(spool.max_bytes()),
+                                    spool.total_buffered(), spool.total_replayed()));
+  if (spool.damaged_spools() > 0) {
+    view += Line("Damaged", Counted(spool.damaged_spools(), "spool") + " set aside in the folder");
+  }
+  if (!spool.problem().empty()) view += Line("Problem", spool.problem());
+  if (spool.wrong_database()) {
+    view +=
+        Line("Database", "not the spool's own; if it replaces that one, run 'pgkeel spool adopt'");
+  }
+  return view;
+}
+
+std::string DeadLetterView(const v1::DeadLetter& letter) {
+  constexpr int kMaxStatements = 5;
+  constexpr std::size_t kMaxSqlBytes = 300;
+  std::string view = Line("Id", std::to_string(letter.id()));
+  view += Line("Key", letter.idempotency_key());
+  if (!letter.caller().empty()) view += Line("Caller", letter.caller());
+  view += Line("Buffered", Shown(letter.buffered_at()));
+  const auto& statements = letter.request().statements();
+  for (int i = 0; i < std::min(statements.size(), kMaxStatements); ++i) {
+    view += Line(i == 0 ? "SQL" : "", ClipUtf8(statements[i].sql(), kMaxSqlBytes));
+  }
+  if (statements.size() > kMaxStatements) {
+    view += Line("", fmt::format("and {} more", statements.size() - kMaxStatements));
+  }
+  return view + Line("Failure", Describe(letter.failure()));
+}
+
 std::string StatsLine(const v1::StatsResponse& stats) {
   std::uint64_t succeeded = 0;
   std::uint64_t failed = 0;
   for (const auto& [name, count] : stats.calls()) (name == "ok" ? succeeded : failed) += count;
   const v1::PoolStats& pool = stats.pool();
-  return fmt::format("state={} circuit={} active={} idle={} waiting={} max={} ok={} failed={}",
+  const std::string spool = stats.has_spool()
+                                ? fmt::format(" backlog={} dead_letters={}",
+                                              stats.spool().backlog(), stats.spool().dead_letters())
+                                : "";
+  return fmt::format("state={} circuit={} active={} idle={} waiting={} max={} ok={} failed={}{}",
                      Name(stats.state()), Name(stats.circuit()), pool.active_connections(),
                      pool.idle_connections(), pool.waiting_requests(), pool.max_connections(),
-                     succeeded, failed);
+                     succeeded, failed, spool);
 }
 
 std::string JsonLine(const google::protobuf::Message& message) {

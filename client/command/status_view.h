@@ -1,15 +1,18 @@
-// Health and Stats as text for people. Everything returned is printable.
+// Health, Stats and the spool as text for people. Everything returned is printable.
 #ifndef PGKEEL_CLIENT_COMMAND_STATUS_VIEW_H_
 #define PGKEEL_CLIENT_COMMAND_STATUS_VIEW_H_
 
 #include <string>
 
+#include "pgkeel/v1/admin_service.pb.h"
 #include "pgkeel/v1/health.pb.h"
 
 namespace pgkeel::command {
 
 std::string HealthView(const v1::HealthResponse& health);
 std::string StatsView(const v1::StatsResponse& stats);
+std::string SpoolView(const v1::SpoolStats& spool);
+std::string DeadLetterView(const v1::DeadLetter& letter);
 
 // The state, circuit, pool and calls on one line, without its end.
 std::string StatsLine(const v1::StatsResponse& stats);

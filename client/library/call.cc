@@ -1,16 +1,18 @@
 #include "client/library/call.h"
 
 #include <google/protobuf/util/time_util.h>
-#include <grpcpp/create_channel.h>
+#include <grpcpp/channel.h>
 #include <grpcpp/generic/generic_stub.h>
-#include <grpcpp/security/credentials.h>
 
 #include <algorithm>
-#include <mutex>
 #include <stop_token>
 #include <string>
 #include <utility>
+#include <vector>
 
+#include "absl/strings/str_replace.h"
+#include "client/library/channel.h"
+#include "client/library/connect_failure.h"
 #include "client/library/local_failure.h"
 #include "text/duration.h"
 #include "text/utf8.h"
@@ -25,7 +27,8 @@ using std::chrono::nanoseconds;
 // Watching a channel's state cannot be interrupted, so it is done in slices.
 constexpr nanoseconds kStopCheckInterval = std::chrono::milliseconds(50);
 
-constexpr int kReadAheadBytes = 4 << 20;
+// Nor can several channels be watched at once.
+constexpr nanoseconds kOtherLinksCheckInterval = std::chrono::milliseconds(5);
 
 // Keeps a huge duration, such as nanoseconds::max(), from overflowing a time point.
 nanoseconds Bounded(nanoseconds duration) {
@@ -39,6 +42,7 @@ gpr_timespec After(nanoseconds duration) {
 
 std::string Path(Method method) {
   const std::string database = "/pgkeel.v1.DatabaseService/";
+  const std::string admin = "/pgkeel.v1.AdminService/";
   switch (method) {
     case Method::kQuery:
       return database + "Query";
@@ -52,8 +56,20 @@ std::string Path(Method method) {
       return database + "Health";
     case Method::kStats:
       return database + "Stats";
+    case Method::kGetWrite:
+      return database + "GetWrite";
     case Method::kResetPool:
-      return "/pgkeel.v1.AdminService/ResetPool";
+      return admin + "ResetPool";
+    case Method::kListDeadLetters:
+      return admin + "ListDeadLetters";
+    case Method::kRetryDeadLetters:
+      return admin + "RetryDeadLetters";
+    case Method::kDropDeadLetters:
+      return admin + "DropDeadLetters";
+    case Method::kAdoptSpool:
+      return admin + "AdoptSpool";
+    case Method::kStandardHealth:
+      return "/grpc.health.v1.Health/Check";
   }
   return {};
 }
@@ -71,50 +87,6 @@ bool Decode(const grpc::ByteBuffer& buffer, MessageLite& message) {
          message.ParseFromArray(slice.begin(), static_cast<int>(slice.size()));
 }
 
-}  // namespace
-
-class Channel {
- public:
-  explicit Channel(ClientOptions options) : options_(std::move(options)) {}
-
-  const ClientOptions& options() const { return options_; }
-
-  // A connection that failed is replaced rather than left to gRPC's backoff, so that the first
-  // call after the service is back succeeds.
-  std::shared_ptr<grpc::Channel> Get() {
-    const std::scoped_lock lock(mutex_);
-    if (current_ == nullptr || current_->GetState(false) == GRPC_CHANNEL_TRANSIENT_FAILURE) {
-      grpc::ChannelArguments arguments;
-      arguments.SetMaxReceiveMessageSize(-1);  // the service's own limit holds
-      arguments.SetInt(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1);
-      arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
-      // gRPC mistakes a slow reader for a long network path, and keeps widening its window: a
-      // large stream would pile up here instead of waiting in PostgreSQL. The price of a fixed
-      // window is throughput on a path that really is long.
-      arguments.SetInt(GRPC_ARG_HTTP2_BDP_PROBE, 0);
-      arguments.SetInt(GRPC_ARG_HTTP2_STREAM_LOOKAHEAD_BYTES, kReadAheadBytes);
-      // A retry policy published in DNS could send a write twice.
-      arguments.SetInt(GRPC_ARG_SERVICE_CONFIG_DISABLE_RESOLUTION, 1);
-      current_ = grpc::CreateCustomChannel(options_.address, grpc::InsecureChannelCredentials(),
-                                           arguments);
-    }
-    return current_;
-  }
-
-  // Makes later calls connect afresh. TCP can take minutes to notice a dead path by itself.
-  void Distrust(const std::shared_ptr<grpc::Channel>& connection) {
-    const std::scoped_lock lock(mutex_);
-    if (current_ == connection) current_.reset();
-  }
-
- private:
-  const ClientOptions options_;
-  std::mutex mutex_;
-  std::shared_ptr<grpc::Channel> current_;
-};
-
-namespace {
-
 // The calling thread drives a completion queue of the call's own, which is what lets each wait
 // have a limit that is not sent to the service as a deadline.
 class GrpcCall final : public Call {
@@ -123,7 +95,7 @@ class GrpcCall final : public Call {
       : channel_(std::move(channel)),
         method_(method),
         timeout_(options.timeout),
-        read_only_(options.read_only),
+        safe_to_repeat_(options.read_only || !options.idempotency_key.empty()),
         stop_(options.stop),
         on_stop_(stop_, Canceller{&context_}) {}
 
@@ -148,22 +120,24 @@ class GrpcCall final : public Call {
     // one, or this call would be sent into a dead connection and its outcome be unknown. A poll
     // handles one event, and a close may be behind a wake-up or a GOAWAY.
     for (int i = 0; i < 4; ++i) Poll(nanoseconds::zero());
-    connection_ = channel_->Get();
+    Expected<Routes> routes = channel_->Get();
+    if (!routes.ok()) return routes.failure();
+    credentials_ = routes->credentials;
     const nanoseconds limit = channel_->options().connect_timeout;
+    const nanoseconds slice =
+        routes->links.size() > 1 ? kOtherLinksCheckInterval : kStopCheckInterval;
     while (true) {
       if (stop_.stop_requested()) return Cancelled();
       if (Expired()) return TimedOut("before a connection to " + Service() + " was ready");
-      const grpc_connectivity_state state = connection_->GetState(true);
+      const grpc_connectivity_state state = Choose(routes->links);
       if (state == GRPC_CHANNEL_READY) return {};
-      if (state == GRPC_CHANNEL_TRANSIENT_FAILURE || state == GRPC_CHANNEL_SHUTDOWN) {
-        return Unreachable(ConnectError());
-      }
+      if (HasFailed(state)) return Unreachable(ConnectError(), routes->stale);
       if (Elapsed() >= limit) {
-        channel_->Distrust(connection_);
-        return Unreachable("no answer in " + FormatDuration(limit));
+        for (const Link& link : routes->links) channel_->Distrust(link.connection);
+        return Unreachable("no answer in " + FormatDuration(limit), "");
       }
-      connection_->WaitForStateChange(
-          state, After(std::min(kStopCheckInterval, TimeLeft().value_or(kStopCheckInterval))));
+      link_.connection->WaitForStateChange(state,
+                                           After(std::min(slice, TimeLeft().value_or(slice))));
     }
   }
 
@@ -237,7 +211,39 @@ class GrpcCall final : public Call {
 
   nanoseconds Elapsed() const { return Clock::now() - started_; }
   bool Expired() const { return TimeLeft().value_or(nanoseconds(1)) <= nanoseconds::zero(); }
-  std::string Service() const { return "pgkeel at " + Printable(channel_->options().address); }
+  std::string Service() const {
+    return "pgkeel at " + Printable(connected_ ? link_.address : channel_->options().address);
+  }
+
+  static bool HasFailed(grpc_connectivity_state state) {
+    return state == GRPC_CHANNEL_TRANSIENT_FAILURE || state == GRPC_CHANNEL_SHUTDOWN;
+  }
+
+  // Takes the first link that is ready, or else one that is connecting, and returns its state.
+  grpc_connectivity_state Choose(const std::vector<Link>& links) {
+    grpc_connectivity_state chosen = GRPC_CHANNEL_TRANSIENT_FAILURE;
+    for (const Link& link : links) {
+      const grpc_connectivity_state state = link.connection->GetState(true);
+      connected_ = state == GRPC_CHANNEL_READY;
+      if (connected_ || HasFailed(chosen)) {
+        link_ = link;
+        chosen = state;
+      }
+      if (connected_) break;
+    }
+    return chosen;
+  }
+
+  void Authorize(grpc::ClientContext& context) const {
+    const std::string& token = credentials_->token;
+    if (!token.empty()) context.AddMetadata("authorization", "Bearer " + token);
+  }
+
+  // A proxy may quote the header that it refuses.
+  std::string WithoutToken(const std::string& text) const {
+    const std::string& token = credentials_->token;
+    return token.empty() ? text : absl::StrReplaceAll(text, {{token, "[token]"}});
+  }
 
   void Send(const MessageLite& message, v1::Outcome if_lost, grpc::WriteOptions options) {
     Await(write_);
@@ -247,8 +253,9 @@ class GrpcCall final : public Call {
     if (trouble_ != Trouble::kNone || drained_ || finished_) return;
     if (stream_ == nullptr) {
       if (const auto left = TimeLeft()) context_.set_deadline(After(*left));
+      Authorize(context_);
       context_.set_initial_metadata_corked(true);  // so StartCall completes nothing of its own
-      stream_ = grpc::GenericStub(connection_).PrepareCall(&context_, Path(method_), &queue_);
+      stream_ = grpc::GenericStub(link_.connection).PrepareCall(&context_, Path(method_), &queue_);
       stream_->StartCall(nullptr);
     }
     if_lost_ = if_lost;
@@ -279,8 +286,9 @@ class GrpcCall final : public Call {
   void StartProbe(nanoseconds limit) {
     probe_ = std::make_unique<Probe>();
     probe_->context.set_deadline(After(limit));
+    Authorize(probe_->context);
     const grpc::Slice empty;
-    probe_->reader = grpc::GenericStub(connection_)
+    probe_->reader = grpc::GenericStub(link_.connection)
                          .PrepareUnaryCall(&probe_->context, Path(Method::kHealth),
                                            grpc::ByteBuffer(&empty, 1), &queue_);
     probe_->reader->StartCall();
@@ -318,15 +326,11 @@ class GrpcCall final : public Call {
   std::string ConnectError() {
     StartProbe(kStopCheckInterval * 4);
     while (probed_.pending) Poll(kStopCheckInterval);
-    std::string error = probe_->status.error_message();
-    if (error.starts_with("failed to connect") && error.find(": ") != std::string::npos) {
-      error.erase(0, error.rfind(": ") + 2);  // gRPC's preamble hides "Connection refused"
-    }
-    return error.empty() ? "the connection failed" : ClipUtf8(error, 300);
+    return WithoutToken(probe_->status.error_message());
   }
 
   v1::Failure Fail(v1::FailureCode code, std::string message, std::string suggestion) const {
-    const bool repeatable = if_lost_ != v1::OUTCOME_UNKNOWN || read_only_;
+    const bool repeatable = if_lost_ != v1::OUTCOME_UNKNOWN || safe_to_repeat_;
     if (!repeatable) suggestion += " First check whether the call took effect.";
     v1::Failure failure = MakeFailure(code, if_lost_, std::move(message), std::move(suggestion));
     failure.set_retryable(repeatable && (code == v1::FAILURE_CODE_CONNECTION_FAILED ||
@@ -349,10 +353,10 @@ class GrpcCall final : public Call {
                 "Allow more time, or check the service and the network path to it.");
   }
 
-  v1::Failure Unreachable(const std::string& cause) const {
-    return Fail(v1::FAILURE_CODE_CONNECTION_FAILED,
-                "Cannot reach " + Service() + ": " + cause + ".",
-                "Check that pgkeel-server is running, and that this is its address.");
+  v1::Failure Unreachable(const std::string& error, const std::string& stale) const {
+    v1::Failure failure = ExplainConnectFailure(error, channel_->options());
+    if (!stale.empty()) *failure.mutable_message() += " " + stale;
+    return Fail(failure.code(), failure.message(), failure.suggestion());
   }
 
   v1::Failure Garbled() const {
@@ -365,22 +369,26 @@ class GrpcCall final : public Call {
     if (trouble_ == Trouble::kCancelled || stop_.stop_requested()) return Cancelled();
     const char* const check = "Check the service and the network path to it.";
     if (trouble_ == Trouble::kFrozen) {
-      channel_->Distrust(connection_);
+      channel_->Distrust(link_.connection);
       return Fail(v1::FAILURE_CODE_CONNECTION_FAILED, Service() + " stopped answering.", check);
     }
     if (trouble_ == Trouble::kSilent) {
-      channel_->Distrust(connection_);
+      channel_->Distrust(link_.connection);
       return Fail(v1::FAILURE_CODE_TIMEOUT,
                   Service() + " sent nothing for " +
                       FormatDuration(channel_->options().max_silence) + " (max_silence).",
                   "Give the call a timeout if it needs longer.");
     }
     if (trouble_ == Trouble::kExpired) return TimedOut("before the request was sent");
-    const std::string said = ClipUtf8(status_.error_message(), 300);
+    const std::string said = ClipUtf8(WithoutToken(status_.error_message()), 300);
     const std::string refused = Service() + " refused the call: " + said;
+    if (method_ == Method::kStandardHealth && status_.error_code() == grpc::StatusCode::NOT_FOUND) {
+      return Fail(v1::FAILURE_CODE_INVALID_REQUEST, Service() + " has no service of that name.",
+                  "Ask for pgkeel.v1.DatabaseService, or give no name.");
+    }
     switch (status_.error_code()) {
       case grpc::StatusCode::DEADLINE_EXCEEDED:
-        channel_->Distrust(connection_);
+        channel_->Distrust(link_.connection);
         return TimedOut("before " + Service() + " had answered");
       case grpc::StatusCode::UNAUTHENTICATED:
         return Fail(v1::FAILURE_CODE_UNAUTHENTICATED, refused, "Check the credentials.");
@@ -405,12 +413,12 @@ class GrpcCall final : public Call {
   const std::shared_ptr<Channel> channel_;
   const Method method_;
   const std::optional<nanoseconds> timeout_;
-  const bool read_only_;
+  const bool safe_to_repeat_;
   const std::stop_token stop_;
   const Clock::time_point started_ = Clock::now();
 
   // Each of these must be destroyed before those above it.
-  std::shared_ptr<grpc::Channel> connection_;
+  Link link_;
   grpc::CompletionQueue queue_;
   grpc::ClientContext context_;
   std::stop_callback<Canceller> on_stop_;
@@ -423,6 +431,8 @@ class GrpcCall final : public Call {
   Operation probed_;
   grpc::ByteBuffer incoming_;
   grpc::Status status_;
+  std::shared_ptr<const Credentials> credentials_;
+  bool connected_ = false;
   bool drained_ = false;
   bool finished_ = false;
   Trouble trouble_ = Trouble::kNone;
@@ -430,10 +440,6 @@ class GrpcCall final : public Call {
 };
 
 }  // namespace
-
-std::shared_ptr<Channel> MakeChannel(ClientOptions options) {
-  return std::make_shared<Channel>(std::move(options));
-}
 
 Expected<std::unique_ptr<Call>> Call::Open(std::shared_ptr<Channel> channel, Method method,
                                            const CallOptions& options) {

@@ -1,4 +1,4 @@
-// One RPC of any kind. call.cc is the only file of the client that sees gRPC.
+// One RPC of any kind.
 #ifndef PGKEEL_CLIENT_LIBRARY_CALL_H_
 #define PGKEEL_CLIENT_LIBRARY_CALL_H_
 
@@ -14,9 +14,7 @@
 
 namespace pgkeel {
 
-// The connection to the service, shared by a client's calls.
 class Channel;
-std::shared_ptr<Channel> MakeChannel(ClientOptions options);
 
 enum class Method : std::uint8_t {
   kQuery,
@@ -25,7 +23,13 @@ enum class Method : std::uint8_t {
   kTransaction,
   kHealth,
   kStats,
+  kGetWrite,
   kResetPool,
+  kListDeadLetters,
+  kRetryDeadLetters,
+  kDropDeadLetters,
+  kAdoptSpool,
+  kStandardHealth,
 };
 
 // Every wait ends: by the deadline, by the stop token, or when the service proves frozen.
@@ -60,6 +64,19 @@ class Call {
 
   virtual void Cancel() = 0;
 };
+
+// Sends the only request of a call, and waits for its only response.
+template <typename Response>
+Expected<Response> Exchange(Expected<std::unique_ptr<Call>> opened,
+                            const google::protobuf::MessageLite& request, v1::Outcome if_lost) {
+  if (!opened.ok()) return opened.failure();
+  Call& call = **opened;
+  call.WriteLast(request, if_lost);
+  Response response;
+  if (!call.Read(response)) return call.FinishEarly();
+  if (const Expected<void> status = call.Finish(); !status.ok()) return status.failure();
+  return response;
+}
 
 }  // namespace pgkeel
 

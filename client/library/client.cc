@@ -3,12 +3,11 @@
 #include <google/protobuf/util/time_util.h>
 
 #include <algorithm>
-#include <condition_variable>
-#include <mutex>
-#include <random>
 
 #include "client/library/call.h"
+#include "client/library/channel.h"
 #include "client/library/local_failure.h"
+#include "client/library/retry.h"
 
 namespace pgkeel {
 namespace {
@@ -39,23 +38,55 @@ Expected<std::unique_ptr<Call>> OpenWithOptions(const std::shared_ptr<Channel>& 
   return call;
 }
 
-template <typename Response>
-Expected<Response> Exchange(Expected<std::unique_ptr<Call>> opened,
-                            const google::protobuf::MessageLite& request, v1::Outcome if_lost) {
-  if (!opened.ok()) return opened.failure();
-  Call& call = **opened;
-  call.WriteLast(request, if_lost);
-  Response response;
-  if (!call.Read(response)) return call.FinishEarly();
-  if (const Expected<void> status = call.Finish(); !status.ok()) return status.failure();
-  return response;
+// Ignoring a key would leave the caller believing that a repeat is safe.
+std::optional<v1::Failure> RefuseKey(const CallOptions& options, const std::string& call) {
+  if (options.idempotency_key.empty() && !options.buffer_if_unavailable &&
+      !options.generate_key.value_or(false)) {
+    return std::nullopt;
+  }
+  return MakeFailure(v1::FAILURE_CODE_INVALID_REQUEST, v1::OUTCOME_NOT_EXECUTED,
+                     call + " cannot have an idempotency key or be buffered.",
+                     "Use Query or an atomic Batch.");
 }
 
-Expected<v1::BatchResponse> SendBatch(const std::shared_ptr<Channel>& channel,
-                                      std::vector<v1::Statement> statements, bool independent,
-                                      const CallOptions& options) {
+// Every attempt sends the same request, but for its timeout.
+template <typename Response, typename Request>
+Expected<Response> Send(const std::shared_ptr<Channel>& channel, Method method, Request& request,
+                        const CallOptions& options) {
+  if (!options.idempotency_key.empty() || options.buffer_if_unavailable) {
+    request.mutable_write()->set_idempotency_key(options.idempotency_key);
+    request.mutable_write()->set_buffer_if_unavailable(options.buffer_if_unavailable);
+  }
+  return WithRetries(channel->options().retry, options, [&](const CallOptions& attempt) {
+    auto call = OpenWithOptions(channel, method, attempt, *request.mutable_options());
+    return Exchange<Response>(std::move(call), request, v1::OUTCOME_UNKNOWN);
+  });
+}
+
+// Send(), under a new key if one is wanted.
+template <typename Response, typename Request>
+Expected<Response> SendAtomic(const std::shared_ptr<Channel>& channel, Method method,
+                              Request& request, const CallOptions& options) {
+  if (!options.generate_key.value_or(channel->options().generate_keys) || options.read_only ||
+      !options.idempotency_key.empty()) {
+    return Send<Response>(channel, method, request, options);
+  }
+  CallOptions keyed = options;
+  keyed.idempotency_key = NewKey();
+  Expected<Response> response = Send<Response>(channel, method, request, keyed);
+  if (response.ok() || HadNoEffect(response.failure())) return response;
+  // The same call again would get another key, and so be another write.
+  v1::Failure failure = response.failure();
+  failure.set_retryable(false);
+  failure.set_suggestion(
+      "Repeat the write only under its key, or ask GetWrite what became of it. "
+      "Its key is " +
+      keyed.idempotency_key + ".");
+  return failure;
+}
+
+Expected<v1::BatchRequest> MakeBatch(std::vector<v1::Statement> statements) {
   v1::BatchRequest request;
-  request.set_independent(independent);
   for (v1::Statement& statement : statements) {
     if (auto failure = CheckEncoding(statement)) {
       failure->set_statement_index(request.statements_size());
@@ -63,53 +94,75 @@ Expected<v1::BatchResponse> SendBatch(const std::shared_ptr<Channel>& channel,
     }
     *request.add_statements() = std::move(statement);
   }
-  auto call = OpenWithOptions(channel, Method::kBatch, options, *request.mutable_options());
-  return Exchange<v1::BatchResponse>(std::move(call), request, v1::OUTCOME_UNKNOWN);
-}
-
-void Sleep(nanoseconds duration, const std::stop_token& stop) {
-  std::mutex mutex;
-  std::unique_lock lock(mutex);
-  std::condition_variable_any().wait_for(lock, stop, duration, [] { return false; });
+  return request;
 }
 
 }  // namespace
 
-Client::Client(ClientOptions options) : channel_(MakeChannel(std::move(options))) {}
+Client::Client(ClientOptions options) : channel_(std::make_shared<Channel>(std::move(options))) {}
 
 Expected<v1::QueryResponse> Client::Query(v1::Statement statement,
                                           const CallOptions& options) const {
   if (auto failure = CheckEncoding(statement)) return *std::move(failure);
   v1::QueryRequest request;
   *request.mutable_statement() = std::move(statement);
-  auto call = OpenWithOptions(channel_, Method::kQuery, options, *request.mutable_options());
-  return Exchange<v1::QueryResponse>(std::move(call), request, v1::OUTCOME_UNKNOWN);
+  return SendAtomic<v1::QueryResponse>(channel_, Method::kQuery, request, options);
 }
 
 Expected<RowStream> Client::StreamQuery(v1::Statement statement, const CallOptions& options,
                                         ProgressCallback on_progress) const {
+  if (auto failure = RefuseKey(options, "A stream")) return *std::move(failure);
   if (auto failure = CheckEncoding(statement)) return *std::move(failure);
   v1::StreamQueryRequest request;
   *request.mutable_statement() = std::move(statement);
-  auto call = OpenWithOptions(channel_, Method::kStreamQuery, options, *request.mutable_options());
-  if (!call.ok()) return call.failure();
-  (*call)->WriteLast(request, v1::OUTCOME_UNKNOWN);
-  RowStream stream(*std::move(call), std::move(on_progress));
-  if (!stream.Fetch()) return stream.call_->FinishEarly();
-  return stream;
+  const auto open = [&](const CallOptions& attempt) -> Expected<RowStream> {
+    auto call =
+        OpenWithOptions(channel_, Method::kStreamQuery, attempt, *request.mutable_options());
+    if (!call.ok()) return call.failure();
+    (*call)->WriteLast(request, v1::OUTCOME_UNKNOWN);
+    RowStream stream(*std::move(call), on_progress);
+    if (!stream.Fetch()) return stream.call_->FinishEarly();
+    return stream;
+  };
+  return WithRetries(channel_->options().retry, options, open);
 }
 
 Expected<v1::BatchResponse> Client::Batch(std::vector<v1::Statement> statements,
                                           const CallOptions& options) const {
-  return SendBatch(channel_, std::move(statements), /*independent=*/false, options);
+  Expected<v1::BatchRequest> request = MakeBatch(std::move(statements));
+  if (!request.ok()) return request.failure();
+  return SendAtomic<v1::BatchResponse>(channel_, Method::kBatch, *request, options);
 }
 
 Expected<v1::BatchResponse> Client::IndependentBatch(std::vector<v1::Statement> statements,
                                                      const CallOptions& options) const {
-  return SendBatch(channel_, std::move(statements), /*independent=*/true, options);
+  if (auto failure = RefuseKey(options, "An independent batch")) return *std::move(failure);
+  Expected<v1::BatchRequest> request = MakeBatch(std::move(statements));
+  if (!request.ok()) return request.failure();
+  request->set_independent(true);
+  return Send<v1::BatchResponse>(channel_, Method::kBatch, *request, options);
+}
+
+Expected<v1::GetWriteResponse> Client::GetWrite(std::string idempotency_key,
+                                                const CallOptions& options) const {
+  if (auto failure = CheckEncoding(CallOptions{.idempotency_key = idempotency_key})) {
+    return *std::move(failure);
+  }
+  v1::GetWriteRequest request;
+  request.set_idempotency_key(std::move(idempotency_key));
+  return WithRetries(channel_->options().retry, options, [&](const CallOptions& attempt) {
+    return Exchange<v1::GetWriteResponse>(Call::Open(channel_, Method::kGetWrite, attempt), request,
+                                          v1::OUTCOME_NOT_EXECUTED);
+  });
 }
 
 Expected<Transaction> Client::Begin(const CallOptions& options) const {
+  return WithRetries(channel_->options().retry, options,
+                     [this](const CallOptions& attempt) { return BeginOnce(attempt); });
+}
+
+Expected<Transaction> Client::BeginOnce(const CallOptions& options) const {
+  if (auto failure = RefuseKey(options, "A transaction")) return *std::move(failure);
   v1::TransactionRequest request;
   auto call = OpenWithOptions(channel_, Method::kTransaction, options, *request.mutable_options());
   if (!call.ok()) return call.failure();
@@ -121,16 +174,23 @@ Expected<Transaction> Client::Begin(const CallOptions& options) const {
 }
 
 Expected<void> Client::RunUntilCommitted(const std::function<Expected<void>(Transaction&)>& body,
-                                         CallOptions options, const RerunPolicy& policy) const {
-  std::optional<std::minstd_rand> random;  // seeded only if there is a conflict
-  nanoseconds delay_limit = std::max(policy.first_delay, nanoseconds::zero());
-  for (int attempt = 1;; ++attempt) {
+                                         const CallOptions& options,
+                                         const RerunPolicy& policy) const {
+  Attempts attempts(channel_->options().retry, options);
+  Backoff conflict_backoff(policy.first_delay, policy.max_delay);
+  int runs = 0;
+  while (true) {
     const Clock::time_point began = Clock::now();
-    Expected<Transaction> transaction = Begin(options);
-    if (!transaction.ok()) return transaction.failure();
+    Expected<Transaction> transaction = BeginOnce(attempts.Next());
+    if (!transaction.ok()) {
+      if (attempts.WaitToRepeat(transaction.failure())) continue;
+      return attempts.Conclude(transaction.failure());
+    }
+    ++runs;
     Expected<void> result = body(*transaction);
     if (result.ok()) result = transaction->Commit();
     if (result.ok()) return result;
+    const bool broke_off = transaction->failure_.has_value();
     transaction->Rollback();
 
     // The body's failure speaks of one statement. The caller needs the fate of them all.
@@ -142,39 +202,23 @@ Expected<void> Client::RunUntilCommitted(const std::function<Expected<void>(Tran
     } else {
       failure.set_outcome(v1::OUTCOME_ROLLED_BACK);
     }
-    if (failure.outcome() == v1::OUTCOME_COMMITTED || failure.outcome() == v1::OUTCOME_UNKNOWN) {
+    if (!HadNoEffect(failure)) {
       failure.set_retryable(failure.retryable() && options.read_only);
       return failure;
     }
+    if (runs >= policy.max_attempts) return failure;
     // A body that overlooked a conflict sees only that its transaction was aborted.
-    if (!IsConflict(failure) && !transaction->lost_conflict_) return failure;
-    if (attempt >= policy.max_attempts) return failure;
+    if (!IsConflict(failure) && !transaction->lost_conflict_) {
+      if (broke_off && attempts.WaitToRepeat(failure)) continue;
+      return failure;
+    }
 
-    if (!random.has_value()) random.emplace(std::random_device()());
-    const nanoseconds delay(
-        std::uniform_int_distribution<nanoseconds::rep>(0, delay_limit.count())(*random));
-    delay_limit = delay_limit < policy.max_delay / 2 ? delay_limit * 2 : policy.max_delay;
-    const nanoseconds took = Clock::now() - began;
+    const nanoseconds delay = conflict_backoff.Next();
     // With no room for another attempt like this one, the conflict says more than a timeout would.
-    if (options.timeout.has_value() && *options.timeout - took - delay <= took) return failure;
+    const std::optional<nanoseconds> left = attempts.TimeLeft();
+    if (left.has_value() && *left - delay <= Clock::now() - began) return failure;
     Sleep(delay, options.stop);
-    if (options.timeout.has_value()) *options.timeout -= Clock::now() - began;
   }
-}
-
-Expected<v1::HealthResponse> Client::Health(const CallOptions& options) const {
-  return Exchange<v1::HealthResponse>(Call::Open(channel_, Method::kHealth, options),
-                                      v1::HealthRequest(), v1::OUTCOME_NOT_EXECUTED);
-}
-
-Expected<v1::StatsResponse> Client::Stats(const CallOptions& options) const {
-  return Exchange<v1::StatsResponse>(Call::Open(channel_, Method::kStats, options),
-                                     v1::StatsRequest(), v1::OUTCOME_NOT_EXECUTED);
-}
-
-Expected<v1::ResetPoolResponse> Client::ResetPool(const CallOptions& options) const {
-  return Exchange<v1::ResetPoolResponse>(Call::Open(channel_, Method::kResetPool, options),
-                                         v1::ResetPoolRequest(), v1::OUTCOME_UNKNOWN);
 }
 
 }  // namespace pgkeel

@@ -24,6 +24,10 @@ std::string Name(v1::Outcome outcome) {
   return ShortName(v1::Outcome_Name(outcome), "OUTCOME_", outcome);
 }
 
+std::string Name(v1::WriteState state) {
+  return ShortName(v1::WriteState_Name(state), "WRITE_STATE_", state);
+}
+
 std::string Name(v1::LifecycleState state) {
   return ShortName(v1::LifecycleState_Name(state), "LIFECYCLE_STATE_", state);
 }

@@ -56,6 +56,7 @@ std::optional<v1::Failure> CheckEncoding(const v1::Statement& statement) {
 }
 
 std::optional<v1::Failure> CheckEncoding(const CallOptions& options) {
+  if (!IsUtf8(options.idempotency_key)) return NotUtf8("The idempotency key");
   for (const auto& [name, value] : options.settings) {
     if (!IsUtf8(name) || !IsUtf8(value)) return NotUtf8("The setting " + Printable(name));
   }

@@ -23,6 +23,8 @@ namespace {
 using pgkeel::Sql;
 using testing::HasSubstr;
 
+constexpr RetryPolicy kOnce{.enabled = false};
+
 std::string Loopback(int port) { return "127.0.0.1:" + std::to_string(port); }
 
 // Query's SQL is the status code to answer with, "hang" or "inspect".
@@ -86,7 +88,8 @@ class StandIn final : public v1::DatabaseService::Service {
 
 TEST(UnexplainedFailure, ARefusedConnectionExecutedNothing) {
   const ReservedPort port;
-  const auto response = Client({.address = Loopback(port.number())}).Query(Sql("0"));
+  const auto response =
+      Client({.address = Loopback(port.number()), .retry = kOnce}).Query(Sql("0"));
   EXPECT_EQ(response.failure().code(), v1::FAILURE_CODE_CONNECTION_FAILED);
   EXPECT_EQ(response.failure().outcome(), v1::OUTCOME_NOT_EXECUTED);
   EXPECT_TRUE(response.failure().retryable());
@@ -96,7 +99,8 @@ TEST(UnexplainedFailure, ARefusedConnectionExecutedNothing) {
 TEST(UnexplainedFailure, AListenerThatNeverSpeaksEndsTheCallWithoutATimeout) {
   const ReservedPort port;
   const Descriptor listener = ListenOn(port.number());
-  const Client client({.address = Loopback(port.number()), .connect_timeout = 300ms});
+  const Client client(
+      {.address = Loopback(port.number()), .connect_timeout = 300ms, .retry = kOnce});
   const v1::Failure failure = client.Query(Sql("0")).failure();
   EXPECT_EQ(failure.code(), v1::FAILURE_CODE_CONNECTION_FAILED);
   EXPECT_EQ(failure.outcome(), v1::OUTCOME_NOT_EXECUTED);
@@ -104,7 +108,7 @@ TEST(UnexplainedFailure, AListenerThatNeverSpeaksEndsTheCallWithoutATimeout) {
 
 TEST(UnexplainedFailure, TheFirstCallAfterTheServiceIsBackSucceeds) {
   const ReservedPort port;
-  const Client client({.address = Loopback(port.number())});
+  const Client client({.address = Loopback(port.number()), .retry = kOnce});
   for (int round = 0; round < 3; ++round) {
     // A call that races the last stand-in's close may be sent, and is then rightly unknown.
     EXPECT_FALSE(client.Query(Sql("0")).ok());
@@ -127,7 +131,7 @@ TEST(UnexplainedFailure, AnyBareStatusIsAnUnknownOutcomeAndIsNotResent) {
     EXPECT_FALSE(failure.suggestion().empty()) << code;
   }
   EXPECT_EQ(service.queries(), 16);
-  EXPECT_TRUE(client.Query(Sql("14"), {.read_only = true}).failure().retryable());
+  EXPECT_TRUE(client.Query(Sql("14"), {.read_only = true, .retry = kOnce}).failure().retryable());
 }
 
 TEST(UnexplainedFailure, ATimeoutIsSentTwiceAndNoTimeoutSendsNoDeadline) {

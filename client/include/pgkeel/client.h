@@ -5,12 +5,14 @@
 #include <functional>
 #include <memory>
 #include <optional>
+#include <string>
 #include <type_traits>
 #include <utility>
 #include <vector>
 
 #include "pgkeel/expected.h"     // IWYU pragma: export
 #include "pgkeel/failure.h"      // IWYU pragma: export
+#include "pgkeel/key.h"          // IWYU pragma: export
 #include "pgkeel/options.h"      // IWYU pragma: export
 #include "pgkeel/row_stream.h"   // IWYU pragma: export
 #include "pgkeel/statement.h"    // IWYU pragma: export
@@ -23,8 +25,9 @@ namespace pgkeel {
 
 class Channel;
 
-// Safe to use from many threads; copies share one connection, which is opened by the first call
-// and again whenever it is lost. Every call blocks, ends in bounded time, and is sent once.
+// Safe to use from many threads; copies share their connections, which are opened by the first
+// call and again whenever they are lost. Every call blocks and ends in bounded time. A call is
+// repeated only when that cannot apply a write twice, and a failure's outcome covers all attempts.
 class Client {
  public:
   explicit Client(ClientOptions options = {});
@@ -47,8 +50,9 @@ class Client {
   Expected<Transaction> Begin(const CallOptions& options = {}) const;
 
   // Calls `body`, which takes a Transaction& and returns an Expected<T>, then commits if it
-  // succeeded and rolls back if not. After a serialization failure or a deadlock it starts again,
-  // so `body` must be safe to repeat. The timeout covers all attempts.
+  // succeeded and rolls back if not. After a serialization failure, a deadlock or a
+  // connection lost before the commit it starts again, so `body` must be safe to repeat.
+  // The timeout covers all attempts.
   template <typename Body, typename Result = std::invoke_result_t<Body&, Transaction&>>
   Result RunInTransaction(Body body, const CallOptions& options = {},
                           const RerunPolicy& policy = {}) const {
@@ -63,14 +67,30 @@ class Client {
     return committed.failure();
   }
 
-  // These three use only the timeout and the stop token of their options.
+  // What became of a keyed write of this caller.
+  Expected<v1::GetWriteResponse> GetWrite(std::string idempotency_key,
+                                          const CallOptions& options = {}) const;
+
+  // The rest concern one replica and are sent once. They use only the timeout and the stop token
+  // of their options.
+
+  // Asks grpc.health.v1. The empty name stands for the process, whatever its database does.
+  Expected<bool> IsServing(std::string service = "", const CallOptions& options = {}) const;
   Expected<v1::HealthResponse> Health(const CallOptions& options = {}) const;
   Expected<v1::StatsResponse> Stats(const CallOptions& options = {}) const;
   Expected<v1::ResetPoolResponse> ResetPool(const CallOptions& options = {}) const;
+  Expected<v1::ListDeadLettersResponse> ListDeadLetters(
+      const v1::ListDeadLettersRequest& request = {}, const CallOptions& options = {}) const;
+  Expected<v1::RetryDeadLettersResponse> RetryDeadLetters(
+      const v1::RetryDeadLettersRequest& request, const CallOptions& options = {}) const;
+  Expected<v1::DropDeadLettersResponse> DropDeadLetters(const v1::DropDeadLettersRequest& request,
+                                                        const CallOptions& options = {}) const;
+  Expected<v1::AdoptSpoolResponse> AdoptSpool(const CallOptions& options = {}) const;
 
  private:
+  Expected<Transaction> BeginOnce(const CallOptions& options) const;
   Expected<void> RunUntilCommitted(const std::function<Expected<void>(Transaction&)>& body,
-                                   CallOptions options, const RerunPolicy& policy) const;
+                                   const CallOptions& options, const RerunPolicy& policy) const;
 
   std::shared_ptr<Channel> channel_;
 };

@@ -4,6 +4,7 @@
 
 #include <string>
 
+#include "pgkeel/v1/call.pb.h"
 #include "pgkeel/v1/failure.pb.h"
 
 namespace pgkeel {
@@ -11,6 +12,7 @@ namespace pgkeel {
 // The names that the documentation, logs and metrics use: "pool_exhausted", "rolled_back".
 std::string Name(v1::FailureCode code);
 std::string Name(v1::Outcome outcome);
+std::string Name(v1::WriteState state);
 std::string Name(v1::LifecycleState state);
 std::string Name(v1::CircuitState state);
 

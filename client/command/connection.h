@@ -1,0 +1,27 @@
+// Where the command connects, and as whom: from its flags and the environment.
+#ifndef PGKEEL_CLIENT_COMMAND_CONNECTION_H_
+#define PGKEEL_CLIENT_COMMAND_CONNECTION_H_
+
+#include <string>
+
+#include "absl/status/statusor.h"
+#include "client/command/arguments.h"
+#include "pgkeel/options.h"
+
+namespace pgkeel::command {
+
+// Each is empty if it was not given.
+struct ConnectionFlags {
+  std::string address;
+  std::string token;
+  std::string token_file;
+  bool use_tls = false;
+  TlsOptions tls;
+};
+
+// Flags beat variables. An error quotes no value. Call it before any other thread starts.
+absl::StatusOr<ClientOptions> ResolveConnection(ConnectionFlags flags, Action action);
+
+}  // namespace pgkeel::command
+
+#endif  // PGKEEL_CLIENT_COMMAND_CONNECTION_H_

@@ -1,0 +1,14 @@
+// Makes idempotency keys.
+#ifndef PGKEEL_KEY_H_
+#define PGKEEL_KEY_H_
+
+#include <string>
+
+namespace pgkeel {
+
+// A version 7 UUID. Keys made close in time sort together, which keeps the ledger's index compact.
+std::string NewKey();
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_KEY_H_

@@ -1,0 +1,17 @@
+// Says why the service could not be reached.
+#ifndef PGKEEL_CLIENT_LIBRARY_CONNECT_FAILURE_H_
+#define PGKEEL_CLIENT_LIBRARY_CONNECT_FAILURE_H_
+
+#include <string>
+
+#include "pgkeel/options.h"
+#include "pgkeel/v1/failure.pb.h"
+
+namespace pgkeel {
+
+// `error` is gRPC's. The code is UNAUTHENTICATED when TLS was refused, which no retry would cure.
+v1::Failure ExplainConnectFailure(const std::string& error, const ClientOptions& options);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_CLIENT_LIBRARY_CONNECT_FAILURE_H_
