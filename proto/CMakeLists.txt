@@ -8,6 +8,11 @@ target_include_directories(pgkeel_messages SYSTEM PUBLIC
   $<BUILD_INTERFACE:${PROJECT_BINARY_DIR}/generated>)
 target_link_libraries(pgkeel_messages PUBLIC protobuf::libprotobuf)
 
+# The client library calls by name, and needs no stubs.
+if(NOT PGKEEL_BUILD_SERVER)
+  return()
+endif()
+
 pgkeel_protobuf(service_sources ROOT ${CMAKE_CURRENT_SOURCE_DIR} GRPC FILES ${services})
 add_library(pgkeel_services STATIC ${service_sources})
 target_link_libraries(pgkeel_services PUBLIC pgkeel_messages PkgConfig::grpcpp)
