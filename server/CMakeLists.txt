@@ -1,10 +1,11 @@
 find_package(PostgreSQL 14 REQUIRED)
 find_package(CLI11 REQUIRED)
 find_package(fmt REQUIRED)
+find_package(OpenSSL REQUIRED)
 
 # From the bottom up. A folder uses only those before it.
 add_library(pgkeel_server_libraries INTERFACE)
-foreach(folder config runtime telemetry policy sql postgres pool executor rpc)
+foreach(folder config runtime telemetry policy sql postgres pool executor spool rpc)
   add_subdirectory(${folder})
   target_link_libraries(pgkeel_server_libraries INTERFACE pgkeel_${folder})
 endforeach()

@@ -38,7 +38,9 @@ void PrepareProcess(const Environment& libpq_variables) {
   // libpq would send these after, and so over, the baseline that makes output predictable.
   unsetenv("PGTZ");
   unsetenv("PGDATESTYLE");
+  // Each should be an error from the write that caused it, not the end of the process.
   (void)std::signal(SIGPIPE, SIG_IGN);
+  (void)std::signal(SIGXFSZ, SIG_IGN);
 }
 // NOLINTEND(concurrency-mt-unsafe)
 

@@ -2,6 +2,8 @@ find_package(GTest REQUIRED)
 find_package(rapidcheck REQUIRED)
 find_package(nlohmann_json REQUIRED)
 find_package(PostgreSQL 14 REQUIRED)
+find_package(OpenSSL REQUIRED)
+find_package(SQLite3 REQUIRED)
 
 # Test code spends its time compiling and waiting, not computing. Every target here needs the
 # same options, or it cannot use the precompiled header.
@@ -10,7 +12,7 @@ add_compile_options(-O0 -pthread)
 pgkeel_library(pgkeel_test_support support
   PUBLIC pgkeel_services GTest::gmock GTest::gtest rapidcheck PostgreSQL::PostgreSQL
          absl::statusor absl::strings Threads::Threads
-  PRIVATE nlohmann_json::nlohmann_json)
+  PRIVATE nlohmann_json::nlohmann_json OpenSSL::Crypto)
 target_precompile_headers(pgkeel_test_support PRIVATE support/precompiled.h)
 add_library(pgkeel_stuck_resolver MODULE support/resolver/stuck_resolver.cc)
 add_dependencies(pgkeel_test_support pgkeel_stuck_resolver)
@@ -53,7 +55,7 @@ function(pgkeel_suite folder)
   endforeach()
 endfunction()
 
-pgkeel_suite(faults SHARDS 4 RUNS pgkeel-server)
+pgkeel_suite(faults SHARDS 4 LINKS SQLite::SQLite3 RUNS pgkeel-server)
 pgkeel_suite(integration SHARDS 2 RUNS pgkeel-server pgkeel)
 pgkeel_suite(client SHARDS 1 LINKS pgkeel_client pgkeel_command nlohmann_json::nlohmann_json
   RUNS pgkeel-server pgkeel)

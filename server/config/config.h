@@ -24,6 +24,7 @@ struct DatabaseConfig {
   Duration lock_timeout = 0s;  // zero: the database's own
   Duration idle_in_transaction_timeout = 60s;
   Duration client_check_interval = 250ms;  // zero: off
+  bool behind_pooler = false;              // in transaction mode, so that no session is ours
   int statement_cache_size = 100;          // per connection; zero turns the cache off
   Duration statement_cache_lifetime = 5s;
 };
@@ -84,6 +85,24 @@ struct LimitConfig {
   int max_batch_statements = 10000;
 };
 
+struct WriteConfig {
+  std::string ledger_schema = "public";
+  Duration key_retention = 168h;
+  std::string spool_dir;  // empty: no spool
+  std::size_t spool_max_bytes = std::size_t{1} << 30;
+};
+
+struct AccessConfig {
+  std::string tokens_file;
+  std::string tls_cert_file;
+  std::string tls_key_file;
+  std::string tls_client_ca_file;  // set: callers must show a certificate
+  std::string admin_certificates;  // common names, separated by commas
+  Duration reload_interval = 5s;
+  int max_connections_per_caller = 0;  // zero: no cap
+  Duration max_connection_age = 5min;  // of a caller's gRPC connection; zero: no limit
+};
+
 enum class LogLevel : std::uint8_t { kDebug, kInfo, kWarning, kError };
 enum class LogFormat : std::uint8_t { kAuto, kText, kJson };
 
@@ -102,13 +121,16 @@ struct ListenAddress {
 struct Config {
   ListenAddress listen{.host = "127.0.0.1", .port = 50051};
   ListenAddress metrics_listen{.host = "127.0.0.1", .port = 9464};  // an empty host: off
-  bool insecure = false;  // allows `listen` beyond loopback
+  ListenAddress health_listen;
+  bool insecure = false;  // allows `listen` beyond loopback without tokens or client certificates
   DatabaseConfig database;
   PoolConfig pool;
   TimeConfig time;
   HealthConfig health;
   BreakerConfig breaker;
   LimitConfig limits;
+  WriteConfig writes;
+  AccessConfig access;
   LogConfig log;
 };
 

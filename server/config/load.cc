@@ -89,10 +89,13 @@ void CheckOrder(const std::vector<Setting>& settings, const Names& refused, Prob
 
 void CheckListening(const Config& config, const Names& refused, Problems& problems) {
   if (refused.contains("PGKEEL_LISTEN")) return;
-  if (!config.insecure && !IsLoopback(config.listen)) {
+  const bool authenticates =
+      !config.access.tokens_file.empty() || !config.access.tls_client_ca_file.empty();
+  if (!config.insecure && !authenticates && !IsLoopback(config.listen)) {
     problems.push_back(
         absl::StrCat("PGKEEL_LISTEN (", config.listen.ToString(),
-                     ") would let anyone who can reach it run SQL; listen on 127.0.0.1, or set "
+                     ") would let anyone who can reach it run SQL; set PGKEEL_TOKENS_FILE or "
+                     "PGKEEL_TLS_CLIENT_CA_FILE, listen on 127.0.0.1, or set "
                      "PGKEEL_INSECURE=true if the network keeps strangers out"));
   }
   if (!refused.contains("PGKEEL_METRICS_LISTEN") && config.listen.port != 0 &&
@@ -100,6 +103,23 @@ void CheckListening(const Config& config, const Names& refused, Problems& proble
     problems.push_back(absl::StrCat("PGKEEL_LISTEN and PGKEEL_METRICS_LISTEN are both ",
                                     config.listen.ToString(), "; change one of the ports"));
   }
+}
+
+void CheckAccess(const AccessConfig& access, Problems& problems) {
+  const auto needs = [&](bool set, const char* setting, bool met, const char* other) {
+    if (set && !met) problems.push_back(absl::StrCat(setting, " needs ", other, "; set that too"));
+  };
+  const bool cert = !access.tls_cert_file.empty();
+  const bool key = !access.tls_key_file.empty();
+  const bool authority = !access.tls_client_ca_file.empty();
+  needs(cert, "PGKEEL_TLS_CERT_FILE", key, "PGKEEL_TLS_KEY_FILE");
+  needs(key, "PGKEEL_TLS_KEY_FILE", cert, "PGKEEL_TLS_CERT_FILE");
+  needs(authority, "PGKEEL_TLS_CLIENT_CA_FILE", cert, "PGKEEL_TLS_CERT_FILE");
+  needs(!access.admin_certificates.empty(), "PGKEEL_ADMIN_CERTIFICATES", authority,
+        "PGKEEL_TLS_CLIENT_CA_FILE");
+  needs(access.max_connections_per_caller > 0, "PGKEEL_MAX_CONNECTIONS_PER_CALLER",
+        authority || !access.tokens_file.empty(),
+        "PGKEEL_TOKENS_FILE or PGKEEL_TLS_CLIENT_CA_FILE");
 }
 
 // Windows' `echo secret > file` leaves such a space, and the login error would not explain it.
@@ -122,7 +142,15 @@ LoadedConfig LoadConfig(const std::vector<std::string>& arguments, const Environ
   const Names refused = Apply(settings, values, line, loaded.problems);
   CheckOrder(settings, refused, loaded.problems);
   CheckListening(config, refused, loaded.problems);
+  CheckAccess(config.access, loaded.problems);
   loaded.config = config;
+
+  if (!config.access.tokens_file.empty() && config.access.tls_cert_file.empty() &&
+      !IsLoopback(config.listen)) {
+    loaded.warnings.emplace_back(
+        "tokens and data cross the network unencrypted; set PGKEEL_TLS_CERT_FILE unless a mesh "
+        "encrypts them");
+  }
 
   if (PasswordHasOuterSpace(config.database.password_file)) {
     loaded.warnings.emplace_back(

@@ -55,6 +55,8 @@ void AddDatabase(Table& table, DatabaseConfig& database) {
             "Every connection's idle_in_transaction_session_timeout.");
   table.Row("PGKEEL_CLIENT_CHECK_INTERVAL", DurationField(database.client_check_interval, 0s),
             "Every connection's client_connection_check_interval; 0 is off.");
+  table.Row("PGKEEL_BEHIND_POOLER", SwitchField(database.behind_pooler),
+            "DATABASE_URL leads to PgBouncer, or the like, in transaction mode.");
   table.Row("PGKEEL_STATEMENT_CACHE_SIZE", NumberField(database.statement_cache_size, 0, 10'000),
             "Prepared statements kept per connection; 0 keeps none.");
   table.Row("PGKEEL_STATEMENT_CACHE_LIFETIME", DurationField(database.statement_cache_lifetime),
@@ -67,6 +69,8 @@ void AddListening(Table& table, Config& config) {
             "The gRPC address; port 0 takes any free port.");
   table.Row("PGKEEL_METRICS_LISTEN", AddressOrOffField(config.metrics_listen),
             "The address of the Prometheus metrics.");
+  table.Row("PGKEEL_HEALTH_LISTEN", AddressOrOffField(config.health_listen),
+            "A plaintext address with grpc.health.v1 alone, for probes.");
   table.Row("PGKEEL_INSECURE", SwitchField(config.insecure),
             "Allow unauthenticated gRPC beyond loopback.");
 }
@@ -177,6 +181,38 @@ void AddLimits(Table& table, LimitConfig& limits) {
             "The most statements in a batch.");
 }
 
+void AddWrites(Table& table, WriteConfig& writes) {
+  table.Section("Keys and the spool");
+  table.Row("PGKEEL_LEDGER_SCHEMA", TextField(writes.ledger_schema, "SCHEMA"),
+            "The schema of the table of idempotency keys.");
+  table.Row("PGKEEL_KEY_RETENTION", DurationField(writes.key_retention, 1s, 8760h),
+            "How long a key is remembered; the same on every replica.");
+  table.Row("PGKEEL_SPOOL_DIR", TextField(writes.spool_dir, "FOLDER"),
+            "Where writes are buffered; unset, they never are.");
+  table.Row("PGKEEL_SPOOL_MAX_BYTES", SizeField(writes.spool_max_bytes, kKiB, kKiB * kGiB),
+            "The most that the spool may hold.");
+}
+
+void AddAccess(Table& table, AccessConfig& access) {
+  table.Section("Access");
+  table.Row("PGKEEL_TOKENS_FILE", TextField(access.tokens_file, "FILE"),
+            "Lines of name:token or name:token:admin.");
+  table.Row("PGKEEL_TLS_CERT_FILE", TextField(access.tls_cert_file, "FILE"),
+            "The server's certificate chain, in PEM.");
+  table.Row("PGKEEL_TLS_KEY_FILE", TextField(access.tls_key_file, "FILE"), "Its private key.");
+  table.Row("PGKEEL_TLS_CLIENT_CA_FILE", TextField(access.tls_client_ca_file, "FILE"),
+            "Callers must show a certificate from one of these authorities.");
+  table.Row("PGKEEL_ADMIN_CERTIFICATES", TextField(access.admin_certificates, "NAMES"),
+            "The common names of admin callers, separated by commas.");
+  table.Row("PGKEEL_RELOAD_INTERVAL", DurationField(access.reload_interval, 100ms),
+            "How often those files are read again.");
+  table.Row("PGKEEL_MAX_CONNECTIONS_PER_CALLER",
+            NumberField(access.max_connections_per_caller, 0, 100),
+            "The most of the pool that one named caller may hold; 0 is no cap.");
+  table.Row("PGKEEL_MAX_CONNECTION_AGE", DurationField(access.max_connection_age, 0s),
+            "When callers are asked to reconnect, which spreads them over replicas; 0 is never.");
+}
+
 void AddLog(Table& table, LogConfig& log) {
   table.Section("Log");
   table.Row("PGKEEL_LOG_LEVEL", LogLevelField(log.level), "The least severe events to log.");
@@ -201,6 +237,8 @@ std::vector<Setting> BindSettings(Config& config) {
   AddHealth(table, config.health);
   AddBreaker(table, config.breaker);
   AddLimits(table, config.limits);
+  AddWrites(table, config.writes);
+  AddAccess(table, config.access);
   AddLog(table, config.log);
   return table.Take();
 }

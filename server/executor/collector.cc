@@ -86,6 +86,10 @@ Fallible<v1::Result> Collector::Release(std::uint32_t statement) {
   return std::move(entry.result);
 }
 
+void Collector::ReleaseAll(v1::BatchResponse& response) {
+  for (Entry& entry : entries_) *response.add_entries()->mutable_result() = std::move(entry.result);
+}
+
 void Collector::Charge(Entry& entry, std::size_t bytes) {
   if (bytes > bytes_left_) {
     Overflow(entry);

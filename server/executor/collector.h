@@ -7,6 +7,7 @@
 #include <set>
 #include <vector>
 
+#include "pgkeel/v1/query.pb.h"
 #include "server/executor/plan.h"
 #include "server/executor/row_sink.h"
 #include "server/postgres/row_decoder.h"
@@ -36,6 +37,7 @@ class Collector final : public RowSink {
   // Frees the room of a statement that failed.
   void Drop(std::uint32_t statement);
   Fallible<v1::Result> Release(std::uint32_t statement);
+  void ReleaseAll(v1::BatchResponse& response);  // when there is no refusal
 
  private:
   struct Entry {

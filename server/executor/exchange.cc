@@ -35,12 +35,23 @@ void Exchange::Begin(std::uint32_t index) {
   if (setup_.read_only) begin += " READ ONLY";
   pipeline().Send(step, begin.c_str(), {});
   if (!std::exchange(opened_, true)) connection().SendCacheExpiry(step, context_.schema_version);
+  for (const auto& [name, value] : context_.local_baseline) Set(index, name.c_str(), value, true);
   LimitTime(index);
+}
+
+void Exchange::ApplySettings(std::uint32_t index) {
   for (const auto& [name, value] : setup_.settings) Set(index, name.c_str(), value, /*local=*/true);
+}
+
+bool Exchange::MayStandAlone() const {
+  const bool needs_settings = !setup_.settings.empty() || !setup_.isolation.empty();
+  return !setup_.read_only && !(needs_settings && context_.config.database.behind_pooler);
 }
 
 void Exchange::BeginStandalone() {
   Open();
+  // Behind a pooler, a session's settings would reach a stranger. The service's timer still holds.
+  if (context_.config.database.behind_pooler) return;
   // Local settings would end at the statement's first commit. The pool resets these afterwards.
   statement_timeout_ = budget_.StatementTimeout(Clock::now());
   Set(0, "statement_timeout", std::to_string(statement_timeout_ / 1ms), /*local=*/false);
@@ -56,10 +67,12 @@ void Exchange::LimitTime(std::uint32_t index) {
 void Exchange::Set(std::uint32_t index, const char* name, const std::string& value, bool local) {
   const char* sql = local ? "SELECT pg_catalog.set_config($1, $2, true)"
                           : "SELECT pg_catalog.set_config($1, $2, false)";
-  const Step step{.role = Role::kSetup, .statement = index};
-  Parameters parameters;
-  parameters.AddText(name).AddText(value.c_str());
-  if (use_cache_ && local) {
+  SendOwn({.role = Role::kSetup, .statement = index}, sql,
+          Parameters().AddText(name).AddText(value.c_str()));
+}
+
+void Exchange::SendOwn(Step step, const char* sql, const Parameters& parameters) {
+  if (use_cache_) {
     pipeline().SendCached(step, sql, parameters, {.key = sql, .own = true});
   } else {
     pipeline().Send(step, sql, parameters);

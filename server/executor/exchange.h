@@ -21,6 +21,7 @@ namespace pgkeel {
 struct ExchangeContext {
   const Config& config;
   Board& board;
+  Settings local_baseline;           // behind a pooler, where no setting outlasts a transaction
   std::uint64_t schema_version = 0;  // advances when a call may have changed the schema
 };
 
@@ -33,12 +34,16 @@ class Exchange {
   ~Exchange();
 
   // These queue commands on behalf of statement `index`; nothing leaves before Fly.
-  // Begin rolls back what is open, and starts a transaction with the call's limit and settings.
+  // Begin rolls back what is open, and starts a transaction with the call's time limit.
   void Begin(std::uint32_t index);
-  // As Begin, for a statement that will run outside a transaction block, in a flight of its own.
+  void ApplySettings(std::uint32_t index);
+  // As those two, for a statement that will run outside a transaction block, in a flight of its
+  // own.
   void BeginStandalone();
   void LimitTime(std::uint32_t index);
   void Execute(const PlannedStatement& statement, std::uint32_t index, bool standalone = false);
+  void SetLocal(const char* name, const std::string& value) { Set(0, name, value, /*local=*/true); }
+  void SendOwn(Step step, const char* sql, const Parameters& parameters);
   void Commit(std::uint32_t index);
   void Rollback();
   void Reset() { connection().SendReset(); }
@@ -55,6 +60,7 @@ class Exchange {
 
   // Whether the call must start nothing more: its time is up, or it was interrupted.
   bool Halted() { return CheckHalt(budget_.stop()); }
+  void Halt(Failure why);  // the first reason stands
   // The last flight ended in an error that leaves the call free to send more.
   bool CanContinue();
   // That error may be the statement cache's doing. If so, the cache is dropped and not used again.
@@ -68,11 +74,14 @@ class Exchange {
   // Why the last flight failed, with the outcome of statements [first, end).
   Failure Explain(std::uint32_t first, std::uint32_t end) const;
 
-  bool timed_out() const;  // by the budget
+  bool claimed() const { return claimed_; }  // a kClaim step succeeded
+  bool timed_out() const;                    // by the budget
   // The server refused a write as read-only, and the pool is looking for one that will not.
   bool should_move() const { return should_move_; }
   Duration statement_timeout() const { return statement_timeout_; }
   Connection& connection() const { return lease_.connection(); }
+  // Outside a block, a procedure could lift READ ONLY after its first commit.
+  bool MayStandAlone() const;
   const CallSetup& setup() const { return setup_; }
 
  private:
@@ -81,7 +90,6 @@ class Exchange {
   void Set(std::uint32_t index, const char* name, const std::string& value, bool local);
   std::string CacheKey(const PlannedStatement& statement) const;
   bool CheckHalt(TimePoint limit);
-  void Halt(Failure why);
   bool Read(RowSink& sink);
   void OnDone(const Reply& reply, RowSink& sink);
   void OnError(const Reply& reply);
@@ -100,6 +108,7 @@ class Exchange {
   TimePoint heard_at_ = kNever;  // the halt, or the last reply since
   bool out_of_time_ = false;
   bool should_move_ = false;
+  bool claimed_ = false;
   Duration statement_timeout_{};
 
   bool opened_ = false;  // this attempt's first Begin has been sent

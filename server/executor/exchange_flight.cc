@@ -68,6 +68,7 @@ bool Exchange::Read(RowSink& sink) {
 
 void Exchange::OnDone(const Reply& reply, RowSink& sink) {
   const Step step = reply.step();
+  claimed_ |= step.role == Role::kClaim;
   if (step.role == Role::kStatement) {
     sink.Take(reply, connection().types());
   } else if (step.role == Role::kCommit && reply.tag() == "COMMIT") {
@@ -168,7 +169,7 @@ Failure Exchange::Explain(std::uint32_t first, std::uint32_t end) const {
   } else if (out_of_time_ && pipeline().flying() && failure.code() == v1::FAILURE_CODE_TIMEOUT) {
     failure.mutable_message()->append(" The database did not answer in time, even to a cancel.");
   }
-  SetOutcome(failure, progress_.OutcomeOf(first, end), setup_.read_only);
+  SetOutcome(failure, progress_.OutcomeOf(first, end), setup_.repeatable());
   return failure;
 }
 

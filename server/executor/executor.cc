@@ -7,6 +7,7 @@
 #include <utility>
 
 #include "server/executor/collector.h"
+#include "server/executor/request_hash.h"
 #include "server/executor/scripts.h"
 #include "server/executor/streamer.h"
 #include "server/executor/transaction.h"
@@ -18,12 +19,34 @@ namespace {
 // How long one batch's planning may keep the loop from everybody else.
 constexpr Duration kPlanningSlice = 2ms;
 
-std::optional<Failure> RefuseKey(const v1::WriteOptions& write) {
-  if (write.idempotency_key().empty() && !write.buffer_if_unavailable()) return std::nullopt;
-  return InvalidRequest("This version has no idempotency keys or buffering.", "Leave write unset.");
+constexpr std::size_t kMaxKeyBytes = 256;
+
+std::optional<Failure> CheckKeyable(const v1::BatchRequest& request) {
+  if (request.write().idempotency_key().empty()) {
+    return InvalidRequest(
+        "buffer_if_unavailable needs an idempotency key.",
+        "Set write.idempotency_key, which keeps a replay from applying it twice.");
+  }
+  if (request.independent()) {
+    return InvalidRequest("An independent batch cannot have an idempotency key.",
+                          "Make the batch atomic, or send each statement as a keyed Query.");
+  }
+  if (request.options().read_only()) {
+    return InvalidRequest("A read-only call cannot have an idempotency key.",
+                          "Leave the key out: a read-only call is always safe to repeat.");
+  }
+  return CheckKey(request.write().idempotency_key());
 }
 
 }  // namespace
+
+std::optional<Failure> CheckKey(const std::string& key) {
+  if (!key.empty() && key.size() <= kMaxKeyBytes && key.find('\0') == std::string::npos)
+    return std::nullopt;
+  return InvalidRequest(
+      fmt::format("An idempotency key must be 1 to {} bytes, with no NUL.", kMaxKeyBytes),
+      "Use a UUID, or a hash of what identifies the write.");
+}
 
 void Stamp(const Board& board, TimePoint arrival, Failure& failure) {
   SetDuration(Clock::now() - arrival, *failure.mutable_duration());
@@ -34,10 +57,12 @@ void Stamp(const Board& board, TimePoint arrival, Failure& failure) {
 }
 
 Executor::Executor(const Config& config, Pool& pool, Vitals& vitals, Board& board)
-    : config_(config), board_(board), lender_(config, pool, vitals, board) {}
+    : config_(config),
+      board_(board),
+      lender_(config, pool, vitals, board),
+      ledger_(config, lender_) {}
 
 Task<Fallible<v1::QueryResponse>> Executor::Query(Call& call, const v1::QueryRequest& request) {
-  if (auto refusal = RefuseKey(request.write())) co_return *std::move(refusal);
   auto setup = PlanCall(request.options());
   if (!setup.ok()) co_return std::move(setup.failure());
   auto statement = PlanStatement(request.statement(), /*in_transaction=*/false, classifier_);
@@ -62,7 +87,8 @@ Task<Fallible<v1::QueryResponse>> Executor::Query(Call& call, const v1::QueryReq
 }
 
 Task<Fallible<std::vector<PlannedStatement>>> Executor::PlanBatch(Call& call,
-                                                                  const v1::BatchRequest& request) {
+                                                                  const v1::BatchRequest& request,
+                                                                  bool in_transaction) {
   const int count = request.statements_size();
   if (count == 0 || count > config_.limits.max_batch_statements) {
     co_return InvalidRequest(fmt::format("The batch has {} statements; it needs 1 to {}.", count,
@@ -74,7 +100,7 @@ Task<Fallible<std::vector<PlannedStatement>>> Executor::PlanBatch(Call& call,
   std::unordered_map<std::string_view, std::size_t> first_uses;
   TimePoint yield_at = Clock::now() + kPlanningSlice;
   for (const v1::Statement& given : request.statements()) {
-    auto statement = PlanStatement(given, !request.independent(), classifier_);
+    auto statement = PlanStatement(given, in_transaction, classifier_);
     if (!statement.ok()) {
       statement.failure().set_statement_index(static_cast<std::uint32_t>(statements.size()));
       co_return std::move(statement.failure());
@@ -89,11 +115,34 @@ Task<Fallible<std::vector<PlannedStatement>>> Executor::PlanBatch(Call& call,
   co_return statements;
 }
 
-Task<Fallible<v1::BatchResponse>> Executor::Batch(Call& call, const v1::BatchRequest& request) {
-  if (auto refusal = RefuseKey(request.write())) co_return *std::move(refusal);
+Task<Fallible<KeyedWrite>> Executor::PlanWrite(Call& call, const v1::BatchRequest& request,
+                                               bool is_batch) {
+  if (auto failure = CheckKeyable(request)) co_return *std::move(failure);
   auto setup = PlanCall(request.options());
   if (!setup.ok()) co_return std::move(setup.failure());
-  auto planned = co_await PlanBatch(call, request);
+  setup->keyed = true;
+  auto planned = co_await PlanBatch(call, request, /*in_transaction=*/is_batch);
+  if (!planned.ok()) co_return std::move(planned.failure());
+  for (std::uint32_t i = 0; i < planned->size(); ++i) {
+    if ((*planned)[i].kind.scope != Classification::Scope::kStandalone) continue;
+    Failure failure = InvalidRequest(
+        "This statement cannot run inside a transaction, so it cannot have an idempotency key.",
+        "Send it through Query without a key.");
+    failure.set_statement_index(i);
+    co_return failure;
+  }
+  KeyedWrite write{.caller = call.origin().caller,
+                   .key = request.write().idempotency_key(),
+                   .hash = RequestHash(*planned, *setup),
+                   .setup = std::move(*setup),
+                   .statements = std::move(*planned)};
+  co_return write;
+}
+
+Task<Fallible<v1::BatchResponse>> Executor::Batch(Call& call, const v1::BatchRequest& request) {
+  auto setup = PlanCall(request.options());
+  if (!setup.ok()) co_return std::move(setup.failure());
+  auto planned = co_await PlanBatch(call, request, !request.independent());
   if (!planned.ok()) co_return std::move(planned.failure());
   const Statements statements(*planned);
   const Budget budget = lender_.BudgetFor(call, *setup, statements);
@@ -109,9 +158,7 @@ Task<Fallible<v1::BatchResponse>> Executor::Batch(Call& call, const v1::BatchReq
   std::optional<Failure> failure =
       co_await lender_.Run(call, budget, *setup, statements, script, *response.mutable_info());
   if (failure) co_return *std::move(failure);
-  for (std::uint32_t i = 0; collector && i < statements.size(); ++i) {
-    *response.add_entries()->mutable_result() = std::move(*collector->Release(i));
-  }
+  if (collector) collector->ReleaseAll(response);
   for (v1::BatchEntry& entry : *response.mutable_entries()) {
     if (entry.has_failure()) Stamp(board_, call.arrival(), *entry.mutable_failure());
   }

@@ -15,6 +15,11 @@ bool IsLongLived(const Call& call) {
 
 }  // namespace
 
+Lender::Lender(const Config& config, Pool& pool, Vitals& vitals, Board& board)
+    : context_{.config = config, .board = board}, pool_(pool), vitals_(vitals) {
+  if (config.database.behind_pooler) context_.local_baseline = Baseline(config);
+}
+
 Budget Lender::BudgetFor(const Call& call, const CallSetup& setup, Statements statements) const {
   BudgetRequest request{.start = call.arrival(),
                         .deadline = call.deadline(),
@@ -30,7 +35,7 @@ Budget Lender::BudgetFor(const Call& call, const CallSetup& setup, Statements st
 
 Task<std::optional<Failure>> Lender::Run(Call& call, const Budget& budget, const CallSetup& setup,
                                          Statements statements, const Script& script,
-                                         v1::CallInfo& info) {
+                                         v1::CallInfo& info, const LeaseWatch* watch) {
   LeaseTerms terms{.fingerprint = statements.front().kind.fingerprint,
                    .long_lived = IsLongLived(call),
                    .leak_limit = setup.leak_limit};
@@ -39,6 +44,12 @@ Task<std::optional<Failure>> Lender::Run(Call& call, const Budget& budget, const
     const TimePoint asked = Clock::now();
     Fallible<Lease> lease = co_await pool_.Acquire(call, budget, terms);
     if (!lease.ok()) co_return std::move(lease.failure());
+    if (watch != nullptr && !watch->database.empty() &&
+        watch->database != lease->connection().database()) {
+      co_return Transient(v1::FAILURE_CODE_SPOOL_UNAVAILABLE,
+                          "A connection reached another database.",
+                          "Point every host in DATABASE_URL at the same database.");
+    }
     const TimePoint granted = Clock::now();
     queued += granted - asked;
 
@@ -51,14 +62,17 @@ Task<std::optional<Failure>> Lender::Run(Call& call, const Budget& budget, const
         std::ranges::none_of(statements, [](const auto& s) { return s.kind.explain_analyze; })) {
       vitals_.AdaptiveLimitFired();
     }
-    if (!failure || leases == kMaxLeases) co_return failure;
+    if (!failure) co_return failure;
 
     const bool found_dead = failure->code() == v1::FAILURE_CODE_CONNECTION_FAILED &&
                             failure->outcome() == v1::OUTCOME_NOT_EXECUTED;
     // A stream or transaction may already have told its caller something.
     const bool moves = exchange.should_move() && HadNoEffect(failure->outcome()) &&
                        !terms.wants_writable && !terms.long_lived;
-    if (!found_dead && !moves) co_return failure;
+    if ((!found_dead && !moves) || leases == kMaxLeases) {
+      if (watch != nullptr) watch->on_failure(exchange, *failure);
+      co_return failure;
+    }
     terms.wants_writable |= moves;
   }
 }

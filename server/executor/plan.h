@@ -16,7 +16,10 @@
 namespace pgkeel {
 
 struct CallSetup {
+  bool repeatable() const { return read_only || keyed; }
+
   bool read_only = false;
+  bool keyed = false;
   std::string isolation;  // as SQL spells it, or empty
   Settings settings;
   // The settings that can change what a text means, and so what its prepared copy means.

@@ -36,7 +36,8 @@ v1::Outcome Progress::OutcomeOf(std::uint32_t first, std::uint32_t end) const {
   if (step.statement < first) return v1::OUTCOME_NOT_EXECUTED;
   // An ERROR aborts a commit, but a backend can be ended just after its commit is durable.
   if (step.role == Role::kCommit && error_->ends_session) return v1::OUTCOME_UNKNOWN;
-  const bool started = step.role == Role::kStatement || step.role == Role::kCommit;
+  const bool started =
+      step.role == Role::kStatement || step.role == Role::kRecord || step.role == Role::kCommit;
   return started || step.statement > first ? v1::OUTCOME_ROLLED_BACK : v1::OUTCOME_NOT_EXECUTED;
 }
 

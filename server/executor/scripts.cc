@@ -13,15 +13,24 @@ std::uint32_t Count(Statements statements) { return static_cast<std::uint32_t>(s
 // Flies statements [first, end): in one transaction, or `independent`ly in one each. Either way
 // PostgreSQL skips all that follows an error or a cancel, so nothing runs behind our back.
 Task<bool> FlyRange(Exchange& exchange, Statements statements, std::uint32_t first,
-                    std::uint32_t end, bool independent, RowSink& sink) {
+                    std::uint32_t end, bool independent, RowSink& sink,
+                    Envelope* envelope = nullptr) {
   if (exchange.Halted()) co_return false;
   for (std::uint32_t i = first; i < end; ++i) {
-    if (independent || i == first) exchange.Begin(i);
+    if (independent || i == first) {
+      exchange.Begin(i);
+      if (envelope != nullptr) envelope->Open(exchange);
+      exchange.ApplySettings(i);
+    }
     if (exchange.NeedsDescription(statements[i], sink)) {
       const bool described = co_await exchange.Describe(statements[i], i, sink);
       if (!described) co_return false;
     }
     exchange.Execute(statements[i], i);
+    if (envelope != nullptr && i + 1 == end) {
+      const bool sealed = co_await envelope->Seal(exchange);
+      if (!sealed) co_return false;
+    }
     if (independent || i + 1 == end) exchange.Commit(i);
     // Should the next statement never answer, this one's fate is still known.
     if (independent && i + 1 < end) exchange.connection().pipeline().SendFlush();
@@ -75,23 +84,20 @@ void Fit(std::size_t max_bytes, bool read_only, v1::BatchResponse& response) {
   }
 }
 
-}  // namespace
-
-Task<std::optional<Failure>> RunAtomic(Exchange& exchange, Statements statements, RowSink& sink,
-                                       Standalone standalone) {
+Task<std::optional<Failure>> RunTogether(Exchange& exchange, Statements statements, RowSink& sink,
+                                         Standalone standalone, Envelope* envelope) {
   const std::uint32_t count = Count(statements);
-  // Outside a block, a procedure could lift READ ONLY after its first commit.
-  bool may_stand_alone = standalone == Standalone::kAllowed && !statements[0].kind.is_query &&
-                         !exchange.setup().read_only;
+  const bool may_stand_alone = standalone == Standalone::kAllowed && !statements[0].kind.is_query &&
+                               exchange.MayStandAlone();
   bool alone = may_stand_alone && statements[0].kind.scope == Classification::Scope::kStandalone;
   while (true) {
     sink.RestartAt(0);
     if (alone) {
-      may_stand_alone = false;
       co_await FlyStandalone(exchange, statements[0], sink);
     } else {
-      co_await FlyRange(exchange, statements, 0, count, /*independent=*/false, sink);
+      co_await FlyRange(exchange, statements, 0, count, /*independent=*/false, sink, envelope);
     }
+    if (const auto& refusal = sink.refusal()) exchange.Halt(*refusal);
     if (exchange.progress().OutcomeOf(0, count) == v1::OUTCOME_COMMITTED && !sink.refusal()) {
       co_return std::nullopt;
     }
@@ -103,6 +109,18 @@ Task<std::optional<Failure>> RunAtomic(Exchange& exchange, Statements statements
     exchange.ResumeAt(0);
   }
   co_return exchange.Explain(0, count);
+}
+
+}  // namespace
+
+Task<std::optional<Failure>> RunAtomic(Exchange& exchange, Statements statements, RowSink& sink,
+                                       Standalone standalone) {
+  return RunTogether(exchange, statements, sink, standalone, nullptr);
+}
+
+Task<std::optional<Failure>> RunEnveloped(Exchange& exchange, Statements statements, RowSink& sink,
+                                          Envelope& envelope) {
+  return RunTogether(exchange, statements, sink, Standalone::kRefused, &envelope);
 }
 
 Task<std::optional<Failure>> CollectAtomic(Exchange& exchange, Statements statements,

@@ -22,6 +22,20 @@ Task<std::optional<Failure>> RunAtomic(Exchange& exchange, Statements statements
 Task<std::optional<Failure>> CollectAtomic(Exchange& exchange, Statements statements,
                                            Collector& collector, Standalone standalone);
 
+// Work of pgkeel's own inside the caller's transaction.
+class Envelope {
+ public:
+  virtual ~Envelope() = default;
+  // After BEGIN, and before the call's settings.
+  virtual void Open(Exchange& exchange) = 0;
+  // After the statements are queued, and before COMMIT, which is not sent after false.
+  virtual Task<bool> Seal(Exchange& exchange) = 0;
+};
+
+// RunAtomic inside an envelope.
+Task<std::optional<Failure>> RunEnveloped(Exchange& exchange, Statements statements, RowSink& sink,
+                                          Envelope& envelope);
+
 // A transaction for each statement, and an entry for each in `response`. A failure only if the
 // connection turned out dead before anything ran.
 Task<std::optional<Failure>> RunIndependent(Exchange& exchange, Statements statements,

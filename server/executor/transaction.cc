@@ -150,6 +150,7 @@ Task<std::optional<Failure>> Transaction::RunStatement(Exchange& exchange,
   bool ran = !exchange.Halted();
   if (ran && index == 0) {
     exchange.Begin(index);
+    exchange.ApplySettings(index);
   } else if (ran && connection.transaction() == Connection::Transaction::kOpen) {
     exchange.LimitTime(index);
   }

@@ -37,6 +37,12 @@ Budget::Budget(const TimeConfig& config, const BudgetRequest& request)
   margin_ = std::min(std::clamp(total_ / 10, config.min_margin, config.max_margin), total_ / 2);
 }
 
+Budget Budget::Shortened() const {
+  Budget shorter = *this;
+  shorter.end_ = stop() - margin_;
+  return shorter;
+}
+
 std::chrono::milliseconds Budget::StatementTimeout(TimePoint now) const {
   using std::chrono::milliseconds;
   return std::clamp(std::chrono::floor<milliseconds>(stop() - now), milliseconds(1),

@@ -43,6 +43,14 @@ class Budget {
 
   Budget(const TimeConfig& config, const BudgetRequest& request);
 
+  // For pgkeel's own work: the most that a call may have.
+  static Budget Longest(const TimeConfig& config, TimePoint start) {
+    return {config, {.start = start, .timeout = config.max_timeout + 1ns}};
+  }
+
+  // Ends a margin before this one stops, which leaves time to do something else instead.
+  Budget Shortened() const;
+
   TimePoint stop() const { return end_ - margin_; }
   TimePoint cancel() const { return stop() + margin_ / 8; }
   TimePoint answer() const { return end_ - margin_ / 2; }

@@ -4,6 +4,10 @@
 
 namespace pgkeel {
 
+Task<> Call::Sleep(TimePoint until) {
+  while (Clock::now() < until && !interruption_) co_await wakeup_.WaitUntil(until);
+}
+
 void Call::Interrupt(Interruption why, TimePoint answer_by) {
   if (!interruption_) interruption_ = why;
   answer_by_ = std::min(answer_by_, answer_by);

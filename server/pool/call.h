@@ -34,6 +34,9 @@ class Call {
   // Everything that the call waits for notifies this.
   Wakeup& wakeup() { return wakeup_; }
 
+  // Ends early when the call is interrupted.
+  Task<> Sleep(TimePoint until);
+
   // Tells the call to stop its work and answer by `answer_by`. The first reason stands.
   void Interrupt(Interruption why, TimePoint answer_by);
   std::optional<Interruption> interruption() const { return interruption_; }

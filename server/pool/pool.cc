@@ -13,10 +13,6 @@ namespace {
 // By then every timer of a call has long fired, so nothing legitimate holds its lease.
 constexpr Duration kOrphanGrace = 5s;
 
-// Streams and transactions leave a connection, and half the queue, to the other calls.
-int MaxLongLeases(const PoolConfig& pool) { return std::max(pool.max_size - 1, 1); }
-int MaxLongWaiters(const PoolConfig& pool) { return std::max(pool.max_waiters / 2, 1); }
-
 }  // namespace
 
 Pool::Pool(Loop& loop, const Config& config, Vitals& vitals, Board& board, Log& log)
@@ -26,7 +22,8 @@ Pool::Pool(Loop& loop, const Config& config, Vitals& vitals, Board& board, Log& 
       board_(board),
       log_(log),
       demand_changed_(loop),
-      schedule_changed_(loop) {
+      schedule_changed_(loop),
+      shares_(config) {
   board_.Update([&](Snapshot& snapshot) {
     snapshot.pool.min = config.pool.min_size;
     snapshot.pool.max = config.pool.max_size;
@@ -49,13 +46,12 @@ Task<Fallible<Lease>> Pool::Acquire(Call& call, const Budget& budget, const Leas
                  .trial = admission == Breaker::Admission::kTrial,
                  .since = arrival};
   const auto position = waiters_.insert(waiters_.end(), &waiter);
-  if (terms.long_lived) ++long_waiters_;
+  shares_.AddWaiters(waiter.loan, 1);
   Dispatch();
 
-  if (waiter.granted == nullptr &&
-      (waiting() > config_.pool.max_waiters || long_waiters_ > MaxLongWaiters(config_.pool))) {
+  if (waiter.granted == nullptr && shares_.QueueOverflows(waiter.loan)) {
     Dequeue(position);
-    waiter.refusal = Exhausted("The queue is full.");
+    waiter.refusal = Exhausted(waiter.loan, "The queue is full.");
   }
   while (waiter.granted == nullptr && !waiter.refusal) {
     TimePoint look_again = kNever;
@@ -92,7 +88,8 @@ std::optional<Failure> Pool::Overdue(const Waiter& waiter, TimePoint now,
   const std::string limit = now >= queue_limit
                                 ? "POOL_TIMEOUT (" + FormatDuration(config_.pool.timeout) + ")"
                                 : waiter.budget.Describe();
-  if (size() > checking_) return Exhausted(fmt::format("The wait ran past {}.", limit));
+  if (size() > checking_)
+    return Exhausted(waiter.loan, fmt::format("The wait ran past {}.", limit));
   if (shortage_) return Unreachable(shortage_->error.cause);
   return Transient(
       v1::FAILURE_CODE_TIMEOUT,
@@ -102,12 +99,7 @@ std::optional<Failure> Pool::Overdue(const Waiter& waiter, TimePoint now,
 
 bool Pool::Eligible(const Waiter& waiter) const {
   if (waiter.terms.wants_writable && seeking_writable_) return false;
-  return !waiter.terms.long_lived || long_leases_ < MaxLongLeases(config_.pool);
-}
-
-int Pool::EligibleWaiters() const {
-  const int long_room = MaxLongLeases(config_.pool) - long_leases_;
-  return waiting() - long_waiters_ + std::min(long_waiters_, long_room);
+  return shares_.HasRoom(waiter.loan);
 }
 
 void Pool::Dispatch() {
@@ -124,7 +116,7 @@ void Pool::Dispatch() {
   // Waiters keep their places while connections that sat idle for long are validated for them.
   const TimePoint verified_after = now - config_.pool.validation_idle_time;
   while (!idle_.empty() && idle_.back()->verified_at < verified_after &&
-         checking_ < EligibleWaiters()) {
+         checking_ < shares_.Servable()) {
     const SlotPtr slot = idle_.back();
     BeginCheck(slot);
     loop_.Spawn(Validate(slot, /*is_evidence=*/true));
@@ -161,7 +153,7 @@ void Pool::Grant(Waiter& waiter, const SlotPtr& slot, TimePoint now) {
   }
   if (!config_.pool.enable_leak_detection) loan.leaked_at = kNever;
   schedule_changed_.NotifyBy(std::min(loan.leaked_at, loan.orphaned_at));
-  if (loan.long_lived) ++long_leases_;
+  shares_.AddLeases(loan, 1);
 
   board_.Update([&](Snapshot& snapshot) {
     snapshot.pool.acquisitions.Observe(waited);
@@ -178,7 +170,7 @@ void Pool::Grant(Waiter& waiter, const SlotPtr& slot, TimePoint now) {
 }
 
 void Pool::Dequeue(std::list<Waiter*>::iterator position) {
-  if ((*position)->terms.long_lived) --long_waiters_;
+  shares_.AddWaiters((*position)->loan, -1);
   waiters_.erase(position);
 }
 
@@ -187,7 +179,7 @@ int Pool::Missing() const {
   // An open circuit needs a connection to probe with.
   const bool probing = vitals_.breaker().half_open_at() != kNever;
   const int wanted = std::max(
-      {config_.pool.min_size, refill_to_, in_use + std::max(EligibleWaiters(), probing ? 1 : 0)});
+      {config_.pool.min_size, refill_to_, in_use + std::max(shares_.Servable(), probing ? 1 : 0)});
   return std::max(std::min(wanted, config_.pool.max_size) - size(), 0);
 }
 
@@ -222,14 +214,11 @@ void Pool::Publish() {
   });
 }
 
-Failure Pool::Exhausted(std::string_view why) const {
-  std::string message =
-      idle_.empty()
-          ? fmt::format("All {} connections are busy ({} waiting). {}", size(), waiting(), why)
-          : fmt::format(
-                "Streams and transactions hold all {} connections that they may ({} "
-                "waiting). {}",
-                long_leases_, waiting(), why);
+Failure Pool::Exhausted(const Loan& loan, std::string_view why) const {
+  const std::string holders = shares_.HasRoom(loan)
+                                  ? fmt::format("All {} connections are busy", size())
+                                  : shares_.DescribeLimit(loan);
+  std::string message = fmt::format("{} ({} waiting). {}", holders, waiting(), why);
   if (shortage_) message += " More cannot be opened: " + shortage_->error.cause + ".";
   return Transient(v1::FAILURE_CODE_POOL_EXHAUSTED, std::move(message),
                    "Try again shortly. If it persists, find the slow calls or raise POOL_MAX_SIZE.",

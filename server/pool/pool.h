@@ -3,6 +3,7 @@
 #ifndef PGKEEL_SERVER_POOL_POOL_H_
 #define PGKEEL_SERVER_POOL_POOL_H_
 
+#include <functional>
 #include <list>
 #include <optional>
 #include <random>
@@ -12,6 +13,7 @@
 
 #include "server/policy/budget.h"
 #include "server/pool/lease.h"
+#include "server/pool/shares.h"
 #include "server/pool/vitals.h"
 #include "server/postgres/connector.h"
 #include "server/postgres/upkeep.h"
@@ -46,6 +48,10 @@ class Pool {
   int waiting() const { return static_cast<int>(waiters_.size()); }
   TimePoint queued_since() const { return queued_since_; }  // kNever while the queue is empty
   double Chance() { return std::uniform_real_distribution<>()(random_); }
+
+  void OnOpened(std::function<void(const Connection&)> callback) {
+    on_opened_ = std::move(callback);
+  }
 
   // For the Supplier: how many connections to open, and what came of it.
   Wakeup& demand_changed() { return demand_changed_; }
@@ -83,13 +89,12 @@ class Pool {
   // Lending, in pool.cc.
   std::optional<Failure> Overdue(const Waiter& waiter, TimePoint now, TimePoint& look_again) const;
   bool Eligible(const Waiter& waiter) const;
-  int EligibleWaiters() const;
   void Dispatch();
   SlotPtr TakeVerified(TimePoint now);
   void Grant(Waiter& waiter, const SlotPtr& slot, TimePoint now);
   void Dequeue(std::list<Waiter*>::iterator position);
   void Publish();
-  Failure Exhausted(std::string_view why) const;
+  Failure Exhausted(const Loan& loan, std::string_view why) const;
   Failure Unreachable(std::string_view cause) const;
   Failure CircuitOpen(TimePoint now) const;
   Duration RetryDelay(TimePoint now) const;
@@ -113,6 +118,7 @@ class Pool {
   Log& log_;
   Wakeup demand_changed_;
   Wakeup schedule_changed_;
+  std::function<void(const Connection&)> on_opened_;
   std::minstd_rand random_{std::random_device{}()};
 
   std::vector<SlotPtr> slots_;
@@ -128,8 +134,7 @@ class Pool {
 
   std::list<Waiter*> waiters_;
   TimePoint queued_since_ = kNever;
-  int long_waiters_ = 0;
-  int long_leases_ = 0;
+  Shares shares_;
 };
 
 }  // namespace pgkeel

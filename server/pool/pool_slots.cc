@@ -45,6 +45,7 @@ void Pool::Adopt(std::unique_ptr<Connection> connection) {
       if (other->connection->ServerIsReadOnly()) Condemn(other, CloseReason::kReadOnly);
     }
   }
+  if (on_opened_) on_opened_(opened);
   vitals_.ProbeAnswered(size());
   schedule_changed_.Notify();  // the size decides which of the others may be recycled
   Park(slot);
@@ -54,7 +55,7 @@ void Pool::Release(const SlotPtr& slot) {
   Connection& connection = *slot->connection;
   connection.pipeline().set_listener(nullptr);
   slot->used_at = Clock::now();
-  if (slot->loan.long_lived) --long_leases_;
+  shares_.AddLeases(slot->loan, -1);
   board_.Update([](Snapshot& snapshot) { ++snapshot.pool.releases; });
   if (log_.debugging()) {
     log_.Debug("connection_released", "Took a connection back",

@@ -1,4 +1,3 @@
-find_package(OpenSSL REQUIRED)
 pkg_check_modules(pqxx REQUIRED IMPORTED_TARGET libpqxx)
 
 pgkeel_library(pgkeel_postgres . PUBLIC pgkeel_policy

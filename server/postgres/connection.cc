@@ -28,8 +28,12 @@ constexpr const char* kResetCheck =
 
 }  // namespace
 
-Connection::Connection(std::uint64_t id, std::unique_ptr<Pipeline> pipeline, TypeCatalog types)
-    : id_(id), pipeline_(std::move(pipeline)), types_(std::move(types)) {}
+Connection::Connection(std::uint64_t id, std::unique_ptr<Pipeline> pipeline, TypeCatalog types,
+                       std::string database)
+    : id_(id),
+      pipeline_(std::move(pipeline)),
+      types_(std::move(types)),
+      database_(std::move(database)) {}
 
 int Connection::backend_pid() const { return PQbackendPID(pipeline_->raw()); }
 

@@ -17,9 +17,11 @@ class Connection {
  public:
   enum class Transaction : std::uint8_t { kNone, kOpen, kAborted };
 
-  Connection(std::uint64_t id, std::unique_ptr<Pipeline> pipeline, TypeCatalog types);
+  Connection(std::uint64_t id, std::unique_ptr<Pipeline> pipeline, TypeCatalog types,
+             std::string database);
 
   std::uint64_t id() const { return id_; }
+  const std::string& database() const { return database_; }  // Handle::ReadDatabaseIdentity
   int backend_pid() const;
   std::string server() const;  // host and port
   // As of the last flight: a standby, or a server whose transactions default to read-only.
@@ -59,6 +61,7 @@ class Connection {
   std::uint64_t id_;
   std::unique_ptr<Pipeline> pipeline_;
   TypeCatalog types_;
+  std::string database_;
   std::optional<std::uint64_t> schema_version_ = 0;
   bool dirty_ = false;
   bool tainted_ = false;

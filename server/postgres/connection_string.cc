@@ -63,7 +63,8 @@ ConnectionString::ConnectionString(const Config& config) : parameters_(config.da
     options += " -c " + name + "=" +
                absl::StrReplaceAll(value, {{"\\", "\\\\"}, {" ", "\\ "}, {"\t", "\\\t"}});
   }
-  parameters_["options"] = options;
+  // A pooler refuses start-up options. Each transaction then sets the baseline for itself.
+  if (!config.database.behind_pooler) parameters_["options"] = options;
   parameters_["client_encoding"] = "UTF8";
   parameters_["connect_timeout"] = std::to_string(
       std::chrono::ceil<std::chrono::seconds>(config.database.connect_timeout).count());
@@ -75,6 +76,8 @@ ConnectionString::ConnectionString(const Config& config) : parameters_(config.da
   const std::string& list = effective[effective["hostaddr"].empty() ? "host" : "hostaddr"];
   const std::vector<std::string> hosts = absl::StrSplit(list, ',');
   for (const std::string& host : hosts) addresses_ += IsName(host) ? 3 : 1;
+  target_ = list + ":" + effective["port"] + "/" +
+            effective[effective["dbname"].empty() ? "user" : "dbname"];
   prefers_writable_ = hosts.size() > 1 && !parameters_.contains("target_session_attrs") &&
                       effective["target_session_attrs"] == "any";
 }

@@ -29,9 +29,12 @@ class ConnectionString {
   bool prefers_writable() const { return prefers_writable_; }
   // A guess at how many addresses libpq may have to try.
   int addresses() const { return addresses_; }
+  // Hosts, ports and database: no secret.
+  const std::string& target() const { return target_; }
 
  private:
   std::map<std::string, std::string> parameters_;
+  std::string target_;
   bool prefers_writable_ = false;
   int addresses_ = 0;
 };

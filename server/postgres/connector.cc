@@ -47,8 +47,9 @@ class Attempt {
       return;
     }
     if (Expose(PQsocket(raw))) types = (*handle)->ReadBuiltInTypes();
+    identity = types.ok() ? (*handle)->ReadDatabaseIdentity() : types.status();
     Expose(-1);
-    if (!types.ok()) handle = types.status();
+    if (!identity.ok()) handle = identity.status();
   }
 
   // From the loop: ends a wait for the server, if the socket is known by now.
@@ -60,6 +61,7 @@ class Attempt {
 
   absl::StatusOr<std::unique_ptr<Handle>> handle;
   absl::StatusOr<TypeCatalog> types;
+  absl::StatusOr<std::string> identity;
   Wakeup* waiter = nullptr;  // these two belong to the loop
   bool finished = false;
 
@@ -134,14 +136,15 @@ Task<Connected> Connector::Open() {
   if (!attempt->handle.ok()) {
     co_return Failed(OneLine(std::string(attempt->handle.status().message())));
   }
-  auto pipeline = Pipeline::Create(
-      loop_, *std::move(attempt->handle),
-      StatementCache(database.statement_cache_size, database.statement_cache_lifetime),
-      config_.limits.max_response_bytes * kMessageBytesPerResponseByte);
+  auto pipeline =
+      Pipeline::Create(loop_, *std::move(attempt->handle),
+                       StatementCache(database.behind_pooler ? 0 : database.statement_cache_size,
+                                      database.statement_cache_lifetime),
+                       config_.limits.max_response_bytes * kMessageBytesPerResponseByte);
   if (pipeline == nullptr) co_return Failed("pgkeel is out of file descriptors");
   Connected connected;
-  connected.connection =
-      std::make_unique<Connection>(++last_id_, std::move(pipeline), *std::move(attempt->types));
+  connected.connection = std::make_unique<Connection>(
+      ++last_id_, std::move(pipeline), *std::move(attempt->types), *std::move(attempt->identity));
   co_return connected;
 }
 

@@ -19,8 +19,10 @@ class Handle {
   static absl::StatusOr<std::unique_ptr<Handle>> Open(const std::string& connection_string);
   ~Handle();
 
-  // Blocks until PostgreSQL answers or the socket is shut down.
+  // These block until PostgreSQL answers or the socket is shut down.
   absl::StatusOr<TypeCatalog> ReadBuiltInTypes();
+  // The same on a database's physical standbys, and different for any other.
+  absl::StatusOr<std::string> ReadDatabaseIdentity();
 
   // For libpq's pipeline mode, after which libpqxx must only close the connection.
   pg_conn* raw() const;

@@ -18,6 +18,8 @@ enum class Role : std::uint8_t {
   kSetup,      // BEGIN and the call's settings
   kDescribe,   // asks for a statement's types without running it
   kStatement,  // the caller's own
+  kClaim,      // takes an idempotency key in the ledger
+  kRecord,     // stores the response there
   kCommit,
   kLookUp,      // reads pg_type
   kPing,        // the validation query

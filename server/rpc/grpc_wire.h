@@ -12,6 +12,7 @@
 #include <functional>
 #include <memory>
 
+#include "server/rpc/grpc_access.h"
 #include "server/rpc/wire.h"
 #include "server/runtime/loop.h"
 
@@ -41,6 +42,7 @@ class GrpcWire final : public Wire, public std::enable_shared_from_this<GrpcWire
   TimePoint arrival() const override { return arrival_; }
   std::optional<TimePoint> deadline() const override { return deadline_; }
   std::string peer() const override { return context_.peer(); }
+  Credentials credentials() const override { return CredentialsOf(context_); }
   std::string Header(std::string_view name) const override;
   void Attach(Call* call) override;
   void Finish(const google::protobuf::Message* response) override;

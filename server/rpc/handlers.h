@@ -1,26 +1,35 @@
-// What each RPC does: reads its request, runs it, answers, and counts it.
+// Lets each call in, has it run, answers it and counts it.
 #ifndef PGKEEL_SERVER_RPC_HANDLERS_H_
 #define PGKEEL_SERVER_RPC_HANDLERS_H_
 
 #include <atomic>
 #include <cstdint>
+#include <functional>
 #include <memory>
 #include <set>
 #include <vector>
 
 #include "server/executor/executor.h"
 #include "server/pool/manager.h"
+#include "server/rpc/access.h"
 #include "server/rpc/transport.h"
+#include "server/spool/writes.h"
 #include "server/telemetry/reports.h"
 
 namespace pgkeel {
 
 class Handlers {
  public:
-  Handlers(Loop& loop, const Config& config, Executor& executor, PoolManager& pools, Board& board,
-           Log& log);
+  struct Parts {
+    const Access& access;
+    Executor& executor;
+    Writes& writes;
+    PoolManager& pools;
+  };
 
-  std::vector<Route> Routes();
+  Handlers(Loop& loop, const Config& config, Parts parts, Board& board, Log& log);
+
+  std::vector<Route> Routes();  // in routes.cc
 
   // From here on, calls that need the loop are refused as they arrive.
   void RefuseNewCalls() { refusing_ = true; }
@@ -30,29 +39,39 @@ class Handlers {
 
  private:
   using WirePtr = std::shared_ptr<Wire>;
-  // Each finishes the wire, or returns the failure to end it with.
-  using Body = Task<std::optional<Failure>> (Handlers::*)(Call&, Wire&);
+  using Message = google::protobuf::Message;
+  // The response, which is null for a stream.
+  using Answer = Fallible<std::unique_ptr<Message>>;
+  using Body = std::function<Task<Answer>(Call&, Wire&)>;
 
+  // `rpc` is set for those that carry SQL.
   Route OnLoop(const char* method, std::optional<Rpc> rpc, Body body);
+  // Answers on the transport's thread, however busy the loop is.
+  Route AtOnce(const char* method, std::function<Answer(Wire&)> body);
+
+  // Reads the request, and gives it to `run`.
+  template <typename Request, typename Serve>
+  static Body Unary(Serve run);
+  template <typename Request, typename Serve>
+  static Task<Answer> RunUnary(Serve run, Call& call, Wire& wire);
   template <typename Request, typename Response>
-  Route AtOnce(const char* method, Response (*report)(const Snapshot&, const Instant&));
+  Answer Report(Wire& wire, Response (*report)(const Snapshot&, const Instant&)) const;
+  Task<Answer> StreamQuery(Call& call, Wire& wire);
+  Task<Answer> Transaction(Call& call, Wire& wire);
+  Task<Fallible<v1::GetWriteResponse>> GetWrite(Call& call, const v1::GetWriteRequest& request);
+  Task<Fallible<v1::ResetPoolResponse>> ResetPool(Call& call);
+  template <typename Request, typename Response>
+  Body OnDeadLetters(Task<Fallible<Response>> (DeadLetters::*action)(Call&, TimePoint,
+                                                                     const Request&));
+  Budget BudgetOf(const Call& call) const;  // of a call that carries no SQL
 
-  Task<> Run(WirePtr wire, std::optional<Rpc> rpc, Body body);
-  void Count(const Wire& wire, std::optional<Rpc> rpc, v1::FailureCode code);
-  void Fail(Wire& wire, std::optional<Rpc> rpc, Failure failure);
-  template <typename Response>
-  std::optional<Failure> Answer(Wire& wire, std::optional<Rpc> rpc, Fallible<Response> response);
-
-  Task<std::optional<Failure>> Query(Call& call, Wire& wire);
-  Task<std::optional<Failure>> Batch(Call& call, Wire& wire);
-  Task<std::optional<Failure>> StreamQuery(Call& call, Wire& wire);
-  Task<std::optional<Failure>> Transaction(Call& call, Wire& wire);
-  Task<std::optional<Failure>> ResetPool(Call& call, Wire& wire);
+  Fallible<Caller> Admit(const Wire& wire, bool needs_admin);
+  Task<> Run(WirePtr wire, Origin origin, std::optional<Rpc> rpc, const Body& body);
+  void Finish(Wire& wire, std::optional<Rpc> rpc, Answer answer);
 
   Loop& loop_;
   const Config& config_;
-  Executor& executor_;
-  PoolManager& pools_;
+  Parts parts_;
   Board& board_;
   Log& log_;
   std::atomic<bool> refusing_ = false;

@@ -27,12 +27,18 @@ Service::Service(const Config& config, Log& log)
       workers_(loop_, kMaxConnectThreads),
       pools_(loop_, workers_, config, board_, log),
       executor_(config, pools_.pool(), pools_.vitals(), board_),
-      handlers_(loop_, config, executor_, pools_, board_, log),
-      signalled_(loop_) {}
+      writes_(loop_, config, executor_, pools_.pool(), board_, log),
+      access_(config.access, board_, log),
+      handlers_(loop_, config, {access_, executor_, writes_, pools_}, board_, log),
+      signalled_(loop_),
+      reload_due_(loop_) {}
 
 bool Service::Run() {
   loop_.OnStopSignal([this] { OnSignal(); });
-  if (!Listen()) return false;
+  if (const absl::Status opened = Open(); !opened.ok()) {
+    log_.Error("start_failed", std::string(opened.message()));
+    return false;
+  }
   pools_.vitals().OnStateChange([this](v1::LifecycleState state) { OnStateChange(state); });
   loop_.Run(Serve());
   transport_->Stop(ForcingTime(config_.time) / 4);
@@ -40,29 +46,39 @@ bool Service::Run() {
   return started_;
 }
 
-bool Service::Listen() {
-  ListenAddress metrics_address = config_.metrics_listen;
-  absl::Status status;
-  if (!metrics_address.host.empty()) {
-    auto metrics = MetricsEndpoint::Listen(metrics_address, board_);
-    status = metrics.status();
-    if (status.ok()) metrics_ = *std::move(metrics);
+absl::Status Service::Open() {
+  if (absl::Status loaded = access_.Load(); !loaded.ok()) return loaded;
+  if (absl::Status opened = writes_.Open(); !opened.ok()) return opened;
+  if (!config_.metrics_listen.host.empty()) {
+    auto metrics = MetricsEndpoint::Listen(config_.metrics_listen, board_);
+    if (!metrics.ok()) return metrics.status();
+    metrics_ = *std::move(metrics);
   }
-  if (status.ok()) {
-    auto transport = Transport::Listen(config_, loop_, handlers_.Routes());
-    status = transport.status();
-    if (status.ok()) transport_ = *std::move(transport);
-  }
-  if (!status.ok()) {
-    log_.Error("start_failed", std::string(status.message()));
-    return false;
-  }
-  const std::string address = ListenAddress{config_.listen.host, transport_->port()}.ToString();
-  if (metrics_ != nullptr) metrics_address.port = metrics_->port();
+  auto transport = Transport::Listen(config_, loop_, access_, handlers_.Routes());
+  if (!transport.ok()) return transport.status();
+  transport_ = *std::move(transport);
+
+  const auto bound = [](const ListenAddress& asked, int port) {
+    return port == 0 ? "off" : ListenAddress{asked.host, port}.ToString();
+  };
+  const std::string address = bound(config_.listen, transport_->port());
   log_.Info("listening", fmt::format("pgkeel {} is listening on {}", PGKEEL_VERSION, address),
             {{"address", address},
-             {"metrics_address", metrics_ == nullptr ? "off" : metrics_address.ToString()}});
-  return true;
+             {"metrics_address",
+              bound(config_.metrics_listen, metrics_ == nullptr ? 0 : metrics_->port())},
+             {"health_address", bound(config_.health_listen, transport_->health_port())}});
+  return absl::OkStatus();
+}
+
+Task<> Service::ReloadCredentials() {
+  TimePoint due = Clock::now() + config_.access.reload_interval;
+  while (exit_by_ == kNever) {
+    co_await reload_due_.WaitUntil(due);
+    if (Clock::now() < due) continue;
+    due = Clock::now() + config_.access.reload_interval;
+    if (reloading_) continue;
+    reloading_ = workers_.Start([this] { access_.Reload(); }, [this] { reloading_ = false; });
+  }
 }
 
 void Service::OnSignal() {
@@ -88,6 +104,8 @@ void Service::OnStateChange(v1::LifecycleState state) {
 }
 
 Task<> Service::Serve() {
+  writes_.Start();
+  if (access_.authenticates() || access_.encrypts()) loop_.Spawn(ReloadCredentials());
   const std::optional<std::string> error = co_await pools_.Start();
   if (error) {
     started_ = false;
@@ -109,6 +127,8 @@ Task<> Service::Serve() {
 Wakeup::Awaiter Service::Pause() { return signalled_.WaitUntil(Clock::now() + 5ms); }
 
 Task<> Service::ShutDown() {
+  reload_due_.Notify();
+  writes_.Stop();
   const Duration forcing = ForcingTime(config_.time);
   while ((handlers_.running() > 0 || transport_->unanswered() > 0) &&
          Clock::now() < exit_by_ - forcing) {
@@ -119,7 +139,8 @@ Task<> Service::ShutDown() {
   handlers_.InterruptAll(now + forcing / 4);
   while (handlers_.running() > 0) co_await Pause();
   co_await pools_.Close(now + forcing / 2);
-  while (transport_->unanswered() > 0 && Clock::now() < now + forcing * 3 / 4) {
+  while ((transport_->unanswered() > 0 || writes_.disk_busy()) &&
+         Clock::now() < now + forcing * 3 / 4) {
     co_await Pause();
   }
 }

@@ -22,7 +22,8 @@ class Service {
   bool Run();
 
  private:
-  bool Listen();
+  absl::Status Open();
+  Task<> ReloadCredentials();
   void OnSignal();
   void OnStateChange(v1::LifecycleState state);
   Task<> Serve();
@@ -36,10 +37,14 @@ class Service {
   Workers workers_;
   PoolManager pools_;
   Executor executor_;
+  Writes writes_;
+  Access access_;
   Handlers handlers_;
   std::unique_ptr<Transport> transport_;
   std::unique_ptr<MetricsEndpoint> metrics_;
   Wakeup signalled_;
+  Wakeup reload_due_;
+  bool reloading_ = false;
   int signals_ = 0;
   TimePoint exit_by_ = kNever;
   bool started_ = true;

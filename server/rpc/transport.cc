@@ -57,17 +57,33 @@ void Configure(const Config& config, grpc::ServerBuilder& builder) {
   builder.AddChannelArgument(GRPC_ARG_KEEPALIVE_TIME_MS, 20'000);
   builder.AddChannelArgument(GRPC_ARG_KEEPALIVE_TIMEOUT_MS, 20'000);
   builder.AddChannelArgument(GRPC_ARG_HTTP2_MAX_PINGS_WITHOUT_DATA, 0);
-  // Callers may do the same.
+  if (config.access.max_connection_age > 0s) {
+    // The grace outlasts any call, so an open transaction is never cut.
+    const Duration grace = std::max(config.time.max_stream_timeout, config.time.max_timeout) + 10s;
+    builder.AddChannelArgument(GRPC_ARG_MAX_CONNECTION_AGE_MS,
+                               static_cast<int>(config.access.max_connection_age / 1ms));
+    builder.AddChannelArgument(GRPC_ARG_MAX_CONNECTION_AGE_GRACE_MS, static_cast<int>(grace / 1ms));
+  }
+  // Callers may send keepalive pings too.
   builder.AddChannelArgument(GRPC_ARG_KEEPALIVE_PERMIT_WITHOUT_CALLS, 1);
   builder.AddChannelArgument(GRPC_ARG_HTTP2_MIN_RECV_PING_INTERVAL_WITHOUT_DATA_MS, 1'000);
 }
 
 class GrpcTransport final : public Transport {
  public:
-  GrpcTransport(const Config& config, Loop& loop, std::vector<Route> routes) {
+  GrpcTransport(const Config& config, Loop& loop, const Access& access, std::vector<Route> routes)
+      : credentials_(ListenerCredentials(access)) {
     grpc::ServerBuilder builder;
     Configure(config, builder);
-    builder.AddListeningPort(config.listen.ToString(), grpc::InsecureServerCredentials(), &port_);
+    builder.AddListeningPort(config.listen.ToString(), credentials_, &port_);
+    if (access.authenticates()) {
+      GuardReflection(
+          [&access](const Credentials& shown) {
+            Fallible<Caller> caller = access.Authenticate(shown);
+            return caller.ok() ? std::nullopt : std::optional(caller.failure());
+          },
+          builder);
+    }
     queue_ = builder.AddCompletionQueue();
     for (Route& route : routes) {
       const auto& method = *route.method;
@@ -85,6 +101,8 @@ class GrpcTransport final : public Transport {
     }
     server_ = builder.RegisterService(&database_).RegisterService(&admin_).BuildAndStart();
     if (server_ != nullptr) {
+      if (!config.health_listen.host.empty()) ListenForProbes(config.health_listen);
+      SetServing("liveness", true);
       SetServing("", false);
       SetServing(v1::DatabaseService::service_full_name(), false);
       for (const GrpcWire::Method& method : methods_) {
@@ -98,14 +116,17 @@ class GrpcTransport final : public Transport {
 
   bool listening() const { return server_ != nullptr; }
   int port() const override { return port_; }
+  int health_port() const override { return health_port_; }
   std::size_t unanswered() const override { return unanswered_; }
 
   void SetServing(const std::string& service, bool serving) override {
     server_->GetHealthCheckService()->SetServingStatus(service, serving);
+    if (probes_ != nullptr) probes_->GetHealthCheckService()->SetServingStatus(service, serving);
   }
 
   void Stop(Duration grace) override {
     if (!thread_.joinable()) return;
+    if (probes_ != nullptr) probes_->Shutdown(std::chrono::system_clock::now());
     if (server_ != nullptr) server_->Shutdown(std::chrono::system_clock::now() + grace);
     {
       const std::lock_guard lock(mutex_);
@@ -116,6 +137,21 @@ class GrpcTransport final : public Transport {
   }
 
  private:
+  // Kubernetes' gRPC probes cannot speak TLS.
+  void ListenForProbes(const ListenAddress& address) {
+    grpc::ServerBuilder builder;
+    builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
+    builder.AddListeningPort(address.ToString(), grpc::InsecureServerCredentials(), &health_port_);
+    GuardReflection(
+        [](const Credentials& /*shown*/) {
+          return Permanent(v1::FAILURE_CODE_PERMISSION_DENIED,
+                           "This port serves grpc.health.v1 alone.",
+                           "Use the service's main port.");
+        },
+        builder);
+    probes_ = builder.BuildAndStart();
+  }
+
   void Serve() {
     void* tag = nullptr;
     bool ok = false;
@@ -125,13 +161,16 @@ class GrpcTransport final : public Transport {
     }
   }
 
+  std::shared_ptr<grpc::ServerCredentials> credentials_;
   RawService<v1::DatabaseService> database_;
   RawService<v1::AdminService> admin_;
   std::atomic<std::size_t> unanswered_ = 0;
   std::list<GrpcWire::Method> methods_;
   std::unique_ptr<grpc::ServerCompletionQueue> queue_;
   std::unique_ptr<grpc::Server> server_;
+  std::unique_ptr<grpc::Server> probes_;
   int port_ = 0;
+  int health_port_ = 0;
   std::mutex mutex_;  // nothing may be started on the queue once it is shut down
   bool stopped_ = false;
   std::jthread thread_;
@@ -140,6 +179,7 @@ class GrpcTransport final : public Transport {
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<Transport>> Transport::Listen(const Config& config, Loop& loop,
+                                                             const Access& access,
                                                              std::vector<Route> routes) {
   // Their plain-text lines would break the structured log, and only repeat what callers are told.
   google::protobuf::SetLogHandler(nullptr);
@@ -148,11 +188,14 @@ absl::StatusOr<std::unique_ptr<Transport>> Transport::Listen(const Config& confi
   grpc::EnableDefaultHealthCheckService(true);
   grpc::reflection::InitProtoReflectionServerBuilderPlugin();
 
-  auto transport = std::make_unique<GrpcTransport>(config, loop, std::move(routes));
-  if (transport->listening()) return transport;
+  auto transport = std::make_unique<GrpcTransport>(config, loop, access, std::move(routes));
+  const bool main_failed = !transport->listening();
+  if (!main_failed && (config.health_listen.host.empty() || transport->health_port() != 0))
+    return transport;
   return absl::UnavailableError(
-      "Cannot listen on " + config.listen.ToString() +
-      ": the port is in use or the address is not this machine's. Change PGKEEL_LISTEN.");
+      "Cannot listen on " + (main_failed ? config.listen : config.health_listen).ToString() +
+      ": the port is in use or the address is not this machine's. Change " +
+      (main_failed ? "PGKEEL_LISTEN." : "PGKEEL_HEALTH_LISTEN."));
 }
 
 }  // namespace pgkeel

@@ -24,12 +24,15 @@ struct Route {
 
 class Transport {
  public:
-  // There must be a route for every method of pgkeel's services. Both start as not serving.
+  // There must be a route for every method of pgkeel's services. In grpc.health.v1 the server and
+  // the database service start as not serving, and "liveness" always is.
   static absl::StatusOr<std::unique_ptr<Transport>> Listen(const Config& config, Loop& loop,
+                                                           const Access& access,
                                                            std::vector<Route> routes);
   virtual ~Transport() = default;
 
   virtual int port() const = 0;
+  virtual int health_port() const = 0;  // 0 without that listener
 
   // For grpc.health.v1; the empty name stands for the whole server.
   virtual void SetServing(const std::string& service, bool serving) = 0;

@@ -7,6 +7,7 @@
 
 #include "server/executor/streams.h"
 #include "server/pool/call.h"
+#include "server/rpc/access.h"
 
 namespace pgkeel {
 
@@ -17,6 +18,7 @@ class Wire : public Inlet, public Outlet {
   virtual TimePoint arrival() const = 0;
   virtual std::optional<TimePoint> deadline() const = 0;
   virtual std::string peer() const = 0;
+  virtual Credentials credentials() const = 0;
   virtual std::string Header(std::string_view name) const = 0;  // empty if absent
 
   // Until it is called again with null, `call` is woken by each event and told if the caller goes.

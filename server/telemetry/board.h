@@ -88,6 +88,24 @@ struct CallFigures {
   Histogram durations;
 };
 
+struct SpoolFigures {
+  bool enabled = false;
+  std::uint64_t backlog = 0;
+  std::uint64_t dead_letters = 0;
+  std::uint64_t bytes = 0;
+  std::uint64_t max_bytes = 0;
+  std::optional<std::chrono::system_clock::time_point> oldest;
+  std::uint64_t buffered = 0;
+  std::uint64_t replayed = 0;
+  int damaged = 0;
+  bool wrong_database = false;
+  std::string problem;
+
+  Duration OldestAge(std::chrono::system_clock::time_point now) const {
+    return std::max<Duration>(now - oldest.value_or(now), 0s);
+  }
+};
+
 struct Snapshot {
   TimePoint created = Clock::now();
   PoolFigures pool;
@@ -95,6 +113,9 @@ struct Snapshot {
   std::array<CallFigures, kRpcNames.size()> calls;
   std::uint64_t cache_hits = 0;
   std::uint64_t cache_misses = 0;
+  SpoolFigures spool;
+  std::uint64_t reloads = 0;  // of credentials
+  std::uint64_t failed_reloads = 0;
 };
 
 class Board {

@@ -27,7 +27,9 @@ class Page {
     return Open(name, help, MetricType::Histogram);
   }
 
-  Page& Add(std::integral auto value, Labels labels = {}) {
+  template <typename Number>
+    requires std::is_arithmetic_v<Number>
+  Page& Add(Number value, Labels labels = {}) {
     prometheus::ClientMetric& sample = Sample(std::move(labels));
     sample.counter.value = sample.gauge.value = static_cast<double>(value);
     return *this;
@@ -117,6 +119,21 @@ void AddCalls(const Snapshot& snapshot, Page& page) {
       .Add(snapshot.cache_misses, {{"result", "miss"}});
 }
 
+void AddSpool(const SpoolFigures& spool, Page& page) {
+  page.Gauge("spool_entries", "Writes in the spool.")
+      .Add(spool.backlog, {{"state", "backlog"}})
+      .Add(spool.dead_letters, {{"state", "dead_letter"}});
+  page.Gauge("spool_bytes", "The size of those writes.").Add(spool.bytes);
+  page.Gauge("spool_max_bytes", "The limit on that size; 0 without a spool.").Add(spool.max_bytes);
+  page.Gauge("spool_oldest_age_seconds", "How long the first write of the backlog has waited.")
+      .Add(Seconds(spool.OldestAge(std::chrono::system_clock::now())));
+  page.Gauge("spool_damaged", "Damaged spools that were set aside.").Add(spool.damaged);
+  page.Gauge("spool_wrong_database", "1 while the spool belongs to another database.")
+      .Add(spool.wrong_database);
+  page.Counter("spool_buffered_total", "Writes buffered.").Add(spool.buffered);
+  page.Counter("spool_replayed_total", "Writes replayed.").Add(spool.replayed);
+}
+
 class BoardCollector final : public prometheus::Collectable {
  public:
   explicit BoardCollector(const Board& board) : board_(board) {}
@@ -128,6 +145,10 @@ class BoardCollector final : public prometheus::Collectable {
     AddPool(snapshot.pool, page);
     AddHealth(snapshot.health, page);
     AddCalls(snapshot, page);
+    AddSpool(snapshot.spool, page);
+    page.Counter("credential_reloads_total", "Changes to the tokens or certificates on disk.")
+        .Add(snapshot.reloads, {{"result", "ok"}})
+        .Add(snapshot.failed_reloads, {{"result", "failed"}});
     return page.Take();
   }
 

@@ -13,7 +13,7 @@ void SetSecondsAndNanos(Duration time, Proto& out) {
 }
 
 void SetTimestamp(TimePoint time, const Instant& now, google::protobuf::Timestamp& out) {
-  SetSecondsAndNanos(now.wall.time_since_epoch() - (now.monotonic - time), out);
+  pgkeel::SetTimestamp(now.wall - (now.monotonic - time), out);
 }
 
 v1::PoolStats ReportPool(const Snapshot& snapshot, const Instant& now) {
@@ -38,6 +38,21 @@ v1::PoolStats ReportPool(const Snapshot& snapshot, const Instant& now) {
   return out;
 }
 
+v1::SpoolStats ReportSpool(const SpoolFigures& spool, const Instant& now) {
+  v1::SpoolStats out;
+  out.set_backlog(spool.backlog);
+  out.set_dead_letters(spool.dead_letters);
+  out.set_bytes(spool.bytes);
+  out.set_max_bytes(spool.max_bytes);
+  if (spool.oldest) SetDuration(spool.OldestAge(now.wall), *out.mutable_oldest_age());
+  out.set_total_buffered(spool.buffered);
+  out.set_total_replayed(spool.replayed);
+  out.set_damaged_spools(spool.damaged);
+  out.set_wrong_database(spool.wrong_database);
+  out.set_problem(spool.problem);
+  return out;
+}
+
 double UptimePercent(const HealthFigures& health, TimePoint now) {
   if (!health.started) return 0;
   const TimePoint from = std::max(*health.started, now - 1h);
@@ -52,6 +67,10 @@ double UptimePercent(const HealthFigures& health, TimePoint now) {
 }  // namespace
 
 void SetDuration(Duration time, google::protobuf::Duration& out) { SetSecondsAndNanos(time, out); }
+
+void SetTimestamp(std::chrono::system_clock::time_point time, google::protobuf::Timestamp& out) {
+  SetSecondsAndNanos(time.time_since_epoch(), out);
+}
 
 v1::HealthResponse ReportHealth(const Snapshot& snapshot, const Instant& now) {
   const HealthFigures& health = snapshot.health;
@@ -106,6 +125,7 @@ v1::StatsResponse ReportStats(const Snapshot& snapshot, const Instant& now) {
   out.set_leaks(snapshot.pool.leaks);
   out.set_failed_health_checks(snapshot.health.failed_checks);
   out.set_pool_resets(snapshot.pool.resets);
+  if (snapshot.spool.enabled) *out.mutable_spool() = ReportSpool(snapshot.spool, now);
   return out;
 }
 

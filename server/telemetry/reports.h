@@ -19,6 +19,7 @@ v1::HealthResponse ReportHealth(const Snapshot& snapshot, const Instant& now);
 v1::StatsResponse ReportStats(const Snapshot& snapshot, const Instant& now);
 
 void SetDuration(Duration time, google::protobuf::Duration& out);
+void SetTimestamp(std::chrono::system_clock::time_point time, google::protobuf::Timestamp& out);
 
 }  // namespace pgkeel
 

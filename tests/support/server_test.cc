@@ -26,6 +26,7 @@ ServerTest::~ServerTest() {
   sql_.reset();  // its locks could hold up the server's shutdown
   server_.reset();
   proxy_.reset();
+  pooler_.reset();
   if (own_cluster_ != nullptr || database_.empty()) return;
   try {
     Cluster::Shared().Connect().Exec("DROP DATABASE " + database_ + " WITH (FORCE)");
@@ -44,6 +45,7 @@ Cluster& ServerTest::UseOwnCluster(const PostgresSettings& settings) {
 
 Server& ServerTest::Start(Variables overrides, const ServerOptions& options) {
   overrides.emplace("DATABASE_URL", Url());
+  if (pooler_ != nullptr) overrides.emplace("PGKEEL_BEHIND_POOLER", "true");
   server_.reset();
   server_ = std::make_unique<Server>(overrides, options);
   return *server_;
@@ -59,8 +61,14 @@ Server& ServerTest::server() {
   return *server_;
 }
 
+int ServerTest::DatabasePort() {
+  if (Pooler::Program() == nullptr) return cluster().port();
+  if (pooler_ == nullptr) pooler_ = std::make_unique<Pooler>(cluster().port());
+  return pooler_->port();
+}
+
 FaultProxy& ServerTest::proxy() {
-  if (proxy_ == nullptr) proxy_ = std::make_unique<FaultProxy>(cluster().port());
+  if (proxy_ == nullptr) proxy_ = std::make_unique<FaultProxy>(DatabasePort());
   return *proxy_;
 }
 

@@ -13,6 +13,7 @@
 #include "tests/support/expectations.h"
 #include "tests/support/fault_proxy.h"
 #include "tests/support/multi_calls.h"
+#include "tests/support/pooler.h"
 #include "tests/support/server.h"
 #include "tests/support/sql.h"
 
@@ -41,7 +42,7 @@ class ServerTest : public testing::Test {
   // Made on first use, so faults can be set before the server starts.
   FaultProxy& proxy();
   const std::string& database();
-  std::string Url() { return cluster().Url({.database = database()}); }
+  std::string Url() { return cluster().Url({.database = database(), .port = DatabasePort()}); }
   std::string ProxyUrl() { return cluster().Url({.database = database(), .port = proxy().port()}); }
 
   // A superuser's session on the database, which bypasses the proxy and reopens after a restart.
@@ -54,9 +55,12 @@ class ServerTest : public testing::Test {
   void TerminateBackends();
 
  private:
+  int DatabasePort();  // the pooler's, if there is one
+
   std::unique_ptr<Cluster> own_cluster_;
   std::string database_;
   std::optional<Sql> sql_;
+  std::unique_ptr<Pooler> pooler_;
   std::unique_ptr<FaultProxy> proxy_;
   std::unique_ptr<Server> server_;
 };

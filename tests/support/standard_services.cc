@@ -9,8 +9,8 @@ namespace pgkeel::test {
 namespace {
 
 // Calls `method` with a message whose one field is the string `text`.
-std::string Call(const Server& server, const std::string& method, int field,
-                 const std::string& text) {
+std::string Call(const std::shared_ptr<grpc::Channel>& channel, const std::string& method,
+                 int field, const std::string& text) {
   const grpc::Slice bytes(
       std::string{static_cast<char>(field << 3 | 2), static_cast<char>(text.size())} + text);
   const grpc::ByteBuffer request(&bytes, 1);
@@ -18,7 +18,7 @@ std::string Call(const Server& server, const std::string& method, int field,
   grpc::ClientContext context;
   context.set_deadline(std::chrono::system_clock::now() + kPatience);
   std::promise<grpc::Status> done;
-  grpc::GenericStub stub(server.channel());
+  grpc::GenericStub stub(channel);
   stub.UnaryCall(&context, method, {}, &request, &response,
                  [&](const grpc::Status& status) { done.set_value(status); });
   const grpc::Status status = done.get_future().get();
@@ -34,14 +34,16 @@ constexpr const char* kReflection =
 
 }  // namespace
 
-bool IsServing(const Server& server, const std::string& service) {
-  return Call(server, "/grpc.health.v1.Health/Check", 1, service) == "\x08\x01";
+bool IsServing(const std::shared_ptr<grpc::Channel>& channel, const std::string& service) {
+  return Call(channel, "/grpc.health.v1.Health/Check", 1, service) == "\x08\x01";
 }
 
-std::string ListServices(const Server& server) { return Call(server, kReflection, 7, "*"); }
+std::string ListServices(const Server& server) {
+  return Call(server.channel(), kReflection, 7, "*");
+}
 
 std::string FileContainingSymbol(const Server& server, const std::string& symbol) {
-  return Call(server, kReflection, 4, symbol);
+  return Call(server.channel(), kReflection, 4, symbol);
 }
 
 }  // namespace pgkeel::test

@@ -9,7 +9,10 @@
 namespace pgkeel::test {
 
 // grpc.health.v1.Health/Check.
-bool IsServing(const Server& server, const std::string& service);
+bool IsServing(const std::shared_ptr<grpc::Channel>& channel, const std::string& service);
+inline bool IsServing(const Server& server, const std::string& service) {
+  return IsServing(server.channel(), service);
+}
 
 // The encoded answer of the reflection service, in which names can be searched for.
 std::string ListServices(const Server& server);

@@ -1,0 +1,3 @@
+find_package(SQLite3 REQUIRED)
+
+pgkeel_library(pgkeel_spool . PUBLIC pgkeel_executor PRIVATE SQLite::SQLite3 absl::time)

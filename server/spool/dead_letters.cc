@@ -1,0 +1,142 @@
+#include "server/spool/dead_letters.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <set>
+#include <utility>
+
+#include "server/postgres/row_decoder.h"
+#include "server/telemetry/reports.h"
+#include "text/utf8.h"
+
+namespace pgkeel {
+namespace {
+
+constexpr std::uint32_t kMaxPage = 1000;
+constexpr std::size_t kMaxNameBytes = 1024;
+
+// Calls `visit` with each chosen dead letter, oldest first, or with none if the choice is wrong.
+template <typename Request, typename Visit>
+std::optional<Failure> ForEachChosen(Store& store, const Request& request, const Visit& visit) {
+  if (request.all() != request.ids().empty()) {
+    return InvalidRequest("The request must have either ids or all.", "Set exactly one of them.");
+  }
+  const std::set<std::uint64_t> ids(request.ids().begin(), request.ids().end());
+  for (const std::uint64_t id : ids) {
+    const std::optional<SpoolEntry> entry = store.Get(static_cast<std::int64_t>(id));
+    if (entry && entry->failure) continue;
+    return InvalidRequest(fmt::format("This replica has no dead letter {}.", id),
+                          "List the dead letters again, on the same replica.");
+  }
+  for (const std::uint64_t id : ids) {
+    if (auto entry = store.Get(static_cast<std::int64_t>(id))) visit(*std::move(entry));
+  }
+  for (std::int64_t after = 0; request.all();) {
+    std::vector<SpoolEntry> page = store.Page(Store::Which::kDeadLetters, after, 1, 1);
+    if (page.empty()) break;
+    after = page.front().id;
+    visit(std::move(page.front()));
+  }
+  return std::nullopt;
+}
+
+v1::DeadLetter Describe(const SpoolEntry& entry, std::size_t max_request_bytes) {
+  v1::DeadLetter letter;
+  letter.set_id(entry.id);
+  letter.set_caller(ClipUtf8(entry.caller, kMaxNameBytes));
+  letter.set_idempotency_key(ClipUtf8(entry.key, kMaxNameBytes));
+  SetTimestamp(entry.buffered_at, *letter.mutable_buffered_at());
+  if (!letter.mutable_failure()->ParseFromString(entry.failure.value_or("")))
+    letter.clear_failure();
+  if (!entry.intact || entry.request.size() > max_request_bytes ||
+      !letter.mutable_request()->ParseFromString(entry.request)) {
+    letter.clear_request();
+  }
+  return letter;
+}
+
+}  // namespace
+
+template <typename Response>
+Task<Fallible<Response>> DeadLetters::Run(Call& call, TimePoint deadline,
+                                          std::function<Fallible<Response>(Store&)> work) {
+  auto result = co_await disk_.Run(call, deadline, std::move(work));
+  if (!result.ok()) co_return DiskFailure(result.status());
+  co_return *std::move(result);
+}
+
+Task<Fallible<v1::ListDeadLettersResponse>> DeadLetters::List(
+    Call& call, TimePoint deadline, const v1::ListDeadLettersRequest& request) {
+  const std::size_t room = config_.limits.max_response_bytes / 2;
+  return Run<v1::ListDeadLettersResponse>(call, deadline, [request, room](Store& store) {
+    const std::uint32_t limit =
+        request.limit() == 0 ? kMaxPage : std::min(request.limit(), kMaxPage);
+    auto after = static_cast<std::int64_t>(std::min<std::uint64_t>(request.after_id(), INT64_MAX));
+    v1::ListDeadLettersResponse response;
+    for (std::size_t bytes = 0;;) {
+      const std::vector<SpoolEntry> next = store.Page(Store::Which::kDeadLetters, after, 1, 1);
+      if (next.empty()) break;
+      v1::DeadLetter letter = Describe(next.front(), room);
+      bytes += FieldSize(letter.ByteSizeLong());
+      response.set_more(std::cmp_equal(response.dead_letters_size(), limit) ||
+                        (bytes > room && !response.dead_letters().empty()));
+      if (response.more()) break;
+      after = next.front().id;
+      *response.add_dead_letters() = std::move(letter);
+    }
+    return response;
+  });
+}
+
+Task<Fallible<v1::RetryDeadLettersResponse>> DeadLetters::Retry(
+    Call& call, TimePoint deadline, const v1::RetryDeadLettersRequest& request) {
+  using Response = v1::RetryDeadLettersResponse;
+  std::function<Fallible<Response>(Store&)> work =
+      [request, retention = config_.writes.key_retention](Store& store) -> Fallible<Response> {
+    Response response;
+    auto failure = ForEachChosen(store, request, [&](SpoolEntry entry) {
+      if (!entry.intact) return;  // writing it again would give it a good checksum
+      const bool expired = WallNow() - entry.buffered_at > retention;
+      if (expired && !request.even_if_expired()) {
+        response.set_expired(response.expired() + 1);
+        return;
+      }
+      if (expired) entry.buffered_at = WallNow();
+      store.Erase(std::exchange(entry.id, 0));
+      entry.failure.reset();
+      store.Insert(entry);
+      response.set_retried(response.retried() + 1);
+    });
+    if (failure) return *std::move(failure);
+    return response;
+  };
+  Fallible<Response> response = co_await Run(call, deadline, std::move(work));
+  if (response.ok()) {
+    log_.Info("dead_letters_retried", "Dead letters were put back in the backlog",
+              {{"count", response->retried()}, {"caller", call.origin().caller}});
+  }
+  co_return response;
+}
+
+Task<Fallible<v1::DropDeadLettersResponse>> DeadLetters::Drop(
+    Call& call, TimePoint deadline, const v1::DropDeadLettersRequest& request) {
+  using Response = v1::DropDeadLettersResponse;
+  std::function<Fallible<Response>(Store&)> work = [request](Store& store) -> Fallible<Response> {
+    Response response;
+    auto failure = ForEachChosen(store, request, [&](const SpoolEntry& entry) {
+      store.Erase(entry.id);
+      response.set_dropped(response.dropped() + 1);
+    });
+    if (failure) return *std::move(failure);
+    return response;
+  };
+  Fallible<Response> response = co_await Run(call, deadline, std::move(work));
+  if (response.ok()) {
+    log_.Warn("dead_letters_dropped", "Dead letters were deleted",
+              {{"count", response->dropped()}, {"caller", call.origin().caller}});
+  }
+  co_return response;
+}
+
+}  // namespace pgkeel

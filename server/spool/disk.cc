@@ -1,0 +1,88 @@
+#include "server/spool/disk.h"
+
+#include <algorithm>
+#include <utility>
+
+namespace pgkeel {
+
+Disk::Disk(Loop& loop, std::unique_ptr<SpoolFolder> folder,
+           std::function<void(const StoreTotals&)> changed)
+    : loop_(loop),
+      folder_(std::move(folder)),
+      changed_(std::move(changed)),
+      thread_([this](const std::stop_token& stop) { Serve(stop); }) {}
+
+void Disk::Submit(Work work, std::size_t bytes, std::function<void(absl::Status)> done) {
+  bytes_in_flight_ += bytes;
+  ++jobs_in_flight_;
+  const std::lock_guard lock(mutex_);
+  queue_.push_back({.work = std::move(work), .bytes = bytes, .done = std::move(done)});
+  arrived_.notify_one();
+}
+
+Task<absl::Status> Disk::Await(Call& call, TimePoint deadline, Work work, std::size_t bytes) {
+  struct Waiting {
+    Call* call;
+    std::optional<absl::Status> status;
+  };
+  const auto waiting = std::make_shared<Waiting>(Waiting{.call = &call});
+  Submit(std::move(work), bytes, [waiting](absl::Status status) {
+    waiting->status = std::move(status);
+    if (waiting->call != nullptr) waiting->call->wakeup().Notify();
+  });
+  while (!waiting->status) {
+    deadline = std::min(deadline, call.answer_by());
+    if (Clock::now() >= deadline) break;
+    co_await call.wakeup().WaitUntil(deadline);
+  }
+  waiting->call = nullptr;
+  co_return waiting->status.value_or(
+      absl::DeadlineExceededError("the disk did not answer in time"));
+}
+
+void Disk::Serve(const std::stop_token& stop) {
+  while (true) {
+    std::vector<Job> jobs;
+    {
+      std::unique_lock lock(mutex_);
+      if (!arrived_.wait(lock, stop, [this] { return !queue_.empty(); })) return;
+      jobs.swap(queue_);
+    }
+    std::optional<StoreTotals> totals;
+    const absl::Status together = Commit(jobs, totals);
+    // On a full disk the reads and deletions must still get through, or it would stay full.
+    for (Job& job : jobs) {
+      job.status = together.ok() || jobs.size() == 1 ? together : Commit({&job, 1}, totals);
+      if (!job.status.ok() && !absl::IsResourceExhausted(together)) job.status = together;
+    }
+    loop_.Post([this, jobs = std::move(jobs), totals] { Deliver(jobs, totals); });
+  }
+}
+
+absl::Status Disk::Commit(std::span<Job> jobs, std::optional<StoreTotals>& totals) {
+  Store& store = folder_->store();
+  try {
+    store.Rollback();  // what an earlier failure left open
+    store.Begin();
+    for (const Job& job : jobs) job.work(store);
+    const StoreTotals after = store.Totals();
+    store.Commit();
+    folder_->NoteLastId(after.last_id);
+    totals = after;
+    return absl::OkStatus();
+  } catch (const DiskError& error) {
+    return error.kind() == DiskError::Kind::kFull ? absl::ResourceExhaustedError(error.what())
+                                                  : absl::UnknownError(error.what());
+  }
+}
+
+void Disk::Deliver(const std::vector<Job>& jobs, const std::optional<StoreTotals>& totals) {
+  for (const Job& job : jobs) bytes_in_flight_ -= job.bytes;
+  jobs_in_flight_ -= static_cast<int>(jobs.size());
+  if (totals) changed_(*totals);
+  for (const Job& job : jobs) {
+    if (job.done) job.done(job.status);
+  }
+}
+
+}  // namespace pgkeel

@@ -1,0 +1,50 @@
+// The spool's folder: locks it, checks it, and rescues what it can from a damaged one.
+#ifndef PGKEEL_SERVER_SPOOL_FOLDER_H_
+#define PGKEEL_SERVER_SPOOL_FOLDER_H_
+
+#include <cstdint>
+#include <cstdio>
+#include <filesystem>
+#include <memory>
+#include <optional>
+#include <string>
+
+#include "absl/status/statusor.h"
+#include "server/spool/store.h"
+
+namespace pgkeel {
+
+class SpoolFolder {
+ public:
+  // Nothing is deleted, whatever is found. Errors say what to do.
+  static absl::StatusOr<std::unique_ptr<SpoolFolder>> Open(const std::string& path);
+
+  Store& store() { return *store_; }
+
+  // Call after a commit, before acknowledging it. SQLite takes damage at the end of its log for
+  // an unfinished write, and drops it silently; this note is how that loss is noticed.
+  void NoteLastId(std::int64_t id);
+
+  // What was wrong and what was done about it, if Open found damage.
+  const std::optional<std::string>& damage_report() const { return damage_report_; }
+  int CountSetAside() const;
+
+ private:
+  explicit SpoolFolder(std::filesystem::path path);
+
+  void Lock();
+  std::optional<std::string> FindDamage() const;
+  void Salvage(const std::string& damage);
+  void FinishSalvage() const;
+
+  std::filesystem::path path_;
+  std::filesystem::path database_;
+  std::unique_ptr<FILE, int (*)(FILE*)> note_;  // also holds the lock
+  std::int64_t noted_id_ = 0;
+  std::optional<std::string> damage_report_;
+  std::unique_ptr<Store> store_;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_SPOOL_FOLDER_H_

@@ -1,0 +1,189 @@
+#include "server/spool/replayer.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <utility>
+#include <vector>
+
+#include "text/duration.h"
+
+namespace pgkeel {
+namespace {
+
+using Obstacle = Applied::Obstacle;
+
+constexpr int kPageEntries = 256;
+constexpr std::size_t kPageBytes = std::size_t{1} << 20;
+constexpr Duration kRetryDelay = 1s;
+// A write that times out, deadlocks or loses its connection this many times running is given up
+// on, so that it cannot block the rest for ever. An outage costs no strikes.
+constexpr int kMaxStrikes = 10;
+constexpr Duration kStrikeDelay = 100ms;
+
+struct Page {
+  std::vector<SpoolEntry> entries;
+  std::int64_t last_id = 0;
+};
+
+Applied Rejected(Failure failure, v1::Outcome outcome) {
+  failure.set_outcome(outcome);
+  return {.failure = std::move(failure), .obstacle = Obstacle::kRejected};
+}
+
+// PostgreSQL's own words may quote a parameter.
+std::string Summary(const Failure& failure) {
+  if (!failure.has_postgres()) return failure.message();
+  return fmt::format("{} (SQLSTATE {}). {}", Name(failure.code()), failure.postgres().sqlstate(),
+                     failure.suggestion());
+}
+
+}  // namespace
+
+Replayer::Replayer(Loop& loop, const Config& config, Executor& executor, Spool& spool, Board& board,
+                   Log& log)
+    : config_(config),
+      executor_(executor),
+      spool_(spool),
+      board_(board),
+      log_(log),
+      call_(loop, {.rpc = Rpc::kBatch, .request_id = "replay"}, Clock::now(), std::nullopt),
+      cursor_(spool.totals().backlog == 0 ? spool.totals().last_id : 0) {
+  spool_.OnChange([this] { call_.wakeup().Notify(); });
+}
+
+bool Replayer::HasBacklog() const {
+  return spool_.totals().last_id > cursor_ || spool_.disk().bytes_in_flight() > 0;
+}
+
+Task<> Replayer::Run() {
+  while (!call_.interruption()) {
+    if (spool_.totals().last_id <= cursor_ || spool_.ReplayTarget().empty()) {
+      held_up_ = spool_.ReplayTarget().empty();
+      WakePaced(UINT64_MAX);
+      co_await call_.wakeup().WaitUntil(kNever);
+      continue;
+    }
+    std::function<Page(Store&)> read = [after = cursor_](Store& store) {
+      return Page{store.Page(Store::Which::kBacklog, after, kPageEntries, kPageBytes),
+                  store.LastId()};
+    };
+    const absl::StatusOr<Page> page = co_await spool_.disk().Run(call_, kNever, std::move(read));
+    if (!page.ok()) {
+      co_await HoldUp(DiskFailure(page.status()).message(), kRetryDelay);
+      continue;
+    }
+    if (page->entries.empty()) cursor_ = page->last_id;
+    for (std::size_t i = 0;
+         i < page->entries.size() && !call_.interruption() && spool_.Belongs();) {
+      const bool settled = co_await Settle(page->entries[i]);
+      if (settled) Advance(page->entries[i++].id);
+    }
+  }
+  held_up_ = true;
+  WakePaced(UINT64_MAX);
+}
+
+Task<bool> Replayer::Settle(const SpoolEntry& entry) {
+  Applied applied = co_await Apply(entry);
+  if (!applied.failure) {
+    // Not waited for: should the deletion be lost, the ledger knows the key.
+    spool_.disk().Submit([id = entry.id](Store& store) { store.Erase(id); });
+    board_.Update([](Snapshot& snapshot) { ++snapshot.spool.replayed; });
+    co_return true;
+  }
+  if (call_.interruption()) co_return false;
+  Failure& failure = *applied.failure;
+  const bool its_own =
+      applied.obstacle == Obstacle::kRejected || applied.obstacle == Obstacle::kLost;
+  if (its_own && (!failure.retryable() || ++strikes_ >= kMaxStrikes)) {
+    co_return co_await Bury(entry, std::move(failure));
+  }
+  co_await HoldUp(Summary(failure), its_own ? kStrikeDelay * strikes_ : kRetryDelay);
+  co_return false;
+}
+
+Task<Applied> Replayer::Apply(const SpoolEntry& entry) {
+  v1::BatchRequest request;
+  if (!entry.intact || !request.ParseFromString(entry.request)) {
+    co_return Rejected(
+        Permanent(v1::FAILURE_CODE_SPOOL_UNAVAILABLE, "The write is damaged on disk.",
+                  "Have its caller send it again, and check the volume."),
+        v1::OUTCOME_UNKNOWN);
+  }
+  if (WallNow() - entry.buffered_at > config_.writes.key_retention) {
+    co_return Rejected(
+        Permanent(v1::FAILURE_CODE_TIMEOUT,
+                  fmt::format("The write waited for longer than PGKEEL_KEY_RETENTION ({}), so the "
+                              "ledger can no longer say whether it was applied.",
+                              FormatDuration(config_.writes.key_retention)),
+                  "Check the data, and then drop it or retry it even though it has expired."),
+        v1::OUTCOME_UNKNOWN);
+  }
+  Fallible<KeyedWrite> write = co_await executor_.PlanWrite(call_, request, /*is_batch=*/true);
+  if (!write.ok()) co_return Rejected(std::move(write.failure()), v1::OUTCOME_NOT_EXECUTED);
+  write->caller = entry.caller;
+  const Budget budget = Budget::Longest(config_.time, Clock::now());
+  const WriteTerms terms{.patient = false, .database = spool_.ReplayTarget()};
+  if (terms.database.empty()) {  // planning may have let another database turn up
+    co_return Applied{.failure = DiskFailure(absl::UnavailableError("it is for another database"))};
+  }
+  co_return co_await executor_.ledger().Apply(call_, budget, *write, terms);
+}
+
+Task<bool> Replayer::Bury(const SpoolEntry& entry, Failure failure) {
+  failure.mutable_duration();
+  // Waited for, or after a crash the write could succeed behind those that came later.
+  std::function<bool(Store&)> bury = [id = entry.id,
+                                      why = failure.SerializeAsString()](Store& store) {
+    store.Bury(id, why);
+    return true;
+  };
+  const absl::StatusOr<bool> buried = co_await spool_.disk().Run(call_, kNever, std::move(bury));
+  if (!buried.ok()) {
+    co_await HoldUp(DiskFailure(buried.status()).message(), kRetryDelay);
+    co_return false;
+  }
+  log_.Error("dead_letter",
+             fmt::format("Write {} is a dead letter: {}", entry.id, Summary(failure)),
+             {{"id", entry.id}, {"caller", entry.caller}, {"code", Name(failure.code())}});
+  co_return true;
+}
+
+void Replayer::Advance(std::int64_t id) {
+  cursor_ = id;
+  strikes_ = 0;
+  held_up_ = false;
+  spool_.SetReplayProblem("");
+  WakePaced(++settled_);
+}
+
+Task<> Replayer::HoldUp(std::string problem, Duration delay) {
+  if (call_.interruption()) co_return;
+  log_.Warn("replay_held_up", "Replay is waiting: " + problem);
+  spool_.SetReplayProblem(std::move(problem));
+  held_up_ = true;
+  WakePaced(UINT64_MAX);
+  co_await call_.Sleep(Clock::now() + delay);
+}
+
+Task<> Replayer::Pace(Call& call, TimePoint deadline) {
+  // Two writes leave for each that joins.
+  const std::uint64_t ticket = last_ticket_ = std::max(last_ticket_, settled_) + 2;
+  paced_.emplace(ticket, &call);
+  while (!held_up_ && settled_ < ticket && spool_.totals().last_id > cursor_ &&
+         !call.interruption() && Clock::now() < deadline) {
+    co_await call.wakeup().WaitUntil(deadline);
+  }
+  paced_.erase(ticket);
+  if (paced_.empty()) last_ticket_ = 0;
+}
+
+void Replayer::WakePaced(std::uint64_t up_to) {
+  for (const auto& [ticket, call] : paced_) {
+    if (ticket > up_to) break;
+    call->wakeup().Notify();
+  }
+}
+
+}  // namespace pgkeel

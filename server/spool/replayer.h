@@ -1,0 +1,54 @@
+// Applies the backlog through the ledger: in order, one write at a time and so on one connection.
+#ifndef PGKEEL_SERVER_SPOOL_REPLAYER_H_
+#define PGKEEL_SERVER_SPOOL_REPLAYER_H_
+
+#include <cstdint>
+#include <map>
+#include <optional>
+
+#include "server/executor/executor.h"
+#include "server/spool/spool.h"
+
+namespace pgkeel {
+
+class Replayer {
+ public:
+  Replayer(Loop& loop, const Config& config, Executor& executor, Spool& spool, Board& board,
+           Log& log);
+
+  Task<> Run();
+  void Stop() { call_.Interrupt(Call::Interruption::kShutdown, kLongAgo); }
+
+  // Some write has been accepted, or is being, and has not been replayed.
+  bool HasBacklog() const;
+
+  // Holds back a write that is about to join the backlog, until `deadline` at most. The disk takes
+  // writes faster than the database does, so without this a busy backlog would never drain.
+  Task<> Pace(Call& call, TimePoint deadline);
+
+ private:
+  // True once the entry has left the backlog.
+  Task<bool> Settle(const SpoolEntry& entry);
+  Task<Applied> Apply(const SpoolEntry& entry);
+  Task<bool> Bury(const SpoolEntry& entry, Failure failure);
+  void Advance(std::int64_t id);
+  Task<> HoldUp(std::string problem, Duration delay);
+  void WakePaced(std::uint64_t up_to);
+
+  const Config& config_;
+  Executor& executor_;
+  Spool& spool_;
+  Board& board_;
+  Log& log_;
+  Call call_;
+  std::int64_t cursor_;  // the backlog is what comes after this id
+  int strikes_ = 0;      // against the entry after the cursor
+  bool held_up_ = true;
+  std::uint64_t settled_ = 0;
+  std::uint64_t last_ticket_ = 0;
+  std::map<std::uint64_t, Call*> paced_;  // by the value of `settled_` that each waits for
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_SPOOL_REPLAYER_H_

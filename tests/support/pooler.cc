@@ -1,0 +1,35 @@
+#include "tests/support/pooler.h"
+
+#include <cstdlib>
+#include <filesystem>
+#include <stdexcept>
+#include <string>
+
+#include "absl/strings/str_cat.h"
+#include "tests/support/postgres_programs.h"
+
+namespace pgkeel::test {
+
+// NOLINTNEXTLINE(concurrency-mt-unsafe): tests never change the environment
+const char* Pooler::Program() { return std::getenv("PGKEEL_TEST_PGBOUNCER"); }
+
+Pooler::Pooler(int cluster_port) {
+  const std::string users = folder_.Write("users", "\"postgres\" \"\"\n");
+  const std::string settings = folder_.Write(
+      "pgbouncer.ini",
+      absl::StrCat("[databases]\n* = host=127.0.0.1 port=", cluster_port,
+                   "\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = ", port(),
+                   "\nunix_socket_dir =\nauth_type = trust\nauth_file = ", users,
+                   "\npool_mode = transaction\nserver_round_robin = 1\nmin_pool_size = 3\n"));
+  // It refuses to run as root, and the account that it gets instead must read these.
+  for (const std::string& path : {folder_.path(), users, settings}) {
+    std::filesystem::permissions(path, static_cast<std::filesystem::perms>(0755));
+  }
+  process_ = std::make_unique<Process>(std::vector<std::string>{Program(), settings},
+                                       ProcessOptions{.account = PostgresAccount()});
+  if (!Eventually([&] { return process_->Err().find("process up") != std::string::npos; })) {
+    throw std::runtime_error("PgBouncer did not start: " + process_->Err());
+  }
+}
+
+}  // namespace pgkeel::test

@@ -1,0 +1,31 @@
+// PgBouncer in transaction mode, in front of a cluster.
+#ifndef PGKEEL_TESTS_SUPPORT_POOLER_H_
+#define PGKEEL_TESTS_SUPPORT_POOLER_H_
+
+#include <memory>
+
+#include "tests/support/loopback.h"
+#include "tests/support/process.h"
+#include "tests/support/temp_dir.h"
+
+namespace pgkeel::test {
+
+class Pooler {
+ public:
+  // The program that $PGKEEL_TEST_PGBOUNCER names, or null. When it is set, ServerTest puts a
+  // pooler behind every server.
+  static const char* Program();
+
+  explicit Pooler(int cluster_port);
+
+  int port() const { return port_.number(); }
+
+ private:
+  TempDir folder_;
+  ReservedPort port_;
+  std::unique_ptr<Process> process_;
+};
+
+}  // namespace pgkeel::test
+
+#endif  // PGKEEL_TESTS_SUPPORT_POOLER_H_
