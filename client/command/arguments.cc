@@ -52,7 +52,7 @@ std::optional<std::uint64_t> WholeNumber(std::string_view text) {
 }
 
 // An unset shell variable must not quietly turn a key or a credential off.
-const std::string& NonEmpty(const std::string& option, const std::string& text) {
+std::string NonEmpty(const std::string& option, const std::string& text) {
   if (text.empty()) throw BadValue(option, "the value is empty");
   return text;
 }
