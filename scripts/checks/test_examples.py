@@ -108,5 +108,5 @@ def test_grpcurl_needs_a_token_to_reflect(secured: Server, credentials: Credenti
     header = ["-H", f"authorization: Bearer {credentials.token}"]
     response = run([*grpcurl, *header, *query(secured, "SELECT 9007199254740993::int8")])
     assert json.loads(response)["result"]["rows"] == [
-        {"values": [{"intValue": "9007199254740993"}]}
+        {"values": [{"int_value": "9007199254740993"}]}
     ]

@@ -7,7 +7,7 @@ build_go_example() {
   ./generate
   go vet .
   go build -o example .
-  [[ -z $(gofmt -d main.go | tee /dev/stderr) ]]
+  gofmt main.go | diff --unified main.go -
 }
 
 build_java_example() {

@@ -19,17 +19,19 @@ together() {
 }
 
 # once NAME PINS COMMAND...
-# Runs the command unless it has succeeded with these pins, in this folder.
-once() {
+# Runs the command, in a subshell, unless it has succeeded with these pins, in this folder.
+once() (
   local stamp=$tools/$1.done pins
   pins=$(cksum <<<"$tools $2")
+  mkdir -p "$tools"
+  exec 9>"$tools/$1.lock"
+  flock 9
   if [[ -e $stamp && $(<"$stamp") == "$pins" ]]; then return; fi
   echo "Installing $1" >&2
-  mkdir -p "$tools"
   rm -f "$stamp"
   "${@:3}"
   echo "$pins" >"$stamp"
-}
+)
 
 # require_version NAME FOUND LEAST ADVICE
 require_version() {
@@ -71,7 +73,7 @@ use_go() {
   local found
   found=$(go env GOVERSION 2>/dev/null) || true
   require_version Go "${found#go}" "$(sed -n 's/^go //p' go.mod)" \
-    "Debian 12's golang-go is too old; install one from the Go project." || return
+    "Debian 12's golang-go is too old; install one from the Go project."
   # Unoptimised, which takes much less time to compile. With the same flags, the tools and the
   # example share what is compiled.
   export CGO_ENABLED=0 GOGC=400
@@ -85,7 +87,9 @@ use_go_tool() {
 }
 
 build_go_tool() {
-  (cd scripts/tools && use_go && go build -o "$tools/bin/" "$1")
+  cd scripts/tools || return
+  use_go
+  go build -o "$tools/bin/" "$1"
 }
 
 use_node() {

@@ -64,7 +64,8 @@ class Daemon:
     def wait_for(self, what: str, find: Callable[[], T | None]) -> T:
         deadline = time.monotonic() + 120
         while not (found := find()):
-            assert self.process.poll() is None, f"Exited before {what}:\n{self.log}"
+            code = self.process.poll()
+            assert code is None, f"Exited with {code} before {what}:\n{self.log}"
             assert time.monotonic() < deadline, f"Gave up waiting for {what}:\n{self.log}"
             time.sleep(0.05)
         return found
