@@ -3,8 +3,12 @@
 # Gives a target the project's warnings and include root.
 function(pgkeel_configure target)
   target_include_directories(${target} PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}>)
+  # Nearly all compile time goes to library headers, so a folder is compiled as one unit. Private
+  # names must therefore differ between its files.
+  set_target_properties(${target} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
   target_compile_options(${target} PRIVATE
     -Wall -Wextra -Wshadow -Wconversion -Wno-sign-conversion -Wno-missing-field-initializers
+    $<$<CXX_COMPILER_ID:GNU>:-Wno-subobject-linkage> # which takes a unit's files for headers
     $<$<BOOL:${PGKEEL_WARNINGS_AS_ERRORS}>:-Werror>)
 endfunction()
 

@@ -23,7 +23,7 @@ set_property(SOURCE support/paths.cc PROPERTY COMPILE_DEFINITIONS
 
 # pgkeel_suite(<folder> SHARDS <count> [LINKS <library>...] [RUNS <program target>...])
 # One binary of every .cc file in the folder. ctest runs it in a few shards rather than test by
-# test, because each process pays for an initdb.
+# test, because each process pays for an initdb. With no shards it is built and run only by name.
 function(pgkeel_suite folder)
   cmake_parse_arguments(arg "" "SHARDS" "LINKS;RUNS" ${ARGN})
   file(GLOB sources CONFIGURE_DEPENDS ${folder}/*.cc)
@@ -47,6 +47,10 @@ function(pgkeel_suite folder)
     endif()
   endforeach()
 
+  if(arg_SHARDS EQUAL 0)
+    set_target_properties(${target} PROPERTIES EXCLUDE_FROM_ALL ON)
+    return()
+  endif()
   foreach(shard RANGE 1 ${arg_SHARDS})
     math(EXPR index "${shard} - 1")
     add_test(NAME ${folder}-${shard} COMMAND ${target} --gtest_brief=1)
@@ -57,6 +61,7 @@ endfunction()
 
 pgkeel_suite(faults SHARDS 4 LINKS SQLite::SQLite3 RUNS pgkeel-server)
 pgkeel_suite(integration SHARDS 2 RUNS pgkeel-server pgkeel)
-pgkeel_suite(client SHARDS 1 LINKS pgkeel_client pgkeel_command nlohmann_json::nlohmann_json
+pgkeel_suite(client SHARDS 3 LINKS pgkeel_client pgkeel_command nlohmann_json::nlohmann_json
   RUNS pgkeel-server pgkeel)
 pgkeel_suite(unit SHARDS 1 LINKS pgkeel_server_libraries)
+pgkeel_suite(bench SHARDS 0 RUNS pgkeel-server)

@@ -51,7 +51,7 @@ std::size_t WithinText(std::string_view text, std::size_t offset) {
   return std::min(offset, text.find_last_not_of(" \t\r\n") + 1);
 }
 
-std::string Shown(std::string_view text) {
+std::string ShownSource(std::string_view text) {
   std::string spaced(text);
   std::ranges::replace(spaced, '\t', ' ');
   // They come with pasted text and joined files, and PostgreSQL reads them as letters.
@@ -82,8 +82,9 @@ std::string Source::Excerpt(std::size_t offset) const {
   while (start < offset && IsContinuation(all[start])) ++start;
   const std::size_t end = start + SkipCharacters(all.substr(start, line_end - start), kCharacters);
   const std::string before =
-      (start > line_start ? "..." : "") + Shown(all.substr(start, offset - start));
-  const std::string after = Shown(all.substr(offset, end - offset)) + (end < line_end ? "..." : "");
+      (start > line_start ? "..." : "") + ShownSource(all.substr(start, offset - start));
+  const std::string after =
+      ShownSource(all.substr(offset, end - offset)) + (end < line_end ? "..." : "");
   return fmt::format("    {}{}\n    {}^\n", before, after, std::string(DisplayWidth(before), ' '));
 }
 

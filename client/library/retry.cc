@@ -18,14 +18,14 @@ constexpr nanoseconds kLeastUsefulTime = std::chrono::milliseconds(20);
 // Keeps sums of durations from overflowing.
 constexpr std::chrono::seconds kLongest = std::chrono::days(365);
 
-nanoseconds Bounded(nanoseconds duration) {
+nanoseconds BoundedWait(nanoseconds duration) {
   return std::clamp<nanoseconds>(duration, nanoseconds::zero(), kLongest);
 }
 
 nanoseconds RetryAfter(const v1::Failure& failure) {
   const std::chrono::seconds seconds(failure.retry_after().seconds());
-  return Bounded(std::clamp(seconds, std::chrono::seconds::zero(), kLongest) +
-                 nanoseconds(failure.retry_after().nanos()));
+  return BoundedWait(std::clamp(seconds, std::chrono::seconds::zero(), kLongest) +
+                     nanoseconds(failure.retry_after().nanos()));
 }
 
 }  // namespace
@@ -42,7 +42,7 @@ void Sleep(nanoseconds duration, const std::stop_token& stop) {
 }
 
 Backoff::Backoff(nanoseconds first, nanoseconds max)
-    : limit_(Bounded(std::min(first, max))), max_(Bounded(max)) {}
+    : limit_(BoundedWait(std::min(first, max))), max_(BoundedWait(max)) {}
 
 nanoseconds Backoff::Next() {
   std::random_device random;
@@ -66,7 +66,7 @@ const CallOptions& Attempts::Next() {
 
 std::optional<nanoseconds> Attempts::TimeLeft() const {
   if (!timeout_.has_value()) return std::nullopt;
-  return Bounded(*timeout_) - (Clock::now() - started_);
+  return BoundedWait(*timeout_) - (Clock::now() - started_);
 }
 
 bool Attempts::WaitToRepeat(const v1::Failure& failure) {
@@ -82,7 +82,7 @@ bool Attempts::WaitToRepeat(const v1::Failure& failure) {
       failure.code() == v1::FAILURE_CODE_POOL_EXHAUSTED) {
     needed = std::max<nanoseconds>(needed, now - attempt_started_);
   }
-  const nanoseconds left = Bounded(timeout_.value_or(policy_.max_elapsed)) - (now - started_);
+  const nanoseconds left = BoundedWait(timeout_.value_or(policy_.max_elapsed)) - (now - started_);
   if (left - delay < needed) return false;
 
   previous_ = failure;

@@ -29,7 +29,7 @@ std::optional<in6_addr> AsIpv6(const std::string& host) {
   return address;
 }
 
-bool IsName(const std::string& host) {
+bool IsHostName(const std::string& host) {
   return std::ranges::any_of(host, absl::ascii_isalpha) && std::ranges::all_of(host, [](char c) {
            return absl::ascii_isalnum(c) || c == '.' || c == '-' || c == '_';
          });
@@ -41,7 +41,7 @@ std::optional<ListenAddress> ParseListenAddress(std::string_view text) {
   const std::size_t colon = text.rfind(':');
   if (colon == std::string_view::npos) return std::nullopt;
   const std::string host(text.substr(0, colon));
-  if (!AsIpv4(host) && !AsIpv6(host) && !IsName(host)) return std::nullopt;
+  if (!AsIpv4(host) && !AsIpv6(host) && !IsHostName(host)) return std::nullopt;
 
   std::uint16_t port = 0;
   const auto [end, error] =

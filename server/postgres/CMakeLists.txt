@@ -2,3 +2,5 @@ pkg_check_modules(pqxx REQUIRED IMPORTED_TARGET libpqxx)
 
 pgkeel_library(pgkeel_postgres . PUBLIC pgkeel_policy
   PRIVATE PkgConfig::pqxx PostgreSQL::PostgreSQL OpenSSL::SSL)
+# It defines recv(), which the other files call.
+set_source_files_properties(read_meter.cc PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)

@@ -13,7 +13,7 @@ namespace {
 constexpr std::size_t kMinElementBytes = 4;
 // Text is at most this many times its Value: five characters for a byte in an escaped bytea[].
 constexpr std::size_t kMaxTextRatio = 5;
-constexpr std::size_t kMaxNameBytes = 1024;
+constexpr std::size_t kMaxRepairedNameBytes = 1024;
 
 bool DecodeValue(std::string_view text, const Decoding& decoding, std::size_t& elements_left,
                  v1::Value& out) {
@@ -23,7 +23,7 @@ bool DecodeValue(std::string_view text, const Decoding& decoding, std::size_t& e
 }
 
 std::string AsName(std::string_view name) {
-  return IsUtf8(name) ? std::string(name) : ClipUtf8(name, kMaxNameBytes);
+  return IsUtf8(name) ? std::string(name) : ClipUtf8(name, kMaxRepairedNameBytes);
 }
 
 }  // namespace
