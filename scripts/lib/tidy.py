@@ -62,6 +62,8 @@ def lint(folder: Path, files: list[Path], flags: list[str]) -> bool:
 
 def owning_folder(file: Path, flags: Flags) -> Path:
     """The nearest folder that the build compiles. Public headers count as their library's."""
+    if file.is_relative_to(ROOT / "packaging"):  # a program that uses the library
+        return ROOT / "client/library"
     for parent in file.parents:
         for folder in (parent, parent / "library"):
             if folder in flags:

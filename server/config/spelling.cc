@@ -51,7 +51,7 @@ bool IsFromKubernetes(const std::string& name) {
 // The pgkeel command and the tests may share an environment with the server.
 bool IsForAnotherProgram(const std::string& name) {
   return name == "PGKEEL_ADDRESS" || name == "PGKEEL_TOKEN" || name.starts_with("PGKEEL_TOKEN_") ||
-         name.starts_with("PGKEEL_TEST_");
+         name.starts_with("PGKEEL_CLIENT_") || name.starts_with("PGKEEL_TEST_");
 }
 
 }  // namespace

@@ -105,7 +105,7 @@ Task<bool> Exchange::Describe(const PlannedStatement& statement, std::uint32_t i
                           statement.request->sql().c_str(), statement.shape.types);
   const bool described = co_await Fly(sink);
   if (!described || !description_) co_return false;
-  const Reply description = *std::exchange(description_, std::nullopt);
+  const Reply description = *std::move(description_);
 
   const TypeCatalog& types = connection().types();
   std::set<TypeOid> unknown;

@@ -198,10 +198,10 @@ Task<std::optional<Failure>> Executor::StreamQuery(Call& call,
   }
   if (failure) co_return failure;
   // The statement committed, but its rows did not all get through.
-  failure = call.interruption() ? call.InterruptionFailure() : RanPast(budget);
-  if (streamer.refusal()) failure = streamer.refusal();
-  SetOutcome(*failure, v1::OUTCOME_COMMITTED, setup->read_only);
-  co_return failure;
+  Failure undelivered = streamer.refusal().value_or(call.interruption() ? call.InterruptionFailure()
+                                                                        : RanPast(budget));
+  SetOutcome(undelivered, v1::OUTCOME_COMMITTED, setup->read_only);
+  co_return undelivered;
 }
 
 Task<std::optional<Failure>> Executor::Transaction(Call& call, Inlet& inlet, Outlet& outlet) {

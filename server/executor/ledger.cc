@@ -114,7 +114,12 @@ Failure KeyReused() {
                         "Give each write a key of its own, and repeat a request unchanged.");
 }
 
-struct Ledger::Attempt : Applied {
+struct Ledger::Attempt {
+  Applied Finish() { return {std::move(response), std::move(failure), obstacle}; }
+
+  v1::BatchResponse response;
+  std::optional<Failure> failure;
+  Obstacle obstacle = Obstacle::kOther;
   bool claimed = false;  // the key was free, so no earlier attempt committed
   bool claim_failed = false;
   bool again = false;  // what stood in the way is gone
@@ -137,10 +142,10 @@ Task<Applied> Ledger::Apply(Call& call, const Budget& budget, const KeyedWrite& 
     if (!attempt.failure) {
       used_ = true;
       attempt.response.mutable_info()->set_write_state(v1::WRITE_STATE_COMMITTED);
-      co_return attempt;
+      co_return attempt.Finish();
     }
     Failure& failure = *attempt.failure;
-    if (failure.code() == v1::FAILURE_CODE_INVALID_REQUEST) co_return attempt;
+    if (failure.code() == v1::FAILURE_CODE_INVALID_REQUEST) co_return attempt.Finish();
     in_doubt = in_doubt || failure.outcome() == v1::OUTCOME_UNKNOWN;
 
     // Trying again is how the ledger is asked: the claim either goes through or finds the key.
@@ -152,7 +157,7 @@ Task<Applied> Ledger::Apply(Call& call, const Budget& budget, const KeyedWrite& 
     }
     if (again_at >= budget.stop() || call.interruption()) {
       if (in_doubt) failure.set_outcome(v1::OUTCOME_UNKNOWN);
-      co_return attempt;
+      co_return attempt.Finish();
     }
     co_await call.Sleep(again_at);
   }

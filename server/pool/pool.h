@@ -70,7 +70,7 @@ class Pool {
   Task<bool> Check(SlotPtr slot, Duration limit);
 
   // Closes a connection, whoever is using it, and opens another if `replace`.
-  void Close(const SlotPtr& slot, CloseReason reason, std::string_view cause, bool replace);
+  void Close(SlotPtr slot, CloseReason reason, std::string_view cause, bool replace);
   // Replaces a connection as soon as nobody is using it.
   void Condemn(const SlotPtr& slot, CloseReason reason);
 

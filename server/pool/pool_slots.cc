@@ -113,8 +113,8 @@ void Pool::Returned(const SlotPtr& slot, Restored restored) {
 // Takes a connection that has just been seen to work.
 void Pool::Park(const SlotPtr& slot) {
   slot->state = Slot::State::kIdle;
-  if (slot->condemned) {
-    Close(slot, *slot->condemned, "", /*replace=*/true);
+  if (const std::optional<CloseReason> condemned = slot->condemned) {
+    Close(slot, *condemned, "", /*replace=*/true);
     return;
   }
   const TimePoint now = Clock::now();
@@ -229,7 +229,7 @@ void Pool::Condemn(const SlotPtr& slot, CloseReason reason) {
   if (slot->state == Slot::State::kIdle) Close(slot, reason, "", /*replace=*/true);
 }
 
-void Pool::Close(const SlotPtr& slot, CloseReason reason, std::string_view cause, bool replace) {
+void Pool::Close(SlotPtr slot, CloseReason reason, std::string_view cause, bool replace) {
   if (slot->state == Slot::State::kClosed) return;
   if (replace) refill_to_ = std::max(refill_to_, size());
   if (reason != CloseReason::kCheckFailed) last_closed_ = Clock::now();
@@ -250,9 +250,8 @@ void Pool::Close(const SlotPtr& slot, CloseReason reason, std::string_view cause
     log_.Warn("connection_closed", message, fields);
   }
 
-  const SlotPtr leaving = slot;  // `slot` may be an element of either list
-  std::erase(idle_, leaving);
-  std::erase(slots_, leaving);
+  std::erase(idle_, slot);
+  std::erase(slots_, slot);
   if (slots_.empty()) {
     for (Waiter* waiter : waiters_) waiter->call.wakeup().Notify();  // their limit has changed
   }

@@ -92,13 +92,14 @@ Task<> Supplier::Attempt(std::shared_ptr<Round> round) {
     board_.Update([](Snapshot& snapshot) { ++snapshot.pool.failed_connects; });
     round->error = std::move(connected.error);
   }
-  if (current && round->pending == 0 && round->error) {
+  const std::optional<ConnectError>& error = round->error;
+  if (current && round->pending == 0 && error) {
     if (during_shortage && !round->probe) retrying_ = false;
     // Connections die one after another, and the rounds that replace them all meet one outage.
     const bool old_news = !during_shortage && pool_.shortage() &&
                           vitals_.lifecycle().state() == v1::LIFECYCLE_STATE_UNHEALTHY;
-    if (!old_news) vitals_.ConnectFailed(pool_.size(), round->error->cause);
-    RoundFailed(*round->error, round->probe);
+    if (!old_news) vitals_.ConnectFailed(pool_.size(), error->cause);
+    RoundFailed(*error, round->probe);
   }
   Advance(Clock::now());
   pool_.demand_changed().Notify();

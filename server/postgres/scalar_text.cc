@@ -13,14 +13,22 @@ namespace {
 
 template <typename Number>
 bool Parse(std::string_view text, Number& number) {
-  const char* end = text.data() + text.size();
-  const auto parsed = std::from_chars(text.data(), end, number);
-  return parsed.ec == std::errc() && parsed.ptr == end;
+  const auto parsed = std::from_chars(text.begin(), text.end(), number);
+  return parsed.ec == std::errc() && parsed.ptr == text.end();
+}
+
+std::string DecodeHex(std::string_view digits) {
+  const auto nibble = [](char digit) { return digit <= '9' ? digit - '0' : digit - 'a' + 10; };
+  std::string bytes(digits.size() / 2, '\0');
+  for (std::size_t i = 0; i < bytes.size(); ++i) {
+    bytes[i] = static_cast<char>(nibble(digits[2 * i]) * 16 + nibble(digits[2 * i + 1]));
+  }
+  return bytes;
 }
 
 // Either form of bytea_output: a call or a function may choose the older one.
 std::string DecodeBytea(std::string_view text) {
-  if (text.starts_with("\\x")) return absl::HexStringToBytes({text.data() + 2, text.size() - 2});
+  if (text.starts_with("\\x")) return DecodeHex(text.substr(2));
   std::string bytes;
   for (std::size_t i = 0; i < text.size(); ++i) {
     if (text[i] == '\\' && i + 3 < text.size() && text[i + 1] != '\\') {

@@ -6,8 +6,10 @@
 #include <grpcpp/security/server_credentials.h>
 #include <grpcpp/server.h>
 #include <grpcpp/server_builder.h>
+#include <unistd.h>
 
 #include <algorithm>
+#include <cstdio>
 #include <cstdlib>
 #include <limits>
 #include <list>
@@ -47,6 +49,12 @@ class RawService final : public Generated::Service {
     };
   }
 };
+
+// gRPC aborts after this line, so it cannot wait in the log's queue.
+void PrintLastWords(gpr_log_func_args* line) {
+  if (!std::string_view(line->message).starts_with("assertion failed")) return;
+  dprintf(STDERR_FILENO, "%s:%d: %s\n", line->file, line->line, line->message);
+}
 
 void Configure(const Config& config, grpc::ServerBuilder& builder) {
   // Far above our own limit, so that nearly every oversized request gets a Failure.
@@ -184,7 +192,7 @@ absl::StatusOr<std::unique_ptr<Transport>> Transport::Listen(const Config& confi
   // Their plain-text lines would break the structured log, and only repeat what callers are told.
   google::protobuf::SetLogHandler(nullptr);
   // NOLINTNEXTLINE(concurrency-mt-unsafe): the environment is not changed after start-up
-  if (std::getenv("GRPC_VERBOSITY") == nullptr) gpr_set_log_function([](gpr_log_func_args*) {});
+  if (std::getenv("GRPC_VERBOSITY") == nullptr) gpr_set_log_function(PrintLastWords);
   grpc::EnableDefaultHealthCheckService(true);
   grpc::reflection::InitProtoReflectionServerBuilderPlugin();
 

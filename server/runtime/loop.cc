@@ -109,6 +109,7 @@ struct Wakeup::State {
 
 Wakeup::Wakeup(Loop& loop) : state_(std::make_shared<State>(*loop.state_)) {}
 
+// NOLINTNEXTLINE(bugprone-exception-escape): cancelling a timer has no way to fail
 Wakeup::~Wakeup() {
   if (state_->armed_for != kNever) state_->timer.cancel();
 }
@@ -163,7 +164,7 @@ SocketWatch::SocketWatch(std::shared_ptr<State> state) : state_(std::move(state)
 
 SocketWatch::~SocketWatch() {
   std::error_code ignored;
-  (void)state_->descriptor.close(ignored);
+  state_->descriptor.close(ignored);  // NOLINT(bugprone-unused-return-value): it is `ignored`
 }
 
 void SocketWatch::Await(Event event) {

@@ -1,5 +1,6 @@
 // No acknowledged write is lost or doubled, whatever is killed. PGKEEL_TEST_KILLS lengthens it.
 #include <gmock/gmock.h>
+#include <grpcpp/grpcpp.h>
 #include <gtest/gtest.h>
 
 #include <atomic>

@@ -114,7 +114,7 @@ class ValuesTest : public ServerTest {
     const Answer read = Query(server(), "SELECT one, many FROM t");
     ASSERT_THAT(read, Succeeds());
     EXPECT_FALSE(read.result().columns(1).type_name().empty());
-    const v1::Value one = read.Cell(0, 0);
+    const v1::Value& one = read.Cell(0, 0);
     EXPECT_EQ(read.Cell(0, 1), Array({Array({one, Null()}), Array({one, one})}));
     ASSERT_THAT(Query(server(), "INSERT INTO t VALUES (2, $1, $2)", {one, read.Cell(0, 1)}),
                 Succeeds());

@@ -20,11 +20,11 @@ using testing::HasSubstr;
 using testing::Not;
 using testing::Pair;
 
-using Parameters = std::map<std::string, std::string>;
+using Keywords = std::map<std::string, std::string>;
 
 TEST(DatabaseUrlTest, EverySpellingGivesTheSameParameters) {
-  const Parameters expected = {{"user", "app"},  {"password", "p@ss"}, {"host", "db"},
-                               {"port", "5433"}, {"dbname", "shop"},   {"sslmode", "require"}};
+  const Keywords expected = {{"user", "app"},  {"password", "p@ss"}, {"host", "db"},
+                             {"port", "5433"}, {"dbname", "shop"},   {"sslmode", "require"}};
   for (const char* url : {
            "postgresql://app:p%40ss@db:5433/shop?sslmode=require",
            "postgres://app:p%40ss@db:5433/shop?ssl=true",
@@ -32,13 +32,13 @@ TEST(DatabaseUrlTest, EverySpellingGivesTheSameParameters) {
            "PostgreSQL+psycopg2://db:5433/shop?user=app&password=p@ss&sslmode=require",
            "host=db port=5433 user=app password='p@ss' dbname=shop sslmode=require",
        }) {
-    EXPECT_EQ(ParseDatabaseUrl(url).value_or(Parameters()), expected) << url;
+    EXPECT_EQ(ParseDatabaseUrl(url).value_or(Keywords()), expected) << url;
   }
 }
 
 TEST(DatabaseUrlTest, TakesSeveralHostsAndSocketFolders) {
   EXPECT_EQ(ParseDatabaseUrl("postgresql://a:1,[::1],c:3").value(),
-            (Parameters{{"host", "a,::1,c"}, {"port", "1,,3"}}));
+            (Keywords{{"host", "a,::1,c"}, {"port", "1,,3"}}));
   EXPECT_THAT(ParseDatabaseUrl("postgresql://%2Frun%2Fpg/shop").value(),
               Contains(Pair("host", "/run/pg")));
   EXPECT_THAT(ParseDatabaseUrl("postgresql:///shop?host=/run/pg").value(),
@@ -94,7 +94,7 @@ RC_GTEST_PROP(DatabaseUrlTest, NoPartOfAPasswordLandsAnywhereElse, ()) {
     const auto parameters = ParseDatabaseUrl(absl::StrReplaceAll(form, {{"*", password}}));
 
     std::string printable(parameters.status().message());
-    for (const auto& [keyword, value] : parameters.value_or(Parameters())) {
+    for (const auto& [keyword, value] : parameters.value_or(Keywords())) {
       if (keyword != "password") printable += value;
     }
     RC_ASSERT(printable.find_first_of("~7") == std::string::npos);
