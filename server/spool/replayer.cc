@@ -61,7 +61,9 @@ Task<> Replayer::Run() {
     if (spool_.totals().last_id <= cursor_ || spool_.ReplayTarget().empty()) {
       held_up_ = spool_.ReplayTarget().empty();
       WakePaced(UINT64_MAX);
-      co_await call_.wakeup().WaitUntil(kNever);
+      const bool unerased = !held_up_ && spool_.totals().backlog > 0;
+      if (unerased && spool_.disk().jobs_in_flight() == 0) EraseUpTo(cursor_);
+      co_await call_.wakeup().WaitUntil(unerased ? Clock::now() + kRetryDelay : kNever);
       continue;
     }
     std::function<Page(Store&)> read = [after = cursor_](Store& store) {
@@ -87,8 +89,7 @@ Task<> Replayer::Run() {
 Task<bool> Replayer::Settle(const SpoolEntry& entry) {
   Applied applied = co_await Apply(entry);
   if (!applied.failure) {
-    // Not waited for: should the deletion be lost, the ledger knows the key.
-    spool_.disk().Submit([id = entry.id](Store& store) { store.Erase(id); });
+    EraseUpTo(entry.id);
     board_.Update([](Snapshot& snapshot) { ++snapshot.spool.replayed; });
     co_return true;
   }
@@ -148,6 +149,12 @@ Task<bool> Replayer::Bury(const SpoolEntry& entry, Failure failure) {
              fmt::format("Write {} is a dead letter: {}", entry.id, Summary(failure)),
              {{"id", entry.id}, {"caller", entry.caller}, {"code", Name(failure.code())}});
   co_return true;
+}
+
+// Not waited for. Should it fail, as on a full disk, the next makes up for it, and after a crash
+// the ledger knows the keys.
+void Replayer::EraseUpTo(std::int64_t id) {
+  spool_.disk().Submit([id](Store& store) { store.EraseBacklog(id); });
 }
 
 void Replayer::Advance(std::int64_t id) {

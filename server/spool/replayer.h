@@ -31,6 +31,7 @@ class Replayer {
   Task<bool> Settle(const SpoolEntry& entry);
   Task<Applied> Apply(const SpoolEntry& entry);
   Task<bool> Bury(const SpoolEntry& entry, Failure failure);
+  void EraseUpTo(std::int64_t id);
   void Advance(std::int64_t id);
   Task<> HoldUp(std::string problem, Duration delay);
   void WakePaced(std::uint64_t up_to);

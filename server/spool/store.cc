@@ -162,6 +162,12 @@ void Store::Erase(std::int64_t id) {
   database_.Query("DELETE FROM writes WHERE id = ?").Bind(id).Next();
 }
 
+void Store::EraseBacklog(std::int64_t up_to) {
+  database_.Query("DELETE FROM writes INDEXED BY backlog WHERE failure IS NULL AND id <= ?")
+      .Bind(up_to)
+      .Next();
+}
+
 void Store::Bury(std::int64_t id, const std::string& failure) {
   database_.Query("UPDATE writes SET failure = ? WHERE id = ?").Bind(failure).Bind(id).Next();
 }

@@ -80,6 +80,7 @@ class Store {
   std::optional<SpoolEntry> Find(const std::string& caller, const std::string& key);
   void Insert(const SpoolEntry& entry);  // under a new id if it has none
   void Erase(std::int64_t id);
+  void EraseBacklog(std::int64_t up_to);
   void Bury(std::int64_t id, const std::string& failure);
 
   std::int64_t LastId();

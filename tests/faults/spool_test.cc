@@ -57,6 +57,12 @@ class SpoolTest : public ServerTest {
     ASSERT_EQ(answer.response.info().write_state(), v1::WRITE_STATE_BUFFERED) << answer;
   }
 
+  // Past this size, the server's writes fail as they would on a disk with no room.
+  void LimitFiles(rlim_t bytes) {
+    const rlimit limit{.rlim_cur = bytes, .rlim_max = RLIM_INFINITY};
+    ASSERT_EQ(prlimit(server().process().pid(), RLIMIT_FSIZE, &limit, nullptr), 0);
+  }
+
   void Kill() {
     server().Signal(SIGKILL);
     ASSERT_TRUE(server().Wait());
@@ -351,14 +357,11 @@ TEST_F(SpoolTest, AFullSpoolOrDiskAcknowledgesNothingFalsely) {
   StartInOutage({{"PGKEEL_SPOOL_MAX_BYTES", "200KiB"}});
   const std::string large(80'000, 'x');
   Buffer(Insert(1, large));
-  // Past this size, the server's writes fail as they would on a disk with no room.
-  rlimit limit{.rlim_cur = fs::file_size(Path("spool.db-wal")) + 10'000, .rlim_max = RLIM_INFINITY};
-  ASSERT_EQ(prlimit(server().process().pid(), RLIMIT_FSIZE, &limit, nullptr), 0);
+  LimitFiles(fs::file_size(Path("spool.db-wal")) + 10'000);
   const Answer no_room = Query(server(), Insert(2, large));
   EXPECT_EQ(no_room.failure.code(), kSpoolUnavailable) << no_room;
   EXPECT_THAT(Spool().problem(), HasSubstr("disk"));
-  limit.rlim_cur = RLIM_INFINITY;
-  ASSERT_EQ(prlimit(server().process().pid(), RLIMIT_FSIZE, &limit, nullptr), 0);
+  LimitFiles(RLIM_INFINITY);
   Buffer(Insert(3, large));
 
   const Answer full = Query(server(), Insert(4, large));
@@ -366,6 +369,18 @@ TEST_F(SpoolTest, AFullSpoolOrDiskAcknowledgesNothingFalsely) {
   EXPECT_THAT(full, FailsWith(kSpoolUnavailable, kNotExecuted));
   EXPECT_THAT(full.failure.message(), HasSubstr("PGKEEL_SPOOL_MAX_BYTES"));
   EXPECT_EQ(StoredOnceDrained(), "1,3");
+}
+
+TEST_F(SpoolTest, AFullDiskStillReplaysAndIsTidiedWhenThereIsRoom) {
+  StartInOutage();
+  for (int n = 1; n <= 3; ++n) Buffer(Insert(n));
+  LimitFiles(fs::file_size(Path("spool.db-wal")));
+
+  proxy().Accept();
+
+  EXPECT_TRUE(Eventually([&] { return Spool().total_replayed() == 3; }));
+  LimitFiles(RLIM_INFINITY);
+  EXPECT_EQ(StoredOnceDrained(), "1,2,3");
 }
 
 TEST_F(SpoolTest, AFolderThatCannotBeUsedStopsTheStartAndLosesNothing) {
