@@ -406,6 +406,33 @@ TEST_F(SpoolTest, AFolderThatCannotBeUsedStopsTheStartAndLosesNothing) {
   EXPECT_EQ(StoredOnceDrained(), "1");
 }
 
+// Written without the server's code: every later version must replay this.
+TEST_F(SpoolTest, ASpoolOfFormatOneIsReplayed) {
+  sql().Exec(R"(CREATE FUNCTION s(bytea) RETURNS bytea RETURN int8send(length($1)) || $1;
+    CREATE TABLE old AS SELECT (extract(epoch FROM now()) * 1e6)::int8 AS at,
+      '\x0a1e0a1c'::bytea || 'INSERT INTO t (n) VALUES (7)' || '\x1a050a016b1001' AS request)");
+  const auto row = sql().Rows(R"(SELECT at, encode(request, 'hex'),
+    encode(sha256(s('shop') || s('k') || s('h') || int8send(at) || s(request)), 'hex') FROM old)")
+                       [0];
+  fs::create_directory(Path(""));
+  EditSpool(R"(PRAGMA journal_mode = WAL; PRAGMA user_version = 1;
+    CREATE TABLE writes (id INTEGER PRIMARY KEY AUTOINCREMENT, caller BLOB NOT NULL,
+      key BLOB NOT NULL, request_hash BLOB NOT NULL, buffered_at INTEGER NOT NULL,
+      checksum BLOB NOT NULL, failure BLOB, request BLOB NOT NULL, UNIQUE (caller, key));
+    CREATE INDEX backlog ON writes (id) WHERE failure IS NULL;
+    CREATE INDEX dead_letters ON writes (id) WHERE failure IS NOT NULL;
+    CREATE TABLE binding (target BLOB NOT NULL, identity BLOB NOT NULL);)"
+            "INSERT INTO binding VALUES (CAST('127.0.0.1:" +
+            std::to_string(proxy().port()) + "/" + database() +
+            "' AS BLOB), x''); INSERT INTO writes VALUES (5, x'73686f70', x'6b', x'68', " + row[0] +
+            ", x'" + row[2] + "', NULL, x'" + row[1] + "')");
+
+  Start(Settings());
+
+  EXPECT_EQ(StoredOnceDrained(), "7");
+  EXPECT_EQ(sql().Scalar("SELECT caller || '/' || key FROM pgkeel_ledger"), "shop/k");
+}
+
 TEST_F(SpoolTest, DamageAtTheEndIsReportedAndTheRestReplays) {
   const std::string stored = ReplayedAfter("spool.db-wal", [&] {
     Overwrite("spool.db-wal", fs::file_size(Path("spool.db-wal")) - 100, std::string(100, '?'));

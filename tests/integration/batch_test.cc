@@ -41,14 +41,14 @@ TEST_F(BatchTest, AThousandInsertsAreOneFlightAndOneParse) {
   EXPECT_EQ(proxy().Count(Direction::kToServer, 'P', "INSERT"), 1);
   // With the replies held back, a batch that waited for one could not be sent whole.
   proxy().ResetCounters();
-  proxy().Delay(Direction::kToClient, 500ms);
+  proxy().Delay(Direction::kToClient, 1500ms);
 
   const BatchAnswer answer = Batch(server(), Inserts(1000, 1000));
 
   ASSERT_THAT(answer, Succeeds());
   EXPECT_EQ(proxy().Count(Direction::kToServer, 'S'), 1);
   EXPECT_EQ(proxy().Count(Direction::kToServer, 'P', "INSERT"), 0);
-  EXPECT_LT(ToChrono(answer.response.info().execution_time()), 1s);
+  EXPECT_LT(ToChrono(answer.response.info().execution_time()), 3s);
   EXPECT_EQ(answer.response.entries_size(), 1000);
   EXPECT_EQ(answer.Text(999), "INSERT 0 1");
   EXPECT_EQ(sql().Number("SELECT count(*) FROM t"), 2000);
