@@ -3,6 +3,7 @@
 
 #include "pgkeel/client.h"
 
+// NOLINTNEXTLINE(bugprone-exception-escape): running out of memory should end the program
 int main(int argc, char** argv) {
   if (argc != 2) {
     std::cerr << "Usage: consumer HOST:PORT\n";
