@@ -4,9 +4,11 @@ find_package(nlohmann_json REQUIRED)
 find_package(PostgreSQL 14 REQUIRED)
 find_package(OpenSSL REQUIRED)
 find_package(SQLite3 REQUIRED)
+find_package(CLI11 REQUIRED)
+find_package(fmt REQUIRED)
 
-# Test code spends its time compiling and waiting, not computing. Every target here needs the
-# same options, or it cannot use the precompiled header.
+# Test code spends its time compiling and waiting, not computing. A target needs these same
+# options to use the precompiled header.
 add_compile_options(-O0 -pthread)
 
 pgkeel_library(pgkeel_test_support support
@@ -14,6 +16,8 @@ pgkeel_library(pgkeel_test_support support
          absl::statusor absl::strings Threads::Threads
   PRIVATE nlohmann_json::nlohmann_json OpenSSL::Crypto)
 target_precompile_headers(pgkeel_test_support PRIVATE support/precompiled.h)
+# Apart, so that a program can bring its own main().
+set_source_files_properties(support/main.cc PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 add_library(pgkeel_stuck_resolver MODULE support/resolver/stuck_resolver.cc)
 add_dependencies(pgkeel_test_support pgkeel_stuck_resolver)
 set_property(SOURCE support/paths.cc PROPERTY COMPILE_DEFINITIONS
@@ -64,4 +68,14 @@ pgkeel_suite(integration SHARDS 2 RUNS pgkeel-server pgkeel)
 pgkeel_suite(client SHARDS 3 LINKS pgkeel_client pgkeel_command nlohmann_json::nlohmann_json
   RUNS pgkeel-server pgkeel)
 pgkeel_suite(unit SHARDS 1 LINKS pgkeel_server_libraries)
-pgkeel_suite(bench SHARDS 0 RUNS pgkeel-server)
+pgkeel_suite(soak SHARDS 0 RUNS pgkeel-server)
+
+# Optimised, since its client shares the cores with what it measures.
+file(GLOB bench_sources CONFIGURE_DEPENDS bench/*.cc)
+add_executable(pgkeel-bench EXCLUDE_FROM_ALL ${bench_sources})
+set_target_properties(pgkeel-bench PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
+pgkeel_configure(pgkeel-bench)
+target_compile_options(pgkeel-bench PRIVATE -O2)
+target_link_libraries(pgkeel-bench PRIVATE
+  pgkeel_test_support nlohmann_json::nlohmann_json CLI11::CLI11 fmt::fmt)
+add_dependencies(pgkeel-bench pgkeel-server)

@@ -3,6 +3,7 @@
 #define PGKEEL_TESTS_SUPPORT_POOLER_H_
 
 #include <memory>
+#include <string>
 
 #include "tests/support/loopback.h"
 #include "tests/support/process.h"
@@ -16,11 +17,19 @@ class Pooler {
   // pooler behind every server.
   static const char* Program();
 
+  static std::string Version();  // such as 1.18.0
+
+  // Hands out its connections in turn, so that state left on one shows.
   explicit Pooler(int cluster_port);
+  // At its fastest.
+  Pooler(int cluster_port, int pool_size);
 
   int port() const { return port_.number(); }
+  const Process& process() const { return *process_; }
 
  private:
+  Pooler(int cluster_port, const std::string& tuning);
+
   TempDir folder_;
   ReservedPort port_;
   std::unique_ptr<Process> process_;

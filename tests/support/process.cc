@@ -7,7 +7,9 @@
 
 #include <cerrno>
 #include <csignal>
+#include <ctime>
 #include <filesystem>
+#include <fstream>
 #include <future>
 #include <iterator>
 #include <stdexcept>
@@ -138,8 +140,21 @@ int Process::OpenDescriptors() const {
   return static_cast<int>(std::distance(begin(entries), end(entries)));
 }
 
-std::size_t Process::StatusBytes(const std::string& field) const {
-  const std::string status = ReadFile(absl::StrCat("/proc/", pid_, "/status"));
+void Process::ForgetPeak() const {
+  std::ofstream(absl::StrCat("/proc/", pid_, "/clear_refs")) << "5";
+}
+
+std::chrono::nanoseconds Process::CpuTime() const {
+  clockid_t clock{};
+  timespec time{};
+  if (clock_getcpuclockid(pid_, &clock) != 0 || clock_gettime(clock, &time) != 0) {
+    throw std::runtime_error("the process has no clock");
+  }
+  return std::chrono::seconds(time.tv_sec) + std::chrono::nanoseconds(time.tv_nsec);
+}
+
+std::size_t StatusBytes(pid_t pid, const std::string& field) {
+  const std::string status = ReadFile(absl::StrCat("/proc/", pid, "/status"));
   const std::size_t at = status.find(field);
   if (at == std::string::npos) throw std::runtime_error("the process has no " + field);
   return std::stoull(status.substr(at + field.size())) * 1024;

@@ -35,6 +35,9 @@ struct ProcessOptions {
   std::string death_signal = "KILL";  // what the child gets if the test process dies
 };
 
+// A size in any process's /proc status, such as "VmRSS:". Throws if it has ended.
+std::size_t StatusBytes(pid_t pid, const std::string& field);
+
 class Process {
  public:
   // `command` is the program and its arguments.
@@ -57,13 +60,14 @@ class Process {
   std::string Err() const { return ReadFile(folder_.Path("err")); }
 
   // For a running child only.
-  std::size_t ResidentBytes() const { return StatusBytes("VmRSS:"); }
-  std::size_t PeakResidentBytes() const { return StatusBytes("VmHWM:"); }
+  std::size_t ResidentBytes() const { return StatusBytes(pid_, "VmRSS:"); }
+  std::size_t PeakResidentBytes() const { return StatusBytes(pid_, "VmHWM:"); }
+  void ForgetPeak() const;
   int OpenDescriptors() const;
+  std::chrono::nanoseconds CpuTime() const;
 
  private:
   void Reap();
-  std::size_t StatusBytes(const std::string& field) const;
 
   TempDir folder_;
   pid_t pid_ = 0;

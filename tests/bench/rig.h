@@ -1,0 +1,34 @@
+// The database that every measurement uses, and how long each may take.
+#ifndef PGKEEL_TESTS_BENCH_RIG_H_
+#define PGKEEL_TESTS_BENCH_RIG_H_
+
+#include <chrono>
+#include <string>
+
+#include "tests/support/cluster.h"
+#include "tests/support/server.h"
+
+namespace pgkeel::test {
+
+inline constexpr int kPoolSize = 10;
+
+class Rig {
+ public:
+  explicit Rig(bool quick);
+
+  bool quick() const { return quick_; }
+  int rounds() const { return quick_ ? 3 : 7; }
+  std::chrono::seconds round_length() const { return quick_ ? 2s : 3s; }
+
+  Cluster& cluster() { return cluster_; }
+  // pgkeel's defaults, with the pool full from the start. A zero port is the cluster's own.
+  Variables ServerSettings(const std::string& database = "postgres", int port = 0) const;
+
+ private:
+  bool quick_;
+  Cluster cluster_;
+};
+
+}  // namespace pgkeel::test
+
+#endif  // PGKEEL_TESTS_BENCH_RIG_H_

@@ -1,0 +1,39 @@
+// Each piece of work on the pgbench tables, as pgkeel's calls and as a pgbench script.
+#ifndef PGKEEL_TESTS_BENCH_WORKLOADS_H_
+#define PGKEEL_TESTS_BENCH_WORKLOADS_H_
+
+#include <cstdint>
+#include <string>
+
+#include "tests/bench/load.h"
+
+namespace pgkeel::test {
+
+inline constexpr int kScale = 10;
+inline constexpr int kAccounts = kScale * 100'000;
+
+using QueryWork = Work<v1::QueryRequest, v1::QueryResponse>;
+using BatchWork = Work<v1::BatchRequest, v1::BatchResponse>;
+
+// The checks of point selects rely on every account's balance being its number.
+QueryWork PointSelect();
+BatchWork PointSelects(int count);
+// pgbench's TPC-B-like transaction.
+BatchWork Transfer();
+
+struct Script {
+  std::string timed;
+  // Also compares each value, which costs pgbench time, and so serves as the warm-up.
+  std::string checking = timed;
+};
+
+Script PointSelectScript();
+Script PipelinedSelectsScript(int count);
+// Behind a transaction pooler, only SET LOCAL inside a transaction is safe. `joined` sends all of
+// the transaction as one text, which takes the simple protocol and values spliced into the SQL.
+Script LimitedSelectScript(bool joined);
+Script LimitedTransferScript(bool joined);
+
+}  // namespace pgkeel::test
+
+#endif  // PGKEEL_TESTS_BENCH_WORKLOADS_H_
