@@ -29,11 +29,10 @@ void Exchange::Open() {
 void Exchange::Begin(std::uint32_t index) {
   Open();
   const Step step{.role = Role::kSetup, .statement = index};
-  // BEGIN and COMMIT are never prepared, so a statement that deallocates cannot fail its commit.
   std::string begin = "BEGIN";
   if (!setup_.isolation.empty()) begin += " ISOLATION LEVEL " + setup_.isolation;
   if (setup_.read_only) begin += " READ ONLY";
-  pipeline().Send(step, begin.c_str(), {});
+  SendOwn(step, begin.c_str(), {});
   if (!std::exchange(opened_, true)) connection().SendCacheExpiry(step, context_.schema_version);
   for (const auto& [name, value] : context_.local_baseline) Set(index, name.c_str(), value, true);
   LimitTime(index);
@@ -161,13 +160,21 @@ void Exchange::Execute(const PlannedStatement& statement, std::uint32_t index, b
   }
   progress_.Sent(index, standalone);
   lease_.CountQuery();
+  only_queries_ &= statement.kind.is_query;
   changed_schema_ |= statement.kind.changes_schema;
   if (statement.kind.changes_schema || statement.kind.changes_settings) ++meaning_changes_;
   if (statement.kind.outlives_reset) connection().Taint();
 }
 
 void Exchange::Commit(std::uint32_t index) {
-  pipeline().Send({.role = Role::kCommit, .statement = index}, "COMMIT", {});
+  // Prepared, it keeps PostgreSQL's parser out of the flight, but fails after a statement that
+  // deallocates. So it is only where that is unheard of, and where the call can be run again.
+  const Step step{.role = Role::kCommit, .statement = index};
+  if (only_queries_ && call_.origin().rpc != Rpc::kTransaction) {
+    SendOwn(step, "COMMIT", {});
+  } else {
+    pipeline().Send(step, "COMMIT", {});
+  }
   progress_.CommitSent(index);
 }
 

@@ -113,6 +113,7 @@ class Exchange {
 
   bool opened_ = false;  // this attempt's first Begin has been sent
   bool use_cache_ = true;
+  bool only_queries_ = true;
   bool changed_schema_ = false;
   int meaning_changes_ = 0;             // statements after which a text may mean something else
   std::set<std::uint32_t> from_cache_;  // statements that relied on what an earlier flight learnt

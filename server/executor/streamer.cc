@@ -26,9 +26,10 @@ Streamer::Streamer(const Config& config, Outlet& outlet, std::uint64_t max_rows,
 
 void Streamer::Take(const Reply& reply, const TypeCatalog& types) {
   if (discarded_ || refusal_) return;
-  if (!decoder_) {
-    decoder_.emplace(reply, types, chunk_);
-    chunk_bytes_ = chunk_.ByteSizeLong();
+  if (!encoder_) {
+    v1::Result columns;
+    encoder_.emplace(RowDecoder(reply, types, columns));
+    chunk_ = columns.SerializeAsString();
   }
   if (reply.kind() == Reply::Kind::kDone) {
     ending_.set_command_tag(std::string(reply.tag()));
@@ -36,23 +37,22 @@ void Streamer::Take(const Reply& reply, const TypeCatalog& types) {
   } else if (max_rows_ != 0 && rows_ == max_rows_) {
     ending_.set_truncated(true);
   } else {
-    TakeRow(reply, *decoder_);
+    TakeRow(reply, *encoder_);
   }
 }
 
-void Streamer::TakeRow(const Reply& reply, const RowDecoder& decoder) {
+void Streamer::TakeRow(const Reply& reply, RowEncoder& encoder) {
   const std::size_t room = config_.limits.max_response_bytes - kMessageOverhead;
-  v1::Row row;
-  const auto bytes = decoder.Decode(reply, room, row);
-  if (!bytes) {
+  const std::optional<std::string_view> row = encoder.Encode(reply, room);
+  if (!row) {
     refusal_ = RowTooLarge(config_.limits.max_response_bytes);
     return;
   }
-  if (chunk_bytes_ + *bytes > room) CloseChunk();
-  *chunk_.add_rows() = std::move(row);
-  chunk_bytes_ += *bytes;
+  if (chunk_.size() + row->size() > room) CloseChunk();
+  chunk_ += *row;
+  chunk_has_rows_ = true;
   ++rows_;
-  if (chunk_bytes_ >= kChunkBytes) CloseChunk();
+  if (chunk_.size() >= kChunkBytes) CloseChunk();
   if (!full_chunks_.empty()) SendWhatFits(Clock::now());
 }
 
@@ -64,23 +64,23 @@ void Streamer::TakeNotices(std::uint32_t /*statement*/, std::vector<v1::Diagnost
 
 void Streamer::RestartAt(std::uint32_t /*statement*/) {
   // Only a statement that has sent no row is ever run again.
-  decoder_.reset();
-  chunk_.Clear();
-  chunk_bytes_ = 0;
+  encoder_.reset();
+  chunk_.clear();
+  chunk_has_rows_ = false;
   ending_.Clear();
 }
 
 TimePoint Streamer::Pause(TimePoint now) {
   if (discarded_) return kNever;
   if (drained() && !ended_) {
-    if (!chunk_.rows().empty() && now >= last_sent_ + kChunkDelay) {
+    if (chunk_has_rows_ && now >= last_sent_ + kChunkDelay) {
       CloseChunk();
     } else if (now >= last_sent_ + kProgressInterval) {
       SetDuration(now - start_, *full_chunks_.emplace_back().mutable_progress());
     }
   }
   SendWhatFits(now);
-  if (drained()) return last_sent_ + (chunk_.rows().empty() ? kProgressInterval : kChunkDelay);
+  if (drained()) return last_sent_ + (chunk_has_rows_ ? kChunkDelay : kProgressInterval);
 
   const Duration idle_limit = config_.time.stream_idle_timeout;
   if (now < last_sent_ + idle_limit) return last_sent_ + idle_limit;
@@ -95,19 +95,23 @@ TimePoint Streamer::Pause(TimePoint now) {
 void Streamer::End(const std::optional<v1::CallInfo>& info) {
   ended_ = true;
   if (!info) {
-    if (!chunk_.rows().empty()) CloseChunk();
+    if (chunk_has_rows_) CloseChunk();
     return;
   }
-  const std::size_t together = chunk_bytes_ + ending_.ByteSizeLong() + kMessageOverhead;
+  const std::size_t together = chunk_.size() + ending_.ByteSizeLong() + kMessageOverhead;
   if (together > config_.limits.max_response_bytes) CloseChunk();
-  chunk_.MergeFrom(ending_);
+  ending_.AppendToString(&chunk_);
   CloseChunk();
   *full_chunks_.back().mutable_info() = *info;
 }
 
 void Streamer::CloseChunk() {
-  *full_chunks_.emplace_back().mutable_chunk() = std::exchange(chunk_, {});
-  chunk_bytes_ = 0;
+  // An "unknown" field is written as it is, and the reader knows it by its number.
+  v1::StreamQueryResponse& response = full_chunks_.emplace_back();
+  v1::StreamQueryResponse::GetReflection()->MutableUnknownFields(&response)->AddLengthDelimited(
+      v1::StreamQueryResponse::kChunkFieldNumber, chunk_);
+  chunk_.clear();
+  chunk_has_rows_ = false;
 }
 
 void Streamer::SendWhatFits(TimePoint now) {

@@ -5,12 +5,13 @@
 #include <cstdint>
 #include <deque>
 #include <optional>
+#include <string>
 
 #include "pgkeel/v1/query.pb.h"
 #include "server/config/config.h"
 #include "server/executor/row_sink.h"
 #include "server/executor/streams.h"
-#include "server/postgres/row_decoder.h"
+#include "server/postgres/row_encoder.h"
 
 namespace pgkeel {
 
@@ -35,7 +36,7 @@ class Streamer final : public RowSink {
   bool drained() const { return full_chunks_.empty() && outlet_.Ready(); }
 
  private:
-  void TakeRow(const Reply& reply, const RowDecoder& decoder);
+  void TakeRow(const Reply& reply, RowEncoder& encoder);
   void CloseChunk();
   void SendWhatFits(TimePoint now);
 
@@ -44,10 +45,10 @@ class Streamer final : public RowSink {
   std::uint64_t max_rows_;
   TimePoint start_;
   TimePoint last_sent_;
-  std::optional<RowDecoder> decoder_;
+  std::optional<RowEncoder> encoder_;
   std::uint64_t rows_ = 0;
-  v1::Result chunk_;
-  std::size_t chunk_bytes_ = 0;
+  std::string chunk_;  // encoded Results, which merge when they are joined
+  bool chunk_has_rows_ = false;
   std::deque<v1::StreamQueryResponse> full_chunks_;
   v1::Result ending_;  // the tag, count and notices
   std::optional<Failure> refusal_;

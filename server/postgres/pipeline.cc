@@ -21,6 +21,8 @@ constexpr std::size_t kMaxNotices = 100;
 constexpr std::size_t kMaxNoticeBytes = std::size_t{64} << 10;
 // Then the loop serves others first.
 constexpr std::size_t kBytesPerRead = std::size_t{256} << 10;
+// PostgreSQL writes this much at a time, so after a read as long more is likely to be waiting.
+constexpr std::size_t kFullReadBytes = 8192;
 constexpr Duration kCancelInterval = 50ms;
 
 std::string StatementName(std::uint64_t number) { return "pgkeel_" + std::to_string(number); }
@@ -246,9 +248,11 @@ bool Pipeline::Transfer() {
 
 void Pipeline::Read() {
   const ReadMeter meter(kBytesPerRead);
-  readable_ = false;
   at_end_ = PQconsumeInput(raw()) == 0;
   message_bytes_ += meter.bytes();
+  turn_bytes_ += meter.bytes();
+  readable_ = meter.bytes() >= kFullReadBytes && turn_bytes_ < kBytesPerRead;
+  if (!readable_) turn_bytes_ = 0;
 }
 
 // libpq reads while it cannot write, so that neither side can block the other.

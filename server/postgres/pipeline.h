@@ -125,6 +125,7 @@ class Pipeline {
   bool writable_ = false;
   bool unflushed_ = false;
   bool at_end_ = false;            // reading failed, though libpq may still hold replies
+  std::size_t turn_bytes_ = 0;     // read since the loop last served others
   std::size_t message_bytes_ = 0;  // read since the last whole message
 
   std::vector<v1::Diagnostic> notices_;

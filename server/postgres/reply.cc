@@ -15,8 +15,9 @@ std::string_view Reply::ColumnName(int column) const { return PQfname(result(), 
 TypeOid Reply::ColumnType(int column) const { return PQftype(result(), column); }
 
 std::optional<std::string_view> Reply::Cell(int column) const {
-  if (PQgetisnull(result(), 0, column) != 0) return std::nullopt;
-  return std::string_view(PQgetvalue(result(), 0, column), PQgetlength(result(), 0, column));
+  const int length = PQgetlength(result(), 0, column);
+  if (length == 0 && PQgetisnull(result(), 0, column) != 0) return std::nullopt;
+  return std::string_view(PQgetvalue(result(), 0, column), length);
 }
 
 std::string_view Reply::tag() const { return PQcmdStatus(result_.get()); }

@@ -15,13 +15,6 @@ constexpr std::size_t kMinElementBytes = 4;
 constexpr std::size_t kMaxTextRatio = 5;
 constexpr std::size_t kMaxRepairedNameBytes = 1024;
 
-bool DecodeValue(std::string_view text, const Decoding& decoding, std::size_t& elements_left,
-                 v1::Value& out) {
-  if (decoding.array) return DecodeArray(text, decoding, elements_left, out);
-  DecodeScalar(text, decoding.scalar, out);
-  return true;
-}
-
 std::string AsName(std::string_view name) {
   return IsUtf8(name) ? std::string(name) : ClipUtf8(name, kMaxRepairedNameBytes);
 }
@@ -30,6 +23,28 @@ std::string AsName(std::string_view name) {
 
 std::size_t FieldSize(std::size_t size) {
   return 1 + google::protobuf::io::CodedOutputStream::VarintSize64(size) + size;
+}
+
+RowRoom::RowRoom(std::size_t max_bytes)
+    : text_left_(max_bytes * kMaxTextRatio), elements_left_(max_bytes / kMinElementBytes) {}
+
+bool RowRoom::Admits(std::optional<std::string_view> text) {
+  const std::size_t size = text ? text->size() : 0;
+  if (size > text_left_) return false;
+  text_left_ -= size;
+  return true;
+}
+
+bool RowRoom::Decode(std::optional<std::string_view> text, const Decoding& decoding,
+                     v1::Value& out) {
+  if (!text) {
+    out.set_null_value(google::protobuf::NULL_VALUE);
+  } else if (decoding.array) {
+    return DecodeArray(*text, decoding, elements_left_, out);
+  } else {
+    DecodeScalar(*text, decoding.scalar, out);
+  }
+  return true;
 }
 
 RowDecoder::RowDecoder(const Reply& reply, const TypeCatalog& types, v1::Result& result) {
@@ -45,27 +60,18 @@ RowDecoder::RowDecoder(const Reply& reply, const TypeCatalog& types, v1::Result&
 
 std::optional<std::size_t> RowDecoder::Decode(const Reply& reply, std::size_t max_bytes,
                                               v1::Row& row) const {
-  // These two give up on a hopeless row before it is copied. The exact size decides the rest.
-  std::size_t text_bytes = 0;
-  std::size_t elements_left = max_bytes / kMinElementBytes;
+  RowRoom room(max_bytes);
   row.mutable_values()->Reserve(static_cast<int>(columns_.size()));
   for (const Decoding& column : columns_) {
     const auto text = reply.Cell(row.values_size());
-    v1::Value& value = *row.add_values();
-    if (!text) {
-      value.set_null_value(google::protobuf::NULL_VALUE);
-      continue;
-    }
-    text_bytes += text->size();
-    if (text_bytes / kMaxTextRatio > max_bytes) return std::nullopt;
-    if (!DecodeValue(*text, column, elements_left, value)) return std::nullopt;
+    if (!room.Admits(text) || !room.Decode(text, column, *row.add_values())) return std::nullopt;
   }
   const std::size_t size = FieldSize(row.ByteSizeLong());
   return size <= max_bytes ? std::optional(size) : std::nullopt;
 }
 
 bool Redecode(const TypeCatalog& types, std::size_t max_bytes, v1::Result& result) {
-  std::size_t elements_left = max_bytes / kMinElementBytes;
+  RowRoom room(max_bytes);
   for (int i = 0; i < result.columns_size(); ++i) {
     v1::Column& column = *result.mutable_columns(i);
     if (!column.type_name().empty()) continue;
@@ -75,7 +81,7 @@ bool Redecode(const TypeCatalog& types, std::size_t max_bytes, v1::Result& resul
       v1::Value& value = *row.mutable_values(i);
       if (!value.has_text_value()) continue;
       const std::string text = std::move(*value.mutable_text_value());
-      if (!DecodeValue(text, decoding, elements_left, value)) return false;
+      if (!room.Decode(text, decoding, value)) return false;
     }
   }
   return true;

@@ -4,6 +4,7 @@
 
 #include <cstddef>
 #include <optional>
+#include <string_view>
 #include <vector>
 
 #include "pgkeel/v1/statement.pb.h"
@@ -11,6 +12,20 @@
 #include "server/postgres/types.h"
 
 namespace pgkeel {
+
+// Gives up on a hopeless row before it is copied. The exact size decides the rest.
+class RowRoom {
+ public:
+  explicit RowRoom(std::size_t max_bytes);
+
+  // Call both for each cell, in this order. No text is NULL.
+  bool Admits(std::optional<std::string_view> text);
+  bool Decode(std::optional<std::string_view> text, const Decoding& decoding, v1::Value& out);
+
+ private:
+  std::size_t text_left_;
+  std::size_t elements_left_;
+};
 
 class RowDecoder {
  public:
@@ -20,6 +35,8 @@ class RowDecoder {
 
   // The bytes that the row adds to a Result, or nothing once that is more than `max_bytes`.
   std::optional<std::size_t> Decode(const Reply& reply, std::size_t max_bytes, v1::Row& row) const;
+
+  const std::vector<Decoding>& columns() const { return columns_; }
 
  private:
   std::vector<Decoding> columns_;

@@ -143,4 +143,8 @@ void GrpcWire::Fail(const Failure& failure) {
   stream_.Finish(ToStatus(failure), Arm(finished_));
 }
 
+void GrpcWire::FailAsNotFound(const std::string& message) {
+  stream_.Finish({grpc::StatusCode::NOT_FOUND, message}, Arm(finished_));
+}
+
 }  // namespace pgkeel

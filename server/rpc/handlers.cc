@@ -82,6 +82,8 @@ Task<> Handlers::Run(WirePtr wire, Origin origin, std::optional<Rpc> rpc, const 
                 {"outcome", Name(failure.outcome())},
                 {"sqlstate", failure.postgres().sqlstate()}});
   }
+  // With a queue, the next call's flight leaves first, and answers then go out in runs.
+  if (parts_.pools.pool().waiting() > 0) co_await loop_.Yield();
   Finish(*wire, rpc, std::move(answer));
   --running_;
 }

@@ -30,6 +30,7 @@ Service::Service(const Config& config, Log& log)
       writes_(loop_, config, executor_, pools_.pool(), board_, log),
       access_(config.access, board_, log),
       handlers_(loop_, config, {access_, executor_, writes_, pools_}, board_, log),
+      serving_(loop_),
       signalled_(loop_),
       reload_due_(loop_) {}
 
@@ -54,7 +55,8 @@ absl::Status Service::Open() {
     if (!metrics.ok()) return metrics.status();
     metrics_ = *std::move(metrics);
   }
-  auto transport = Transport::Listen(config_, loop_, access_, handlers_.Routes());
+  auto transport =
+      Transport::Listen(config_, loop_, access_, handlers_.Routes(), serving_.Routes());
   if (!transport.ok()) return transport.status();
   transport_ = *std::move(transport);
 
@@ -98,9 +100,7 @@ void Service::OnSignal() {
 void Service::OnStateChange(v1::LifecycleState state) {
   // The server as a whole stays up through an outage, or Kubernetes would hide its explanations.
   const bool running = state < v1::LIFECYCLE_STATE_SHUTTING_DOWN;
-  transport_->SetServing("", running);
-  transport_->SetServing("pgkeel.v1.DatabaseService",
-                         running && state != v1::LIFECYCLE_STATE_UNHEALTHY);
+  serving_.Set(running, running && state != v1::LIFECYCLE_STATE_UNHEALTHY);
 }
 
 Task<> Service::Serve() {
@@ -138,6 +138,7 @@ Task<> Service::ShutDown() {
   pools_.LogForcedCloses();
   handlers_.InterruptAll(now + forcing / 4);
   while (handlers_.running() > 0) co_await Pause();
+  serving_.EndWatches();
   co_await pools_.Close(now + forcing / 2);
   while ((transport_->unanswered() > 0 || writes_.disk_busy()) &&
          Clock::now() < now + forcing * 3 / 4) {

@@ -8,6 +8,7 @@
 #include "server/executor/executor.h"
 #include "server/pool/manager.h"
 #include "server/rpc/handlers.h"
+#include "server/rpc/serving_status.h"
 #include "server/rpc/transport.h"
 #include "server/runtime/workers.h"
 #include "server/telemetry/metrics.h"
@@ -40,6 +41,7 @@ class Service {
   Writes writes_;
   Access access_;
   Handlers handlers_;
+  ServingStatus serving_;
   std::unique_ptr<Transport> transport_;
   std::unique_ptr<MetricsEndpoint> metrics_;
   Wakeup signalled_;

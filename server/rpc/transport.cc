@@ -2,9 +2,7 @@
 
 #include <grpc/support/log.h>
 #include <grpcpp/ext/proto_server_reflection_plugin.h>
-#include <grpcpp/health_check_service_interface.h>
 #include <grpcpp/security/server_credentials.h>
-#include <grpcpp/server.h>
 #include <grpcpp/server_builder.h>
 #include <unistd.h>
 
@@ -12,43 +10,17 @@
 #include <cstdio>
 #include <cstdlib>
 #include <limits>
-#include <list>
-#include <mutex>
 #include <thread>
 #include <utility>
 
-#include "pgkeel/v1/admin_service.grpc.pb.h"
-#include "pgkeel/v1/database_service.grpc.pb.h"
-#include "server/rpc/grpc_wire.h"
+#include "absl/synchronization/mutex.h"
+#include "server/rpc/listener.h"
 
 namespace pgkeel {
 namespace {
 
-// Calls of one method that can arrive between two turns of the queue without being parked.
-constexpr int kAcceptsPerMethod = 16;
-
-// A generated service whose methods all arrive on the completion queue, as bytes.
-template <typename Generated>
-class RawService final : public Generated::Service {
- public:
-  bool Owns(const google::protobuf::MethodDescriptor& method) const {
-    return method.service()->full_name() == Generated::service_full_name();
-  }
-
-  auto Requester(const google::protobuf::MethodDescriptor& method,
-                 grpc::ServerCompletionQueue* queue) {
-    this->MarkMethodRaw(method.index());
-    return [this, &method, queue](grpc::ServerContext* context, grpc::ByteBuffer* request,
-                                  GrpcWire::Stream* stream, void* tag) {
-      if (method.client_streaming()) {
-        this->RequestAsyncBidiStreaming(method.index(), context, stream, queue, queue, tag);
-      } else {
-        this->RequestAsyncServerStreaming(method.index(), context, request, stream, queue, queue,
-                                          tag);
-      }
-    };
-  }
-};
+constexpr int kProbeIntervalMs = 25;
+constexpr std::size_t kMaxProbeBytes = 4096;
 
 // gRPC aborts after this line, so it cannot wait in the log's queue.
 void PrintLastWords(gpr_log_func_args* line) {
@@ -61,6 +33,11 @@ void Configure(const Config& config, grpc::ServerBuilder& builder) {
   builder.SetMaxReceiveMessageSize(static_cast<int>(std::min<std::size_t>(
       config.limits.max_request_bytes * 8 + (64 << 20), std::numeric_limits<int>::max())));
   builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
+  // Each would add work to every call: counters that nobody reads, a timer beside the call's own
+  // budget, and compression that is never asked for. Compressed requests are still read.
+  builder.AddChannelArgument(GRPC_ARG_ENABLE_CHANNELZ, 0);
+  builder.AddChannelArgument(GRPC_ARG_ENABLE_DEADLINE_CHECKS, 0);
+  builder.AddChannelArgument(GRPC_ARG_ENABLE_PER_MESSAGE_COMPRESSION, 0);
   // Finds a caller whose machine vanished without closing its socket.
   builder.AddChannelArgument(GRPC_ARG_KEEPALIVE_TIME_MS, 20'000);
   builder.AddChannelArgument(GRPC_ARG_KEEPALIVE_TIMEOUT_MS, 20'000);
@@ -79,7 +56,8 @@ void Configure(const Config& config, grpc::ServerBuilder& builder) {
 
 class GrpcTransport final : public Transport {
  public:
-  GrpcTransport(const Config& config, Loop& loop, const Access& access, std::vector<Route> routes)
+  GrpcTransport(const Config& config, Loop& loop, const Access& access, std::vector<Route> routes,
+                const std::vector<Route>& probe_routes)
       : credentials_(ListenerCredentials(access)) {
     grpc::ServerBuilder builder;
     Configure(config, builder);
@@ -92,61 +70,31 @@ class GrpcTransport final : public Transport {
           },
           builder);
     }
-    queue_ = builder.AddCompletionQueue();
-    for (Route& route : routes) {
-      const auto& method = *route.method;
-      GrpcWire::Method& added = methods_.emplace_back(
-          GrpcWire::Method{.loop = loop,
-                           .max_request_bytes = config.limits.max_request_bytes,
-                           .client_streaming = method.client_streaming(),
-                           .unanswered = unanswered_,
-                           .handle = std::move(route.handle)});
-      if (admin_.Owns(method)) {
-        added.request = admin_.Requester(method, queue_.get());
-      } else {
-        added.request = database_.Requester(method, queue_.get());
-      }
-    }
-    server_ = builder.RegisterService(&database_).RegisterService(&admin_).BuildAndStart();
-    if (server_ != nullptr) {
-      if (!config.health_listen.host.empty()) ListenForProbes(config.health_listen);
-      SetServing("liveness", true);
-      SetServing("", false);
-      SetServing(v1::DatabaseService::service_full_name(), false);
-      for (const GrpcWire::Method& method : methods_) {
-        for (int i = 0; i < kAcceptsPerMethod; ++i) GrpcWire::Accept(method);
-      }
+    routes.insert(routes.end(), probe_routes.begin(), probe_routes.end());
+    main_ = std::make_unique<Listener>(builder, loop, config.limits.max_request_bytes, routes);
+    if (listening() && !config.health_listen.host.empty()) {
+      ListenForProbes(config.health_listen, loop, probe_routes);
     }
     thread_ = std::jthread([this] { Serve(); });
   }
 
   ~GrpcTransport() override { Stop(0s); }
 
-  bool listening() const { return server_ != nullptr; }
+  bool listening() const { return main_->listening(); }
   int port() const override { return port_; }
   int health_port() const override { return health_port_; }
-  std::size_t unanswered() const override { return unanswered_; }
-
-  void SetServing(const std::string& service, bool serving) override {
-    server_->GetHealthCheckService()->SetServingStatus(service, serving);
-    if (probes_ != nullptr) probes_->GetHealthCheckService()->SetServingStatus(service, serving);
-  }
+  std::size_t unanswered() const override { return main_->unanswered(); }
 
   void Stop(Duration grace) override {
     if (!thread_.joinable()) return;
-    if (probes_ != nullptr) probes_->Shutdown(std::chrono::system_clock::now());
-    if (server_ != nullptr) server_->Shutdown(std::chrono::system_clock::now() + grace);
-    {
-      const std::lock_guard lock(mutex_);
-      stopped_ = true;
-      queue_->Shutdown();
-    }
+    if (probes_ != nullptr) probes_->Stop(0s);
+    main_->Stop(grace);
     thread_.join();
   }
 
  private:
   // Kubernetes' gRPC probes cannot speak TLS.
-  void ListenForProbes(const ListenAddress& address) {
+  void ListenForProbes(const ListenAddress& address, Loop& loop, const std::vector<Route>& routes) {
     grpc::ServerBuilder builder;
     builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
     builder.AddListeningPort(address.ToString(), grpc::InsecureServerCredentials(), &health_port_);
@@ -157,46 +105,50 @@ class GrpcTransport final : public Transport {
                            "Use the service's main port.");
         },
         builder);
-    probes_ = builder.BuildAndStart();
+    probes_ = std::make_unique<Listener>(builder, loop, kMaxProbeBytes, routes);
   }
 
+  // Every thread that waits on a queue takes turns at polling all sockets, which slows each call.
+  // So one thread waits on the main queue, and looks at the probes' now and then.
   void Serve() {
-    void* tag = nullptr;
-    bool ok = false;
-    while (queue_->Next(&tag, &ok)) {
-      const std::lock_guard lock(mutex_);
-      GrpcWire::Complete(tag, ok, stopped_);
+    using enum Listener::Served;
+    const gpr_timespec never = gpr_inf_future(GPR_CLOCK_MONOTONIC);
+    gpr_timespec look_at = probes_ == nullptr ? never : gpr_now(GPR_CLOCK_MONOTONIC);
+    while (main_->Serve(look_at) != kStopped) {
+      if (probes_ == nullptr) continue;
+      const gpr_timespec now = gpr_now(GPR_CLOCK_MONOTONIC);
+      if (gpr_time_cmp(now, look_at) < 0 ||
+          probes_->Serve(gpr_inf_past(GPR_CLOCK_MONOTONIC)) == kOne)
+        continue;
+      look_at = gpr_time_add(now, gpr_time_from_millis(kProbeIntervalMs, GPR_TIMESPAN));
+    }
+    while (probes_ != nullptr && probes_->Serve(never) != kStopped) {
     }
   }
 
   std::shared_ptr<grpc::ServerCredentials> credentials_;
-  RawService<v1::DatabaseService> database_;
-  RawService<v1::AdminService> admin_;
-  std::atomic<std::size_t> unanswered_ = 0;
-  std::list<GrpcWire::Method> methods_;
-  std::unique_ptr<grpc::ServerCompletionQueue> queue_;
-  std::unique_ptr<grpc::Server> server_;
-  std::unique_ptr<grpc::Server> probes_;
   int port_ = 0;
   int health_port_ = 0;
-  std::mutex mutex_;  // nothing may be started on the queue once it is shut down
-  bool stopped_ = false;
+  std::unique_ptr<Listener> main_;
+  std::unique_ptr<Listener> probes_;
   std::jthread thread_;
 };
 
 }  // namespace
 
-absl::StatusOr<std::unique_ptr<Transport>> Transport::Listen(const Config& config, Loop& loop,
-                                                             const Access& access,
-                                                             std::vector<Route> routes) {
+absl::StatusOr<std::unique_ptr<Transport>> Transport::Listen(
+    const Config& config, Loop& loop, const Access& access, std::vector<Route> routes,
+    const std::vector<Route>& probe_routes) {
   // Their plain-text lines would break the structured log, and only repeat what callers are told.
   google::protobuf::SetLogHandler(nullptr);
   // NOLINTNEXTLINE(concurrency-mt-unsafe): the environment is not changed after start-up
   if (std::getenv("GRPC_VERBOSITY") == nullptr) gpr_set_log_function(PrintLastWords);
-  grpc::EnableDefaultHealthCheckService(true);
+  // Debian's abseil would otherwise record the order of every lock that gRPC takes.
+  absl::SetMutexDeadlockDetectionMode(absl::OnDeadlockCycle::kIgnore);
   grpc::reflection::InitProtoReflectionServerBuilderPlugin();
 
-  auto transport = std::make_unique<GrpcTransport>(config, loop, access, std::move(routes));
+  auto transport =
+      std::make_unique<GrpcTransport>(config, loop, access, std::move(routes), probe_routes);
   const bool main_failed = !transport->listening();
   if (!main_failed && (config.health_listen.host.empty() || transport->health_port() != 0))
     return transport;

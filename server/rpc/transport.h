@@ -1,4 +1,4 @@
-// gRPC's server and completion queue, with the health and reflection services.
+// The ports that gRPC listens on, reflection, and the one thread on which calls arrive.
 #ifndef PGKEEL_SERVER_RPC_TRANSPORT_H_
 #define PGKEEL_SERVER_RPC_TRANSPORT_H_
 
@@ -24,18 +24,15 @@ struct Route {
 
 class Transport {
  public:
-  // There must be a route for every method of pgkeel's services. In grpc.health.v1 the server and
-  // the database service start as not serving, and "liveness" always is.
+  // `routes` has every method of pgkeel's services, and `probe_routes` those of grpc.health.v1.
   static absl::StatusOr<std::unique_ptr<Transport>> Listen(const Config& config, Loop& loop,
                                                            const Access& access,
-                                                           std::vector<Route> routes);
+                                                           std::vector<Route> routes,
+                                                           const std::vector<Route>& probe_routes);
   virtual ~Transport() = default;
 
   virtual int port() const = 0;
   virtual int health_port() const = 0;  // 0 without that listener
-
-  // For grpc.health.v1; the empty name stands for the whole server.
-  virtual void SetServing(const std::string& service, bool serving) = 0;
 
   // Calls whose answer has not yet been handed to the network. Safe on any thread.
   virtual std::size_t unanswered() const = 0;

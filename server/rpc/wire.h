@@ -17,6 +17,7 @@ class Wire : public Inlet, public Outlet {
  public:
   virtual TimePoint arrival() const = 0;
   virtual std::optional<TimePoint> deadline() const = 0;
+  virtual std::size_t request_bytes() const = 0;  // on arrival: 0 if the caller sends a stream
   virtual std::string peer() const = 0;
   virtual Credentials credentials() const = 0;
   virtual std::string Header(std::string_view name) const = 0;  // empty if absent
@@ -27,6 +28,7 @@ class Wire : public Inlet, public Outlet {
   // Exactly one of these ends the call. `response` is null for a stream.
   virtual void Finish(const google::protobuf::Message* response) = 0;
   virtual void Fail(const Failure& failure) = 0;
+  virtual void FailAsNotFound(const std::string& message) = 0;  // as grpc.health.v1 prescribes
 };
 
 }  // namespace pgkeel

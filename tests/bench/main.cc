@@ -1,4 +1,5 @@
 // The program behind scripts/bench.
+#include <absl/synchronization/mutex.h>
 #include <gtest/gtest.h>
 
 #include <CLI/CLI.hpp>
@@ -54,6 +55,8 @@ int Bench(int argc, char** argv) {
     throw std::system_error(errno, std::generic_category(), json_path);
   }
 
+  // As in the server: Debian's abseil would otherwise record the order of gRPC's locks.
+  absl::SetMutexDeadlockDetectionMode(absl::OnDeadlockCycle::kIgnore);
   std::cout << std::unitbuf;
   Rig rig(quick);
   Report report;

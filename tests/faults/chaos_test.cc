@@ -63,7 +63,7 @@ class ChaosTest : public ServerTest {
             "datname = current_database() AND application_name = 'pgkeel' LIMIT 1) one");
         break;
       case 2:
-        proxy().Arm({.type = 'P', .containing = "COMMIT", .fault = Fault::kLoseReply});
+        proxy().Arm({.type = 'B', .containing = "COMMIT", .fault = Fault::kLoseReply});
         break;
       case 3:
         proxy().Arm({.direction = random() % 2 == 0 ? Direction::kToClient : Direction::kToServer,

@@ -104,7 +104,7 @@ TEST_F(StallTest, ACutDuringATransactionsCommitIsUnknownAndBeforeItRolledBack) {
 
   Txn late(server());
   ASSERT_EQ(late.Text("INSERT INTO t VALUES (1)"), "INSERT 0 1");
-  proxy().Arm({.type = 'P', .containing = "COMMIT", .fault = Fault::kLoseReply});
+  proxy().Arm({.type = 'B', .containing = "COMMIT", .fault = Fault::kLoseReply});
   const Ending ending = late.Commit();
   EXPECT_THAT(ending, FailsWith(kConnectionFailed, kUnknown));
   EXPECT_EQ(ending.status.error_code(), grpc::UNKNOWN);
@@ -143,7 +143,7 @@ TEST_F(StallTest, ACallCancelledDuringItsBeginLeavesNoTransactionOpen) {
   proxy().Delay(Direction::kToClient, 300ms);
   Txn txn(server());
   const std::jthread first([&] { txn.Run("SELECT 1"); });
-  ASSERT_TRUE(Eventually([&] { return proxy().Count(Direction::kToServer, 'P', "BEGIN") == 1; }));
+  ASSERT_TRUE(Eventually([&] { return proxy().Count(Direction::kToServer, 'B', "BEGIN") == 1; }));
   txn.Cancel();
 
   EXPECT_THAT(Query(server(), "INSERT INTO t VALUES (1)"), Succeeds());

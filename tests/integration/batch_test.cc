@@ -157,7 +157,7 @@ TEST_F(BatchTest, IndependentStatementsCommitAlone) {
   }
   EXPECT_EQ(Rows(), "1000");
   // What follows a failure is sent again, but not the whole rest each time.
-  EXPECT_LT(proxy().Count(Direction::kToServer, 'P', "COMMIT"), 5000);
+  EXPECT_LT(proxy().Count(Direction::kToServer, 'B', "COMMIT"), 5000);
 }
 
 TEST_F(BatchTest, AnIndependentBatchOutOfTimeReturnsWhatFinishedAndRunsNoMore) {

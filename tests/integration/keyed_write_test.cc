@@ -226,8 +226,8 @@ TEST_F(KeyedWriteTest, ACutAtAnyPointLeavesOneRowAndOneAnswer) {
   const std::vector<FaultRule> cuts = {
       {.type = 'B', .containing = "marker"},  // before the statement
       {.direction = Direction::kToClient, .type = 'D', .containing = "marker"},  // after it
-      {.type = 'P', .containing = "COMMIT"},                              // before the commit
-      {.type = 'P', .containing = "COMMIT", .fault = Fault::kLoseReply},  // during it
+      {.type = 'B', .containing = "COMMIT"},                              // before the commit
+      {.type = 'B', .containing = "COMMIT", .fault = Fault::kLoseReply},  // during it
       {.direction = Direction::kToClient,
        .type = 'C',
        .containing = "COMMIT",
@@ -256,7 +256,7 @@ TEST_F(KeyedWriteTest, InDoubtItKeepsAskingAndNeverClaimsThatNothingHappened) {
               Succeeds());
   const auto lose_the_commit_and_the_database = [&] {
     proxy().Refuse();
-    proxy().Arm({.type = 'P', .containing = "COMMIT", .fault = Fault::kLoseReply});
+    proxy().Arm({.type = 'B', .containing = "COMMIT", .fault = Fault::kLoseReply});
   };
   lose_the_commit_and_the_database();
   const Answer unknown = Query(server(), Keyed("a", kInsert, {Text("a")}), 2s);

@@ -24,7 +24,8 @@ enum class Fault : std::uint8_t {
   kLoseReply,
 };
 
-// Fires once, at the nth matching message on any connection.
+// Fires once, at the nth matching message on any connection. Here and in the counts, a Bind ('B')
+// is followed by the start of its statement's SQL.
 struct FaultRule {
   Direction direction = Direction::kToServer;
   char type = 0;           // the protocol's type byte, such as 'P' for Parse; zero for any

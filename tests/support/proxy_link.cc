@@ -78,8 +78,20 @@ void ProxyLink::Read(Flow& flow, Time now) {
   }
 }
 
+std::string ProxyLink::Annotated(const Flow& flow, const WirePiece& piece) {
+  std::string payload(piece.payload);
+  if (&flow != &up_ || (piece.type != 'P' && piece.type != 'B')) return payload;
+  // A Parse starts with the statement's name and its SQL; a Bind, with a portal and that name.
+  const std::string first = payload.substr(0, payload.find('\0'));
+  const std::string rest = payload.substr(std::min(first.size() + 1, payload.size()));
+  const std::string second = rest.substr(0, rest.find('\0'));
+  if (piece.type == 'B') return payload + statements_[second];
+  statements_[first] = second.substr(0, 100);
+  return payload;
+}
+
 void ProxyLink::BeginMessage(Flow& flow, const WirePiece& piece, Time now) {
-  if (const auto fault = plan_.Observe(flow.direction, piece.type, piece.payload)) {
+  if (const auto fault = plan_.Observe(flow.direction, piece.type, Annotated(flow, piece))) {
     switch (*fault) {
       case Fault::kCutBefore:
         Queue(flow, "", Then::kCut, now);

@@ -8,6 +8,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <deque>
+#include <map>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -58,6 +59,7 @@ class ProxyLink {
 
   bool WantsInput(const Flow& flow);
   void Read(Flow& flow, Time now);
+  std::string Annotated(const Flow& flow, const WirePiece& piece);
   void BeginMessage(Flow& flow, const WirePiece& piece, Time now);
   void TrackExchange(const Flow& flow, char type, Time now);
   void Queue(Flow& flow, std::string_view bytes, Then then, Time now);
@@ -65,6 +67,7 @@ class ProxyLink {
   bool Send(Flow& flow, std::string& bytes);
 
   ProxyPlan& plan_;
+  std::map<std::string, std::string> statements_;  // the start of their SQL, by name
   int target_port_;
   Descriptor client_;
   Descriptor server_;  // opened when there is first something to deliver

@@ -102,6 +102,7 @@ std::shared_ptr<grpc::Channel> Server::NewChannel() const {
   grpc::ChannelArguments arguments;
   arguments.SetInt(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1);
   arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
+  arguments.SetInt(GRPC_ARG_ENABLE_RETRIES, 0);  // a call that was sent is never sent again
   const std::string scheme = address_.starts_with('[')      ? "ipv6:"
                              : address_.starts_with("127.") ? "ipv4:"
                                                             : "";

@@ -1,0 +1,90 @@
+#include "server/rpc/serving_status.h"
+
+#include <optional>
+
+#include "grpc_health.pb.h"
+
+namespace pgkeel {
+namespace {
+
+using grpc::health::v1::HealthCheckRequest;
+using grpc::health::v1::HealthCheckResponse;
+
+HealthCheckResponse ResponseOf(int status) {
+  HealthCheckResponse response;
+  response.set_status(static_cast<HealthCheckResponse::ServingStatus>(status));
+  return response;
+}
+
+}  // namespace
+
+std::vector<Route> ServingStatus::Routes() {
+  const auto& health = *HealthCheckRequest::descriptor()->file()->FindServiceByName("Health");
+  const auto check = [this](const std::shared_ptr<Wire>& wire) { Check(*wire); };
+  const auto watch = [this](const std::shared_ptr<Wire>& wire) {
+    loop_.Post([this, wire] {
+      if (!ended_) loop_.Spawn(Watch(wire));
+    });
+  };
+  return {{health.FindMethodByName("Check"), check}, {health.FindMethodByName("Watch"), watch}};
+}
+
+void ServingStatus::Set(bool server, bool database) {
+  server_ = server;
+  database_ = database;
+  for (Call* watcher : watchers_) watcher->wakeup().Notify();
+}
+
+void ServingStatus::EndWatches() {
+  ended_ = true;
+  Set(false, false);
+}
+
+int ServingStatus::StatusOf(const std::string& service) const {
+  bool serving = true;
+  if (service.empty()) {
+    serving = server_;
+  } else if (service == "pgkeel.v1.DatabaseService") {
+    serving = database_;
+  } else if (service != "liveness") {
+    return HealthCheckResponse::SERVICE_UNKNOWN;
+  }
+  return serving ? HealthCheckResponse::SERVING : HealthCheckResponse::NOT_SERVING;
+}
+
+void ServingStatus::Check(Wire& wire) const {
+  HealthCheckRequest request;
+  if (const std::optional<Failure> failure = wire.Take(request)) {
+    wire.Fail(*failure);
+    return;
+  }
+  const HealthCheckResponse response = ResponseOf(StatusOf(request.service()));
+  if (response.status() == HealthCheckResponse::SERVICE_UNKNOWN) {
+    wire.FailAsNotFound(R"(The names are "", "liveness" and "pgkeel.v1.DatabaseService".)");
+  } else {
+    wire.Finish(&response);
+  }
+}
+
+Task<> ServingStatus::Watch(std::shared_ptr<Wire> wire) {
+  HealthCheckRequest request;
+  if (const std::optional<Failure> failure = wire->Take(request)) {
+    wire->Fail(*failure);
+    co_return;
+  }
+  Call call(loop_, Origin(), wire->arrival(), wire->deadline());
+  watchers_.insert(&call);
+  wire->Attach(&call);
+  std::optional<int> sent;
+  while (!call.interruption()) {
+    const int status = StatusOf(request.service());
+    if (status != sent && wire->Ready()) wire->Send(ResponseOf(sent.emplace(status)));
+    if (ended_) break;
+    co_await call.wakeup().WaitUntil(kNever);
+  }
+  wire->Attach(nullptr);
+  watchers_.erase(&call);
+  wire->Fail(call.interruption() ? call.InterruptionFailure() : ShuttingDown());
+}
+
+}  // namespace pgkeel
