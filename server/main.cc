@@ -12,6 +12,7 @@
 
 #include "server/config/load.h"
 #include "server/rpc/service.h"
+#include "server/runtime/heap_trimmer.h"
 #include "server/telemetry/log.h"
 #include "text/utf8.h"
 
@@ -64,6 +65,7 @@ int Main(const std::vector<std::string>& arguments) {
   Log log(loaded.config.log);
   log.CaptureStderr();
   for (const std::string& warning : loaded.warnings) log.Warn("configuration", warning);
+  const std::jthread trimmer = StartHeapTrimmer();
   Service service(loaded.config, log);
   const int code = service.Run() ? 0 : kExitCannotStart;
   log.Flush(500ms);

@@ -1,0 +1,23 @@
+#include "server/runtime/heap_trimmer.h"
+
+#include <malloc.h>
+
+#include <chrono>
+#include <condition_variable>
+#include <mutex>
+
+namespace pgkeel {
+
+std::jthread StartHeapTrimmer() {
+  return std::jthread([](const std::stop_token& stop) {
+    std::mutex mutex;
+    std::unique_lock lock(mutex);
+    std::condition_variable_any pause;
+    while (!pause.wait_for(lock, stop, std::chrono::seconds(5),
+                           [&] { return stop.stop_requested(); })) {
+      malloc_trim(0);
+    }
+  });
+}
+
+}  // namespace pgkeel
