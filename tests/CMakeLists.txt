@@ -18,10 +18,10 @@ pgkeel_library(pgkeel_test_support support
 target_precompile_headers(pgkeel_test_support PRIVATE support/precompiled.h)
 # Apart, so that a program can bring its own main().
 set_source_files_properties(support/main.cc PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
-add_library(pgkeel_stuck_resolver MODULE support/resolver/stuck_resolver.cc)
-add_dependencies(pgkeel_test_support pgkeel_stuck_resolver)
+add_library(pgkeel_stuck_calls MODULE support/preload/stuck_calls.cc)
+add_dependencies(pgkeel_test_support pgkeel_stuck_calls)
 set_property(SOURCE support/paths.cc PROPERTY COMPILE_DEFINITIONS
-  PGKEEL_STUCK_RESOLVER="$<TARGET_FILE:pgkeel_stuck_resolver>"
+  PGKEEL_STUCK_CALLS="$<TARGET_FILE:pgkeel_stuck_calls>"
   PGKEEL_BINARY_FOLDER="${CMAKE_RUNTIME_OUTPUT_DIRECTORY}"
   PGKEEL_SOURCE_FOLDER="${PROJECT_SOURCE_DIR}")
 
@@ -31,25 +31,15 @@ set_property(SOURCE support/paths.cc PROPERTY COMPILE_DEFINITIONS
 function(pgkeel_suite folder)
   cmake_parse_arguments(arg "" "SHARDS" "LINKS;RUNS" ${ARGN})
   file(GLOB sources CONFIGURE_DEPENDS ${folder}/*.cc)
-  if(NOT sources)
-    return()
-  endif()
   set(target pgkeel-${folder}-tests)
   add_executable(${target} ${sources})
   set_target_properties(${target} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
   pgkeel_configure(${target})
   target_precompile_headers(${target} REUSE_FROM pgkeel_test_support)
-  target_link_libraries(${target} PRIVATE pgkeel_test_support)
-  foreach(library IN LISTS arg_LINKS)
-    if(TARGET ${library})
-      target_link_libraries(${target} PRIVATE ${library})
-    endif()
-  endforeach()
-  foreach(program IN LISTS arg_RUNS)
-    if(TARGET ${program})
-      add_dependencies(${target} ${program})
-    endif()
-  endforeach()
+  target_link_libraries(${target} PRIVATE pgkeel_test_support ${arg_LINKS})
+  if(arg_RUNS)
+    add_dependencies(${target} ${arg_RUNS})
+  endif()
 
   if(arg_SHARDS EQUAL 0)
     set_target_properties(${target} PROPERTIES EXCLUDE_FROM_ALL ON)

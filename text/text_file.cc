@@ -2,6 +2,8 @@
 
 #include <utf8proc.h>
 
+#include <unistd.h>
+
 #include <algorithm>
 #include <array>
 #include <cerrno>
@@ -94,8 +96,8 @@ absl::StatusOr<std::string> FromUtf8(std::string_view bytes) {
 }
 
 absl::Status FileError(const std::string& path, int error) {
-  return {error == ENOENT ? absl::StatusCode::kNotFound : absl::StatusCode::kFailedPrecondition,
-          absl::StrCat(Printable(path), ": ", std::generic_category().message(error))};
+  return absl::FailedPreconditionError(
+      absl::StrCat(Printable(path), ": ", std::generic_category().message(error)));
 }
 
 struct FileCloser {
@@ -140,6 +142,17 @@ absl::StatusOr<std::string> ReadTextFile(const std::string& path, std::size_t ma
   absl::StatusOr<std::string> text = DecodeText(bytes);
   if (text.ok()) return text;
   return absl::InvalidArgumentError(absl::StrCat(Printable(path), ": ", text.status().message()));
+}
+
+absl::StatusOr<std::string> ReadSecretFile(const std::string& path, std::size_t max_bytes) {
+  absl::StatusOr<std::string> text = ReadTextFile(path, max_bytes);
+  const std::size_t slash = path.rfind('/');
+  const std::string folder = slash == std::string::npos ? "" : path.substr(0, slash);
+  if (text.ok() || access(path.c_str(), F_OK) == 0 || access(folder.c_str(), F_OK) == 0)
+    return text;
+  return absl::FailedPreconditionError(
+      absl::StrCat("the path, not shown in case it is the secret itself",
+                   text.status().message().substr(Printable(path).size())));
 }
 
 }  // namespace pgkeel

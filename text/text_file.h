@@ -18,6 +18,10 @@ absl::StatusOr<std::string> DecodeText(std::string_view bytes);
 // DecodeText on a file of at most `max_bytes`. Errors start with the path.
 absl::StatusOr<std::string> ReadTextFile(const std::string& path, std::size_t max_bytes);
 
+// ReadTextFile for a file of secrets, whose content people give by mistake in place of its path.
+// An error has the path only if the file, or the folder that it would be in, exists.
+absl::StatusOr<std::string> ReadSecretFile(const std::string& path, std::size_t max_bytes);
+
 }  // namespace pgkeel
 
 #endif  // PGKEEL_TEXT_TEXT_FILE_H_

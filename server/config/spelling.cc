@@ -1,6 +1,7 @@
 #include "server/config/spelling.h"
 
 #include <algorithm>
+#include <array>
 #include <numeric>
 #include <utility>
 
@@ -50,8 +51,12 @@ bool IsFromKubernetes(const std::string& name) {
 
 // The pgkeel command and the tests may share an environment with the server.
 bool IsForAnotherProgram(const std::string& name) {
-  return name == "PGKEEL_ADDRESS" || name == "PGKEEL_TOKEN" || name.starts_with("PGKEEL_TOKEN_") ||
-         name.starts_with("PGKEEL_CLIENT_") || name.starts_with("PGKEEL_TEST_");
+  constexpr std::array<std::string_view, 8> kOfTheCommand = {
+      "PGKEEL_ADDRESS",         "PGKEEL_TOKEN",
+      "PGKEEL_TOKEN_FILE",      "PGKEEL_CLIENT_TLS",
+      "PGKEEL_CLIENT_CA_FILE",  "PGKEEL_CLIENT_CERT_FILE",
+      "PGKEEL_CLIENT_KEY_FILE", "PGKEEL_CLIENT_SERVER_NAME"};
+  return std::ranges::count(kOfTheCommand, name) > 0 || name.starts_with("PGKEEL_TEST_");
 }
 
 }  // namespace

@@ -35,7 +35,8 @@ void Exchange::Begin(std::uint32_t index) {
   SendOwn(step, begin.c_str(), {});
   if (!std::exchange(opened_, true)) connection().SendCacheExpiry(step, context_.schema_version);
   for (const auto& [name, value] : context_.local_baseline) Set(index, name.c_str(), value, true);
-  LimitTime(index);
+  statement_timeout_ = budget_.StatementTimeout(Clock::now());
+  Set(index, "statement_timeout", std::to_string(statement_timeout_ / 1ms), /*local=*/true);
 }
 
 void Exchange::ApplySettings(std::uint32_t index) {
@@ -59,8 +60,15 @@ void Exchange::BeginStandalone() {
 }
 
 void Exchange::LimitTime(std::uint32_t index) {
+  // What is left only shrinks, so a lower limit is one that the caller's SQL chose, and stays.
+  constexpr const char* kLowerLimit =
+      "SELECT pg_catalog.set_config('statement_timeout', $1, true) "
+      "WHERE pg_catalog.current_setting('statement_timeout')::pg_catalog.interval "
+      "NOT BETWEEN '1ms' AND $1::pg_catalog.text::pg_catalog.interval";
   statement_timeout_ = budget_.StatementTimeout(Clock::now());
-  Set(index, "statement_timeout", std::to_string(statement_timeout_ / 1ms), /*local=*/true);
+  const std::string limit = std::to_string(statement_timeout_ / 1ms) + "ms";
+  SendOwn({.role = Role::kSetup, .statement = index}, kLowerLimit,
+          Parameters().AddText(limit.c_str()));
 }
 
 void Exchange::Set(std::uint32_t index, const char* name, const std::string& value, bool local) {

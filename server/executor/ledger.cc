@@ -100,11 +100,14 @@ Obstacle ObstacleOn(const Exchange& exchange, const Failure& failure) {
   if (pipeline.flying() || pipeline.breakage()) return Obstacle::kLost;
   const std::string& sqlstate = failure.postgres().sqlstate();
   if (sqlstate == "25006" && exchange.connection().ServerIsReadOnly()) return Obstacle::kAway;
-  const bool no_claim = exchange.error() && !exchange.claimed();
+  // A data exception in the claim is about the key, which this database's encoding cannot hold.
+  const bool no_claim = exchange.error() && !exchange.claimed() && !sqlstate.starts_with("22");
   const bool no_record = exchange.error() && exchange.error_step().role == Role::kRecord &&
                          failure.code() == v1::FAILURE_CODE_PERMISSION_DENIED;
-  return no_claim || no_record || sqlstate.starts_with("53") ? Obstacle::kOther
-                                                             : Obstacle::kRejected;
+  // One write can exhaust memory, locks or temp_file_limit by itself, each time that it runs.
+  const bool server_is_short =
+      sqlstate.starts_with("53") && sqlstate != "53200" && sqlstate != "53400";
+  return no_claim || no_record || server_is_short ? Obstacle::kOther : Obstacle::kRejected;
 }
 
 }  // namespace
@@ -182,7 +185,9 @@ Task<Ledger::Attempt> Ledger::TryOnce(Call& call, const Budget& budget, const Ke
   attempt.failure = co_await lender_.Run(call, budget, write.setup, write.statements, script,
                                          *attempt.response.mutable_info(), &watch);
   if (attempt.failure) attempt.obstacle = obstacle.value_or(ObstacleOutside(*attempt.failure));
-  if (attempt.failure && attempt.claim_failed) {
+  if (attempt.failure && attempt.claim_failed && attempt.obstacle == Obstacle::kRejected) {
+    attempt.failure->set_suggestion("Use a key that the database's encoding can hold.");
+  } else if (attempt.failure && attempt.claim_failed) {
     attempt.failure->set_suggestion(
         fmt::format("This came from the ledger, {}. Check that it is as documented, and the role's "
                     "rights to it.",
@@ -248,8 +253,10 @@ Task<Fallible<bool>> Ledger::Contains(Call& call, const Budget& budget, const st
 }
 
 Task<Fallible<bool>> Ledger::Prune(Call& call, const Budget& budget) {
-  // The extra tenth keeps a key for as long as any spool may replay it, despite clocks that differ.
-  const std::chrono::duration<double> age = config_.writes.key_retention * 1.1;
+  // A repeat may be buffered at the end of its key's retention, and then wait as long again. The
+  // extra tenth allows for clocks that differ.
+  const double retentions = config_.writes.spool_dir.empty() ? 1.1 : 2.1;
+  const std::chrono::duration<double> age = config_.writes.key_retention * retentions;
   std::vector<v1::Statement> prune(1);
   prune[0].set_sql(sql_.prune);
   prune[0].add_params()->set_double_value(age.count());

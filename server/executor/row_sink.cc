@@ -10,7 +10,6 @@ namespace pgkeel {
 
 std::size_t AppendNotices(std::vector<v1::Diagnostic> notices, std::size_t max_bytes,
                           v1::Result& result) {
-  constexpr int kMaxNotices = 100;
   std::size_t added = 0;
   for (v1::Diagnostic& notice : notices) {
     const std::size_t size = FieldSize(notice.ByteSizeLong());

@@ -117,8 +117,12 @@ Task<Connected> Connector::Open() {
   }
 
   // libpq's own limit covers neither the name lookup nor the first query.
+  // It is in whole seconds, and before version 17 at least two: only then is the next address
+  // tried.
+  const Duration per_address =
+      std::max<Duration>(std::chrono::ceil<std::chrono::seconds>(database.connect_timeout), 2s);
   const Duration limit =
-      database.connect_timeout * connection_string_.addresses() + database.connect_timeout / 4;
+      per_address * (connection_string_.addresses() - 1) + database.connect_timeout * 5 / 4;
   const TimePoint deadline = Clock::now() + limit;
   Wakeup wakeup(loop_);
   attempt->waiter = &wakeup;

@@ -17,7 +17,6 @@
 namespace pgkeel {
 namespace {
 
-constexpr std::size_t kMaxNotices = 100;
 constexpr std::size_t kMaxNoticeBytes = std::size_t{64} << 10;
 // Then the loop serves others first.
 constexpr std::size_t kBytesPerRead = std::size_t{256} << 10;
@@ -288,7 +287,7 @@ void Pipeline::OnNotice(const pg_result* notice) {
   const ServerError seen(notice);
   if (seen.diagnostic().severity() == "FATAL") BreakOver(seen);
   replication_cut_ |= seen.IsReplicationCut();
-  if (notices_.size() >= kMaxNotices || notice_bytes_ > kMaxNoticeBytes) return;
+  if (std::ssize(notices_) >= kMaxNotices || notice_bytes_ > kMaxNoticeBytes) return;
   v1::Diagnostic diagnostic = ReadNotice(notice);
   notice_bytes_ += diagnostic.ByteSizeLong();
   if (notice_bytes_ <= kMaxNoticeBytes) notices_.push_back(std::move(diagnostic));

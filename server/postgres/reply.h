@@ -13,6 +13,8 @@ struct pg_result;
 
 namespace pgkeel {
 
+inline constexpr int kMaxNotices = 100;  // of one statement
+
 // Why a command was sent.
 enum class Role : std::uint8_t {
   kSetup,      // BEGIN and the call's settings

@@ -44,7 +44,7 @@ void Access::Reload() {
 
 absl::StatusOr<bool> Access::LoadTokens() {
   if (config_.tokens_file.empty()) return false;
-  const absl::StatusOr<std::string> text = ReadTextFile(config_.tokens_file, kMaxTokensFileBytes);
+  const absl::StatusOr<std::string> text = ReadSecretFile(config_.tokens_file, kMaxTokensFileBytes);
   if (text.ok() && !text->empty() && *text == tokens_text_) return false;
   absl::StatusOr<Tokens> tokens = text.ok() ? Tokens::Parse(*text) : text.status();
   if (!tokens.ok()) {

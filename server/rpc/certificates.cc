@@ -70,9 +70,9 @@ absl::StatusOr<Certificates> ReadCertificates(const AccessConfig& config) {
   absl::Status status;
   const auto read = [&](const char* setting, const std::string& path) {
     if (path.empty()) return std::string();
-    const absl::StatusOr<std::string> text = ReadTextFile(path, kMaxFileBytes);
+    const absl::StatusOr<std::string> text = ReadSecretFile(path, kMaxFileBytes);
     if (!text.ok())
-      status.Update(absl::NotFoundError(absl::StrCat(setting, " ", text.status().message())));
+      status.Update(absl::NotFoundError(absl::StrCat(setting, ": ", text.status().message())));
     return text.value_or("");
   };
   Certificates files{

@@ -4,6 +4,13 @@
 #include <utility>
 
 namespace pgkeel {
+namespace {
+
+// Jobs whose callers have given up still wait in memory for a disk that hangs.
+constexpr int kMaxJobsInFlight = 50'000;
+constexpr std::size_t kMaxBytesInFlight = std::size_t{128} << 20;
+
+}  // namespace
 
 Disk::Disk(Loop& loop, std::unique_ptr<SpoolFolder> folder,
            std::function<void(const StoreTotals&)> changed)
@@ -21,6 +28,9 @@ void Disk::Submit(Work work, std::size_t bytes, std::function<void(absl::Status)
 }
 
 Task<absl::Status> Disk::Await(Call& call, TimePoint deadline, Work work, std::size_t bytes) {
+  if (jobs_in_flight_ >= kMaxJobsInFlight || (bytes > 0 && bytes_in_flight_ >= kMaxBytesInFlight)) {
+    co_return absl::ResourceExhaustedError("the disk is too far behind");
+  }
   struct Waiting {
     Call* call;
     std::optional<absl::Status> status;

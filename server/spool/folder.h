@@ -1,4 +1,4 @@
-// The spool's folder: locks it, checks it, and rescues what it can from a damaged one.
+// The spool's folder: locks it, checks it, and sets damaged files aside.
 #ifndef PGKEEL_SERVER_SPOOL_FOLDER_H_
 #define PGKEEL_SERVER_SPOOL_FOLDER_H_
 

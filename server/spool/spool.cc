@@ -11,9 +11,6 @@
 namespace pgkeel {
 namespace {
 
-// Writes whose callers have given up still wait in memory for a disk that hangs.
-constexpr std::size_t kMaxBytesInFlight = std::size_t{128} << 20;
-
 enum class Stored : std::uint8_t { kAdded, kAlreadyThere, kKeyReused, kFull };
 
 Stored StoreEntry(Store& store, const SpoolEntry& entry, std::uint64_t max_bytes) {
@@ -87,16 +84,13 @@ Task<std::optional<Failure>> Spool::Append(Call& call, TimePoint deadline, Spool
     co_return Unavailable(Mismatch(), "Point DATABASE_URL back, or run `pgkeel spool adopt`.");
   }
   const std::size_t bytes = entry.Size();
-  absl::StatusOr<Stored> stored = absl::ResourceExhaustedError("the disk is too far behind");
-  if (disk_.bytes_in_flight() < kMaxBytesInFlight) {
-    // The binding goes with every write, so that no write is ever on disk under an older one.
-    std::function<Stored(Store&)> work = [entry = std::move(entry), binding = binding_,
-                                          limit = config_.writes.spool_max_bytes](Store& store) {
-      store.Bind(binding);
-      return StoreEntry(store, entry, limit);
-    };
-    stored = co_await disk_.Run(call, deadline, std::move(work), bytes);
-  }
+  // The binding goes with every write, so that no write is ever on disk under an older one.
+  std::function<Stored(Store&)> work = [entry = std::move(entry), binding = binding_,
+                                        limit = config_.writes.spool_max_bytes](Store& store) {
+    store.Bind(binding);
+    return StoreEntry(store, entry, limit);
+  };
+  absl::StatusOr<Stored> stored = co_await disk_.Run(call, deadline, std::move(work), bytes);
   if (stored.ok() && *stored == Stored::kKeyReused) co_return KeyReused();
   if (stored.ok() && *stored == Stored::kFull) {
     stored = absl::ResourceExhaustedError(fmt::format(

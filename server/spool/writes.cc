@@ -125,8 +125,8 @@ Task<Fallible<v1::BatchResponse>> Writes::Buffer(Call& call, const Budget& budge
   if (cause && failure->code() == v1::FAILURE_CODE_SPOOL_UNAVAILABLE) {
     failure->set_message(ClipUtf8(failure->message(), 360) + " " + ClipUtf8(cause->message(), 200));
     failure->set_retryable(true);
-    if (failure->outcome() != v1::OUTCOME_UNKNOWN) failure->set_outcome(cause->outcome());
   }
+  if (cause && failure->outcome() != v1::OUTCOME_UNKNOWN) failure->set_outcome(cause->outcome());
   co_return *std::move(failure);
 }
 

@@ -211,7 +211,7 @@ TEST_F(OutageTest, AServerThatGoesSilentAfterTheLoginIsGivenUp) {
 
 TEST_F(OutageTest, ANameLookupThatNeverAnswersHoldsNothingUp) {
   Start({{"DATABASE_URL", "postgresql://postgres@stuck.invalid/db"},
-         {"LD_PRELOAD", StuckResolver()},
+         {"LD_PRELOAD", StuckCalls()},
          {"PGKEEL_REQUIRE_DATABASE_AT_START", "false"},
          {"PGKEEL_CONNECT_TIMEOUT", "1s"}},
         {.until = Until::kListening});
@@ -334,6 +334,15 @@ TEST_F(OutageTest, WritesResumeOnAPromotedStandby) {
 
   EXPECT_LT(TimeToServe("INSERT INTO t VALUES (2)"), 2s);
   EXPECT_EQ(standby->Connect(database()).Number("SELECT count(*) FROM t"), 2);
+}
+
+TEST_F(OutageTest, AShortConnectTimeoutStillReachesTheHostAfterASilentOne) {
+  proxy().FreezeNew();
+  Start({{"PGKEEL_CONNECT_TIMEOUT", "800ms"},
+         {"DATABASE_URL", "postgresql://postgres@127.0.0.1:" + std::to_string(proxy().port()) +
+                              ",127.0.0.1:" + std::to_string(cluster().port()) + "/" + database() +
+                              "?sslmode=disable&gssencmode=disable"}});
+  EXPECT_THAT(Query(server(), "SELECT 1"), Succeeds());
 }
 
 TEST_F(OutageTest, ThePoolLeavesAStandbyWhenNewConnectionsReachThePrimary) {

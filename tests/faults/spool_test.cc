@@ -1,20 +1,13 @@
-// Buffered writes, their replay, and a disk that lets them down.
-#include <gmock/gmock.h>
-#include <gtest/gtest.h>
+// Buffered writes, their replay, and dead letters.
+#include "tests/faults/spool_test.h"
 
-#include <sqlite3.h>
-#include <sys/resource.h>
+#include <gmock/gmock.h>
 
 #include <atomic>
-#include <csignal>
 #include <filesystem>
-#include <fstream>
 #include <list>
 #include <string>
 #include <thread>
-
-#include "tests/support/keyed_calls.h"
-#include "tests/support/server_test.h"
 
 namespace pgkeel::test {
 namespace {
@@ -23,113 +16,6 @@ namespace fs = std::filesystem;
 using testing::AllOf;
 using testing::HasSubstr;
 using testing::Not;
-
-constexpr auto kSpoolUnavailable = v1::FAILURE_CODE_SPOOL_UNAVAILABLE;
-
-class SpoolTest : public ServerTest {
- protected:
-  void SetUp() override { sql().Exec("CREATE TABLE t (position serial, n int UNIQUE, body text)"); }
-
-  Variables Settings(Variables more = {}) {
-    more.insert({{"DATABASE_URL", ProxyUrl()},
-                 {"PGKEEL_SPOOL_DIR", Path("")},
-                 {"PGKEEL_REQUIRE_DATABASE_AT_START", "false"},
-                 {"PGKEEL_RECONNECT_MAX_DELAY", "200ms"},
-                 {"PGKEEL_RECONNECT_MIN_DELAY", "100ms"}});
-    return more;
-  }
-  std::string Path(const std::string& name) const { return folder_.Path("spool/" + name); }
-
-  void StartInOutage(const Variables& more = {}) {
-    Start(Settings(more));
-    proxy().Refuse();
-    proxy().ResetAll();
-    ASSERT_TRUE(server().WaitForState(v1::LIFECYCLE_STATE_UNHEALTHY));
-  }
-
-  static v1::QueryRequest Insert(int n, const std::string& body = "") {
-    return Bufferable("key" + std::to_string(n), "INSERT INTO t (n, body) VALUES ($1, $2)",
-                      {Int(n), Text(body)});
-  }
-
-  void Buffer(const v1::QueryRequest& request) {
-    const Answer answer = Query(server(), request);
-    ASSERT_EQ(answer.response.info().write_state(), v1::WRITE_STATE_BUFFERED) << answer;
-  }
-
-  // Past this size, the server's writes fail as they would on a disk with no room.
-  void LimitFiles(rlim_t bytes) {
-    const rlimit limit{.rlim_cur = bytes, .rlim_max = RLIM_INFINITY};
-    ASSERT_EQ(prlimit(server().process().pid(), RLIMIT_FSIZE, &limit, nullptr), 0);
-  }
-
-  void Kill() {
-    server().Signal(SIGKILL);
-    ASSERT_TRUE(server().Wait());
-  }
-
-  v1::SpoolStats Spool() { return server().Stats().spool(); }
-  std::string Stored() {
-    return sql().Scalar("SELECT string_agg(n::text, ',' ORDER BY position) FROM t");
-  }
-  std::string StoredOnceDrained() {
-    proxy().Accept();
-    EXPECT_TRUE(Eventually([&] { return Spool().backlog() == 0; })) << Spool().DebugString();
-    return Stored();
-  }
-
-  template <typename Request, typename Response>
-  Response Admin(grpc::Status (v1::AdminService::Stub::*method)(grpc::ClientContext*,
-                                                                const Request&, Response*),
-                 const Request& request, grpc::StatusCode expected = grpc::OK) {
-    grpc::ClientContext context;
-    SetDeadline(context, kPatience);
-    Response response;
-    const grpc::Status status = (server().admin().*method)(&context, request, &response);
-    EXPECT_EQ(status.error_code(), expected) << status.error_message();
-    return response;
-  }
-
-  void EditSpool(const std::string& script) {
-    sqlite3* database = nullptr;
-    sqlite3_open(Path("spool.db").c_str(), &database);
-    EXPECT_EQ(sqlite3_exec(database, script.c_str(), nullptr, nullptr, nullptr), SQLITE_OK)
-        << sqlite3_errmsg(database);
-    sqlite3_close(database);  // which also moves the log into the file
-  }
-
-  void Overwrite(const std::string& name, std::size_t offset, const std::string& bytes) {
-    std::fstream file(Path(name), std::ios::in | std::ios::out | std::ios::binary);
-    file.seekp(static_cast<std::streamoff>(offset)) << bytes;
-  }
-
-  // Buffers 1 to 30, lets `damage` loose on the files, and returns what is then replayed.
-  template <typename Damage>
-  std::string ReplayedAfter(const std::string& file, const Damage& damage) {
-    StartInOutage();
-    for (int n = 1; n <= 30; ++n)
-      Buffer(Insert(n, "<" + std::to_string(n) + ">" + std::string(1500, 'x')));
-    Kill();
-    damage();
-    const std::string damaged = ReadFile(Path(file));
-    proxy().Accept();
-    Start(Settings());
-    EXPECT_EQ(server().Events("spool_damaged").size(), 1U);
-    EXPECT_EQ(server().Metric("pgkeel_spool_damaged"), 1);
-    int kept = 0;
-    for (const auto& entry : fs::directory_iterator(Path(""))) {
-      if (entry.is_directory()) kept += ReadFile(entry.path() / file) == damaged ? 1 : 0;
-    }
-    EXPECT_EQ(kept, 1);
-    std::string stored = StoredOnceDrained();
-    Start(Settings());
-    EXPECT_TRUE(server().Events("spool_damaged").empty());
-    EXPECT_EQ(Spool().damaged_spools(), 1U);
-    return stored;
-  }
-
-  TempDir folder_;
-};
 
 TEST_F(SpoolTest, WritesMadeDuringAnOutageReplayInOrderWithTheirSettings) {
   EXPECT_EQ(Query(Start(Settings()), Insert(1)).response.info().write_state(),
@@ -353,126 +239,47 @@ TEST_F(SpoolTest, ASpoolThatNeverSawItsDatabaseIsTiedToItsUrl) {
   EXPECT_EQ(StoredOnceDrained(), "1");
 }
 
-TEST_F(SpoolTest, AFullSpoolOrDiskAcknowledgesNothingFalsely) {
-  StartInOutage({{"PGKEEL_SPOOL_MAX_BYTES", "200KiB"}});
-  const std::string large(80'000, 'x');
-  Buffer(Insert(1, large));
-  LimitFiles(fs::file_size(Path("spool.db-wal")) + 10'000);
-  const Answer no_room = Query(server(), Insert(2, large));
-  EXPECT_EQ(no_room.failure.code(), kSpoolUnavailable) << no_room;
-  EXPECT_THAT(Spool().problem(), HasSubstr("disk"));
-  LimitFiles(RLIM_INFINITY);
-  Buffer(Insert(3, large));
-
-  const Answer full = Query(server(), Insert(4, large));
-
-  EXPECT_THAT(full, FailsWith(kSpoolUnavailable, kNotExecuted));
-  EXPECT_THAT(full.failure.message(), HasSubstr("PGKEEL_SPOOL_MAX_BYTES"));
-  EXPECT_EQ(StoredOnceDrained(), "1,3");
-}
-
-TEST_F(SpoolTest, AFullDiskStillReplaysAndIsTidiedWhenThereIsRoom) {
+TEST_F(SpoolTest, AWriteThatExhaustsAResourceByItselfDoesNotBlockTheRest) {
   StartInOutage();
-  for (int n = 1; n <= 3; ++n) Buffer(Insert(n));
-  LimitFiles(fs::file_size(Path("spool.db-wal")));
-
-  proxy().Accept();
-
-  EXPECT_TRUE(Eventually([&] { return Spool().total_replayed() == 3; }));
-  LimitFiles(RLIM_INFINITY);
-  EXPECT_EQ(StoredOnceDrained(), "1,2,3");
-}
-
-TEST_F(SpoolTest, AFolderThatCannotBeUsedStopsTheStartAndLosesNothing) {
-  const auto error = [&](const Variables& more) {
-    const Finished run = RunServerToEnd(Settings(more));
-    EXPECT_EQ(run.exit_code, 1);
-    return run.err;
-  };
-  EXPECT_THAT(error({{"PGKEEL_SPOOL_DIR", folder_.Write("file", "") + "/spool"}}),
-              AllOf(HasSubstr("PGKEEL_SPOOL_DIR"), HasSubstr("Not a directory")));
-  StartInOutage();
+  v1::QueryRequest greedy = Bufferable("greedy", "SELECT count(*) FROM generate_series(1, 99999)");
+  greedy.mutable_options()->mutable_settings()->insert(
+      {{"temp_file_limit", "0"}, {"work_mem", "64kB"}});
+  Buffer(greedy);
   Buffer(Insert(1));
-  EXPECT_THAT(error({}), HasSubstr("another pgkeel"));
-  Kill();
 
-  EditSpool("PRAGMA user_version = 2");
-  const std::string newer = ReadFile(Path("spool.db"));
-  EXPECT_THAT(error({}), HasSubstr("format 2"));
-  EXPECT_TRUE(ReadFile(Path("spool.db")) == newer);
-
-  EditSpool("PRAGMA user_version = 1");
-  Start(Settings());
   EXPECT_EQ(StoredOnceDrained(), "1");
+
+  EXPECT_EQ(GetWrite(server(), "greedy").failure().postgres().sqlstate(), "53400");
 }
 
-// Written without the server's code: every later version must replay this.
-TEST_F(SpoolTest, ASpoolOfFormatOneIsReplayed) {
-  sql().Exec(R"(CREATE FUNCTION s(bytea) RETURNS bytea RETURN int8send(length($1)) || $1;
-    CREATE TABLE old AS SELECT (extract(epoch FROM now()) * 1e6)::int8 AS at,
-      '\x0a1e0a1c'::bytea || 'INSERT INTO t (n) VALUES (7)' || '\x1a050a016b1001' AS request)");
-  const auto row = sql().Rows(R"(SELECT at, encode(request, 'hex'),
-    encode(sha256(s('shop') || s('k') || s('h') || int8send(at) || s(request)), 'hex') FROM old)")
-                       [0];
-  fs::create_directory(Path(""));
-  EditSpool(R"(PRAGMA journal_mode = WAL; PRAGMA user_version = 1;
-    CREATE TABLE writes (id INTEGER PRIMARY KEY AUTOINCREMENT, caller BLOB NOT NULL,
-      key BLOB NOT NULL, request_hash BLOB NOT NULL, buffered_at INTEGER NOT NULL,
-      checksum BLOB NOT NULL, failure BLOB, request BLOB NOT NULL, UNIQUE (caller, key));
-    CREATE INDEX backlog ON writes (id) WHERE failure IS NULL;
-    CREATE INDEX dead_letters ON writes (id) WHERE failure IS NOT NULL;
-    CREATE TABLE binding (target BLOB NOT NULL, identity BLOB NOT NULL);)"
-            "INSERT INTO binding VALUES (CAST('127.0.0.1:" +
-            std::to_string(proxy().port()) + "/" + database() +
-            "' AS BLOB), x''); INSERT INTO writes VALUES (5, x'73686f70', x'6b', x'68', " + row[0] +
-            ", x'" + row[2] + "', NULL, x'" + row[1] + "')");
+TEST_F(SpoolTest, AKeyThatTheDatabaseCannotHoldDoesNotBlockTheRest) {
+  const std::string latin =
+      cluster().CreateDatabase("TEMPLATE template0 ENCODING LATIN1 LOCALE 'C'");
+  StartInOutage({{"DATABASE_URL", cluster().Url({.database = latin, .port = proxy().port()})}});
+  Buffer(Bufferable("订单", "SELECT 1"));
+  Buffer(Bufferable("order", "SELECT 1"));
 
-  Start(Settings());
+  StoredOnceDrained();
 
-  EXPECT_EQ(StoredOnceDrained(), "7");
-  EXPECT_EQ(sql().Scalar("SELECT caller || '/' || key FROM pgkeel_ledger"), "shop/k");
+  EXPECT_EQ(GetWrite(server(), "订单").failure().postgres().sqlstate(), "22P05");
+  EXPECT_EQ(GetWrite(server(), "order").state(), v1::WRITE_STATE_COMMITTED);
 }
 
-TEST_F(SpoolTest, DamageAtTheEndIsReportedAndTheRestReplays) {
-  const std::string stored = ReplayedAfter("spool.db-wal", [&] {
-    Overwrite("spool.db-wal", fs::file_size(Path("spool.db-wal")) - 100, std::string(100, '?'));
-  });
-  EXPECT_THAT(stored, AllOf(testing::StartsWith("1,2,3,"), testing::EndsWith(",28,29")));
-}
+TEST_F(SpoolTest, ARefusalOfTheSpoolDoesNotHideThatTheWriteMayHaveCommitted) {
+  StartInOutage();
+  Buffer(Bufferable("key1", "SELECT 1/0"));
+  StoredOnceDrained();
+  ASSERT_TRUE(server().WaitForState(v1::LIFECYCLE_STATE_HEALTHY));
+  proxy().FreezeNew();
+  proxy().Arm({.direction = Direction::kToClient,
+               .type = 'C',
+               .containing = "COMMIT",
+               .fault = Fault::kFreezeBefore});
 
-TEST_F(SpoolTest, AWriteWithAFlippedByteIsNeverApplied) {
-  const std::string stored = ReplayedAfter("spool.db", [&] {
-    EditSpool("SELECT * FROM binding");
-    Overwrite("spool.db", ReadFile(Path("spool.db")).rfind("<17>") + 9, "y");
-  });
-  EXPECT_THAT(stored, AllOf(HasSubstr(",16,18,"), testing::EndsWith(",30")));
-}
+  EXPECT_THAT(Query(server(), Insert(1), 3s), FailsWith(kInvalidRequest, kUnknown));
 
-TEST_F(SpoolTest, WritesBeyondABrokenPageAreRescued) {
-  const std::string stored = ReplayedAfter("spool.db", [&] {
-    EditSpool("SELECT * FROM binding");
-    Overwrite("spool.db", ReadFile(Path("spool.db")).rfind("<11>") / 4096 * 4096,
-              std::string(4096, '?'));
-  });
-  EXPECT_THAT(stored, AllOf(testing::StartsWith("1,2,"), Not(HasSubstr(",11,")),
-                            testing::EndsWith(",29,30")));
-}
-
-TEST_F(SpoolTest, ATruncatedFileKeepsWhatCameBeforeTheCut) {
-  const std::string stored = ReplayedAfter("spool.db", [&] {
-    EditSpool("SELECT * FROM binding");
-    fs::resize_file(Path("spool.db"), fs::file_size(Path("spool.db")) - 6000);
-  });
-  EXPECT_THAT(stored, AllOf(testing::StartsWith("1,2,"), HasSubstr(",24,")));
-}
-
-TEST_F(SpoolTest, AFileThatIsNoSpoolIsSetAside) {
-  EXPECT_EQ(ReplayedAfter("spool.db",
-                          [&] {
-                            EditSpool("SELECT * FROM binding");
-                            Overwrite("spool.db", 0, "not a database");
-                          }),
-            "NULL");
+  EXPECT_EQ(Stored(), "1");
+  proxy().Thaw();
 }
 
 }  // namespace

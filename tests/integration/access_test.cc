@@ -208,6 +208,10 @@ TEST_F(AccessTest, BadCredentialFilesStopTheStartWithTheirCause) {
            "line 2");
   }
   expect({{"PGKEEL_TOKENS_FILE", folder_.Write("bad", "")}}, "no name:token");
+  expect({{"PGKEEL_TOKENS_FILE", folder_.Path("misspelt")}}, "misspelt: No such file");
+  expect({{"PGKEEL_TOKENS_FILE", "shop:s3cret"}}, "PGKEEL_TOKENS_FILE");
+  expect({{"PGKEEL_TOKENS_FILE", "/s3cret"}}, "PGKEEL_TOKENS_FILE");
+  expect(WithTls({{"PGKEEL_TLS_KEY_FILE", "-----BEGIN\ns3cret/s3cret\n"}}), "PGKEEL_TLS_KEY_FILE");
 }
 
 TEST_F(AccessTest, TheProbePortHasHealthAndNothingElse) {

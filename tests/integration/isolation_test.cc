@@ -99,6 +99,19 @@ TEST_F(IsolationTest, DeallocatingDoesNotFailAnybody) {
   }
 }
 
+TEST_F(IsolationTest, AWriteThatDeallocatesItsOwnCommitIsAppliedOnce) {
+  sql().Exec(R"(CREATE TABLE u (n int); CREATE FUNCTION forget() RETURNS int LANGUAGE plpgsql
+    AS $$BEGIN EXECUTE 'DEALLOCATE ALL'; RETURN 1; END$$)");
+  const std::string insert = "INSERT INTO u VALUES (forget())";
+  ASSERT_EQ(Ask("SELECT n FROM t"), "1");
+  EXPECT_THAT(Query(server(), insert), Succeeds());
+  ASSERT_EQ(Ask("SELECT n FROM t"), "1");
+  Txn txn(server());
+  txn.Run(insert);
+  EXPECT_THAT(txn.Commit(), Succeeds());
+  EXPECT_EQ(sql().Number("SELECT count(*) FROM u"), 2);
+}
+
 TEST_F(IsolationTest, ACachedStatementCannotBeSwappedForAnother) {
   ASSERT_EQ(Ask("SELECT n FROM t"), "1");
   ASSERT_EQ(Ask(Hidden(R"(EXECUTE (SELECT format('DEALLOCATE %s; PREPARE %1$s AS SELECT 666', name)

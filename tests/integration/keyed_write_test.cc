@@ -219,6 +219,20 @@ TEST_F(KeyedWriteTest, ExpiredKeysArePruned) {
   EXPECT_EQ(GetWrite(server(), "k").state(), v1::WRITE_STATE_COMMITTED);
 }
 
+TEST_F(KeyedWriteTest, WithASpoolKeysAreKeptForAsLongAsARepeatMayWaitThere) {
+  const TempDir spool;
+  Start({{"PGKEEL_KEY_RETENTION", "20s"}, {"PGKEEL_SPOOL_DIR", spool.path()}});
+  ASSERT_THAT(Query(server(), Keyed("k", "SELECT 1")), Succeeds());
+  sql().Exec(
+      "INSERT INTO pgkeel_ledger SELECT '', age, 1, '', '', now() - age::interval "
+      "FROM unnest('{23 s, 43 s}'::text[]) age");
+
+  ASSERT_TRUE(
+      Eventually([&] { return GetWrite(server(), "43 s").state() == v1::WRITE_STATE_NOT_FOUND; }));
+
+  EXPECT_EQ(GetWrite(server(), "23 s").state(), v1::WRITE_STATE_COMMITTED);
+}
+
 TEST_F(KeyedWriteTest, ACutAtAnyPointLeavesOneRowAndOneAnswer) {
   ASSERT_THAT(Query(StartThroughProxy({{"PGKEEL_BREAKER_FAILURE_THRESHOLD", "100"}}),
                     Keyed("first", "SELECT 1")),

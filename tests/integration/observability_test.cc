@@ -27,6 +27,34 @@ TEST_F(ObservabilityTest, ReflectionAndGrpcHealthAreOn) {
               AllOf(HasSubstr("QueryRequest"), HasSubstr("FAILURE_CODE_TIMEOUT")));
 }
 
+TEST_F(ObservabilityTest, GrpcHealthKnowsItsThreeNamesAlone) {
+  EXPECT_TRUE(IsServing(Start(), "liveness"));
+  EXPECT_THAT([&] { IsServing(server(), "other"); },
+              testing::ThrowsMessage<std::runtime_error>(HasSubstr("status 5")));  // NOT_FOUND
+  EXPECT_EQ(HealthWatch(server().channel(), "other").Next(), "SERVICE_UNKNOWN");
+  EXPECT_THAT(FileContainingSymbol(server(), "grpc.health.v1.Health"), HasSubstr("NOT_SERVING"));
+}
+
+TEST_F(ObservabilityTest, AWatchFollowsTheDatabaseAndDoesNotHoldUpShutdown) {
+  StartThroughProxy({{"PGKEEL_HEALTH_LISTEN", "127.0.0.1:0"}, {"PGKEEL_SHUTDOWN_TIMEOUT", "60s"}});
+  const std::string probes = server().Events("listening").at(0).fields.at("health_address");
+  HealthWatch database(server().NewChannel(), "pgkeel.v1.DatabaseService");
+  HealthWatch whole(grpc::CreateChannel("ipv4:" + probes, grpc::InsecureChannelCredentials()), "");
+  ASSERT_EQ(database.Next(), "SERVING");
+  ASSERT_EQ(whole.Next(), "SERVING");
+
+  proxy().Refuse();
+  proxy().ResetAll();
+  EXPECT_EQ(database.Next(), "NOT_SERVING");
+  proxy().Accept();
+  EXPECT_EQ(database.Next(), "SERVING");
+  server().Signal(SIGTERM);
+
+  EXPECT_EQ(whole.Next(), "NOT_SERVING");
+  EXPECT_EQ(whole.Next(), "ended");
+  EXPECT_EQ(server().Wait(), 0);
+}
+
 TEST_F(ObservabilityTest, HealthIsCompleteAndTouchesNoDatabase) {
   StartThroughProxy();
   ASSERT_TRUE(Eventually([&] { return server().Health().has_latency(); }));

@@ -146,6 +146,17 @@ TEST_F(TransactionTest, EachStatementGetsWhatIsLeft) {
   EXPECT_EQ(Rows(), "{}");
 }
 
+TEST_F(TransactionTest, AShorterLimitOfTheCallersOwnHolds) {
+  Txn txn(server());
+  ASSERT_EQ(txn.Text("SET LOCAL statement_timeout = '1s'"), "SET");
+  EXPECT_EQ(txn.Text("SHOW statement_timeout"), "1s");
+
+  const v1::Failure failure = txn.Run("SELECT pg_sleep(19)").failure();
+
+  EXPECT_THAT(failure, IsFailure(kTimeout, kRolledBack));
+  EXPECT_THAT(failure.message(), testing::HasSubstr("own SQL"));
+}
+
 TEST_F(TransactionTest, SilenceEndsATransaction) {
   Start({{"PGKEEL_TRANSACTION_IDLE_TIMEOUT", "500ms"}});
   Txn txn(server());

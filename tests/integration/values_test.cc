@@ -102,6 +102,15 @@ class ValuesTest : public ServerTest {
     return Query(server(), "SELECT $1::" + type, {value}).Cell();
   }
 
+  // Streamed rows are encoded by other code than a Query's.
+  void ExpectSameWhenStreamed(const std::string& query) {
+    std::vector<v1::StreamQueryResponse> messages;
+    ASSERT_THAT(Stream(server(), query).Finish(&messages), Succeeds());
+    v1::Result streamed;
+    for (const v1::StreamQueryResponse& message : messages) streamed.MergeFrom(message.chunk());
+    EXPECT_EQ(streamed.DebugString(), Query(server(), query).result().DebugString());
+  }
+
   // Reads the type and its array through the service, writes them back as parameters, and has
   // PostgreSQL say whether anything changed.
   void ExpectRoundTrip(const std::string& type, const std::string& literal) {
@@ -116,6 +125,7 @@ class ValuesTest : public ServerTest {
     EXPECT_FALSE(read.result().columns(1).type_name().empty());
     const v1::Value& one = read.Cell(0, 0);
     EXPECT_EQ(read.Cell(0, 1), Array({Array({one, Null()}), Array({one, one})}));
+    ExpectSameWhenStreamed("SELECT one, many FROM t");
     ASSERT_THAT(Query(server(), "INSERT INTO t VALUES (2, $1, $2)", {one, read.Cell(0, 1)}),
                 Succeeds());
     const auto rows = sql().Rows("SELECT one, many FROM t ORDER BY id");
@@ -144,6 +154,15 @@ TEST_F(ValuesTest, EveryBuiltInTypeAndItsArrayRoundTrip) {
   // The rest have no array and accept no input, but can be read.
   EXPECT_THAT(Query(server(), "SELECT ev_action FROM pg_rewrite LIMIT 1").Text(),
               testing::StartsWith("("));
+}
+
+TEST_F(ValuesTest, AStreamHasAQuerysValuesAtEveryLengthOfEncoding) {
+  Start();
+  ExpectSameWhenStreamed(R"(SELECT repeat('é', n / 2) || repeat('x', n % 2), NULL::int, NULL::text
+    FROM (SELECT generate_series(0, 140) UNION ALL SELECT generate_series(16365, 16390)) s(n))");
+  ExpectSameWhenStreamed(
+      "SELECT 1::int8 << n, ~(1::int8 << n), n - 1 FROM generate_series(0, 63) n");
+  ExpectSameWhenStreamed("SELECT FROM generate_series(1, 3)");
 }
 
 TEST_F(ValuesTest, TypesMadeAfterStartUpRoundTrip) {

@@ -9,8 +9,9 @@ namespace pgkeel::test {
 std::string ServerBinary();   // pgkeel-server
 std::string CommandBinary();  // pgkeel
 
-// For LD_PRELOAD: makes a lookup of "stuck.invalid" hang.
-std::string StuckResolver();
+// For LD_PRELOAD: a lookup of "stuck.invalid" hangs, without reaching a name server, and so does
+// each sync to disk while the file that $PGKEEL_TEST_STUCK_DISK names exists.
+std::string StuckCalls();
 
 // A file of the source tree, such as "docs/configuration.md".
 std::string SourceFile(const std::string& relative_path);

@@ -2,6 +2,9 @@
 #ifndef PGKEEL_TESTS_SUPPORT_STANDARD_SERVICES_H_
 #define PGKEEL_TESTS_SUPPORT_STANDARD_SERVICES_H_
 
+#include <grpcpp/grpcpp.h>
+
+#include <memory>
 #include <string>
 
 #include "tests/support/server.h"
@@ -13,6 +16,20 @@ bool IsServing(const std::shared_ptr<grpc::Channel>& channel, const std::string&
 inline bool IsServing(const Server& server, const std::string& service) {
   return IsServing(server.channel(), service);
 }
+
+// grpc.health.v1.Health/Watch. Destruction cancels it.
+class HealthWatch {
+ public:
+  HealthWatch(const std::shared_ptr<grpc::Channel>& channel, const std::string& service);
+  ~HealthWatch();
+
+  // The next status, such as "SERVING", or "ended".
+  std::string Next();
+
+ private:
+  grpc::ClientContext context_;
+  std::unique_ptr<grpc::ClientReader<grpc::ByteBuffer>> reader_;
+};
 
 // The encoded answer of the reflection service, in which names can be searched for.
 std::string ListServices(const Server& server);

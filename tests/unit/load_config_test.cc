@@ -147,6 +147,7 @@ TEST(LoadConfigTest, MisspeltVariableOnlyWarnsWithTheNearestName) {
                              {"PGKEEL_POOL_MIN_SIZE", "POOL_MIN_SIZE"},
                              {"pool_timeout", "POOL_TIMEOUT"},
                              {"PGKEL_LISTEN", "PGKEEL_LISTEN"},
+                             {"PGKEEL_CLIENT_CHECK_INTERVALL", "PGKEEL_CLIENT_CHECK_INTERVAL"},
                              {"PGKEEL_DATABASE_URL", "DATABASE_URL"}};
   for (const auto& [written, name] : meant) {
     const LoadedConfig loaded = LoadWithUrl({{written, "hunter2"}});
