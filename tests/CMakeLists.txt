@@ -7,6 +7,8 @@ find_package(SQLite3 REQUIRED)
 find_package(CLI11 REQUIRED)
 find_package(fmt REQUIRED)
 
+add_subdirectory(fuzz)
+
 # Test code spends its time compiling and waiting, not computing. A target needs these same
 # options to use the precompiled header.
 add_compile_options(-O0 -pthread)
@@ -57,8 +59,21 @@ pgkeel_suite(faults SHARDS 4 LINKS SQLite::SQLite3 RUNS pgkeel-server)
 pgkeel_suite(integration SHARDS 2 RUNS pgkeel-server pgkeel)
 pgkeel_suite(client SHARDS 3 LINKS pgkeel_client pgkeel_command nlohmann_json::nlohmann_json
   RUNS pgkeel-server pgkeel)
-pgkeel_suite(unit SHARDS 1 LINKS pgkeel_server_libraries)
+pgkeel_suite(unit SHARDS 1 LINKS pgkeel_fuzz_properties pgkeel_server_libraries)
 pgkeel_suite(soak SHARDS 0 RUNS pgkeel-server)
+
+# Everything below rpc, without gRPC, so that ThreadSanitizer sees all of the synchronisation.
+file(GLOB threads_sources CONFIGURE_DEPENDS threads/*.cc)
+foreach(part cluster eventually loopback postgres_programs process process_setup sql temp_dir main)
+  list(APPEND threads_sources support/${part}.cc)
+endforeach()
+add_executable(pgkeel-threads-tests ${threads_sources})
+set_target_properties(pgkeel-threads-tests PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
+pgkeel_configure(pgkeel-threads-tests)
+target_link_libraries(pgkeel-threads-tests PRIVATE
+  pgkeel_spool GTest::gmock GTest::gtest PostgreSQL::PostgreSQL)
+add_test(NAME threads COMMAND pgkeel-threads-tests --gtest_brief=1)
+set_tests_properties(threads PROPERTIES LABELS threads TIMEOUT 900)
 
 # Optimised, since its client shares the cores with what it measures.
 file(GLOB bench_sources CONFIGURE_DEPENDS bench/*.cc)

@@ -4,6 +4,7 @@
 #include <openssl/crypto.h>
 
 #include <algorithm>
+#include <set>
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_replace.h"
@@ -34,6 +35,7 @@ const char* Flaw(const std::vector<std::string>& fields) {
 
 absl::StatusOr<Tokens> Tokens::Parse(const std::string& text) {
   Tokens tokens;
+  std::set<std::string> seen;
   int number = 0;
   const std::string lines = absl::StrReplaceAll(text, {{"\r\n", "\n"}, {"\r", "\n"}});
   for (absl::string_view line : absl::StrSplit(lines, '\n')) {
@@ -43,7 +45,7 @@ absl::StatusOr<Tokens> Tokens::Parse(const std::string& text) {
     std::vector<std::string> fields = absl::StrSplit(line, ':');
     for (std::string& field : fields) absl::StripAsciiWhitespace(&field);
     const char* flaw = Flaw(fields);
-    if (flaw == nullptr && tokens.Find(fields[1])) flaw = "repeats an earlier line's token";
+    if (flaw == nullptr && !seen.insert(fields[1]).second) flaw = "repeats an earlier line's token";
     if (flaw != nullptr) return absl::InvalidArgumentError(fmt::format("line {} {}", number, flaw));
     tokens.entries_.push_back({.digest = Digest().Add(fields[1]).Finish(),
                                .caller = {.name = fields[0], .admin = fields.size() == 3}});

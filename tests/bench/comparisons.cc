@@ -1,11 +1,10 @@
 // pgkeel beside PgBouncer and PostgreSQL itself.
-#include <algorithm>
-#include <memory>
 #include <stdexcept>
 
 #include "tests/bench/delay_line.h"
 #include "tests/bench/parts.h"
 #include "tests/bench/pgbench.h"
+#include "tests/bench/race.h"
 #include "tests/bench/streams.h"
 #include "tests/bench/workloads.h"
 #include "tests/support/pooler.h"
@@ -15,46 +14,6 @@ namespace {
 
 constexpr int kBatchSize = 100;
 constexpr int kManyCallers = 64;
-
-struct Contender {
-  std::string name;
-  const Process* server;  // null for a direct connection
-  std::function<Run(bool warming_up)> run;
-  double units = 1;  // statements or rows in a call
-};
-
-// pgkeel's rate over that of the contender named `against`.
-struct Ratio {
-  std::string name;
-  std::string against;
-  std::optional<double> at_least;
-};
-
-// Each round has a turn for every contender, and starts with the next one.
-void Race(const Rig& rig, const std::string& work, const std::vector<Contender>& contenders,
-          const std::vector<Ratio>& ratios, Report& report) {
-  for (const Contender& contender : contenders) contender.run(/*warming_up=*/true);
-  std::map<std::string, std::vector<Sample>> samples;
-  for (int round = 0; round < rig.rounds(); ++round) {
-    for (std::size_t turn = 0; turn < contenders.size(); ++turn) {
-      const Contender& contender = contenders[(round + turn) % contenders.size()];
-      const Meter meter(contender.server);
-      const Run run = contender.run(/*warming_up=*/false);
-      samples[contender.name].push_back(meter.Finish(run, contender.units));
-    }
-  }
-  for (const Contender& contender : contenders) {
-    report.AddRounds(work, contender.name, samples[contender.name]);
-  }
-  for (const Ratio& ratio : ratios) {
-    std::vector<double> rounds;
-    for (int round = 0; round < rig.rounds(); ++round) {
-      rounds.push_back(samples.at("pgkeel")[round].at("per_second") /
-                       samples.at(ratio.against)[round].at("per_second"));
-    }
-    report.AddRatio(ratio.name, rounds, {.at_least = ratio.at_least});
-  }
-}
 
 // PgBouncer and pgkeel, each with a pool of its own on one database.
 class Field {
@@ -67,34 +26,29 @@ class Field {
         pooler_url_(rig.cluster().Url({.database = database, .port = pooler_.port()})) {}
   explicit Field(Rig& rig) : Field(rig, "postgres", rig.cluster().port()) {}
 
-  const Server& server() const { return server_; }
-
-  // Tries each with more callers than connections: with fewer, a prepared statement can work by
-  // luck on a PgBouncer that does not track them.
-  std::string FastestMode(const Script& script, std::vector<std::string> modes) const {
-    std::map<double, std::string> by_rate;
-    for (std::string& mode : modes) {
-      try {
-        const Run run = RunScript({pooler_url_, mode, 2 * kPoolSize}, script.timed, 1s);
-        by_rate[run.calls / run.elapsed.count()] = std::move(mode);
-      } catch (const std::runtime_error&) {
-        if (mode != "prepared") throw;
-      }
+  // A prepared statement can work by luck on a PgBouncer that does not track them, unless there
+  // are more callers than connections.
+  bool PreparedWorks() const {
+    try {
+      RunScript({pooler_url_, "prepared", 2 * kPoolSize}, PointSelectScript().timed, 1s);
+      return true;
+    } catch (const std::runtime_error&) {
+      return false;
     }
-    return by_rate.rbegin()->second;
   }
 
   template <typename AnyWork>
-  Contender Pgkeel(AnyWork work, int callers, double units = 1) const {
+  Contender Pgkeel(const std::string& name, AnyWork work, int callers, double units = 1) const {
     const auto run = [=, this](bool warming_up) {
       return Drive(server_, work, {.callers = callers, .length = Length(warming_up)});
     };
-    return {"pgkeel", &server_.process(), run, units};
+    return {name, &server_.process(), run, units};
   }
 
   Contender PgBouncer(const std::string& name, const Script& script, const std::string& mode,
                       int callers, double units = 1) const {
-    return {name, &pooler_.process(), Runner({pooler_url_, mode, callers}, script), units};
+    return {name + ":" + mode, &pooler_.process(), Runner({pooler_url_, mode, callers}, script),
+            units};
   }
 
   Contender Direct(const std::string& name, const Script& script, int callers,
@@ -120,34 +74,49 @@ class Field {
   std::string pooler_url_;
 };
 
-std::string PointSelectMode(const Field& field, const std::string& work, Report& report) {
-  std::string mode = field.FastestMode(PointSelectScript(), {"simple", "extended", "prepared"});
-  report.Describe(work + "_pgbouncer_mode", mode);
-  return mode;
+// Point selects through PgBouncer. The extended mode is the prepared one with more work to do.
+void EnterPgBouncer(const Field& field, bool prepared, int callers,
+                    std::vector<Contender>& contenders) {
+  for (const char* mode : {"simple", prepared ? "prepared" : "extended"}) {
+    contenders.push_back(field.PgBouncer("pgbouncer", PointSelectScript(), mode, callers));
+  }
 }
 
 void ComparePointSelects(int callers, double at_least, Rig& rig, Report& report) {
   const std::string work = "query_" + std::to_string(callers);
   const Field field(rig);
-  const std::string mode = PointSelectMode(field, work, report);
-  Race(rig, work,
-       {field.Pgkeel(PointSelect(), callers),
-        field.PgBouncer("pgbouncer", PointSelectScript(), mode, callers),
-        field.Direct("direct", PointSelectScript(), callers)},
-       {{work, "pgbouncer", at_least}}, report);
+  std::vector<Contender> contenders = {field.Pgkeel("pgkeel", PointSelect(), callers)};
+  EnterPgBouncer(field, field.PreparedWorks(), callers, contenders);
+  contenders.push_back(field.Direct("direct", PointSelectScript(), callers));
+  Race(rig, work, contenders, {{work, "pgbouncer", at_least}}, report);
+}
+
+// What a busy Query's time is made of, and what a full statement cache adds.
+void CompareCosts(Rig& rig, Report& report) {
+  const Field field(rig);
+  const Field crowded(rig);
+  std::vector<Contender> contenders = {
+      field.Pgkeel("pgkeel", PointSelect(), kManyCallers),
+      crowded.Pgkeel("pgkeel_100_texts", PointSelectInTurns(100), kManyCallers),
+      field.Pgkeel("grpc_alone", HealthCall(), kManyCallers),
+      field.Direct("flight_alone", FlightScript(), kPoolSize),
+      field.Direct("select_alone", PointSelectScript(), kPoolSize)};
+  EnterPgBouncer(field, field.PreparedWorks(), kManyCallers, contenders);
+  Race(rig, "costs", contenders, {}, report);
 }
 
 void CompareBatches(Rig& rig, Report& report) {
   const Field field(rig);
-  const std::string mode = PointSelectMode(field, "batch_100", report);
+  const bool prepared = field.PreparedWorks();
   const Script pipelined = PipelinedSelectsScript(kBatchSize);
+  std::vector<Contender> contenders = {
+      field.Pgkeel("pgkeel", PointSelects(kBatchSize), 1, kBatchSize)};
+  EnterPgBouncer(field, prepared, 1, contenders);
   // The simple protocol cannot be pipelined.
-  const std::string pipelined_mode = mode == "prepared" ? mode : "extended";
-  Race(rig, "batch_100",
-       {field.Pgkeel(PointSelects(kBatchSize), 1, kBatchSize),
-        field.PgBouncer("pgbouncer", PointSelectScript(), mode, 1),
-        field.PgBouncer("pgbouncer_pipelined", pipelined, pipelined_mode, 1, kBatchSize),
-        field.Direct("direct_pipelined", pipelined, 1, kBatchSize)},
+  contenders.push_back(field.PgBouncer("pgbouncer_pipelined", pipelined,
+                                       prepared ? "prepared" : "extended", 1, kBatchSize));
+  contenders.push_back(field.Direct("direct_pipelined", pipelined, 1, kBatchSize));
+  Race(rig, "batch_100", contenders,
        {{"batch_100", "pgbouncer", 5},
         {"batch_100_to_pgbouncer_pipelined", "pgbouncer_pipelined"},
         {"batch_100_to_direct_pipelined", "direct_pipelined"}},
@@ -181,7 +150,7 @@ void CompareStreams(Rig& rig, Report& report) {
 // statements' time as pgkeel does.
 template <typename AnyWork>
 std::vector<Contender> DelayedContenders(const Field& field, AnyWork work, Script (*script)(bool)) {
-  return {field.Pgkeel(std::move(work), 1),
+  return {field.Pgkeel("pgkeel", std::move(work), 1),
           field.PgBouncer("pgbouncer", script(/*joined=*/false), "simple", 1),
           field.PgBouncer("pgbouncer_one_text", script(/*joined=*/true), "simple", 1)};
 }
@@ -231,7 +200,8 @@ std::vector<Part> Comparisons() {
           {"batch_100", CompareBatches},
           {"stream_rows", CompareStreams},
           {"delayed_query", CompareDelayedQueries},
-          {"delayed_tpcb", CompareDelayedTransfers}};
+          {"delayed_tpcb", CompareDelayedTransfers},
+          {"costs", CompareCosts, /*slow=*/true}};
 }
 
 }  // namespace pgkeel::test

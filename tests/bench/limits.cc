@@ -31,6 +31,7 @@ void MeasureStart(Rig& rig, Report& report) {
   report.AddFigure("idle_mib", Percentile(resident, 1), {.at_most = 40});
 }
 
+// With more callers than connections, it is the wait in the queue.
 void MeasureAcquisition(Rig& rig, Report& report) {
   const Server server(rig.ServerSettings());
   for (const int callers : {kPoolSize, 64}) {
@@ -43,7 +44,8 @@ void MeasureAcquisition(Rig& rig, Report& report) {
     };
     Drive(server, work, {.callers = callers, .length = rig.round_length()});
     report.AddFigure("acquisition_p95_ms_" + std::to_string(callers) + "_callers",
-                     Percentile(waits, 0.95), {.at_most = 10});
+                     Percentile(waits, 0.95),
+                     callers == kPoolSize ? Target{.at_most = 10} : Target{});
   }
 }
 
@@ -63,7 +65,7 @@ void MeasureSaturation(Rig& rig, Report& report) {
   ask();
 
   std::future<Run> crowd = std::async(std::launch::async, [&] {
-    return Drive(server, PointSelect(), {.callers = kCrowd, .length = 3 * rig.round_length()});
+    return Drive(server, PointSelect(), {.callers = kCrowd, .length = 5 * rig.round_length()});
   });
   std::vector<double> latencies;
   std::vector<double> waiting;
@@ -78,6 +80,8 @@ void MeasureSaturation(Rig& rig, Report& report) {
   report.AddFigure("saturated_health_p99_ms", Percentile(latencies, 0.99), {.at_most = 10});
   report.AddFigure("peak_mib_1000_callers", MiB(server.process().PeakResidentBytes()),
                    {.at_most = 128});
+  std::this_thread::sleep_for(6s);  // for the heap to be trimmed
+  report.AddFigure("idle_mib_afterwards", MiB(server.process().ResidentBytes()), {.at_most = 40});
 }
 
 void MeasureOpenCircuit(Rig& rig, Report& report) {

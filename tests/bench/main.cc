@@ -46,7 +46,7 @@ int Bench(int argc, char** argv) {
       "Measures pgkeel beside PgBouncer and PostgreSQL, all of which it starts. Run it on an idle "
       "machine. It fails if an answer is wrong; a missed target is only reported.",
       "scripts/bench");
-  app.add_flag("--quick", quick, "Fewer and shorter rounds, and neither slow_reader nor spool");
+  app.add_flag("--quick", quick, "Fewer and shorter rounds, without costs, slow_reader and spool");
   app.add_option("--json", json_path, "Also write the figures to this file")->type_name("FILE");
   app.add_option("PART", chosen, "Run only these")->check(CLI::IsMember(names));
   CLI11_PARSE(app, argc, argv);

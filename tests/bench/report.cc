@@ -47,7 +47,7 @@ void Report::AddRounds(const std::string& work, const std::string& contender,
   for (const auto& [name, values] : columns) figures.emplace(name, values);
 
   const Spread& rate = figures.at("per_second");
-  std::cout << fmt::format("  {:<20}{:>8}/s ({} to {})", contender, Rounded(rate.median),
+  std::cout << fmt::format("  {:<30}{:>8}/s ({} to {})", contender, Rounded(rate.median),
                            Rounded(rate.min), Rounded(rate.max));
   for (const auto& [name, spread] : figures) {
     if (&spread != &rate) std::cout << "  " << name << ' ' << Rounded(spread.median);

@@ -17,8 +17,8 @@ class Rig {
   explicit Rig(bool quick);
 
   bool quick() const { return quick_; }
-  int rounds() const { return quick_ ? 3 : 7; }
-  std::chrono::seconds round_length() const { return quick_ ? 2s : 3s; }
+  int rounds() const { return quick_ ? 5 : 9; }
+  std::chrono::seconds round_length() const { return quick_ ? 1s : 2s; }
 
   Cluster& cluster() { return cluster_; }
   // pgkeel's defaults, with the pool full from the start. A zero port is the cluster's own.

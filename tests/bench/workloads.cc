@@ -48,6 +48,15 @@ QueryWork PointSelect() {
           }};
 }
 
+QueryWork PointSelectInTurns(int texts) {
+  QueryWork work = PointSelect();
+  work.prepare = [texts](v1::QueryRequest& request) {
+    PickAccount(*request.mutable_statement());
+    request.mutable_statement()->set_sql(fmt::format("{} -- {}", kPointSelect, Between(1, texts)));
+  };
+  return work;
+}
+
 BatchWork PointSelects(int count) {
   return {&v1::DatabaseService::Stub::AsyncBatch,
           [count](v1::BatchRequest& request) {
@@ -91,9 +100,33 @@ BatchWork Transfer() {
       }};
 }
 
+Work<v1::HealthRequest, v1::HealthResponse> HealthCall() {
+  return {&v1::DatabaseService::Stub::AsyncHealth, [](v1::HealthRequest& /*request*/) {},
+          [](const auto& /*request*/, const grpc::Status& status, const auto& response) {
+            return status.ok() && response.state() == v1::LIFECYCLE_STATE_HEALTHY;
+          }};
+}
+
 Script PointSelectScript() {
   const std::string select = PickAccountLine() + kScriptSelect;
   return {select + ";\n", select + " \\gset\n" + kCompareBalance};
+}
+
+Script FlightScript() {
+  return {R"(\startpipeline
+BEGIN;
+SELECT set_config('statement_timeout', '10000', true);
+)" + PointSelectScript().timed +
+          R"(COMMIT;
+SET SESSION AUTHORIZATION DEFAULT;
+RESET ALL;
+CLOSE ALL;
+UNLISTEN *;
+DISCARD TEMP;
+DISCARD SEQUENCES;
+SELECT pg_advisory_unlock_all() UNION ALL SELECT NULL FROM pg_prepared_statements WHERE from_sql;
+\endpipeline
+)"};
 }
 
 Script PipelinedSelectsScript(int count) {

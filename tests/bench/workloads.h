@@ -17,9 +17,13 @@ using BatchWork = Work<v1::BatchRequest, v1::BatchResponse>;
 
 // The checks of point selects rely on every account's balance being its number.
 QueryWork PointSelect();
+QueryWork PointSelectInTurns(int texts);  // each spelt differently, and so prepared separately
 BatchWork PointSelects(int count);
 // pgbench's TPC-B-like transaction.
 BatchWork Transfer();
+
+// gRPC's own cost: the call never reaches the loop or the database.
+Work<v1::HealthRequest, v1::HealthResponse> HealthCall();
 
 struct Script {
   std::string timed;
@@ -28,6 +32,8 @@ struct Script {
 };
 
 Script PointSelectScript();
+// PostgreSQL's own cost: the commands that pgkeel sends for one Query, in one flight.
+Script FlightScript();
 Script PipelinedSelectsScript(int count);
 // Behind a transaction pooler, only SET LOCAL inside a transaction is safe. `joined` sends all of
 // the transaction as one text, which takes the simple protocol and values spliced into the SQL.

@@ -1,0 +1,46 @@
+#include "tests/bench/race.h"
+
+#include <map>
+
+namespace pgkeel::test {
+namespace {
+
+using Rounds = std::map<std::string, std::vector<Sample>>;  // by contender
+
+std::vector<double> BestRates(const Rounds& samples, const std::string& contender) {
+  std::vector<double> best;
+  for (const auto& [name, rounds] : samples) {
+    if (name.substr(0, name.find(':')) != contender) continue;
+    std::vector<double> rates;
+    for (const Sample& round : rounds) rates.push_back(round.at("per_second"));
+    if (best.empty() || Percentile(rates, 0.5) > Percentile(best, 0.5)) best = rates;
+  }
+  return best;
+}
+
+}  // namespace
+
+void Race(const Rig& rig, const std::string& work, const std::vector<Contender>& contenders,
+          const std::vector<Ratio>& ratios, Report& report) {
+  for (const Contender& contender : contenders) contender.run(/*warming_up=*/true);
+  Rounds samples;
+  for (int round = 0; round < rig.rounds(); ++round) {
+    for (std::size_t turn = 0; turn < contenders.size(); ++turn) {
+      const Contender& contender = contenders[(round + turn) % contenders.size()];
+      const Meter meter(contender.server);
+      const Run run = contender.run(/*warming_up=*/false);
+      samples[contender.name].push_back(meter.Finish(run, contender.units));
+    }
+  }
+  for (const Contender& contender : contenders) {
+    report.AddRounds(work, contender.name, samples[contender.name]);
+  }
+  for (const Ratio& ratio : ratios) {
+    std::vector<double> rounds = BestRates(samples, "pgkeel");
+    const std::vector<double> theirs = BestRates(samples, ratio.against);
+    for (std::size_t i = 0; i < rounds.size(); ++i) rounds[i] /= theirs.at(i);
+    report.AddRatio(ratio.name, rounds, {.at_least = ratio.at_least});
+  }
+}
+
+}  // namespace pgkeel::test

@@ -1,0 +1,36 @@
+// Runs contenders in turn, and reports their figures and ratios.
+#ifndef PGKEEL_TESTS_BENCH_RACE_H_
+#define PGKEEL_TESTS_BENCH_RACE_H_
+
+#include <functional>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "tests/bench/meter.h"
+#include "tests/bench/rig.h"
+
+namespace pgkeel::test {
+
+struct Contender {
+  std::string name;
+  const Process* server;  // null for a direct connection
+  std::function<Run(bool warming_up)> run;
+  double units = 1;  // statements or rows in a call
+};
+
+// The rate of the contender "pgkeel" over that of `against`. Where that is entered several times,
+// as "against:mode", the mode with the best median counts.
+struct Ratio {
+  std::string name;
+  std::string against;
+  std::optional<double> at_least;
+};
+
+// After a warm-up, each round has a turn for every contender, and starts with the next one.
+void Race(const Rig& rig, const std::string& work, const std::vector<Contender>& contenders,
+          const std::vector<Ratio>& ratios, Report& report);
+
+}  // namespace pgkeel::test
+
+#endif  // PGKEEL_TESTS_BENCH_RACE_H_
