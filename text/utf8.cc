@@ -11,19 +11,6 @@
 namespace pgkeel {
 namespace {
 
-struct Character {
-  std::int32_t code;  // negative for a byte that starts no valid character
-  std::size_t size;
-};
-
-Character First(std::string_view text) {
-  std::int32_t code = 0;
-  const auto size = utf8proc_iterate(reinterpret_cast<const std::uint8_t*>(text.data()),
-                                     static_cast<utf8proc_ssize_t>(text.size()), &code);
-  if (size < 0) return {.code = -1, .size = 1};
-  return {.code = code, .size = static_cast<std::size_t>(size)};
-}
-
 bool IsAscii(std::string_view text) {
   std::uint64_t bits = 0;
   for (std::uint64_t word = 0; text.size() >= sizeof(word); text.remove_prefix(sizeof(word))) {
@@ -34,16 +21,24 @@ bool IsAscii(std::string_view text) {
   return (bits & 0x8080'8080'8080'8080) == 0;
 }
 
+}  // namespace
+
+Character FirstCharacter(std::string_view text) {
+  std::int32_t code = 0;
+  const auto size = utf8proc_iterate(reinterpret_cast<const std::uint8_t*>(text.data()),
+                                     static_cast<utf8proc_ssize_t>(text.size()), &code);
+  if (size < 0) return {.code = -1, .size = 1};
+  return {.code = code, .size = static_cast<std::size_t>(size)};
+}
+
 bool MovesText(std::int32_t code) {
   return (code >= 0x2028 && code <= 0x202e) || (code >= 0x2066 && code <= 0x2069);
 }
 
-}  // namespace
-
 bool IsUtf8(std::string_view text) {
   if (IsAscii(text)) return true;
   while (!text.empty()) {
-    const Character c = First(text);
+    const Character c = FirstCharacter(text);
     if (c.code < 0) return false;
     text.remove_prefix(c.size);
   }
@@ -55,7 +50,7 @@ std::string ClipUtf8(std::string_view text, std::size_t max_bytes) {
   std::string out;
   std::size_t cut = 0;  // the last boundary that leaves room for the ellipsis
   while (!text.empty()) {
-    const Character c = First(text);
+    const Character c = FirstCharacter(text);
     out += c.code < 0 ? std::string_view("\xEF\xBF\xBD") : text.substr(0, c.size);
     if (out.size() > max_bytes) return out.erase(cut).append(kEllipsis);
     if (out.size() + kEllipsis.size() <= max_bytes) cut = out.size();
@@ -67,7 +62,7 @@ std::string ClipUtf8(std::string_view text, std::size_t max_bytes) {
 std::string Printable(std::string_view text) {
   std::string out;
   while (!text.empty()) {
-    const Character c = First(text);
+    const Character c = FirstCharacter(text);
     if (c.code == '\n') {
       out += "\\n";
     } else if (c.code == '\r') {

@@ -3,10 +3,22 @@
 #define PGKEEL_TEXT_UTF8_H_
 
 #include <cstddef>
+#include <cstdint>
 #include <string>
 #include <string_view>
 
 namespace pgkeel {
+
+struct Character {
+  std::int32_t code;  // negative for a byte that starts no valid character
+  std::size_t size;
+};
+
+// `text` must not be empty.
+Character FirstCharacter(std::string_view text);
+
+// Whether the character breaks a line or reorders text, though it is no control character.
+bool MovesText(std::int32_t code);
 
 bool IsUtf8(std::string_view text);
 

@@ -2,7 +2,7 @@
 
 #include <utf8proc.h>
 
-#include <cstdint>
+#include "text/utf8.h"
 
 namespace pgkeel::command {
 namespace {
@@ -14,12 +14,9 @@ struct Glyph {
 
 Glyph First(std::string_view text) {
   if (static_cast<unsigned char>(text.front()) < 0x80) return {};
-  std::int32_t code = 0;
-  const auto size = utf8proc_iterate(reinterpret_cast<const std::uint8_t*>(text.data()),
-                                     static_cast<utf8proc_ssize_t>(text.size()), &code);
-  if (size < 0) return {};
-  return {.bytes = static_cast<std::size_t>(size),
-          .cells = static_cast<std::size_t>(utf8proc_charwidth(code))};
+  const Character c = FirstCharacter(text);
+  if (c.code < 0) return {};
+  return {.bytes = c.size, .cells = static_cast<std::size_t>(utf8proc_charwidth(c.code))};
 }
 
 }  // namespace

@@ -1,6 +1,5 @@
 // Written by hand because JSON libraries hold numbers as doubles and documents in memory.
 #include <fmt/core.h>
-#include <utf8proc.h>
 
 #include <algorithm>
 #include <set>
@@ -9,6 +8,7 @@
 
 #include "client/command/cell_text.h"
 #include "client/command/result_writer.h"
+#include "text/utf8.h"
 
 namespace pgkeel::command {
 namespace {
@@ -20,18 +20,15 @@ void MoveCharacter(std::string_view& text, std::string& out) {
     text.remove_prefix(1);
     return;
   }
-  std::int32_t code = 0;
-  const auto size = utf8proc_iterate(reinterpret_cast<const std::uint8_t*>(text.data()),
-                                     static_cast<utf8proc_ssize_t>(text.size()), &code);
-  const bool reorders = (code >= 0x2028 && code <= 0x202e) || (code >= 0x2066 && code <= 0x2069);
-  if (size < 0) {
+  const Character c = FirstCharacter(text);
+  if (c.code < 0) {
     out += "\\ufffd";
-  } else if (code <= 0x9f || reorders) {
-    out += fmt::format("\\u{:04x}", code);
+  } else if (c.code <= 0x9f || MovesText(c.code)) {
+    out += fmt::format("\\u{:04x}", c.code);
   } else {
-    out += text.substr(0, size);
+    out += text.substr(0, c.size);
   }
-  text.remove_prefix(size < 0 ? 1 : size);
+  text.remove_prefix(c.size);
 }
 
 void AppendString(std::string_view text, std::string& out) {
