@@ -14,6 +14,7 @@
 #include "client/library/channel.h"
 #include "client/library/connect_failure.h"
 #include "client/library/local_failure.h"
+#include "client/library/retry.h"
 #include "text/duration.h"
 #include "text/utf8.h"
 
@@ -29,11 +30,6 @@ constexpr nanoseconds kStopCheckInterval = std::chrono::milliseconds(50);
 
 // Nor can several channels be watched at once.
 constexpr nanoseconds kOtherLinksCheckInterval = std::chrono::milliseconds(5);
-
-// Keeps a huge duration, such as nanoseconds::max(), from overflowing a time point.
-nanoseconds Bounded(nanoseconds duration) {
-  return std::clamp<nanoseconds>(duration, nanoseconds::zero(), std::chrono::days(365));
-}
 
 gpr_timespec After(nanoseconds duration) {
   return gpr_time_add(gpr_now(GPR_CLOCK_MONOTONIC),
@@ -95,7 +91,7 @@ class GrpcCall final : public Call {
       : channel_(std::move(channel)),
         method_(method),
         timeout_(options.timeout),
-        safe_to_repeat_(options.read_only || !options.idempotency_key.empty()),
+        safe_to_repeat_(IsSafeToRepeat(options)),
         stop_(options.stop),
         on_stop_(stop_, Canceller{&context_}) {}
 

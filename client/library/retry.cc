@@ -15,17 +15,12 @@ using std::chrono::nanoseconds;
 // An attempt with less time than this would only replace a telling failure with a timeout.
 constexpr nanoseconds kLeastUsefulTime = std::chrono::milliseconds(20);
 
-// Keeps sums of durations from overflowing.
 constexpr std::chrono::seconds kLongest = std::chrono::days(365);
-
-nanoseconds BoundedWait(nanoseconds duration) {
-  return std::clamp<nanoseconds>(duration, nanoseconds::zero(), kLongest);
-}
 
 nanoseconds RetryAfter(const v1::Failure& failure) {
   const std::chrono::seconds seconds(failure.retry_after().seconds());
-  return BoundedWait(std::clamp(seconds, std::chrono::seconds::zero(), kLongest) +
-                     nanoseconds(failure.retry_after().nanos()));
+  return Bounded(std::clamp(seconds, std::chrono::seconds::zero(), kLongest) +
+                 nanoseconds(failure.retry_after().nanos()));
 }
 
 }  // namespace
@@ -35,6 +30,14 @@ bool HadNoEffect(const v1::Failure& failure) {
          failure.outcome() == v1::OUTCOME_ROLLED_BACK;
 }
 
+bool IsSafeToRepeat(const CallOptions& options) {
+  return options.read_only || !options.idempotency_key.empty();
+}
+
+nanoseconds Bounded(nanoseconds duration) {
+  return std::clamp<nanoseconds>(duration, nanoseconds::zero(), kLongest);
+}
+
 void Sleep(nanoseconds duration, const std::stop_token& stop) {
   std::mutex mutex;
   std::unique_lock lock(mutex);
@@ -42,7 +45,7 @@ void Sleep(nanoseconds duration, const std::stop_token& stop) {
 }
 
 Backoff::Backoff(nanoseconds first, nanoseconds max)
-    : limit_(BoundedWait(std::min(first, max))), max_(BoundedWait(max)) {}
+    : limit_(Bounded(std::min(first, max))), max_(Bounded(max)) {}
 
 nanoseconds Backoff::Next() {
   std::random_device random;
@@ -66,13 +69,12 @@ const CallOptions& Attempts::Next() {
 
 std::optional<nanoseconds> Attempts::TimeLeft() const {
   if (!timeout_.has_value()) return std::nullopt;
-  return BoundedWait(*timeout_) - (Clock::now() - started_);
+  return Bounded(*timeout_) - (Clock::now() - started_);
 }
 
 bool Attempts::WaitToRepeat(const v1::Failure& failure) {
   if (!policy_.enabled || !failure.retryable()) return false;
-  const bool safe_to_repeat = options_.read_only || !options_.idempotency_key.empty();
-  if (!HadNoEffect(failure) && !safe_to_repeat) return false;
+  if (!HadNoEffect(failure) && !IsSafeToRepeat(options_)) return false;
 
   const Clock::time_point now = Clock::now();
   const nanoseconds delay = RetryAfter(failure) + backoff_.Next();
@@ -82,7 +84,7 @@ bool Attempts::WaitToRepeat(const v1::Failure& failure) {
       failure.code() == v1::FAILURE_CODE_POOL_EXHAUSTED) {
     needed = std::max<nanoseconds>(needed, now - attempt_started_);
   }
-  const nanoseconds left = BoundedWait(timeout_.value_or(policy_.max_elapsed)) - (now - started_);
+  const nanoseconds left = Bounded(timeout_.value_or(policy_.max_elapsed)) - (now - started_);
   if (left - delay < needed) return false;
 
   previous_ = failure;

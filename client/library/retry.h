@@ -13,6 +13,12 @@ namespace pgkeel {
 
 bool HadNoEffect(const v1::Failure& failure);
 
+// Whether a call may be sent again though it may have taken effect.
+bool IsSafeToRepeat(const CallOptions& options);
+
+// From zero to a year, so that a huge duration, such as nanoseconds::max(), overflows no sum.
+std::chrono::nanoseconds Bounded(std::chrono::nanoseconds duration);
+
 // Ends early on a stop request.
 void Sleep(std::chrono::nanoseconds duration, const std::stop_token& stop);
 
