@@ -1,6 +1,5 @@
 #include "client/library/call.h"
 
-#include <google/protobuf/util/time_util.h>
 #include <grpcpp/channel.h>
 #include <grpcpp/generic/generic_stub.h>
 
@@ -12,11 +11,10 @@
 
 #include "absl/strings/str_replace.h"
 #include "client/library/channel.h"
-#include "client/library/connect_failure.h"
 #include "client/library/local_failure.h"
 #include "client/library/retry.h"
+#include "client/library/unexplained_failure.h"
 #include "text/duration.h"
-#include "text/utf8.h"
 
 namespace pgkeel {
 namespace {
@@ -34,40 +32,6 @@ constexpr nanoseconds kOtherLinksCheckInterval = std::chrono::milliseconds(5);
 gpr_timespec After(nanoseconds duration) {
   return gpr_time_add(gpr_now(GPR_CLOCK_MONOTONIC),
                       gpr_time_from_nanos(Bounded(duration).count(), GPR_TIMESPAN));
-}
-
-std::string Path(Method method) {
-  const std::string database = "/pgkeel.v1.DatabaseService/";
-  const std::string admin = "/pgkeel.v1.AdminService/";
-  switch (method) {
-    case Method::kQuery:
-      return database + "Query";
-    case Method::kStreamQuery:
-      return database + "StreamQuery";
-    case Method::kBatch:
-      return database + "Batch";
-    case Method::kTransaction:
-      return database + "Transaction";
-    case Method::kHealth:
-      return database + "Health";
-    case Method::kStats:
-      return database + "Stats";
-    case Method::kGetWrite:
-      return database + "GetWrite";
-    case Method::kResetPool:
-      return admin + "ResetPool";
-    case Method::kListDeadLetters:
-      return admin + "ListDeadLetters";
-    case Method::kRetryDeadLetters:
-      return admin + "RetryDeadLetters";
-    case Method::kDropDeadLetters:
-      return admin + "DropDeadLetters";
-    case Method::kAdoptSpool:
-      return admin + "AdoptSpool";
-    case Method::kStandardHealth:
-      return "/grpc.health.v1.Health/Check";
-  }
-  return {};
 }
 
 grpc::ByteBuffer Encode(const MessageLite& message) {
@@ -123,14 +87,17 @@ class GrpcCall final : public Call {
     const nanoseconds slice =
         routes->links.size() > 1 ? kOtherLinksCheckInterval : kStopCheckInterval;
     while (true) {
-      if (stop_.stop_requested()) return Cancelled();
-      if (Expired()) return TimedOut("before a connection to " + Service() + " was ready");
+      if (stop_.stop_requested()) return ExplainTrouble(Failed(), Trouble::kCancelled);
+      if (Expired()) return ExplainSlowConnect(Failed());
       const grpc_connectivity_state state = Choose(routes->links);
       if (state == GRPC_CHANNEL_READY) return {};
-      if (HasFailed(state)) return Unreachable(ConnectError(), routes->stale);
+      if (HasFailed(state)) {
+        const std::string error = ConnectError();
+        return ExplainUnreachable(Failed(), error, routes->stale);
+      }
       if (Elapsed() >= limit) {
         for (const Link& link : routes->links) channel_->Distrust(link.connection);
-        return Unreachable("no answer in " + FormatDuration(limit), "");
+        return ExplainUnreachable(Failed(), "no answer in " + FormatDuration(limit), "");
       }
       link_.connection->WaitForStateChange(state,
                                            After(std::min(slice, TimeLeft().value_or(slice))));
@@ -165,7 +132,7 @@ class GrpcCall final : public Call {
       RequestStatus();
       Await(finish_);
     }
-    if (trouble_ == Trouble::kGarbled) return Garbled();
+    if (trouble_ == Trouble::kGarbled) return ExplainTrouble(Failed(), Trouble::kGarbled);
     if (status_.ok() && stream_ != nullptr) return {};
     if (auto failure = DecodeFailure(status_.error_details())) return *std::move(failure);
     return Unexplained();
@@ -173,14 +140,12 @@ class GrpcCall final : public Call {
 
   v1::Failure FinishEarly() override {
     const Expected<void> status = Finish();
-    return status.ok() ? Garbled() : status.failure();
+    return status.ok() ? ExplainTrouble(Failed(), Trouble::kGarbled) : status.failure();
   }
 
   void Cancel() override { GiveUp(Trouble::kCancelled); }
 
  private:
-  enum class Trouble : std::uint8_t { kNone, kCancelled, kExpired, kFrozen, kSilent, kGarbled };
-
   struct Operation {
     bool pending = false;
     bool ok = false;
@@ -207,9 +172,6 @@ class GrpcCall final : public Call {
 
   nanoseconds Elapsed() const { return Clock::now() - started_; }
   bool Expired() const { return TimeLeft().value_or(nanoseconds(1)) <= nanoseconds::zero(); }
-  std::string Service() const {
-    return "pgkeel at " + Printable(connected_ ? link_.address : channel_->options().address);
-  }
 
   static bool HasFailed(grpc_connectivity_state state) {
     return state == GRPC_CHANNEL_TRANSIENT_FAILURE || state == GRPC_CHANNEL_SHUTDOWN;
@@ -325,85 +287,26 @@ class GrpcCall final : public Call {
     return WithoutToken(probe_->status.error_message());
   }
 
-  v1::Failure Fail(v1::FailureCode code, std::string message, std::string suggestion) const {
-    const bool repeatable = if_lost_ != v1::OUTCOME_UNKNOWN || safe_to_repeat_;
-    if (!repeatable) suggestion += " First check whether the call took effect.";
-    v1::Failure failure = MakeFailure(code, if_lost_, std::move(message), std::move(suggestion));
-    failure.set_retryable(repeatable && (code == v1::FAILURE_CODE_CONNECTION_FAILED ||
-                                         code == v1::FAILURE_CODE_TIMEOUT));
-    *failure.mutable_duration() =
-        google::protobuf::util::TimeUtil::NanosecondsToDuration(Elapsed().count());
-    return failure;
-  }
-
-  v1::Failure Cancelled() const {
-    return Fail(v1::FAILURE_CODE_CANCELLED, "The call was cancelled.",
-                "Repeat it if it is still wanted.");
-  }
-
-  v1::Failure TimedOut(const std::string& when) const {
-    const std::string limit = timeout_.has_value()
-                                  ? "The timeout of " + FormatDuration(Bounded(*timeout_))
-                                  : "A proxy's time limit";
-    return Fail(v1::FAILURE_CODE_TIMEOUT, limit + " ran out " + when + ".",
-                "Allow more time, or check the service and the network path to it.");
-  }
-
-  v1::Failure Unreachable(const std::string& error, const std::string& stale) const {
-    v1::Failure failure = ExplainConnectFailure(error, channel_->options());
-    if (!stale.empty()) *failure.mutable_message() += " " + stale;
-    return Fail(failure.code(), failure.message(), failure.suggestion());
-  }
-
-  v1::Failure Garbled() const {
-    return Fail(v1::FAILURE_CODE_INTERNAL, "The answer from " + Service() + " is malformed.",
-                "Check that this address leads to pgkeel.");
+  FailedCall Failed() const {
+    return {.options = channel_->options(),
+            .method = method_,
+            .address = connected_ ? link_.address : channel_->options().address,
+            .timeout = timeout_,
+            .elapsed = Elapsed(),
+            .outcome = if_lost_,
+            .safe_to_repeat = safe_to_repeat_};
   }
 
   // The call ended without the service's own account: gRPC, a proxy or this client ended it.
   v1::Failure Unexplained() {
-    if (trouble_ == Trouble::kCancelled || stop_.stop_requested()) return Cancelled();
-    const char* const check = "Check the service and the network path to it.";
-    if (trouble_ == Trouble::kFrozen) {
+    const Trouble trouble = stop_.stop_requested() ? Trouble::kCancelled : trouble_;
+    if (trouble == Trouble::kFrozen || trouble == Trouble::kSilent ||
+        (trouble == Trouble::kNone &&
+         status_.error_code() == grpc::StatusCode::DEADLINE_EXCEEDED)) {
       channel_->Distrust(link_.connection);
-      return Fail(v1::FAILURE_CODE_CONNECTION_FAILED, Service() + " stopped answering.", check);
     }
-    if (trouble_ == Trouble::kSilent) {
-      channel_->Distrust(link_.connection);
-      return Fail(v1::FAILURE_CODE_TIMEOUT,
-                  Service() + " sent nothing for " +
-                      FormatDuration(channel_->options().max_silence) + " (max_silence).",
-                  "Give the call a timeout if it needs longer.");
-    }
-    if (trouble_ == Trouble::kExpired) return TimedOut("before the request was sent");
-    const std::string said = ClipUtf8(WithoutToken(status_.error_message()), 300);
-    const std::string refused = Service() + " refused the call: " + said;
-    if (method_ == Method::kStandardHealth && status_.error_code() == grpc::StatusCode::NOT_FOUND) {
-      return Fail(v1::FAILURE_CODE_INVALID_REQUEST, Service() + " has no service of that name.",
-                  "Ask for pgkeel.v1.DatabaseService, or give no name.");
-    }
-    switch (status_.error_code()) {
-      case grpc::StatusCode::DEADLINE_EXCEEDED:
-        channel_->Distrust(link_.connection);
-        return TimedOut("before " + Service() + " had answered");
-      case grpc::StatusCode::UNAUTHENTICATED:
-        return Fail(v1::FAILURE_CODE_UNAUTHENTICATED, refused, "Check the credentials.");
-      case grpc::StatusCode::PERMISSION_DENIED:
-        return Fail(v1::FAILURE_CODE_PERMISSION_DENIED, refused, "Check the caller's rights.");
-      case grpc::StatusCode::UNIMPLEMENTED:
-        return Fail(v1::FAILURE_CODE_INTERNAL, Service() + " does not offer " + Path(method_) + ".",
-                    "Check that this address leads to pgkeel, and its version.");
-      case grpc::StatusCode::RESOURCE_EXHAUSTED:
-        if (said.find("larger than max") != std::string::npos) {
-          return Fail(v1::FAILURE_CODE_INVALID_REQUEST, refused, "Send less in one request.");
-        }
-        [[fallthrough]];
-      default:
-        return Fail(v1::FAILURE_CODE_CONNECTION_FAILED,
-                    "The call to " + Service() + " broke off: " + said + " (gRPC status " +
-                        std::to_string(status_.error_code()) + ").",
-                    check);
-    }
+    if (trouble != Trouble::kNone) return ExplainTrouble(Failed(), trouble);
+    return ExplainStatus(Failed(), status_.error_code(), WithoutToken(status_.error_message()));
   }
 
   const std::shared_ptr<Channel> channel_;
@@ -436,6 +339,40 @@ class GrpcCall final : public Call {
 };
 
 }  // namespace
+
+std::string Path(Method method) {
+  const std::string database = "/pgkeel.v1.DatabaseService/";
+  const std::string admin = "/pgkeel.v1.AdminService/";
+  switch (method) {
+    case Method::kQuery:
+      return database + "Query";
+    case Method::kStreamQuery:
+      return database + "StreamQuery";
+    case Method::kBatch:
+      return database + "Batch";
+    case Method::kTransaction:
+      return database + "Transaction";
+    case Method::kHealth:
+      return database + "Health";
+    case Method::kStats:
+      return database + "Stats";
+    case Method::kGetWrite:
+      return database + "GetWrite";
+    case Method::kResetPool:
+      return admin + "ResetPool";
+    case Method::kListDeadLetters:
+      return admin + "ListDeadLetters";
+    case Method::kRetryDeadLetters:
+      return admin + "RetryDeadLetters";
+    case Method::kDropDeadLetters:
+      return admin + "DropDeadLetters";
+    case Method::kAdoptSpool:
+      return admin + "AdoptSpool";
+    case Method::kStandardHealth:
+      return "/grpc.health.v1.Health/Check";
+  }
+  return {};
+}
 
 Expected<std::unique_ptr<Call>> Call::Open(std::shared_ptr<Channel> channel, Method method,
                                            const CallOptions& options) {

@@ -8,6 +8,7 @@
 #include <cstdint>
 #include <memory>
 #include <optional>
+#include <string>
 
 #include "pgkeel/expected.h"
 #include "pgkeel/options.h"
@@ -31,6 +32,9 @@ enum class Method : std::uint8_t {
   kAdoptSpool,
   kStandardHealth,
 };
+
+// As gRPC names it: "/pgkeel.v1.DatabaseService/Query".
+std::string Path(Method method);
 
 // Every wait ends: by the deadline, by the stop token, or when the service proves frozen.
 // Destroying an unfinished call cancels it.
