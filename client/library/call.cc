@@ -16,7 +16,7 @@
 #include "client/library/unexplained_failure.h"
 #include "text/duration.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 namespace {
 
 using Clock = std::chrono::steady_clock;
@@ -381,4 +381,4 @@ Expected<std::unique_ptr<Call>> Call::Open(std::shared_ptr<Channel> channel, Met
   return std::unique_ptr<Call>(std::move(call));
 }
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library

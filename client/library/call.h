@@ -13,7 +13,7 @@
 #include "pgkeel/expected.h"
 #include "pgkeel/options.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 
 class Channel;
 
@@ -82,6 +82,6 @@ Expected<Response> Exchange(Expected<std::unique_ptr<Call>> opened,
   return response;
 }
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library
 
 #endif  // PGKEEL_CLIENT_LIBRARY_CALL_H_

@@ -11,7 +11,7 @@
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_split.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 namespace {
 
 constexpr std::chrono::seconds kRefreshInterval(1);
@@ -121,4 +121,4 @@ std::shared_ptr<grpc::Channel> Channel::Connect(const std::string& address) cons
                                    arguments);
 }
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library

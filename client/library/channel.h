@@ -17,7 +17,7 @@ namespace grpc {
 class Channel;
 }  // namespace grpc
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 
 // One of the client's addresses. gRPC balances over whatever its name resolves to.
 struct Link {
@@ -57,6 +57,6 @@ class Channel {
   std::chrono::steady_clock::time_point next_refresh_;
 };
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library
 
 #endif  // PGKEEL_CLIENT_LIBRARY_CHANNEL_H_

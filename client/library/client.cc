@@ -9,7 +9,7 @@
 #include "client/library/local_failure.h"
 #include "client/library/retry.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 namespace {
 
 using Clock = std::chrono::steady_clock;
@@ -221,4 +221,4 @@ Expected<void> Client::RunUntilCommitted(const std::function<Expected<void>(Tran
   }
 }
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library

@@ -4,7 +4,7 @@
 #include "client/library/call.h"
 #include "pgkeel/client.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 namespace {
 
 template <typename Response>
@@ -65,4 +65,4 @@ Expected<v1::AdoptSpoolResponse> Client::AdoptSpool(const CallOptions& options) 
                                      options, v1::OUTCOME_UNKNOWN);
 }
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library

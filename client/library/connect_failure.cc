@@ -7,7 +7,7 @@
 #include "client/library/local_failure.h"
 #include "text/utf8.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 namespace {
 
 // gRPC's preamble hides "Connection refused".
@@ -61,4 +61,4 @@ v1::Failure ExplainConnectFailure(const std::string& error, const ClientOptions&
                          : "Check that pgkeel-server is running, and that this is its address.");
 }
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library

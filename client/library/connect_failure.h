@@ -7,11 +7,11 @@
 #include "pgkeel/options.h"
 #include "pgkeel/v1/failure.pb.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 
 // `error` is gRPC's. The code is UNAUTHENTICATED when TLS was refused, which no retry would cure.
 v1::Failure ExplainConnectFailure(const std::string& error, const ClientOptions& options);
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library
 
 #endif  // PGKEEL_CLIENT_LIBRARY_CONNECT_FAILURE_H_

@@ -16,7 +16,7 @@
 #include "text/text_file.h"
 #include "text/utf8.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 namespace {
 
 constexpr std::size_t kMaxFileBytes = 4 << 20;
@@ -151,4 +151,4 @@ Expected<Credentials> LoadCredentials(const ClientOptions& options) {
   return credentials;
 }
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library

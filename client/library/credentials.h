@@ -7,7 +7,7 @@
 #include "pgkeel/expected.h"
 #include "pgkeel/options.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 
 // Each is empty if it is not used.
 struct Credentials {
@@ -27,6 +27,6 @@ struct Credentials {
 // file and its fault, and never quotes a secret.
 Expected<Credentials> LoadCredentials(const ClientOptions& options);
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library
 
 #endif  // PGKEEL_CLIENT_LIBRARY_CREDENTIALS_H_

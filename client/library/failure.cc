@@ -5,7 +5,7 @@
 #include "absl/strings/ascii.h"
 #include "text/utf8.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 namespace {
 
 // `name` is empty for a value that a newer service added.
@@ -48,4 +48,4 @@ bool IsConflict(const v1::Failure& failure) {
   return sqlstate == "40001" || sqlstate == "40P01";
 }
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library

@@ -6,7 +6,7 @@
 
 #include "absl/strings/str_format.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 
 std::string NewKey() {
   const auto now = std::chrono::system_clock::now().time_since_epoch();
@@ -20,4 +20,4 @@ std::string NewKey() {
                          low & 0xffffffffffff);
 }
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library

@@ -6,7 +6,7 @@
 #include "pgkeel/wire/status.pb.h"
 #include "text/utf8.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 namespace {
 
 bool HasValidText(const v1::Value& value) {
@@ -63,4 +63,4 @@ std::optional<v1::Failure> CheckEncoding(const CallOptions& options) {
   return std::nullopt;
 }
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library

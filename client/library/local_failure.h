@@ -8,7 +8,7 @@
 #include "pgkeel/options.h"
 #include "pgkeel/v1/failure.pb.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 
 v1::Failure MakeFailure(v1::FailureCode code, v1::Outcome outcome, std::string message,
                         std::string suggestion);
@@ -21,6 +21,6 @@ std::optional<v1::Failure> DecodeFailure(const std::string& status_details);
 std::optional<v1::Failure> CheckEncoding(const v1::Statement& statement);
 std::optional<v1::Failure> CheckEncoding(const CallOptions& options);
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library
 
 #endif  // PGKEEL_CLIENT_LIBRARY_LOCAL_FAILURE_H_

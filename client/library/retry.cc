@@ -7,7 +7,7 @@
 #include <string>
 #include <utility>
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 namespace {
 
 using std::chrono::nanoseconds;
@@ -118,4 +118,4 @@ v1::Failure Attempts::Conclude(v1::Failure last) const {
   return last;
 }
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library

@@ -9,7 +9,7 @@
 #include "pgkeel/options.h"
 #include "pgkeel/v1/failure.pb.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 
 bool HadNoEffect(const v1::Failure& failure);
 
@@ -77,6 +77,6 @@ auto WithRetries(const RetryPolicy& policy, const CallOptions& options, Attempt 
   }
 }
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library
 
 #endif  // PGKEEL_CLIENT_LIBRARY_RETRY_H_

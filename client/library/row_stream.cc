@@ -4,7 +4,7 @@
 
 #include "client/library/call.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 
 RowStream::RowStream(std::unique_ptr<Call> call, ProgressCallback on_progress)
     : call_(std::move(call)), on_progress_(std::move(on_progress)) {}
@@ -61,4 +61,4 @@ bool RowStream::Fetch() {
   return false;
 }
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library

@@ -6,7 +6,7 @@
 #include "client/library/local_failure.h"
 #include "pgkeel/failure.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 
 Transaction::Transaction(std::unique_ptr<Call> call) : call_(std::move(call)) {}
 
@@ -80,4 +80,4 @@ v1::Failure Transaction::Ended() const {
                      "Begin a new transaction.");
 }
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library

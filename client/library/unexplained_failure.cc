@@ -11,7 +11,7 @@
 #include "text/duration.h"
 #include "text/utf8.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 namespace {
 
 constexpr const char* kCheckThePath = "Check the service and the network path to it.";
@@ -107,4 +107,4 @@ v1::Failure ExplainStatus(const FailedCall& call, int code, const std::string& m
   }
 }
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library

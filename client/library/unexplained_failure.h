@@ -11,7 +11,7 @@
 #include "pgkeel/options.h"
 #include "pgkeel/v1/failure.pb.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 
 // Why this client gave up on a call, if it did.
 enum class Trouble : std::uint8_t { kNone, kCancelled, kExpired, kFrozen, kSilent, kGarbled };
@@ -39,6 +39,6 @@ v1::Failure ExplainTrouble(const FailedCall& call, Trouble trouble);
 // gRPC or a proxy ended it, with that grpc::StatusCode and message.
 v1::Failure ExplainStatus(const FailedCall& call, int code, const std::string& message);
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library
 
 #endif  // PGKEEL_CLIENT_LIBRARY_UNEXPLAINED_FAILURE_H_

@@ -21,7 +21,9 @@
 #include "pgkeel/v1/health.pb.h"
 #include "pgkeel/v1/query.pb.h"
 
-namespace pgkeel {
+// Write pgkeel::Client. The inline namespace only keeps the library's symbols apart from the
+// server's, which has a Call, a Transaction and a Name() too.
+namespace pgkeel::inline client_library {
 
 class Channel;
 
@@ -95,6 +97,6 @@ class Client {
   std::shared_ptr<Channel> channel_;
 };
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library
 
 #endif  // PGKEEL_CLIENT_H_

@@ -7,7 +7,7 @@
 
 #include "pgkeel/v1/failure.pb.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 
 // Asking for the side that is not there throws std::bad_variant_access.
 template <typename T>
@@ -46,6 +46,6 @@ class [[nodiscard]] Expected<void> {
   std::variant<std::monostate, v1::Failure> state_;
 };
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library
 
 #endif  // PGKEEL_EXPECTED_H_

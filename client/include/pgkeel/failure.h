@@ -7,7 +7,7 @@
 #include "pgkeel/v1/call.pb.h"
 #include "pgkeel/v1/failure.pb.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 
 // The names that the documentation, logs and metrics use: "pool_exhausted", "rolled_back".
 std::string Name(v1::FailureCode code);
@@ -22,6 +22,6 @@ std::string Describe(const v1::Failure& failure);
 // A serialization failure or a deadlock, which running the whole transaction again may cure.
 bool IsConflict(const v1::Failure& failure);
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library
 
 #endif  // PGKEEL_FAILURE_H_

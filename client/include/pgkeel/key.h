@@ -4,11 +4,11 @@
 
 #include <string>
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 
 // A version 7 UUID. Keys made close in time sort together, which keeps the ledger's index compact.
 std::string NewKey();
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library
 
 #endif  // PGKEEL_KEY_H_

@@ -10,7 +10,7 @@
 
 #include "pgkeel/v1/call.pb.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 
 // How a call is repeated after a retryable failure. Each wait is the failure's retry_after plus a
 // random time, up to a limit that doubles from `first_delay` to `max_delay`.
@@ -90,6 +90,6 @@ struct RerunPolicy {
   std::chrono::nanoseconds max_delay = std::chrono::milliseconds(500);
 };
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library
 
 #endif  // PGKEEL_OPTIONS_H_

@@ -12,7 +12,7 @@
 #include "pgkeel/expected.h"
 #include "pgkeel/v1/query.pb.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 
 class Call;
 
@@ -80,6 +80,6 @@ class RowStream {
   v1::QueryResponse summary_;
 };
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library
 
 #endif  // PGKEEL_ROW_STREAM_H_

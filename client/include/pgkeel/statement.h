@@ -15,7 +15,7 @@
 #include "pgkeel/v1/statement.pb.h"
 #include "pgkeel/v1/value.pb.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 
 inline v1::Value Null() {
   v1::Value value;
@@ -76,6 +76,6 @@ v1::Statement Sql(std::string sql, const Params&... params) {
   return statement;
 }
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library
 
 #endif  // PGKEEL_STATEMENT_H_

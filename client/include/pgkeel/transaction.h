@@ -8,7 +8,7 @@
 #include "pgkeel/expected.h"
 #include "pgkeel/v1/query.pb.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 
 class Call;
 
@@ -48,6 +48,6 @@ class Transaction {
   std::optional<v1::Failure> failure_;  // what ended it
 };
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library
 
 #endif  // PGKEEL_TRANSACTION_H_
