@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "absl/strings/ascii.h"
+#include "absl/strings/escaping.h"
 #include "pgkeel/statement.h"
 
 namespace pgkeel::command {
@@ -74,11 +75,7 @@ absl::StatusOr<v1::Value> ParseHexParameter(std::string hex) {
       !std::ranges::all_of(hex, [](char c) { return absl::ascii_isxdigit(c); })) {
     return absl::InvalidArgumentError("expected pairs of hex digits, such as 00ff");
   }
-  std::string bytes;
-  for (std::size_t i = 0; i < hex.size(); i += 2) {
-    bytes += static_cast<char>(std::stoi(hex.substr(i, 2), nullptr, 16));
-  }
-  return Bytes(bytes);
+  return Bytes(absl::HexStringToBytes(hex));
 }
 
 absl::StatusOr<v1::Value> ParseArrayParameter(const std::string& json) {

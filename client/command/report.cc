@@ -38,12 +38,12 @@ std::string OutcomeField(v1::Outcome outcome) {
   return Field("Outcome", fmt::format("{} ({})", Name(outcome), meaning));
 }
 
-std::string Shown(const google::protobuf::Duration& duration) {
+}  // namespace
+
+std::string ShownDuration(const google::protobuf::Duration& duration) {
   return FormatDuration(std::chrono::seconds(duration.seconds()) +
                         std::chrono::microseconds(duration.nanos() / 1000));
 }
-
-}  // namespace
 
 std::string FailureReport(const v1::Failure& failure, std::string_view location) {
   const v1::Diagnostic& postgres = failure.postgres();
@@ -58,8 +58,8 @@ std::string FailureReport(const v1::Failure& failure, std::string_view location)
   report += Field("Detail", postgres.detail());
   if (postgres.hint() != failure.suggestion()) report += Field("Hint", postgres.hint());
   report += OutcomeField(failure.outcome());
-  if (failure.has_duration()) report += Field("Took", Shown(failure.duration()));
-  if (failure.has_retry_after()) report += Field("Retry in", Shown(failure.retry_after()));
+  if (failure.has_duration()) report += Field("Took", ShownDuration(failure.duration()));
+  if (failure.has_retry_after()) report += Field("Retry in", ShownDuration(failure.retry_after()));
   return report + Field("Suggestion", failure.suggestion());
 }
 

@@ -4,14 +4,13 @@
 #include <google/protobuf/util/json_util.h>
 
 #include <algorithm>
-#include <chrono>
 #include <map>
 #include <ranges>
 
 #include "absl/time/time.h"
+#include "client/command/report.h"
 #include "client/command/result_writer.h"
 #include "pgkeel/failure.h"
-#include "text/duration.h"
 #include "text/utf8.h"
 
 namespace pgkeel::command {
@@ -23,18 +22,13 @@ std::string Line(std::string_view label, std::string_view text) {
   return fmt::format("{:<14}{}\n", label, Printable(text));
 }
 
-std::string ShownValue(const google::protobuf::Duration& duration) {
-  return FormatDuration(std::chrono::seconds(duration.seconds()) +
-                        std::chrono::microseconds(duration.nanos() / 1000));
-}
-
-std::string ShownValue(const google::protobuf::Timestamp& time) {
+std::string ShownTime(const google::protobuf::Timestamp& time) {
   if (time.seconds() == 0) return "never";
   return absl::FormatTime("%Y-%m-%d %H:%M:%S UTC", absl::FromUnixSeconds(time.seconds()),
                           absl::UTCTimeZone());
 }
 
-std::string ShownValue(const Counts& counts) {
+std::string ShownCounts(const Counts& counts) {
   std::string text;
   for (const auto& [name, count] : std::map(counts.begin(), counts.end())) {
     text += fmt::format("{}{} {}", text.empty() ? "" : ", ", count, name);
@@ -75,15 +69,15 @@ std::string HealthView(const v1::HealthResponse& health) {
   view += Line("Circuit", Name(health.circuit()));
   view += PoolLine(health.pool());
   if (health.has_latency()) {
-    view += Line("Ping", fmt::format("{} (p95 {})", ShownValue(health.latency()),
-                                     ShownValue(health.latency_p95())));
+    view += Line("Ping", fmt::format("{} (p95 {})", ShownDuration(health.latency()),
+                                     ShownDuration(health.latency_p95())));
   }
   if (health.has_next_probe_in())
-    view += Line("Next probe", "in " + ShownValue(health.next_probe_in()));
+    view += Line("Next probe", "in " + ShownDuration(health.next_probe_in()));
   view += Line("Failures", fmt::format("{} recent, {} in a row", health.recent_failures(),
                                        health.consecutive_failures()));
-  view += Line("Last success", ShownValue(health.last_success()));
-  view += Line("Last failure", ShownValue(health.last_failure()));
+  view += Line("Last success", ShownTime(health.last_success()));
+  view += Line("Last failure", ShownTime(health.last_failure()));
   if (!health.last_error().empty()) view += Line("Last error", health.last_error());
   return view + Line("Uptime", fmt::format("{:.2f}% of the last hour", health.uptime_percent_1h()));
 }
@@ -96,21 +90,21 @@ std::string StatsView(const v1::StatsResponse& stats) {
   view += Line("Leases", fmt::format("{} acquired, {} released, at most {} at once, {} leaked",
                                      pool.total_acquisitions(), pool.total_releases(),
                                      pool.peak_active_connections(), stats.leaks()));
-  view +=
-      Line("Wait", fmt::format("{} on average, {} at most", ShownValue(pool.avg_acquisition_time()),
-                               ShownValue(pool.peak_wait_time())));
-  view += Line("Calls", ShownValue(stats.calls()));
+  view += Line("Wait",
+               fmt::format("{} on average, {} at most", ShownDuration(pool.avg_acquisition_time()),
+                           ShownDuration(pool.peak_wait_time())));
+  view += Line("Calls", ShownCounts(stats.calls()));
   view += Line("Statements", fmt::format("{} from the cache, {} not", stats.statement_cache_hits(),
                                          stats.statement_cache_misses()));
-  view += Line("Recycled", ShownValue(stats.recycles()));
+  view += Line("Recycled", ShownCounts(stats.recycles()));
   view += Line("Pool resets", std::to_string(stats.pool_resets()));
   view += Line("Checks", fmt::format("{} failed; last ping {}", stats.failed_health_checks(),
-                                     ShownValue(pool.last_health_check())));
+                                     ShownTime(pool.last_health_check())));
   if (stats.has_spool()) view += SpoolView(stats.spool());
-  view += Line("Started", ShownValue(pool.pool_created_at()));
+  view += Line("Started", ShownTime(pool.pool_created_at()));
   if (!stats.state_changes().empty()) view += "\nChanges of state, newest first\n";
   for (const v1::StateChange& change : std::views::reverse(stats.state_changes())) {
-    view += fmt::format("{}  {} -> {}: {}\n", ShownValue(change.time()), Name(change.previous()),
+    view += fmt::format("{}  {} -> {}: {}\n", ShownTime(change.time()), Name(change.previous()),
                         Name(change.state()), Printable(change.reason()));
   }
   return view;
@@ -119,7 +113,7 @@ std::string StatsView(const v1::StatsResponse& stats) {
 std::string SpoolView(const v1::SpoolStats& spool) {
   std::string backlog = Counted(spool.backlog(), "write");
   if (spool.has_oldest_age())
-    backlog += ", the oldest waiting for " + ShownValue(spool.oldest_age());
+    backlog += ", the oldest waiting for " + ShownDuration(spool.oldest_age());
   std::string view = Line("Backlog", backlog);
   view += Line("Dead letters", std::to_string(spool.dead_letters()));
   view += Line("Spool", fmt::format("{} of {}; {} buffered and {} replayed since the start",
@@ -142,7 +136,7 @@ std::string DeadLetterView(const v1::DeadLetter& letter) {
   std::string view = Line("Id", std::to_string(letter.id()));
   view += Line("Key", letter.idempotency_key());
   if (!letter.caller().empty()) view += Line("Caller", letter.caller());
-  view += Line("Buffered", ShownValue(letter.buffered_at()));
+  view += Line("Buffered", ShownTime(letter.buffered_at()));
   const auto& statements = letter.request().statements();
   for (int i = 0; i < std::min(statements.size(), kMaxStatements); ++i) {
     view += Line(i == 0 ? "SQL" : "", ClipUtf8(statements[i].sql(), kMaxSqlBytes));
