@@ -10,8 +10,9 @@
 #include "client/command/arguments.h"
 #include "client/command/interrupt.h"
 #include "client/command/report.h"
+#include "client/command/run_query.h"
+#include "client/command/run_script.h"
 #include "client/command/run_spool.h"
-#include "client/command/run_sql.h"
 #include "client/command/run_status.h"
 #include "client/command/source.h"
 

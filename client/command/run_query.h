@@ -1,6 +1,6 @@
-// The subcommands that run SQL.
-#ifndef PGKEEL_CLIENT_COMMAND_RUN_SQL_H_
-#define PGKEEL_CLIENT_COMMAND_RUN_SQL_H_
+// The subcommand that runs one statement.
+#ifndef PGKEEL_CLIENT_COMMAND_RUN_QUERY_H_
+#define PGKEEL_CLIENT_COMMAND_RUN_QUERY_H_
 
 #include "client/command/arguments.h"
 #include "client/command/exit_code.h"
@@ -12,9 +12,7 @@ namespace pgkeel::command {
 
 ExitCode RunQuery(const Client& client, const Arguments& arguments, const Source& source,
                   Output& out, Output& err);
-ExitCode RunScript(const Client& client, const Arguments& arguments, const Source& source,
-                   Output& out, Output& err);
 
 }  // namespace pgkeel::command
 
-#endif  // PGKEEL_CLIENT_COMMAND_RUN_SQL_H_
+#endif  // PGKEEL_CLIENT_COMMAND_RUN_QUERY_H_

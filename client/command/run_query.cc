@@ -1,4 +1,4 @@
-#include "client/command/run_sql.h"
+#include "client/command/run_query.h"
 
 #include <fmt/core.h>
 
@@ -7,11 +7,10 @@
 #include <memory>
 #include <variant>
 
-#include "client/command/display_width.h"
+#include "client/command/print_result.h"
 #include "client/command/report.h"
 #include "client/command/result_writer.h"
 #include "client/command/script.h"
-#include "text/utf8.h"
 
 namespace pgkeel::command {
 namespace {
@@ -44,47 +43,9 @@ class ProgressLine {
   std::size_t width_ = 0;
 };
 
-std::unique_ptr<ResultWriter> MakeWriter(const Arguments& arguments, Columns columns, Output& out) {
-  switch (arguments.format) {
-    case Format::kCsv:
-      return MakeCsvWriter(columns,
-                           {.guard_formulas = !arguments.raw, .for_terminal = out.is_terminal()},
-                           out.buffer());
-    case Format::kJson:
-      return MakeJsonWriter(columns, {.quote_numbers = arguments.quote_numbers}, out.buffer());
-    case Format::kTable:
-      break;
-  }
-  return MakeTableWriter(columns, out.buffer());
-}
-
-// The notices, and what a table says in its footer but CSV and JSON have no place for.
-void PrintRemarks(const Arguments& arguments, const v1::Result& result, Output& err) {
-  for (const v1::Diagnostic& notice : result.notices()) err.Print(NoticeReport(notice));
-  if (arguments.format == Format::kTable) return;
-  if (result.columns().empty()) err.Print(Printable(result.command_tag()) + "\n");
-  if (result.truncated()) {
-    err.Print("pgkeel: --max-rows left out all but the first " +
-              Counted(arguments.max_rows, "row") + "\n");
-  }
-}
-
-std::string Location(const Source& source, std::size_t offset) {
-  return "  At " + source.Place(offset) + ":\n" + source.Excerpt(offset);
-}
-
-// Where PostgreSQL pointed, or else the start of the statement.
-std::size_t FailureOffset(const Source& source, const ScriptStatement& statement,
-                          const v1::Failure& failure) {
-  const std::size_t position = failure.postgres().position();
-  if (position <= statement.added) return statement.offset;
-  return statement.offset + SkipCharacters(std::string_view(source.text).substr(statement.offset),
-                                           position - 1 - statement.added);
-}
-
 ExitCode ReportQueryFailure(const Source& source, const v1::Failure& failure, Output& err) {
   if (failure.postgres().position() == 0) return ReportFailure(failure, err);
-  return ReportFailure(failure, err, Location(source, FailureOffset(source, {}, failure)));
+  return ReportFailure(failure, err, FailureLocation(source, {}, failure));
 }
 
 // The server would refuse several statements too, but cannot know which subcommand to suggest.
@@ -92,17 +53,6 @@ bool HasSeveralStatements(const Source& source) {
   const std::variant<Script, SqlProblem> parsed = ParseScript(source.text);
   const Script* script = std::get_if<Script>(&parsed);
   return script != nullptr && script->statements.size() > 1;
-}
-
-// Appends a result that came in one piece.
-void WriteResult(const Arguments& arguments, const v1::Result& result, Output& out) {
-  const std::vector<v1::Column> columns(result.columns().begin(), result.columns().end());
-  const std::unique_ptr<ResultWriter> writer = MakeWriter(arguments, columns, out);
-  for (const v1::Row& row : result.rows()) {
-    writer->Add(row);
-    out.FlushIfFull();
-  }
-  writer->Finish(result);
 }
 
 // Streams have no keys, so the result comes whole.
@@ -200,58 +150,6 @@ ExitCode RunQuery(const Client& client, const Arguments& arguments, const Source
               "\n");
   }
   return code;
-}
-
-ExitCode RunScript(const Client& client, const Arguments& arguments, const Source& source,
-                   Output& out, Output& err) {
-  // It is what a failed export leaves. A file of comments is taken to be empty on purpose.
-  if (source.text.find_first_not_of(" \t\r\n") == std::string::npos) {
-    return ReportBadInput(source.name + " is empty", err);
-  }
-  const std::variant<Script, SqlProblem> parsed = ParseScript(source.text);
-  if (const SqlProblem* problem = std::get_if<SqlProblem>(&parsed)) {
-    err.Print(fmt::format("pgkeel: {}: {}\n{}Nothing was run.\n", source.Place(problem->offset),
-                          Printable(problem->message), source.Excerpt(problem->offset)));
-    return ExitCode::kBadInput;
-  }
-  const auto& script = std::get<Script>(parsed);
-  CallOptions options = arguments.call;
-  options.read_only = options.read_only || script.read_only;
-  if (options.isolation == v1::ISOLATION_UNSPECIFIED) options.isolation = script.isolation;
-  Expected<Transaction> transaction = client.Begin(options);
-  if (!transaction.ok()) return ReportFailure(transaction.failure(), err);
-
-  for (const ScriptStatement& step : script.statements) {
-    v1::Statement statement = Sql(step.sql);
-    statement.set_max_rows(arguments.max_rows);
-    const Expected<v1::Result> result = transaction->Execute(std::move(statement));
-    if (!result.ok()) {
-      transaction->Rollback();
-      v1::Failure failure = result.failure();
-      failure.set_outcome(v1::OUTCOME_ROLLED_BACK);  // of the script, whatever this statement did
-      return ReportFailure(failure, err, Location(source, FailureOffset(source, step, failure)));
-    }
-    PrintRemarks(arguments, *result, err);
-    if (arguments.format == Format::kTable || !result->columns().empty()) {
-      WriteResult(arguments, *result, out);
-    }
-    if (!out.Flush()) {
-      transaction->Rollback();
-      return ReportOutputError(out, v1::OUTCOME_ROLLED_BACK, err);
-    }
-  }
-
-  const std::string count = Counted(script.statements.size(), "statement");
-  if (script.roll_back) {
-    transaction->Rollback();
-    err.Print("Rolled back " + count + ", as the script asks.\n");
-    return ExitCode::kSuccess;
-  }
-  if (const Expected<void> committed = transaction->Commit(); !committed.ok()) {
-    return ReportFailure(committed.failure(), err, "  At the commit, after the last statement.\n");
-  }
-  err.Print("Committed " + count + ".\n");
-  return ExitCode::kSuccess;
 }
 
 }  // namespace pgkeel::command

@@ -1,0 +1,18 @@
+// The subcommand that runs a file in one transaction.
+#ifndef PGKEEL_CLIENT_COMMAND_RUN_SCRIPT_H_
+#define PGKEEL_CLIENT_COMMAND_RUN_SCRIPT_H_
+
+#include "client/command/arguments.h"
+#include "client/command/exit_code.h"
+#include "client/command/output.h"
+#include "client/command/source.h"
+#include "pgkeel/client.h"
+
+namespace pgkeel::command {
+
+ExitCode RunScript(const Client& client, const Arguments& arguments, const Source& source,
+                   Output& out, Output& err);
+
+}  // namespace pgkeel::command
+
+#endif  // PGKEEL_CLIENT_COMMAND_RUN_SCRIPT_H_
