@@ -10,6 +10,7 @@
 
 #include "absl/strings/ascii.h"
 #include "client/command/connection.h"
+#include "client/command/option_table.h"
 #include "client/command/parameter.h"
 #include "client/command/report.h"
 #include "client/command/source.h"
@@ -33,9 +34,6 @@ Exit codes (after 1, 2, 3, 4 and 7 nothing was committed):
   3 unavailable; try again        8 the output could not be written
   4 timeout)";
 
-// What is wrong with an option's value. CLI11 reports by exception, so this file does too.
-using BadValue = CLI::ValidationError;
-
 std::chrono::nanoseconds PositiveDuration(const std::string& option, const std::string& text) {
   const auto duration = ParseDuration(text);
   if (!duration.has_value() || *duration == std::chrono::nanoseconds::zero()) {
@@ -49,12 +47,6 @@ std::optional<std::uint64_t> WholeNumber(std::string_view text) {
   const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
   if (error != std::errc() || end != text.end()) return std::nullopt;
   return number;
-}
-
-// An unset shell variable must not quietly turn a key or a credential off.
-std::string NonEmpty(const std::string& option, const std::string& text) {
-  if (text.empty()) throw BadValue(option, "the value is empty");
-  return text;
 }
 
 // Only an option's name is quoted: what follows a misspelt --token is a secret.
@@ -99,7 +91,8 @@ class Parser {
         err.Print(app_.help());
         return ExitCode::kBadInput;
       }
-      Apply(app_);
+      arguments_.action = ChosenAction(app_);
+      options_.Apply(app_);
       TakeLeftovers(*app_.get_subcommands().front());
       Complete();
       return std::move(arguments_);
@@ -117,8 +110,6 @@ class Parser {
   }
 
  private:
-  using Handler = std::function<void(const std::string&)>;
-
   ExitCode Refuse(const std::string& problem, Output& err) const {
     ReportBadInput(problem, err);
     const auto chosen = app_.get_subcommands();
@@ -127,38 +118,9 @@ class Parser {
     return ExitCode::kBadInput;
   }
 
-  // Values are taken as they were typed and in that order. CLI11's own conversions would group
-  // them by option, and give "{}" and "[a,b]" meanings of their own.
-  CLI::Option* Add(CLI::App& app, const std::string& names, const std::string& value_name,
-                   const std::string& help, Handler handler) {
-    CLI::Option* option = value_name.empty() ? app.add_flag(names) : app.add_option(names);
-    option->description(help);
-    if (!value_name.empty()) option->type_name(value_name);
-    if (names.starts_with('-')) option->multi_option_policy(CLI::MultiOptionPolicy::TakeAll);
-    if (value_name.empty()) option->disable_flag_override();
-    handlers_[option] = std::move(handler);
-    return option;
-  }
-
-  void AddFlag(CLI::App& app, const std::string& name, const std::string& help, bool& flag) {
-    Add(app, name, "", help, [&flag](const std::string&) { flag = true; });
-  }
-
-  CLI::Option* AddText(CLI::App& app, const std::string& name, const std::string& value_name,
-                       const std::string& help, std::string& text) {
-    return Add(app, name, value_name, help,
-               [name, &text](const std::string& given) { text = NonEmpty(name, given); });
-  }
-
-  void Apply(const CLI::App& app) {
-    if (const auto action = actions_.find(&app); action != actions_.end()) {
-      arguments_.action = action->second;
-    }
-    std::map<const CLI::Option*, std::size_t> used;
-    for (const CLI::Option* option : app.parse_order()) {
-      handlers_.at(option)(option->results().at(used[option]++));
-    }
-    for (const CLI::App* chosen : app.get_subcommands()) Apply(*chosen);
+  Action ChosenAction(const CLI::App& app) const {
+    const auto chosen = app.get_subcommands();
+    return chosen.empty() ? actions_.at(&app) : ChosenAction(*chosen.front());
   }
 
   // SQL that opens with a comment looks like an unknown option, but for its second line.
@@ -184,52 +146,25 @@ class Parser {
     return app;
   }
 
-  void AddCredentialOptions(CLI::App& app) {
-    const char* const group = "Credentials";
-    AddText(app, "--token-file", "FILE", "A file with a bearer token ($PGKEEL_TOKEN_FILE)",
-            connection_.token_file)
-        ->group(group);
-    AddText(app, "--token", "TOKEN",
-            "The token itself, which other users can see; prefer $PGKEEL_TOKEN", connection_.token)
-        ->group(group);
-    Add(app, "--tls", "", "Use TLS, as each of the next four implies ($PGKEEL_CLIENT_TLS)",
-        [this](const std::string&) { connection_.use_tls = true; })
-        ->group(group);
-    AddText(app, "--ca-file", "FILE",
-            "Trust these authorities, not the system's ($PGKEEL_CLIENT_CA_FILE)",
-            connection_.tls.ca_file)
-        ->group(group);
-    AddText(app, "--cert-file", "FILE", "A client certificate ($PGKEEL_CLIENT_CERT_FILE)",
-            connection_.tls.cert_file)
-        ->group(group);
-    AddText(app, "--key-file", "FILE", "Its private key ($PGKEEL_CLIENT_KEY_FILE)",
-            connection_.tls.key_file)
-        ->group(group);
-    AddText(app, "--server-name", "NAME",
-            "The name in the service's certificate ($PGKEEL_CLIENT_SERVER_NAME)",
-            connection_.tls.server_name)
-        ->group(group);
-  }
-
   void AddConnectionOptions(CLI::App& app) {
-    AddText(app, "-a,--address", "HOST:PORT[,...]",
-            "The service (default: $PGKEEL_ADDRESS, or " + arguments_.client.address + ")",
-            connection_.address);
-    AddCredentialOptions(app);
-    Add(app, "-t,--timeout", "DURATION", "The time limit, such as 5, 250ms or 2m",
-        [this](const std::string& text) {
-          arguments_.call.timeout = PositiveDuration("--timeout", text);
-        });
+    options_.AddText(app, "-a,--address", "HOST:PORT[,...]",
+                     "The service (default: $PGKEEL_ADDRESS, or " + arguments_.client.address + ")",
+                     connection_.address);
+    AddCredentialOptions(options_, app, connection_);
+    options_.Add(app, "-t,--timeout", "DURATION", "The time limit, such as 5, 250ms or 2m",
+                 [this](const std::string& text) {
+                   arguments_.call.timeout = PositiveDuration("--timeout", text);
+                 });
   }
 
   void AddFormat(CLI::App& app, const std::string& choices, std::map<std::string, Format> formats) {
-    Add(app, "--format", "FORMAT", choices,
-        [this, choices, formats = std::move(formats)](const std::string& text) {
-          const auto found = formats.find(absl::AsciiStrToLower(text));
-          if (found == formats.end())
-            throw BadValue("--format", "'" + text + "' is not " + choices);
-          arguments_.format = found->second;
-        });
+    options_.Add(app, "--format", "FORMAT", choices,
+                 [this, choices, formats = std::move(formats)](const std::string& text) {
+                   const auto found = formats.find(absl::AsciiStrToLower(text));
+                   if (found == formats.end())
+                     throw BadValue("--format", "'" + text + "' is not " + choices);
+                   arguments_.format = found->second;
+                 });
   }
 
   void AddStatusFormat(CLI::App& app) {
@@ -239,72 +174,78 @@ class Parser {
   void AddSqlOptions(CLI::App& app) {
     AddFormat(app, "table (default), csv or json",
               {{"table", Format::kTable}, {"csv", Format::kCsv}, {"json", Format::kJson}});
-    AddFlag(app, "--raw", "CSV: put no ' before text that looks like a formula", arguments_.raw);
-    AddFlag(app, "--quote-numbers", "JSON: write int8 and numeric as strings",
-            arguments_.quote_numbers);
-    Add(app, "--max-rows", "N", "Print at most N rows; a write still takes full effect",
-        [this](const std::string& text) {
-          arguments_.max_rows = WholeNumber(text).value_or(0);
-          if (arguments_.max_rows == 0) {
-            throw BadValue("--max-rows", "'" + text + "' is not a whole number above zero");
-          }
-        });
-    Add(app, "--retry", "", "Repeat a failure that is safe to repeat, as --key does",
-        [this](const std::string&) { retry_ = true; });
-    Add(app, "--no-retry", "", "Try once", [this](const std::string&) { retry_ = false; });
-    AddFlag(app, "--read-only", "Run in a READ ONLY transaction", arguments_.call.read_only);
-    Add(app, "--isolation", "LEVEL", "read-committed, repeatable-read or serializable",
-        [this](const std::string& text) { arguments_.call.isolation = Isolation(text); });
-    Add(app, "--set", "NAME=VALUE", "A PostgreSQL setting for this run; may be repeated",
-        [this](const std::string& text) {
-          const std::size_t equals = text.find('=');
-          if (equals == 0 || equals == std::string::npos) {
-            throw BadValue("--set", "expected NAME=VALUE, such as search_path=app");
-          }
-          arguments_.call.settings[text.substr(0, equals)] = text.substr(equals + 1);
-        });
+    options_.AddFlag(app, "--raw", "CSV: put no ' before text that looks like a formula",
+                     arguments_.raw);
+    options_.AddFlag(app, "--quote-numbers", "JSON: write int8 and numeric as strings",
+                     arguments_.quote_numbers);
+    options_.Add(app, "--max-rows", "N", "Print at most N rows; a write still takes full effect",
+                 [this](const std::string& text) {
+                   arguments_.max_rows = WholeNumber(text).value_or(0);
+                   if (arguments_.max_rows == 0) {
+                     throw BadValue("--max-rows",
+                                    "'" + text + "' is not a whole number above zero");
+                   }
+                 });
+    options_.Add(app, "--retry", "", "Repeat a failure that is safe to repeat, as --key does",
+                 [this](const std::string&) { retry_ = true; });
+    options_.Add(app, "--no-retry", "", "Try once", [this](const std::string&) { retry_ = false; });
+    options_.AddFlag(app, "--read-only", "Run in a READ ONLY transaction",
+                     arguments_.call.read_only);
+    options_.Add(app, "--isolation", "LEVEL", "read-committed, repeatable-read or serializable",
+                 [this](const std::string& text) { arguments_.call.isolation = Isolation(text); });
+    options_.Add(app, "--set", "NAME=VALUE", "A PostgreSQL setting for this run; may be repeated",
+                 [this](const std::string& text) {
+                   const std::size_t equals = text.find('=');
+                   if (equals == 0 || equals == std::string::npos) {
+                     throw BadValue("--set", "expected NAME=VALUE, such as search_path=app");
+                   }
+                   arguments_.call.settings[text.substr(0, equals)] = text.substr(equals + 1);
+                 });
   }
 
   void AddParameter(CLI::App& app, const std::string& names, const std::string& value_name,
                     const std::string& help,
                     std::function<absl::StatusOr<v1::Value>(const std::string&)> parse) {
-    Add(app, names, value_name, help,
-        [this, names, parse = std::move(parse)](const std::string& text) {
-          absl::StatusOr<v1::Value> value = parse(text);
-          if (!value.ok()) {
-            throw BadValue(names + " ($" + std::to_string(arguments_.params.size() + 1) + ")",
-                           std::string(value.status().message()));
-          }
-          arguments_.params.push_back(*std::move(value));
-        })
+    options_
+        .Add(app, names, value_name, help,
+             [this, names, parse = std::move(parse)](const std::string& text) {
+               absl::StatusOr<v1::Value> value = parse(text);
+               if (!value.ok()) {
+                 throw BadValue(names + " ($" + std::to_string(arguments_.params.size() + 1) + ")",
+                                std::string(value.status().message()));
+               }
+               arguments_.params.push_back(*std::move(value));
+             })
         ->group("Parameters ($1, $2, ... in the order given)");
   }
 
   void AddQuery() {
     CLI::App& app = AddAction(Action::kQuery, "query", "Run one statement and print its result");
     app.allow_extras();
-    CLI::Option* sql = Add(app, "sql", "SQL", "The statement; without it, standard input is read",
-                           [this](const std::string& text) {
-                             if (text == "-") {
-                               arguments_.file = text;
-                             } else {
-                               arguments_.sql = text;
-                             }
-                           });
-    Add(app, "-f,--file", "FILE", "Read the statement from a file",
-        [this](const std::string& path) {
-          if (!arguments_.file.empty()) throw BadValue("--file", "give only one file");
-          SetFile(path);
-        })
+    CLI::Option* sql =
+        options_.Add(app, "sql", "SQL", "The statement; without it, standard input is read",
+                     [this](const std::string& text) {
+                       if (text == "-") {
+                         arguments_.file = text;
+                       } else {
+                         arguments_.sql = text;
+                       }
+                     });
+    options_
+        .Add(app, "-f,--file", "FILE", "Read the statement from a file",
+             [this](const std::string& path) {
+               if (!arguments_.file.empty()) throw BadValue("--file", "give only one file");
+               SetFile(path);
+             })
         ->excludes(sql);
     AddSqlOptions(app);
-    AddText(app, "--key", "KEY", "An idempotency key: the write is applied at most once",
-            arguments_.call.idempotency_key);
-    AddFlag(app, "--buffer",
-            "With --key: let the service keep the write while the database is away",
-            arguments_.call.buffer_if_unavailable);
-    AddFlag(app, "--adaptive-window", "Faster over a distant link, at a cost in memory",
-            adaptive_window_);
+    options_.AddText(app, "--key", "KEY", "An idempotency key: the write is applied at most once",
+                     arguments_.call.idempotency_key);
+    options_.AddFlag(app, "--buffer",
+                     "With --key: let the service keep the write while the database is away",
+                     arguments_.call.buffer_if_unavailable);
+    options_.AddFlag(app, "--adaptive-window", "Faster over a distant link, at a cost in memory",
+                     adaptive_window_);
     AddParameter(app, "-p,--param", "TEXT", "A value of any type, as PostgreSQL writes it",
                  ToValue<std::string>);
     AddParameter(app, "--param-null", "", "NULL", [](const std::string&) { return Null(); });
@@ -321,34 +262,37 @@ class Parser {
 
   void AddScript() {
     CLI::App& app = AddAction(Action::kScript, "script", "Run a SQL file in one transaction");
-    Add(app, "file", "FILE", "The file, or - for standard input", [this](const std::string& path) {
-      SetFile(path);
-    })->required();
+    options_
+        .Add(app, "file", "FILE", "The file, or - for standard input",
+             [this](const std::string& path) { SetFile(path); })
+        ->required();
     AddSqlOptions(app);
   }
 
   void AddStats() {
     CLI::App& app = AddAction(Action::kStats, "stats", "Show the pool and the service's counters");
     AddStatusFormat(app);
-    AddFlag(app, "-w,--watch", "Keep showing them, until Ctrl-C", arguments_.watch);
-    Add(app, "--interval", "DURATION", "The time between updates (default: 1s)",
-        [this](const std::string& text) {
-          arguments_.interval = PositiveDuration("--interval", text);
-        })
+    options_.AddFlag(app, "-w,--watch", "Keep showing them, until Ctrl-C", arguments_.watch);
+    options_
+        .Add(app, "--interval", "DURATION", "The time between updates (default: 1s)",
+             [this](const std::string& text) {
+               arguments_.interval = PositiveDuration("--interval", text);
+             })
         ->needs("--watch");
   }
 
   void AddGetWrite() {
     CLI::App& app = AddAction(Action::kGetWrite, "get-write", "Say what became of a keyed write");
-    AddText(app, "key", "KEY", "The write's idempotency key", arguments_.key)->required();
+    options_.AddText(app, "key", "KEY", "The write's idempotency key", arguments_.key)->required();
     AddStatusFormat(app);
   }
 
   void AddProbe() {
     CLI::App& app =
         AddAction(Action::kProbe, "probe", "Exit with 0 if the service is serving; needs no token");
-    Add(app, "--service", "NAME", "pgkeel.v1.DatabaseService also requires the database to be up",
-        [this](const std::string& name) { arguments_.service = name; });
+    options_.Add(app, "--service", "NAME",
+                 "pgkeel.v1.DatabaseService also requires the database to be up",
+                 [this](const std::string& name) { arguments_.service = name; });
   }
 
   void AddSpool() {
@@ -365,24 +309,25 @@ class Parser {
     add(Action::kSpoolList, "list", "List the dead letters");
     CLI::App& retry = *add(Action::kSpoolRetry, "retry", "Put dead letters back in the backlog");
     AddDeadLetterChoice(retry);
-    AddFlag(retry, "--even-if-expired",
-            "Also those past the key retention, which could then be applied twice",
-            arguments_.even_if_expired);
+    options_.AddFlag(retry, "--even-if-expired",
+                     "Also those past the key retention, which could then be applied twice",
+                     arguments_.even_if_expired);
     AddDeadLetterChoice(*add(Action::kSpoolDrop, "drop", "Delete dead letters for good"));
     add(Action::kSpoolAdopt, "adopt",
         "Replay a spool that was made for another database into this one");
   }
 
   void AddDeadLetterChoice(CLI::App& app) {
-    Add(app, "ids", "ID", "Dead letters, by the ids that 'spool list' shows",
-        [this](const std::string& text) {
-          const std::uint64_t id = WholeNumber(text).value_or(0);
-          if (id == 0) throw BadValue("'" + text + "' is not a dead letter's id");
-          arguments_.ids.push_back(id);
-        })
+    options_
+        .Add(app, "ids", "ID", "Dead letters, by the ids that 'spool list' shows",
+             [this](const std::string& text) {
+               const std::uint64_t id = WholeNumber(text).value_or(0);
+               if (id == 0) throw BadValue("'" + text + "' is not a dead letter's id");
+               arguments_.ids.push_back(id);
+             })
         ->expected(1, -1)
         ->allow_extra_args();
-    AddFlag(app, "--all", "Every dead letter", arguments_.all);
+    options_.AddFlag(app, "--all", "Every dead letter", arguments_.all);
   }
 
   void SetFile(const std::string& path) {
@@ -418,7 +363,7 @@ class Parser {
   }
 
   CLI::App app_;
-  std::map<const CLI::Option*, Handler> handlers_;
+  OptionTable options_;
   std::map<const CLI::App*, Action> actions_;
   Arguments arguments_;
   ConnectionFlags connection_;

@@ -105,6 +105,40 @@ absl::Status ResolveToken(const ConnectionFlags& flags, ClientOptions& client) {
 
 }  // namespace
 
+void AddCredentialOptions(OptionTable& options, CLI::App& app, ConnectionFlags& flags) {
+  const char* const group = "Credentials";
+  options
+      .AddText(app, "--token-file", "FILE", "A file with a bearer token ($PGKEEL_TOKEN_FILE)",
+               flags.token_file)
+      ->group(group);
+  options
+      .AddText(app, "--token", "TOKEN",
+               "The token itself, which other users can see; prefer $PGKEEL_TOKEN", flags.token)
+      ->group(group);
+  options
+      .AddFlag(app, "--tls", "Use TLS, as each of the next four implies ($PGKEEL_CLIENT_TLS)",
+               flags.use_tls)
+      ->group(group);
+  options
+      .AddText(app, "--ca-file", "FILE",
+               "Trust these authorities, not the system's ($PGKEEL_CLIENT_CA_FILE)",
+               flags.tls.ca_file)
+      ->group(group);
+  options
+      .AddText(app, "--cert-file", "FILE", "A client certificate ($PGKEEL_CLIENT_CERT_FILE)",
+               flags.tls.cert_file)
+      ->group(group);
+  options
+      .AddText(app, "--key-file", "FILE", "Its private key ($PGKEEL_CLIENT_KEY_FILE)",
+               flags.tls.key_file)
+      ->group(group);
+  options
+      .AddText(app, "--server-name", "NAME",
+               "The name in the service's certificate ($PGKEEL_CLIENT_SERVER_NAME)",
+               flags.tls.server_name)
+      ->group(group);
+}
+
 absl::StatusOr<ClientOptions> ResolveConnection(ConnectionFlags flags, Action action) {
   ClientOptions client;
   // Pages of a list and samples of a watch must all come from one replica.

@@ -6,6 +6,7 @@
 
 #include "absl/status/statusor.h"
 #include "client/command/arguments.h"
+#include "client/command/option_table.h"
 #include "pgkeel/options.h"
 
 namespace pgkeel::command {
@@ -18,6 +19,8 @@ struct ConnectionFlags {
   bool use_tls = false;
   TlsOptions tls;
 };
+
+void AddCredentialOptions(OptionTable& options, CLI::App& app, ConnectionFlags& flags);
 
 // Flags beat variables. An error quotes no value. Call it before any other thread starts.
 absl::StatusOr<ClientOptions> ResolveConnection(ConnectionFlags flags, Action action);
