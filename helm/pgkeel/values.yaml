@@ -92,7 +92,7 @@ podDisruptionBudget:
 autoscaling:
   enabled: false
   minReplicas: 2
-  # Keep maxReplicas × POOL_MAX_SIZE below PostgreSQL's max_connections.
+  # Each replica has its own pool; see Sizing in docs/operations.md.
   maxReplicas: 6
   targetCPUUtilizationPercentage: 80
 
