@@ -64,8 +64,8 @@ class GrpcCall final : public Call {
       context_.TryCancel();
       RequestStatus();
     }
-    if (probe_ != nullptr) probe_->context.TryCancel();
-    while (write_.pending || read_.pending || finish_.pending || probed_.pending) {
+    EndProbe();
+    while (write_.pending || read_.pending || finish_.pending) {
       Poll(std::chrono::hours(1));  // cancelled operations complete without the network
     }
     queue_.Shutdown();
@@ -151,13 +151,14 @@ class GrpcCall final : public Call {
     bool ok = false;
   };
 
-  // A Health call on the same connection. HTTP/2 pings would do, but servers and proxies close
+  // A Health call on the same link. HTTP/2 pings would do, but servers and proxies close
   // connections that send them often.
   struct Probe {
     grpc::ClientContext context;
     std::unique_ptr<grpc::GenericClientAsyncResponseReader> reader;
     grpc::ByteBuffer response;
     grpc::Status status;
+    std::string no_peer;  // what peer() says of a call that has no connection yet
   };
 
   struct Canceller {
@@ -241,7 +242,13 @@ class GrpcCall final : public Call {
     }
   }
 
+  void EndProbe() {
+    if (probe_ != nullptr) probe_->context.TryCancel();
+    while (probed_.pending) Poll(kStopCheckInterval);
+  }
+
   void StartProbe(nanoseconds limit) {
+    EndProbe();
     probe_ = std::make_unique<Probe>();
     probe_->context.set_deadline(After(limit));
     Authorize(probe_->context);
@@ -249,8 +256,20 @@ class GrpcCall final : public Call {
     probe_->reader = grpc::GenericStub(link_.connection)
                          .PrepareUnaryCall(&probe_->context, Path(Method::kHealth),
                                            grpc::ByteBuffer(&empty, 1), &queue_);
+    probe_->no_peer = probe_->context.peer();
     probe_->reader->StartCall();
     probe_->reader->Finish(&probe_->response, &probe_->status, Start(probed_));
+  }
+
+  // gRPC spreads a link's calls over all that its name resolves to, and a probe cannot be aimed.
+  // The probe must be pending: gRPC forgets the peer of a call that has run out of time.
+  bool ProbedAnotherReplica() const {
+    // With no connection ready, no replica answers. Nor is peer() safe then: in gRPC 1.51, a call
+    // that waits to be sent again still points into the connection that refused it.
+    if (link_.connection->GetState(false) != GRPC_CHANNEL_READY) return false;
+    const std::string probed = probe_->context.peer();
+    const std::string called = context_.peer();
+    return probed != called && probed != probe_->no_peer && called != probe_->no_peer;
   }
 
   void Await(const Operation& operation) {
@@ -263,20 +282,14 @@ class GrpcCall final : public Call {
       Poll(next_probe - Clock::now());
       if (!operation.pending) break;
       const Clock::time_point now = Clock::now();
-      // Any other status is an answer: a service that is shutting down refuses new calls while
-      // it finishes this one.
-      if (probing && !probed_.pending &&
-          probe_->status.error_code() == grpc::StatusCode::DEADLINE_EXCEEDED) {
-        GiveUp(Trouble::kFrozen);
-      }
       if (!timeout_.has_value() && now - began >= options.max_silence) GiveUp(Trouble::kSilent);
-      if (now >= next_probe) {
-        next_probe = now + interval;
-        if (!probed_.pending && trouble_ == Trouble::kNone) {
-          StartProbe(interval);
-          probing = true;
-        }
-      }
+      if (now < next_probe) continue;
+      next_probe = now + interval;
+      // Any status is an answer: a service that is shutting down refuses new calls while it
+      // finishes this one.
+      if (probing && probed_.pending && !ProbedAnotherReplica()) GiveUp(Trouble::kFrozen);
+      probing = trouble_ == Trouble::kNone;
+      if (probing) StartProbe(interval * 2);  // it is judged while it still has a peer
     }
   }
 

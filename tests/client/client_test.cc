@@ -9,6 +9,7 @@
 #include <future>
 #include <optional>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "tests/support/server_test.h"
@@ -82,6 +83,37 @@ TEST_F(ClientTest, AFrozenServiceEndsACallWithNoTimeoutButASlowStatementDoesNot)
   EXPECT_THAT(failure.message(), HasSubstr("stopped answering"));
   EXPECT_EQ(failure.outcome(), v1::OUTCOME_UNKNOWN);
   EXPECT_TRUE(Succeeded(client.Query(pgkeel::Sql("SELECT 1"))));
+}
+
+TEST_F(ClientTest, AFrozenReplicaEndsOnlyItsOwnCallsThoughOneTargetNamesBoth) {
+  Server other({{"DATABASE_URL", Url()}});
+  // Like a name with two addresses, this is one gRPC channel.
+  const Client client(
+      {.address = "ipv4:" + Start().address() + "," + other.address(), .liveness_interval = 1s});
+  const auto begin_on = [&](const Server& replica) {
+    std::optional<Transaction> transaction;
+    EXPECT_TRUE(Eventually([&] {
+      Transaction candidate = *client.Begin();
+      EXPECT_TRUE(Succeeded(candidate.Execute(pgkeel::Sql("SELECT 1"))));
+      if (replica.Stats().pool().active_connections() == 1) {
+        transaction.emplace(std::move(candidate));
+        return true;
+      }
+      candidate.Rollback();
+      return false;
+    }));
+    return std::move(transaction).value();
+  };
+  Transaction healthy = begin_on(server());
+  Transaction frozen = begin_on(other);
+
+  other.Signal(SIGSTOP);
+  // Long enough for a probe to each replica to run out.
+  EXPECT_TRUE(Succeeded(healthy.Execute(pgkeel::Sql("SELECT pg_sleep(3.5)"))));
+  auto call = std::async([&] { return frozen.Execute(pgkeel::Sql("SELECT 1")); });
+  EXPECT_EQ(call.wait_for(kPatience), std::future_status::ready);
+  other.Signal(SIGCONT);
+  EXPECT_THAT(call.get().failure().message(), HasSubstr("stopped answering"));
 }
 
 TEST_F(ClientTest, ARestartBetweenCallsFailsNoCall) {
