@@ -8,11 +8,12 @@
 #include <cstdint>
 #include <memory>
 #include <optional>
+#include <string>
 
 #include "pgkeel/expected.h"
 #include "pgkeel/options.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 
 class Channel;
 
@@ -31,6 +32,9 @@ enum class Method : std::uint8_t {
   kAdoptSpool,
   kStandardHealth,
 };
+
+// As gRPC names it: "/pgkeel.v1.DatabaseService/Query".
+std::string Path(Method method);
 
 // Every wait ends: by the deadline, by the stop token, or when the service proves frozen.
 // Destroying an unfinished call cancels it.
@@ -78,6 +82,6 @@ Expected<Response> Exchange(Expected<std::unique_ptr<Call>> opened,
   return response;
 }
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library
 
 #endif  // PGKEEL_CLIENT_LIBRARY_CALL_H_

@@ -9,9 +9,15 @@
 #include "pgkeel/options.h"
 #include "pgkeel/v1/failure.pb.h"
 
-namespace pgkeel {
+namespace pgkeel::inline client_library {
 
 bool HadNoEffect(const v1::Failure& failure);
+
+// Whether a call may be sent again though it may have taken effect.
+bool IsSafeToRepeat(const CallOptions& options);
+
+// From zero to a year, so that a huge duration, such as nanoseconds::max(), overflows no sum.
+std::chrono::nanoseconds Bounded(std::chrono::nanoseconds duration);
 
 // Ends early on a stop request.
 void Sleep(std::chrono::nanoseconds duration, const std::stop_token& stop);
@@ -71,6 +77,6 @@ auto WithRetries(const RetryPolicy& policy, const CallOptions& options, Attempt 
   }
 }
 
-}  // namespace pgkeel
+}  // namespace pgkeel::inline client_library
 
 #endif  // PGKEEL_CLIENT_LIBRARY_RETRY_H_
