@@ -9,6 +9,8 @@
 namespace pgkeel {
 
 std::jthread StartHeapTrimmer() {
+  // Each thread that opens a connection would get an arena, whose end no trimming gives back.
+  mallopt(M_ARENA_MAX, 3);  // NOLINT(concurrency-mt-unsafe): other threads only read it
   return std::jthread([](const std::stop_token& stop) {
     std::mutex mutex;
     std::unique_lock lock(mutex);
