@@ -59,6 +59,7 @@ void GrpcWire::OnArrived(bool /*ok*/) {
 
 void GrpcWire::OnDone(bool /*ok*/) {
   if (context_.IsCancelled()) OnLoop([this] { caller_gone_ = true; });
+  CountEnding();
 }
 
 void GrpcWire::OnRead(bool ok) {
@@ -75,7 +76,12 @@ void GrpcWire::OnWritten(bool ok) {
   });
 }
 
-void GrpcWire::OnFinished(bool /*ok*/) { --method_.unanswered; }
+void GrpcWire::OnFinished(bool /*ok*/) { CountEnding(); }
+
+// Done and finished come in either order, and the listener must keep looking until it has both.
+void GrpcWire::CountEnding() {
+  if (++endings_ == 2) --method_.unanswered;
+}
 
 void GrpcWire::OnLoop(std::function<void()> change) {
   method_.loop.Post([self = shared_from_this(), change = std::move(change)] {

@@ -67,6 +67,7 @@ class GrpcWire final : public Wire, public std::enable_shared_from_this<GrpcWire
   void OnRead(bool ok);
   void OnWritten(bool ok);
   void OnFinished(bool ok);
+  void CountEnding();
   void OnLoop(std::function<void()> change);
   void Wake();
 
@@ -76,6 +77,7 @@ class GrpcWire final : public Wire, public std::enable_shared_from_this<GrpcWire
   grpc::ByteBuffer received_;
   TimePoint arrival_;
   std::optional<TimePoint> deadline_;
+  int endings_ = 0;
   Tag arrived_{&GrpcWire::OnArrived};
   Tag done_{&GrpcWire::OnDone};
   Tag read_{&GrpcWire::OnRead};
