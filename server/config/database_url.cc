@@ -50,7 +50,11 @@ bool SplitsItsPassword(std::string_view url) {
   const std::string_view credentials = url.substr(0, CredentialsSize(url));
   const std::string_view rest = url.substr(credentials.size());
   // "user:a@b@host" and "user:a/b@host": the true end of the credentials is further on.
-  if (rest.substr(0, rest.find('?')).find('@') != kNone) return true;
+  const std::string_view before_query = rest.substr(0, rest.find('?'));
+  if (before_query.find('@') != kNone) return true;
+  // "user:a@[?]/b@host": in a host's brackets, a '?' starts no query.
+  const std::size_t bracket = before_query.find_last_of("[]");
+  if (bracket != kNone && rest[bracket] == '[' && rest.find('@') != kNone) return true;
   // "host?password=a@b": the '@' belongs to the query.
   if (credentials.find('=', credentials.find('?')) != kNone) return true;
   // "user%3Apassword@host": the separator was encoded along with the password.

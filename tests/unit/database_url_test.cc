@@ -48,6 +48,7 @@ TEST(DatabaseUrlTest, TakesSeveralHostsAndSocketFolders) {
 TEST(DatabaseUrlTest, UnescapedPasswordIsRefusedWithAdvice) {
   for (const char* url : {
            "postgresql://app:hunter@hunter@db/shop",
+           "postgresql://app:hunter@[?]/hunter@db/shop",
            "postgresql://app:hunter/hunter@db/shop",
            "postgresql://app:123/hunter@db/shop",
            "postgresql://app:hunter%zz@db/shop",
