@@ -20,9 +20,10 @@ constexpr int kCallers = 8;
 
 class ChaosTest : public ServerTest {
  protected:
-  // Has each caller take turns for a few seconds, while `disturb` runs every few tens of ms.
-  template <typename Turn, typename Disturb>
-  void Run(const Turn& turn, const Disturb& disturb) {
+  // Has each caller take turns for a few seconds, with a fault every few tens of ms.
+  // A slow machine gets longer, until the test has seen `enough`.
+  template <typename Turn, typename Enough>
+  void Run(const Turn& turn, const Enough& enough) {
     std::atomic<bool> over = false;
     std::list<std::jthread> callers;
     for (int caller = 0; caller < kCallers; ++caller) {
@@ -32,9 +33,9 @@ class ChaosTest : public ServerTest {
       });
     }
     std::mt19937 random(0);
-    for (int i = 0; i < 60; ++i) {
+    for (int i = 0; i < 60 || (i < 2000 && !enough()); ++i) {
       std::this_thread::sleep_for(std::chrono::milliseconds(20 + random() % 80));
-      disturb(random);
+      Disturb(random);
     }
     over = true;
   }
@@ -101,6 +102,13 @@ class Claims {
     EXPECT_TRUE(status.ok() || failure || status.error_code() == grpc::CANCELLED)
         << status.error_message();
     Add(id, status.ok() ? kCommitted : failure ? failure->outcome() : kUnknown);
+  }
+
+  std::set<v1::Outcome> Kinds() {
+    const std::lock_guard lock(mutex_);
+    std::set<v1::Outcome> kinds;
+    for (const auto& [id, outcome] : outcomes_) kinds.insert(outcome);
+    return kinds;
   }
 
   const std::map<int, v1::Outcome>& outcomes() const { return outcomes_; }
@@ -172,18 +180,17 @@ TEST_F(ChaosTest, EveryCallGetsItsOwnAnswerAndATrueOutcome) {
   Claims claims;
 
   Run([&](std::mt19937& random) { TakeATurn(server(), claims, random); },
-      [&](std::mt19937& random) { Disturb(random); });
+      [&] { return claims.Kinds().size() == 4; });
 
   Settle();
   std::multiset<int> stored;
   for (const auto& row : sql().Rows("SELECT id FROM t")) stored.insert(std::stoi(row[0]));
-  std::set<v1::Outcome> seen;
   for (const auto& [id, outcome] : claims.outcomes()) {
-    seen.insert(outcome);
     EXPECT_LE(stored.count(id), outcome == kCommitted || outcome == kUnknown ? 1U : 0U) << id;
     EXPECT_GE(stored.count(id), outcome == kCommitted ? 1U : 0U) << id;
   }
-  EXPECT_THAT(seen, testing::UnorderedElementsAre(kNotExecuted, kRolledBack, kCommitted, kUnknown));
+  EXPECT_THAT(claims.Kinds(),
+              testing::UnorderedElementsAre(kNotExecuted, kRolledBack, kCommitted, kUnknown));
 }
 
 TEST_F(ChaosTest, SerializableTransfersKeepTheTotal) {
@@ -213,7 +220,7 @@ TEST_F(ChaosTest, SerializableTransfersKeepTheTotal) {
     if (ending.failure.outcome() == kUnknown) ++unknown;
   };
 
-  Run(transfer, [&](std::mt19937& random) { Disturb(random); });
+  Run(transfer, [&] { return committed > 10; });
 
   Settle();
   EXPECT_EQ(sql().Number("SELECT sum(balance) FROM accounts"), 20000);
