@@ -41,7 +41,6 @@ class GrpcWire final : public Wire, public std::enable_shared_from_this<GrpcWire
 
   TimePoint arrival() const override { return arrival_; }
   std::optional<TimePoint> deadline() const override { return deadline_; }
-  std::size_t request_bytes() const override { return received_.Length(); }
   std::string peer() const override { return context_.peer(); }
   Credentials credentials() const override { return CredentialsOf(context_); }
   std::string Header(std::string_view name) const override;

@@ -17,7 +17,6 @@ class Wire : public Inlet, public Outlet {
  public:
   virtual TimePoint arrival() const = 0;
   virtual std::optional<TimePoint> deadline() const = 0;
-  virtual std::size_t request_bytes() const = 0;  // on arrival: 0 if the caller sends a stream
   virtual std::string peer() const = 0;
   virtual Credentials credentials() const = 0;
   virtual std::string Header(std::string_view name) const = 0;  // empty if absent

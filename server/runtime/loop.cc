@@ -4,10 +4,8 @@
 #include <unistd.h>
 
 #include <array>
-#include <atomic>
 #include <csignal>
 #include <deque>
-#include <mutex>
 #include <utility>
 
 #include "asio/executor_work_guard.hpp"
@@ -41,31 +39,10 @@ Root RunCounted(Task<> task, int* live_tasks) {
 }  // namespace
 
 struct Loop::State {
-  // With the mutex held: runs `step`, and then whatever that made ready.
-  template <typename Step>
-  void Advance(const Step& step) {
-    step();
-    while (running && !ready.empty()) {
-      const std::coroutine_handle<> next = ready.front();
-      ready.pop_front();
-      next.resume();
-    }
-    if (running && live_tasks == 0) {
-      running = false;
-      io.stop();
-    }
-  }
-
-  template <typename Step>
-  void TakeTurn(const Step& step) {
-    const std::lock_guard lock(mutex);
-    Advance(step);
-  }
-
   void AwaitSignal() {
     signals.async_wait([this](std::error_code error, int /*signal*/) {
       if (error) return;
-      TakeTurn(on_signal);
+      on_signal();
       AwaitSignal();
     });
   }
@@ -73,13 +50,9 @@ struct Loop::State {
   asio::io_context io{1};
   asio::signal_set signals{io};
   std::function<void()> on_signal;
-  std::atomic<int> posted = 0;  // callbacks that have not run yet
-
-  std::mutex mutex;  // whoever holds it is "on the loop"
   // Coroutines to resume. Posting each to Asio would cost a system call for every hand-over.
   std::deque<std::coroutine_handle<>> ready;
   int live_tasks = 0;
-  bool running = false;
 };
 
 Loop::Loop() : state_(std::make_unique<State>()) {}
@@ -88,11 +61,16 @@ Loop::~Loop() = default;
 
 void Loop::Run(Task<> main) {
   const auto work = asio::make_work_guard(state_->io);
-  state_->TakeTurn([&] {
-    state_->running = true;
-    Spawn(std::move(main));
-  });
-  state_->io.run();
+  Spawn(std::move(main));
+  while (true) {
+    while (!state_->ready.empty()) {
+      const std::coroutine_handle<> next = state_->ready.front();
+      state_->ready.pop_front();
+      next.resume();
+    }
+    if (state_->live_tasks == 0) return;
+    state_->io.run_one();
+  }
 }
 
 void Loop::RunLeftovers() {
@@ -105,29 +83,7 @@ void Loop::Spawn(Task<> task) {
   state_->ready.push_back(RunCounted(std::move(task), &state_->live_tasks).handle);
 }
 
-void Loop::Post(std::function<void()> callback) {
-  ++state_->posted;
-  asio::post(state_->io, [&state = *state_, callback = std::move(callback)] {
-    state.TakeTurn([&] {
-      --state.posted;
-      callback();
-    });
-  });
-}
-
-void Loop::Enter(std::function<void()> callback) {
-  std::unique_lock lock(state_->mutex, std::try_to_lock);
-  if (lock && state_->running && state_->posted == 0) {
-    state_->Advance(callback);
-    return;
-  }
-  if (lock) lock.unlock();
-  Post(std::move(callback));
-}
-
-void Loop::Yielding::await_suspend(std::coroutine_handle<> waiter) const {
-  asio::post(loop.state_->io, [&state = *loop.state_, waiter] { state.TakeTurn(waiter); });
-}
+void Loop::Post(std::function<void()> callback) { asio::post(state_->io, std::move(callback)); }
 
 void Loop::OnStopSignal(std::function<void()> callback) {
   state_->on_signal = std::move(callback);
@@ -175,19 +131,16 @@ void Wakeup::Awaiter::await_suspend(std::coroutine_handle<> waiter) {
   state.timer.expires_at(time_);
   state.timer.async_wait([shared = wakeup_.state_, time = time_](std::error_code error) {
     if (error) return;
-    shared->loop.TakeTurn([&] {
-      if (shared->armed_for == time) shared->armed_for = kNever;
-      shared->Notify();
-    });
+    if (shared->armed_for == time) shared->armed_for = kNever;
+    shared->Notify();
   });
 }
 
 void Wakeup::Awaiter::await_resume() { wakeup_.state_->notified = false; }
 
 struct SocketWatch::State {
-  explicit State(Loop::State& owner) : loop(owner), descriptor(owner.io) {}
+  explicit State(asio::io_context& io) : descriptor(io) {}
 
-  Loop::State& loop;
   asio::posix::stream_descriptor descriptor;
   std::function<void(Event)> ready;
   std::array<bool, 2> awaited{};  // by Event
@@ -197,7 +150,7 @@ std::unique_ptr<SocketWatch> SocketWatch::Create(Loop& loop, int socket,
                                                  std::function<void(Event)> ready) {
   const int duplicate = fcntl(socket, F_DUPFD_CLOEXEC, 0);
   if (duplicate < 0) return nullptr;
-  auto state = std::make_shared<State>(*loop.state_);
+  auto state = std::make_shared<State>(loop.state_->io);
   std::error_code error;
   if (state->descriptor.assign(duplicate, error)) {
     close(duplicate);
@@ -221,10 +174,8 @@ void SocketWatch::Await(Event event) {
   state_->descriptor.async_wait(
       event == Event::kReadable ? Descriptor::wait_read : Descriptor::wait_write,
       [state = state_, event, index](std::error_code /*error*/) {
-        state->loop.TakeTurn([&] {
-          state->awaited.at(index) = false;
-          if (state->descriptor.is_open()) state->ready(event);
-        });
+        state->awaited.at(index) = false;
+        if (state->descriptor.is_open()) state->ready(event);
       });
 }
 

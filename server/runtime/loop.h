@@ -1,5 +1,5 @@
-// The event loop, and the two ways to wait on it. Its work runs one step at a time, and so
-// needs no locks. Only Loop::Post and Loop::Enter may be called from outside it.
+// The event loop, and the two ways to wait on it. Only Loop::Post may be called from another
+// thread.
 #ifndef PGKEEL_SERVER_RUNTIME_LOOP_H_
 #define PGKEEL_SERVER_RUNTIME_LOOP_H_
 
@@ -25,12 +25,9 @@ class Loop {
   void Spawn(Task<> task);
 
   void Post(std::function<void()> callback);
-  // As Post, and in order with it. But if the loop is idle, the calling thread stands in for the
-  // loop's own until nothing is ready to run, which saves waking that. Not from the loop.
-  void Enter(std::function<void()> callback);
 
   struct [[nodiscard]] Yielding : std::suspend_always {
-    void await_suspend(std::coroutine_handle<> waiter) const;
+    void await_suspend(std::coroutine_handle<> waiter) const { loop.Post(waiter); }
     Loop& loop;
   };
   // Lets whatever is ready run first, and whatever the sockets have brought meanwhile.

@@ -1,5 +1,5 @@
 // Every thread that the service has below gRPC, all at once, for ThreadSanitizer to watch: the
-// loop, those that enter it, the connectors, the disk, the log and the readers of the board.
+// loop, those that post to it, the connectors, the disk, the log and the readers of the board.
 #include <gtest/gtest.h>
 
 #include <atomic>
@@ -7,7 +7,6 @@
 #include <list>
 #include <string>
 #include <thread>
-#include <vector>
 
 #include "server/config/load.h"
 #include "server/executor/executor.h"
@@ -48,7 +47,7 @@ class Core {
   Answer Query(const v1::QueryRequest& request) {
     std::promise<Answer> answer;
     std::future<Answer> answered = answer.get_future();
-    loop_.Enter([&] { loop_.Spawn(Run(request, std::move(answer))); });
+    loop_.Post([&] { loop_.Spawn(Run(request, std::move(answer))); });
     return answered.get();
   }
 
@@ -90,43 +89,6 @@ class Core {
   bool stopping_ = false;
   std::jthread thread_;
 };
-
-Task<> WaitFor(const bool& done, Wakeup& wakeup) {
-  while (!done) co_await wakeup.WaitUntil(kNever);
-}
-
-TEST(ThreadsTest, EnteringTheLoopIsExclusiveAndKeepsEachThreadsOrder) {
-  constexpr int kThreads = 4;
-  constexpr int kSteps = 20'000;
-  Loop loop;
-  Wakeup wakeup(loop);
-  std::vector<int> reached(kThreads);
-  int total = 0;
-  bool done = false;
-  std::list<std::jthread> threads;
-  for (int& last : reached) {
-    threads.emplace_back([&] {
-      for (int step = 1; step <= kSteps; ++step) {
-        const auto take = [&, step] {
-          EXPECT_EQ(++last, step);
-          done = ++total == kThreads * kSteps;
-          wakeup.Notify();
-        };
-        if (step % 1000 == 0) {
-          loop.Post(take);
-        } else {
-          loop.Enter(take);
-        }
-        if (step % 100 == 0) std::this_thread::sleep_for(1ms);  // so that the loop falls idle
-      }
-    });
-  }
-
-  loop.Run(WaitFor(done, wakeup));
-
-  threads.clear();
-  EXPECT_EQ(total, kThreads * kSteps);
-}
 
 TEST(ThreadsTest, CallsCancelsAndBufferedWritesRideOutRestarts) {
   test::Cluster cluster;
