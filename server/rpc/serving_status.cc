@@ -1,5 +1,6 @@
 #include "server/rpc/serving_status.h"
 
+#include <algorithm>
 #include <optional>
 
 #include "grpc_health.pb.h"
@@ -9,6 +10,8 @@ namespace {
 
 using grpc::health::v1::HealthCheckRequest;
 using grpc::health::v1::HealthCheckResponse;
+
+constexpr Duration kLastStatusWait = 100ms;
 
 HealthCheckResponse ResponseOf(int status) {
   HealthCheckResponse response;
@@ -76,11 +79,14 @@ Task<> ServingStatus::Watch(std::shared_ptr<Wire> wire) {
   watchers_.insert(&call);
   wire->Attach(&call);
   std::optional<int> sent;
+  TimePoint give_up = kNever;
   while (!call.interruption()) {
     const int status = StatusOf(request.service());
     if (status != sent && wire->Ready()) wire->Send(ResponseOf(sent.emplace(status)));
-    if (ended_) break;
-    co_await call.wakeup().WaitUntil(kNever);
+    // The last status may have to wait for the one before it to be taken.
+    if (ended_) give_up = std::min(give_up, Clock::now() + kLastStatusWait);
+    if (ended_ && (status == sent || Clock::now() >= give_up)) break;
+    co_await call.wakeup().WaitUntil(give_up);
   }
   wire->Attach(nullptr);
   watchers_.erase(&call);

@@ -87,8 +87,8 @@ class GrpcTransport final : public Transport {
 
   void Stop(Duration grace) override {
     if (!thread_.joinable()) return;
-    if (probes_ != nullptr) probes_->Stop(0s);
     main_->Stop(grace);
+    if (probes_ != nullptr) probes_->Stop(0s);
     thread_.join();
   }
 

@@ -39,9 +39,11 @@ TEST_F(ObservabilityTest, AWatchFollowsTheDatabaseAndDoesNotHoldUpShutdown) {
   StartThroughProxy({{"PGKEEL_HEALTH_LISTEN", "127.0.0.1:0"}, {"PGKEEL_SHUTDOWN_TIMEOUT", "60s"}});
   const std::string probes = server().Events("listening").at(0).fields.at("health_address");
   HealthWatch database(server().NewChannel(), "pgkeel.v1.DatabaseService");
-  HealthWatch whole(grpc::CreateChannel("ipv4:" + probes, grpc::InsecureChannelCredentials()), "");
+  const auto channel = grpc::CreateChannel("ipv4:" + probes, grpc::InsecureChannelCredentials());
+  HealthWatch whole(channel, "");
   ASSERT_EQ(database.Next(), "SERVING");
   ASSERT_EQ(whole.Next(), "SERVING");
+  ASSERT_TRUE(IsServing(channel, ""));
 
   proxy().Refuse();
   proxy().ResetAll();
