@@ -64,7 +64,8 @@ pgkeel_suite(soak SHARDS 0 RUNS pgkeel-server)
 
 # Everything below rpc, without gRPC, so that ThreadSanitizer sees all of the synchronisation.
 file(GLOB threads_sources CONFIGURE_DEPENDS threads/*.cc)
-foreach(part cluster eventually loopback postgres_programs process process_setup sql temp_dir main)
+foreach(part cluster eventually german_locale loopback postgres_programs process process_setup sql
+    temp_dir main)
   list(APPEND threads_sources support/${part}.cc)
 endforeach()
 add_executable(pgkeel-threads-tests ${threads_sources})

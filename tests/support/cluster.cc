@@ -1,8 +1,7 @@
 #include "tests/support/cluster.h"
 
-#include <unistd.h>
-
 #include <csignal>
+#include <filesystem>
 #include <fstream>
 #include <stdexcept>
 
@@ -10,6 +9,7 @@
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_replace.h"
 #include "tests/support/eventually.h"
+#include "tests/support/german_locale.h"
 #include "tests/support/postgres_programs.h"
 
 namespace pgkeel::test {
@@ -33,16 +33,6 @@ autovacuum = off
 jit = off
 timezone = UTC
 )";
-
-std::unique_ptr<TempDir> MakePostgresFolder() {
-  const std::optional<Account> account = PostgresAccount();
-  if (!account) return std::make_unique<TempDir>();
-  auto folder = std::make_unique<TempDir>("/tmp");  // root's TMPDIR may be closed to others
-  if (chown(folder->path().c_str(), account->user, account->group) != 0) {
-    throw std::runtime_error("cannot give away " + folder->path());
-  }
-  return folder;
-}
 
 // A data folder that has never run. Copying it is much faster than initdb.
 std::string PristineData() {
@@ -90,10 +80,13 @@ Cluster::Cluster(const Cluster* primary, const PostgresSettings& settings)
     RunAsPostgres({"cp", "-a", PristineData(), data()});
   } else {
     RunAsPostgres({PostgresProgram("pg_basebackup"), "--dbname", primary->Url(), "--pgdata", data(),
-                   "--write-recovery-conf", "--checkpoint=fast", "--no-sync", "--no-manifest"});
+                   "--checkpoint=fast", "--no-sync", "--no-manifest"});
+    RunAsPostgres({"touch", data() + "/standby.signal"});
+    environment_ = primary->environment_;
     names_made_ = primary->names_made_;
   }
   Configure({{"port", std::to_string(port())}});
+  if (primary != nullptr) Configure({{"cluster_name", absl::StrCat("standby_", port())}});
   Configure(settings);
   Start();
 }
@@ -106,15 +99,19 @@ Cluster::~Cluster() {
 
 void Cluster::Configure(const PostgresSettings& settings) {
   std::ofstream file(data() + "/postgresql.conf", std::ios::app);
-  for (const auto& [name, value] : settings) file << name << " = " << Literal(value) << "\n";
+  for (const auto& [name, value] : settings) {
+    file << name << " = " << Literal(value) << "\n";
+    if (value == kGermanLocale) environment_["LOCPATH"] = GermanLocaleFolder();
+  }
 }
 
 void Cluster::Start() {
-  if (postmaster_ != nullptr && postmaster_->Running()) return;
+  if (Running()) return;
   // On SIGQUIT, unlike SIGKILL, the postmaster ends its backends and frees its shared memory.
   postmaster_ = std::make_unique<Process>(
       std::vector<std::string>{PostgresProgram("postgres"), "-D", data()},
-      ProcessOptions{.account = PostgresAccount(), .death_signal = "QUIT"});
+      ProcessOptions{
+          .environment = environment_, .account = PostgresAccount(), .death_signal = "QUIT"});
   // The status line of the pid file, which pg_ctl also reads, takes no connection slot.
   const auto ready = [this] {
     std::ifstream file(data() + "/postmaster.pid");
@@ -140,8 +137,10 @@ void Cluster::Restart(StopMode mode) {
   Start();
 }
 
-std::unique_ptr<Cluster> Cluster::StartStandby() {
-  std::unique_ptr<Cluster> standby(new Cluster(this, {}));
+std::unique_ptr<Cluster> Cluster::StartStandby(int through_port) {
+  std::unique_ptr<Cluster> standby(
+      new Cluster(this, {{"primary_conninfo", Url({.port = through_port})},
+                         {"wal_retrieve_retry_interval", "100ms"}}));
   Sql sql = standby->Connect();
   if (!Eventually([&] {
         return sql.Number("SELECT count(*) FROM pg_stat_wal_receiver WHERE status = 'streaming'") >
@@ -203,6 +202,13 @@ std::string Cluster::Url(const Login& login) const {
 
 Sql Cluster::Connect(const std::string& database) const {
   return Sql(Url({.database = database}) + "&application_name=outside&connect_timeout=20");
+}
+
+bool Cluster::HasTranslations() const {
+  return std::filesystem::exists(
+      Connect().Scalar("SELECT format('%s/de/LC_MESSAGES/postgres-%s.mo', setting,"
+                       " current_setting('server_version_num')::int / 10000) FROM pg_config WHERE "
+                       "name = 'LOCALEDIR'"));
 }
 
 std::string Cluster::Log() const { return postmaster_->Err(); }

@@ -45,12 +45,14 @@ class Cluster {
   void Start();
   void Stop(StopMode mode = StopMode::kFast);
   void Restart(StopMode mode = StopMode::kFast);
+  bool Running() const { return postmaster_ != nullptr && postmaster_->Running(); }
 
   // Takes effect at the next start.
   void Configure(const PostgresSettings& settings);
 
-  // A running standby that streams from this cluster.
-  std::unique_ptr<Cluster> StartStandby();
+  // A running standby that streams from this cluster, directly or through a proxy's port. The
+  // primary knows it as standby_PORT, with the standby's own port.
+  std::unique_ptr<Cluster> StartStandby(int through_port = 0);
   // Waits until `standby` has replayed everything committed here.
   void WaitForReplay(const Cluster& standby) const;
   // Makes this standby a primary.
@@ -67,6 +69,8 @@ class Cluster {
   // Ends in a query string, so "&name=value" can be appended.
   std::string Url(const Login& login = {}) const;
   Sql Connect(const std::string& database = "postgres") const;
+  // Whether this build of PostgreSQL can give its messages in German; see german_locale.h.
+  bool HasTranslations() const;
   // The server's log since its last start.
   std::string Log() const;
 
@@ -77,6 +81,7 @@ class Cluster {
 
   std::unique_ptr<TempDir> folder_;
   ReservedPort port_;
+  Variables environment_;
   std::unique_ptr<Process> postmaster_;
   int names_made_ = 0;
 };

@@ -1,8 +1,14 @@
 #include "tests/support/paths.h"
 
+#include <cstdlib>
+
 namespace pgkeel::test {
 
-std::string ServerBinary() { return PGKEEL_BINARY_FOLDER "/pgkeel-server"; }
+std::string ServerBinary() {
+  // NOLINTNEXTLINE(concurrency-mt-unsafe): only main() changes the environment.
+  const char* chosen = std::getenv("PGKEEL_TEST_SERVER");
+  return chosen != nullptr && *chosen != '\0' ? chosen : PGKEEL_BINARY_FOLDER "/pgkeel-server";
+}
 
 std::string CommandBinary() { return PGKEEL_BINARY_FOLDER "/pgkeel"; }
 

@@ -6,7 +6,7 @@
 
 namespace pgkeel::test {
 
-std::string ServerBinary();   // pgkeel-server
+std::string ServerBinary();   // pgkeel-server, or the program that $PGKEEL_TEST_SERVER names
 std::string CommandBinary();  // pgkeel
 
 // For LD_PRELOAD: a lookup of "stuck.invalid" hangs, without reaching a name server, and so does

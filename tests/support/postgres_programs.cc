@@ -15,10 +15,6 @@ namespace pgkeel::test {
 namespace {
 
 std::string FindProgramFolder() {
-  // NOLINTNEXTLINE(concurrency-mt-unsafe): only main() changes the environment.
-  const char* chosen = std::getenv("PGKEEL_TEST_POSTGRES_BIN");
-  if (chosen != nullptr && *chosen != '\0') return chosen;
-
   int newest = 0;
   std::string folder;
   std::error_code missing;
@@ -40,6 +36,13 @@ std::string FindProgramFolder() {
 }  // namespace
 
 std::string PostgresProgram(const std::string& name) {
+  // NOLINTNEXTLINE(concurrency-mt-unsafe): only main() changes the environment.
+  const char* chosen = std::getenv("PGKEEL_TEST_POSTGRES_BIN");
+  if (chosen != nullptr && *chosen != '\0') {
+    std::string path = std::string(chosen) + "/" + name;
+    // Never another server than the one that was asked for.
+    if (name == "postgres" || name == "initdb" || std::filesystem::exists(path)) return path;
+  }
   static const std::string kFolder = FindProgramFolder();
   return kFolder + "/" + name;
 }
@@ -54,6 +57,16 @@ std::optional<Account> PostgresAccount() {
     if (found != nullptr) return Account{.user = entry.pw_uid, .group = entry.pw_gid};
   }
   throw std::runtime_error("PostgreSQL refuses root, and there is no postgres or nobody account");
+}
+
+std::unique_ptr<TempDir> MakePostgresFolder() {
+  const std::optional<Account> account = PostgresAccount();
+  if (!account) return std::make_unique<TempDir>();
+  auto folder = std::make_unique<TempDir>("/tmp");  // root's TMPDIR may be closed to others
+  if (chown(folder->path().c_str(), account->user, account->group) != 0) {
+    throw std::runtime_error("cannot give away " + folder->path());
+  }
+  return folder;
 }
 
 void RunAsPostgres(const std::vector<std::string>& command) {
