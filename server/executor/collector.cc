@@ -52,7 +52,7 @@ void Collector::Take(const Reply& reply, const TypeCatalog& types) {
 void Collector::TakeNotices(std::uint32_t statement, std::vector<v1::Diagnostic> notices) {
   Entry& entry = EntryOf(statement);
   if (!entry.overflowed)
-    Charge(entry, AppendNotices(std::move(notices), bytes_left_, entry.result));
+    Charge(entry, AppendNotices(std::move(notices), bytes_left_, *entry.result.mutable_notices()));
 }
 
 void Collector::RestartAt(std::uint32_t statement) {

@@ -1,9 +1,47 @@
 // What an exchange sends.
 #include "server/executor/exchange.h"
 
+#include <algorithm>
 #include <utility>
 
+#include "absl/hash/hash.h"
+#include "server/postgres/set_command.h"
+
 namespace pgkeel {
+namespace {
+
+// A kLimit command returns the limit in force, and may add synchronous_standby_names. "ISO"
+// alone keeps the database's order of day and month. $3 is whether the settings are local.
+constexpr const char* kSetLimit =
+    "SELECT pg_catalog.set_config($1, $2, $3), "
+    "pg_catalog.current_setting('synchronous_standby_names'), "
+    "pg_catalog.set_config('DateStyle', 'ISO', $3)";
+// What is left only shrinks, so a lower limit is one that the caller's SQL chose, and stays.
+constexpr const char* kLowerLimit =
+    "SELECT CASE WHEN pg_catalog.current_setting('statement_timeout')::pg_catalog.interval "
+    "BETWEEN '1ms' AND $1::pg_catalog.text::pg_catalog.interval "
+    "THEN pg_catalog.current_setting('statement_timeout') "
+    "ELSE pg_catalog.set_config('statement_timeout', $1, true) END, "
+    "pg_catalog.current_setting('synchronous_standby_names')";
+constexpr const char* kReadLimit =
+    "SELECT pg_catalog.current_setting('statement_timeout'), "
+    "pg_catalog.current_setting('synchronous_standby_names')";
+
+// A cancel ends a commit's wait for its synchronous standby, and the commit then succeeds with
+// only a warning, which client_min_messages can hide. A cursor WITH HOLD is run by the commit
+// itself, after the deferred triggers, so it has the last word on that setting.
+constexpr const char* kExposeWarnings =
+    "DECLARE pgkeel_commit NO SCROLL CURSOR WITH HOLD FOR "
+    "SELECT pg_catalog.set_config('client_min_messages', 'warning', true)";
+// A commit waits for the standby only if it wrote something, and this writes to the WAL alone.
+constexpr const char* kWriteWal = "SELECT pg_catalog.pg_logical_emit_message(true, 'pgkeel', '')";
+
+constexpr const char* kFindCompiledTypes =
+    "SELECT FROM pg_catalog.pg_proc WHERE oid >= 16384 AND prosrc ~* $1 LIMIT 1";
+
+std::string InMilliseconds(Duration time) { return std::to_string(time / 1ms) + "ms"; }
+
+}  // namespace
 
 Exchange::Exchange(ExchangeContext& context, Call& call, const Budget& budget,
                    const CallSetup& setup, Lease lease)
@@ -11,71 +49,143 @@ Exchange::Exchange(ExchangeContext& context, Call& call, const Budget& budget,
   // Whatever an earlier lease left unread is not this caller's.
   pipeline().TakeNotices();
   pipeline().TakeReplicationCut();
+  pipeline().cache().BeginCall();
 }
 
 Exchange::~Exchange() {
-  if (changed_schema_) ++context_.schema_version;
+  if (changed_schema_) {
+    ++context_.schema_version;
+    context_.typings.Clear();
+  }
+  if (outdates_ != Effects::Outdates::kNoVariable && progress_.committed() > 0) {
+    lease_.OutdatePool();
+  }
   context_.board.Update([this](Snapshot& snapshot) {
     snapshot.cache_hits += cache_hits_;
     snapshot.cache_misses += cache_misses_;
   });
 }
 
-void Exchange::Open() {
+void Exchange::Open(Block block) {
   connection().Dirty();
   if (!pipeline().flying()) Rollback();
+  block_ = block;
+  plans_ = Plans::kUnchecked;
+  writes_ = false;
 }
 
-void Exchange::Begin(std::uint32_t index) {
-  Open();
+void Exchange::Begin(std::uint32_t index, Opening opening) {
+  // A deferrable transaction waits for its snapshot, so its limit must be in force by then.
+  const bool waits = setup_.deferrable && setup_.read_only;
+  Open(opening == Opening::kWithoutSnapshot || waits ? Block::kBeforeSnapshot : Block::kOpen);
   const Step step{.role = Role::kSetup, .statement = index};
   std::string begin = "BEGIN";
   if (!setup_.isolation.empty()) begin += " ISOLATION LEVEL " + setup_.isolation;
   if (setup_.read_only) begin += " READ ONLY";
+  if (setup_.needs_primary) begin += " READ WRITE";
+  if (setup_.deferrable) begin += " DEFERRABLE";
   SendOwn(step, begin.c_str(), {});
-  if (!std::exchange(opened_, true)) connection().SendCacheExpiry(step, context_.schema_version);
-  for (const auto& [name, value] : context_.local_baseline) Set(index, name.c_str(), value, true);
-  statement_timeout_ = budget_.StatementTimeout(Clock::now());
-  Set(index, "statement_timeout", std::to_string(statement_timeout_ / 1ms), /*local=*/true);
+  if (connection().facts().behind_pooler) {
+    for (const auto& [name, value] : context_.baseline) Set(step, name, value);
+  }
+  SetTimeLimit(index);
+}
+
+void Exchange::SetTimeLimit(std::uint32_t index) {
+  limit_in_force_ = statement_timeout_ = budget_.StatementTimeout(Clock::now());
+  const std::string limit = InMilliseconds(statement_timeout_);
+  if (before_snapshot()) {
+    Set({.role = Role::kSetup, .statement = index}, "statement_timeout", limit);
+    Set({.role = Role::kSetup, .statement = index}, "DateStyle", "ISO");
+  } else {
+    SendOwn({.role = Role::kLimit, .statement = index}, kSetLimit,
+            Parameters()
+                .AddText("statement_timeout")
+                .AddText(limit.c_str())
+                .AddText(block_ == Block::kNone ? "f" : "t"));
+  }
 }
 
 void Exchange::ApplySettings(std::uint32_t index) {
-  for (const auto& [name, value] : setup_.settings) Set(index, name.c_str(), value, /*local=*/true);
+  for (const auto& [name, value] : setup_.settings) {
+    Set({.role = Role::kSettings, .statement = index}, name, value);
+  }
 }
 
 bool Exchange::MayStandAlone() const {
   const bool needs_settings = !setup_.settings.empty() || !setup_.isolation.empty();
-  return !setup_.read_only && !(needs_settings && context_.config.database.behind_pooler);
+  return !setup_.read_only && !(needs_settings && connection().facts().behind_pooler);
 }
 
 void Exchange::BeginStandalone() {
-  Open();
+  Open(Block::kNone);
   // Behind a pooler, a session's settings would reach a stranger. The service's timer still holds.
-  if (context_.config.database.behind_pooler) return;
-  // Local settings would end at the statement's first commit. The pool resets these afterwards.
-  statement_timeout_ = budget_.StatementTimeout(Clock::now());
-  Set(0, "statement_timeout", std::to_string(statement_timeout_ / 1ms), /*local=*/false);
-  if (!setup_.isolation.empty()) Set(0, "default_transaction_isolation", setup_.isolation, false);
-  for (const auto& [name, value] : setup_.settings) Set(0, name.c_str(), value, /*local=*/false);
+  if (connection().facts().behind_pooler) {
+    SendOwn({.role = Role::kLimit}, kReadLimit, {});
+    return;
+  }
+  SetTimeLimit(0);
+  if (!setup_.isolation.empty()) {
+    Set({.role = Role::kSetup}, "default_transaction_isolation", setup_.isolation);
+  }
+  ApplySettings(0);
+}
+
+void Exchange::Approach(const PlannedStatement& statement, std::uint32_t index) {
+  const Effects& effects = statement.kind.effects;
+  if (effects.ChangesMeaning() && plans_ != Plans::kOwn) plans_ = Plans::kToBeOwn;
+  if (Aborted() || (before_snapshot() && !effects.takes_snapshot)) return;
+  if (before_snapshot()) block_ = Block::kOpen;
+  if (!std::exchange(cache_checked_, true)) {
+    connection().SendCacheExpiry({.role = Role::kSetup, .statement = index},
+                                 context_.schema_version);
+  }
+  if (plans_ == Plans::kUnchecked) {
+    const std::string plan_context = setup_.PlanContext();
+    connection().SendPlanExpiry(index, &plan_context);
+    plans_ = Plans::kShared;
+  } else if (plans_ == Plans::kToBeOwn) {
+    connection().SendPlanExpiry(index, nullptr);
+    plans_ = Plans::kOwn;
+  }
 }
 
 void Exchange::LimitTime(std::uint32_t index) {
-  // What is left only shrinks, so a lower limit is one that the caller's SQL chose, and stays.
-  constexpr const char* kLowerLimit =
-      "SELECT pg_catalog.set_config('statement_timeout', $1, true) "
-      "WHERE pg_catalog.current_setting('statement_timeout')::pg_catalog.interval "
-      "NOT BETWEEN '1ms' AND $1::pg_catalog.text::pg_catalog.interval";
+  if (block_ == Block::kNone || Aborted()) return;
   statement_timeout_ = budget_.StatementTimeout(Clock::now());
-  const std::string limit = std::to_string(statement_timeout_ / 1ms) + "ms";
-  SendOwn({.role = Role::kSetup, .statement = index}, kLowerLimit,
-          Parameters().AddText(limit.c_str()));
+  const std::string limit = InMilliseconds(statement_timeout_);
+  if (!before_snapshot()) {
+    SendOwn({.role = Role::kLimit, .statement = index}, kLowerLimit,
+            Parameters().AddText(limit.c_str()));
+  } else if (limit_in_force_ == 0s || limit_in_force_ > statement_timeout_) {
+    limit_in_force_ = statement_timeout_;
+    Set({.role = Role::kSetup, .statement = index}, "statement_timeout", limit);
+  }
 }
 
-void Exchange::Set(std::uint32_t index, const char* name, const std::string& value, bool local) {
-  const char* sql = local ? "SELECT pg_catalog.set_config($1, $2, true)"
-                          : "SELECT pg_catalog.set_config($1, $2, false)";
-  SendOwn({.role = Role::kSetup, .statement = index}, sql,
-          Parameters().AddText(name).AddText(value.c_str()));
+void Exchange::ReadTimeLimit(const PlannedStatement& statement, std::uint32_t index) {
+  const Effects& effects = statement.kind.effects;
+  if (effects.sets == Effects::Sets::kAnySetting || effects.runs_user_code || effects.rolls_back) {
+    pipeline().Send({.role = Role::kLimit, .statement = index + 1}, "SHOW statement_timeout", {});
+  }
+}
+
+void Exchange::SetLocal(const char* name, const std::string& value) {
+  Set({.role = Role::kSetup}, name, value);
+}
+
+// set_config is the usual way, since it is prepared and keeps values out of PostgreSQL's views.
+void Exchange::Set(Step step, const std::string& name, const std::string& value) {
+  if (before_snapshot()) {
+    if (const auto command = SetLocalCommand(pipeline().raw(), name, value)) {
+      pipeline().Send(step, command->c_str(), {});
+      return;
+    }
+  }
+  // Outside a block, local settings would end at the statement's first commit.
+  const char* sql = block_ == Block::kNone ? "SELECT pg_catalog.set_config($1, $2, false)"
+                                           : "SELECT pg_catalog.set_config($1, $2, true)";
+  SendOwn(step, sql, Parameters().AddText(name.c_str()).AddText(value.c_str()));
 }
 
 void Exchange::SendOwn(Step step, const char* sql, const Parameters& parameters) {
@@ -86,104 +196,174 @@ void Exchange::SendOwn(Step step, const char* sql, const Parameters& parameters)
   }
 }
 
-std::string Exchange::CacheKey(const PlannedStatement& statement) const {
-  const std::string& sql = statement.request->sql();
+std::string Exchange::StatementKey(const std::string& sql, const TypeOids& types) const {
+  const std::size_t type_bytes = types.size() * sizeof(TypeOid);
   std::string key;
-  key.reserve(sql.size() + statement.shape.types.size() + setup_.cache_context.size() + 2);
-  key.append(sql).append(1, '\0');
-  for (const TypeOid type : statement.shape.types) {
-    key += type == 0 ? '?' : static_cast<char>('b' + (type == kByteaArrayOid ? 1 : 0));
-  }
-  key.append(1, '\0').append(setup_.cache_context);
-  if (meaning_changes_ > 0) key += std::to_string(meaning_changes_);
-  return key;
+  key.reserve(sql.size() + type_bytes + setup_.cache_context.size() + 32);
+  key.append(sql).append(1, '\0').append(std::to_string(types.size())).append(1, '\0');
+  key.append(reinterpret_cast<const char*>(types.data()), type_bytes);
+  return std::move(key.append(setup_.cache_context));
 }
 
-bool Exchange::NeedsDescription(const PlannedStatement& statement, const RowSink& sink) {
-  if (sink.needs_types_first()) return true;
-  if (!statement.shape.needs_delimiters) return false;
-  return !use_cache_ || meaning_changes_ > 0 || !statement.kind.cacheable ||
-         pipeline().cache().FindDelimiters(CacheKey(statement)) == nullptr;
+std::string Exchange::TypingKey(const PlannedStatement& statement) const {
+  return StatementKey(statement.request->sql(), statement.shape.types) + std::to_string(history_);
 }
 
-Task<bool> Exchange::Describe(const PlannedStatement& statement, std::uint32_t index,
-                              RowSink& sink) {
-  pipeline().SendDescribe({.role = Role::kDescribe, .statement = index},
-                          statement.request->sql().c_str(), statement.shape.types);
+std::optional<CacheRequest> Exchange::ToCache(const PlannedStatement& statement,
+                                              const TypeOids& types) const {
+  const std::string& sql = statement.request->sql();
+  if (!use_cache_ || !statement.kind.cacheable || context_.plan_watch.Bars(sql))
+    return std::nullopt;
+  const int changes = statement.meaning_changes;
+  return CacheRequest{.key = StatementKey(sql, types) + std::to_string(changes),
+                      .types_named = statement.kind.casts_parameters,
+                      .repeats = statement.repeats,
+                      .this_call_only = changes > 0};
+}
+
+void Exchange::SendDescribe(const PlannedStatement& statement, const TypeOids& types,
+                            std::uint32_t index) {
+  const bool trial = statement.shape.needs_places;
+  const bool undoable = trial && block_ != Block::kNone && !Aborted();
+  const Step around{.role = Role::kSetup, .statement = index};
+  if (undoable) pipeline().Send(around, "SAVEPOINT pgkeel_trial", {});
+  description_kept_ = pipeline().SendDescribe(
+      {.role = trial ? Role::kTrial : Role::kDescribe, .statement = index},
+      statement.request->sql().c_str(), types,
+      types == statement.shape.types ? ToCache(statement, types) : std::nullopt);
+  if (undoable) pipeline().Send(around, "RELEASE pgkeel_trial", {});
+}
+
+Task<std::optional<Reply>> Exchange::Describe(const PlannedStatement& statement,
+                                              const TypeOids& types, std::uint32_t index,
+                                              RowSink& sink) {
+  SendDescribe(statement, types, index);
   const bool described = co_await Fly(sink);
-  if (!described || !description_) co_return false;
-  const Reply description = *std::move(description_);
+  if (!described) co_return std::nullopt;
+  co_return std::exchange(answer_, std::nullopt);
+}
 
-  const TypeCatalog& types = connection().types();
-  std::set<TypeOid> unknown;
-  for (int i = 0; i < description.parameters(); ++i) unknown.insert(description.ParameterType(i));
-  for (int i = 0; i < description.columns(); ++i) unknown.insert(description.ColumnType(i));
-  std::erase_if(unknown, [&](TypeOid type) { return types.Knows(type); });
-  const bool known = co_await LookUpTypes(unknown, index, sink);
-  if (!known || Halted()) co_return false;
+std::optional<v1::Diagnostic> Exchange::RetractTrial() {
+  if (!error_ || error_step_.role != Role::kTrial || !error_->MayComeFromParameterTypes() ||
+      !CanContinue()) {
+    return std::nullopt;
+  }
+  v1::Diagnostic error = error_->diagnostic();
+  error_.reset();
+  progress_.ResumeAt(error_step_.statement);
+  pipeline().TakeNotices();
+  if (Aborted()) {
+    const Step step{.role = Role::kSetup, .statement = error_step_.statement};
+    pipeline().Send(step, "ROLLBACK TO pgkeel_trial", {});
+    pipeline().Send(step, "RELEASE pgkeel_trial", {});
+  }
+  return error;
+}
 
-  std::string delimiters;
-  for (int i = 0; i < description.parameters(); ++i) {
-    delimiters += types.DecodingOf(description.ParameterType(i)).delimiter;
+void Exchange::RelyOn(const Typing& typing, const PlannedStatement& statement,
+                      std::uint32_t index) {
+  if (call_.origin().rpc != Rpc::kTransaction) {
+    from_cache_.insert(index);
+  } else if (typing.types != statement.shape.types) {
+    // A transaction cannot be run again, so the types are tried where that can be undone.
+    SendDescribe(statement, typing.types, index);
   }
-  if (statement.shape.needs_delimiters && statement.kind.cacheable && meaning_changes_ == 0) {
-    pipeline().cache().SaveDelimiters(CacheKey(statement), delimiters);
-  }
-  delimiters_ = std::move(delimiters);
-  // Describing may have waited for a lock.
-  if (connection().transaction() == Connection::Transaction::kOpen) LimitTime(index);
-  co_return true;
 }
 
 Task<bool> Exchange::LookUpTypes(const std::set<TypeOid>& types, std::uint32_t index,
                                  RowSink& sink) {
   if (types.empty()) co_return true;
   if (pipeline().flying() || pipeline().breakage()) co_return false;
-  if (connection().transaction() == Connection::Transaction::kAborted) Rollback();
+  if (Aborted()) Rollback();
   connection().SendLookUp({.role = Role::kLookUp, .statement = index}, types);
   co_return co_await Fly(sink);
 }
 
-void Exchange::Execute(const PlannedStatement& statement, std::uint32_t index, bool standalone) {
-  const v1::Statement& request = *statement.request;
+Task<std::optional<std::string>> Exchange::Ask(const char* sql, const Parameters& parameters,
+                                               std::uint32_t index, RowSink& sink) {
+  pipeline().Send({.role = Role::kQuestion, .statement = index}, sql, parameters);
+  const bool answered = co_await Fly(sink);
+  if (!answered || !answer_) co_return std::nullopt;
+  co_return std::string(answer_->Cell(0).value_or(""));
+}
+
+void Exchange::Execute(const PlannedStatement& statement, const Typing& typing,
+                       std::uint32_t index) {
+  const std::string& sql = statement.request->sql();
   const Step step{.role = Role::kStatement, .statement = index};
-  const bool cached = use_cache_ && statement.kind.cacheable;
-  CacheRequest cache{.key = cached ? CacheKey(statement) : "",
-                     .types_named = statement.kind.casts_parameters,
-                     .repeats = statement.repeats,
-                     .this_flight_only = meaning_changes_ > 0};
-  if (cached && statement.shape.needs_delimiters && !delimiters_) {
-    if (const auto* known = pipeline().cache().FindDelimiters(cache.key)) delimiters_ = *known;
-    from_cache_.insert(index);
-  }
-  const Parameters parameters(request.params(), statement.shape,
-                              std::exchange(delimiters_, std::nullopt).value_or(""));
-  if (cached) {
-    const auto entry =
-        pipeline().SendCached(step, request.sql().c_str(), parameters, std::move(cache));
-    ++(entry && !entry->is_new ? cache_hits_ : cache_misses_);
+  const Parameters parameters(statement.request->params(), typing);
+  int earlier_runs = 0;
+  if (std::optional<CacheRequest> cache = ToCache(statement, typing.types)) {
+    const auto entry = pipeline().SendCached(step, sql.c_str(), parameters, *std::move(cache));
+    if (entry) earlier_runs = entry->earlier_runs;
+    ++(earlier_runs > 0 ? cache_hits_ : cache_misses_);
     if (entry && entry->is_old) from_cache_.insert(index);
   } else {
-    pipeline().Send(step, request.sql().c_str(), parameters);
+    pipeline().Send(step, sql.c_str(), parameters);
+    context_.plan_watch.CountUnpreparedRun(sql);
   }
-  progress_.Sent(index, standalone);
+  flight_.Add(sql, statement.kind.searches_tables && parameters.count() > 0 ? earlier_runs : 0);
+  progress_.Sent(index, /*standalone=*/block_ == Block::kNone);
+  if (block_ == Block::kNone) progress_.Unwatched(index);
   lease_.CountQuery();
+  NoteEffects(statement);
+}
+
+void Exchange::NoteEffects(const PlannedStatement& statement) {
+  const Effects& effects = statement.kind.effects;
   only_queries_ &= statement.kind.is_query;
-  changed_schema_ |= statement.kind.changes_schema;
-  if (statement.kind.changes_schema || statement.kind.changes_settings) ++meaning_changes_;
-  if (statement.kind.outlives_reset) connection().Taint();
+  writes_ |= effects.writes;
+  changed_schema_ |= effects.changes_schema;
+  outdates_ = std::max(outdates_, effects.outdates);
+  if (effects.outlives_reset) connection().Taint();
+  if (effects.changes_schema || effects.sets == Effects::Sets::kAnySetting ||
+      (effects.rolls_back && history_ != 0)) {
+    history_ = absl::HashOf(history_, statement.request->SerializeAsString());
+  }
+}
+
+// Prepared, a command keeps PostgreSQL's parser out of the flight, but fails after a statement
+// that deallocates. So it is only where that is unheard of, and where the call can be run again.
+void Exchange::SendAfterStatements(Step step, const char* sql) {
+  if (only_queries_) {
+    SendOwn(step, sql, {});
+  } else {
+    pipeline().Send(step, sql, {});
+  }
+}
+
+void Exchange::ExposeWarnings(std::uint32_t index) {
+  const Step step{.role = Role::kRecord, .statement = index};
+  // The reset closes it, but a pooler's session may not have been reset.
+  if (std::exchange(has_cursor_, true) || connection().facts().behind_pooler) {
+    SendAfterStatements(step, "CLOSE ALL");
+  }
+  SendAfterStatements(step, kExposeWarnings);
 }
 
 void Exchange::Commit(std::uint32_t index) {
-  // Prepared, it keeps PostgreSQL's parser out of the flight, but fails after a statement that
-  // deallocates. So it is only where that is unheard of, and where the call can be run again.
-  const Step step{.role = Role::kCommit, .statement = index};
-  if (only_queries_ && call_.origin().rpc != Rpc::kTransaction) {
-    SendOwn(step, "COMMIT", {});
-  } else {
-    pipeline().Send(step, "COMMIT", {});
+  if (setup_.needs_primary || (!setup_.read_only && connection().HasSynchronousStandby())) {
+    ExposeWarnings(index);
+  } else if (!setup_.read_only && writes_) {
+    progress_.Unwatched(index);  // a standby may have been added since the connection last heard
   }
+  SendAfterStatements({.role = Role::kCommit, .statement = index}, "COMMIT");
   progress_.CommitSent(index);
+}
+
+Task<> Exchange::ConfirmCommits(RowSink& sink) {
+  if (!connection().HasSynchronousStandby() || !progress_.DoubtUnwatched()) co_return;
+  if (error_ || pipeline().flying() || pipeline().breakage() || Halted()) co_return;
+  // The standby takes commits in order, so one more that it confirms proves those before.
+  const std::uint32_t last = progress_.committed() - 1;
+  BypassCache();
+  Begin(last);
+  ApplySettings(last);
+  SendOwn({.role = Role::kRecord, .statement = last}, kWriteWal, {});
+  ExposeWarnings(last);
+  SendOwn({.role = Role::kProof, .statement = last}, "COMMIT", {});
+  Reset();
+  co_await Fly(sink);
 }
 
 void Exchange::Rollback() {
@@ -191,14 +371,23 @@ void Exchange::Rollback() {
   pipeline().Send({.role = Role::kReset}, "ROLLBACK", {});
 }
 
+void Exchange::Reset() {
+  connection().SendReset();
+  if (outdates_ == Effects::Outdates::kNoVariable) return;
+  const bool any = outdates_ == Effects::Outdates::kAnyVariable;
+  pipeline().Send({.role = Role::kOutdated}, kFindCompiledTypes,
+                  Parameters().AddText(any ? R"(\mbegin\M)" : R"(%\s*type\M)"));
+}
+
 bool Exchange::BlameCache() {
-  if (!use_cache_ || !error_ || !error_->PrecedesExecution()) return false;
+  if (!use_cache_ || !error_ || !error_->MayComeFromCache()) return false;
   const bool deallocated = error_->sqlstate() == "26000";
   const bool stale =
       error_step_.role == Role::kStatement && from_cache_.contains(error_step_.statement);
   if (!deallocated && !stale) return false;
   connection().DistrustCache();
-  use_cache_ = opened_ = false;
+  DistrustTypings();
+  use_cache_ = cache_checked_ = false;
   return true;
 }
 
@@ -206,7 +395,9 @@ void Exchange::ResumeAt(std::uint32_t index) {
   progress_.ResumeAt(index);
   error_.reset();
   from_cache_.clear();
+  noticed_.Clear();
   pipeline().TakeNotices();
+  flight_began_ = Clock::now();
 }
 
 }  // namespace pgkeel

@@ -7,10 +7,13 @@
 #include <optional>
 #include <set>
 #include <string>
+#include <vector>
 
 #include "server/executor/plan.h"
+#include "server/executor/plan_watch.h"
 #include "server/executor/progress.h"
 #include "server/executor/row_sink.h"
+#include "server/executor/typing_cache.h"
 #include "server/policy/budget.h"
 #include "server/pool/lease.h"
 #include "server/telemetry/board.h"
@@ -21,12 +24,18 @@ namespace pgkeel {
 struct ExchangeContext {
   const Config& config;
   Board& board;
-  Settings local_baseline;           // behind a pooler, where no setting outlasts a transaction
+  Settings baseline;                 // for behind a pooler, where no setting outlasts a transaction
   std::uint64_t schema_version = 0;  // advances when a call may have changed the schema
+  TypingCache typings;
+  PlanWatch plan_watch;
 };
 
 class Exchange {
  public:
+  // PostgreSQL takes a transaction's snapshot at its first query, and some commands are useful
+  // only before that. When the caller may start with those, pgkeel sends no query until it has.
+  enum class Opening : std::uint8_t { kQuery, kWithoutSnapshot };
+
   Exchange(ExchangeContext& context, Call& call, const Budget& budget, const CallSetup& setup,
            Lease lease);
   Exchange(const Exchange&) = delete;
@@ -35,35 +44,54 @@ class Exchange {
 
   // These queue commands on behalf of statement `index`; nothing leaves before Fly.
   // Begin rolls back what is open, and starts a transaction with the call's time limit.
-  void Begin(std::uint32_t index);
+  void Begin(std::uint32_t index, Opening opening = Opening::kQuery);
   void ApplySettings(std::uint32_t index);
   // As those two, for a statement that will run outside a transaction block, in a flight of its
   // own.
   void BeginStandalone();
+  // Comes before each of the caller's statements, and drops the plans that it must not meet.
+  void Approach(const PlannedStatement& statement, std::uint32_t index);
   void LimitTime(std::uint32_t index);
-  void Execute(const PlannedStatement& statement, std::uint32_t index, bool standalone = false);
-  void SetLocal(const char* name, const std::string& value) { Set(0, name, value, /*local=*/true); }
+  // After a statement that is followed by others: sees whether it set a time limit of its own.
+  void ReadTimeLimit(const PlannedStatement& statement, std::uint32_t index);
+  void Execute(const PlannedStatement& statement, const Typing& typing, std::uint32_t index);
+  void SetLocal(const char* name, const std::string& value);
   void SendOwn(Step step, const char* sql, const Parameters& parameters);
   void Commit(std::uint32_t index);
   void Rollback();
-  void Reset() { connection().SendReset(); }
+  void Reset();
 
   // Sends what is queued and reads the replies. False after an error, a lost connection, or a
   // halt that PostgreSQL did not answer in time.
   Task<bool> Fly(RowSink& sink);
 
-  // Whether Describe must come before Execute.
-  bool NeedsDescription(const PlannedStatement& statement, const RowSink& sink);
-  // Each flies what is queued, and returns as Fly does.
-  Task<bool> Describe(const PlannedStatement& statement, std::uint32_t index, RowSink& sink);
+  // Each flies what is queued, and gives nothing or false where Fly would.
+  Task<std::optional<Reply>> Describe(const PlannedStatement& statement, const TypeOids& types,
+                                      std::uint32_t index, RowSink& sink);
   Task<bool> LookUpTypes(const std::set<TypeOid>& types, std::uint32_t index, RowSink& sink);
+  // The one value that `sql` returns, with NULL as "".
+  Task<std::optional<std::string>> Ask(const char* sql, const Parameters& parameters,
+                                       std::uint32_t index, RowSink& sink);
+  // Comes after the last commit, and before its outcome is read. Where the synchronous standby may
+  // lack a commit without PostgreSQL having said so, it makes sure or leaves the outcome unknown.
+  Task<> ConfirmCommits(RowSink& sink);
+
+  // For binding.h. The key covers all that decides the types of the statement's parameters.
+  std::string TypingKey(const PlannedStatement& statement) const;
+  bool Trusts(const Inference& inference) const { return inference.asked_at >= trusts_since_; }
+  void DistrustTypings() { trusts_since_ = Clock::now(); }
+  // Before Execute: `typing` may come from an earlier call, so an error may be its doing.
+  void RelyOn(const Typing& typing, const PlannedStatement& statement, std::uint32_t index);
+  // If the last flight failed over the types that were tried: undoes that, and returns the error.
+  // A flight must then follow.
+  std::optional<v1::Diagnostic> RetractTrial();
 
   // Whether the call must start nothing more: its time is up, or it was interrupted.
   bool Halted() { return CheckHalt(budget_.stop()); }
   void Halt(Failure why);  // the first reason stands
   // The last flight ended in an error that leaves the call free to send more.
   bool CanContinue();
-  // That error may be the statement cache's doing. If so, the cache is dropped and not used again.
+  // That error may be the caches' doing. If so, they are dropped and not used again.
   bool BlameCache();
   void BypassCache() { use_cache_ = false; }
   void ResumeAt(std::uint32_t index);
@@ -76,24 +104,50 @@ class Exchange {
 
   bool claimed() const { return claimed_; }  // a kClaim step succeeded
   bool timed_out() const;                    // by the budget
-  // The server refused a write as read-only, and the pool is looking for one that will not.
+  // The server is read-only and so of no use, and the pool is looking for one that is not.
   bool should_move() const { return should_move_; }
+  bool before_snapshot() const { return block_ == Block::kBeforeSnapshot; }
   Duration statement_timeout() const { return statement_timeout_; }
   Connection& connection() const { return lease_.connection(); }
   // Outside a block, a procedure could lift READ ONLY after its first commit.
   bool MayStandAlone() const;
   const CallSetup& setup() const { return setup_; }
+  ExchangeContext& context() const { return context_; }
 
  private:
+  enum class Block : std::uint8_t { kOpen, kBeforeSnapshot, kNone };
+  // Whose plans the connection holds in this transaction.
+  enum class Plans : std::uint8_t {
+    kUnchecked,
+    kShared,   // those of any call with this caller and these settings
+    kToBeOwn,  // a statement changes what SQL means, so the shared ones must go
+    kOwn,
+  };
+
   Pipeline& pipeline() const { return connection().pipeline(); }
-  void Open();
-  void Set(std::uint32_t index, const char* name, const std::string& value, bool local);
-  std::string CacheKey(const PlannedStatement& statement) const;
+  bool Aborted() const { return connection().transaction() == Connection::Transaction::kAborted; }
+  void Open(Block block);
+  void Set(Step step, const std::string& name, const std::string& value);
+  void SetTimeLimit(std::uint32_t index);
+  std::string StatementKey(const std::string& sql, const TypeOids& types) const;
+  std::optional<CacheRequest> ToCache(const PlannedStatement& statement,
+                                      const TypeOids& types) const;
+  void SendDescribe(const PlannedStatement& statement, const TypeOids& types, std::uint32_t index);
+  void NoteEffects(const PlannedStatement& statement);
+  void SendAfterStatements(Step step, const char* sql);
+  void ExposeWarnings(std::uint32_t index);
+
+  Task<bool> AwaitLanding(RowSink& sink);
   bool CheckHalt(TimePoint limit);
   bool Read(RowSink& sink);
-  void OnDone(const Reply& reply, RowSink& sink);
+  void OnDone(Reply reply, RowSink& sink);
   void OnError(const Reply& reply);
+  void OnLanded(RowSink& sink);
+  void PassNotices(std::uint32_t statement, RowSink& sink);
+  std::size_t NoticeRoom() const;
+  bool RanPastOwnLimit() const;
   Failure Cause() const;
+  Failure Unconfirmed() const;
 
   ExchangeContext& context_;
   Call& call_;
@@ -106,21 +160,32 @@ class Exchange {
   Step error_step_{Role::kSync};
   std::optional<Failure> halt_;
   TimePoint heard_at_ = kNever;  // the halt, or the last reply since
+  TimePoint flight_began_ = Clock::now();
   bool out_of_time_ = false;
   bool should_move_ = false;
   bool claimed_ = false;
   Duration statement_timeout_{};
+  Duration limit_in_force_{};    // statement_timeout as last seen, which SQL may have lowered
+  std::optional<Reply> answer_;  // to the last description or question
+  v1::Result noticed_;           // the notices so far, in case the transaction fails
 
-  bool opened_ = false;  // this attempt's first Begin has been sent
-  bool use_cache_ = true;
+  Block block_ = Block::kOpen;
+  Plans plans_ = Plans::kUnchecked;
+  bool writes_ = false;      // this transaction may
+  bool has_cursor_ = false;  // ExposeWarnings has left one open
   bool only_queries_ = true;
   bool changed_schema_ = false;
-  int meaning_changes_ = 0;             // statements after which a text may mean something else
-  std::set<std::uint32_t> from_cache_;  // statements that relied on what an earlier flight learnt
+  Effects::Outdates outdates_ = Effects::Outdates::kNoVariable;
+
+  bool cache_checked_ = false;  // for its age, in this attempt
+  bool use_cache_ = true;
+  TimePoint trusts_since_ = kLongAgo;
+  std::size_t history_ = 0;  // a hash of the statements so far that may change parameters' types
+  std::set<std::uint32_t> from_cache_;  // statements that relied on what an earlier call learnt
+  bool description_kept_ = false;       // the last prepared the statement for Execute too
+  PlanWatch::Flight flight_;
   std::uint64_t cache_hits_ = 0;
   std::uint64_t cache_misses_ = 0;
-  std::optional<Reply> description_;
-  std::optional<std::string> delimiters_;  // from Describe, for the next Execute
 };
 
 }  // namespace pgkeel

@@ -1,13 +1,38 @@
 // How an exchange reads the replies, keeps to its budget, and explains what went wrong.
 #include <algorithm>
+#include <charconv>
 #include <utility>
 
 #include "server/executor/exchange.h"
 
 namespace pgkeel {
+namespace {
+
+// As SHOW writes it: 250ms, 3s, 2min. Zero for no limit, or for one of hours.
+Duration ParseLimit(std::string_view text) {
+  int count = 0;
+  const std::string_view unit(std::from_chars(text.begin(), text.end(), count).ptr, text.end());
+  if (unit == "ms") return count * 1ms;
+  if (unit == "s") return count * 1s;
+  return unit == "min" ? count * 1min : 0min;
+}
+
+}  // namespace
 
 Task<bool> Exchange::Fly(RowSink& sink) {
   pipeline().Launch();
+  const TimePoint launched = Clock::now();
+  const bool succeeded = co_await AwaitLanding(sink);
+  const TimePoint now = Clock::now();
+  if (!pipeline().breakage()) {
+    context_.plan_watch.Judge(flight_, now - launched, error_ && error_->IsLockTimeout());
+  }
+  flight_ = {};
+  if (succeeded) flight_began_ = now;
+  co_return succeeded;
+}
+
+Task<bool> Exchange::AwaitLanding(RowSink& sink) {
   while (true) {
     if (Read(sink)) co_return !error_;
     if (pipeline().breakage()) co_return false;
@@ -39,45 +64,79 @@ bool Exchange::Read(RowSink& sink) {
     std::optional<Reply> reply = connection().Poll();
     if (!reply) return false;
     if (halt_) heard_at_ = Clock::now();
-    const Role role = reply->step().role;
     switch (reply->kind()) {
       case Reply::Kind::kRow:
-        if (role == Role::kStatement) sink.Take(*reply, connection().types());
+        if (reply->step().role == Role::kStatement) sink.Take(*reply, connection().types());
         break;
       case Reply::Kind::kDone:
-        OnDone(*reply, sink);
-        if (role == Role::kDescribe) description_ = std::move(reply);
+        OnDone(*std::move(reply), sink);
         break;
       case Reply::Kind::kError:
         OnError(*reply);
         break;
       case Reply::Kind::kLanded:
-        if (progress_.standalone() && !error_) {
-          progress_.Committed(0, !pipeline().TakeReplicationCut());
-          sink.TakeNotices(0, pipeline().TakeNotices());
-        }
-        // Only now does libpq know what the server last said of itself.
-        if (error_ && error_->IsReadOnlyViolation() && !setup_.read_only &&
-            connection().ServerIsReadOnly()) {
-          should_move_ = lease_.SeekWritable();
-        }
+        OnLanded(sink);
         return true;
     }
   }
 }
 
-void Exchange::OnDone(const Reply& reply, RowSink& sink) {
+void Exchange::OnDone(Reply reply, RowSink& sink) {
   const Step step = reply.step();
-  claimed_ |= step.role == Role::kClaim;
-  if (step.role == Role::kStatement) {
-    sink.Take(reply, connection().types());
-  } else if (step.role == Role::kCommit && reply.tag() == "COMMIT") {
-    progress_.Committed(step.statement, !pipeline().TakeReplicationCut());
-  } else {
-    return;
+  switch (step.role) {
+    case Role::kStatement:
+      sink.Take(reply, connection().types());
+      PassNotices(step.statement, sink);
+      break;
+    case Role::kCommit:
+      if (reply.tag() != "COMMIT") break;
+      progress_.Committed(step.statement, !pipeline().TakeReplicationCut());
+      PassNotices(step.statement, sink);
+      noticed_.Clear();
+      break;
+    case Role::kProof:
+      if (reply.tag() == "COMMIT" && !pipeline().TakeReplicationCut()) progress_.Proved();
+      break;
+    case Role::kDescribe:
+    case Role::kTrial:
+      if (!description_kept_) pipeline().TakeNotices();  // they come again when it is run
+      answer_ = std::move(reply);
+      break;
+    case Role::kQuestion:
+      answer_ = std::move(reply);
+      break;
+    case Role::kLimit:
+      limit_in_force_ = ParseLimit(reply.Cell(0).value_or(""));
+      break;
+    case Role::kOutdated:
+      if (reply.rows_affected() == 0) outdates_ = Effects::Outdates::kNoVariable;
+      break;
+    default:
+      claimed_ |= step.role == Role::kClaim;
   }
-  if (auto notices = pipeline().TakeNotices(); !notices.empty()) {
-    sink.TakeNotices(step.statement, std::move(notices));
+}
+
+void Exchange::PassNotices(std::uint32_t statement, RowSink& sink) {
+  std::vector<v1::Diagnostic> notices = pipeline().TakeNotices();
+  if (notices.empty()) return;
+  AppendNotices(notices, NoticeRoom() - noticed_.ByteSizeLong(), *noticed_.mutable_notices());
+  sink.TakeNotices(statement, std::move(notices));
+}
+
+std::size_t Exchange::NoticeRoom() const {
+  return std::min(kMaxNoticeBytes, context_.config.limits.max_response_bytes / 4);
+}
+
+void Exchange::OnLanded(RowSink& sink) {
+  if (progress_.standalone() && progress_.committed() == 0 && !error_) {
+    progress_.Committed(0, !pipeline().TakeReplicationCut());
+    PassNotices(0, sink);
+  }
+  // Only now does libpq know what the server last said of itself.
+  const bool refused = error_ && (setup_.needs_primary ? error_step_.role == Role::kSetup
+                                                       : error_->IsReadOnlyViolation());
+  if (refused && !setup_.read_only && connection().ServerIsReadOnly()) {
+    should_move_ = lease_.SeekWritable();
   }
 }
 
@@ -85,7 +144,9 @@ void Exchange::OnError(const Reply& reply) {
   const Step step = reply.step();
   // A failed reset is the pool's business. One that comes before the call's own commands skips
   // them, but so rarely that leaving their outcome unknown will do.
-  if (step.role == Role::kReset || step.role == Role::kResetCheck) return;
+  if (step.role == Role::kReset || step.role == Role::kResetCheck || step.role == Role::kOutdated) {
+    return;
+  }
   if (step.role == Role::kSync && !progress_.standalone()) return;
   const ServerError& error = error_.emplace(reply.result());
   error_step_ = step;
@@ -125,6 +186,21 @@ bool Exchange::timed_out() const {
   return error_ && error_->IsCancel() && Clock::now() >= budget_.stop() - slack;
 }
 
+// PostgreSQL has one SQLSTATE for its timer and for a cancel.
+bool Exchange::RanPastOwnLimit() const {
+  return error_ && error_->IsInterruption() && limit_in_force_ > 0s &&
+         Clock::now() - flight_began_ >= limit_in_force_ * 99 / 100;
+}
+
+Failure Exchange::Unconfirmed() const {
+  Failure failure = halt_.value_or(Transient(v1::FAILURE_CODE_CONNECTION_FAILED,
+                                             "The wait for a commit was cut short.",
+                                             "Check the database's replication."));
+  failure.mutable_message()->append(
+      " The primary has committed, but its synchronous standby has not confirmed that.");
+  return failure;
+}
+
 Failure Exchange::Cause() const {
   const std::optional<Breakage>& breakage = pipeline().breakage();
   const bool refused = halt_ && halt_->code() == v1::FAILURE_CODE_RESULT_TOO_LARGE;
@@ -133,7 +209,7 @@ Failure Exchange::Cause() const {
     return RowTooLarge(context_.config.limits.max_response_bytes);
   }
   if (error_ && !error_->EndsSession() && !(error_->IsCancel() && (halt_ || timed_out()))) {
-    if (!error_->IsStatementTimeout()) return error_->ToFailure();
+    if (!RanPastOwnLimit()) return error_->ToFailure();
     return Transient(v1::FAILURE_CODE_TIMEOUT,
                      "The statement ran past a statement_timeout that the call's own SQL set.",
                      "Raise that setting, or make the work faster.");
@@ -141,9 +217,8 @@ Failure Exchange::Cause() const {
   if (halt_) return *halt_;
   if (timed_out()) return RanPast(budget_);
   if (!breakage) {
-    return Transient(v1::FAILURE_CODE_CONNECTION_FAILED,
-                     "The database did not confirm the commit, or its synchronous standby did not.",
-                     "Check the database and its replication.");
+    return Transient(v1::FAILURE_CODE_CONNECTION_FAILED, "The database did not confirm the commit.",
+                     "Check the database's log.");
   }
   if (breakage->kind == Breakage::Kind::kTimedOut) {
     return Transient(v1::FAILURE_CODE_TIMEOUT,
@@ -157,12 +232,19 @@ Failure Exchange::Cause() const {
 }
 
 Failure Exchange::Explain(std::uint32_t first, std::uint32_t end) const {
-  Failure failure = Cause();
-  if (error_) {
+  const bool unconfirmed = progress_.Unconfirmed(end - 1);
+  Failure failure = unconfirmed ? Unconfirmed() : Cause();
+  if (progress_.committed() < end) {
+    *failure.mutable_notices() = noticed_.notices();
+    AppendNotices(pipeline().notices(), NoticeRoom() - noticed_.ByteSizeLong(),
+                  *failure.mutable_notices());
+  }
+  if (error_ && (!unconfirmed || error_step_.statement < end)) {
     *failure.mutable_postgres() = error_->diagnostic();
-    if (error_step_.role == Role::kStatement || error_step_.role == Role::kDescribe) {
+    const Role role = error_step_.role;
+    if (role == Role::kStatement || role == Role::kDescribe || role == Role::kTrial) {
       if (!failure.has_statement_index()) failure.set_statement_index(error_step_.statement);
-    } else if (error_step_.role == Role::kSetup && failure.code() == v1::FAILURE_CODE_QUERY_ERROR) {
+    } else if (IsSetup(role) && failure.code() == v1::FAILURE_CODE_QUERY_ERROR) {
       failure.set_suggestion("Check the names and values in the call's options and settings.");
     }
     if (should_move_) failure.set_retryable(true);

@@ -38,6 +38,15 @@ std::optional<Failure> CheckKeyable(const v1::BatchRequest& request) {
   return CheckKey(request.write().idempotency_key());
 }
 
+bool ChangesMeaningOf(const PlannedStatement& earlier, const v1::Statement& next) {
+  const Effects& effects = earlier.kind.effects;
+  if (effects.rolls_back) return earlier.meaning_changes > 0;
+  // A function is not taken to change the meaning of the very statement that calls it.
+  const bool calls_again = effects.sets == Effects::Sets::kNothing && !effects.changes_schema &&
+                           earlier.request->sql() == next.sql();
+  return effects.ChangesMeaning() && !calls_again;
+}
+
 }  // namespace
 
 std::optional<Failure> CheckKey(const std::string& key) {
@@ -60,12 +69,17 @@ Executor::Executor(const Config& config, Pool& pool, Vitals& vitals, Board& boar
     : config_(config),
       board_(board),
       lender_(config, pool, vitals, board),
-      ledger_(config, lender_) {}
+      ledger_(config, lender_) {
+  pool.OnOpened([this](const Connection& opened) {
+    classifier_.SetBuiltInFunctions(opened.facts().built_in_functions);
+  });
+}
 
 Task<Fallible<v1::QueryResponse>> Executor::Query(Call& call, const v1::QueryRequest& request) {
-  auto setup = PlanCall(request.options());
+  auto setup = PlanCall(request.options(), call.origin().caller);
   if (!setup.ok()) co_return std::move(setup.failure());
-  auto statement = PlanStatement(request.statement(), /*in_transaction=*/false, classifier_);
+  auto statement =
+      PlanStatement(request.statement(), *setup, /*in_transaction=*/false, classifier_);
   if (!statement.ok()) co_return std::move(statement.failure());
   const Statements statements(&*statement, 1);
   const Budget budget = lender_.BudgetFor(call, *setup, statements);
@@ -88,6 +102,7 @@ Task<Fallible<v1::QueryResponse>> Executor::Query(Call& call, const v1::QueryReq
 
 Task<Fallible<std::vector<PlannedStatement>>> Executor::PlanBatch(Call& call,
                                                                   const v1::BatchRequest& request,
+                                                                  const CallSetup& setup,
                                                                   bool in_transaction) {
   const int count = request.statements_size();
   if (count == 0 || count > config_.limits.max_batch_statements) {
@@ -100,10 +115,17 @@ Task<Fallible<std::vector<PlannedStatement>>> Executor::PlanBatch(Call& call,
   std::unordered_map<std::string_view, std::size_t> first_uses;
   TimePoint yield_at = Clock::now() + kPlanningSlice;
   for (const v1::Statement& given : request.statements()) {
-    auto statement = PlanStatement(given, in_transaction, classifier_);
+    auto statement = PlanStatement(given, setup, in_transaction, classifier_);
     if (!statement.ok()) {
       statement.failure().set_statement_index(static_cast<std::uint32_t>(statements.size()));
       co_return std::move(statement.failure());
+    }
+    if (!statements.empty()) {
+      statement->meaning_changes = statements.back().meaning_changes;
+      if (ChangesMeaningOf(statements.back(), given)) {
+        ++statement->meaning_changes;
+        first_uses = {};
+      }
     }
     const auto [first, is_first] = first_uses.emplace(given.sql(), statements.size());
     if (!is_first) statements[first->second].repeats = statement->repeats = true;
@@ -118,10 +140,10 @@ Task<Fallible<std::vector<PlannedStatement>>> Executor::PlanBatch(Call& call,
 Task<Fallible<KeyedWrite>> Executor::PlanWrite(Call& call, const v1::BatchRequest& request,
                                                bool is_batch) {
   if (auto failure = CheckKeyable(request)) co_return *std::move(failure);
-  auto setup = PlanCall(request.options());
+  auto setup = PlanCall(request.options(), call.origin().caller);
   if (!setup.ok()) co_return std::move(setup.failure());
   setup->keyed = true;
-  auto planned = co_await PlanBatch(call, request, /*in_transaction=*/is_batch);
+  auto planned = co_await PlanBatch(call, request, *setup, /*in_transaction=*/is_batch);
   if (!planned.ok()) co_return std::move(planned.failure());
   for (std::uint32_t i = 0; i < planned->size(); ++i) {
     if ((*planned)[i].kind.scope != Classification::Scope::kStandalone) continue;
@@ -131,8 +153,7 @@ Task<Fallible<KeyedWrite>> Executor::PlanWrite(Call& call, const v1::BatchReques
     failure.set_statement_index(i);
     co_return failure;
   }
-  KeyedWrite write{.caller = call.origin().caller,
-                   .key = request.write().idempotency_key(),
+  KeyedWrite write{.key = request.write().idempotency_key(),
                    .hash = RequestHash(*planned, *setup),
                    .setup = std::move(*setup),
                    .statements = std::move(*planned)};
@@ -140,9 +161,9 @@ Task<Fallible<KeyedWrite>> Executor::PlanWrite(Call& call, const v1::BatchReques
 }
 
 Task<Fallible<v1::BatchResponse>> Executor::Batch(Call& call, const v1::BatchRequest& request) {
-  auto setup = PlanCall(request.options());
+  auto setup = PlanCall(request.options(), call.origin().caller);
   if (!setup.ok()) co_return std::move(setup.failure());
-  auto planned = co_await PlanBatch(call, request, !request.independent());
+  auto planned = co_await PlanBatch(call, request, *setup, !request.independent());
   if (!planned.ok()) co_return std::move(planned.failure());
   const Statements statements(*planned);
   const Budget budget = lender_.BudgetFor(call, *setup, statements);
@@ -168,9 +189,10 @@ Task<Fallible<v1::BatchResponse>> Executor::Batch(Call& call, const v1::BatchReq
 Task<std::optional<Failure>> Executor::StreamQuery(Call& call,
                                                    const v1::StreamQueryRequest& request,
                                                    Outlet& outlet) {
-  auto setup = PlanCall(request.options());
+  auto setup = PlanCall(request.options(), call.origin().caller);
   if (!setup.ok()) co_return std::move(setup.failure());
-  auto statement = PlanStatement(request.statement(), /*in_transaction=*/false, classifier_);
+  auto statement =
+      PlanStatement(request.statement(), *setup, /*in_transaction=*/false, classifier_);
   if (!statement.ok()) co_return std::move(statement.failure());
   const Statements statements(&*statement, 1);
   const Budget budget = lender_.BudgetFor(call, *setup, statements);

@@ -34,6 +34,7 @@ class Executor {
  private:
   Task<Fallible<std::vector<PlannedStatement>>> PlanBatch(Call& call,
                                                           const v1::BatchRequest& request,
+                                                          const CallSetup& setup,
                                                           bool in_transaction);
 
   const Config& config_;

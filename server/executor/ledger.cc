@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <iterator>
 #include <utility>
 
 #include "server/executor/scripts.h"
@@ -16,69 +17,47 @@ using Obstacle = Applied::Obstacle;
 constexpr int kMaxRepeats = 4;
 constexpr int kPrunedAtOnce = 5000;
 
-// The caller's role may have no right to the ledger, and must be back for the deferred triggers.
-// The spool lets go of a write once it has committed, so that commit must be on disk.
-constexpr const char* kLeaveRole =
-    "SELECT pg_catalog.set_config('pgkeel.role', pg_catalog.current_setting('role'), true), "
-    "pg_catalog.set_config('role', NULL, true), "
-    "CASE pg_catalog.current_setting('synchronous_commit') WHEN 'off' "
-    "THEN pg_catalog.set_config('synchronous_commit', 'on', true) END";
-constexpr const char* kResumeRole =
-    "SELECT pg_catalog.set_config('role', pg_catalog.current_setting('pgkeel.role'), true)";
-
-class LedgerEntry final : public Envelope {
+// Takes away what default privileges gave others, before the new table is visible.
+class OwnerOnly final : public Envelope {
  public:
-  LedgerEntry(const LedgerSql& sql, const KeyedWrite& write, Collector& collector,
-              v1::BatchResponse& response)
-      : sql_(sql), write_(write), collector_(collector), response_(response) {}
+  explicit OwnerOnly(const LedgerSql& sql) : sql_(sql) {}
 
-  void Open(Exchange& exchange) override {
-    // Behind a dead connection, the transaction would hold the key against every retry.
-    exchange.SetLocal("idle_in_transaction_session_timeout",
-                      std::to_string((exchange.statement_timeout() + 1s) / 1ms));
-    Parameters parameters;
-    exchange.SendOwn({.role = Role::kClaim}, sql_.claim.c_str(), AddKey(parameters));
-  }
-
-  Task<bool> Seal(Exchange& exchange) override {
-    const auto last = static_cast<std::uint32_t>(write_.statements.size() - 1);
-    bool ran = co_await exchange.Fly(collector_);
-    if (ran) ran = co_await exchange.LookUpTypes(collector_.unknown_types(), last, collector_);
-    if (!ran) co_return false;
-    collector_.ApplyTypes(exchange.connection().types());
-    if (collector_.refusal() || exchange.Halted()) co_return false;
-
-    v1::BatchResponse stored;
-    collector_.ReleaseAll(stored);
-    const std::string bytes = stored.SerializeAsString();
-    response_.mutable_entries()->Swap(stored.mutable_entries());
-    const Step step{.role = Role::kRecord, .statement = last};
-    Parameters parameters;
-    exchange.SendOwn(step, kLeaveRole, parameters);
-    exchange.SendOwn(step, sql_.record.c_str(), AddKey(parameters).AddBytes(bytes));
-    exchange.SendOwn(step, kResumeRole, Parameters());
-    co_return true;
+  Task<bool> Seal(Exchange& exchange, RowSink& sink) override {
+    Parameters table;
+    table.AddText(sql_.table.c_str());
+    const std::optional<std::string> others =
+        co_await exchange.Ask(sql_.grantees.c_str(), table, 0, sink);
+    if (others && !others->empty()) {
+      const std::string revoke = fmt::format("REVOKE ALL ON {} FROM {}", sql_.table, *others);
+      exchange.SendOwn({.role = Role::kRecord}, revoke.c_str(), {});
+    }
+    co_return others.has_value();
   }
 
  private:
-  Parameters& AddKey(Parameters& parameters) const {
-    return parameters.AddText(write_.caller.c_str())
-        .AddText(write_.key.c_str())
-        .AddBytes(write_.hash);
-  }
-
   const LedgerSql& sql_;
-  const KeyedWrite& write_;
-  Collector& collector_;
-  v1::BatchResponse& response_;
 };
 
-v1::Statement ByKey(const std::string& sql, const std::string& caller, const std::string& key) {
+v1::Statement OwnStatement(const std::string& sql, const std::vector<std::string>& params = {}) {
   v1::Statement statement;
   statement.set_sql(sql);
-  statement.add_params()->set_text_value(caller);
-  statement.add_params()->set_text_value(key);
+  for (const std::string& param : params) statement.add_params()->set_text_value(param);
   return statement;
+}
+
+// A repeat is confirmed as firmly as its write asked to be.
+CallSetup SetupForRecalling(const KeyedWrite& write) {
+  CallSetup setup{.caller = write.setup.caller};
+  std::ranges::copy_if(write.setup.settings, std::back_inserter(setup.settings),
+                       [](const auto& setting) { return setting.first == "synchronous_commit"; });
+  return setup;
+}
+
+// The write's own settings or statements failed while its claim was waiting behind them.
+bool FailedBeforeClaim(const Exchange& exchange) {
+  const Role role = exchange.error_step().role;
+  return exchange.error() && !exchange.claimed() &&
+         (role == Role::kSettings || role == Role::kStatement);
 }
 
 bool IsMissingTable(const Failure& failure) {
@@ -100,8 +79,10 @@ Obstacle ObstacleOn(const Exchange& exchange, const Failure& failure) {
   if (pipeline.flying() || pipeline.breakage()) return Obstacle::kLost;
   const std::string& sqlstate = failure.postgres().sqlstate();
   if (sqlstate == "25006" && exchange.connection().ServerIsReadOnly()) return Obstacle::kAway;
+  if (failure.outcome() == v1::OUTCOME_UNKNOWN) return Obstacle::kAway;
   // A data exception in the claim is about the key, which this database's encoding cannot hold.
-  const bool no_claim = exchange.error() && !exchange.claimed() && !sqlstate.starts_with("22");
+  const bool no_claim = exchange.error() && !exchange.claimed() && !FailedBeforeClaim(exchange) &&
+                        !sqlstate.starts_with("22");
   const bool no_record = exchange.error() && exchange.error_step().role == Role::kRecord &&
                          failure.code() == v1::FAILURE_CODE_PERMISSION_DENIED;
   // One write can exhaust memory, locks or temp_file_limit by itself, each time that it runs.
@@ -125,6 +106,8 @@ struct Ledger::Attempt {
   Obstacle obstacle = Obstacle::kOther;
   bool claimed = false;  // the key was free, so no earlier attempt committed
   bool claim_failed = false;
+  bool key_taken = false;
+  bool failed_before_claim = false;
   bool again = false;  // what stood in the way is gone
 };
 
@@ -134,13 +117,14 @@ Task<Applied> Ledger::Apply(Call& call, const Budget& budget, const KeyedWrite& 
   for (int repeats = 0;;) {
     Attempt attempt = co_await TryOnce(call, budget, write, terms);
     if (attempt.claimed) in_doubt = false;
-    if (attempt.failure && attempt.claim_failed) {
-      if (attempt.failure->postgres().sqlstate() == "23505") {
-        in_doubt = true;
-        co_await Recall(call, budget, write, attempt);
-      } else if (IsMissingTable(*attempt.failure)) {
-        co_await Create(call, budget, attempt);
-      }
+    if (attempt.key_taken) {
+      in_doubt = true;
+      const bool answered = co_await Recall(call, budget, write, attempt);
+      attempt.again = !answered;  // it has just been pruned
+    } else if (attempt.failed_before_claim && attempt.obstacle == Obstacle::kRejected) {
+      co_await Recall(call, budget, write, attempt);
+    } else if (attempt.failure && attempt.claim_failed && IsMissingTable(*attempt.failure)) {
+      co_await Create(call, budget, attempt);
     }
     if (!attempt.failure) {
       used_ = true;
@@ -181,6 +165,11 @@ Task<Ledger::Attempt> Ledger::TryOnce(Call& call, const Budget& budget, const Ke
     obstacle = ObstacleOn(exchange, failure);
     attempt.claimed = exchange.claimed();
     attempt.claim_failed = exchange.error() && exchange.error_step().role == Role::kClaim;
+    const std::string& sqlstate = failure.postgres().sqlstate();
+    attempt.key_taken = attempt.claim_failed
+                            ? sqlstate == "23505"
+                            : exchange.error_step().role == Role::kRecord && sqlstate == "23502";
+    attempt.failed_before_claim = FailedBeforeClaim(exchange);
   };
   attempt.failure = co_await lender_.Run(call, budget, write.setup, write.statements, script,
                                          *attempt.response.mutable_info(), &watch);
@@ -196,16 +185,16 @@ Task<Ledger::Attempt> Ledger::TryOnce(Call& call, const Budget& budget, const Ke
   co_return attempt;
 }
 
-Task<> Ledger::Recall(Call& call, const Budget& budget, const KeyedWrite& write, Attempt& attempt) {
-  const std::vector<v1::Statement> question(1, ByKey(sql_.recall, write.caller, write.key));
-  Fallible<v1::Result> found = co_await Ask(call, budget, question);
+Task<bool> Ledger::Recall(Call& call, const Budget& budget, const KeyedWrite& write,
+                          Attempt& attempt) {
+  const CallSetup setup = SetupForRecalling(write);
+  Fallible<v1::Result> found = co_await Find(call, budget, sql_.recall, write.key, setup);
   if (!found.ok()) {
     attempt.obstacle = ObstacleOutside(found.failure());
     attempt.failure = std::move(found.failure());
-    co_return;
+    co_return true;
   }
-  attempt.again = found->rows().empty();  // it has just been pruned
-  if (attempt.again) co_return;
+  if (found->rows().empty()) co_return false;
   const auto& row = found->rows(0).values();
   v1::BatchResponse stored;
   if (row[0].int_value() != kLedgerFormat || !stored.ParseFromString(row[2].bytes_value())) {
@@ -225,14 +214,16 @@ Task<> Ledger::Recall(Call& call, const Budget& budget, const KeyedWrite& write,
     attempt.response.mutable_entries()->Swap(stored.mutable_entries());
     attempt.response.mutable_info()->set_duplicate(true);
   }
+  co_return true;
 }
 
 Task<> Ledger::Create(Call& call, const Budget& budget, Attempt& attempt) {
-  std::vector<v1::Statement> ddl(2);
-  ddl[0].set_sql(sql_.create_table);
-  ddl[1].set_sql(sql_.create_index);
-  Fallible<v1::Result> created = co_await Ask(call, budget, ddl);
-  // IF NOT EXISTS does not cover another call that is creating it at the same moment.
+  std::vector<v1::Statement> ddl(1, OwnStatement(sql_.create_table));
+  ddl.push_back(OwnStatement(sql_.create_index));
+  OwnerOnly owner_only(sql_);
+  const CallSetup setup;
+  Fallible<v1::Result> created = co_await Ask(call, budget, ddl, setup, &owner_only);
+  // Another call may have created it first.
   const std::string sqlstate = created.ok() ? "" : created.failure().postgres().sqlstate();
   attempt.again = created.ok() || sqlstate == "23505" || sqlstate == "42P07" || sqlstate == "42710";
   if (attempt.again) co_return;
@@ -245,11 +236,26 @@ Task<> Ledger::Create(Call& call, const Budget& budget, Attempt& attempt) {
 }
 
 Task<Fallible<bool>> Ledger::Contains(Call& call, const Budget& budget, const std::string& key) {
-  const std::vector<v1::Statement> question(1, ByKey(sql_.exists, call.origin().caller, key));
-  Fallible<v1::Result> found = co_await Ask(call, budget, question);
-  if (found.ok()) co_return !found->rows().empty();
-  if (IsMissingTable(found.failure())) co_return false;
-  co_return std::move(found.failure());
+  const CallSetup setup{.caller = call.origin().caller};
+  Fallible<v1::Result> found = co_await Find(call, budget, sql_.exists, key, setup);
+  if (!found.ok()) co_return std::move(found.failure());
+  co_return !found->rows().empty();
+}
+
+Task<Fallible<v1::Result>> Ledger::Find(Call& call, const Budget& budget, const std::string& sql,
+                                        const std::string& key, CallSetup setup) {
+  std::vector<v1::Statement> question(1, OwnStatement(sql_.commit_to_disk));
+  question.push_back(OwnStatement(sql, {setup.caller, key}));
+  setup.needs_primary = true;
+  Fallible<v1::Result> found = co_await Ask(call, budget, question, setup);
+  if (found.ok()) co_return found;
+  if (IsMissingTable(found.failure())) co_return v1::Result();
+  if (found.failure().postgres().sqlstate() != "0A000") co_return found;
+  co_return Transient(
+      v1::FAILURE_CODE_CONNECTION_FAILED,
+      "Only a standby can be reached, and it cannot say what the primary has committed.",
+      "Ask again when the primary is back, or the standby is promoted.",
+      config_.health.probe_interval);
 }
 
 Task<Fallible<bool>> Ledger::Prune(Call& call, const Budget& budget) {
@@ -257,32 +263,40 @@ Task<Fallible<bool>> Ledger::Prune(Call& call, const Budget& budget) {
   // extra tenth allows for clocks that differ.
   const double retentions = config_.writes.spool_dir.empty() ? 1.1 : 2.1;
   const std::chrono::duration<double> age = config_.writes.key_retention * retentions;
-  std::vector<v1::Statement> prune(1);
-  prune[0].set_sql(sql_.prune);
-  prune[0].add_params()->set_double_value(age.count());
-  prune[0].add_params()->set_int_value(kPrunedAtOnce);
-  Fallible<v1::Result> pruned = co_await Ask(call, budget, prune);
+  const std::vector<v1::Statement> prune(
+      1, OwnStatement(sql_.prune, {std::to_string(age.count()), std::to_string(kPrunedAtOnce)}));
+  const CallSetup setup;
+  Fallible<v1::Result> pruned = co_await Ask(call, budget, prune, setup);
   if (!pruned.ok()) co_return std::move(pruned.failure());
   co_return pruned->rows_affected() == kPrunedAtOnce;
 }
 
 Task<Fallible<v1::Result>> Ledger::Ask(Call& call, const Budget& budget,
-                                       const std::vector<v1::Statement>& statements) {
+                                       const std::vector<v1::Statement>& statements,
+                                       CallSetup setup, Envelope* envelope) {
   std::vector<PlannedStatement> planned;
   for (const v1::Statement& statement : statements) {
     planned.push_back({.request = &statement, .shape = *CheckParameters(statement.params())});
   }
-  const CallSetup setup{.keyed = true, .isolation = "read committed"};
+  setup.keyed = true;
+  setup.isolation = "read committed";
   // A stored response is as large as any other, and its row has more around it.
   Collector collector(planned, 0, config_.limits.max_response_bytes + 1024,
                       Collector::OnOverflow::kStop);
   const Lender::Script script = [&](Exchange& exchange) {
-    return CollectAtomic(exchange, planned, collector, Standalone::kRefused);
+    return envelope == nullptr ? RunAtomic(exchange, planned, collector, Standalone::kRefused)
+                               : RunEnveloped(exchange, planned, collector, *envelope);
   };
+  bool key_unconfirmed = false;
+  const LeaseWatch watch{.on_failure = [&](const Exchange& exchange, const Failure& /*failure*/) {
+    key_unconfirmed = setup.needs_primary && exchange.progress().committed() > 0;
+  }};
   v1::CallInfo info;
-  std::optional<Failure> failure = co_await lender_.Run(call, budget, setup, planned, script, info);
+  std::optional<Failure> failure =
+      co_await lender_.Run(call, budget, setup, planned, script, info, &watch);
   if (!failure) co_return collector.Release(static_cast<std::uint32_t>(planned.size() - 1));
-  failure->set_outcome(v1::OUTCOME_NOT_EXECUTED);  // as far as the caller's own write goes
+  // As far as the caller's own write goes.
+  failure->set_outcome(key_unconfirmed ? v1::OUTCOME_UNKNOWN : v1::OUTCOME_NOT_EXECUTED);
   failure->clear_statement_index();
   co_return *std::move(failure);
 }

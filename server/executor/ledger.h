@@ -8,19 +8,11 @@
 #include <vector>
 
 #include "pgkeel/v1/query.pb.h"
+#include "server/executor/ledger_entry.h"
 #include "server/executor/ledger_sql.h"
 #include "server/executor/lender.h"
 
 namespace pgkeel {
-
-// Points into the request that it was planned from.
-struct KeyedWrite {
-  std::string caller;
-  std::string key;
-  std::string hash;
-  CallSetup setup;
-  std::vector<PlannedStatement> statements;
-};
 
 struct WriteTerms {
   // While the outcome is unknown, keep asking a database that is away until the budget ends.
@@ -32,7 +24,7 @@ struct Applied {
   enum class Obstacle : std::uint8_t {
     kRejected,  // the database answered, and objected to this write
     kLost,      // the connection broke or went silent under it
-    kAway,      // no writable database could be reached
+    kAway,      // no writable database could be reached, or its standby did not confirm
     kOther,     // nothing to do with this write: a busy pool, a full disk, a missing ledger
   };
 
@@ -49,7 +41,7 @@ class Ledger {
   Task<Applied> Apply(Call& call, const Budget& budget, const KeyedWrite& write,
                       const WriteTerms& terms);
 
-  // Never creates the table.
+  // Whether the key is committed, on the synchronous standby too. Never creates the table.
   Task<Fallible<bool>> Contains(Call& call, const Budget& budget, const std::string& key);
 
   // Deletes a bounded number of expired keys. True if there may be more.
@@ -61,11 +53,16 @@ class Ledger {
 
   Task<Attempt> TryOnce(Call& call, const Budget& budget, const KeyedWrite& write,
                         const WriteTerms& terms);
-  Task<> Recall(Call& call, const Budget& budget, const KeyedWrite& write, Attempt& attempt);
+  // Gives `attempt` the ledger's answer. False, leaving it as it was, if the key is not there.
+  Task<bool> Recall(Call& call, const Budget& budget, const KeyedWrite& write, Attempt& attempt);
   Task<> Create(Call& call, const Budget& budget, Attempt& attempt);
+  // The rows of `sql` for a key, as the primary has them and its synchronous standby confirms.
+  Task<Fallible<v1::Result>> Find(Call& call, const Budget& budget, const std::string& sql,
+                                  const std::string& key, CallSetup setup);
   // Runs pgkeel's own statements as one transaction, and returns the last result.
   Task<Fallible<v1::Result>> Ask(Call& call, const Budget& budget,
-                                 const std::vector<v1::Statement>& statements);
+                                 const std::vector<v1::Statement>& statements, CallSetup setup,
+                                 Envelope* envelope = nullptr);
 
   const Config& config_;
   Lender& lender_;

@@ -8,7 +8,7 @@ namespace pgkeel {
 
 LedgerSql::LedgerSql(const std::string& schema)
     : table("\"" + absl::StrReplaceAll(schema, {{"\"", "\"\""}}) + "\".pgkeel_ledger") {
-  create_table = fmt::format(R"(CREATE TABLE IF NOT EXISTS {} (
+  create_table = fmt::format(R"(CREATE TABLE {} (
   caller text COLLATE "C" NOT NULL,
   key text COLLATE "C" NOT NULL,
   format smallint NOT NULL,
@@ -20,14 +20,31 @@ LedgerSql::LedgerSql(const std::string& schema)
                              table);
   create_index =
       fmt::format("CREATE INDEX IF NOT EXISTS pgkeel_ledger_created_at ON {} (created_at)", table);
+  grantees = R"(SELECT pg_catalog.string_agg(DISTINCT
+  CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::pg_catalog.regrole::pg_catalog.text END, ', ')
+FROM pg_catalog.pg_class, pg_catalog.aclexplode(relacl)
+WHERE oid = $1::pg_catalog.regclass AND grantee <> relowner)";
+
+  commit_to_disk =
+      "SELECT CASE pg_catalog.current_setting('synchronous_commit') WHEN 'off' "
+      "THEN pg_catalog.set_config('synchronous_commit', 'on', true) END";
+  leave_role = commit_to_disk +
+               ", pg_catalog.set_config('pgkeel.role', pg_catalog.current_setting('role'), true), "
+               "pg_catalog.set_config('role', NULL, true)";
+  resume_role =
+      "SELECT pg_catalog.set_config('role', pg_catalog.current_setting('pgkeel.role'), true)";
 
   const std::string insert = fmt::format(
       "INSERT INTO {} (caller, key, format, request_hash, response) VALUES ($1, $2, {}, $3, ",
       table, kLedgerFormat);
   claim = insert + "'')";
   // An UPDATE would read the table, and make unrelated serializable writes conflict.
-  record = insert + "$4) ON CONFLICT (caller, key) DO UPDATE SET response = excluded.response";
-  const std::string by_key = fmt::format(" FROM {} WHERE caller = $1 AND key = $2", table);
+  // ROLLBACK TO can undo a claim, and only a committed entry has a response.
+  record = insert +
+           "$4) ON CONFLICT (caller, key) DO UPDATE SET response = "
+           "CASE pgkeel_ledger.response WHEN '' THEN excluded.response END";
+  const std::string by_key =
+      fmt::format(" FROM {} WHERE caller = $1 AND key = $2 FOR KEY SHARE", table);
   recall = "SELECT format, request_hash, response" + by_key;
   exists = "SELECT" + by_key;
   prune = fmt::format(

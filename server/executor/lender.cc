@@ -16,9 +16,9 @@ bool IsLongLived(const Call& call) {
 }  // namespace
 
 Lender::Lender(const Config& config, Pool& pool, Vitals& vitals, Board& board)
-    : context_{.config = config, .board = board}, pool_(pool), vitals_(vitals) {
-  if (config.database.behind_pooler) context_.local_baseline = Baseline(config);
-}
+    : context_{.config = config, .board = board, .baseline = Baseline(config)},
+      pool_(pool),
+      vitals_(vitals) {}
 
 Budget Lender::BudgetFor(const Call& call, const CallSetup& setup, Statements statements) const {
   BudgetRequest request{.start = call.arrival(),

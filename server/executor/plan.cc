@@ -81,8 +81,17 @@ std::optional<Failure> ReadSettings(const v1::CallOptions& options, CallSetup& s
 
 }  // namespace
 
-Fallible<CallSetup> PlanCall(const v1::CallOptions& options) {
-  CallSetup setup{.read_only = options.read_only()};
+std::string CallSetup::PlanContext() const {
+  std::string context = caller;
+  for (const auto& [name, value] : settings) {
+    context.append(1, '\0').append(name).append(1, '\0').append(value);
+  }
+  return context;
+}
+
+Fallible<CallSetup> PlanCall(const v1::CallOptions& options, const std::string& caller) {
+  CallSetup setup{
+      .caller = caller, .read_only = options.read_only(), .deferrable = options.deferrable()};
   constexpr std::array kLevels = {"", "read committed", "repeatable read", "serializable"};
   if (!v1::Isolation_IsValid(options.isolation())) {
     return InvalidRequest(
@@ -102,8 +111,8 @@ Fallible<CallSetup> PlanCall(const v1::CallOptions& options) {
   return setup;
 }
 
-Fallible<PlannedStatement> PlanStatement(const v1::Statement& statement, bool in_transaction,
-                                         Classifier& classifier) {
+Fallible<PlannedStatement> PlanStatement(const v1::Statement& statement, const CallSetup& setup,
+                                         bool in_transaction, Classifier& classifier) {
   if (HasNul(statement.sql())) {
     return InvalidRequest("The SQL holds a NUL character.",
                           "Remove it. Binary data belongs in a bytes parameter.");
@@ -113,8 +122,12 @@ Fallible<PlannedStatement> PlanStatement(const v1::Statement& statement, bool in
       (kind.scope == Classification::Scope::kTransaction && !in_transaction)) {
     return InvalidRequest(std::string(kind.objection), std::string(kind.alternative));
   }
+  if (setup.read_only && kind.effects.sets_read_write) {
+    return InvalidRequest("A read-only call cannot make its transaction writable.",
+                          "Send the call without options.read_only.");
+  }
   kind.complexity.many_rows = statement.max_rows() > kManyRows;
-  auto shape = CheckParameters(statement.params());
+  auto shape = CheckParameters(statement.params(), statement.param_types());
   if (!shape.ok()) return std::move(shape.failure());
   return PlannedStatement{.request = &statement, .kind = kind, .shape = std::move(*shape)};
 }

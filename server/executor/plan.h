@@ -17,10 +17,15 @@ namespace pgkeel {
 
 struct CallSetup {
   bool repeatable() const { return read_only || keyed; }
+  // Calls that agree on this may share plans.
+  std::string PlanContext() const;
 
+  std::string caller;
   bool read_only = false;
+  bool deferrable = false;
   bool keyed = false;
-  std::string isolation;  // as SQL spells it, or empty
+  bool needs_primary = false;  // a standby refuses it, even if it only reads
+  std::string isolation;       // as SQL spells it, or empty
   Settings settings;
   // The settings that can change what a text means, and so what its prepared copy means.
   std::string cache_context;
@@ -28,20 +33,21 @@ struct CallSetup {
   std::optional<Duration> leak_limit;
 };
 
-Fallible<CallSetup> PlanCall(const v1::CallOptions& options);
+Fallible<CallSetup> PlanCall(const v1::CallOptions& options, const std::string& caller);
 
 struct PlannedStatement {
   const v1::Statement* request;  // outlives the plan
   Classification kind;
   ParameterShape shape;
-  bool repeats = false;  // another statement of its batch has the same SQL
+  int meaning_changes = 0;  // earlier in its batch, after which its SQL may mean something else
+  bool repeats = false;     // between the same changes, its batch has the same SQL again
 };
 
 using Statements = std::span<const PlannedStatement>;
 
 // `in_transaction`: other statements may share its transaction.
-Fallible<PlannedStatement> PlanStatement(const v1::Statement& statement, bool in_transaction,
-                                         Classifier& classifier);
+Fallible<PlannedStatement> PlanStatement(const v1::Statement& statement, const CallSetup& setup,
+                                         bool in_transaction, Classifier& classifier);
 
 }  // namespace pgkeel
 

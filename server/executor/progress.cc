@@ -22,11 +22,13 @@ void Progress::ResumeAt(std::uint32_t statement) {
   error_.reset();
 }
 
+bool Progress::Unconfirmed(std::uint32_t last) const {
+  return last < committed_ &&
+         (unreplicated_.contains(last) || (doubting_ && last >= first_unwatched_));
+}
+
 v1::Outcome Progress::OutcomeOf(std::uint32_t first, std::uint32_t end) const {
-  if (committed_ >= end) {
-    // A commit that its synchronous standby never confirmed is lost if the primary is.
-    return unreplicated_.contains(end - 1) ? v1::OUTCOME_UNKNOWN : v1::OUTCOME_COMMITTED;
-  }
+  if (committed_ >= end) return Unconfirmed(end - 1) ? v1::OUTCOME_UNKNOWN : v1::OUTCOME_COMMITTED;
   if (!error_) {
     if (commit_sent_ >= end) return v1::OUTCOME_UNKNOWN;
     return sent_ > first ? v1::OUTCOME_ROLLED_BACK : v1::OUTCOME_NOT_EXECUTED;
@@ -36,8 +38,8 @@ v1::Outcome Progress::OutcomeOf(std::uint32_t first, std::uint32_t end) const {
   if (step.statement < first) return v1::OUTCOME_NOT_EXECUTED;
   // An ERROR aborts a commit, but a backend can be ended just after its commit is durable.
   if (step.role == Role::kCommit && error_->ends_session) return v1::OUTCOME_UNKNOWN;
-  const bool started =
-      step.role == Role::kStatement || step.role == Role::kRecord || step.role == Role::kCommit;
+  const bool started = step.role == Role::kStatement || step.role == Role::kTrial ||
+                       step.role == Role::kRecord || step.role == Role::kCommit;
   return started || step.statement > first ? v1::OUTCOME_ROLLED_BACK : v1::OUTCOME_NOT_EXECUTED;
 }
 

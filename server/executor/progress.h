@@ -3,6 +3,7 @@
 #ifndef PGKEEL_SERVER_EXECUTOR_PROGRESS_H_
 #define PGKEEL_SERVER_EXECUTOR_PROGRESS_H_
 
+#include <algorithm>
 #include <cstdint>
 #include <optional>
 #include <set>
@@ -25,13 +26,20 @@ class Progress {
   void Sent(std::uint32_t statement, bool standalone);
   void CommitSent(std::uint32_t last) { commit_sent_ = last + 1; }
   void Committed(std::uint32_t last, bool replicated);
+  // This commit is sent in such a way that a cut in its wait for a standby might go unseen.
+  void Unwatched(std::uint32_t last) { first_unwatched_ = std::min(first_unwatched_, last); }
+  // There is a synchronous standby, so those are unconfirmed until Proved. False if there are none.
+  bool DoubtUnwatched() { return doubting_ = committed_ > first_unwatched_; }
+  void Proved() { doubting_ = false; }
   void Failed(const Error& error) { error_ = error; }
   // Carries on with `statement`. Whatever was sent from there on is known not to have run.
   void ResumeAt(std::uint32_t statement);
 
   std::uint32_t committed() const { return committed_; }  // the last commit's statement, plus one
-  bool outstanding() const { return sent_ > committed_; }
+  bool outstanding() const { return sent_ > committed_ || doubting_; }
   bool standalone() const { return standalone_; }
+  // Its commit is on the primary, and is lost with it unless the synchronous standby has it too.
+  bool Unconfirmed(std::uint32_t last) const;
 
   // Of statements [first, end), which share a transaction.
   v1::Outcome OutcomeOf(std::uint32_t first, std::uint32_t end) const;
@@ -42,6 +50,8 @@ class Progress {
   std::uint32_t committed_ = 0;
   bool standalone_ = false;
   std::set<std::uint32_t> unreplicated_;
+  std::uint32_t first_unwatched_ = UINT32_MAX;
+  bool doubting_ = false;
   std::optional<Error> error_;
 };
 

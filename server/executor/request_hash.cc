@@ -86,6 +86,13 @@ std::string RequestHash(Statements statements, const CallSetup& setup) {
   std::ranges::sort(settings);
   digest.Add(setup.isolation).Add(settings.size());
   for (const auto& [name, value] : settings) digest.Add(name).Add(value);
+  // Last, and only where one is named, so that a request without any keeps its hash.
+  for (std::size_t i = 0; i < statements.size(); ++i) {
+    const auto& types = statements[i].request->param_types();
+    for (int parameter = 0; parameter < types.size(); ++parameter) {
+      if (types[parameter] != 0) digest.Add(i).Add(parameter).Add(types[parameter]);
+    }
+  }
   return digest.Finish();
 }
 

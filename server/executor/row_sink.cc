@@ -9,13 +9,13 @@
 namespace pgkeel {
 
 std::size_t AppendNotices(std::vector<v1::Diagnostic> notices, std::size_t max_bytes,
-                          v1::Result& result) {
+                          google::protobuf::RepeatedPtrField<v1::Diagnostic>& out) {
   std::size_t added = 0;
   for (v1::Diagnostic& notice : notices) {
     const std::size_t size = FieldSize(notice.ByteSizeLong());
-    if (result.notices_size() == kMaxNotices || added + size > max_bytes) break;
+    if (out.size() == kMaxNotices || added + size > max_bytes) break;
     added += size;
-    *result.add_notices() = std::move(notice);
+    *out.Add() = std::move(notice);
   }
   return added;
 }

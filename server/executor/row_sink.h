@@ -38,9 +38,9 @@ class RowSink {
   virtual void Discard() {}
 };
 
-// Appends as many as fit: 100 for a result, within `max_bytes`. Returns the bytes added.
+// Appends as many as fit: 100 in all, within `max_bytes`. Returns the bytes added.
 std::size_t AppendNotices(std::vector<v1::Diagnostic> notices, std::size_t max_bytes,
-                          v1::Result& result);
+                          google::protobuf::RepeatedPtrField<v1::Diagnostic>& out);
 
 Failure ResultTooLarge(std::size_t max_bytes);
 Failure RowTooLarge(std::size_t max_bytes);

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <utility>
 
+#include "server/executor/binding.h"
 #include "text/utf8.h"
 
 namespace pgkeel {
@@ -10,25 +11,33 @@ namespace {
 
 std::uint32_t Count(Statements statements) { return static_cast<std::uint32_t>(statements.size()); }
 
+// Unlike clear_notices(), this frees their memory.
+void DropNotices(Failure& failure) {
+  failure.mutable_notices()->DeleteSubrange(0, failure.notices_size());
+}
+
 // Flies statements [first, end): in one transaction, or `independent`ly in one each. Either way
 // PostgreSQL skips all that follows an error or a cancel, so nothing runs behind our back.
 Task<bool> FlyRange(Exchange& exchange, Statements statements, std::uint32_t first,
                     std::uint32_t end, bool independent, RowSink& sink,
                     Envelope* envelope = nullptr) {
   if (exchange.Halted()) co_return false;
+  const bool before_snapshot =
+      !independent && end - first > 1 && !statements[first].kind.effects.takes_snapshot;
   for (std::uint32_t i = first; i < end; ++i) {
     if (independent || i == first) {
-      exchange.Begin(i);
+      exchange.Begin(
+          i, before_snapshot ? Exchange::Opening::kWithoutSnapshot : Exchange::Opening::kQuery);
       if (envelope != nullptr) envelope->Open(exchange);
       exchange.ApplySettings(i);
     }
-    if (exchange.NeedsDescription(statements[i], sink)) {
-      const bool described = co_await exchange.Describe(statements[i], i, sink);
-      if (!described) co_return false;
-    }
-    exchange.Execute(statements[i], i);
+    exchange.Approach(statements[i], i);
+    if (envelope != nullptr && !exchange.before_snapshot()) envelope->Precede(exchange, i);
+    const bool queued = co_await BindAndExecute(exchange, statements[i], i, sink);
+    if (!queued) co_return false;
+    if (!independent && i + 1 < end) exchange.ReadTimeLimit(statements[i], i);
     if (envelope != nullptr && i + 1 == end) {
-      const bool sealed = co_await envelope->Seal(exchange);
+      const bool sealed = co_await envelope->Seal(exchange, sink);
       if (!sealed) co_return false;
     }
     if (independent || i + 1 == end) exchange.Commit(i);
@@ -42,13 +51,11 @@ Task<bool> FlyRange(Exchange& exchange, Statements statements, std::uint32_t fir
 Task<> FlyStandalone(Exchange& exchange, const PlannedStatement& statement, RowSink& sink) {
   if (exchange.Halted()) co_return;
   exchange.BeginStandalone();
+  exchange.Approach(statement, 0);
   bool ready = co_await exchange.Fly(sink);
-  if (ready && exchange.NeedsDescription(statement, sink)) {
-    ready = co_await exchange.Describe(statement, 0, sink);
-  }
   if (!ready || exchange.Halted()) co_return;
-  exchange.Execute(statement, 0, /*standalone=*/true);
-  co_await exchange.Fly(sink);
+  ready = co_await BindAndExecute(exchange, statement, 0, sink);
+  if (ready) co_await exchange.Fly(sink);
 }
 
 // Makes the response fit, at the cost first of failures' details and then of the last results.
@@ -60,6 +67,7 @@ void Fit(std::size_t max_bytes, bool read_only, v1::BatchResponse& response) {
   const auto abridge = [](Failure& failure) {
     failure.set_message(ClipUtf8(failure.message(), kBriefBytes));
     failure.clear_suggestion();
+    failure.clear_notices();
     if (!failure.has_postgres()) return;
     const std::string sqlstate = failure.postgres().sqlstate();
     failure.clear_postgres();
@@ -97,11 +105,12 @@ Task<std::optional<Failure>> RunTogether(Exchange& exchange, Statements statemen
     } else {
       co_await FlyRange(exchange, statements, 0, count, /*independent=*/false, sink, envelope);
     }
+    co_await exchange.ConfirmCommits(sink);
     if (const auto& refusal = sink.refusal()) exchange.Halt(*refusal);
     if (exchange.progress().OutcomeOf(0, count) == v1::OUTCOME_COMMITTED && !sink.refusal()) {
       co_return std::nullopt;
     }
-    if (alone || !exchange.CanContinue()) break;
+    if (alone || exchange.progress().committed() > 0 || !exchange.CanContinue()) break;
     // Both reruns follow a rollback, and each happens once.
     const std::optional<ServerError>& error = exchange.error();
     alone = may_stand_alone && error && error->NeedsOwnTransaction();
@@ -146,6 +155,7 @@ Task<std::optional<Failure>> RunIndependent(Exchange& exchange, Statements state
   // the bytes sent stay in proportion to the batch however many statements fail.
   std::uint32_t window = count;
   std::uint32_t next = 0;
+  std::size_t failure_bytes = 0;
   while (next < count) {
     const std::uint32_t end = std::min(next + window, count);
     const std::uint32_t first = next;
@@ -156,7 +166,9 @@ Task<std::optional<Failure>> RunIndependent(Exchange& exchange, Statements state
     if (!exchange.CanContinue()) break;
     collector.Drop(next);
     if (!exchange.BlameCache()) {
-      failures[next] = exchange.Explain(next, next + 1);
+      Failure& failure = failures[next].emplace(exchange.Explain(next, next + 1));
+      failure_bytes += failure.ByteSizeLong();
+      if (failure_bytes > max_bytes / 4) DropNotices(failure);
       ++next;
     }
     exchange.ResumeAt(next);
@@ -166,12 +178,14 @@ Task<std::optional<Failure>> RunIndependent(Exchange& exchange, Statements state
     co_return exchange.Explain(0, 1);
   }
 
+  co_await exchange.ConfirmCommits(collector);
   response.set_incomplete(next < count);
   for (std::uint32_t i = 0; i < count; ++i) {
     if (failures[i] || progress.OutcomeOf(i, i + 1) == v1::OUTCOME_COMMITTED) continue;
     Failure& failure = failures[i].emplace(exchange.Explain(i, i + 1));
     if (i == next) continue;
     failure.clear_postgres();
+    DropNotices(failure);
     if (failure.outcome() == v1::OUTCOME_NOT_EXECUTED) failure.set_retryable(true);
   }
   // If this fails too, the results that needed it keep their text and have no type name.

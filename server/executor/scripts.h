@@ -27,9 +27,11 @@ class Envelope {
  public:
   virtual ~Envelope() = default;
   // After BEGIN, and before the call's settings.
-  virtual void Open(Exchange& exchange) = 0;
+  virtual void Open(Exchange& /*exchange*/) {}
+  // Before statement `index`, once pgkeel may send queries.
+  virtual void Precede(Exchange& /*exchange*/, std::uint32_t /*index*/) {}
   // After the statements are queued, and before COMMIT, which is not sent after false.
-  virtual Task<bool> Seal(Exchange& exchange) = 0;
+  virtual Task<bool> Seal(Exchange& exchange, RowSink& sink) = 0;
 };
 
 // RunAtomic inside an envelope.

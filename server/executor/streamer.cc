@@ -59,7 +59,7 @@ void Streamer::TakeRow(const Reply& reply, RowEncoder& encoder) {
 void Streamer::TakeNotices(std::uint32_t /*statement*/, std::vector<v1::Diagnostic> notices) {
   const std::size_t used = ending_.ByteSizeLong() + kMessageOverhead;
   const std::size_t limit = config_.limits.max_response_bytes;
-  AppendNotices(std::move(notices), limit - std::min(used, limit), ending_);
+  AppendNotices(std::move(notices), limit - std::min(used, limit), *ending_.mutable_notices());
 }
 
 void Streamer::RestartAt(std::uint32_t /*statement*/) {

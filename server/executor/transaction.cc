@@ -5,18 +5,23 @@
 #include <algorithm>
 #include <utility>
 
+#include "server/executor/binding.h"
 #include "text/duration.h"
 
 namespace pgkeel {
 namespace {
 
-// Takes what a COMMIT or ROLLBACK says, which has no place in the reply.
+// Takes what a COMMIT or ROLLBACK says.
 class NoRows final : public RowSink {
  public:
   void Take(const Reply& /*reply*/, const TypeCatalog& /*types*/) override {}
-  void TakeNotices(std::uint32_t /*statement*/, std::vector<v1::Diagnostic> /*notices*/) override {}
+  void TakeNotices(std::uint32_t /*statement*/, std::vector<v1::Diagnostic> raised) override {
+    notices = std::move(raised);
+  }
   void RestartAt(std::uint32_t /*statement*/) override {}
   const std::optional<Failure>& refusal() const override { return refusal_; }
+
+  std::vector<v1::Diagnostic> notices;
 
  private:
   std::optional<Failure> refusal_;
@@ -33,6 +38,7 @@ Transaction::Transaction(const Config& config, Lender& lender, Classifier& class
       inlet_(inlet),
       outlet_(outlet),
       stamp_(std::move(stamp)),
+      setup_{.caller = call.origin().caller},
       budget_(lender.BudgetFor(call, setup_, {})) {}
 
 Task<std::optional<Failure>> Transaction::Run() {
@@ -86,7 +92,8 @@ Task<std::optional<Failure>> Transaction::AwaitStep(Exchange* exchange) {
       outlet_.Send(v1::TransactionResponse());
       continue;
     }
-    auto planned = PlanStatement(message_.statement(), /*in_transaction=*/true, classifier_);
+    auto planned =
+        PlanStatement(message_.statement(), setup_, /*in_transaction=*/true, classifier_);
     if (planned.ok()) {
       planned_ = std::move(*planned);
       co_return std::nullopt;
@@ -131,11 +138,32 @@ std::optional<Failure> Transaction::ReadOptions() {
     return InvalidRequest("Options arrived after the transaction's first message.",
                           "Send them in the first message only.");
   }
-  auto setup = PlanCall(message_.options());
+  auto setup = PlanCall(message_.options(), call_.origin().caller);
   if (!setup.ok()) return std::move(setup.failure());
   setup_ = std::move(*setup);
   budget_ = lender_.BudgetFor(call_, setup_, {});
   return std::nullopt;
+}
+
+Task<bool> Transaction::FlyStatement(Exchange& exchange, const PlannedStatement& statement,
+                                     std::uint32_t index, RowSink& sink) {
+  if (index == 0) {
+    exchange.Begin(index, statement.kind.effects.takes_snapshot
+                              ? Exchange::Opening::kQuery
+                              : Exchange::Opening::kWithoutSnapshot);
+    exchange.ApplySettings(index);
+  }
+  exchange.Approach(statement, index);
+  if (index > 0) exchange.LimitTime(index);
+  while (true) {
+    bool ran = co_await BindAndExecute(exchange, statement, index, sink);
+    if (!ran) co_return false;
+    // Later on, LimitTime reads it.
+    if (exchange.before_snapshot()) exchange.ReadTimeLimit(statement, index);
+    ran = co_await exchange.Fly(sink);
+    if (ran || !exchange.RetractTrial()) co_return ran;
+    exchange.DistrustTypings();
+  }
 }
 
 // Replies to the statement, or returns the failure that ends the transaction.
@@ -148,19 +176,7 @@ Task<std::optional<Failure>> Transaction::RunStatement(Exchange& exchange,
                       Collector::OnOverflow::kCarryOn);
   exchange.ResumeAt(index);
   bool ran = !exchange.Halted();
-  if (ran && index == 0) {
-    exchange.Begin(index);
-    exchange.ApplySettings(index);
-  } else if (ran && connection.transaction() == Connection::Transaction::kOpen) {
-    exchange.LimitTime(index);
-  }
-  if (ran && exchange.NeedsDescription(statement, collector)) {
-    ran = co_await exchange.Describe(statement, index, collector);
-  }
-  if (ran) {
-    exchange.Execute(statement, index);
-    ran = co_await exchange.Fly(collector);
-  }
+  if (ran) ran = co_await FlyStatement(exchange, statement, index, collector);
   if (ran) ran = co_await exchange.LookUpTypes(collector.unknown_types(), index, collector);
 
   std::optional<Failure> failure;
@@ -181,7 +197,7 @@ Task<std::optional<Failure>> Transaction::RunStatement(Exchange& exchange,
                                "SELECT 'pgkeel: the result was too large'::pg_catalog.int4", {});
     co_await exchange.Fly(collector);
   }
-  if (!exchange.CanContinue() || exchange.error_step().role == Role::kSetup) {
+  if (!exchange.CanContinue() || IsSetup(exchange.error_step().role)) {
     failure = exchange.Explain(0, executed_);
     failure->set_statement_index(statements_);
     co_return failure;
@@ -211,6 +227,8 @@ Task<std::optional<Failure>> Transaction::Commit(Exchange& exchange) {
     exchange.Commit(executed_ - 1);
     exchange.Reset();
     co_await exchange.Fly(sink);
+    co_await exchange.ConfirmCommits(sink);
+    commit_notices_ = std::move(sink.notices);
   }
   if (exchange.progress().OutcomeOf(0, executed_) == v1::OUTCOME_COMMITTED) co_return std::nullopt;
   co_return exchange.Explain(0, executed_);
@@ -227,6 +245,8 @@ void Transaction::ReplyFailure(Failure failure) {
 void Transaction::ReplyEnded() {
   v1::TransactionResponse response;
   response.set_ended(message_.has_commit() ? v1::OUTCOME_COMMITTED : v1::OUTCOME_ROLLED_BACK);
+  AppendNotices(std::move(commit_notices_), config_.limits.max_response_bytes / 2,
+                *response.mutable_notices());
   outlet_.Send(response);
 }
 

@@ -4,6 +4,7 @@
 
 #include <cstdint>
 #include <optional>
+#include <vector>
 
 #include "pgkeel/v1/query.pb.h"
 #include "server/executor/collector.h"
@@ -30,6 +31,8 @@ class Transaction {
   Task<std::optional<Failure>> AwaitMessage(Exchange* exchange);
   std::optional<Failure> ReadOptions();
   Task<std::optional<Failure>> RunStatement(Exchange& exchange, const PlannedStatement& statement);
+  Task<bool> FlyStatement(Exchange& exchange, const PlannedStatement& statement,
+                          std::uint32_t index, RowSink& sink);
   Task<std::optional<Failure>> Commit(Exchange& exchange);
   void ReplyFailure(Failure failure);
   void ReplyEnded();
@@ -50,6 +53,7 @@ class Transaction {
   std::uint32_t statements_ = 0;             // received before `message_`, refused ones included
   std::uint32_t executed_ = 0;
   std::optional<Failure> aborted_by_;
+  std::vector<v1::Diagnostic> commit_notices_;
 };
 
 }  // namespace pgkeel

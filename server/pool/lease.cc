@@ -10,4 +10,6 @@ Lease::~Lease() {
 
 bool Lease::SeekWritable() { return pool_->SeekWritable(*slot_); }
 
+void Lease::OutdatePool() { pool_->CondemnAll(CloseReason::kSchemaChanged); }
+
 }  // namespace pgkeel

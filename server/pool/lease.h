@@ -27,6 +27,9 @@ class Lease {
   // if a call that wants one should try again.
   bool SeekWritable();
 
+  // Has every connection replaced, because only a new one sees all of a change to the schema.
+  void OutdatePool();
+
  private:
   Pool* pool_;
   SlotPtr slot_;

@@ -15,6 +15,7 @@ PoolManager::PoolManager(Loop& loop, Workers& workers, const Config& config, Boa
       connector_(loop, workers, config),
       pool_(loop, config, vitals_, board, log),
       supplier_(loop, config, connector_, pool_, vitals_, board, log),
+      primary_finder_(loop, connector_, pool_),
       keeper_(config.pool, pool_, board, log),
       monitor_(config.health, pool_, vitals_, board) {
   supplier_.OnProgress([this] { NotifyProgress(); });
@@ -22,6 +23,7 @@ PoolManager::PoolManager(Loop& loop, Workers& workers, const Config& config, Boa
 
 Task<std::optional<std::string>> PoolManager::Start() {
   loop_.Spawn(supplier_.Run());
+  loop_.Spawn(primary_finder_.Run());
   loop_.Spawn(keeper_.Run());
   const DatabaseConfig& database = config_.database;
   const int attempts = database.required_at_start ? database.start_retries + 1 : 1;
@@ -47,7 +49,7 @@ Task<v1::ResetPoolResponse> PoolManager::Reset(TimePoint deadline) {
   board_.Update([](Snapshot& snapshot) { ++snapshot.pool.resets; });
   log_.Info("pool_reset", "Replacing every connection on request",
             {{"idle", response.closed()}, {"busy", response.deferred()}});
-  for (const SlotPtr& slot : std::vector(pool_.slots())) pool_.Condemn(slot, CloseReason::kReset);
+  pool_.CondemnAll(CloseReason::kReset);
 
   supplier_.RetryNow();
   while (supplier_.opening() > 0 && opened() - opened_before < response.closed() &&
@@ -79,6 +81,7 @@ void PoolManager::LogForcedCloses() {
 
 Task<> PoolManager::Close(TimePoint deadline) {
   supplier_.Stop();
+  primary_finder_.Stop();
   keeper_.Stop();
   // A connection that is being restored is left to finish, so that its cancel gets through.
   for (const SlotPtr& slot : std::vector(pool_.slots())) {

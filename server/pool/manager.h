@@ -10,6 +10,7 @@
 #include "server/pool/keeper.h"
 #include "server/pool/monitor.h"
 #include "server/pool/pool.h"
+#include "server/pool/primary_finder.h"
 #include "server/pool/supplier.h"
 #include "server/pool/vitals.h"
 #include "server/runtime/workers.h"
@@ -49,6 +50,7 @@ class PoolManager {
   Connector connector_;
   Pool pool_;
   Supplier supplier_;
+  PrimaryFinder primary_finder_;
   Keeper keeper_;
   Monitor monitor_;
   std::set<Wakeup*> awaiting_progress_;

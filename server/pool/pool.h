@@ -7,6 +7,7 @@
 #include <list>
 #include <optional>
 #include <random>
+#include <set>
 #include <source_location>
 #include <string>
 #include <vector>
@@ -50,7 +51,7 @@ class Pool {
   double Chance() { return std::uniform_real_distribution<>()(random_); }
 
   void OnOpened(std::function<void(const Connection&)> callback) {
-    on_opened_ = std::move(callback);
+    on_opened_.push_back(std::move(callback));
   }
 
   // For the Supplier: how many connections to open, and what came of it.
@@ -73,6 +74,7 @@ class Pool {
   void Close(SlotPtr slot, CloseReason reason, std::string_view cause, bool replace);
   // Replaces a connection as soon as nobody is using it.
   void Condemn(const SlotPtr& slot, CloseReason reason);
+  void CondemnAll(CloseReason reason);
 
  private:
   friend class Lease;
@@ -118,7 +120,8 @@ class Pool {
   Log& log_;
   Wakeup demand_changed_;
   Wakeup schedule_changed_;
-  std::function<void(const Connection&)> on_opened_;
+  std::vector<std::function<void(const Connection&)>> on_opened_;
+  std::set<std::string> warned_;  // what is wrong with the database is said once
   std::minstd_rand random_{std::random_device{}()};
 
   std::vector<SlotPtr> slots_;

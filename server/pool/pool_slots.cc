@@ -16,12 +16,17 @@ constexpr Duration kSeekInterval = 1s;
 bool IsRoutine(CloseReason reason) {
   return reason == CloseReason::kLifetime || reason == CloseReason::kQueries ||
          reason == CloseReason::kIdle || reason == CloseReason::kReset ||
-         reason == CloseReason::kShutdown;
+         reason == CloseReason::kShutdown || reason == CloseReason::kSchemaChanged;
 }
 
 }  // namespace
 
 void Pool::Adopt(std::unique_ptr<Connection> connection) {
+  if (!connection->ServerIsReadOnly()) {
+    for (const SlotPtr& other : std::vector(slots_)) {
+      if (other->connection->ServerIsReadOnly()) Condemn(other, CloseReason::kReadOnly);
+    }
+  }
   if (size() >= config_.pool.max_size) return;  // an attempt that was given up on came through
   const TimePoint now = Clock::now();
   const auto slot = std::make_shared<Slot>();
@@ -40,12 +45,11 @@ void Pool::Adopt(std::unique_ptr<Connection> connection) {
       {{"connection", opened.id()}, {"server", server}, {"backend_pid", opened.backend_pid()}});
   if (opened.ServerIsReadOnly()) {
     log_.Warn("server_read_only", fmt::format("The server at {} is read-only", server));
-  } else {
-    for (const SlotPtr& other : std::vector(slots_)) {
-      if (other->connection->ServerIsReadOnly()) Condemn(other, CloseReason::kReadOnly);
-    }
   }
-  if (on_opened_) on_opened_(opened);
+  for (const auto& [event, message] : opened.facts().warnings) {
+    if (warned_.insert(message).second) log_.Warn(event, message);
+  }
+  for (const auto& callback : on_opened_) callback(opened);
   vitals_.ProbeAnswered(size());
   schedule_changed_.Notify();  // the size decides which of the others may be recycled
   Park(slot);
@@ -227,6 +231,10 @@ bool Pool::SeekWritable(Slot& slot) {
 void Pool::Condemn(const SlotPtr& slot, CloseReason reason) {
   slot->condemned = reason;
   if (slot->state == Slot::State::kIdle) Close(slot, reason, "", /*replace=*/true);
+}
+
+void Pool::CondemnAll(CloseReason reason) {
+  for (const SlotPtr& slot : std::vector(slots_)) Condemn(slot, reason);
 }
 
 void Pool::Close(SlotPtr slot, CloseReason reason, std::string_view cause, bool replace) {

@@ -7,6 +7,7 @@
 #include <string_view>
 
 #include "pgkeel/v1/value.pb.h"
+#include "server/postgres/scalar_text.h"
 #include "server/postgres/types.h"
 
 namespace pgkeel {
@@ -14,7 +15,9 @@ namespace pgkeel {
 inline constexpr int kMaxArrayDimensions = 6;  // PostgreSQL's MAXDIM
 
 // `array` must have passed CheckParameters.
-std::string EncodeArray(const v1::ArrayValue& array, char delimiter);
+std::string EncodeArray(const v1::ArrayValue& array, char delimiter, const Notation& notation = {});
+// As JSON writes it, which has no lower bounds.
+std::string EncodeJsonArray(const v1::ArrayValue& array);
 
 // Reads what array_out writes; any other text stays text. Each element takes one from
 // `elements_left`, and the result is false when that runs out.

@@ -23,17 +23,15 @@ constexpr std::array kResetCommands = {
 
 // Returns a second row if a function ran PREPARE, which only the full reset undoes.
 constexpr const char* kResetCheck =
-    "SELECT pg_catalog.pg_advisory_unlock_all() "
-    "UNION ALL SELECT NULL FROM pg_catalog.pg_prepared_statements WHERE from_sql";
+    "SELECT pg_catalog.pg_advisory_unlock_all(), "
+    "pg_catalog.current_setting('synchronous_standby_names') "
+    "UNION ALL SELECT NULL, NULL FROM pg_catalog.pg_prepared_statement() WHERE from_sql";
 
 }  // namespace
 
 Connection::Connection(std::uint64_t id, std::unique_ptr<Pipeline> pipeline, TypeCatalog types,
-                       std::string database)
-    : id_(id),
-      pipeline_(std::move(pipeline)),
-      types_(std::move(types)),
-      database_(std::move(database)) {}
+                       SessionFacts facts)
+    : id_(id), pipeline_(std::move(pipeline)), types_(std::move(types)), facts_(std::move(facts)) {}
 
 int Connection::backend_pid() const { return PQbackendPID(pipeline_->raw()); }
 
@@ -41,12 +39,17 @@ std::string Connection::server() const {
   return std::string(PQhost(pipeline_->raw())) + ":" + PQport(pipeline_->raw());
 }
 
+bool Connection::Reports(const char* setting) const {
+  const char* value = PQparameterStatus(pipeline_->raw(), setting);
+  return value != nullptr && std::string_view(value) == "on";
+}
+
 bool Connection::ServerIsReadOnly() const {
-  const auto on = [this](const char* name) {
-    const char* value = PQparameterStatus(pipeline_->raw(), name);
-    return value != nullptr && std::string_view(value) == "on";
-  };
-  return on("in_hot_standby") || on("default_transaction_read_only");
+  return Reports("in_hot_standby") || Reports("default_transaction_read_only");
+}
+
+bool Connection::HasSynchronousStandby() const {
+  return facts_.names_standbys && !Reports("in_hot_standby");
 }
 
 Connection::Transaction Connection::transaction() const {
@@ -68,13 +71,19 @@ bool Connection::clean() const {
 std::optional<Reply> Connection::Poll() {
   while (auto reply = pipeline_->Poll()) {
     const Role role = reply->step().role;
+    if ((role == Role::kLimit || role == Role::kResetCheck) && reply->columns() > 1) {
+      facts_.names_standbys = !reply->Cell(1).value_or("").empty();
+    }
     if (reply->kind() == Reply::Kind::kError) {
       reset_passed_ = false;
+      if (std::exchange(discards_in_flight_, 0) > 0) plan_context_.reset();  // they are skipped
     } else if (reply->kind() == Reply::Kind::kLanded) {
       if (std::exchange(reset_passed_, false)) dirty_ = false;
     } else if (role == Role::kResetCheck) {
       reset_passed_ = reply->tag() == "SELECT 1" || reply->tag() == "DISCARD ALL";
       continue;
+    } else if (role == Role::kDiscard) {
+      --discards_in_flight_;
     } else if (role == Role::kLookUp) {
       if (reply->kind() == Reply::Kind::kRow) LearnType(*reply);
       continue;
@@ -87,13 +96,21 @@ std::optional<Reply> Connection::Poll() {
 void Connection::SendCacheExpiry(Step step, std::uint64_t schema_version) {
   StatementCache& cache = pipeline_->cache();
   const bool changed = std::exchange(schema_version_, schema_version) != schema_version;
-  if (changed) {
-    types_.ForgetUserTypes();
-    cache.ForgetDelimiters();
-  }
-  if (cache.empty() || (!changed && !cache.Expired(Clock::now()))) return;
+  if (changed) types_.ForgetUserTypes();
+  if (!changed && !cache.Expired(Clock::now())) return;
+  plan_context_.reset();
+  if (cache.empty()) return;
   cache.Clear();
   pipeline_->Send(step, "DEALLOCATE ALL", {});
+}
+
+void Connection::SendPlanExpiry(std::uint32_t statement, const std::string* context) {
+  if (context != nullptr && plan_context_ == *context) return;
+  plan_context_.reset();
+  // A pooler may hand over any of its sessions, whoever used it last.
+  if (context != nullptr && !facts_.behind_pooler) plan_context_ = *context;
+  ++discards_in_flight_;
+  pipeline_->Send({.role = Role::kDiscard, .statement = statement}, "DISCARD PLANS", {});
 }
 
 void Connection::SendLookUp(Step step, const std::set<TypeOid>& types) {

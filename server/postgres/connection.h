@@ -9,6 +9,7 @@
 #include <string>
 
 #include "server/postgres/pipeline.h"
+#include "server/postgres/session_facts.h"
 #include "server/postgres/types.h"
 
 namespace pgkeel {
@@ -18,14 +19,17 @@ class Connection {
   enum class Transaction : std::uint8_t { kNone, kOpen, kAborted };
 
   Connection(std::uint64_t id, std::unique_ptr<Pipeline> pipeline, TypeCatalog types,
-             std::string database);
+             SessionFacts facts);
 
   std::uint64_t id() const { return id_; }
-  const std::string& database() const { return database_; }  // Handle::ReadDatabaseIdentity
+  const SessionFacts& facts() const { return facts_; }
+  const std::string& database() const { return facts_.database; }
   int backend_pid() const;
   std::string server() const;  // host and port
   // As of the last flight: a standby, or a server whose transactions default to read-only.
   bool ServerIsReadOnly() const;
+  // As of the last time limit or reset: whether commits here can wait for a synchronous standby.
+  bool HasSynchronousStandby() const;
   Transaction transaction() const;  // between flights
 
   Pipeline& pipeline() { return *pipeline_; }
@@ -42,9 +46,13 @@ class Connection {
   // Fit to be lent.
   bool clean() const;
 
-  // Drops what was cached if it is old, or if the schema has changed. It needs a snapshot, so
-  // inside a transaction it must follow the choice of isolation level.
+  // Drops the prepared statements if they are old, or if the schema has changed. Like the next,
+  // it takes the transaction's snapshot.
   void SendCacheExpiry(Step step, std::uint64_t schema_version);
+  // Discards every plan, PL/pgSQL's included, unless all were made in this `context`: for this
+  // caller, under these settings, since the last cache expiry. Without one it always discards,
+  // and the plans that follow are kept for nobody.
+  void SendPlanExpiry(std::uint32_t statement, const std::string* context);
   // Makes the next SendCacheExpiry drop everything.
   void DistrustCache() { schema_version_.reset(); }
 
@@ -56,13 +64,16 @@ class Connection {
   void SendFullReset();
 
  private:
+  bool Reports(const char* setting) const;
   void LearnType(const Reply& row);
 
   std::uint64_t id_;
   std::unique_ptr<Pipeline> pipeline_;
   TypeCatalog types_;
-  std::string database_;
+  SessionFacts facts_;
   std::optional<std::uint64_t> schema_version_ = 0;
+  std::optional<std::string> plan_context_;
+  int discards_in_flight_ = 0;
   bool dirty_ = false;
   bool tainted_ = false;
   bool reset_passed_ = false;  // in this flight, whose end may still undo it

@@ -36,7 +36,6 @@ Settings Baseline(const Config& config) {
   const DatabaseConfig& database = config.database;
   Settings settings = {
       {"TimeZone", "UTC"},
-      {"DateStyle", "ISO,MDY"},
       {"IntervalStyle", "postgres"},
       {"extra_float_digits", "3"},
       {"bytea_output", "hex"},

@@ -14,7 +14,8 @@ namespace pgkeel {
 using Settings = std::vector<std::pair<std::string, std::string>>;
 
 // The settings in force on every connection. They go in the start-up packet, where they outrank
-// those of the database and the role, and are what RESET ALL returns to.
+// those of the database and the role, and are what RESET ALL returns to. DateStyle is not among
+// them, since it would outrank the order of day and month too: each transaction asks for ISO.
 Settings Baseline(const Config& config);
 
 class ConnectionString {

@@ -6,7 +6,6 @@
 #include <unistd.h>
 
 #include <algorithm>
-#include <array>
 #include <mutex>
 #include <utility>
 
@@ -21,22 +20,15 @@ constexpr int kOldestServer = 140000;
 // A row's text can be several times the size of its Value; see RowDecoder.
 constexpr std::size_t kMessageBytesPerResponseByte = 6;
 
-// libpq gives no SQLSTATE for a failed connect. A server in another language is merely probed
-// more often.
-bool IsRefusedLogin(const std::string& message) {
-  constexpr std::array kSigns = {"authentication failed", "no password supplied", "pg_hba.conf",
-                                 "not permitted to log in", "permission denied for database"};
-  return std::ranges::any_of(kSigns,
-                             [&](const char* s) { return absl::StrContains(message, s); }) ||
-         (absl::StrContains(message, "FATAL") && absl::StrContains(message, "does not exist"));
-}
-
 // The blocking part of opening a connection. The loop reads the results only after Run returns.
 class Attempt {
  public:
-  Attempt(ConnectionString connection_string, std::string password_file)
-      : connection_string_(std::move(connection_string)),
-        password_file_(std::move(password_file)) {}
+  Attempt(Config config, ConnectionString connection_string, Connector::Host host,
+          std::shared_ptr<LoginRefusals> refusals)
+      : config_(std::move(config)),
+        connection_string_(std::move(connection_string)),
+        host_(host),
+        refusals_(std::move(refusals)) {}
 
   void Run() {
     handle = Connect();
@@ -47,9 +39,9 @@ class Attempt {
       return;
     }
     if (Expose(PQsocket(raw))) types = (*handle)->ReadBuiltInTypes();
-    identity = types.ok() ? (*handle)->ReadDatabaseIdentity() : types.status();
+    facts = types.ok() ? (*handle)->ReadFacts(config_) : types.status();
     Expose(-1);
-    if (!identity.ok()) handle = identity.status();
+    if (!facts.ok()) handle = facts.status();
   }
 
   // From the loop: ends a wait for the server, if the socket is known by now.
@@ -61,21 +53,30 @@ class Attempt {
 
   absl::StatusOr<std::unique_ptr<Handle>> handle;
   absl::StatusOr<TypeCatalog> types;
-  absl::StatusOr<std::string> identity;
+  absl::StatusOr<SessionFacts> facts;
+  bool login_refused = false;
   Wakeup* waiter = nullptr;  // these two belong to the loop
   bool finished = false;
 
  private:
   absl::StatusOr<std::unique_ptr<Handle>> Connect() {
     absl::StatusOr<std::string> password = std::string();
-    if (!password_file_.empty()) password = ReadPasswordFile(password_file_);
+    const std::string& password_file = config_.database.password_file;
+    if (!password_file.empty()) password = ReadPasswordFile(password_file);
     if (!password.ok()) return password.status();
     const bool writable_only = connection_string_.prefers_writable();
-    auto opened = Handle::Open(connection_string_.Build(*password, writable_only));
+    std::string parameters = connection_string_.Build(*password, writable_only);
+    auto opened = Handle::Open(parameters);
+    if (host_ == Connector::Host::kWritable) return opened;
+    // These are libpq's words, not the server's.
     if (writable_only && absl::StrContains(opened.status().message(), "read-only")) {
       // Only standbys are up, and reads are better than nothing.
-      return Handle::Open(connection_string_.Build(*password, false));
+      parameters = connection_string_.Build(*password, false);
+      opened = Handle::Open(parameters);
     }
+    login_refused =
+        !opened.ok() && refusals_->IsOne(std::string(opened.status().message()), parameters,
+                                         config_.database.connect_timeout / 2);
     return opened;
   }
 
@@ -87,15 +88,16 @@ class Attempt {
     return !abandoned_;
   }
 
+  Config config_;  // copies, since the thread may outlive the service's
   ConnectionString connection_string_;
-  std::string password_file_;
+  Connector::Host host_;
+  std::shared_ptr<LoginRefusals> refusals_;
   std::mutex mutex_;
   int socket_ = -1;
   bool abandoned_ = false;
 };
 
-Connected Failed(std::string cause) {
-  const bool login_refused = IsRefusedLogin(cause);
+Connected Failed(std::string cause, bool login_refused = false) {
   return {.error = {.cause = std::move(cause), .login_refused = login_refused}};
 }
 
@@ -104,9 +106,9 @@ Connected Failed(std::string cause) {
 Connector::Connector(Loop& loop, Workers& workers, const Config& config)
     : loop_(loop), workers_(workers), config_(config), connection_string_(config) {}
 
-Task<Connected> Connector::Open() {
+Task<Connected> Connector::Open(Host host) {
   const DatabaseConfig& database = config_.database;
-  const auto attempt = std::make_shared<Attempt>(connection_string_, database.password_file);
+  const auto attempt = std::make_shared<Attempt>(config_, connection_string_, host, refusals_);
   const auto finish = [attempt] {
     attempt->finished = true;
     if (attempt->waiter != nullptr) attempt->waiter->Notify();
@@ -138,17 +140,18 @@ Task<Connected> Connector::Open() {
     co_return Failed("no answer from the name server or the database in " + FormatDuration(limit));
   }
   if (!attempt->handle.ok()) {
-    co_return Failed(OneLine(std::string(attempt->handle.status().message())));
+    co_return Failed(OneLine(std::string(attempt->handle.status().message())),
+                     attempt->login_refused);
   }
-  auto pipeline =
-      Pipeline::Create(loop_, *std::move(attempt->handle),
-                       StatementCache(database.behind_pooler ? 0 : database.statement_cache_size,
-                                      database.statement_cache_lifetime),
-                       config_.limits.max_response_bytes * kMessageBytesPerResponseByte);
+  auto pipeline = Pipeline::Create(
+      loop_, *std::move(attempt->handle),
+      StatementCache(attempt->facts->behind_pooler ? 0 : database.statement_cache_size,
+                     database.statement_cache_lifetime),
+      config_.limits.max_response_bytes * kMessageBytesPerResponseByte);
   if (pipeline == nullptr) co_return Failed("pgkeel is out of file descriptors");
   Connected connected;
   connected.connection = std::make_unique<Connection>(
-      ++last_id_, std::move(pipeline), *std::move(attempt->types), *std::move(attempt->identity));
+      ++last_id_, std::move(pipeline), *std::move(attempt->types), *std::move(attempt->facts));
   co_return connected;
 }
 

@@ -10,6 +10,7 @@
 #include "server/config/config.h"
 #include "server/postgres/connection.h"
 #include "server/postgres/connection_string.h"
+#include "server/postgres/login_refusal.h"
 #include "server/runtime/loop.h"
 #include "server/runtime/workers.h"
 
@@ -27,10 +28,14 @@ struct Connected {
 
 class Connector {
  public:
+  enum class Host : std::uint8_t { kBest, kWritable };
+
   Connector(Loop& loop, Workers& workers, const Config& config);
 
   // Always ends in bounded time, though its thread may linger.
-  Task<Connected> Open();
+  Task<Connected> Open(Host host = Host::kBest);
+  // Only then does the choice of Host matter.
+  bool prefers_writable() const { return connection_string_.prefers_writable(); }
 
   // Ends every Open, now and from here on.
   void Stop();
@@ -40,6 +45,7 @@ class Connector {
   Workers& workers_;
   const Config& config_;
   ConnectionString connection_string_;
+  std::shared_ptr<LoginRefusals> refusals_ = std::make_shared<LoginRefusals>();
   std::uint64_t last_id_ = 0;
   std::set<Wakeup*> waiting_;
   bool stopped_ = false;

@@ -86,19 +86,16 @@ absl::StatusOr<TypeCatalog> Handle::ReadBuiltInTypes() {
   }
 }
 
-absl::StatusOr<std::string> Handle::ReadDatabaseIdentity() {
+absl::StatusOr<SessionFacts> Handle::ReadFacts(const Config& config) {
   try {
     pqxx::nontransaction session(owner_->connection);
-    const pqxx::result database = session.exec(
-        "SELECT oid, pg_catalog.has_function_privilege('pg_catalog.pg_control_system()', "
-        "'EXECUTE') "
-        "FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database()");
-    // Where the cluster's identifier is withheld, the database's name is the next best thing.
-    const pqxx::result cluster =
-        session.exec(database.at(0).at(1).as<bool>()
-                         ? "SELECT system_identifier FROM pg_catalog.pg_control_system()"
-                         : "SELECT pg_catalog.current_database()");
-    return std::string(cluster.at(0).at(0).c_str()) + "/" + database.at(0).at(0).c_str();
+    const auto ask = [&](const std::string& sql) {
+      const pqxx::result result = session.exec(sql);
+      std::vector<std::string> cells;
+      for (const auto& cell : result.at(0)) cells.emplace_back(cell.c_str());
+      return cells;
+    };
+    return Inspect(config, session.quote(config.writes.ledger_schema), ask);
   } catch (const std::exception& error) {
     return absl::UnavailableError(error.what());
   }

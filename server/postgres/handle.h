@@ -7,6 +7,7 @@
 #include <string>
 
 #include "absl/status/statusor.h"
+#include "server/postgres/session_facts.h"
 #include "server/postgres/types.h"
 
 struct pg_conn;
@@ -21,8 +22,7 @@ class Handle {
 
   // These block until PostgreSQL answers or the socket is shut down.
   absl::StatusOr<TypeCatalog> ReadBuiltInTypes();
-  // The same on a database's physical standbys, and different for any other.
-  absl::StatusOr<std::string> ReadDatabaseIdentity();
+  absl::StatusOr<SessionFacts> ReadFacts(const Config& config);
 
   // For libpq's pipeline mode, after which libpqxx must only close the connection.
   pg_conn* raw() const;

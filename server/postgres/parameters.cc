@@ -48,8 +48,11 @@ class Inspection {
     return lengths_.empty() ? kByteaOid : kByteaArrayOid;
   }
 
-  bool needs_delimiter() const {
-    return leaves_ > 1 && (has_text_ || !(has_bytes_ || has_others_));
+  // `named` is the type that the parameter is sent with, or 0.
+  bool NeedsPlace(TypeOid named) const {
+    if (named == kByteaArrayOid) return false;
+    if (!lengths_.empty()) return true;
+    return has_number_ && (named == 0 || named == kMoneyOid || named >= kFirstAssignedOid);
   }
 
  private:
@@ -78,7 +81,7 @@ class Inspection {
                   "Remove it, or send bytes to a bytea column."};
     }
     ++leaves_;
-    has_text_ |= value.has_text_value();
+    has_number_ |= value.has_bool_value() || value.has_int_value() || value.has_double_value();
     has_bytes_ |= value.has_bytes_value();
     has_others_ |= !value.has_bytes_value() && !value.has_null_value();
     return std::nullopt;
@@ -100,7 +103,7 @@ class Inspection {
 
   std::vector<int> lengths_;  // of each dimension
   std::size_t leaves_ = 0;
-  bool has_text_ = false;
+  bool has_number_ = false;  // or a boolean
   bool has_bytes_ = false;
   bool has_others_ = false;  // neither bytes nor NULL
 };
@@ -115,25 +118,25 @@ bool IsPlainNumber(std::string_view text) {
 // Whether the type would write `text` back as it is. False is always safe.
 bool ReadsBack(std::string_view text, TypeOid type) {
   switch (type) {
-    case 25:    // text
-    case 1043:  // varchar
-    case 1009:  // text[]
-    case 1015:  // varchar[]
+    case kTextOid:
+    case kVarcharOid:
+    case kTextArrayOid:
+    case kVarcharArrayOid:
     case kByteaArrayOid:
       return true;
-    case 16:  // bool
+    case kBoolOid:
       return text == "true" || text == "false";
-    case 20:    // int8
-    case 21:    // int2
-    case 23:    // int4
-    case 1700:  // numeric
+    case kInt8Oid:
+    case kInt2Oid:
+    case kInt4Oid:
+    case kNumericOid:
       return IsPlainNumber(text);
-    case 1005:  // int2[]
-    case 1007:  // int4[]
-    case 1016:  // int8[]
+    case kInt2ArrayOid:
+    case kInt4ArrayOid:
+    case kInt8ArrayOid:
       return text.find_first_not_of("{},-0123456789") == std::string_view::npos &&
              text.find(",0") == std::string_view::npos && !text.starts_with("{0");
-    case 2950:  // uuid
+    case kUuidOid:
       return text.size() == 36 && text[8] == '-' && text[13] == '-' && text[18] == '-' &&
              text[23] == '-' &&
              text.find_first_not_of("0123456789abcdef-") == std::string_view::npos;
@@ -142,13 +145,26 @@ bool ReadsBack(std::string_view text, TypeOid type) {
   }
 }
 
+std::string Encode(const v1::Value& value, const Place& place, const Typing& typing) {
+  const Notation notation = Notation::For(place.scalar, typing.decimal_point);
+  if (!value.has_array_value()) return EncodeScalar(value, notation);
+  if (place.IsJson()) return EncodeJsonArray(value.array_value());
+  return EncodeArray(value.array_value(), place.delimiter, notation);
+}
+
 }  // namespace
 
-Fallible<ParameterShape> CheckParameters(const Values& values) {
+Fallible<ParameterShape> CheckParameters(const Values& values,
+                                         const google::protobuf::RepeatedField<TypeOid>& types) {
   if (values.size() > kMaxParameters) {
     return InvalidRequest(fmt::format("The statement has {} parameters; PostgreSQL allows {}.",
                                       values.size(), kMaxParameters),
                           "Send arrays and unnest them, or use a Batch.");
+  }
+  if (types.size() > values.size()) {
+    return InvalidRequest(fmt::format("The statement has {} param_types for {} parameters.",
+                                      types.size(), values.size()),
+                          "Give at most one type for each parameter.");
   }
   ParameterShape shape;
   for (const v1::Value& value : values) {
@@ -157,28 +173,25 @@ Fallible<ParameterShape> CheckParameters(const Values& values) {
       return InvalidRequest(fmt::format("Parameter ${} {}.", shape.types.size() + 1, flaw->what),
                             flaw->fix);
     }
-    shape.types.push_back(inspection.type());
-    shape.needs_delimiters |= inspection.needs_delimiter();
+    const auto i = static_cast<int>(shape.types.size());
+    const TypeOid named = i < types.size() ? types[i] : 0;
+    shape.types.push_back(named != 0 ? named : inspection.type());
+    shape.needs_places |= inspection.NeedsPlace(shape.types.back());
   }
   return shape;
 }
 
-Parameters::Parameters(const Values& values, const ParameterShape& shape,
-                       std::string_view delimiters) {
+Parameters::Parameters(const Values& values, const Typing& typing) {
   for (const v1::Value& value : values) {
     const std::size_t i = values_.size();
-    if (value.has_null_value()) {
-      AddText(nullptr);
-    } else if (value.has_text_value()) {
-      AddText(value.text_value().c_str());
-    } else if (value.has_bytes_value()) {
+    const TypeOid type = typing.types[i];
+    const Place place = i < typing.places.size() ? typing.places[i] : Place{.scalar = type};
+    if (value.has_null_value() || value.has_text_value()) {
+      Add(value.has_null_value() ? nullptr : value.text_value().c_str(), 0, 0, type);
+    } else if (value.has_bytes_value() && type == kByteaOid) {
       AddBytes(value.bytes_value());
-    } else if (value.has_array_value()) {
-      const char delimiter = i < delimiters.size() ? delimiters[i] : ',';
-      Add(encoded_.emplace_front(EncodeArray(value.array_value(), delimiter)).c_str(), 0, 0,
-          shape.types[i]);
     } else {
-      AddText(encoded_.emplace_front(EncodeScalar(value)).c_str());
+      Add(encoded_.emplace_front(Encode(value, place, typing)).c_str(), 0, 0, type);
     }
   }
 }
@@ -186,8 +199,8 @@ Parameters::Parameters(const Values& values, const ParameterShape& shape,
 bool Parameters::UnalteredBy(const std::vector<TypeOid>& types) const {
   if (types.size() != values_.size()) return false;
   for (std::size_t i = 0; i < types.size(); ++i) {
-    const bool is_text = values_[i] != nullptr && formats_[i] == 0;
-    if (is_text && !ReadsBack(values_[i], types[i])) return false;
+    const bool is_inferred = values_[i] != nullptr && types_[i] == 0;
+    if (is_inferred && !ReadsBack(values_[i], types[i])) return false;
   }
   return true;
 }

@@ -15,22 +15,33 @@ namespace pgkeel {
 
 using Values = google::protobuf::RepeatedPtrField<v1::Value>;
 
+using TypeOids = std::vector<TypeOid>;
+
 // What is known of the parameters before PostgreSQL has inferred their types.
 struct ParameterShape {
-  std::vector<TypeOid> types;  // bytea, bytea[], or 0 for PostgreSQL to infer
-  // An array of text might be a box[] or a geometry[], whose elements are not separated by commas.
-  bool needs_delimiters = false;
+  TypeOids types;  // the caller's choice, bytea, bytea[], or 0 for PostgreSQL to infer
+  // Some value's type or text depends on what PostgreSQL infers: a number, a boolean or an array.
+  bool needs_places = false;
 };
 
 // Refuses what PostgreSQL would cut, misread or not accept. Failures never quote a value.
-Fallible<ParameterShape> CheckParameters(const Values& values);
+Fallible<ParameterShape> CheckParameters(
+    const Values& values, const google::protobuf::RepeatedField<TypeOid>& types = {});
+
+// How a statement's parameters are to be sent.
+struct Typing {
+  bool operator==(const Typing&) const = default;
+
+  TypeOids types;             // for the Parse; 0 leaves one to be inferred
+  std::vector<Place> places;  // what then reads each; empty if that was not asked
+  std::string decimal_point;  // of money, if a place is of that type
+};
 
 // Points into the values or texts that it was made from, so it must not outlive them.
 class Parameters {
  public:
   Parameters() = default;
-  // `delimiters` has one character for each parameter, or is empty for commas throughout.
-  Parameters(const Values& values, const ParameterShape& shape, std::string_view delimiters);
+  Parameters(const Values& values, const Typing& typing);
   Parameters(const Parameters&) = delete;
   Parameters& operator=(const Parameters&) = delete;
 
@@ -39,7 +50,7 @@ class Parameters {
     return Add(bytes.data(), static_cast<int>(bytes.size()), 1, kByteaOid);
   }
 
-  // Whether reading each value as that type keeps all that its text says.
+  // Whether reading each value as that type, where it has none, keeps all that its text says.
   bool UnalteredBy(const std::vector<TypeOid>& types) const;
 
   int count() const { return static_cast<int>(values_.size()); }

@@ -17,14 +17,11 @@
 namespace pgkeel {
 namespace {
 
-constexpr std::size_t kMaxNoticeBytes = std::size_t{64} << 10;
 // Then the loop serves others first.
 constexpr std::size_t kBytesPerRead = std::size_t{256} << 10;
 // PostgreSQL writes this much at a time, so after a read as long more is likely to be waiting.
 constexpr std::size_t kFullReadBytes = 8192;
 constexpr Duration kCancelInterval = 50ms;
-
-std::string StatementName(std::uint64_t number) { return "pgkeel_" + std::to_string(number); }
 
 std::vector<TypeOid> ParameterTypes(const PGresult* description) {
   std::vector<TypeOid> types;
@@ -101,7 +98,7 @@ std::optional<StatementCache::Entry> Pipeline::SendCached(Step step, const char*
     Send(step, sql, parameters);
     return entry;
   }
-  const std::string name = StatementName(entry->number);
+  const std::string name = cache_.NameOf(entry->number);
   if (entry->is_new) {
     Queued(PQsendPrepare(raw(), name.c_str(), sql, parameters.count(), parameters.types().data()),
            {.step = step, .prepares = entry->number});
@@ -117,11 +114,17 @@ std::optional<StatementCache::Entry> Pipeline::SendCached(Step step, const char*
   return entry;
 }
 
-void Pipeline::SendDescribe(Step step, const char* sql, const std::vector<TypeOid>& types) {
-  if (breakage_) return;
-  Queued(PQsendPrepare(raw(), "", sql, static_cast<int>(types.size()), types.data()),
-         {.step = step, .prepares = 0});
-  if (!breakage_) Queued(PQsendDescribePrepared(raw(), ""), {.step = step});
+bool Pipeline::SendDescribe(Step step, const char* sql, const TypeOids& types,
+                            const std::optional<CacheRequest>& request) {
+  if (breakage_) return false;
+  const std::uint64_t number = request ? cache_.Add(*request, Clock::now()).value_or(0) : 0;
+  const std::string name = number == 0 ? "" : cache_.NameOf(number);
+  Queued(PQsendPrepare(raw(), name.c_str(), sql, static_cast<int>(types.size()), types.data()),
+         {.step = step, .prepares = number});
+  if (breakage_) return false;
+  Queued(PQsendDescribePrepared(raw(), name.c_str()),
+         {.step = step, .prepares = number, .describes = true});
+  return number != 0;
 }
 
 void Pipeline::SendFlush() {
@@ -170,13 +173,14 @@ std::optional<Reply> Pipeline::Interpret(Reply::Result result) {
     case PGRES_TUPLES_OK:
     case PGRES_EMPTY_QUERY:
       EndCommand();
-      if (!command.prepares) return Reply(Reply::Kind::kDone, command.step, std::move(result));
-      if (command.describes) {
-        cache_.Described(*command.prepares, ParameterTypes(result.get()));
-      } else if (*command.prepares != 0) {
-        cache_.Prepared(*command.prepares);
+      if (const std::uint64_t number = command.prepares.value_or(0); number != 0) {
+        cache_.Prepared(number);
+        if (command.describes) cache_.Described(number, ParameterTypes(result.get()));
       }
-      return std::nullopt;
+      if (command.prepares && (!command.describes || command.step.role == Role::kStatement)) {
+        return std::nullopt;  // it only made way for the command that was asked for
+      }
+      return Reply(Reply::Kind::kDone, command.step, std::move(result));
     case PGRES_PIPELINE_ABORTED:
       EndCommand();
       return std::nullopt;

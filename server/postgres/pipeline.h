@@ -51,7 +51,9 @@ class Pipeline {
   std::optional<StatementCache::Entry> SendCached(Step step, const char* sql,
                                                   const Parameters& parameters,
                                                   CacheRequest request);
-  void SendDescribe(Step step, const char* sql, const std::vector<TypeOid>& types);
+  // With a `request`, the statement is kept for SendCached if the cache will have it: then true.
+  bool SendDescribe(Step step, const char* sql, const TypeOids& types,
+                    const std::optional<CacheRequest>& request);
   // Has the server send its answers so far without waiting for the end of the flight.
   void SendFlush();
   void Launch();
@@ -65,6 +67,7 @@ class Pipeline {
 
   // Notices since the last call: the first 100, up to 64 KiB.
   std::vector<v1::Diagnostic> TakeNotices();
+  const std::vector<v1::Diagnostic>& notices() const { return notices_; }
   // Whether a commit since the last call was confirmed without its synchronous standby.
   bool TakeReplicationCut() { return std::exchange(replication_cut_, false); }
 

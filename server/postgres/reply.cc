@@ -14,6 +14,8 @@ std::string_view Reply::ColumnName(int column) const { return PQfname(result(), 
 
 TypeOid Reply::ColumnType(int column) const { return PQftype(result(), column); }
 
+std::int32_t Reply::ColumnModifier(int column) const { return PQfmod(result(), column); }
+
 std::optional<std::string_view> Reply::Cell(int column) const {
   const int length = PQgetlength(result(), 0, column);
   if (length == 0 && PQgetisnull(result(), 0, column) != 0) return std::nullopt;

@@ -13,22 +13,36 @@ struct pg_result;
 
 namespace pgkeel {
 
-inline constexpr int kMaxNotices = 100;  // of one statement
+// Of one statement.
+inline constexpr int kMaxNotices = 100;
+inline constexpr std::size_t kMaxNoticeBytes = std::size_t{64} << 10;
 
 // Why a command was sent.
 enum class Role : std::uint8_t {
-  kSetup,      // BEGIN and the call's settings
+  kSetup,      // BEGIN, and whatever else of pgkeel's own comes before a statement
+  kLimit,      // sets or reads statement_timeout
+  kSettings,   // the call's settings
+  kDiscard,    // drops the plans of earlier calls
   kDescribe,   // asks for a statement's types without running it
+  kTrial,      // as kDescribe, where an error need not be the last word
+  kQuestion,   // asks for one value
+  kOutdated,   // returns a row if the statement before it has outdated compiled functions
   kStatement,  // the caller's own
   kClaim,      // takes an idempotency key in the ledger
-  kRecord,     // stores the response there
+  kRecord,     // stores the response there, or otherwise readies the commit
   kCommit,
+  kProof,       // a later commit, whose confirmation covers those before it
   kLookUp,      // reads pg_type
   kPing,        // the validation query
   kReset,       // returns the session to its baseline
   kResetCheck,  // the last of those, which says whether they sufficed
   kSync,        // ends a flight
 };
+
+inline bool IsSetup(Role role) {
+  return role == Role::kSetup || role == Role::kLimit || role == Role::kSettings ||
+         role == Role::kDiscard;
+}
 
 struct Step {
   Role role;
@@ -59,7 +73,9 @@ class Reply {
   int columns() const;
   std::string_view ColumnName(int column) const;
   TypeOid ColumnType(int column) const;
-  std::optional<std::string_view> Cell(int column) const;  // of a kRow; nothing for NULL
+  std::int32_t ColumnModifier(int column) const;
+  // Of a kRow, or of the first row of one of pgkeel's own commands. Nothing for NULL.
+  std::optional<std::string_view> Cell(int column) const;
 
   std::string_view tag() const;
   std::uint64_t rows_affected() const;

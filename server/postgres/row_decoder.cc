@@ -53,6 +53,7 @@ RowDecoder::RowDecoder(const Reply& reply, const TypeCatalog& types, v1::Result&
     v1::Column& column = *result.add_columns();
     column.set_name(AsName(reply.ColumnName(i)));
     column.set_type_oid(oid);
+    column.set_type_modifier(reply.ColumnModifier(i));
     column.set_type_name(AsName(types.NameOf(oid)));
     columns_.push_back(types.DecodingOf(oid));
   }

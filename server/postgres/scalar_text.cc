@@ -43,16 +43,22 @@ std::string DecodeBytea(std::string_view text) {
   return bytes;
 }
 
-std::string EncodeDouble(double number) {
+// The shortest text that reads back the same.
+std::string EncodeDouble(double number, const Notation& notation) {
   if (std::isnan(number)) return "NaN";
   if (std::isinf(number)) return number > 0 ? "Infinity" : "-Infinity";
-  // The shortest text that reads back the same. Whole numbers avoid the exponent, so that they
-  // also bind to integer columns: some languages have no other kind of number.
-  std::array<char, 32> text{};
+  if (notation.decimal_point.empty()) number = std::round(number);
   const bool whole = std::abs(number) < 1e15 && number == std::trunc(number);
-  char* end = whole ? std::to_chars(text.begin(), text.end(), number, std::chars_format::fixed).ptr
-                    : std::to_chars(text.begin(), text.end(), number).ptr;
-  return {text.data(), end};
+  std::array<char, 400> digits;  // the smallest double has 324 decimals
+  char* end =
+      whole || !notation.exponent
+          ? std::to_chars(digits.begin(), digits.end(), number, std::chars_format::fixed).ptr
+          : std::to_chars(digits.begin(), digits.end(), number).ptr;
+  std::string text(digits.data(), end);
+  if (const std::size_t point = text.find('.'); point != std::string::npos) {
+    text.replace(point, 1, notation.decimal_point);
+  }
+  return text;
 }
 
 }  // namespace
@@ -75,14 +81,29 @@ void DecodeScalar(std::string_view text, Decoding::Scalar scalar, v1::Value& out
   }
 }
 
-std::string EncodeScalar(const v1::Value& value) {
+Notation Notation::For(TypeOid type, std::string_view decimal_point) {
+  switch (type) {
+    case kMoneyOid:
+      return {.exponent = false, .decimal_point = decimal_point};
+    case kInt2Oid:
+    case kInt4Oid:
+    case kInt8Oid:
+    case kOidOid:
+    case kIntervalOid:
+      return {.exponent = false};
+    default:
+      return {};
+  }
+}
+
+std::string EncodeScalar(const v1::Value& value, const Notation& notation) {
   switch (value.kind_case()) {
     case v1::Value::kBoolValue:
       return value.bool_value() ? "true" : "false";
     case v1::Value::kIntValue:
       return std::to_string(value.int_value());
     case v1::Value::kDoubleValue:
-      return EncodeDouble(value.double_value());
+      return EncodeDouble(value.double_value(), notation);
     case v1::Value::kBytesValue:
       return "\\x" + absl::BytesToHexString(value.bytes_value());
     default:

@@ -14,8 +14,17 @@ namespace pgkeel {
 // which a protobuf string cannot carry, becomes bytes.
 void DecodeScalar(std::string_view text, Decoding::Scalar scalar, v1::Value& out);
 
+// How the type that will read a double needs it written.
+struct Notation {
+  // `decimal_point` is that of money, and empty where the currency has no fractions.
+  static Notation For(TypeOid type, std::string_view decimal_point);
+
+  bool exponent = true;  // is understood
+  std::string_view decimal_point = ".";
+};
+
 // `value` is neither NULL nor an array.
-std::string EncodeScalar(const v1::Value& value);
+std::string EncodeScalar(const v1::Value& value, const Notation& notation = {});
 
 }  // namespace pgkeel
 

@@ -12,6 +12,7 @@ namespace pgkeel {
 namespace {
 
 constexpr std::size_t kMaxErrorTextBytes = 500;
+constexpr std::size_t kMaxContextBytes = 2000;
 constexpr std::size_t kMaxNoticeTextBytes = std::size_t{16} << 10;
 constexpr std::size_t kMaxNameBytes = 128;
 
@@ -34,6 +35,9 @@ v1::Diagnostic Read(const pg_result* result, std::size_t max_text_bytes) {
   out.set_table(Field(result, PG_DIAG_TABLE_NAME, kMaxNameBytes));
   out.set_column(Field(result, PG_DIAG_COLUMN_NAME, kMaxNameBytes));
   out.set_constraint(Field(result, PG_DIAG_CONSTRAINT_NAME, kMaxNameBytes));
+  out.set_context(Field(result, PG_DIAG_CONTEXT, std::max(max_text_bytes, kMaxContextBytes)));
+  out.set_internal_query(Field(result, PG_DIAG_INTERNAL_QUERY, max_text_bytes));
+  out.set_datatype(Field(result, PG_DIAG_DATATYPE_NAME, kMaxNameBytes));
   return out;
 }
 
@@ -71,7 +75,6 @@ v1::Diagnostic ReadNotice(const pg_result* result) { return Read(result, kMaxNot
 
 ServerError::ServerError(const pg_result* result)
     : diagnostic_(Read(result, kMaxErrorTextBytes)),
-      context_(Field(result, PG_DIAG_CONTEXT, kMaxErrorTextBytes)),
       routine_(Field(result, PG_DIAG_SOURCE_FUNCTION, kMaxNameBytes)) {}
 
 bool ServerError::EndsSession() const {
@@ -84,8 +87,10 @@ bool ServerError::IsSessionTimeout() const {
   return sqlstate() == "25P03" || sqlstate() == "25P04" || sqlstate() == "57P05";
 }
 
-bool ServerError::IsStatementTimeout() const {
-  return IsCancel() && !Raised() && diagnostic_.message().ends_with("statement timeout");
+bool ServerError::IsInterruption() const { return IsCancel() && !Raised(); }
+
+bool ServerError::IsLockTimeout() const {
+  return sqlstate() == "55P03" && routine_ == "ProcessInterrupts";
 }
 
 bool ServerError::NeedsOwnTransaction() const {
@@ -93,16 +98,32 @@ bool ServerError::NeedsOwnTransaction() const {
 }
 
 bool ServerError::PrecedesExecution() const {
+  return diagnostic_.context().empty() && IsOfParsingOrPlanning();
+}
+
+bool ServerError::MayComeFromCache() const {
+  const std::string_view context = diagnostic_.context();
+  if (context.empty()) return IsOfParsingOrPlanning();
+  // While parameters are bound, the outermost context names one as $1 in every language. A
+  // function's has its signature in brackets.
+  const std::string_view outermost = context.substr(context.rfind('\n') + 1);
+  const bool binding = outermost.find('$') < outermost.find('(');
+  return binding && (IsOfParsingOrPlanning() || sqlstate() == "22P02" || sqlstate() == "22003");
+}
+
+bool ServerError::MayComeFromParameterTypes() const {
+  // No such function or operator, an ambiguous one, types that do not match or cast, a parameter
+  // of no type or of two, and a literal that is not of the type that a parameter gives it.
+  constexpr std::array kStates = {"42883", "42725", "42804", "42846", "42809",
+                                  "42P18", "42P08", "22P02", "22003"};
+  return std::ranges::find(kStates, sqlstate()) != kStates.end();
+}
+
+bool ServerError::IsOfParsingOrPlanning() const {
   if (Raised() || EndsSession() || IsCancel()) return false;
-  const auto in_class = [this](std::initializer_list<std::string_view> classes) {
-    return std::ranges::find(classes, sqlstate().substr(0, 2)) != classes.end();
-  };
-  if (context_.empty()) {
-    return diagnostic_.position() > 0 || in_class({"08", "0A", "26", "3F", "42", "XX"});
-  }
-  // The outermost context of a parameter that did not convert is: portal parameter $1 = '...'
-  const std::string_view outermost = std::string_view(context_).substr(context_.rfind('\n') + 1);
-  return outermost.find(" $") != std::string_view::npos && outermost.find('(') == std::string::npos;
+  constexpr std::array<std::string_view, 6> kClasses = {"08", "0A", "26", "3F", "42", "XX"};
+  return diagnostic_.position() > 0 ||
+         std::ranges::find(kClasses, sqlstate().substr(0, 2)) != kClasses.end();
 }
 
 bool ServerError::Raised() const { return routine_ == "exec_stmt_raise"; }
@@ -110,7 +131,7 @@ bool ServerError::Raised() const { return routine_ == "exec_stmt_raise"; }
 Failure ServerError::ToFailure() const {
   std::string message = diagnostic_.message() + " (SQLSTATE " + sqlstate() + ").";
   Failure failure;
-  if (sqlstate() == "55P03" && routine_ == "ProcessInterrupts") {
+  if (IsLockTimeout()) {
     failure = Transient(v1::FAILURE_CODE_TIMEOUT, "The wait for a lock exceeded lock_timeout.",
                         "Find what holds the lock, or raise lock_timeout in the call's settings.");
   } else {

@@ -1,4 +1,5 @@
-// An error or notice from PostgreSQL, and what it means for a call.
+// An error or notice from PostgreSQL, and what it means for a call. Messages are translated, so
+// nothing here reads their words.
 #ifndef PGKEEL_SERVER_POSTGRES_SERVER_ERROR_H_
 #define PGKEEL_SERVER_POSTGRES_SERVER_ERROR_H_
 
@@ -15,7 +16,7 @@ class ServerError {
  public:
   explicit ServerError(const pg_result* result);
 
-  // Cut to fit in gRPC's trailers.
+  // With its long texts cut.
   const v1::Diagnostic& diagnostic() const { return diagnostic_; }
   const std::string& sqlstate() const { return diagnostic_.sqlstate(); }
 
@@ -24,14 +25,18 @@ class ServerError {
   bool FromMiddlebox() const;
   // The server ended the session over a limit of its own, so it is well.
   bool IsSessionTimeout() const;
-  bool IsStatementTimeout() const;
+  bool IsLockTimeout() const;
   bool IsCancel() const { return sqlstate() == "57014"; }
+  bool IsInterruption() const;  // a real cancel or statement_timeout; only the time tells which
   bool IsReadOnlyViolation() const { return sqlstate() == "25006"; }
   // The statement cannot run inside a transaction block, or tried to end it.
   bool NeedsOwnTransaction() const;
-  // It came from parsing, planning or binding. Only such errors can come from a stale prepared
-  // statement.
+  // It came from parsing or planning.
   bool PrecedesExecution() const;
+  // It is of a kind that a stale prepared statement, or stale knowledge of its types, can cause.
+  bool MayComeFromCache() const;
+  // Of a Parse: the statement might be valid with other types for its parameters.
+  bool MayComeFromParameterTypes() const;
   // The warning that a commit stopped waiting for its synchronous standby.
   bool IsReplicationCut() const { return routine_ == "SyncRepWaitForLSN"; }
 
@@ -39,10 +44,10 @@ class ServerError {
   Failure ToFailure() const;
 
  private:
+  bool IsOfParsingOrPlanning() const;
   bool Raised() const;  // by a RAISE statement, which may claim any SQLSTATE
 
   v1::Diagnostic diagnostic_;
-  std::string context_;
   std::string routine_;  // in PostgreSQL's source: unlike messages, never translated
 };
 

@@ -3,7 +3,7 @@
 // PostgreSQL replans a prepared statement after a migration, but keeps the parameter types that
 // it first inferred. A stale type mostly gives an error, and the call is then run again. It can
 // also change a value quietly, as when a column has gone from float4 to float8, so a statement
-// from an earlier flight is reused only with values that its types cannot alter.
+// from an earlier call is reused only with values that its types cannot alter.
 //
 // The whole cache is dropped every few seconds, which also makes room: when it is full, new
 // statements simply run unprepared.
@@ -27,7 +27,7 @@ struct CacheRequest {
   bool own = false;          // one of pgkeel's few statements, which take no room
   bool types_named = false;  // the SQL casts every parameter, so no migration changes their types
   bool repeats = false;      // the call sends it more than once
-  bool this_flight_only = false;  // its meaning may have changed since an earlier one
+  bool this_call_only = false;  // its meaning may have changed since an earlier one
 };
 
 class StatementCache {
@@ -35,14 +35,20 @@ class StatementCache {
   struct Entry {
     std::uint64_t number;  // never reused, so a leftover on the server cannot clash
     bool is_new;           // it must be prepared now
-    bool is_old;           // an earlier flight prepared it, so it may be stale
+    bool is_old;           // an earlier call prepared it, so it may be stale
+    int earlier_runs;
   };
 
-  StatementCache(int capacity, Duration lifetime) : capacity_(capacity), lifetime_(lifetime) {}
+  StatementCache(int capacity, Duration lifetime);
 
   // Nothing if the statement should run unprepared.
   std::optional<Entry> Find(CacheRequest request, const Parameters& parameters, TimePoint now);
+  // The number under which to prepare the statement afresh, or nothing if it should not be kept.
+  std::optional<std::uint64_t> Add(const CacheRequest& request, TimePoint now);
+  // No other connection uses the name, though a pooler may have them share a server's session.
+  std::string NameOf(std::uint64_t number) const { return prefix_ + std::to_string(number); }
 
+  void BeginCall() { before_call_ = issued_; }
   // Statements are prepared in order, and a flight skips everything after an error.
   void Prepared(std::uint64_t number) { prepared_ = number; }
   void Described(std::uint64_t number, std::vector<TypeOid> parameter_types);
@@ -52,25 +58,25 @@ class StatementCache {
   bool Expired(TimePoint now) const { return now >= expires_; }
   void Clear();
 
-  // The array delimiters of a statement's parameters. These outlive Clear, because finding them
-  // costs a round trip and a wrong one always causes an error.
-  const std::string* FindDelimiters(const std::string& key) const;
-  void SaveDelimiters(std::string key, std::string delimiters);
-  void ForgetDelimiters() { delimiters_.clear(); }
-
  private:
+  struct Kept {
+    std::uint64_t number;
+    int runs = 0;
+  };
+
   bool Reusable(std::uint64_t number, const CacheRequest& request,
                 const Parameters& parameters) const;
 
   int capacity_;
   Duration lifetime_;
+  std::string prefix_;
   TimePoint expires_ = kNever;
-  std::unordered_map<std::string, std::uint64_t> numbers_;
+  std::unordered_map<std::string, Kept> kept_;
   std::unordered_map<std::uint64_t, std::vector<TypeOid>> parameter_types_;
   int callers_statements_ = 0;  // on the server, superseded ones included
   std::uint64_t issued_ = 0;
   std::uint64_t prepared_ = 0;
-  std::unordered_map<std::string, std::string> delimiters_;
+  std::uint64_t before_call_ = 0;
 };
 
 }  // namespace pgkeel

@@ -3,22 +3,19 @@
 namespace pgkeel {
 namespace {
 
-// Lower OIDs are assigned in PostgreSQL's source and never change.
-constexpr TypeOid kFirstAssignedOid = 10000;
-
 Decoding::Scalar ScalarOf(TypeOid oid) {
   switch (oid) {
-    case 16:
+    case kBoolOid:
       return Decoding::Scalar::kBool;
     case kByteaOid:
       return Decoding::Scalar::kBytes;
-    case 20:  // int8
-    case 21:  // int2
-    case 23:  // int4
-    case 26:  // oid
+    case kInt8Oid:
+    case kInt2Oid:
+    case kInt4Oid:
+    case kOidOid:
       return Decoding::Scalar::kInt;
-    case 700:  // float4
-    case 701:  // float8
+    case kFloat4Oid:
+    case kFloat8Oid:
       return Decoding::Scalar::kDouble;
     default:
       return Decoding::Scalar::kText;
@@ -52,12 +49,17 @@ std::string TypeCatalog::NameOf(TypeOid oid) const {
 }
 
 Decoding TypeCatalog::DecodingOf(TypeOid oid) const {
+  // An element that is a domain over an array stays text: nested, it would read as a dimension.
+  const Place place = PlaceOf(oid);
+  return {.scalar = ScalarOf(place.scalar), .array = place.array, .delimiter = place.delimiter};
+}
+
+Place TypeCatalog::PlaceOf(TypeOid oid) const {
   oid = BaseOf(oid);
   const TypeRow* type = Find(oid);
-  if (type == nullptr || type->element == 0) return {.scalar = ScalarOf(oid)};
-  // An element that is a domain over an array stays text: nested, it would read as a dimension.
+  if (type == nullptr || type->element == 0) return {.scalar = oid};
   const TypeRow* element = Find(type->element);
-  return {.scalar = ScalarOf(BaseOf(type->element)),
+  return {.scalar = BaseOf(type->element),
           .array = true,
           .delimiter = element == nullptr ? type->delimiter : element->delimiter};
 }

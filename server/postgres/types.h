@@ -10,8 +10,46 @@ namespace pgkeel {
 
 using TypeOid = std::uint32_t;
 
+// Lower OIDs are assigned in PostgreSQL's source and never change.
+inline constexpr TypeOid kFirstAssignedOid = 10000;
+
+inline constexpr TypeOid kBoolOid = 16;
 inline constexpr TypeOid kByteaOid = 17;
+inline constexpr TypeOid kNameOid = 19;
+inline constexpr TypeOid kInt8Oid = 20;
+inline constexpr TypeOid kInt2Oid = 21;
+inline constexpr TypeOid kInt4Oid = 23;
+inline constexpr TypeOid kTextOid = 25;
+inline constexpr TypeOid kOidOid = 26;
+inline constexpr TypeOid kJsonOid = 114;
+inline constexpr TypeOid kFloat4Oid = 700;
+inline constexpr TypeOid kFloat8Oid = 701;
+inline constexpr TypeOid kMoneyOid = 790;
+inline constexpr TypeOid kBoolArrayOid = 1000;
 inline constexpr TypeOid kByteaArrayOid = 1001;
+inline constexpr TypeOid kInt2ArrayOid = 1005;
+inline constexpr TypeOid kInt4ArrayOid = 1007;
+inline constexpr TypeOid kTextArrayOid = 1009;
+inline constexpr TypeOid kVarcharArrayOid = 1015;
+inline constexpr TypeOid kInt8ArrayOid = 1016;
+inline constexpr TypeOid kFloat8ArrayOid = 1022;
+inline constexpr TypeOid kBpcharOid = 1042;
+inline constexpr TypeOid kVarcharOid = 1043;
+inline constexpr TypeOid kIntervalOid = 1186;
+inline constexpr TypeOid kNumericArrayOid = 1231;
+inline constexpr TypeOid kNumericOid = 1700;
+inline constexpr TypeOid kUuidOid = 2950;
+inline constexpr TypeOid kJsonbOid = 3802;
+
+// The type that reads a parameter's text, with domains seen through.
+struct Place {
+  bool operator==(const Place&) const = default;
+  bool IsJson() const { return !array && (scalar == kJsonOid || scalar == kJsonbOid); }
+
+  TypeOid scalar = 0;  // of the elements, for an array; 0 if nothing is known
+  bool array = false;
+  char delimiter = ',';
+};
 
 // How a type's text becomes a Value.
 struct Decoding {
@@ -43,6 +81,7 @@ class TypeCatalog {
   // An unknown type has no name, and stays text.
   std::string NameOf(TypeOid oid) const;
   Decoding DecodingOf(TypeOid oid) const;
+  Place PlaceOf(TypeOid oid) const;
 
   // Users' types can be renamed and dropped.
   void ForgetUserTypes();

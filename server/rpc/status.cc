@@ -16,6 +16,9 @@ namespace {
 
 // Percent-encoding can triple it, and it is repeated in the details.
 constexpr std::size_t kMaxStatusMessageBytes = 640;
+// Clients allow 8 KiB for all trailers, of which the names and the small ones take the rest.
+constexpr std::ptrdiff_t kMaxEncodedBytes = 7700;
+constexpr std::size_t kMaxNoticeFieldBytes = 300;
 
 struct Mapping {
   std::string_view sqlstate_prefix;
@@ -85,7 +88,9 @@ grpc::StatusCode StatusCodeOf(const Failure& failure) {
   }
 }
 
-grpc::Status ToStatus(const Failure& failure) {
+namespace {
+
+grpc::Status StatusWith(const Failure& failure) {
   const grpc::StatusCode code = StatusCodeOf(failure);
   const std::string name = Name(failure.code());
   wire::Status status;
@@ -109,6 +114,38 @@ grpc::Status ToStatus(const Failure& failure) {
     Attach("google.rpc.RetryInfo", retry, status);
   }
   return {code, status.message(), status.SerializeAsString()};
+}
+
+// Percent-encoding can triple the message, and the details travel in base64.
+std::ptrdiff_t RoomLeft(const grpc::Status& status) {
+  return kMaxEncodedBytes - std::ssize(status.error_message()) * 3 -
+         std::ssize(status.error_details()) * 4 / 3;
+}
+
+void Clip(std::size_t max_bytes, std::initializer_list<std::string*> texts) {
+  for (std::string* text : texts) *text = ClipUtf8(*text, max_bytes);
+}
+
+}  // namespace
+
+grpc::Status ToStatus(const Failure& failure) {
+  if (grpc::Status whole = StatusWith(failure); RoomLeft(whole) >= 0) return whole;
+  Failure shorter = failure;
+  shorter.clear_notices();
+  for (std::size_t bytes = 1024; bytes >= 16 && RoomLeft(StatusWith(shorter)) < 0; bytes /= 2) {
+    v1::Diagnostic& error = *shorter.mutable_postgres();
+    Clip(bytes, {error.mutable_context(), error.mutable_internal_query()});
+  }
+  for (const v1::Diagnostic& notice : failure.notices()) {
+    v1::Diagnostic& added = *shorter.add_notices() = notice;
+    Clip(kMaxNoticeFieldBytes,
+         {added.mutable_message(), added.mutable_detail(), added.mutable_hint(),
+          added.mutable_context(), added.mutable_internal_query()});
+    if (RoomLeft(StatusWith(shorter)) >= 0) continue;
+    shorter.mutable_notices()->RemoveLast();
+    break;
+  }
+  return StatusWith(shorter);
 }
 
 }  // namespace pgkeel

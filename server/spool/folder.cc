@@ -51,6 +51,11 @@ void Sync(const fs::path& path) {
 std::unique_ptr<Store> OpenStore(const fs::path& path) {
   close(OpenPrivate(path));
   if (fs::exists(LogOf(path))) close(OpenPrivate(LogOf(path)));
+  // A process that died before its sync leaves writes that can be read but are not on the disk.
+  // This must come first, since closing a file drops SQLite's locks on it.
+  for (const fs::path& file : {LogOf(path), path}) {
+    if (HasContent(file)) Sync(file);
+  }
   auto store = std::make_unique<Store>(path);
   store->Prepare();
   Sync(path.parent_path());

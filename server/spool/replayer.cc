@@ -123,7 +123,7 @@ Task<Applied> Replayer::Apply(const SpoolEntry& entry) {
   }
   Fallible<KeyedWrite> write = co_await executor_.PlanWrite(call_, request, /*is_batch=*/true);
   if (!write.ok()) co_return Rejected(std::move(write.failure()), v1::OUTCOME_NOT_EXECUTED);
-  write->caller = entry.caller;
+  write->setup.caller = entry.caller;
   const Budget budget = Budget::Longest(config_.time, Clock::now());
   const WriteTerms terms{.patient = false, .database = spool_.ReplayTarget()};
   if (terms.database.empty()) {  // planning may have let another database turn up

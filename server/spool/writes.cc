@@ -110,7 +110,7 @@ Task<Fallible<v1::BatchResponse>> Writes::Buffer(Call& call, const Budget& budge
                                                  const std::optional<Failure>& cause) {
   std::optional<Failure> failure = NoSpool();
   if (spool_ != nullptr) {
-    SpoolEntry entry{.caller = write.caller,
+    SpoolEntry entry{.caller = write.setup.caller,
                      .key = write.key,
                      .hash = write.hash,
                      .request = request.SerializeAsString(),

@@ -1,44 +1,20 @@
 #include "server/sql/classify.h"
 
 #include <algorithm>
-#include <initializer_list>
 #include <vector>
 
 #include "absl/strings/ascii.h"
+#include "absl/strings/str_split.h"
 #include "server/sql/tokens.h"
 
 namespace pgkeel {
 namespace {
 
 using Scope = Classification::Scope;
-using Words = std::initializer_list<std::string_view>;
 
 constexpr std::size_t kMaxRememberedBytes = std::size_t{4} << 20;
 
-class Statement {
- public:
-  explicit Statement(std::string_view sql) : tokens_(Tokenize(sql)) {}
-
-  const std::vector<Token>& tokens() const { return tokens_; }
-
-  // Whether token `i` is one of `words`. Any index is allowed, including one that wrapped below 0.
-  bool At(std::size_t i, Words words) const {
-    return i < tokens_.size() && std::ranges::find(words, tokens_[i].word) != words.end();
-  }
-
-  // Whether one of `words` is followed by one of `next`, or by anything if that is empty.
-  bool Has(Words words, Words next = {}) const {
-    for (std::size_t i = 0; i < tokens_.size(); ++i) {
-      if (At(i, words) && (next.size() == 0 || At(i + 1, next))) return true;
-    }
-    return false;
-  }
-
- private:
-  std::vector<Token> tokens_;
-};
-
-bool HasSecondStatement(const Statement& s) {
+bool HasSecondStatement(const Words& s) {
   if (s.At(0, {"create"}) && s.Has({"begin"}, {"atomic"})) return false;
   int depth = 0;  // CREATE RULE has statements in parentheses
   bool ended = false;
@@ -54,7 +30,7 @@ bool HasSecondStatement(const Statement& s) {
   return false;
 }
 
-bool CopiesWithClient(const Statement& s) {
+bool CopiesWithClient(const Words& s) {
   int depth = 0;
   for (std::size_t i = 0; i < s.tokens().size(); ++i) {
     if (s.At(i, {"("})) ++depth;
@@ -66,12 +42,11 @@ bool CopiesWithClient(const Statement& s) {
 
 // Whether a DO block's code has a COMMIT or ROLLBACK statement. One that is missed here, or that
 // sits in a procedure, is found when PostgreSQL objects to it.
-bool BlockCommits(const Statement& s) {
+bool BlockCommits(const Words& s) {
   return std::ranges::any_of(s.tokens(), [](const Token& token) {
     if (!token.text.starts_with('$')) return false;
     const std::size_t open = token.text.find('$', 1) + 1;
-    const Statement code(
-        token.text.substr(open, token.text.rfind(token.text.substr(0, open)) - open));
+    const Words code(token.text.substr(open, token.text.rfind(token.text.substr(0, open)) - open));
     for (std::size_t i = 1; i < code.tokens().size(); ++i) {
       if (code.At(i, {"commit", "rollback"}) &&
           code.At(i - 1, {";", "begin", "then", "else", "loop"})) {
@@ -82,7 +57,7 @@ bool BlockCommits(const Statement& s) {
   });
 }
 
-bool StandsAlone(const Statement& s) {
+bool StandsAlone(const Words& s) {
   if (s.At(0, {"create", "drop"}) && s.At(1, {"database", "tablespace"})) return true;
   if (s.At(0, {"create", "drop"}) && s.Has({"index"}, {"concurrently"})) return true;
   if (s.At(0, {"reindex"}) && s.Has({"concurrently"})) return true;
@@ -94,7 +69,7 @@ Classification Restricted(Scope scope, std::string_view objection, std::string_v
   return {.scope = scope, .objection = objection, .alternative = alternative};
 }
 
-Classification ScopeOf(const Statement& s) {
+Classification ScopeOf(const Words& s) {
   constexpr std::string_view kUseTransaction = "Send it in a Transaction or an atomic Batch.";
   if (s.tokens().empty()) {
     return Restricted(Scope::kRefused, "The SQL is empty.", "Send one statement.");
@@ -117,9 +92,13 @@ Classification ScopeOf(const Statement& s) {
     return Restricted(Scope::kRefused, "Transactions are not begun or ended with SQL.",
                       "Use the Transaction RPC and its commit and rollback steps, or a Batch.");
   }
+  if (s.At(0, {"set"}) && s.At(1, {"transaction"}) && s.At(2, {"snapshot"})) {
+    return Restricted(Scope::kTransaction, "A snapshot ends with its transaction.",
+                      kUseTransaction);
+  }
   if (s.At(0, {"set"}) && s.At(1, {"transaction"})) {
     return Restricted(Scope::kRefused, "A transaction's mode is fixed when it begins.",
-                      "Use options.isolation and options.read_only.");
+                      "Use options.isolation, options.read_only and options.deferrable.");
   }
   if (s.At(0, {"set"}) && s.At(1, {"local", "constraints"}) && !s.At(2, {"."})) {
     return Restricted(Scope::kTransaction,
@@ -149,7 +128,7 @@ Classification ScopeOf(const Statement& s) {
   return {.scope = StandsAlone(s) ? Scope::kStandalone : Scope::kAnywhere};
 }
 
-Complexity ComplexityOf(const Statement& s) {
+Complexity ComplexityOf(const Words& s) {
   Complexity complexity{
       .several_tables = s.Has({"join"}) || s.At(0, {"merge"}),
       .grouped = s.Has({"group"}, {"by"}),
@@ -202,17 +181,16 @@ bool NamesTheCurrentTime(const Token& token) {
   return false;
 }
 
-bool CastsParameters(const Statement& s) {
+bool CastsParameters(const Words& s) {
   for (std::size_t i = 0; i < s.tokens().size(); ++i) {
-    const std::string_view text = s.tokens()[i].text;
-    const bool is_parameter = text.size() > 1 && text[0] == '$' && absl::ascii_isdigit(text[1]);
+    const bool is_parameter = s.tokens()[i].parameter() != 0;
     if (is_parameter && !(s.At(i + 1, {":"}) && s.tokens()[i + 1].text.starts_with("::")))
       return false;
   }
   return true;
 }
 
-std::uint64_t FingerprintOf(const Statement& s) {
+std::uint64_t FingerprintOf(const Words& s) {
   std::string shape;
   for (const Token& token : s.tokens()) {
     if (token.text.starts_with('"')) {
@@ -227,19 +205,17 @@ std::uint64_t FingerprintOf(const Statement& s) {
 
 }  // namespace
 
-Classification Classify(std::string_view sql) {
-  const Statement s(sql);
+Classification Classify(std::string_view sql, const FunctionNames& built_in) {
+  const Words s(sql);
   Classification result = ScopeOf(s);
-  const bool selects_into = s.At(0, {"select"}) && s.Has({"into"});
-  result.changes_schema = selects_into || s.At(0, {"create", "alter", "drop", "do", "import"});
+  result.effects = EffectsOf(s, built_in);
   result.is_query =
       s.At(0, {"select", "insert", "update", "delete", "merge", "with", "values", "table", "("});
-  result.cacheable = result.is_query && !selects_into && sql.size() <= kMaxScannedBytes &&
+  result.cacheable = result.is_query && !result.effects.changes_schema &&
+                     sql.size() <= kMaxScannedBytes &&
                      std::ranges::none_of(s.tokens(), NamesTheCurrentTime);
   result.casts_parameters = CastsParameters(s);
-  result.changes_settings = s.At(0, {"set", "call"}) || s.Has({"set_config"}, {"("});
-  result.outlives_reset = s.Has({"setseed", "dblink_connect", "dblink_connect_u"}, {"("}) ||
-                          (s.At(0, {"set"}) && s.At(2, {"seed"}));
+  result.searches_tables = s.Has({"from", "merge"}) || s.At(0, {"update", "with"});
   result.complexity = ComplexityOf(s);
   result.explain_analyze = result.complexity.explain && s.Has({"analyze", "analyse"});
   result.fingerprint = FingerprintOf(s);
@@ -247,7 +223,7 @@ Classification Classify(std::string_view sql) {
 }
 
 Classification Classifier::Classify(const std::string& sql) {
-  if (sql.size() > kMaxScannedBytes) return pgkeel::Classify(sql);
+  if (sql.size() > kMaxScannedBytes) return pgkeel::Classify(sql, built_in_);
   if (const auto found = known_.find(sql); found != known_.end()) return found->second;
   // Starting afresh costs the texts in use one scan each, and needs no bookkeeping on a hit.
   if (bytes_ > kMaxRememberedBytes) {
@@ -255,7 +231,15 @@ Classification Classifier::Classify(const std::string& sql) {
     bytes_ = 0;
   }
   bytes_ += sql.size() + sizeof(*known_.begin());
-  return known_.emplace(sql, pgkeel::Classify(sql)).first->second;
+  return known_.emplace(sql, pgkeel::Classify(sql, built_in_)).first->second;
+}
+
+void Classifier::SetBuiltInFunctions(const std::string& lines) {
+  if (lines == built_in_lines_) return;
+  built_in_lines_ = lines;
+  built_in_ = absl::StrSplit(lines, '\n');
+  known_.clear();
+  bytes_ = 0;
 }
 
 }  // namespace pgkeel

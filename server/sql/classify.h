@@ -8,6 +8,7 @@
 #include <unordered_map>
 
 #include "server/policy/budget.h"
+#include "server/sql/effects.h"
 
 namespace pgkeel {
 
@@ -27,23 +28,25 @@ struct Classification {
   bool is_query = false;          // SELECT or DML, rather than a utility statement
   bool cacheable = false;         // a prepared copy means the same later
   bool casts_parameters = false;  // every $n is followed by ::
-  bool changes_schema = false;
-  bool changes_settings = false;
-  bool outlives_reset = false;  // leaves session state that only closing the connection removes
+  bool searches_tables = false;   // so that its best plan may depend on its parameters
   bool explain_analyze = false;
+  Effects effects;
   Complexity complexity;
   std::uint64_t fingerprint = 0;  // the same for texts that differ in constants, case or spacing
 };
 
 // `sql` must be UTF-8 without NUL.
-Classification Classify(std::string_view sql);
+Classification Classify(std::string_view sql, const FunctionNames& built_in = {});
 
 // Classify, remembering recent texts in bounded memory.
 class Classifier {
  public:
   Classification Classify(const std::string& sql);
+  void SetBuiltInFunctions(const std::string& lines);  // one name on each
 
  private:
+  std::string built_in_lines_;
+  FunctionNames built_in_;
   std::unordered_map<std::string, Classification> known_;
   std::size_t bytes_ = 0;
 };

@@ -3,6 +3,7 @@
 #include <pg_query.h>
 
 #include <algorithm>
+#include <charconv>
 
 #include "absl/strings/ascii.h"
 #include "scan.pb.h"
@@ -98,7 +99,8 @@ std::vector<Token> Tokenize(std::string_view sql) {
     if (start >= end || end > text.size()) continue;
     const std::string_view token = text.substr(start, end - start);
     if (token.starts_with("--") || token.starts_with("/*")) continue;
-    tokens.push_back({.word = WordOf(token), .text = token});
+    tokens.push_back(
+        {.word = WordOf(token), .text = token, .reserved = scanned.tokens(i).keyword_kind() > 1});
   }
   // The first word decides whether a statement may run at all, so it is never left out.
   if (tokens.empty() && !whole.empty()) {
@@ -106,6 +108,26 @@ std::vector<Token> Tokenize(std::string_view sql) {
     tokens.push_back({.word = WordOf(first), .text = first});
   }
   return tokens;
+}
+
+std::size_t Token::parameter() const {
+  std::size_t number = 0;
+  if (text.starts_with('$')) std::from_chars(text.data() + 1, text.data() + text.size(), number);
+  return number;
+}
+
+Words::Words(std::string_view sql)
+    : tokens_(Tokenize(sql)), cut_short_(SkipFiller(sql).size() > kMaxScannedBytes) {}
+
+bool Words::At(std::size_t i, List words) const {
+  return i < tokens_.size() && std::ranges::find(words, tokens_[i].word) != words.end();
+}
+
+bool Words::Has(List words, List next) const {
+  for (std::size_t i = 0; i < tokens_.size(); ++i) {
+    if (At(i, words) && (next.size() == 0 || At(i + 1, next))) return true;
+  }
+  return false;
 }
 
 }  // namespace pgkeel

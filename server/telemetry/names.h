@@ -30,10 +30,11 @@ enum class CloseReason : std::uint8_t {
   kReset,
   kOrphaned,
   kShutdown,
+  kSchemaChanged,
 };
 inline constexpr auto kCloseReasonNames = std::to_array<std::string_view>(
     {"lifetime", "queries", "idle", "lost", "stalled", "check_failed", "dirty", "oversized",
-     "read_only", "reset", "orphaned", "shutdown"});
+     "read_only", "reset", "orphaned", "shutdown", "schema_changed"});
 
 inline std::string_view Name(Rpc rpc) { return kRpcNames.at(static_cast<std::size_t>(rpc)); }
 inline std::string_view Name(CloseReason reason) {

@@ -1,0 +1,62 @@
+#include "server/executor/ledger_entry.h"
+
+#include <utility>
+
+namespace pgkeel {
+namespace {
+
+// The caller's role may have no right to the ledger, and must be back for whatever follows.
+void SendAsLogin(Exchange& exchange, Step step, const LedgerSql& sql, const std::string& statement,
+                 const Parameters& parameters) {
+  const Step around{.role = Role::kRecord, .statement = step.statement};
+  exchange.SendOwn(around, sql.leave_role.c_str(), {});
+  exchange.SendOwn(step, statement.c_str(), parameters);
+  exchange.SendOwn(around, sql.resume_role.c_str(), {});
+}
+
+}  // namespace
+
+void LedgerEntry::Open(Exchange& exchange) {
+  // Behind a dead connection, the transaction would hold the key against every retry.
+  exchange.SetLocal("idle_in_transaction_session_timeout",
+                    std::to_string((exchange.statement_timeout() + 1s) / 1ms));
+  // The claim takes the snapshot, so it waits while the batch starts with LOCK TABLE or the like.
+  claim_sent_ = !exchange.before_snapshot();
+  if (!claim_sent_) return;
+  Parameters parameters;
+  exchange.SendOwn({.role = Role::kClaim}, sql_.claim.c_str(), AddKey(parameters));
+}
+
+void LedgerEntry::Precede(Exchange& exchange, std::uint32_t index) {
+  if (std::exchange(claim_sent_, true)) return;
+  Parameters parameters;
+  SendAsLogin(exchange, {.role = Role::kClaim, .statement = index}, sql_, sql_.claim,
+              AddKey(parameters));
+}
+
+Task<bool> LedgerEntry::Seal(Exchange& exchange, RowSink& sink) {
+  const auto last = static_cast<std::uint32_t>(write_.statements.size() - 1);
+  Precede(exchange, last);
+  bool ran = co_await exchange.Fly(sink);
+  if (ran) ran = co_await exchange.LookUpTypes(collector_.unknown_types(), last, sink);
+  if (!ran) co_return false;
+  collector_.ApplyTypes(exchange.connection().types());
+  if (collector_.refusal() || exchange.Halted()) co_return false;
+
+  v1::BatchResponse stored;
+  collector_.ReleaseAll(stored);
+  const std::string bytes = stored.SerializeAsString();
+  response_.mutable_entries()->Swap(stored.mutable_entries());
+  Parameters parameters;
+  SendAsLogin(exchange, {.role = Role::kRecord, .statement = last}, sql_, sql_.record,
+              AddKey(parameters).AddBytes(bytes));
+  co_return true;
+}
+
+Parameters& LedgerEntry::AddKey(Parameters& parameters) const {
+  return parameters.AddText(write_.setup.caller.c_str())
+      .AddText(write_.key.c_str())
+      .AddBytes(write_.hash);
+}
+
+}  // namespace pgkeel

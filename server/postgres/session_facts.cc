@@ -1,0 +1,87 @@
+#include "server/postgres/session_facts.h"
+
+#include <fmt/core.h>
+
+#include "text/utf8.h"
+
+namespace pgkeel {
+namespace {
+
+// A hardened database may withhold any part of the catalogue, and then that part is not asked.
+constexpr const char* kRights = R"(SELECT oid,
+  pg_catalog.has_function_privilege('pg_catalog.pg_control_system()', 'EXECUTE'),
+  pg_catalog.has_table_privilege('pg_catalog.pg_proc', 'SELECT'),
+  pg_catalog.has_table_privilege('pg_catalog.pg_db_role_setting', 'SELECT'),
+  pg_catalog.has_table_privilege('pg_catalog.pg_class', 'SELECT') AND
+    pg_catalog.has_table_privilege('pg_catalog.pg_namespace', 'SELECT'),
+  pg_catalog.current_setting('synchronous_standby_names'),
+  pg_catalog.current_setting('extra_float_digits') = '3' AND
+    pg_catalog.current_setting('statement_timeout') <> '0'
+FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database())";
+
+// Languages 12 and 13 are internal and C.
+constexpr const char* kBuiltInFunctions = R"((SELECT pg_catalog.string_agg(proname, E'\n') FROM (
+  SELECT proname FROM pg_catalog.pg_proc GROUP BY proname
+  HAVING pg_catalog.bool_and(oid < 16384 OR prolang IN (12, 13)) ORDER BY proname) names))";
+
+constexpr const char* kOverriddenTimeout = R"((SELECT setting
+  FROM pg_catalog.pg_db_role_setting, pg_catalog.unnest(setconfig) setting
+  WHERE setdatabase IN (0, {}) AND setting LIKE 'statement\_timeout=%' AND setrole IN
+    (0, pg_catalog.to_regrole(pg_catalog.quote_ident(SESSION_USER)))
+  ORDER BY setrole DESC, setdatabase DESC LIMIT 1))";
+
+// A login that does not own the ledger may have its own right to it through a group.
+constexpr const char* kLedgerReaders = R"((SELECT pg_catalog.string_agg(DISTINCT
+    CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::pg_catalog.regrole::pg_catalog.text END, ', ')
+  FROM pg_catalog.pg_class JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace,
+    pg_catalog.aclexplode(relacl)
+  WHERE relname = 'pgkeel_ledger' AND nspname = {} AND grantee <> relowner AND CASE
+    WHEN grantee = 0 THEN true
+    WHEN pg_catalog.pg_get_userbyid(grantee) = CURRENT_USER THEN false
+    ELSE pg_catalog.pg_has_role(relowner, 'USAGE') OR NOT pg_catalog.pg_has_role(grantee, 'USAGE')
+  END))";
+
+}  // namespace
+
+SessionFacts Inspect(const Config& config, const std::string& ledger_schema, const AskRow& ask) {
+  const std::vector<std::string> first = ask(kRights);
+  const auto holds = [&](int column) { return first.at(column) == "t"; };
+  const std::vector<std::string> second = ask(fmt::format(
+      "SELECT {}, {}, {}, {}",
+      // Where the cluster's identifier is withheld, the database's name is the next best thing.
+      holds(1) ? "(SELECT system_identifier FROM pg_catalog.pg_control_system())"
+               : "pg_catalog.current_database()",
+      holds(2) ? kBuiltInFunctions : "NULL",
+      holds(3) ? fmt::format(kOverriddenTimeout, first.at(0)) : "NULL",
+      holds(4) ? fmt::format(kLedgerReaders, ledger_schema) : "NULL"));
+
+  const bool baseline_arrived = holds(6);
+  SessionFacts facts{.database = second.at(0) + "/" + first.at(0),
+                     .behind_pooler = config.database.behind_pooler || !baseline_arrived,
+                     .names_standbys = !first.at(5).empty(),
+                     .built_in_functions = second.at(1)};
+  if (facts.behind_pooler && !config.database.behind_pooler) {
+    facts.warnings.push_back(
+        {"pooler_detected",
+         "pgkeel's start-up options did not reach PostgreSQL, so DATABASE_URL must lead to a "
+         "pooler such as PgBouncer. pgkeel treats it as one. Set PGKEEL_BEHIND_POOLER=true."});
+  }
+  if (const std::string& setting = second.at(2); !setting.empty() && !setting.ends_with("=0")) {
+    facts.warnings.push_back(
+        {"statement_timeout_overridden",
+         fmt::format("The role or database sets {}, which gives way to each call's own limit. "
+                     "Use PGKEEL_MAX_TIMEOUT and PGKEEL_MAX_STREAM_TIMEOUT to cap calls.",
+                     ClipUtf8(setting, 100))});
+  }
+  if (const std::string& others = second.at(3); !others.empty()) {
+    facts.warnings.push_back(
+        {"ledger_exposed",
+         fmt::format("Other roles have rights to pgkeel_ledger: {}. They may be able to read "
+                     "responses, or to delete a key and so have its write applied twice. Run "
+                     "REVOKE ALL on it for each that is not a pgkeel login.",
+                     ClipUtf8(others, 300))});
+  }
+  return facts;
+}
+
+}  // namespace pgkeel

@@ -1,0 +1,35 @@
+// What a connection finds out about its server when it opens.
+#ifndef PGKEEL_SERVER_POSTGRES_SESSION_FACTS_H_
+#define PGKEEL_SERVER_POSTGRES_SESSION_FACTS_H_
+
+#include <functional>
+#include <string>
+#include <vector>
+
+#include "server/config/config.h"
+
+namespace pgkeel {
+
+struct SessionFacts {
+  struct Warning {
+    const char* event;
+    std::string message;
+  };
+
+  std::string database;  // the same on a database's physical standbys, and different for any other
+  bool behind_pooler = false;  // as configured, or as found
+  bool names_standbys = false;
+  // One on each line: the names that only PostgreSQL's and extensions' compiled functions have.
+  std::string built_in_functions;
+  std::vector<Warning> warnings;  // for the operator
+};
+
+// Runs SQL, and returns the first row with NULL as "". It may throw.
+using AskRow = std::function<std::vector<std::string>(const std::string& sql)>;
+
+// `ledger_schema` is an SQL literal.
+SessionFacts Inspect(const Config& config, const std::string& ledger_schema, const AskRow& ask);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_POSTGRES_SESSION_FACTS_H_

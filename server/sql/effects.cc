@@ -1,0 +1,101 @@
+#include "server/sql/effects.h"
+
+#include <algorithm>
+
+#include "absl/strings/ascii.h"
+
+namespace pgkeel {
+namespace {
+
+using Sets = Effects::Sets;
+using Outdates = Effects::Outdates;
+
+// The name that token `i` spells, bare or in quotes. Empty for anything else.
+std::string NameAt(const Words& s, std::size_t i) {
+  const Token& token = s.tokens()[i];
+  if (token.text.starts_with('"'))
+    return std::string(token.text.substr(1, token.text.rfind('"') - 1));
+  const bool is_punctuation = token.word.size() == 1 && !absl::ascii_isalpha(token.word[0]);
+  return is_punctuation ? "" : token.word;
+}
+
+// Whether token `i`, a name, is that of a function being called.
+bool IsCall(const Words& s, std::size_t i) {
+  if (!s.At(i + 1, {"("})) return false;
+  std::size_t start = i;
+  while (s.At(start - 1, {"."})) start -= 2;
+  // A table, an alias or a WITH query, with its list of columns.
+  if (s.At(start - 1, {"into", "as", "with", "recursive", ")"})) return false;
+  if (start != i) return true;
+  return !s.tokens()[i].reserved &&
+         !s.At(i, {"by", "conflict", "cube", "explain", "filter", "insert", "materialized", "over",
+                   "rollup", "set", "sets", "varying"});
+}
+
+// What a call of set_config at token `i` sets.
+Sets SetByFunction(const Words& s, std::size_t i) {
+  if (!s.At(i + 3, {","})) return Sets::kAnySetting;
+  const std::string_view name = s.tokens()[i + 2].text;
+  const bool custom = name.starts_with('\'') && name.find('.') != std::string_view::npos;
+  return custom ? Sets::kCustomSettings : Sets::kAnySetting;
+}
+
+void ReadCalls(const Words& s, const FunctionNames& built_in, Effects& effects) {
+  for (std::size_t i = 0; i < s.tokens().size(); ++i) {
+    if (!IsCall(s, i)) continue;
+    const std::string name = NameAt(s, i);
+    if (name == "set_config") {
+      effects.sets = std::max(effects.sets, SetByFunction(s, i));
+    } else if (name == "setseed" || name == "dblink_connect" || name == "dblink_connect_u") {
+      effects.outlives_reset = true;
+    } else if (!name.empty() && !built_in.contains(name)) {
+      effects.runs_user_code = true;
+    }
+  }
+}
+
+void ReadSet(const Words& s, Effects& effects) {
+  if (!s.At(0, {"set"}) || !s.At(1, {"local"}) || s.tokens().size() < 3) return;
+  const std::string name = absl::AsciiStrToLower(NameAt(s, 2));
+  const bool custom = s.At(3, {"."}) || name.find('.') != std::string::npos;
+  effects.sets = custom ? Sets::kCustomSettings : Sets::kAnySetting;
+  effects.outlives_reset = name == "seed";
+  // A name that is empty here is written with escapes, and so may be any.
+  effects.sets_read_write =
+      name == "transaction"
+          ? s.Has({"write"})
+          : name.empty() || (name == "transaction_read_only" && !s.At(4, {"on", "true"}));
+}
+
+Outdates OutdatedBy(const Words& s) {
+  if (s.At(0, {"drop"}) && s.At(1, {"type", "domain"})) return Outdates::kAnyVariable;
+  if (!s.At(0, {"alter"})) return Outdates::kNoVariable;
+  bool alters_part = false;
+  for (std::size_t i = 2; i < s.tokens().size(); ++i) {
+    if (alters_part && s.At(i, {"type"})) return Outdates::kColumnTypedVariables;
+    alters_part |= s.At(i, {"alter"});
+  }
+  return Outdates::kNoVariable;
+}
+
+}  // namespace
+
+Effects EffectsOf(const Words& s, const FunctionNames& built_in) {
+  Effects effects;
+  ReadSet(s, effects);
+  ReadCalls(s, built_in, effects);
+  effects.runs_user_code |= s.At(0, {"call", "do"}) || s.cut_short();
+  effects.changes_schema =
+      (s.At(0, {"select"}) && s.Has({"into"})) ||
+      s.At(0, {"create", "alter", "drop", "do", "import", "grant", "revoke", "reassign"});
+  effects.outdates = OutdatedBy(s);
+  effects.rolls_back = s.At(0, {"rollback"});
+  effects.takes_snapshot =
+      !s.At(0, {"lock", "set", "show", "savepoint", "release", "rollback", "notify", "checkpoint"});
+  effects.writes = effects.runs_user_code ||
+                   !s.At(0, {"select", "with", "values", "table", "show"}) ||
+                   s.Has({"into", "update", "delete", "share", "nextval", "setval"});
+  return effects;
+}
+
+}  // namespace pgkeel

@@ -1,0 +1,43 @@
+// What running a statement may do to its session, as far as its text shows. When in doubt, it may.
+#ifndef PGKEEL_SERVER_SQL_EFFECTS_H_
+#define PGKEEL_SERVER_SQL_EFFECTS_H_
+
+#include <cstdint>
+#include <string>
+#include <unordered_set>
+
+#include "server/sql/tokens.h"
+
+namespace pgkeel {
+
+using FunctionNames = std::unordered_set<std::string>;
+
+struct Effects {
+  enum class Sets : std::uint8_t {
+    kNothing,
+    kCustomSettings,  // only an application's own, such as app.tenant, which no parser reads
+    kAnySetting,
+  };
+  // PL/pgSQL fixes its variables' types when a connection first runs a function.
+  enum class Outdates : std::uint8_t { kNoVariable, kColumnTypedVariables, kAnyVariable };
+
+  // Afterwards, the same SQL may mean something else or need another plan.
+  bool ChangesMeaning() const { return sets != Sets::kNothing || runs_user_code || changes_schema; }
+
+  Sets sets = Sets::kNothing;
+  Outdates outdates = Outdates::kNoVariable;
+  bool runs_user_code = false;  // which may change any setting out of sight
+  bool changes_schema = false;
+  bool rolls_back = false;  // to a savepoint, which undoes the changes since
+  bool sets_read_write = false;
+  bool outlives_reset = false;  // leaves session state that only closing the connection removes
+  bool takes_snapshot = true;
+  bool writes = true;
+};
+
+// A function that is not among the `built_in` ones counts as the user's code.
+Effects EffectsOf(const Words& words, const FunctionNames& built_in);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_SQL_EFFECTS_H_
