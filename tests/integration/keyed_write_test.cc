@@ -18,7 +18,7 @@ constexpr const char* kInsert = "INSERT INTO t (body) VALUES ($1) RETURNING id, 
 
 class KeyedWriteTest : public ServerTest {
  protected:
-  void SetUp() override { sql().Exec("CREATE TABLE t (id serial, body text)"); }
+  void SetUp() override { CreateTable("t", "id serial, body text"); }
 
   std::int64_t Rows() { return sql().Number("SELECT count(*) FROM t"); }
   bool HasLedger() { return sql().Scalar("SELECT to_regclass('pgkeel_ledger')") != "NULL"; }
@@ -121,7 +121,7 @@ TEST_F(KeyedWriteTest, WhatCannotBeKeyedIsToldSo) {
 
 TEST_F(KeyedWriteTest, TwoServersAtTheSameMomentApplyItOnce) {
   Start();
-  const Server other({{"DATABASE_URL", cluster().Url({.database = database()})}});
+  const Server other({{"DATABASE_URL", cluster().Url(ServerLogin())}});
   // The first round also races to create the ledger.
   for (int round = 1; round <= 10; ++round) {
     const v1::QueryRequest request = Keyed(
@@ -152,6 +152,7 @@ TEST_F(KeyedWriteTest, UnrelatedSerializableWritesDoNotConflictOverTheLedger) {
 
 TEST_F(KeyedWriteTest, ACallsRoleAndSearchPathHoldButDoNotReachTheLedger) {
   const std::string role = cluster().CreateRole();
+  sql().Exec("GRANT " + role + " TO " + ServerLogin().user);
   sql().Exec(R"(CREATE TABLE seen (who text);
     CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS
       $$BEGIN INSERT INTO public.seen VALUES (current_user || current_setting('synchronous_commit')); RETURN NULL; END$$;

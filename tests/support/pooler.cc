@@ -8,6 +8,7 @@
 
 #include "absl/strings/str_cat.h"
 #include "tests/support/postgres_programs.h"
+#include "tests/support/production_shape.h"
 
 namespace pgkeel::test {
 
@@ -31,7 +32,8 @@ Pooler::Pooler(int cluster_port, int pool_size)
                                             : "")) {}
 
 Pooler::Pooler(int cluster_port, const std::string& tuning) {
-  const std::string users = folder_.Write("users", "\"postgres\" \"\"\n");
+  const std::string users = folder_.Write(
+      "users", absl::StrCat("\"postgres\" \"\"\n\"", ProductionShape::kLogin, "\" \"\"\n"));
   const std::string settings =
       folder_.Write("pgbouncer.ini",
                     absl::StrCat("[databases]\n* = host=127.0.0.1 port=", cluster_port,

@@ -27,20 +27,37 @@ ServerTest::~ServerTest() {
   server_.reset();
   proxy_.reset();
   pooler_.reset();
-  if (own_cluster_ != nullptr || database_.empty()) return;
+  if (own_cluster_ != nullptr || own_production_ != nullptr) return;
   try {
-    Cluster::Shared().Connect().Exec("DROP DATABASE " + database_ + " WITH (FORCE)");
+    for (const std::string& name : added_databases_) {
+      cluster().Connect().Exec("DROP DATABASE " + name + " WITH (FORCE)");
+    }
   } catch (const std::exception& error) {
     ADD_FAILURE() << error.what();
   }
 }
 
 Cluster& ServerTest::UseOwnCluster(const PostgresSettings& settings) {
-  if (!database_.empty() || proxy_ != nullptr)
+  if (!database_.empty() || !added_databases_.empty() || proxy_ != nullptr)
     throw std::logic_error("UseOwnCluster came too late");
-  own_cluster_ = std::make_unique<Cluster>(settings);
   database_ = "postgres";
-  return *own_cluster_;
+  if (ProductionShape::Chosen()) {
+    own_production_ = std::make_unique<ProductionShape>(settings);
+    own_production_->Furnish(database_);
+  } else {
+    own_cluster_ = std::make_unique<Cluster>(settings);
+  }
+  return cluster();
+}
+
+ProductionShape* ServerTest::production() {
+  if (own_production_ != nullptr) return own_production_.get();
+  return ProductionShape::Chosen() ? &ProductionShape::Shared() : nullptr;
+}
+
+Cluster& ServerTest::cluster() {
+  if (own_cluster_ != nullptr) return *own_cluster_;
+  return production() != nullptr ? production()->cluster() : Cluster::Shared();
 }
 
 Server& ServerTest::Start(Variables overrides, const ServerOptions& options) {
@@ -73,8 +90,25 @@ FaultProxy& ServerTest::proxy() {
 }
 
 const std::string& ServerTest::database() {
-  if (database_.empty()) database_ = cluster().CreateDatabase();
+  if (database_.empty()) database_ = AddDatabase();
   return database_;
+}
+
+std::string ServerTest::AddDatabase() {
+  std::string name = added_databases_.emplace_back(cluster().CreateDatabase());
+  if (production() != nullptr) production()->Furnish(name);
+  return name;
+}
+
+Login ServerTest::ServerLogin(int port) {
+  Login made{.database = database(), .port = port};
+  if (production() != nullptr) made.user = ProductionShape::kLogin;
+  return made;
+}
+
+void ServerTest::CreateTable(const std::string& name, const std::string& columns) {
+  sql().Exec(production() != nullptr ? ProductionShape::TableSql(name, columns)
+                                     : "CREATE TABLE " + name + " (" + columns + ")");
 }
 
 Sql& ServerTest::sql() {

@@ -7,6 +7,7 @@
 #include <memory>
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "tests/support/calls.h"
 #include "tests/support/cluster.h"
@@ -14,12 +15,13 @@
 #include "tests/support/fault_proxy.h"
 #include "tests/support/multi_calls.h"
 #include "tests/support/pooler.h"
+#include "tests/support/production_shape.h"
 #include "tests/support/server.h"
 #include "tests/support/sql.h"
 
 namespace pgkeel::test {
 
-// Gives each test an empty database.
+// Gives each test an empty database: on a plain cluster, or as ProductionShape::Chosen() says.
 class ServerTest : public testing::Test {
  public:
   ServerTest(const ServerTest&) = delete;
@@ -32,18 +34,25 @@ class ServerTest : public testing::Test {
   // Moves the test from the shared cluster to one that it may stop. Call it before anything else.
   Cluster& UseOwnCluster(const PostgresSettings& settings = {});
 
-  // Starts the server on the database, as the superuser, unless `overrides` has a DATABASE_URL.
+  // Starts the server on the database, as ServerLogin(), unless `overrides` has a DATABASE_URL.
   // An earlier server is stopped first.
   Server& Start(Variables overrides = {}, const ServerOptions& options = {});
   Server& StartThroughProxy(Variables overrides = {}, const ServerOptions& options = {});
 
   Server& server();
-  Cluster& cluster() { return own_cluster_ ? *own_cluster_ : Cluster::Shared(); }
+  Cluster& cluster();
   // Made on first use, so faults can be set before the server starts.
   FaultProxy& proxy();
   const std::string& database();
-  std::string Url() { return cluster().Url({.database = database(), .port = DatabasePort()}); }
-  std::string ProxyUrl() { return cluster().Url({.database = database(), .port = proxy().port()}); }
+  // One more database of the same shape, which also goes when the test ends.
+  std::string AddDatabase();
+  // The superuser on a plain cluster, and otherwise the production shape's login.
+  Login ServerLogin(int port = 0);
+  std::string Url() { return cluster().Url(ServerLogin(DatabasePort())); }
+  std::string ProxyUrl() { return cluster().Url(ServerLogin(proxy().port())); }
+
+  // A plain table, or one as ProductionShape::TableSql describes.
+  void CreateTable(const std::string& name, const std::string& columns);
 
   // A superuser's session on the database, which bypasses the proxy and reopens after a restart.
   Sql& sql();
@@ -55,10 +64,13 @@ class ServerTest : public testing::Test {
   void TerminateBackends();
 
  private:
-  int DatabasePort();  // the pooler's, if there is one
+  int DatabasePort();             // the pooler's, if there is one
+  ProductionShape* production();  // null on a plain cluster
 
   std::unique_ptr<Cluster> own_cluster_;
+  std::unique_ptr<ProductionShape> own_production_;
   std::string database_;
+  std::vector<std::string> added_databases_;
   std::optional<Sql> sql_;
   std::unique_ptr<Pooler> pooler_;
   std::unique_ptr<FaultProxy> proxy_;
