@@ -60,7 +60,15 @@ pgkeel_suite(integration SHARDS 2 RUNS pgkeel-server pgkeel)
 pgkeel_suite(client SHARDS 3 LINKS pgkeel_client pgkeel_command nlohmann_json::nlohmann_json
   RUNS pgkeel-server pgkeel)
 pgkeel_suite(unit SHARDS 1 LINKS pgkeel_fuzz_properties pgkeel_server_libraries)
+pgkeel_suite(differential SHARDS 1 RUNS pgkeel-server)
 pgkeel_suite(soak SHARDS 0 RUNS pgkeel-server)
+
+# Once more, on the cluster that support/production_shape.h describes.
+add_test(NAME production-differential COMMAND pgkeel-differential-tests --gtest_brief=1)
+add_test(NAME production-keyed-writes
+  COMMAND pgkeel-integration-tests --gtest_brief=1 --gtest_filter=KeyedWriteTest.*)
+set_tests_properties(production-differential production-keyed-writes PROPERTIES
+  LABELS production TIMEOUT 900 ENVIRONMENT PGKEEL_TEST_SHAPE=production)
 
 # Everything below rpc, without gRPC, so that ThreadSanitizer sees all of the synchronisation.
 file(GLOB threads_sources CONFIGURE_DEPENDS threads/*.cc)
