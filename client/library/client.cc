@@ -34,6 +34,7 @@ Expected<std::unique_ptr<Call>> OpenWithOptions(const std::shared_ptr<Channel>& 
   }
   wire.set_read_only(options.read_only);
   wire.set_isolation(options.isolation);
+  wire.set_deferrable(options.deferrable);
   wire.mutable_settings()->insert(options.settings.begin(), options.settings.end());
   return call;
 }
@@ -174,8 +175,9 @@ Expected<Transaction> Client::BeginOnce(const CallOptions& options) const {
 }
 
 Expected<void> Client::RunUntilCommitted(const std::function<Expected<void>(Transaction&)>& body,
-                                         const CallOptions& options,
-                                         const RerunPolicy& policy) const {
+                                         const CallOptions& options, const RerunPolicy& policy,
+                                         std::vector<v1::Diagnostic>& commit_notices) const {
+  commit_notices.clear();
   Attempts attempts(channel_->options().retry, options);
   Backoff conflict_backoff(policy.first_delay, policy.max_delay);
   int runs = 0;
@@ -189,6 +191,7 @@ Expected<void> Client::RunUntilCommitted(const std::function<Expected<void>(Tran
     ++runs;
     Expected<void> result = body(*transaction);
     if (result.ok()) result = transaction->Commit();
+    commit_notices = transaction->commit_notices();
     if (result.ok()) return result;
     const bool broke_off = transaction->failure_.has_value();
     transaction->Rollback();

@@ -1,5 +1,6 @@
 #include "pgkeel/failure.h"
 
+#include <algorithm>
 #include <string_view>
 
 #include "absl/strings/ascii.h"
@@ -12,6 +13,22 @@ namespace {
 std::string ShortName(const std::string& name, std::string_view prefix, int number) {
   if (name.empty()) return absl::AsciiStrToLower(std::string(prefix)) + std::to_string(number);
   return absl::AsciiStrToLower(name.substr(prefix.size()));
+}
+
+std::string Aside(const std::string& label, const std::string& text) {
+  return text.empty() ? "" : " (" + label + ": " + text + ")";
+}
+
+// A loop can raise a hundred, which would bury the failure in a line of a log.
+std::string FirstNotices(const v1::Failure& failure) {
+  constexpr int kMaxNotices = 3;
+  const int shown = std::min(failure.notices_size(), kMaxNotices);
+  std::string text;
+  for (int i = 0; i < shown; ++i) {
+    text += Aside(failure.notices(i).severity(), failure.notices(i).message());
+  }
+  if (shown == failure.notices_size()) return text;
+  return text + Aside("more notices", std::to_string(failure.notices_size() - shown));
 }
 
 }  // namespace
@@ -40,6 +57,9 @@ std::string Describe(const v1::Failure& failure) {
   std::string line = "[" + Name(failure.code()) + "] " + failure.message() +
                      " (outcome: " + Name(failure.outcome()) + ")";
   if (!failure.suggestion().empty()) line += " " + failure.suggestion();
+  const v1::Diagnostic& postgres = failure.postgres();
+  line += Aside("data type", postgres.datatype()) + Aside("query", postgres.internal_query()) +
+          Aside("context", postgres.context()) + FirstNotices(failure);
   return Printable(line);
 }
 

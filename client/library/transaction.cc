@@ -38,6 +38,7 @@ Expected<void> Transaction::Commit() {
   if (!reply.ok()) return reply.failure();
   committed_ = reply->ended() == v1::OUTCOME_COMMITTED;
   if (committed_) {
+    commit_notices_.assign(reply->notices().begin(), reply->notices().end());
     // Losing the status now changes nothing. Waiting for it keeps the call from being cancelled.
     static_cast<void>(call_->Finish());
   } else {

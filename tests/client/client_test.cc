@@ -12,6 +12,7 @@
 #include <utility>
 #include <vector>
 
+#include "tests/client/commit_warning.h"
 #include "tests/support/server_test.h"
 
 namespace pgkeel::test {
@@ -54,6 +55,66 @@ TEST_F(ClientTest, QueryBindsParametersAndAppliesOptions) {
   EXPECT_THAT(response->result().rows(0).values(),
               ElementsAre(Int(9007199254740993), Array({Text("a"), Null()}), Bytes("\xff"),
                           Text("7"), Text("serializable"), Text("on")));
+}
+
+TEST_F(ClientTest, AParameterHasTheTypeThatItIsGiven) {
+  sql().Exec("CREATE TYPE mood AS ENUM ('calm')");
+  const auto mood = static_cast<std::uint32_t>(sql().Number("SELECT 'mood'::regtype::oid"));
+  const auto response = Connect().Query(
+      pgkeel::Sql("SELECT $1, $2, $3, $4", "a", Typed("7", TypeOid::kInt2),
+                  Typed(std::vector{1, 2}, TypeOid::kNumericArray), Typed("calm", TypeOid{mood})));
+  ASSERT_TRUE(Succeeded(response));
+  EXPECT_THAT(response->result().rows(0).values(),
+              ElementsAre(Text("a"), Int(7), Array({Text("1"), Text("2")}), Text("calm")));
+  EXPECT_EQ(response->result().columns(3).type_oid(), mood);
+}
+
+TEST_F(ClientTest, EveryKindOfCallCanBeDeferrable) {
+  const Client client = Connect();
+  const v1::Statement show = pgkeel::Sql("SELECT current_setting('transaction_deferrable')");
+  for (const bool deferrable : {true, false}) {
+    const CallOptions options{
+        .read_only = true, .isolation = v1::ISOLATION_SERIALIZABLE, .deferrable = deferrable};
+    const v1::Value expected = Text(deferrable ? "on" : "off");
+    EXPECT_EQ(client.Query(show, options)->result().rows(0).values(0), expected);
+    EXPECT_EQ(client.Batch({show}, options)->entries(0).result().rows(0).values(0), expected);
+    EXPECT_EQ(client.Begin(options)->Execute(show)->rows(0).values(0), expected);
+    EXPECT_EQ((*client.StreamQuery(show, options)->begin()).values(0), expected);
+  }
+}
+
+TEST_F(ClientTest, ACommitsNoticesAreKeptWhetherItSucceedsOrFails) {
+  sql().Exec(kWarnAtCommit);
+  const Client client = Connect();
+  Transaction good = *client.Begin();
+  ASSERT_TRUE(Succeeded(good.Execute(pgkeel::Sql("INSERT INTO t VALUES (1), (2)"))));
+  ASSERT_TRUE(Succeeded(good.Commit()));
+  ASSERT_EQ(good.commit_notices().size(), 2);
+  EXPECT_EQ(good.commit_notices()[0].message(), "checked 1");
+  EXPECT_EQ(good.commit_notices()[1].message(), "checked 2");
+
+  Transaction bad = *client.Begin();
+  ASSERT_TRUE(Succeeded(bad.Execute(pgkeel::Sql("INSERT INTO t VALUES (0)"))));
+  EXPECT_THAT(Describe(bad.Commit().failure()),
+              testing::AllOf(HasSubstr("audit() line 3"), HasSubstr("(WARNING: checked 0)")));
+  EXPECT_TRUE(bad.commit_notices().empty());
+}
+
+TEST_F(ClientTest, RunInTransactionGivesTheNoticesOfTheAttemptThatCommitted) {
+  sql().Exec(kWarnAtCommit);
+  const Client client = Connect();
+  int id = -3;
+  const auto insert = [&](Transaction& transaction) {
+    return transaction.Execute(pgkeel::Sql("INSERT INTO t VALUES ($1)", id += 2));
+  };
+  std::vector<v1::Diagnostic> notices;
+  ASSERT_TRUE(Succeeded(client.RunInTransaction(insert, {}, {}, notices)));
+  ASSERT_EQ(notices.size(), 1);
+  EXPECT_EQ(notices[0].message(), "checked 1");
+
+  id = -2;
+  EXPECT_EQ(client.RunInTransaction(insert, {}, {}, notices).failure().notices_size(), 1);
+  EXPECT_TRUE(notices.empty());
 }
 
 TEST_F(ClientTest, TheServicesFailureArrivesWhole) {

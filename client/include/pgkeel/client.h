@@ -17,6 +17,7 @@
 #include "pgkeel/row_stream.h"   // IWYU pragma: export
 #include "pgkeel/statement.h"    // IWYU pragma: export
 #include "pgkeel/transaction.h"  // IWYU pragma: export
+#include "pgkeel/type_oid.h"     // IWYU pragma: export
 #include "pgkeel/v1/admin_service.pb.h"
 #include "pgkeel/v1/health.pb.h"
 #include "pgkeel/v1/query.pb.h"
@@ -58,13 +59,21 @@ class Client {
   template <typename Body, typename Result = std::invoke_result_t<Body&, Transaction&>>
   Result RunInTransaction(Body body, const CallOptions& options = {},
                           const RerunPolicy& policy = {}) const {
+    std::vector<v1::Diagnostic> unread;
+    return RunInTransaction<Body&, Result>(body, options, policy, unread);
+  }
+
+  // The same, and sets `commit_notices` to those of the attempt that committed, if one did.
+  template <typename Body, typename Result = std::invoke_result_t<Body&, Transaction&>>
+  Result RunInTransaction(Body body, const CallOptions& options, const RerunPolicy& policy,
+                          std::vector<v1::Diagnostic>& commit_notices) const {
     std::optional<Result> result;
     const auto attempt = [&](Transaction& transaction) -> Expected<void> {
       const Result& returned = result.emplace(body(transaction));
       if (!returned.ok()) return returned.failure();
       return {};
     };
-    const Expected<void> committed = RunUntilCommitted(attempt, options, policy);
+    const Expected<void> committed = RunUntilCommitted(attempt, options, policy, commit_notices);
     if (committed.ok() && result.has_value()) return *std::move(result);
     return committed.failure();
   }
@@ -92,7 +101,8 @@ class Client {
  private:
   Expected<Transaction> BeginOnce(const CallOptions& options) const;
   Expected<void> RunUntilCommitted(const std::function<Expected<void>(Transaction&)>& body,
-                                   const CallOptions& options, const RerunPolicy& policy) const;
+                                   const CallOptions& options, const RerunPolicy& policy,
+                                   std::vector<v1::Diagnostic>& commit_notices) const;
 
   std::shared_ptr<Channel> channel_;
 };

@@ -16,7 +16,8 @@ std::string Name(v1::WriteState state);
 std::string Name(v1::LifecycleState state);
 std::string Name(v1::CircuitState state);
 
-// One printable line with the code, message, outcome and suggestion.
+// One printable line with the code, message, outcome and suggestion, and then any data type,
+// internal query and context, and the first few notices.
 std::string Describe(const v1::Failure& failure);
 
 // A serialization failure or a deadlock, which running the whole transaction again may cure.

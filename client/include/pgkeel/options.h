@@ -80,6 +80,8 @@ struct CallOptions {
   // These replace the client's `generate_keys` and `retry` for this call.
   std::optional<bool> generate_key;
   std::optional<RetryPolicy> retry;
+  // With `read_only` and ISOLATION_SERIALIZABLE: waits for a snapshot that cannot lose a conflict.
+  bool deferrable = false;
 };
 
 // How Client::RunInTransaction repeats a transaction that lost a conflict. Each wait is random,

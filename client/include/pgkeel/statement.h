@@ -12,6 +12,7 @@
 #include <type_traits>
 #include <utility>
 
+#include "pgkeel/type_oid.h"
 #include "pgkeel/v1/statement.pb.h"
 #include "pgkeel/v1/value.pb.h"
 
@@ -67,12 +68,36 @@ v1::Value ToValue(const T& from) {
   return value;
 }
 
+// A parameter whose type is given rather than inferred.
+struct TypedValue {
+  v1::Value value;
+  TypeOid type = TypeOid::kInferred;
+};
+
+// Sql("SELECT $1", Typed("2025-01-31", TypeOid::kDate)). An array is typed as a whole.
+template <typename T>
+TypedValue Typed(const T& from, TypeOid type) {
+  return {.value = ToValue(from), .type = type};
+}
+
+// Appends the next parameter: what Typed() returns, or anything that ToValue() takes.
+template <typename T>
+void AddParam(v1::Statement& statement, const T& param) {
+  if constexpr (std::same_as<T, TypedValue>) {
+    statement.mutable_param_types()->Resize(statement.params_size(), 0);
+    statement.add_param_types(static_cast<std::uint32_t>(param.type));
+    *statement.add_params() = param.value;
+  } else {
+    *statement.add_params() = ToValue(param);
+  }
+}
+
 // Sql("SELECT name FROM users WHERE id = $1", 42)
 template <typename... Params>
 v1::Statement Sql(std::string sql, const Params&... params) {
   v1::Statement statement;
   statement.set_sql(std::move(sql));
-  ((*statement.add_params() = ToValue(params)), ...);
+  (pgkeel::AddParam(statement, params), ...);
   return statement;
 }
 

@@ -4,6 +4,7 @@
 
 #include <memory>
 #include <optional>
+#include <vector>
 
 #include "pgkeel/expected.h"
 #include "pgkeel/v1/query.pb.h"
@@ -27,6 +28,10 @@ class Transaction {
   // Succeeds only when PostgreSQL confirmed the commit.
   Expected<void> Commit();
 
+  // What a successful Commit() raised, as from deferred triggers. A failed one has its notices in
+  // its Failure.
+  const std::vector<v1::Diagnostic>& commit_notices() const { return commit_notices_; }
+
   // Ends the transaction, if it is open, and waits until its locks are released. It cannot fail:
   // a transaction that the service no longer hears from rolls back too.
   void Rollback();
@@ -46,6 +51,7 @@ class Transaction {
   bool committed_ = false;
   bool lost_conflict_ = false;          // a conflict aborted it, and no savepoint has undone that
   std::optional<v1::Failure> failure_;  // what ended it
+  std::vector<v1::Diagnostic> commit_notices_;
 };
 
 }  // namespace pgkeel::inline client_library
