@@ -12,6 +12,7 @@
 #include "client/command/connection.h"
 #include "client/command/option_table.h"
 #include "client/command/parameter.h"
+#include "client/command/parameter_type.h"
 #include "client/command/report.h"
 #include "client/command/source.h"
 #include "pgkeel/statement.h"
@@ -19,6 +20,8 @@
 
 namespace pgkeel::command {
 namespace {
+
+constexpr const char* kParameterGroup = "Parameters ($1, $2, ... in the order given)";
 
 constexpr const char* kExamples = R"(Examples:
   pgkeel query 'SELECT * FROM users WHERE id = $1' -p 42
@@ -193,6 +196,9 @@ class Parser {
                      arguments_.call.read_only);
     options_.Add(app, "--isolation", "LEVEL", "read-committed, repeatable-read or serializable",
                  [this](const std::string& text) { arguments_.call.isolation = Isolation(text); });
+    options_.AddFlag(app, "--deferrable",
+                     "If serializable and read-only: wait for a snapshot that cannot conflict",
+                     arguments_.call.deferrable);
     options_.Add(app, "--set", "NAME=VALUE", "A PostgreSQL setting for this run; may be repeated",
                  [this](const std::string& text) {
                    const std::size_t equals = text.find('=');
@@ -216,7 +222,22 @@ class Parser {
                }
                arguments_.params.push_back(*std::move(value));
              })
-        ->group("Parameters ($1, $2, ... in the order given)");
+        ->group(kParameterGroup);
+  }
+
+  void SetLastParameterType(const std::string& text) {
+    const std::size_t number = arguments_.params.size();
+    if (number == 0) {
+      throw BadValue("--param-type", "put it after its parameter, as in -p 42 --param-type int8");
+    }
+    const std::string option = "--param-type ($" + std::to_string(number) + ")";
+    if (arguments_.param_types.size() == number) {
+      throw BadValue(option, "the parameter already has a type");
+    }
+    const absl::StatusOr<TypeOid> type = ParseParameterType(text);
+    if (!type.ok()) throw BadValue(option, std::string(type.status().message()));
+    arguments_.param_types.resize(number);
+    arguments_.param_types.back() = static_cast<std::uint32_t>(*type);
   }
 
   void AddQuery() {
@@ -258,6 +279,11 @@ class Parser {
                    if (!bytes.ok()) return bytes.status();
                    return Bytes(*std::move(bytes));
                  });
+    options_
+        .Add(app, "--param-type", "TYPE",
+             "The type of the parameter before it, such as int8, text[] or an OID",
+             [this](const std::string& text) { SetLastParameterType(text); })
+        ->group(kParameterGroup);
   }
 
   void AddScript() {

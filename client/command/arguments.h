@@ -43,6 +43,7 @@ struct Arguments {
   std::optional<std::string> sql;
   std::string file;  // used when there is no `sql`; "-" is standard input
   std::vector<v1::Value> params;
+  std::vector<std::uint32_t> param_types;  // as in a Statement: up to the last one given
   std::uint64_t max_rows = 0;
   bool raw = false;
   bool quote_numbers = false;

@@ -47,8 +47,9 @@ std::string ShownDuration(const google::protobuf::Duration& duration) {
 
 std::string FailureReport(const v1::Failure& failure, std::string_view location) {
   const v1::Diagnostic& postgres = failure.postgres();
-  std::string report =
-      fmt::format("pgkeel: [{}] {}", Name(failure.code()), Lines(failure.message()));
+  std::string report;
+  for (const v1::Diagnostic& notice : failure.notices()) report += NoticeReport(notice);
+  report += fmt::format("pgkeel: [{}] {}", Name(failure.code()), Lines(failure.message()));
   report += location;
   const auto unsaid = [&](const std::string& text) {
     return failure.message().find(text) == std::string::npos ? text : "";
@@ -57,6 +58,9 @@ std::string FailureReport(const v1::Failure& failure, std::string_view location)
   report += Field("SQLSTATE", unsaid(postgres.sqlstate()));
   report += Field("Detail", postgres.detail());
   if (postgres.hint() != failure.suggestion()) report += Field("Hint", postgres.hint());
+  report += Field("Data type", postgres.datatype());
+  report += Field("Query", postgres.internal_query());
+  report += Field("Context", postgres.context());
   report += OutcomeField(failure.outcome());
   if (failure.has_duration()) report += Field("Took", ShownDuration(failure.duration()));
   if (failure.has_retry_after()) report += Field("Retry in", ShownDuration(failure.retry_after()));

@@ -14,6 +14,7 @@ namespace pgkeel::command {
 // To the microsecond.
 std::string ShownDuration(const google::protobuf::Duration& duration);
 
+// The failure's notices come first, as they did in the database.
 // `location` is whole lines, already printable, that show where in the SQL it happened.
 std::string FailureReport(const v1::Failure& failure, std::string_view location = {});
 std::string NoticeReport(const v1::Diagnostic& notice);

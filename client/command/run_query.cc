@@ -89,6 +89,7 @@ ExitCode RunQuery(const Client& client, const Arguments& arguments, const Source
   }
   v1::Statement statement = Sql(source.text);
   statement.mutable_params()->Add(arguments.params.begin(), arguments.params.end());
+  statement.mutable_param_types()->Add(arguments.param_types.begin(), arguments.param_types.end());
   statement.set_max_rows(arguments.max_rows);
   if (!arguments.call.idempotency_key.empty()) {
     return RunKeyed(client, arguments, source, std::move(statement), out, err);

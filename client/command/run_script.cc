@@ -28,6 +28,7 @@ ExitCode RunScript(const Client& client, const Arguments& arguments, const Sourc
   const auto& script = std::get<Script>(parsed);
   CallOptions options = arguments.call;
   options.read_only = options.read_only || script.read_only;
+  options.deferrable = options.deferrable || script.deferrable;
   if (options.isolation == v1::ISOLATION_UNSPECIFIED) options.isolation = script.isolation;
   Expected<Transaction> transaction = client.Begin(options);
   if (!transaction.ok()) return ReportFailure(transaction.failure(), err);
@@ -61,6 +62,8 @@ ExitCode RunScript(const Client& client, const Arguments& arguments, const Sourc
   if (const Expected<void> committed = transaction->Commit(); !committed.ok()) {
     return ReportFailure(committed.failure(), err, "  At the commit, after the last statement.\n");
   }
+  for (const v1::Diagnostic& notice : transaction->commit_notices())
+    err.Print(NoticeReport(notice));
   err.Print("Committed " + count + ".\n");
   return ExitCode::kSuccess;
 }

@@ -182,10 +182,14 @@ class ScriptParser {
         script_.read_only = true;
       } else if (take({"read", "write"})) {
         script_.read_only = false;
-      } else if (!take({"not", "deferrable"}) && !take({","})) {
+      } else if (take({"deferrable"})) {
+        script_.deferrable = true;
+      } else if (take({"not", "deferrable"})) {
+        script_.deferrable = false;
+      } else if (!take({","})) {
         return SqlProblem{tokens[next].offset,
-                          "a script's BEGIN takes only ISOLATION LEVEL, READ ONLY and READ WRITE, "
-                          "then a semicolon"};
+                          "a script's BEGIN takes only ISOLATION LEVEL, READ ONLY, READ WRITE and "
+                          "[NOT] DEFERRABLE, then a semicolon"};
       }
     }
     return std::nullopt;

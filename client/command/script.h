@@ -24,6 +24,7 @@ struct Script {
   // From a BEGIN and a COMMIT or ROLLBACK around the file, which are not among the statements.
   v1::Isolation isolation = v1::ISOLATION_UNSPECIFIED;
   bool read_only = false;
+  bool deferrable = false;
   bool roll_back = false;
 };
 

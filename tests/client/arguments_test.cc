@@ -12,6 +12,7 @@
 #include <vector>
 
 #include "client/command/report.h"
+#include "pgkeel/failure.h"
 #include "pgkeel/statement.h"
 #include "tests/support/loopback.h"
 #include "tests/support/temp_dir.h"
@@ -74,6 +75,16 @@ TEST(Arguments, ArrayParametersKeepDigitsNullsAndNesting) {
                   Array({})));
 }
 
+TEST(Arguments, ATypeBelongsToTheParameterBeforeIt) {
+  const Parsed parsed =
+      Parse({"query", "x", "-p", "a", "--param-null", "--param-type", "Date", "--param-array",
+             "[1]", "--param-type=int8[]", "-p", "b", "--param-type", "4294967295", "-p", "c"});
+  EXPECT_THAT(parsed.arguments.param_types, ElementsAre(0, 1082, 1016, 4294967295))
+      << parsed.printed;
+  EXPECT_EQ(parsed.arguments.params.size(), 5);
+  EXPECT_THAT(Parse({"query", "x", "-p", "1"}).arguments.param_types, ElementsAre());
+}
+
 TEST(Arguments, SqlMayStartWithAComment) {
   for (const char* sql : {"-- note\nSELECT 1", "--note\nSELECT 1", "--a=b\nSELECT 1"}) {
     const Parsed parsed = Parse({"query", sql});
@@ -84,12 +95,13 @@ TEST(Arguments, SqlMayStartWithAComment) {
 TEST(Arguments, OptionsReachTheCall) {
   const command::Arguments arguments =
       Parse({"-t", "9", "script", "a.sql", "--timeout=250ms", "--read-only", "--isolation",
-             "Repeatable Read", "--set", "a=b=c", "--set", "d=", "-a", "[::1]:2"})
+             "Repeatable Read", "--set", "a=b=c", "--set", "d=", "-a", "[::1]:2", "--deferrable"})
           .arguments;
   EXPECT_EQ(arguments.action, command::Action::kScript);
   EXPECT_EQ(arguments.client.address, "[::1]:2");
   EXPECT_EQ(arguments.call.timeout, std::chrono::milliseconds(250));
   EXPECT_TRUE(arguments.call.read_only);
+  EXPECT_TRUE(arguments.call.deferrable);
   EXPECT_EQ(arguments.call.isolation, v1::ISOLATION_REPEATABLE_READ);
   EXPECT_THAT(arguments.call.settings, ElementsAre(Pair("a", "b=c"), Pair("d", "")));
 }
@@ -109,6 +121,15 @@ TEST(Arguments, EachMistakeIsNamed) {
       {{"query", "x", "--param-array", "1"}, "JSON array"},
       {{"query", "x", "--param-array", "[{}]"}, "object"},
       {{"query", "x", "--param-array", "[[[[[[[1]]]]]]]"}, "6 dimensions"},
+      {{"query", "x", "--param-type", "int4", "-p", "1"}, "after its parameter"},
+      {{"query", "x", "-p", "1", "--param-type", "int4", "--param-type", "int8"}, "already has"},
+      {{"query", "x", "-p", "1", "-p", "2", "--param-type", "mood"}, "($2): 'mood' is not"},
+      {{"query", "x", "-p", "1", "--param-type", ""}, "'' is not"},
+      {{"query", "x", "-p", "1", "--param-type", "-1"}, "'-1' is not"},
+      {{"query", "x", "-p", "1", "--param-type", "[]"}, "'[]' is not"},
+      {{"query", "x", "-p", "1", "--param-type", "\x1b[2J"}, "'\\x1b[2J' is not"},
+      {{"query", "x", "-p", "1", "--param-type", "4294967296"}, "largest OID"},
+      {{"query", "x", "-p", "1", "--param-type", "varchar(10)"}, "length or precision"},
       {{"health", "--format", "csv"}, "--format"},
       {{"health", "-a", "localhost"}, "host:port"},
       {{"health", "-a", "localhost:65536"}, "host:port"},
@@ -157,6 +178,52 @@ TEST(Report, TextFromTheDatabaseCannotActOnATerminalOrPoseAsAField) {
   const std::string report = command::FailureReport(failure);
   EXPECT_THAT(report, HasSubstr("\\x1b]0;title\\x07"));
   EXPECT_THAT(report, Not(HasSubstr("\n  Outcome:    committed")));
+}
+
+v1::Failure FailureInAFunction(int notices) {
+  v1::Failure failure;
+  failure.set_code(v1::FAILURE_CODE_QUERY_ERROR);
+  failure.set_outcome(v1::OUTCOME_ROLLED_BACK);
+  failure.set_message("No.");
+  failure.mutable_postgres()->set_datatype("price\a");
+  failure.mutable_postgres()->set_internal_query("SELECT\x1b[2J");
+  failure.mutable_postgres()->set_context("inner\nouter\r");
+  for (int n = 1; n <= notices; ++n) {
+    v1::Diagnostic& notice = *failure.add_notices();
+    notice.set_severity("NOTICE");
+    notice.set_message("step\t" + std::to_string(n));
+  }
+  return failure;
+}
+
+TEST(Report, AFailureFollowsItsNoticesAndSaysWhereItArose) {
+  EXPECT_EQ(command::FailureReport(FailureInAFunction(2)), R"(NOTICE: step\t1
+NOTICE: step\t2
+pgkeel: [query_error] No.
+  Data type:  price\x07
+  Query:      SELECT\x1b[2J
+  Context:    inner
+              outer\r
+  Outcome:    rolled_back (nothing was committed)
+)");
+}
+
+TEST(Describe, KeepsTheContextAndTheFirstNoticesOnOneLine) {
+  EXPECT_EQ(Describe(FailureInAFunction(5)),
+            R"([query_error] No. (outcome: rolled_back) (data type: price\x07) )"
+            R"((query: SELECT\x1b[2J) (context: inner\nouter\r) )"
+            R"((NOTICE: step\t1) (NOTICE: step\t2) (NOTICE: step\t3) (more notices: 2))");
+  v1::Failure plain = FailureInAFunction(0);
+  plain.clear_postgres();
+  EXPECT_EQ(Describe(plain), "[query_error] No. (outcome: rolled_back)");
+}
+
+TEST(Sql, ListsTypesUpToTheLastOneGiven) {
+  const v1::Statement statement =
+      pgkeel::Sql("x", 1, Typed(nullptr, TypeOid::kDate), 2, Typed("a", TypeOid{70000}), 3);
+  EXPECT_THAT(statement.params(), ElementsAre(Int(1), Null(), Int(2), Text("a"), Int(3)));
+  EXPECT_THAT(statement.param_types(), ElementsAre(0, 1082, 0, 70000));
+  EXPECT_THAT(pgkeel::Sql("x", 1).param_types(), ElementsAre());
 }
 
 TEST(Sql, MakesValuesFromCppTypes) {

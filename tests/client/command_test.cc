@@ -8,6 +8,7 @@
 #include <string>
 #include <vector>
 
+#include "tests/client/commit_warning.h"
 #include "tests/support/paths.h"
 #include "tests/support/process.h"
 #include "tests/support/server_test.h"
@@ -75,6 +76,64 @@ TEST_F(CommandTest, PrintsATableWithParametersOfEveryKind) {
             "(1 row)\n");
   EXPECT_EQ(run.err, "");
   EXPECT_EQ(run.exit_code, 0);
+}
+
+TEST_F(CommandTest, ParametersAreTextUnlessTheyAreGivenAType) {
+  Words words = {"query",
+                 "--format=json",
+                 "SELECT $1 AS a, $2 AS b, $3 AS c, $4 AS d",
+                 "-p",
+                 "1",
+                 "-p",
+                 "2",
+                 "--param-type",
+                 "bigint",
+                 "--param-array",
+                 "[3]",
+                 "--param-type",
+                 "1007",
+                 "-p",
+                 "4"};
+  const std::string expected = "[{\"a\":\"1\",\"b\":2,\"c\":[3],\"d\":\"4\"}\n]\n";
+  EXPECT_EQ(Pgkeel(words).out, expected);
+  words.emplace_back("--key=typed");
+  EXPECT_EQ(Pgkeel(words).out, expected);
+
+  const Finished wrong = Pgkeel({"query", "SELECT $1", "-p", "soon", "--param-type", "date"});
+  EXPECT_EQ(wrong.exit_code, 1);
+  EXPECT_THAT(wrong.err, HasSubstr("22007"));
+}
+
+TEST_F(CommandTest, DeferrableComesFromTheOptionOrAScriptsBegin) {
+  const std::string show = "SELECT current_setting('transaction_deferrable') AS d;";
+  for (const Finished& run :
+       {Pgkeel({"query", "--deferrable", show}), Pgkeel({"script", "--deferrable", "-"}, show),
+        Pgkeel({"script", "-"}, "BEGIN DEFERRABLE;" + show + "COMMIT")}) {
+    EXPECT_THAT(run.out, HasSubstr("\non\n")) << run;
+  }
+  EXPECT_THAT(Pgkeel({"script", "-"}, show).out, HasSubstr("\noff\n"));
+}
+
+TEST_F(CommandTest, AFailureInAFunctionShowsItsNoticesAndWhereItArose) {
+  const std::string block = "DO $$ BEGIN RAISE NOTICE 'so far'; EXECUTE 'SELECT oops'; END $$";
+  for (const Finished& run : {Pgkeel({"query", block}), Pgkeel({"query", "--key=k", block}),
+                              Pgkeel({"script", "--format=json", "-"}, block)}) {
+    EXPECT_EQ(run.exit_code, 1);
+    EXPECT_THAT(run.err, AllOf(StartsWith("NOTICE: so far\npgkeel: [query_error] "),
+                               HasSubstr("\n  Query:      SELECT oops\n"),
+                               ContainsRegex("\n  Context: +PL/pgSQL .* line 1 at EXECUTE\n")));
+  }
+  sql().Exec("CREATE DOMAIN price AS int CHECK (VALUE > 0)");
+  EXPECT_THAT(Pgkeel({"query", "SELECT 0::price"}).err, HasSubstr("\n  Data type:  price\n"));
+}
+
+TEST_F(CommandTest, AScriptShowsTheNoticesOfItsCommit) {
+  Options();  // makes the table
+  sql().Exec(kWarnAtCommit);
+  EXPECT_EQ(Pgkeel({"script", "-"}, "INSERT INTO t VALUES (1)").err,
+            "WARNING: checked 1\nCommitted 1 statement.\n");
+  EXPECT_THAT(Pgkeel({"script", "-"}, "INSERT INTO t VALUES (0)").err,
+              AllOf(StartsWith("WARNING: checked 0\npgkeel: "), HasSubstr("At the commit")));
 }
 
 TEST_F(CommandTest, JsonKeepsEveryValue) {

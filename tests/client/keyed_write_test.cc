@@ -128,6 +128,20 @@ TEST_F(KeyedWriteTest, TheCommandFollowsWritesThroughTheSpoolAndManagesDeadLette
   EXPECT_THAT(Pgkeel({"spool", "adopt"}).out, HasSubstr("0 writes"));
 }
 
+TEST_F(KeyedWriteTest, ADeadLetterShowsItsNoticesAndContextInEitherFormat) {
+  CutOffDatabase();
+  const std::string block = "DO $$ BEGIN RAISE NOTICE 'so %', 'far'; PERFORM oops; END $$";
+  ASSERT_EQ(Pgkeel({"query", "--key", "k", "--buffer", block}).exit_code, 0);
+  proxy().Accept();
+  ASSERT_TRUE(Drains());
+  const auto is_whole =
+      AllOf(HasSubstr("so far"), HasSubstr("SELECT oops"), HasSubstr("line 1 at PERFORM"));
+  EXPECT_THAT(Pgkeel({"get-write", "k"}).err, is_whole);
+  EXPECT_THAT(Pgkeel({"get-write", "k", "--format", "json"}).out, is_whole);
+  EXPECT_THAT(Pgkeel({"spool", "list"}).out, is_whole);
+  EXPECT_THAT(Pgkeel({"spool", "list", "--format", "json"}).out, is_whole);
+}
+
 TEST_F(KeyedWriteTest, TheCommandRefusesWhatCouldActOnTheWrongWrites) {
   for (const std::vector<std::string>& words : std::vector<std::vector<std::string>>{
            {"query", "--key", "", "INSERT INTO t (n) VALUES (1)"},

@@ -111,6 +111,12 @@ TEST(Script, ABeginAndCommitAroundTheFileBecomeItsOptions) {
   EXPECT_TRUE(std::get<Script>(ParseScript("begin; SELECT 1; rollback work;")).roll_back);
 }
 
+TEST(Script, TheLastWordOfABeginOnDeferringHolds) {
+  EXPECT_TRUE(std::get<Script>(ParseScript("BEGIN READ ONLY, DEFERRABLE; END")).deferrable);
+  EXPECT_FALSE(std::get<Script>(ParseScript("BEGIN DEFERRABLE NOT DEFERRABLE; END")).deferrable);
+  EXPECT_FALSE(std::get<Script>(ParseScript("BEGIN; END")).deferrable);
+}
+
 TEST(Script, AnyOtherTransactionControlIsRefused) {
   EXPECT_THAT(Split("BEGIN;\nSELECT 1;\nCOMMIT;\nSELECT 2;"),
               ElementsAre(StartsWith("line 3: a script is one transaction")));
