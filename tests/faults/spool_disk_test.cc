@@ -5,6 +5,7 @@
 
 #include <filesystem>
 #include <fstream>
+#include <future>
 #include <string>
 
 #include "tests/faults/spool_test.h"
@@ -76,6 +77,24 @@ TEST_F(SpoolDiskTest, NothingIsAcknowledgedBeforeItsSyncAndAHangingDiskHangsNoCa
   EXPECT_TRUE(Eventually([&] { return Query(server(), "SELECT 1").ok(); }));
   fs::remove(gate);
   ASSERT_THAT(Query(server(), Insert(2)), Succeeds());
+  EXPECT_EQ(StoredOnceDrained(), "1,2");
+}
+
+TEST_F(SpoolDiskTest, AWriteThatACrashLeftUnsyncedIsSyncedBeforeItIsAcknowledged) {
+  const Variables stuck = {{"LD_PRELOAD", StuckCalls()},
+                           {"PGKEEL_TEST_STUCK_DISK", folder_.Path("gate")}};
+  StartInOutage(stuck);
+  Buffer(Insert(1));
+  const std::string gate = folder_.Write("gate", "");
+  ASSERT_THAT(Query(server(), Insert(2), 3s), FailsWith(kSpoolUnavailable, kUnknown));
+  Kill();
+
+  std::future<Answer> repeat =
+      std::async(std::launch::async, [&] { return Query(Start(Settings(stuck)), Insert(2)); });
+  EXPECT_EQ(repeat.wait_for(2s), std::future_status::timeout);
+  fs::remove(gate);
+
+  EXPECT_EQ(repeat.get().response.info().write_state(), v1::WRITE_STATE_BUFFERED);
   EXPECT_EQ(StoredOnceDrained(), "1,2");
 }
 

@@ -44,7 +44,8 @@ Pooler::Pooler(int cluster_port, const std::string& tuning) {
   for (const std::string& path : {folder_.path(), users, settings}) {
     std::filesystem::permissions(path, static_cast<std::filesystem::perms>(0755));
   }
-  process_ = std::make_unique<Process>(std::vector<std::string>{Program(), settings},
+  const char* program = Program() != nullptr ? Program() : "/usr/sbin/pgbouncer";
+  process_ = std::make_unique<Process>(std::vector<std::string>{program, settings},
                                        ProcessOptions{.account = PostgresAccount()});
   if (!Eventually([&] { return process_->Err().find("process up") != std::string::npos; })) {
     throw std::runtime_error("PgBouncer did not start: " + process_->Err());

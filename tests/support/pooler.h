@@ -23,13 +23,13 @@ class Pooler {
   explicit Pooler(int cluster_port);
   // At its fastest.
   Pooler(int cluster_port, int pool_size);
+  // With these lines in its configuration.
+  Pooler(int cluster_port, const std::string& tuning);
 
   int port() const { return port_.number(); }
   const Process& process() const { return *process_; }
 
  private:
-  Pooler(int cluster_port, const std::string& tuning);
-
   TempDir folder_;
   ReservedPort port_;
   std::unique_ptr<Process> process_;

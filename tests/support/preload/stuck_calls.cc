@@ -14,7 +14,8 @@ void Doze() { std::this_thread::sleep_for(std::chrono::milliseconds(5)); }
 int SyncWhenAllowed(const char* function, int file) {
   const char* gate = std::getenv("PGKEEL_TEST_STUCK_DISK");  // NOLINT(concurrency-mt-unsafe)
   struct stat found{};
-  while (gate != nullptr && stat(gate, &found) == 0) Doze();
+  const bool is_folder = fstat(file, &found) == 0 && S_ISDIR(found.st_mode);
+  while (gate != nullptr && !is_folder && stat(gate, &found) == 0) Doze();
   return reinterpret_cast<int (*)(int)>(dlsym(RTLD_NEXT, function))(file);
 }
 
