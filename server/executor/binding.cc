@@ -118,6 +118,11 @@ class Binder {
 Task<bool> BindAndExecute(Exchange& exchange, const PlannedStatement& statement,
                           std::uint32_t index, RowSink& sink) {
   const TypeOids& given = statement.shape.types;
+  // That way of asking needs a name that a pooler may change.
+  if (exchange.connection().facts().behind_pooler && IsWide(statement.request->sql(), given)) {
+    exchange.Execute(statement, {.types = given}, index);
+    co_return true;
+  }
   Binder binder(exchange, statement, index, sink);
   TypeSearch& search = binder.search();
   std::optional<Typing> typing;

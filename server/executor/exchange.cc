@@ -223,24 +223,32 @@ std::optional<CacheRequest> Exchange::ToCache(const PlannedStatement& statement,
 
 void Exchange::SendDescribe(const PlannedStatement& statement, const TypeOids& types,
                             std::uint32_t index) {
+  names_types_ |= !statement.request->param_types().empty();
   const bool trial = statement.shape.needs_places;
   const bool undoable = trial && block_ != Block::kNone && !Aborted();
   const Step around{.role = Role::kSetup, .statement = index};
   if (undoable) pipeline().Send(around, "SAVEPOINT pgkeel_trial", {});
-  description_kept_ = pipeline().SendDescribe(
-      {.role = trial ? Role::kTrial : Role::kDescribe, .statement = index},
-      statement.request->sql().c_str(), types,
-      types == statement.shape.types ? ToCache(statement, types) : std::nullopt);
+  const Step step{.role = trial ? Role::kTrial : Role::kDescribe, .statement = index};
+  const std::string& sql = statement.request->sql();
+  description_kept_ = false;
+  if (IsWide(sql, types)) {
+    SendWideDescribe(pipeline(), step, sql, types);
+  } else {
+    description_kept_ = pipeline().SendDescribe(
+        step, sql.c_str(), types,
+        types == statement.shape.types ? ToCache(statement, types) : std::nullopt);
+  }
   if (undoable) pipeline().Send(around, "RELEASE pgkeel_trial", {});
 }
 
-Task<std::optional<Reply>> Exchange::Describe(const PlannedStatement& statement,
-                                              const TypeOids& types, std::uint32_t index,
-                                              RowSink& sink) {
+Task<std::optional<Description>> Exchange::Describe(const PlannedStatement& statement,
+                                                    const TypeOids& types, std::uint32_t index,
+                                                    RowSink& sink) {
+  answer_.reset();
   SendDescribe(statement, types, index);
   const bool described = co_await Fly(sink);
-  if (!described) co_return std::nullopt;
-  co_return std::exchange(answer_, std::nullopt);
+  if (!described || !description_) co_return std::nullopt;
+  co_return ReadDescription(*description_, answer_);
 }
 
 std::optional<v1::Diagnostic> Exchange::RetractTrial() {
@@ -289,6 +297,7 @@ Task<std::optional<std::string>> Exchange::Ask(const char* sql, const Parameters
 
 void Exchange::Execute(const PlannedStatement& statement, const Typing& typing,
                        std::uint32_t index) {
+  if (pipeline().breakage()) return;  // so it is never sent
   const std::string& sql = statement.request->sql();
   const Step step{.role = Role::kStatement, .statement = index};
   const Parameters parameters(statement.request->params(), typing);
@@ -312,6 +321,7 @@ void Exchange::Execute(const PlannedStatement& statement, const Typing& typing,
 void Exchange::NoteEffects(const PlannedStatement& statement) {
   const Effects& effects = statement.kind.effects;
   only_queries_ &= statement.kind.is_query;
+  names_types_ |= !statement.request->param_types().empty();
   writes_ |= effects.writes;
   changed_schema_ |= effects.changes_schema;
   outdates_ = std::max(outdates_, effects.outdates);
@@ -342,6 +352,7 @@ void Exchange::ExposeWarnings(std::uint32_t index) {
 }
 
 void Exchange::Commit(std::uint32_t index) {
+  if (pipeline().breakage()) return;
   if (setup_.needs_primary || (!setup_.read_only && connection().HasSynchronousStandby())) {
     ExposeWarnings(index);
   } else if (!setup_.read_only && writes_) {

@@ -16,6 +16,7 @@
 #include "server/executor/typing_cache.h"
 #include "server/policy/budget.h"
 #include "server/pool/lease.h"
+#include "server/postgres/description.h"
 #include "server/telemetry/board.h"
 
 namespace pgkeel {
@@ -66,8 +67,9 @@ class Exchange {
   Task<bool> Fly(RowSink& sink);
 
   // Each flies what is queued, and gives nothing or false where Fly would.
-  Task<std::optional<Reply>> Describe(const PlannedStatement& statement, const TypeOids& types,
-                                      std::uint32_t index, RowSink& sink);
+  Task<std::optional<Description>> Describe(const PlannedStatement& statement,
+                                            const TypeOids& types, std::uint32_t index,
+                                            RowSink& sink);
   Task<bool> LookUpTypes(const std::set<TypeOid>& types, std::uint32_t index, RowSink& sink);
   // The one value that `sql` returns, with NULL as "".
   Task<std::optional<std::string>> Ask(const char* sql, const Parameters& parameters,
@@ -95,6 +97,7 @@ class Exchange {
   bool BlameCache();
   void BypassCache() { use_cache_ = false; }
   void ResumeAt(std::uint32_t index);
+  void WaitForCaller(bool waiting) { lease_.WaitForCaller(waiting); }
 
   const Progress& progress() const { return progress_; }
   const std::optional<ServerError>& error() const { return error_; }
@@ -102,6 +105,8 @@ class Exchange {
   // Why the last flight failed, with the outcome of statements [first, end).
   Failure Explain(std::uint32_t first, std::uint32_t end) const;
 
+  // The connection died before PostgreSQL had said anything of this call's.
+  bool found_dead() const;
   bool claimed() const { return claimed_; }  // a kClaim step succeeded
   bool timed_out() const;                    // by the budget
   // The server is read-only and so of no use, and the pool is looking for one that is not.
@@ -161,12 +166,14 @@ class Exchange {
   std::optional<Failure> halt_;
   TimePoint heard_at_ = kNever;  // the halt, or the last reply since
   TimePoint flight_began_ = Clock::now();
+  bool answered_ = false;  // some command has been
   bool out_of_time_ = false;
   bool should_move_ = false;
   bool claimed_ = false;
   Duration statement_timeout_{};
-  Duration limit_in_force_{};    // statement_timeout as last seen, which SQL may have lowered
-  std::optional<Reply> answer_;  // to the last description or question
+  Duration limit_in_force_{};  // statement_timeout as last seen, which SQL may have lowered
+  std::optional<Reply> description_;
+  std::optional<Reply> answer_;  // to the last question
   v1::Result noticed_;           // the notices so far, in case the transaction fails
 
   Block block_ = Block::kOpen;
@@ -174,6 +181,7 @@ class Exchange {
   bool writes_ = false;      // this transaction may
   bool has_cursor_ = false;  // ExposeWarnings has left one open
   bool only_queries_ = true;
+  bool names_types_ = false;
   bool changed_schema_ = false;
   Effects::Outdates outdates_ = Effects::Outdates::kNoVariable;
 

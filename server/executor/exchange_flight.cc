@@ -41,6 +41,8 @@ Task<bool> Exchange::AwaitLanding(RowSink& sink) {
     if (!CheckHalt(budget_.cancel())) {
       const bool was_congested = sink.congested();
       wake = std::min(budget_.cancel(), sink.Pause(now));
+      WaitForCaller(sink.congested());
+      if (sink.congested()) pipeline().NoteBackpressure();
       if (was_congested && !sink.congested()) continue;
     } else if (sink.congested()) {
       sink.Discard();
@@ -83,6 +85,7 @@ bool Exchange::Read(RowSink& sink) {
 
 void Exchange::OnDone(Reply reply, RowSink& sink) {
   const Step step = reply.step();
+  answered_ = true;
   switch (step.role) {
     case Role::kStatement:
       sink.Take(reply, connection().types());
@@ -100,7 +103,7 @@ void Exchange::OnDone(Reply reply, RowSink& sink) {
     case Role::kDescribe:
     case Role::kTrial:
       if (!description_kept_) pipeline().TakeNotices();  // they come again when it is run
-      answer_ = std::move(reply);
+      description_ = std::move(reply);
       break;
     case Role::kQuestion:
       answer_ = std::move(reply);
@@ -150,7 +153,7 @@ void Exchange::OnError(const Reply& reply) {
   if (step.role == Role::kSync && !progress_.standalone()) return;
   const ServerError& error = error_.emplace(reply.result());
   error_step_ = step;
-  if (error.FromMiddlebox()) return;
+  if (error.FromMiddlebox() && !error.IsPoolersQueueTimeout()) return;
   const bool internal = error.sqlstate().starts_with("XX");  // which can strike at any point
   progress_.Failed({.step = step,
                     .ends_session = error.EndsSession(),
@@ -176,6 +179,11 @@ void Exchange::Halt(Failure why) {
 
 bool Exchange::CanContinue() {
   return error_ && !pipeline().breakage() && !pipeline().flying() && !timed_out() && !Halted();
+}
+
+bool Exchange::found_dead() const {
+  const std::optional<Breakage>& breakage = pipeline().breakage();
+  return breakage && breakage->ByTheOtherSide() && !answered_;
 }
 
 bool Exchange::timed_out() const {
@@ -244,6 +252,9 @@ Failure Exchange::Explain(std::uint32_t first, std::uint32_t end) const {
     const Role role = error_step_.role;
     if (role == Role::kStatement || role == Role::kDescribe || role == Role::kTrial) {
       if (!failure.has_statement_index()) failure.set_statement_index(error_step_.statement);
+      if (names_types_ && error_->sqlstate() == "XX000") {
+        failure.set_suggestion("Check that param_types has only OIDs of this database's types.");
+      }
     } else if (IsSetup(role) && failure.code() == v1::FAILURE_CODE_QUERY_ERROR) {
       failure.set_suggestion("Check the names and values in the call's options and settings.");
     }

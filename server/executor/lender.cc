@@ -64,8 +64,10 @@ Task<std::optional<Failure>> Lender::Run(Call& call, const Budget& budget, const
     }
     if (!failure) co_return failure;
 
-    const bool found_dead = failure->code() == v1::FAILURE_CODE_CONNECTION_FAILED &&
-                            failure->outcome() == v1::OUTCOME_NOT_EXECUTED;
+    const bool found_dead =
+        (exchange.found_dead() && HadNoEffect(failure->outcome()) && !exchange.Halted()) ||
+        (failure->code() == v1::FAILURE_CODE_CONNECTION_FAILED &&
+         failure->outcome() == v1::OUTCOME_NOT_EXECUTED);
     // A stream or transaction may already have told its caller something.
     const bool moves = exchange.should_move() && HadNoEffect(failure->outcome()) &&
                        !terms.wants_writable && !terms.long_lived;

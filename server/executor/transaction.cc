@@ -76,7 +76,9 @@ Task<std::optional<Failure>> Transaction::AwaitStep(Exchange* exchange) {
   while (true) {
     if (message_.has_statement()) ++statements_;
     planned_.reset();
+    if (exchange != nullptr) exchange->WaitForCaller(true);
     std::optional<Failure> failure = co_await AwaitMessage(exchange);
+    if (exchange != nullptr) exchange->WaitForCaller(false);
     const bool options_alone = first_message_ && message_.has_options();
     if (!failure) failure = ReadOptions();
     if (!failure && message_.step_case() == v1::TransactionRequest::STEP_NOT_SET &&

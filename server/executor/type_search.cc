@@ -51,12 +51,14 @@ Task<std::optional<Typing>> TypeSearch::Try(const TypeOids& types) {
   co_return std::move(verdict.typing);
 }
 
-Task<std::optional<Typing>> TypeSearch::Offer(const OwnTypes& offered, const Inference& inference) {
+Task<std::optional<Typing>> TypeSearch::Offer(const OwnTypes& wanted, const Inference& inference) {
+  TypeOids given = statement_.shape.types;
+  OwnTypes offered = wanted;
   Group all;
   for (std::size_t i = 0; i < offered.size(); ++i) {
+    if (offered[i].wide == kTextOid) given[i] = std::exchange(offered[i], {}).wide;
     if (offered[i]) all.push_back(i);
   }
-  const TypeOids& given = statement_.shape.types;
   const TypeOids wide = With(given, all, offered, &OwnType::wide);
   std::optional<Typing> best = co_await Try(wide);
   if (best) co_return best;
@@ -65,7 +67,7 @@ Task<std::optional<Typing>> TypeSearch::Offer(const OwnTypes& offered, const Inf
   const std::vector<Group> groups = GroupsOf(offered, inference.placeholders);
   const TypeOids narrow = With(given, all, offered, &OwnType::narrow);
   best = co_await Try(narrow);
-  if (!best) best = inference.inferred;
+  if (!best && inference.inferred) best.emplace(*inference.inferred).types = given;
   if (!best) best = co_await Withdraw(narrow, groups);
   if (!best) co_return best;
   for (const Group& group : groups) {
@@ -109,10 +111,10 @@ Task<TypeSearch::Verdict> TypeSearch::Ask(const TypeOids& types) {
   if (const auto found = tried_.find(types); found != tried_.end()) co_return found->second;
   if (tried_.size() >= kMaxTrials) co_return verdict;
 
-  const std::optional<Reply> description =
+  const std::optional<Description> description =
       co_await exchange_.Describe(statement_, types, index_, sink_);
   if (description) {
-    verdict.typing = co_await ReadDescription(*description, types);
+    verdict.typing = co_await TypingFrom(*description, types);
     stopped_ = !verdict.typing;
   } else if (const std::optional<v1::Diagnostic> error = exchange_.RetractTrial()) {
     verdict.sqlstate = error->sqlstate();
@@ -124,20 +126,17 @@ Task<TypeSearch::Verdict> TypeSearch::Ask(const TypeOids& types) {
   co_return verdict;
 }
 
-Task<std::optional<Typing>> TypeSearch::ReadDescription(const Reply& description,
-                                                        const TypeOids& types) {
+Task<std::optional<Typing>> TypeSearch::TypingFrom(const Description& description,
+                                                   const TypeOids& types) {
   const TypeCatalog& catalog = exchange_.connection().types();
-  std::set<TypeOid> unknown;
-  for (int i = 0; i < description.parameters(); ++i) unknown.insert(description.ParameterType(i));
-  for (int i = 0; i < description.columns(); ++i) unknown.insert(description.ColumnType(i));
+  std::set<TypeOid> unknown(description.parameters.begin(), description.parameters.end());
+  unknown.insert(description.columns.begin(), description.columns.end());
   std::erase_if(unknown, [&](TypeOid type) { return catalog.Knows(type); });
   const bool known = co_await exchange_.LookUpTypes(unknown, index_, sink_);
   if (!known) co_return std::nullopt;
 
   Typing typing{.types = types};
-  for (int i = 0; i < description.parameters(); ++i) {
-    typing.places.push_back(catalog.PlaceOf(description.ParameterType(i)));
-  }
+  for (const TypeOid type : description.parameters) typing.places.push_back(catalog.PlaceOf(type));
   if (std::ranges::count(typing.places, kMoneyOid, &Place::scalar) > 0) {
     const Parameters none;
     std::optional<std::string> point =

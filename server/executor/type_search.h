@@ -22,8 +22,8 @@ class TypeSearch {
   // Both give nothing if the statement is not valid that way, or once the search has stopped.
   // The same types are never tried twice.
   Task<std::optional<Typing>> Try(const TypeOids& types);
-  // Gives as many parameters as it can their own types.
-  Task<std::optional<Typing>> Offer(const OwnTypes& offered, const Inference& inference);
+  // Gives as many parameters as it can their own types. One that wants text always gets it.
+  Task<std::optional<Typing>> Offer(const OwnTypes& wanted, const Inference& inference);
 
   // The statement has failed for another reason than its types, or the call must end.
   bool stopped() const { return stopped_; }
@@ -40,7 +40,7 @@ class TypeSearch {
   };
 
   Task<Verdict> Ask(const TypeOids& types);
-  Task<std::optional<Typing>> ReadDescription(const Reply& description, const TypeOids& types);
+  Task<std::optional<Typing>> TypingFrom(const Description& description, const TypeOids& types);
   Task<std::optional<Typing>> Withdraw(TypeOids types, const std::vector<Group>& groups);
 
   Exchange& exchange_;

@@ -46,6 +46,9 @@ TimePoint Keeper::RecycleIdle(TimePoint now) {
 
 TimePoint Keeper::WatchLoan(const SlotPtr& slot, TimePoint now) {
   Loan& loan = slot->loan;
+  if (now >= loan.leaked_at && loan.leaks_only_by_waiting) {
+    loan.leaked_at = std::min(loan.waiting_since, now) + config_.leak_detection_timeout;
+  }
   if (now >= loan.leaked_at) {
     loan.leaked_at = kNever;
     const Duration held = now - loan.since;

@@ -23,6 +23,9 @@ class Lease {
   // Counts toward POOL_MAX_QUERIES.
   void CountQuery() { ++slot_->queries; }
 
+  // Whether the connection is held up by the caller, who is not reading or not sending.
+  void WaitForCaller(bool waiting);
+
   // After the server refused a write as read-only: has the pool look for a writable server. True
   // if a call that wants one should try again.
   bool SeekWritable();

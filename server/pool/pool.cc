@@ -77,7 +77,7 @@ std::optional<Failure> Pool::Overdue(const Waiter& waiter, TimePoint now,
   // An attempt can take much longer than this: libpq tries each address in turn.
   const Duration connect_limit = config_.database.connect_timeout * 5 / 4;
   const TimePoint unreachable_at =
-      slots_.empty() ? std::max(waiter.loan.since, last_closed_) + connect_limit : kNever;
+      slots_.empty() ? std::max(waiter.loan.since, connect_wait_began_) + connect_limit : kNever;
   if (now >= unreachable_at) {
     return Unreachable("no connection opened in " + FormatDuration(connect_limit));
   }
@@ -150,6 +150,7 @@ void Pool::Grant(Waiter& waiter, const SlotPtr& slot, TimePoint now) {
   } else {
     loan.leaked_at = std::max(now + config_.pool.leak_detection_timeout,
                               waiter.budget.requested() ? waiter.budget.end() : kLongAgo);
+    loan.leaks_only_by_waiting = loan.long_lived;
   }
   if (!config_.pool.enable_leak_detection) loan.leaked_at = kNever;
   schedule_changed_.NotifyBy(std::min(loan.leaked_at, loan.orphaned_at));

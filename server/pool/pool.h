@@ -60,6 +60,8 @@ class Pool {
   void Adopt(std::unique_ptr<Connection> connection);
   const std::optional<Shortage>& shortage() const { return shortage_; }
   void SetShortage(std::optional<Shortage> shortage);
+  // Callers of an empty pool wait for as long as a connect may take, counted from now.
+  void RestartConnectWait() { connect_wait_began_ = Clock::now(); }
 
   // For the Keeper, which is woken when an idle socket closes or something falls due earlier.
   Wakeup& schedule_changed() { return schedule_changed_; }
@@ -130,7 +132,8 @@ class Pool {
   int refill_to_ = 0;  // the size before connections that are to be replaced were closed
   std::optional<Shortage> shortage_;
   TimePoint next_recycle_ = kLongAgo;
-  TimePoint last_closed_ = kLongAgo;  // other than for failing a check
+  TimePoint connect_wait_began_ = kLongAgo;
+  TimePoint last_failed_lease_ = kLongAgo;
   TimePoint last_failed_check_ = kLongAgo;
   bool seeking_writable_ = false;
   TimePoint next_seek_ = kLongAgo;

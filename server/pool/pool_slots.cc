@@ -19,6 +19,10 @@ bool IsRoutine(CloseReason reason) {
          reason == CloseReason::kShutdown || reason == CloseReason::kSchemaChanged;
 }
 
+bool IsLoss(const Breakage& breakage) {
+  return breakage.kind == Breakage::Kind::kLost || breakage.kind == Breakage::Kind::kEnded;
+}
+
 }  // namespace
 
 void Pool::Adopt(std::unique_ptr<Connection> connection) {
@@ -90,8 +94,16 @@ void Pool::Returned(const SlotPtr& slot, Restored restored) {
     return;
   }
   const std::optional<Breakage> breakage = slot->connection->pipeline().breakage();
-  if (breakage && breakage->kind == Breakage::Kind::kLost) {
-    vitals_.Failed("a connection was lost: " + breakage->cause);
+  // Calls that fail side by side tell of one event.
+  const auto count_failure = [&](const std::string& cause) {
+    if (slot->loan.since <= last_failed_lease_) return;
+    last_failed_lease_ = Clock::now();
+    vitals_.Failed(cause);
+  };
+  if (breakage && IsLoss(*breakage)) {
+    // A server that ends a session may be shutting down. If so, the next connect says that.
+    if (breakage->kind == Breakage::Kind::kLost)
+      count_failure("a connection was lost: " + breakage->cause);
     SuspectIdle();
     Close(slot, CloseReason::kLost, breakage->cause, /*replace=*/true);
   } else if (breakage) {
@@ -100,7 +112,7 @@ void Pool::Returned(const SlotPtr& slot, Restored restored) {
   } else if (restored == Restored::kSilent) {
     const std::string cause = fmt::format("the database was silent for {} past a call's limit",
                                           FormatDuration(config_.time.stall_timeout));
-    vitals_.Failed(cause);
+    count_failure(cause);
     SuspectIdle();
     Close(slot, CloseReason::kStalled, cause, /*replace=*/true);
   } else if (restored == Restored::kStubborn) {
@@ -159,7 +171,7 @@ void Pool::DropBrokenIdle() {
     const std::optional<Breakage> breakage = slot->connection->pipeline().breakage();
     if (!breakage || slot->state != Slot::State::kIdle) continue;
     // No call was harmed, so this is no evidence. If the server is gone, the next connect says so.
-    const bool lost = breakage->kind == Breakage::Kind::kLost;
+    const bool lost = IsLoss(*breakage);
     if (lost) SuspectIdle();
     Close(slot, lost ? CloseReason::kLost : CloseReason::kIdle, breakage->cause, /*replace=*/lost);
   }
@@ -202,6 +214,11 @@ Task<bool> Pool::RunCheck(SlotPtr slot, Duration limit, bool is_evidence) {
     co_return true;
   }
   board_.Update([](Snapshot& snapshot) { ++snapshot.health.failed_checks; });
+  const std::optional<Breakage>& breakage = slot->connection->pipeline().breakage();
+  if (breakage && breakage->kind != Breakage::Kind::kLost) {
+    Close(slot, CloseReason::kCheckFailed, *error, /*replace=*/true);
+    co_return false;
+  }
   // Checks that ran side by side tell of one event.
   if (is_evidence && start > last_failed_check_) {
     last_failed_check_ = Clock::now();
@@ -240,7 +257,7 @@ void Pool::CondemnAll(CloseReason reason) {
 void Pool::Close(SlotPtr slot, CloseReason reason, std::string_view cause, bool replace) {
   if (slot->state == Slot::State::kClosed) return;
   if (replace) refill_to_ = std::max(refill_to_, size());
-  if (reason != CloseReason::kCheckFailed) last_closed_ = Clock::now();
+  if (reason != CloseReason::kCheckFailed) RestartConnectWait();
   Connection& connection = *slot->connection;
   if (slot->state != Slot::State::kIdle) {
     connection.pipeline().Break(Breakage::Kind::kAbandoned, "pgkeel closed the connection");

@@ -19,7 +19,7 @@ Task<> PrimaryFinder::Run() {
     co_await wakeup_.WaitUntil(Clock::now() + kFindInterval);
     if (std::ranges::none_of(pool_.slots(), MakesDo)) continue;
     // Finding none says nothing against the server that the pool is using.
-    Connected found = co_await connector_.Open(Connector::Host::kWritable);
+    Connected found = co_await connector_.Open(Connector::Goal::kWritableHost, nullptr);
     if (found.connection != nullptr && !stopped_) pool_.Adopt(std::move(found.connection));
   }
 }

@@ -21,6 +21,9 @@ struct Loan {
   bool trial = false;  // the half-open breaker's one call
   TimePoint since;
   TimePoint leaked_at = kNever;
+  // A stream or transaction may be long. It is a leak only once its caller keeps it waiting.
+  bool leaks_only_by_waiting = false;
+  TimePoint waiting_since = kNever;
   TimePoint orphaned_at = kNever;
 };
 

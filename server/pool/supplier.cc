@@ -80,7 +80,8 @@ void Supplier::Launch(int count, bool probe) {
 
 Task<> Supplier::Attempt(std::shared_ptr<Round> round) {
   const bool during_shortage = pool_.shortage().has_value();
-  Connected connected = co_await connector_.Open();
+  const std::function<void()> queued = [this] { pool_.RestartConnectWait(); };
+  Connected connected = co_await connector_.Open(Connector::Goal::kBestHost, queued);
   if (stopped_) co_return;
   const bool current = round->epoch == epoch_;
   if (current) --opening_;

@@ -1,6 +1,7 @@
 #include "server/postgres/cancel_request.h"
 
 #include <arpa/inet.h>
+#include <dlfcn.h>
 #include <libpq-fe.h>
 #include <sys/socket.h>
 #include <unistd.h>
@@ -10,41 +11,34 @@
 #include <cstring>
 #include <utility>
 
+struct pg_cancel_conn;
+
 namespace pgkeel {
-
-#ifdef LIBPQ_HAS_ASYNC_CANCEL
-
-struct CancelRequest::Protocol {
-  std::unique_ptr<PGcancelConn, decltype(&PQcancelFinish)> cancel{nullptr, PQcancelFinish};
-};
-
-void CancelRequest::Start(pg_conn* connection) {
-  protocol_->cancel.reset(PQcancelCreate(connection));
-  if (PQcancelStart(protocol_->cancel.get()) == 0) {
-    End(State::kFailed);
-  } else {
-    Await(PQcancelSocket(protocol_->cancel.get()), SocketWatch::Event::kWritable);
-  }
-}
-
-void CancelRequest::Advance() {
-  const PostgresPollingStatusType status = PQcancelPoll(protocol_->cancel.get());
-  const int socket = PQcancelSocket(protocol_->cancel.get());
-  if (status == PGRES_POLLING_READING) {
-    Await(socket, SocketWatch::Event::kReadable);
-  } else if (status == PGRES_POLLING_WRITING) {
-    Await(socket, SocketWatch::Event::kWritable);
-  } else {
-    End(status == PGRES_POLLING_OK ? State::kDelivered : State::kFailed);
-  }
-}
-
-#else
-
 namespace {
 
+// The libpq that is loaded may be newer or older than the one that was built against, so its
+// cancel functions are looked up at run time.
+template <typename Function>
+Function* InLibpq(const char* name) {
+  return reinterpret_cast<Function*>(dlsym(RTLD_DEFAULT, name));
+}
+
+struct LibpqCancel {
+  static const LibpqCancel& Get() {
+    static const LibpqCancel kLoaded;
+    return kLoaded;
+  }
+
+  pg_cancel_conn* (*create)(PGconn*) = InLibpq<pg_cancel_conn*(PGconn*)>("PQcancelCreate");
+  int (*start)(pg_cancel_conn*) = InLibpq<int(pg_cancel_conn*)>("PQcancelStart");
+  PostgresPollingStatusType (*poll)(pg_cancel_conn*) =
+      InLibpq<PostgresPollingStatusType(pg_cancel_conn*)>("PQcancelPoll");
+  int (*socket)(const pg_cancel_conn*) = InLibpq<int(const pg_cancel_conn*)>("PQcancelSocket");
+  void (*finish)(pg_cancel_conn*) = InLibpq<void(pg_cancel_conn*)>("PQcancelFinish");
+};
+
 // Before version 17, libpq has no cancel that does not block, and keeps the key to itself. This
-// is how a PGcancel begins in all those versions; Start checks it against the backend's pid.
+// is how a PGcancel begins in all those versions; StartByHand checks it against the backend's pid.
 struct CancelTarget {
   struct {
     sockaddr_storage address;
@@ -59,11 +53,36 @@ constexpr std::uint32_t kCancelRequestCode = 80877102;
 }  // namespace
 
 struct CancelRequest::Protocol {
-  std::array<std::uint32_t, 4> packet{};
+  std::unique_ptr<pg_cancel_conn, void (*)(pg_cancel_conn*)> cancel{nullptr,
+                                                                    LibpqCancel::Get().finish};
+  std::array<std::uint32_t, 4> packet{};  // these two, when it is sent by hand
   bool sent = false;
 };
 
-void CancelRequest::Start(pg_conn* connection) {
+void CancelRequest::StartInLibpq(pg_conn* connection) {
+  const LibpqCancel& libpq = LibpqCancel::Get();
+  protocol_->cancel.reset(libpq.create(connection));
+  if (libpq.start(protocol_->cancel.get()) == 0) {
+    End(State::kFailed);
+  } else {
+    Await(libpq.socket(protocol_->cancel.get()), SocketWatch::Event::kWritable);
+  }
+}
+
+void CancelRequest::AdvanceInLibpq() {
+  const LibpqCancel& libpq = LibpqCancel::Get();
+  const PostgresPollingStatusType status = libpq.poll(protocol_->cancel.get());
+  const int socket = libpq.socket(protocol_->cancel.get());
+  if (status == PGRES_POLLING_READING) {
+    Await(socket, SocketWatch::Event::kReadable);
+  } else if (status == PGRES_POLLING_WRITING) {
+    Await(socket, SocketWatch::Event::kWritable);
+  } else {
+    End(status == PGRES_POLLING_OK ? State::kDelivered : State::kFailed);
+  }
+}
+
+void CancelRequest::StartByHand(pg_conn* connection) {
   const std::unique_ptr<PGcancel, decltype(&PQfreeCancel)> cancel(PQgetCancel(connection),
                                                                   PQfreeCancel);
   CancelTarget target{};
@@ -84,7 +103,7 @@ void CancelRequest::Start(pg_conn* connection) {
   if (fd >= 0) close(fd);
 }
 
-void CancelRequest::Advance() {
+void CancelRequest::AdvanceByHand() {
   const int socket = watch_->socket();
   if (!std::exchange(protocol_->sent, true)) {
     const auto& packet = protocol_->packet;
@@ -103,17 +122,25 @@ void CancelRequest::Advance() {
   }
 }
 
-#endif
-
 CancelRequest::CancelRequest(Loop& loop, pg_conn* connection, std::function<void()> ended)
     : loop_(loop), ended_(std::move(ended)), protocol_(std::make_unique<Protocol>()) {
-  Start(connection);
+  if (LibpqCancel::Get().create != nullptr) {
+    StartInLibpq(connection);
+  } else {
+    StartByHand(connection);
+  }
 }
 
 CancelRequest::~CancelRequest() = default;
 
 void CancelRequest::Await(int socket, SocketWatch::Event event) {
-  watch_ = SocketWatch::Create(loop_, socket, [this](SocketWatch::Event) { Advance(); });
+  watch_ = SocketWatch::Create(loop_, socket, [this](SocketWatch::Event) {
+    if (protocol_->cancel != nullptr) {
+      AdvanceInLibpq();
+    } else {
+      AdvanceByHand();
+    }
+  });
   if (watch_ == nullptr) {
     End(State::kFailed);
   } else {

@@ -32,8 +32,12 @@ class CancelRequest {
  private:
   struct Protocol;
 
-  void Start(pg_conn* connection);
-  void Advance();
+  // With libpq 17 or later.
+  void StartInLibpq(pg_conn* connection);
+  void AdvanceInLibpq();
+  // With an older one.
+  void StartByHand(pg_conn* connection);
+  void AdvanceByHand();
   void Await(int socket, SocketWatch::Event event);
   void End(State state);
 

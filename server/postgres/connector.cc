@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <atomic>
 #include <mutex>
 #include <utility>
 
@@ -19,20 +20,28 @@ namespace {
 constexpr int kOldestServer = 140000;
 // A row's text can be several times the size of its Value; see RowDecoder.
 constexpr std::size_t kMessageBytesPerResponseByte = 6;
+constexpr Duration kLoginPollInterval = 250ms;
+
+Connected Failed(std::string cause, bool login_refused = false) {
+  return {.error = {.cause = std::move(cause), .login_refused = login_refused}};
+}
+
+}  // namespace
 
 // The blocking part of opening a connection. The loop reads the results only after Run returns.
-class Attempt {
+class Connector::Attempt {
  public:
-  Attempt(Config config, ConnectionString connection_string, Connector::Host host,
+  Attempt(Config config, ConnectionString connection_string, Goal goal,
           std::shared_ptr<LoginRefusals> refusals)
       : config_(std::move(config)),
         connection_string_(std::move(connection_string)),
-        host_(host),
+        goal_(goal),
         refusals_(std::move(refusals)) {}
 
   void Run() {
     handle = Connect();
-    if (!handle.ok()) return;
+    if (!handle.ok() || goal_ == Goal::kLogin) return;
+    logged_in = true;
     pg_conn* raw = (*handle)->raw();
     if (PQserverVersion(raw) < kOldestServer) {
       handle = absl::FailedPreconditionError("pgkeel needs PostgreSQL 14 or later");
@@ -55,7 +64,9 @@ class Attempt {
   absl::StatusOr<TypeCatalog> types;
   absl::StatusOr<SessionFacts> facts;
   bool login_refused = false;
-  Wakeup* waiter = nullptr;  // these two belong to the loop
+  std::atomic<bool> logged_in = false;  // these two may be read at any time
+  std::atomic<int> passes = 1;          // through the hosts
+  Wakeup* waiter = nullptr;             // these two belong to the loop
   bool finished = false;
 
  private:
@@ -67,10 +78,11 @@ class Attempt {
     const bool writable_only = connection_string_.prefers_writable();
     std::string parameters = connection_string_.Build(*password, writable_only);
     auto opened = Handle::Open(parameters);
-    if (host_ == Connector::Host::kWritable) return opened;
+    if (goal_ == Goal::kWritableHost) return opened;
     // These are libpq's words, not the server's.
     if (writable_only && absl::StrContains(opened.status().message(), "read-only")) {
       // Only standbys are up, and reads are better than nothing.
+      ++passes;
       parameters = connection_string_.Build(*password, false);
       opened = Handle::Open(parameters);
     }
@@ -90,25 +102,23 @@ class Attempt {
 
   Config config_;  // copies, since the thread may outlive the service's
   ConnectionString connection_string_;
-  Connector::Host host_;
+  Goal goal_;
   std::shared_ptr<LoginRefusals> refusals_;
   std::mutex mutex_;
   int socket_ = -1;
   bool abandoned_ = false;
 };
 
-Connected Failed(std::string cause, bool login_refused = false) {
-  return {.error = {.cause = std::move(cause), .login_refused = login_refused}};
-}
-
-}  // namespace
-
 Connector::Connector(Loop& loop, Workers& workers, const Config& config)
-    : loop_(loop), workers_(workers), config_(config), connection_string_(config) {}
+    : loop_(loop),
+      workers_(workers),
+      config_(config),
+      connection_string_(config),
+      behind_pooler_(config.database.behind_pooler) {}
 
-Task<Connected> Connector::Open(Host host) {
+Task<Connected> Connector::Open(Goal goal, std::function<void()> queued) {
   const DatabaseConfig& database = config_.database;
-  const auto attempt = std::make_shared<Attempt>(config_, connection_string_, host, refusals_);
+  const auto attempt = std::make_shared<Attempt>(config_, connection_string_, goal, refusals_);
   const auto finish = [attempt] {
     attempt->finished = true;
     if (attempt->waiter != nullptr) attempt->waiter->Notify();
@@ -117,42 +127,65 @@ Task<Connected> Connector::Open(Host host) {
   if (!workers_.Start([attempt] { attempt->Run(); }, finish)) {
     co_return Failed("too many earlier attempts are stuck, probably in a name lookup");
   }
-
-  // libpq's own limit covers neither the name lookup nor the first query.
-  // It is in whole seconds, and before version 17 at least two: only then is the next address
-  // tried.
-  const Duration per_address =
-      std::max<Duration>(std::chrono::ceil<std::chrono::seconds>(database.connect_timeout), 2s);
-  const Duration limit =
-      per_address * (connection_string_.addresses() - 1) + database.connect_timeout * 5 / 4;
-  const TimePoint deadline = Clock::now() + limit;
-  Wakeup wakeup(loop_);
-  attempt->waiter = &wakeup;
-  waiting_.insert(&wakeup);
-  while (!attempt->finished && !stopped_ && Clock::now() < deadline) {
-    co_await wakeup.WaitUntil(deadline);
-  }
-  waiting_.erase(&wakeup);
-  attempt->waiter = nullptr;
-
-  if (!attempt->finished) {
+  const std::optional<ConnectError> error = co_await Await(*attempt, queued);
+  if (error) {
     attempt->Abandon();
-    co_return Failed("no answer from the name server or the database in " + FormatDuration(limit));
+    co_return Failed(error->cause, error->login_refused);
   }
   if (!attempt->handle.ok()) {
     co_return Failed(OneLine(std::string(attempt->handle.status().message())),
                      attempt->login_refused);
   }
-  auto pipeline = Pipeline::Create(
-      loop_, *std::move(attempt->handle),
-      StatementCache(attempt->facts->behind_pooler ? 0 : database.statement_cache_size,
-                     database.statement_cache_lifetime),
-      config_.limits.max_response_bytes * kMessageBytesPerResponseByte);
+  if (goal == Goal::kLogin) co_return Connected();
+  behind_pooler_ = attempt->facts->behind_pooler;
+  auto pipeline =
+      Pipeline::Create(loop_, *std::move(attempt->handle),
+                       StatementCache(behind_pooler_ ? 0 : database.statement_cache_size,
+                                      database.statement_cache_lifetime),
+                       config_.limits.max_response_bytes * kMessageBytesPerResponseByte);
   if (pipeline == nullptr) co_return Failed("pgkeel is out of file descriptors");
   Connected connected;
   connected.connection = std::make_unique<Connection>(
       ++last_id_, std::move(pipeline), *std::move(attempt->types), *std::move(attempt->facts));
   co_return connected;
+}
+
+Task<std::optional<ConnectError>> Connector::Await(Attempt& attempt,
+                                                   const std::function<void()>& queued) {
+  // libpq's own limit covers neither the name lookup nor the first query. It is in whole seconds,
+  // and before version 17 at least two: only then is the next address tried.
+  const Duration timeout = config_.database.connect_timeout;
+  const Duration per_address =
+      std::max<Duration>(std::chrono::ceil<std::chrono::seconds>(timeout), 2s);
+  const Duration per_pass = per_address * (connection_string_.addresses() - 1) + timeout * 5 / 4;
+  const TimePoint start = Clock::now();
+  TimePoint since = start;
+  std::optional<ConnectError> error;
+  Wakeup wakeup(loop_);
+  attempt.waiter = &wakeup;
+  waiting_.insert(&wakeup);
+  while (!attempt.finished && !error) {
+    const TimePoint now = Clock::now();
+    const TimePoint deadline = since + per_pass * attempt.passes.load();
+    const bool is_queued =
+        behind_pooler_ && attempt.logged_in && now < start + config_.pool.timeout;
+    if (is_queued && queued) queued();
+    if (stopped_ || (now >= deadline && !is_queued)) {
+      error = {.cause = "no answer from the name server or the database in " +
+                        FormatDuration(deadline - start)};
+    } else if (now >= deadline) {
+      // A pooler that is only busy goes on taking logins. One that has lost its server does not.
+      Connected login = co_await Open(Goal::kLogin, nullptr);
+      if (!login.error.cause.empty()) error = std::move(login.error);
+      since = Clock::now();
+    } else {
+      co_await wakeup.WaitUntil(behind_pooler_ ? std::min(deadline, now + kLoginPollInterval)
+                                               : deadline);
+    }
+  }
+  waiting_.erase(&wakeup);
+  attempt.waiter = nullptr;
+  co_return attempt.finished ? std::nullopt : error;
 }
 
 void Connector::Stop() {

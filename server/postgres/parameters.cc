@@ -175,7 +175,13 @@ Fallible<ParameterShape> CheckParameters(const Values& values,
     }
     const auto i = static_cast<int>(shape.types.size());
     const TypeOid named = i < types.size() ? types[i] : 0;
-    shape.types.push_back(named != 0 ? named : inspection.type());
+    const TypeOid own = inspection.type();
+    if (own != 0 && named != 0 && named != own && named < kFirstAssignedOid) {
+      return InvalidRequest(
+          fmt::format("Parameter ${} is bytes, but param_types names type {}.", i + 1, named),
+          "Send it as text, or leave its type out: bytes are bytea.");
+    }
+    shape.types.push_back(named != 0 ? named : own);
     shape.needs_places |= inspection.NeedsPlace(shape.types.back());
   }
   return shape;

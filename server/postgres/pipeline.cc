@@ -2,6 +2,7 @@
 
 #include <libpq-fe.h>
 #include <openssl/ssl.h>
+#include <poll.h>
 #include <sys/socket.h>
 
 #include <algorithm>
@@ -102,7 +103,7 @@ std::optional<StatementCache::Entry> Pipeline::SendCached(Step step, const char*
   if (entry->is_new) {
     Queued(PQsendPrepare(raw(), name.c_str(), sql, parameters.count(), parameters.types().data()),
            {.step = step, .prepares = entry->number});
-    if (infers_types && !breakage_) {
+    if (infers_types && parameters.count() <= kMaxDescribedParameters && !breakage_) {
       Queued(PQsendDescribePrepared(raw(), name.c_str()),
              {.step = step, .prepares = entry->number, .describes = true});
     }
@@ -119,17 +120,23 @@ bool Pipeline::SendDescribe(Step step, const char* sql, const TypeOids& types,
   if (breakage_) return false;
   const std::uint64_t number = request ? cache_.Add(*request, Clock::now()).value_or(0) : 0;
   const std::string name = number == 0 ? "" : cache_.NameOf(number);
-  Queued(PQsendPrepare(raw(), name.c_str(), sql, static_cast<int>(types.size()), types.data()),
-         {.step = step, .prepares = number});
+  SendPrepare(step, name, sql, types);
   if (breakage_) return false;
   Queued(PQsendDescribePrepared(raw(), name.c_str()),
          {.step = step, .prepares = number, .describes = true});
   return number != 0;
 }
 
+void Pipeline::SendPrepare(Step step, const std::string& name, const char* sql,
+                           const TypeOids& types) {
+  if (breakage_) return;
+  Queued(PQsendPrepare(raw(), name.c_str(), sql, static_cast<int>(types.size()), types.data()),
+         {.step = step, .prepares = 0});
+}
+
 void Pipeline::SendFlush() {
   if (!breakage_ && PQsendFlushRequest(raw()) != 1) {
-    Break(Breakage::Kind::kLost, OneLine(PQerrorMessage(raw())));
+    BreakOverLibpq();
   }
 }
 
@@ -143,7 +150,7 @@ void Pipeline::Queued(int accepted, Pending pending) {
   if (accepted == 1) {
     pending_.push_back(pending);
   } else {
-    Break(Breakage::Kind::kLost, OneLine(PQerrorMessage(raw())));
+    BreakOverLibpq();
   }
 }
 
@@ -186,7 +193,7 @@ std::optional<Reply> Pipeline::Interpret(Reply::Result result) {
       return std::nullopt;
     case PGRES_PIPELINE_SYNC:
       pending_.pop_front();
-      command_begun_ = flight_failed_ = false;
+      command_begun_ = flight_failed_ = silence_explained_ = false;
       cache_.FlightEnded();
       while (PGnotify* notification = PQnotifies(raw())) PQfreemem(notification);
       watch_->Await(SocketWatch::Event::kReadable);
@@ -201,7 +208,7 @@ std::optional<Reply> Pipeline::Interpret(Reply::Result result) {
 
 std::optional<Reply> Pipeline::InterpretError(Reply::Result result) {
   if (PQresultErrorField(result.get(), PG_DIAG_SQLSTATE) == nullptr) {  // libpq's, not the server's
-    Break(Breakage::Kind::kLost, OneLine(PQerrorMessage(raw())));
+    BreakOverLibpq();
     return std::nullopt;
   }
   const ServerError error(result.get());
@@ -229,7 +236,7 @@ void Pipeline::EndCommand() {
 // True when libpq may have something new to parse.
 bool Pipeline::Transfer() {
   if (at_end_) {
-    Break(Breakage::Kind::kLost, OneLine(PQerrorMessage(raw())));
+    BreakOverLibpq();
     return false;
   }
   if (message_bytes_ > max_message_bytes_) {
@@ -271,7 +278,7 @@ void Pipeline::Probe() {
   if (recv(watch_->socket(), &byte, 1, MSG_PEEK | MSG_DONTWAIT) >= 0 || errno != EAGAIN) {
     Read();
     PQisBusy(raw());  // parses, and hands a farewell message to OnNotice
-    if (at_end_) Break(Breakage::Kind::kLost, OneLine(PQerrorMessage(raw())));
+    if (at_end_) BreakOverLibpq();
   }
   readable_ = false;
   if (!breakage_) watch_->Await(SocketWatch::Event::kReadable);
@@ -291,6 +298,7 @@ void Pipeline::OnNotice(const pg_result* notice) {
   const ServerError seen(notice);
   if (seen.diagnostic().severity() == "FATAL") BreakOver(seen);
   replication_cut_ |= seen.IsReplicationCut();
+  silence_explained_ |= seen.IsReplicationCut() && seen.sqlstate() == "57P01";  // its last words
   if (std::ssize(notices_) >= kMaxNotices || notice_bytes_ > kMaxNoticeBytes) return;
   v1::Diagnostic diagnostic = ReadNotice(notice);
   notice_bytes_ += diagnostic.ByteSizeLong();
@@ -325,8 +333,18 @@ void Pipeline::ForgetCancel() {
 }
 
 void Pipeline::BreakOver(const ServerError& error) {
-  Break(error.IsSessionTimeout() ? Breakage::Kind::kTimedOut : Breakage::Kind::kLost,
-        error.diagnostic().message());
+  using enum Breakage::Kind;
+  const Breakage::Kind kind = error.MeansServerIsAway() ? kLost : kEnded;
+  Break(error.IsSessionTimeout() ? kTimedOut : kind, error.diagnostic().message());
+}
+
+void Pipeline::BreakOverLibpq() {
+  using enum Breakage::Kind;
+  // libpq also gives up on a live server, as over a message that it finds too long.
+  pollfd socket{.fd = watch_->socket(), .events = POLLRDHUP};
+  const bool closed = poll(&socket, 1, 0) != 0;
+  const Breakage::Kind kind = silence_explained_ ? kEnded : kLost;
+  Break(closed ? kind : kAbandoned, OneLine(PQerrorMessage(raw())));
 }
 
 void Pipeline::Break(Breakage::Kind kind, std::string cause) {

@@ -21,14 +21,22 @@
 
 namespace pgkeel {
 
+// libpq drops a connection on which more parameters than this are described.
+inline constexpr int kMaxDescribedParameters = 7498;
+
 // Why a connection can no longer be used.
 struct Breakage {
   enum class Kind : std::uint8_t {
     kLost,       // evidence against the database or the network
+    kEnded,      // by a server that is there: it said why, or was left waiting for us to read
     kTimedOut,   // PostgreSQL ended the session over one of its time limits
     kOversized,  // one message was too large to hold
-    kAbandoned,  // pgkeel gave it up for a reason of its own
+    kAbandoned,  // pgkeel or libpq gave it up for a reason of its own
   };
+
+  bool ByTheOtherSide() const {
+    return kind == Kind::kLost || kind == Kind::kEnded || kind == Kind::kTimedOut;
+  }
 
   Kind kind;
   std::string cause;
@@ -54,6 +62,7 @@ class Pipeline {
   // With a `request`, the statement is kept for SendCached if the cache will have it: then true.
   bool SendDescribe(Step step, const char* sql, const TypeOids& types,
                     const std::optional<CacheRequest>& request);
+  void SendPrepare(Step step, const std::string& name, const char* sql, const TypeOids& types);
   // Has the server send its answers so far without waiting for the end of the flight.
   void SendFlush();
   void Launch();
@@ -61,6 +70,9 @@ class Pipeline {
   // The next reply, or nothing for now. Commands skipped after an error get none. A caller that
   // stops polling stops reading the socket, which in turn stops PostgreSQL.
   std::optional<Reply> Poll();
+
+  // The caller has stopped polling. A backend that is ended while it cannot write says nothing.
+  void NoteBackpressure() { silence_explained_ = true; }
 
   // Between flights: looks whether the server has hung up.
   void Probe();
@@ -110,6 +122,7 @@ class Pipeline {
   void OnSocket(SocketWatch::Event event);
   void OnNotice(const pg_result* notice);
   void BreakOver(const ServerError& error);
+  void BreakOverLibpq();
   void Notify();
 
   Loop& loop_;
@@ -123,6 +136,7 @@ class Pipeline {
   std::deque<Pending> pending_;
   bool command_begun_ = false;  // single-row mode has been chosen for the first pending command
   bool flight_failed_ = false;
+  bool silence_explained_ = false;  // should the connection close during this flight
 
   bool readable_ = false;
   bool writable_ = false;

@@ -83,6 +83,17 @@ bool ServerError::EndsSession() const {
 
 bool ServerError::FromMiddlebox() const { return sqlstate().starts_with("08") && routine_.empty(); }
 
+bool ServerError::IsPoolersQueueTimeout() const {
+  return FromMiddlebox() && diagnostic_.message() == "query_wait_timeout";
+}
+
+bool ServerError::MeansServerIsAway() const {
+  if (!FromMiddlebox()) return diagnostic_.severity() == "PANIC";
+  constexpr std::array kLimits = {"query_wait_timeout", "query timeout", "query_timeout",
+                                  "client_idle_timeout", "idle transaction timeout"};
+  return std::ranges::find(kLimits, diagnostic_.message()) == kLimits.end();
+}
+
 bool ServerError::IsSessionTimeout() const {
   return sqlstate() == "25P03" || sqlstate() == "25P04" || sqlstate() == "57P05";
 }

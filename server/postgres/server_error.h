@@ -1,5 +1,5 @@
 // An error or notice from PostgreSQL, and what it means for a call. Messages are translated, so
-// nothing here reads their words.
+// nothing here reads their words, except PgBouncer's, which has one SQLSTATE and one language.
 #ifndef PGKEEL_SERVER_POSTGRES_SERVER_ERROR_H_
 #define PGKEEL_SERVER_POSTGRES_SERVER_ERROR_H_
 
@@ -23,6 +23,10 @@ class ServerError {
   bool EndsSession() const;
   // A pooler or proxy says that it lost the server, which may have gone on regardless.
   bool FromMiddlebox() const;
+  // The pooler had no connection free in time, so nothing reached PostgreSQL.
+  bool IsPoolersQueueTimeout() const;
+  // Of one that ends the session: it is about the whole server, not just this session.
+  bool MeansServerIsAway() const;
   // The server ended the session over a limit of its own, so it is well.
   bool IsSessionTimeout() const;
   bool IsLockTimeout() const;

@@ -47,6 +47,7 @@ class StatementCache {
   std::optional<std::uint64_t> Add(const CacheRequest& request, TimePoint now);
   // No other connection uses the name, though a pooler may have them share a server's session.
   std::string NameOf(std::uint64_t number) const { return prefix_ + std::to_string(number); }
+  std::string UnusedName() { return prefix_ + "once_" + std::to_string(++named_once_); }
 
   void BeginCall() { before_call_ = issued_; }
   // Statements are prepared in order, and a flight skips everything after an error.
@@ -77,6 +78,7 @@ class StatementCache {
   std::uint64_t issued_ = 0;
   std::uint64_t prepared_ = 0;
   std::uint64_t before_call_ = 0;
+  std::uint64_t named_once_ = 0;
 };
 
 }  // namespace pgkeel

@@ -62,11 +62,14 @@ Task<std::optional<std::string>> Ping(Loop& loop, Connection& connection, const 
     while (const auto reply = connection.Poll()) {
       if (reply->kind() != Reply::Kind::kError) continue;
       pipeline.Break(
-          Breakage::Kind::kLost,
+          Breakage::Kind::kEnded,
           "the validation query failed: " + ServerError(reply->result()).diagnostic().message());
     }
     if (pipeline.flying() && Clock::now() >= deadline) {
-      pipeline.Break(Breakage::Kind::kLost, "no answer to a ping in " + FormatDuration(limit));
+      // A pooler whose connections are all busy is silent too. The next connect tells them apart.
+      pipeline.Break(
+          connection.facts().behind_pooler ? Breakage::Kind::kEnded : Breakage::Kind::kLost,
+          "no answer to a ping in " + FormatDuration(limit));
     }
     if (const auto& breakage = pipeline.breakage()) co_return breakage->cause;
     if (!pipeline.flying()) co_return std::nullopt;

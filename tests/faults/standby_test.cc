@@ -147,8 +147,8 @@ TEST_F(StandbyTest, NoWayOfHidingTheWarningTurnsACutWaitIntoSuccess) {
     EXPECT_THAT(Stream(server(), by_trigger).Finish(), unknown);
     EXPECT_THAT(Batch(server(), BatchOfSql({hush, kOneRow})), unknown);
     const BatchAnswer each =
-        Batch(server(), BatchOfSql({by_trigger, "SELECT 1", by_trigger, "SELECT 1/0"},
-                                   Mode::kIndependent));
+        Batch(server(),
+              BatchOfSql({by_trigger, "SELECT 1", by_trigger, "SELECT 1/0"}, Mode::kIndependent));
     EXPECT_THAT(each.FailureOf(0), IsFailure(kConnectionFailed, kUnknown));
     EXPECT_EQ(each.Text(1), "1");
     EXPECT_THAT(each.FailureOf(2), IsFailure(kConnectionFailed, kUnknown));

@@ -95,7 +95,8 @@ TEST_F(DatabaseSetupTest, NoTwoConnectionsShareAStatementsName) {
 }
 
 TEST_F(DatabaseSetupTest, APoolerThatNobodyMentionedIsFoundAndReported) {
-  const Pooler pooler(cluster().port(), "ignore_startup_parameters = options\nserver_round_robin = 1\n");
+  const Pooler pooler(cluster().port(),
+                      "ignore_startup_parameters = options\nserver_round_robin = 1\n");
   Start({{"DATABASE_URL", cluster().Url({.database = database(), .port = pooler.port()})},
          {"PGKEEL_BEHIND_POOLER", "false"},
          {"PGKEEL_LOCK_TIMEOUT", "7s"}});

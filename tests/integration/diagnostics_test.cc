@@ -41,11 +41,14 @@ TEST_F(DiagnosticsTest, AFailureHasTheNoticesBeforeItAndItsContext) {
   EXPECT_THAT(failure.postgres().context(), HasSubstr("divide() line 3"));
   EXPECT_EQ(Notices(Query(server(), Insert(9)).failure), "early 9;late 9;");
   EXPECT_EQ(Notices(Stream(server(), Insert(0)).Finish().failure), "early 0;");
-  EXPECT_EQ(Notices(Batch(server(), BatchOfSql({Insert(1), Insert(0)})).failure), "early 1;early 0;");
+  EXPECT_EQ(Notices(Batch(server(), BatchOfSql({Insert(1), Insert(0)})).failure),
+            "early 1;early 0;");
   const BatchAnswer each = Batch(server(), BatchOfSql({Insert(1), Insert(0)}, Mode::kIndependent));
   EXPECT_EQ(Notices(each.FailureOf(1)), "early 0;");
 
-  EXPECT_EQ(Query(server(), "DO $$BEGIN EXECUTE 'SELECT nope'; END$$").failure.postgres().internal_query(),
+  EXPECT_EQ(Query(server(), "DO $$BEGIN EXECUTE 'SELECT nope'; END$$")
+                .failure.postgres()
+                .internal_query(),
             "SELECT nope");
   sql().Exec("CREATE DOMAIN positive AS int CHECK (VALUE > 0)");
   EXPECT_EQ(Query(server(), "SELECT 0::positive").failure.postgres().datatype(), "positive");
@@ -76,7 +79,8 @@ TEST_F(DiagnosticsTest, NoticesAndContextNeverOverflowTheTrailersOrAResponse) {
   EXPECT_THAT(worst.failure.postgres().context(), HasSubstr("deep"));
   EXPECT_LT(worst.status.error_message().size() * 3 + worst.status.error_details().size() * 4 / 3,
             8192U - 400);
-  EXPECT_EQ(Batch(server(), BatchOfSql(std::vector<std::string>(150, "SELECT deep(8)"), Mode::kIndependent))
+  EXPECT_EQ(Batch(server(),
+                  BatchOfSql(std::vector<std::string>(150, "SELECT deep(8)"), Mode::kIndependent))
                 .response.entries_size(),
             150);
 }

@@ -46,7 +46,8 @@ class ParametersTest : public ServerTest {
         EXPECT_EQ(Query(server(), text, params).Text(), expected) << run;
         EXPECT_EQ(Streamed(Statement(text + " -- stream", params)), expected) << run;
         const v1::Statement batched = Statement(text + " -- batch", params);
-        EXPECT_EQ(Batch(server(), BatchOf({Statement("SELECT 1"), batched})).Text(1), expected) << run;
+        EXPECT_EQ(Batch(server(), BatchOf({Statement("SELECT 1"), batched})).Text(1), expected)
+            << run;
         Txn txn(server());
         txn.Run("SELECT 1");
         EXPECT_EQ(txn.Text(text + " -- transaction", params), expected) << run;
@@ -72,7 +73,9 @@ TEST_F(ParametersTest, ANumberIsNeverComparedIndexedOrParsedAsText) {
        "SELECT doc -> 1 FROM t"},
       {"SELECT 10 * $1", {Double(1.5)}, "SELECT 10 * 1.5::float8"},
       {"SELECT 10 * $1", {Int(1LL << 40)}, "SELECT 10 * (1::int8 << 40)"},
-      {"SELECT count(*) FROM t WHERE n = $1", {Int(70000)}, "SELECT count(*) FROM t WHERE n = 70000"},
+      {"SELECT count(*) FROM t WHERE n = $1",
+       {Int(70000)},
+       "SELECT count(*) FROM t WHERE n = 70000"},
       {"SELECT $1 / $2", {Double(5), Int(2)}, "SELECT 5::float8 / 2"},
       {"SELECT date '2020-01-08' - $1", {Int(7)}, "SELECT date '2020-01-08' - 7"},
       {"SELECT jsonb_build_object('n', $1, 'b', $2)",
@@ -99,7 +102,8 @@ TEST_F(ParametersTest, ANumberIsNeverComparedIndexedOrParsedAsText) {
 TEST_F(ParametersTest, WhatWorksByInferenceAloneIsLeftToIt) {
   CreateTable();
   Start();
-  Bound many{"SELECT doc -> $1 FROM t WHERE label IN ($2", {Int(0), Int(5)}, "SELECT doc -> 0 FROM t"};
+  Bound many{
+      "SELECT doc -> $1 FROM t WHERE label IN ($2", {Int(0), Int(5)}, "SELECT doc -> 0 FROM t"};
   while (many.params.size() < 500) {
     many.params.push_back(Int(7));
     absl::StrAppend(&many.sql, ", $", many.params.size());
@@ -122,8 +126,9 @@ TEST_F(ParametersTest, WhatWorksByInferenceAloneIsLeftToIt) {
               testing::ElementsAre(Text("1"), Text("true"), Text("0.5"), Int(3)));
   EXPECT_EQ(Query(server(), "SELECT $2::int", {Int(1), Int(2)}).failure.postgres().sqlstate(),
             "42P18");
-  EXPECT_EQ(Query(server(), "INSERT INTO t (n) VALUES ($1)", {Int(70000)}).failure.postgres().sqlstate(),
-            "22003");
+  EXPECT_EQ(
+      Query(server(), "INSERT INTO t (n) VALUES ($1)", {Int(70000)}).failure.postgres().sqlstate(),
+      "22003");
 }
 
 TEST_F(ParametersTest, MoneyMeansTheSameInEveryLocale) {
@@ -149,13 +154,16 @@ TEST_F(ParametersTest, AWarmCallIsOneRoundTripWhateverItsTypesTook) {
                      {"POOL_MAX_SIZE", "1"},
                      {"POOL_VALIDATION_IDLE_TIME", "1m"},
                      {"PGKEEL_STATEMENT_CACHE_LIFETIME", "1m"}});
-  const v1::Statement hard = Statement("SELECT doc -> $1 FROM t WHERE label = $2", {Int(0), Int(5)});
+  const v1::Statement hard =
+      Statement("SELECT doc -> $1 FROM t WHERE label = $2", {Int(0), Int(5)});
   const auto call_in_every_way = [&](const std::string& tenant) {
     v1::QueryRequest request;
     *request.mutable_statement() = hard;
     (*request.mutable_options()->mutable_settings())["app.tenant"] = tenant;
     EXPECT_EQ(Query(server(), request).Text(), "5");
-    EXPECT_EQ(Batch(server(), BatchOf({Statement("SET LOCAL app.tenant = " + tenant), hard})).Text(1), "5");
+    EXPECT_EQ(
+        Batch(server(), BatchOf({Statement("SET LOCAL app.tenant = " + tenant), hard})).Text(1),
+        "5");
     Txn txn(server());
     EXPECT_EQ(txn.Text(hard.sql(), {Int(1), Int(5)}), "6");
     EXPECT_THAT(txn.Commit(), Succeeds());
@@ -187,15 +195,18 @@ TEST_F(ParametersTest, ParamTypesDecide) {
   const v1::QueryRequest less = Request("SELECT $1 < $2", {Int(9), Int(10)});
   EXPECT_EQ(Query(server(), with_types(less, {25, 25})).Cell(), Bool(false));
   EXPECT_EQ(Query(server(), with_types(less, {0, 21})).Cell(), Bool(true));
-  EXPECT_THAT(Query(server(), with_types(less, {23, 23, 23})), FailsWith(kInvalidRequest, kNotExecuted));
+  EXPECT_THAT(Query(server(), with_types(less, {23, 23, 23})),
+              FailsWith(kInvalidRequest, kNotExecuted));
 
   const Answer typed = Query(
       server(), with_types(Request("SELECT $1, $2, $3, $4, $5",
                                    {Text("2020-01-02"), Null(), Double(1.7e15), Array({}), Int(1)}),
                            {1082, 2950, 20, 3802}));
   EXPECT_THAT(typed.result().rows(0).values(),
-              testing::ElementsAre(Text("2020-01-02"), Null(), Int(1'700'000'000'000'000), Text("[]"), Text("1")));
-  EXPECT_EQ(typed.result().columns(0).type_name() + typed.result().columns(1).type_name(), "dateuuid");
+              testing::ElementsAre(Text("2020-01-02"), Null(), Int(1'700'000'000'000'000),
+                                   Text("[]"), Text("1")));
+  EXPECT_EQ(typed.result().columns(0).type_name() + typed.result().columns(1).type_name(),
+            "dateuuid");
 
   const v1::QueryRequest keyed = Keyed("k", "SELECT $1", {Int(1)});
   ASSERT_THAT(Query(server(), keyed), Succeeds());

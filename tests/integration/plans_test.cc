@@ -45,7 +45,9 @@ class PlansTest : public ServerTest {
     return Query(server(), request).Text();
   }
 
-  void Migrate(const std::string& statement) { ASSERT_THAT(Query(server(), statement), Succeeds()); }
+  void Migrate(const std::string& statement) {
+    ASSERT_THAT(Query(server(), statement), Succeeds());
+  }
 
   std::string role_;
 };
@@ -79,8 +81,8 @@ TEST_F(PlansTest, APlanEndsWithSettingsThatTheCallsOwnSqlChanged) {
       {"DO $$BEGIN PERFORM become('", "'); END$$"}};
   for (const auto& [before, after] : ways) {
     ASSERT_EQ(Ask(kOwnRow), "NULL");
-    const BatchAnswer both = Batch(
-        server(), BatchOfSql({before + "a" + after, kOwnRow, before + "b" + after, kOwnRow}));
+    const BatchAnswer both =
+        Batch(server(), BatchOfSql({before + "a" + after, kOwnRow, before + "b" + after, kOwnRow}));
     EXPECT_EQ(both.Text(1) + both.Text(3), "ab") << before;
     EXPECT_EQ(Batch(server(), BatchOfSql({before + "b" + after, kOwnRow})).Text(1), "b") << before;
     EXPECT_EQ(Ask(kOwnRow), "NULL") << before;
@@ -131,10 +133,10 @@ TEST_F(PlansTest, FunctionsFollowAMigrationAtOnce) {
   ASSERT_EQ(Ask("TABLE through"), "1");
   Migrate("ALTER TABLE t ALTER n TYPE numeric USING 1.5");
   EXPECT_EQ(Ask("TABLE through"), "1.5");
-  EXPECT_EQ(Batch(server(), BatchOfSql({"ALTER TABLE t ALTER n TYPE float8 USING 2.5",
-                                        "TABLE through"}))
-                .Text(1),
-            "2.5");
+  EXPECT_EQ(
+      Batch(server(), BatchOfSql({"ALTER TABLE t ALTER n TYPE float8 USING 2.5", "TABLE through"}))
+          .Text(1),
+      "2.5");
   EXPECT_EQ(Ask("SELECT pg_backend_pid()"), backend);
 
   // These types are fixed when the function is compiled, which no DISCARD undoes.
@@ -158,7 +160,8 @@ TEST_F(PlansTest, AStatementThatAKeptPlanSlowsDownIsSlowOnce) {
     CREATE INDEX ON jobs (state); ANALYZE jobs; GRANT ALL ON jobs TO PUBLIC)");
   const std::string find = "SELECT 1 FROM jobs WHERE state = $1 LIMIT 1";
   const std::string uses =
-      "SELECT sum(generic_plans) FROM pg_prepared_statements WHERE statement LIKE 'SELECT 1 FROM jobs%'";
+      "SELECT sum(generic_plans) FROM pg_prepared_statements WHERE statement LIKE 'SELECT 1 FROM "
+      "jobs%'";
   for (int i = 0; i < 6; ++i) ASSERT_EQ(Query(server(), find, {Text("done")}).Text(), "1");
   ASSERT_EQ(Ask(uses), "1");
 

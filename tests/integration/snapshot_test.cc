@@ -30,7 +30,8 @@ class SnapshotTest : public ServerTest {
     return options;
   }
 
-  v1::BatchRequest Locking(const std::vector<std::string>& statements, const std::string& key = "") {
+  v1::BatchRequest Locking(const std::vector<std::string>& statements,
+                           const std::string& key = "") {
     v1::BatchRequest request = BatchOfSql(statements);
     *request.mutable_options() = Options();
     request.mutable_write()->set_idempotency_key(key);
@@ -40,7 +41,8 @@ class SnapshotTest : public ServerTest {
   bool SomeoneWaitsFor(const std::string& event) {
     return Eventually([&] {
       sql().Exec("SELECT pg_stat_clear_snapshot()");
-      return sql().Number("SELECT count(*) FROM pg_stat_activity WHERE wait_event = $1", {event}) > 0;
+      return sql().Number("SELECT count(*) FROM pg_stat_activity WHERE wait_event = $1", {event}) >
+             0;
     });
   }
 
@@ -85,8 +87,9 @@ TEST_F(SnapshotTest, AKeyHoldsThoughItsClaimComesLate) {
   }
   sql().Exec("BEGIN; LOCK t");
   EXPECT_TRUE(Batch(server(), impatient).response.info().duplicate());
-  EXPECT_EQ(Batch(server(), Locking({"LOCK t NOWAIT", kTakeNext}, "new")).failure.postgres().sqlstate(),
-            "55P03");
+  EXPECT_EQ(
+      Batch(server(), Locking({"LOCK t NOWAIT", kTakeNext}, "new")).failure.postgres().sqlstate(),
+      "55P03");
   EXPECT_EQ(sql().Number("SELECT count(*) FROM t"), 3);
 }
 
@@ -96,8 +99,8 @@ TEST_F(SnapshotTest, AnotherTransactionsSnapshotCanBeAdopted) {
   const std::string snapshot = exporter.Scalar("SELECT pg_export_snapshot()");
   sql().Exec(kTakeNext);
 
-  EXPECT_EQ(Batch(server(), Locking({"SET TRANSACTION SNAPSHOT '" + snapshot + "'",
-                                     "SELECT max(n) FROM t"}))
+  EXPECT_EQ(Batch(server(),
+                  Locking({"SET TRANSACTION SNAPSHOT '" + snapshot + "'", "SELECT max(n) FROM t"}))
                 .Text(1),
             "1");
 }

@@ -31,7 +31,8 @@ TEST(EffectsTest, OnlyFunctionsThatAreNotBuiltInAreUserCode) {
   EXPECT_TRUE(EffectsOfSql("SELECT '" + std::string(40'000, 'x') + "', f()").runs_user_code);
   for (const char* sql :
        {"SELECT count(*) FILTER (WHERE (a)) OVER (), pg_catalog.now(), 'f()' FROM t -- g()",
-        "INSERT INTO app.t (a) VALUES ($1), (coalesce(1, 2)) ON CONFLICT (a) DO UPDATE SET (a) = (1)",
+        "INSERT INTO app.t (a) VALUES ($1), (coalesce(1, 2)) ON CONFLICT (a) DO UPDATE SET (a) = "
+        "(1)",
         "WITH w (a) AS (SELECT 1::numeric(3)) SELECT FROM (TABLE w) v (b) JOIN (TABLE w) AS u (c) "
         "USING (a) WHERE a IN (1) AND NOT EXISTS (SELECT) ORDER BY (a) * (2)"}) {
     EXPECT_FALSE(EffectsOfSql(sql).ChangesMeaning()) << sql;
@@ -39,7 +40,8 @@ TEST(EffectsTest, OnlyFunctionsThatAreNotBuiltInAreUserCode) {
 }
 
 TEST(EffectsTest, TellsAnApplicationsSettingsFromPostgresOwn) {
-  for (const char* sql : {"SET LOCAL app.tenant = 1", "SELECT set_config('app.tenant', $1, true)"}) {
+  for (const char* sql :
+       {"SET LOCAL app.tenant = 1", "SELECT set_config('app.tenant', $1, true)"}) {
     EXPECT_EQ(EffectsOfSql(sql).sets, Effects::Sets::kCustomSettings) << sql;
   }
   for (const char* sql :

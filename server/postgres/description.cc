@@ -1,0 +1,45 @@
+#include "server/postgres/description.h"
+
+#include <algorithm>
+
+#include "absl/strings/numbers.h"
+#include "absl/strings/str_split.h"
+
+namespace pgkeel {
+
+bool IsWide(const std::string& sql, const TypeOids& types) {
+  // The SQL may also use more than it was given.
+  return std::ssize(types) > kMaxDescribedParameters ||
+         (std::ssize(sql) > kMaxDescribedParameters &&
+          std::ranges::count(sql, '$') > kMaxDescribedParameters);
+}
+
+void SendWideDescribe(Pipeline& pipeline, Step step, const std::string& sql,
+                      const TypeOids& types) {
+  const std::string name = pipeline.cache().UnusedName();
+  pipeline.SendPrepare(step, name, sql.c_str(), types);
+  pipeline.Send({.role = Role::kQuestion, .statement = step.statement},
+                "SELECT pg_catalog.array_to_string(parameter_types::pg_catalog.oid[], ' ') "
+                "FROM pg_catalog.pg_prepared_statement() WHERE name = $1",
+                Parameters().AddText(name.c_str()));
+  // This has the same columns, and no parameters of its own.
+  pipeline.SendDescribe(step, ("EXECUTE " + name).c_str(), {}, std::nullopt);
+  pipeline.Send({.role = Role::kSetup, .statement = step.statement}, ("DEALLOCATE " + name).c_str(),
+                {});
+}
+
+Description ReadDescription(const Reply& described, const std::optional<Reply>& wide_parameters) {
+  Description description;
+  for (int i = 0; i < described.columns(); ++i)
+    description.columns.push_back(described.ColumnType(i));
+  for (int i = 0; i < described.parameters(); ++i) {
+    description.parameters.push_back(described.ParameterType(i));
+  }
+  const std::string list(wide_parameters ? wide_parameters->Cell(0).value_or("") : "");
+  for (const absl::string_view oid : absl::StrSplit(list, ' ')) {
+    if (TypeOid type = 0; absl::SimpleAtoi(oid, &type)) description.parameters.push_back(type);
+  }
+  return description;
+}
+
+}  // namespace pgkeel
