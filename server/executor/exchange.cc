@@ -32,7 +32,8 @@ constexpr const char* kReadLimit =
 // itself, after the deferred triggers, so it has the last word on that setting.
 constexpr const char* kExposeWarnings =
     "DECLARE pgkeel_commit NO SCROLL CURSOR WITH HOLD FOR "
-    "SELECT pg_catalog.set_config('client_min_messages', 'warning', true)";
+    "SELECT pg_catalog.set_config('client_min_messages', 'warning', true) "
+    "WHERE pg_catalog.current_setting('client_min_messages') = 'error'";
 // A commit waits for the standby only if it wrote something, and this writes to the WAL alone.
 constexpr const char* kWriteWal = "SELECT pg_catalog.pg_logical_emit_message(true, 'pgkeel', '')";
 
@@ -117,18 +118,19 @@ bool Exchange::MayStandAlone() const {
   return !setup_.read_only && !(needs_settings && connection().facts().behind_pooler);
 }
 
-void Exchange::BeginStandalone() {
+void Exchange::BeginStandalone(std::uint32_t index) {
   Open(Block::kNone);
   // Behind a pooler, a session's settings would reach a stranger. The service's timer still holds.
   if (connection().facts().behind_pooler) {
-    SendOwn({.role = Role::kLimit}, kReadLimit, {});
+    SendOwn({.role = Role::kLimit, .statement = index}, kReadLimit, {});
     return;
   }
-  SetTimeLimit(0);
+  SetTimeLimit(index);
   if (!setup_.isolation.empty()) {
-    Set({.role = Role::kSetup}, "default_transaction_isolation", setup_.isolation);
+    Set({.role = Role::kSetup, .statement = index}, "default_transaction_isolation",
+        setup_.isolation);
   }
-  ApplySettings(0);
+  ApplySettings(index);
 }
 
 void Exchange::Approach(const PlannedStatement& statement, std::uint32_t index) {

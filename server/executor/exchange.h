@@ -49,7 +49,7 @@ class Exchange {
   void ApplySettings(std::uint32_t index);
   // As those two, for a statement that will run outside a transaction block, in a flight of its
   // own.
-  void BeginStandalone();
+  void BeginStandalone(std::uint32_t index);
   // Comes before each of the caller's statements, and drops the plans that it must not meet.
   void Approach(const PlannedStatement& statement, std::uint32_t index);
   void LimitTime(std::uint32_t index);

@@ -131,9 +131,9 @@ std::size_t Exchange::NoticeRoom() const {
 }
 
 void Exchange::OnLanded(RowSink& sink) {
-  if (progress_.standalone() && progress_.committed() == 0 && !error_) {
-    progress_.Committed(0, !pipeline().TakeReplicationCut());
-    PassNotices(0, sink);
+  if (const std::optional<std::uint32_t> alone = progress_.standalone(); alone && !error_) {
+    progress_.Committed(*alone, !pipeline().TakeReplicationCut());
+    PassNotices(*alone, sink);
   }
   // Only now does libpq know what the server last said of itself.
   const bool refused = error_ && (setup_.needs_primary ? error_step_.role == Role::kSetup
@@ -144,13 +144,17 @@ void Exchange::OnLanded(RowSink& sink) {
 }
 
 void Exchange::OnError(const Reply& reply) {
-  const Step step = reply.step();
+  Step step = reply.step();
   // A failed reset is the pool's business. One that comes before the call's own commands skips
   // them, but so rarely that leaving their outcome unknown will do.
   if (step.role == Role::kReset || step.role == Role::kResetCheck || step.role == Role::kOutdated) {
     return;
   }
-  if (step.role == Role::kSync && !progress_.standalone()) return;
+  if (step.role == Role::kSync) {
+    const std::optional<std::uint32_t> alone = progress_.standalone();
+    if (!alone) return;
+    step.statement = *alone;
+  }
   const ServerError& error = error_.emplace(reply.result());
   error_step_ = step;
   if (error.FromMiddlebox() && !error.IsPoolersQueueTimeout()) return;

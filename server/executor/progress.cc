@@ -6,19 +6,21 @@ namespace pgkeel {
 
 void Progress::Sent(std::uint32_t statement, bool standalone) {
   sent_ = statement + 1;
-  standalone_ = standalone;
-  if (standalone) CommitSent(statement);
+  if (!standalone) return;
+  standalone_ = statement;
+  CommitSent(statement);
 }
 
 void Progress::Committed(std::uint32_t last, bool replicated) {
   committed_ = last + 1;
+  standalone_.reset();
   if (!replicated) unreplicated_.insert(last);
 }
 
 void Progress::ResumeAt(std::uint32_t statement) {
   sent_ = std::min(sent_, statement);
   commit_sent_ = std::min(commit_sent_, committed_);
-  standalone_ = false;
+  standalone_.reset();
   error_.reset();
 }
 
@@ -34,7 +36,7 @@ v1::Outcome Progress::OutcomeOf(std::uint32_t first, std::uint32_t end) const {
     return sent_ > first ? v1::OUTCOME_ROLLED_BACK : v1::OUTCOME_NOT_EXECUTED;
   }
   const Step step = error_->step;
-  if (standalone_ && !error_->precedes_execution) return v1::OUTCOME_UNKNOWN;
+  if (standalone_ == first && !error_->precedes_execution) return v1::OUTCOME_UNKNOWN;
   if (step.statement < first) return v1::OUTCOME_NOT_EXECUTED;
   // An ERROR aborts a commit, but a backend can be ended just after its commit is durable.
   if (step.role == Role::kCommit && error_->ends_session) return v1::OUTCOME_UNKNOWN;

@@ -37,7 +37,7 @@ class Progress {
 
   std::uint32_t committed() const { return committed_; }  // the last commit's statement, plus one
   bool outstanding() const { return sent_ > committed_ || doubting_; }
-  bool standalone() const { return standalone_; }
+  std::optional<std::uint32_t> standalone() const { return standalone_; }  // while it is running
   // Its commit is on the primary, and is lost with it unless the synchronous standby has it too.
   bool Unconfirmed(std::uint32_t last) const;
 
@@ -48,7 +48,7 @@ class Progress {
   std::uint32_t sent_ = 0;
   std::uint32_t commit_sent_ = 0;
   std::uint32_t committed_ = 0;
-  bool standalone_ = false;
+  std::optional<std::uint32_t> standalone_;
   std::set<std::uint32_t> unreplicated_;
   std::uint32_t first_unwatched_ = UINT32_MAX;
   bool doubting_ = false;

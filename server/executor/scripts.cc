@@ -48,13 +48,25 @@ Task<bool> FlyRange(Exchange& exchange, Statements statements, std::uint32_t fir
   co_return co_await exchange.Fly(sink);
 }
 
-Task<> FlyStandalone(Exchange& exchange, const PlannedStatement& statement, RowSink& sink) {
+bool IsKnownToStandAlone(const Exchange& exchange, const PlannedStatement& statement) {
+  return statement.kind.scope == Classification::Scope::kStandalone && exchange.MayStandAlone();
+}
+
+// PostgreSQL has just refused to run it in a transaction block.
+bool IsFoundToStandAlone(const Exchange& exchange, const PlannedStatement& statement) {
+  const std::optional<ServerError>& error = exchange.error();
+  return error && error->NeedsOwnTransaction() && !statement.kind.is_query &&
+         exchange.MayStandAlone();
+}
+
+Task<> FlyStandalone(Exchange& exchange, const PlannedStatement& statement, std::uint32_t index,
+                     RowSink& sink) {
   if (exchange.Halted()) co_return;
-  exchange.BeginStandalone();
-  exchange.Approach(statement, 0);
+  exchange.BeginStandalone(index);
+  exchange.Approach(statement, index);
   bool ready = co_await exchange.Fly(sink);
   if (!ready || exchange.Halted()) co_return;
-  ready = co_await BindAndExecute(exchange, statement, 0, sink);
+  ready = co_await BindAndExecute(exchange, statement, index, sink);
   if (ready) co_await exchange.Fly(sink);
 }
 
@@ -95,13 +107,12 @@ void Fit(std::size_t max_bytes, bool read_only, v1::BatchResponse& response) {
 Task<std::optional<Failure>> RunTogether(Exchange& exchange, Statements statements, RowSink& sink,
                                          Standalone standalone, Envelope* envelope) {
   const std::uint32_t count = Count(statements);
-  const bool may_stand_alone = standalone == Standalone::kAllowed && !statements[0].kind.is_query &&
-                               exchange.MayStandAlone();
-  bool alone = may_stand_alone && statements[0].kind.scope == Classification::Scope::kStandalone;
+  const bool may_stand_alone = standalone == Standalone::kAllowed;
+  bool alone = may_stand_alone && IsKnownToStandAlone(exchange, statements[0]);
   while (true) {
     sink.RestartAt(0);
     if (alone) {
-      co_await FlyStandalone(exchange, statements[0], sink);
+      co_await FlyStandalone(exchange, statements[0], 0, sink);
     } else {
       co_await FlyRange(exchange, statements, 0, count, /*independent=*/false, sink, envelope);
     }
@@ -112,12 +123,52 @@ Task<std::optional<Failure>> RunTogether(Exchange& exchange, Statements statemen
     }
     if (alone || exchange.progress().committed() > 0 || !exchange.CanContinue()) break;
     // Both reruns follow a rollback, and each happens once.
-    const std::optional<ServerError>& error = exchange.error();
-    alone = may_stand_alone && error && error->NeedsOwnTransaction();
+    alone = may_stand_alone && IsFoundToStandAlone(exchange, statements[0]);
     if (!alone && !exchange.BlameCache()) break;
     exchange.ResumeAt(0);
   }
   co_return exchange.Explain(0, count);
+}
+
+// Runs each statement in a transaction of its own, and fills in `failures` for those that fail.
+// Returns the first that was not seen through.
+Task<std::uint32_t> FlyEach(Exchange& exchange, Statements statements, Collector& collector,
+                            std::vector<std::optional<Failure>>& failures, std::size_t max_bytes) {
+  const std::uint32_t count = Count(statements);
+  // What follows an error is sent again, so after one, flights start small and then double:
+  // the bytes sent stay in proportion to the batch however many statements fail.
+  std::uint32_t window = count;
+  std::uint32_t next = 0;
+  std::size_t failure_bytes = 0;
+  bool found_alone = false;
+  while (next < count) {
+    const std::uint32_t first = next;
+    const bool alone =
+        std::exchange(found_alone, false) || IsKnownToStandAlone(exchange, statements[first]);
+    std::uint32_t end = first + 1;
+    if (alone) {
+      co_await FlyStandalone(exchange, statements[first], first, collector);
+    } else {
+      while (end < std::min(first + window, count) &&
+             !IsKnownToStandAlone(exchange, statements[end]))
+        ++end;
+      co_await FlyRange(exchange, statements, first, end, /*independent=*/true, collector);
+    }
+    next = std::max(next, exchange.progress().committed());
+    window = std::max(2 * (next - first), 8U);
+    if (next == end) continue;
+    if (!exchange.CanContinue()) break;
+    collector.Drop(next);
+    found_alone = !alone && IsFoundToStandAlone(exchange, statements[next]);
+    if (!found_alone && (alone || !exchange.BlameCache())) {
+      Failure& failure = failures[next].emplace(exchange.Explain(next, next + 1));
+      failure_bytes += failure.ByteSizeLong();
+      if (failure_bytes > max_bytes / 4) DropNotices(failure);
+      ++next;
+    }
+    exchange.ResumeAt(next);
+  }
+  co_return next;
 }
 
 }  // namespace
@@ -151,28 +202,7 @@ Task<std::optional<Failure>> RunIndependent(Exchange& exchange, Statements state
   Collector collector(statements, 0, max_bytes, Collector::OnOverflow::kCarryOn);
   std::vector<std::optional<Failure>> failures(count);
 
-  // What follows an error is sent again, so after one, flights start small and then double:
-  // the bytes sent stay in proportion to the batch however many statements fail.
-  std::uint32_t window = count;
-  std::uint32_t next = 0;
-  std::size_t failure_bytes = 0;
-  while (next < count) {
-    const std::uint32_t end = std::min(next + window, count);
-    const std::uint32_t first = next;
-    co_await FlyRange(exchange, statements, first, end, /*independent=*/true, collector);
-    next = std::max(next, progress.committed());
-    window = std::max(2 * (next - first), 8U);
-    if (next == end) continue;
-    if (!exchange.CanContinue()) break;
-    collector.Drop(next);
-    if (!exchange.BlameCache()) {
-      Failure& failure = failures[next].emplace(exchange.Explain(next, next + 1));
-      failure_bytes += failure.ByteSizeLong();
-      if (failure_bytes > max_bytes / 4) DropNotices(failure);
-      ++next;
-    }
-    exchange.ResumeAt(next);
-  }
+  const std::uint32_t next = co_await FlyEach(exchange, statements, collector, failures, max_bytes);
   if (next == 0 && exchange.connection().pipeline().breakage() &&
       progress.OutcomeOf(0, 1) == v1::OUTCOME_NOT_EXECUTED) {
     co_return exchange.Explain(0, 1);

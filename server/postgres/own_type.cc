@@ -10,6 +10,8 @@
 namespace pgkeel {
 namespace {
 
+constexpr std::int64_t kExactInDouble = std::int64_t{1} << 53;
+
 // The kinds and the range of a value, or of an array's elements.
 class Survey {
  public:
@@ -90,6 +92,7 @@ bool KeepsMeaning(const Survey& survey, TypeOid type) {
     case kFloat4Oid:
       return numeric && survey.fits_float4();
     case kFloat8Oid:
+      return numeric && (survey.doubles() || survey.Within(-kExactInDouble, kExactInDouble));
     case kNumericOid:
     case kIntervalOid:
       return numeric;

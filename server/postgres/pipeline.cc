@@ -22,6 +22,8 @@ namespace {
 constexpr std::size_t kBytesPerRead = std::size_t{256} << 10;
 // PostgreSQL writes this much at a time, so after a read as long more is likely to be waiting.
 constexpr std::size_t kFullReadBytes = 8192;
+// On a dropped connection libpq gives one result and its end, and then parses all that is left.
+constexpr int kResultsBeforeIdle = 4;
 constexpr Duration kCancelInterval = 50ms;
 
 std::vector<TypeOid> ParameterTypes(const PGresult* description) {
@@ -296,6 +298,7 @@ void Pipeline::OnSocket(SocketWatch::Event event) {
 void Pipeline::OnNotice(const pg_result* notice) {
   message_bytes_ = 0;
   const ServerError seen(notice);
+  if (seen.sqlstate().empty()) return;  // libpq's own
   if (seen.diagnostic().severity() == "FATAL") BreakOver(seen);
   replication_cut_ |= seen.IsReplicationCut();
   silence_explained_ |= seen.IsReplicationCut() && seen.sqlstate() == "57P01";  // its last words
@@ -340,11 +343,17 @@ void Pipeline::BreakOver(const ServerError& error) {
 
 void Pipeline::BreakOverLibpq() {
   using enum Breakage::Kind;
+  std::string cause = OneLine(PQerrorMessage(raw()));
+  // A failed write can hide the server's last words, which libpq has read and not yet parsed.
+  for (int i = 0; i < kResultsBeforeIdle && PQstatus(raw()) == CONNECTION_BAD; ++i) {
+    const Reply::Result result(PQgetResult(raw()));
+    if (const ServerError said(result.get()); said.EndsSession()) BreakOver(said);
+  }
   // libpq also gives up on a live server, as over a message that it finds too long.
   pollfd socket{.fd = watch_->socket(), .events = POLLRDHUP};
   const bool closed = poll(&socket, 1, 0) != 0;
   const Breakage::Kind kind = silence_explained_ ? kEnded : kLost;
-  Break(closed ? kind : kAbandoned, OneLine(PQerrorMessage(raw())));
+  Break(closed ? kind : kAbandoned, std::move(cause));
 }
 
 void Pipeline::Break(Breakage::Kind kind, std::string cause) {

@@ -64,6 +64,24 @@ TEST_F(BatchTest, RepeatedSqlIsPreparedOnceEvenWhenNoOtherCallMayReuseIt) {
   }
 }
 
+TEST_F(BatchTest, StatementsThatRefuseATransactionBlockWorkInAnIndependentOne) {
+  sql().Exec(R"(CREATE PROCEDURE half(n int) LANGUAGE plpgsql AS
+    $$BEGIN INSERT INTO t VALUES (n); COMMIT; PERFORM 1 / n; END$$)");
+
+  const BatchAnswer answer =
+      Batch(server(), BatchOfSql({"SELECT 1/0", "VACUUM t", "CALL half(0)", "CALL half(1)",
+                                  "VACUUM nope", "SELECT 1/0", "SELECT count(*) FROM t"},
+                                 Mode::kIndependent));
+
+  EXPECT_THAT(answer.FailureOf(0), IsFailure(kQueryError, kRolledBack));
+  EXPECT_EQ(answer.Text(1), "VACUUM");
+  EXPECT_THAT(answer.FailureOf(2), IsFailure(kQueryError, kUnknown));
+  EXPECT_EQ(answer.Text(3), "CALL");
+  EXPECT_EQ(answer.FailureOf(4).postgres().sqlstate(), "42P01");
+  EXPECT_THAT(answer.FailureOf(5), IsFailure(kQueryError, kRolledBack));
+  EXPECT_EQ(answer.Text(6), "2");
+}
+
 TEST_F(BatchTest, AFailureInTheMiddleLeavesNoRowAndNamesTheIndex) {
   v1::BatchRequest request = Inserts(0, 1000);
   *request.mutable_statements(617)->mutable_params(0) = Int(3);

@@ -122,6 +122,7 @@ TEST_F(ParametersTest, WhatWorksByInferenceAloneIsLeftToIt) {
   });
   const Answer bare = Query(server(), "SELECT $1, $2 AS b, $3 c, $4 + $5",
                             {Int(1), Bool(true), Double(0.5), Int(1), Int(2)});
+  ASSERT_THAT(bare, Succeeds());
   EXPECT_THAT(bare.result().rows(0).values(),
               testing::ElementsAre(Text("1"), Text("true"), Text("0.5"), Int(3)));
   EXPECT_EQ(Query(server(), "SELECT $2::int", {Int(1), Int(2)}).failure.postgres().sqlstate(),
@@ -202,11 +203,17 @@ TEST_F(ParametersTest, ParamTypesDecide) {
       server(), with_types(Request("SELECT $1, $2, $3, $4, $5",
                                    {Text("2020-01-02"), Null(), Double(1.7e15), Array({}), Int(1)}),
                            {1082, 2950, 20, 3802}));
+  ASSERT_THAT(typed, Succeeds());
   EXPECT_THAT(typed.result().rows(0).values(),
               testing::ElementsAre(Text("2020-01-02"), Null(), Int(1'700'000'000'000'000),
                                    Text("[]"), Text("1")));
   EXPECT_EQ(typed.result().columns(0).type_name() + typed.result().columns(1).type_name(),
             "dateuuid");
+
+  EXPECT_THAT(Query(server(), with_types(Request("SELECT $1", {Bytes("12")}), {25})),
+              FailsWith(kInvalidRequest, kNotExecuted));
+  EXPECT_THAT(Query(server(), with_types(less, {999'999'999})).failure.suggestion(),
+              testing::HasSubstr("param_types"));
 
   const v1::QueryRequest keyed = Keyed("k", "SELECT $1", {Int(1)});
   ASSERT_THAT(Query(server(), keyed), Succeeds());
