@@ -138,7 +138,7 @@ Task<bool> BindAndExecute(Exchange& exchange, const PlannedStatement& statement,
   }
   if (search.stopped()) co_return false;
   // Asking may have waited for a lock.
-  if (search.asked()) exchange.LimitTime(index);
+  if (search.asked()) exchange.frame().LimitTime(index);
   // One that is valid in no way is sent all the same, for the error that it has as it was given.
   exchange.Execute(statement, typing ? *typing : Typing{.types = given}, index);
   co_return true;

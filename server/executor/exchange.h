@@ -7,36 +7,20 @@
 #include <optional>
 #include <set>
 #include <string>
-#include <vector>
 
+#include "server/executor/exchange_context.h"
+#include "server/executor/frame.h"
 #include "server/executor/plan.h"
-#include "server/executor/plan_watch.h"
 #include "server/executor/progress.h"
 #include "server/executor/row_sink.h"
-#include "server/executor/typing_cache.h"
 #include "server/policy/budget.h"
 #include "server/pool/lease.h"
 #include "server/postgres/description.h"
-#include "server/telemetry/board.h"
 
 namespace pgkeel {
 
-// What all exchanges share.
-struct ExchangeContext {
-  const Config& config;
-  Board& board;
-  Settings baseline;                 // for behind a pooler, where no setting outlasts a transaction
-  std::uint64_t schema_version = 0;  // advances when a call may have changed the schema
-  TypingCache typings;
-  PlanWatch plan_watch;
-};
-
 class Exchange {
  public:
-  // PostgreSQL takes a transaction's snapshot at its first query, and some commands are useful
-  // only before that. When the caller may start with those, pgkeel sends no query until it has.
-  enum class Opening : std::uint8_t { kQuery, kWithoutSnapshot };
-
   Exchange(ExchangeContext& context, Call& call, const Budget& budget, const CallSetup& setup,
            Lease lease);
   Exchange(const Exchange&) = delete;
@@ -44,22 +28,10 @@ class Exchange {
   ~Exchange();
 
   // These queue commands on behalf of statement `index`; nothing leaves before Fly.
-  // Begin rolls back what is open, and starts a transaction with the call's time limit.
-  void Begin(std::uint32_t index, Opening opening = Opening::kQuery);
-  void ApplySettings(std::uint32_t index);
-  // As those two, for a statement that will run outside a transaction block, in a flight of its
-  // own.
-  void BeginStandalone(std::uint32_t index);
-  // Comes before each of the caller's statements, and drops the plans that it must not meet.
-  void Approach(const PlannedStatement& statement, std::uint32_t index);
-  void LimitTime(std::uint32_t index);
-  // After a statement that is followed by others: sees whether it set a time limit of its own.
-  void ReadTimeLimit(const PlannedStatement& statement, std::uint32_t index);
+  Frame& frame() { return frame_; }
+  const Frame& frame() const { return frame_; }
   void Execute(const PlannedStatement& statement, const Typing& typing, std::uint32_t index);
-  void SetLocal(const char* name, const std::string& value);
-  void SendOwn(Step step, const char* sql, const Parameters& parameters);
   void Commit(std::uint32_t index);
-  void Rollback();
   void Reset();
 
   // Sends what is queued and reads the replies. False after an error, a lost connection, or a
@@ -95,7 +67,6 @@ class Exchange {
   bool CanContinue();
   // That error may be the caches' doing. If so, they are dropped and not used again.
   bool BlameCache();
-  void BypassCache() { use_cache_ = false; }
   void ResumeAt(std::uint32_t index);
   void WaitForCaller(bool waiting) { lease_.WaitForCaller(waiting); }
 
@@ -111,36 +82,17 @@ class Exchange {
   bool timed_out() const;                    // by the budget
   // The server is read-only and so of no use, and the pool is looking for one that is not.
   bool should_move() const { return should_move_; }
-  bool before_snapshot() const { return block_ == Block::kBeforeSnapshot; }
-  Duration statement_timeout() const { return statement_timeout_; }
   Connection& connection() const { return lease_.connection(); }
-  // Outside a block, a procedure could lift READ ONLY after its first commit.
-  bool MayStandAlone() const;
   const CallSetup& setup() const { return setup_; }
   ExchangeContext& context() const { return context_; }
 
  private:
-  enum class Block : std::uint8_t { kOpen, kBeforeSnapshot, kNone };
-  // Whose plans the connection holds in this transaction.
-  enum class Plans : std::uint8_t {
-    kUnchecked,
-    kShared,   // those of any call with this caller and these settings
-    kToBeOwn,  // a statement changes what SQL means, so the shared ones must go
-    kOwn,
-  };
-
   Pipeline& pipeline() const { return connection().pipeline(); }
-  bool Aborted() const { return connection().transaction() == Connection::Transaction::kAborted; }
-  void Open(Block block);
-  void Set(Step step, const std::string& name, const std::string& value);
-  void SetTimeLimit(std::uint32_t index);
   std::string StatementKey(const std::string& sql, const TypeOids& types) const;
   std::optional<CacheRequest> ToCache(const PlannedStatement& statement,
                                       const TypeOids& types) const;
   void SendDescribe(const PlannedStatement& statement, const TypeOids& types, std::uint32_t index);
   void NoteEffects(const PlannedStatement& statement);
-  void SendAfterStatements(Step step, const char* sql);
-  void ExposeWarnings(std::uint32_t index);
 
   Task<bool> AwaitLanding(RowSink& sink);
   bool CheckHalt(TimePoint limit);
@@ -159,6 +111,7 @@ class Exchange {
   const Budget& budget_;
   const CallSetup& setup_;
   Lease lease_;
+  Frame frame_;
 
   Progress progress_;
   std::optional<ServerError> error_;
@@ -167,26 +120,19 @@ class Exchange {
   TimePoint heard_at_ = kNever;  // the halt, or the last reply since
   TimePoint flight_began_ = Clock::now();
   bool answered_ = false;  // some command has been
+  bool describing_ = false;
   bool out_of_time_ = false;
   bool should_move_ = false;
   bool claimed_ = false;
-  Duration statement_timeout_{};
-  Duration limit_in_force_{};  // statement_timeout as last seen, which SQL may have lowered
   std::optional<Reply> description_;
   std::optional<Reply> answer_;  // to the last question
   v1::Result noticed_;           // the notices so far, in case the transaction fails
 
-  Block block_ = Block::kOpen;
-  Plans plans_ = Plans::kUnchecked;
-  bool writes_ = false;      // this transaction may
-  bool has_cursor_ = false;  // ExposeWarnings has left one open
-  bool only_queries_ = true;
+  bool writes_ = false;  // this transaction may
   bool names_types_ = false;
   bool changed_schema_ = false;
   Effects::Outdates outdates_ = Effects::Outdates::kNoVariable;
 
-  bool cache_checked_ = false;  // for its age, in this attempt
-  bool use_cache_ = true;
   TimePoint trusts_since_ = kLongAgo;
   std::size_t history_ = 0;  // a hash of the statements so far that may change parameters' types
   std::set<std::uint32_t> from_cache_;  // statements that relied on what an earlier call learnt

@@ -1,23 +1,10 @@
 // How an exchange reads the replies, keeps to its budget, and explains what went wrong.
 #include <algorithm>
-#include <charconv>
 #include <utility>
 
 #include "server/executor/exchange.h"
 
 namespace pgkeel {
-namespace {
-
-// As SHOW writes it: 250ms, 3s, 2min. Zero for no limit, or for one of hours.
-Duration ParseLimit(std::string_view text) {
-  int count = 0;
-  const std::string_view unit(std::from_chars(text.begin(), text.end(), count).ptr, text.end());
-  if (unit == "ms") return count * 1ms;
-  if (unit == "s") return count * 1s;
-  return unit == "min" ? count * 1min : 0min;
-}
-
-}  // namespace
 
 Task<bool> Exchange::Fly(RowSink& sink) {
   pipeline().Launch();
@@ -51,7 +38,8 @@ Task<bool> Exchange::AwaitLanding(RowSink& sink) {
       // The replies are still read, since they say whether the work was committed after all.
       const TimePoint give_up = std::min(
           {budget_.answer(), call_.answer_by(), heard_at_ + context_.config.time.stall_timeout});
-      wake = std::min(give_up, progress_.outstanding() ? pipeline().Cancel(now) : kNever);
+      wake = std::min(give_up,
+                      progress_.outstanding() || describing_ ? pipeline().Cancel(now) : kNever);
       if (now >= give_up) co_return false;
     }
     co_await call_.wakeup().WaitUntil(wake);
@@ -109,7 +97,7 @@ void Exchange::OnDone(Reply reply, RowSink& sink) {
       answer_ = std::move(reply);
       break;
     case Role::kLimit:
-      limit_in_force_ = ParseLimit(reply.Cell(0).value_or(""));
+      frame_.SawLimit(reply.Cell(0).value_or(""));
       break;
     case Role::kOutdated:
       if (reply.rows_affected() == 0) outdates_ = Effects::Outdates::kNoVariable;
@@ -194,14 +182,15 @@ bool Exchange::timed_out() const {
   if (out_of_time_) return true;
   // A statement may also set a shorter statement_timeout of its own. The slack allows for the
   // rounding of ours, and for clocks that run at slightly different rates.
-  const Duration slack = 2ms + statement_timeout_ / 500;
+  const Duration slack = 2ms + frame_.statement_timeout() / 500;
   return error_ && error_->IsCancel() && Clock::now() >= budget_.stop() - slack;
 }
 
 // PostgreSQL has one SQLSTATE for its timer and for a cancel.
 bool Exchange::RanPastOwnLimit() const {
-  return error_ && error_->IsInterruption() && limit_in_force_ > 0s &&
-         Clock::now() - flight_began_ >= limit_in_force_ * 99 / 100;
+  const Duration own = frame_.callers_limit();
+  return error_ && error_->IsInterruption() && own > 0s &&
+         Clock::now() - flight_began_ >= own * 99 / 100;
 }
 
 Failure Exchange::Unconfirmed() const {

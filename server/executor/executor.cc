@@ -200,7 +200,7 @@ Task<std::optional<Failure>> Executor::StreamQuery(Call& call,
   Streamer streamer(config_, outlet, request.statement().max_rows(), call.arrival());
   const Lender::Script script = [&](Exchange& exchange) {
     // Rows cannot be taken back, and a long read gains nothing from being prepared.
-    exchange.BypassCache();
+    exchange.frame().BypassCache();
     return RunAtomic(exchange, statements, streamer, Standalone::kAllowed);
   };
   v1::CallInfo info;

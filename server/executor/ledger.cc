@@ -29,7 +29,7 @@ class OwnerOnly final : public Envelope {
         co_await exchange.Ask(sql_.grantees.c_str(), table, 0, sink);
     if (others && !others->empty()) {
       const std::string revoke = fmt::format("REVOKE ALL ON {} FROM {}", sql_.table, *others);
-      exchange.SendOwn({.role = Role::kRecord}, revoke.c_str(), {});
+      exchange.frame().SendOwn({.role = Role::kRecord}, revoke.c_str(), {});
     }
     co_return others.has_value();
   }
@@ -173,6 +173,7 @@ Task<Ledger::Attempt> Ledger::TryOnce(Call& call, const Budget& budget, const Ke
   };
   attempt.failure = co_await lender_.Run(call, budget, write.setup, write.statements, script,
                                          *attempt.response.mutable_info(), &watch);
+  if (!attempt.failure) entry.AddCommitNotices();
   if (attempt.failure) attempt.obstacle = obstacle.value_or(ObstacleOutside(*attempt.failure));
   if (attempt.failure && attempt.claim_failed && attempt.obstacle == Obstacle::kRejected) {
     attempt.failure->set_suggestion("Use a key that the database's encoding can hold.");

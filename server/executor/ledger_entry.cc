@@ -9,22 +9,22 @@ namespace {
 void SendAsLogin(Exchange& exchange, Step step, const LedgerSql& sql, const std::string& statement,
                  const Parameters& parameters) {
   const Step around{.role = Role::kRecord, .statement = step.statement};
-  exchange.SendOwn(around, sql.leave_role.c_str(), {});
-  exchange.SendOwn(step, statement.c_str(), parameters);
-  exchange.SendOwn(around, sql.resume_role.c_str(), {});
+  exchange.frame().SendOwn(around, sql.leave_role.c_str(), {});
+  exchange.frame().SendOwn(step, statement.c_str(), parameters);
+  exchange.frame().SendOwn(around, sql.resume_role.c_str(), {});
 }
 
 }  // namespace
 
 void LedgerEntry::Open(Exchange& exchange) {
   // Behind a dead connection, the transaction would hold the key against every retry.
-  exchange.SetLocal("idle_in_transaction_session_timeout",
-                    std::to_string((exchange.statement_timeout() + 1s) / 1ms));
+  exchange.frame().SetLocal("idle_in_transaction_session_timeout",
+                            std::to_string((exchange.frame().statement_timeout() + 1s) / 1ms));
   // The claim takes the snapshot, so it waits while the batch starts with LOCK TABLE or the like.
-  claim_sent_ = !exchange.before_snapshot();
+  claim_sent_ = !exchange.frame().before_snapshot();
   if (!claim_sent_) return;
   Parameters parameters;
-  exchange.SendOwn({.role = Role::kClaim}, sql_.claim.c_str(), AddKey(parameters));
+  exchange.frame().SendOwn({.role = Role::kClaim}, sql_.claim.c_str(), AddKey(parameters));
 }
 
 void LedgerEntry::Precede(Exchange& exchange, std::uint32_t index) {
@@ -51,6 +51,12 @@ Task<bool> LedgerEntry::Seal(Exchange& exchange, RowSink& sink) {
   SendAsLogin(exchange, {.role = Role::kRecord, .statement = last}, sql_, sql_.record,
               AddKey(parameters).AddBytes(bytes));
   co_return true;
+}
+
+void LedgerEntry::AddCommitNotices() {
+  const int last = response_.entries_size() - 1;
+  Fallible<v1::Result> late = collector_.Release(last);
+  if (late.ok()) response_.mutable_entries(last)->mutable_result()->MergeFrom(*late);
 }
 
 Parameters& LedgerEntry::AddKey(Parameters& parameters) const {

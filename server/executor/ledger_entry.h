@@ -30,6 +30,8 @@ class LedgerEntry final : public Envelope {
   void Open(Exchange& exchange) override;
   void Precede(Exchange& exchange, std::uint32_t index) override;
   Task<bool> Seal(Exchange& exchange, RowSink& sink) override;
+  // These come too late for the ledger, so only the first response has them.
+  void AddCommitNotices();
 
  private:
   Parameters& AddKey(Parameters& parameters) const;

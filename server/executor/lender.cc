@@ -57,7 +57,7 @@ Task<std::optional<Failure>> Lender::Run(Call& call, const Budget& budget, const
     std::optional<Failure> failure = co_await script(exchange);
     SetDuration(queued, *info.mutable_queue_time());
     SetDuration(Clock::now() - granted, *info.mutable_execution_time());
-    SetDuration(exchange.statement_timeout(), *info.mutable_statement_timeout());
+    SetDuration(exchange.frame().statement_timeout(), *info.mutable_statement_timeout());
     if (exchange.timed_out() && budget.limit() == Budget::Limit::kAdaptive &&
         std::ranges::none_of(statements, [](const auto& s) { return s.kind.explain_analyze; })) {
       vitals_.AdaptiveLimitFired();

@@ -2,8 +2,6 @@
 
 #include <algorithm>
 
-#include "server/config/config.h"
-
 namespace pgkeel {
 namespace {
 

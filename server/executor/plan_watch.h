@@ -12,7 +12,7 @@
 #include <string>
 #include <unordered_map>
 
-#include "server/runtime/clock.h"
+#include "server/config/config.h"
 
 namespace pgkeel {
 

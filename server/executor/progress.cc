@@ -17,6 +17,12 @@ void Progress::Committed(std::uint32_t last, bool replicated) {
   if (!replicated) unreplicated_.insert(last);
 }
 
+void Progress::Failed(const Error& error) {
+  error_ = error;
+  // The caller hears of this error as its statement's, so the statement counts as sent.
+  if (error.step.role == Role::kTrial) sent_ = error.step.statement + 1;
+}
+
 void Progress::ResumeAt(std::uint32_t statement) {
   sent_ = std::min(sent_, statement);
   commit_sent_ = std::min(commit_sent_, committed_);

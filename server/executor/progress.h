@@ -31,7 +31,7 @@ class Progress {
   // There is a synchronous standby, so those are unconfirmed until Proved. False if there are none.
   bool DoubtUnwatched() { return doubting_ = committed_ > first_unwatched_; }
   void Proved() { doubting_ = false; }
-  void Failed(const Error& error) { error_ = error; }
+  void Failed(const Error& error);
   // Carries on with `statement`. Whatever was sent from there on is known not to have run.
   void ResumeAt(std::uint32_t statement);
 

@@ -26,16 +26,16 @@ Task<bool> FlyRange(Exchange& exchange, Statements statements, std::uint32_t fir
       !independent && end - first > 1 && !statements[first].kind.effects.takes_snapshot;
   for (std::uint32_t i = first; i < end; ++i) {
     if (independent || i == first) {
-      exchange.Begin(
-          i, before_snapshot ? Exchange::Opening::kWithoutSnapshot : Exchange::Opening::kQuery);
+      exchange.frame().Begin(
+          i, before_snapshot ? Frame::Opening::kWithoutSnapshot : Frame::Opening::kQuery);
       if (envelope != nullptr) envelope->Open(exchange);
-      exchange.ApplySettings(i);
+      exchange.frame().ApplySettings(i);
     }
-    exchange.Approach(statements[i], i);
-    if (envelope != nullptr && !exchange.before_snapshot()) envelope->Precede(exchange, i);
+    exchange.frame().Approach(statements[i], i);
+    if (envelope != nullptr && !exchange.frame().before_snapshot()) envelope->Precede(exchange, i);
     const bool queued = co_await BindAndExecute(exchange, statements[i], i, sink);
     if (!queued) co_return false;
-    if (!independent && i + 1 < end) exchange.ReadTimeLimit(statements[i], i);
+    if (!independent && i + 1 < end) exchange.frame().ReadTimeLimit(statements[i], i);
     if (envelope != nullptr && i + 1 == end) {
       const bool sealed = co_await envelope->Seal(exchange, sink);
       if (!sealed) co_return false;
@@ -49,21 +49,22 @@ Task<bool> FlyRange(Exchange& exchange, Statements statements, std::uint32_t fir
 }
 
 bool IsKnownToStandAlone(const Exchange& exchange, const PlannedStatement& statement) {
-  return statement.kind.scope == Classification::Scope::kStandalone && exchange.MayStandAlone();
+  return statement.kind.scope == Classification::Scope::kStandalone &&
+         exchange.frame().MayStandAlone();
 }
 
 // PostgreSQL has just refused to run it in a transaction block.
 bool IsFoundToStandAlone(const Exchange& exchange, const PlannedStatement& statement) {
   const std::optional<ServerError>& error = exchange.error();
   return error && error->NeedsOwnTransaction() && !statement.kind.is_query &&
-         exchange.MayStandAlone();
+         exchange.frame().MayStandAlone();
 }
 
 Task<> FlyStandalone(Exchange& exchange, const PlannedStatement& statement, std::uint32_t index,
                      RowSink& sink) {
   if (exchange.Halted()) co_return;
-  exchange.BeginStandalone(index);
-  exchange.Approach(statement, index);
+  exchange.frame().BeginStandalone(index);
+  exchange.frame().Approach(statement, index);
   bool ready = co_await exchange.Fly(sink);
   if (!ready || exchange.Halted()) co_return;
   ready = co_await BindAndExecute(exchange, statement, index, sink);

@@ -55,7 +55,7 @@ Task<std::optional<Failure>> Transaction::Run() {
 
 Task<std::optional<Failure>> Transaction::RunLeased(Exchange& exchange) {
   // A stale prepared statement would abort the transaction, which cannot be run again.
-  exchange.BypassCache();
+  exchange.frame().BypassCache();
   executed_ = 0;
   while (planned_) {
     std::optional<Failure> failure = co_await RunStatement(exchange, *planned_);
@@ -66,7 +66,7 @@ Task<std::optional<Failure>> Transaction::RunLeased(Exchange& exchange) {
   if (message_.has_commit()) co_return co_await Commit(exchange);
   // Waited for, so that the caller's next call finds the locks gone. It cannot fail to happen.
   NoRows sink;
-  exchange.Rollback();
+  exchange.frame().Rollback();
   exchange.Reset();
   co_await exchange.Fly(sink);
   co_return std::nullopt;
@@ -150,18 +150,18 @@ std::optional<Failure> Transaction::ReadOptions() {
 Task<bool> Transaction::FlyStatement(Exchange& exchange, const PlannedStatement& statement,
                                      std::uint32_t index, RowSink& sink) {
   if (index == 0) {
-    exchange.Begin(index, statement.kind.effects.takes_snapshot
-                              ? Exchange::Opening::kQuery
-                              : Exchange::Opening::kWithoutSnapshot);
-    exchange.ApplySettings(index);
+    exchange.frame().Begin(index, statement.kind.effects.takes_snapshot
+                                      ? Frame::Opening::kQuery
+                                      : Frame::Opening::kWithoutSnapshot);
+    exchange.frame().ApplySettings(index);
   }
-  exchange.Approach(statement, index);
-  if (index > 0) exchange.LimitTime(index);
+  exchange.frame().Approach(statement, index);
+  if (index > 0) exchange.frame().LimitTime(index);
   while (true) {
     bool ran = co_await BindAndExecute(exchange, statement, index, sink);
     if (!ran) co_return false;
     // Later on, LimitTime reads it.
-    if (exchange.before_snapshot()) exchange.ReadTimeLimit(statement, index);
+    if (exchange.frame().before_snapshot()) exchange.frame().ReadTimeLimit(statement, index);
     ran = co_await exchange.Fly(sink);
     if (ran || !exchange.RetractTrial()) co_return ran;
     exchange.DistrustTypings();

@@ -11,6 +11,7 @@ using Group = std::vector<std::size_t>;
 
 // Each costs a round trip, and each that fails a line in PostgreSQL's log.
 constexpr std::size_t kMaxTrials = 200;
+constexpr std::size_t kMaxTriedTypes = 400'000;  // in all trials, which bounds their memory
 // A longer list is that of IN or ARRAY, whose items share a type, and not a function's.
 constexpr std::size_t kMaxArguments = 8;
 
@@ -71,6 +72,7 @@ Task<std::optional<Typing>> TypeSearch::Offer(const OwnTypes& wanted, const Infe
   if (!best) best = co_await Withdraw(narrow, groups);
   if (!best) co_return best;
   for (const Group& group : groups) {
+    if (Spent()) break;
     const TypeOids widened = With(best->types, group, offered, &OwnType::wide);
     std::optional<Typing> better = co_await Try(widened);
     const bool untyped =
@@ -105,11 +107,16 @@ Task<std::optional<Typing>> TypeSearch::Withdraw(TypeOids types, const std::vect
   co_return std::nullopt;
 }
 
+bool TypeSearch::Spent() const {
+  return stopped_ || tried_.size() >= kMaxTrials ||
+         tried_.size() * statement_.shape.types.size() >= kMaxTriedTypes;
+}
+
 Task<TypeSearch::Verdict> TypeSearch::Ask(const TypeOids& types) {
   Verdict verdict;
   if (stopped_) co_return verdict;
   if (const auto found = tried_.find(types); found != tried_.end()) co_return found->second;
-  if (tried_.size() >= kMaxTrials) co_return verdict;
+  if (Spent()) co_return verdict;
 
   const std::optional<Description> description =
       co_await exchange_.Describe(statement_, types, index_, sink_);
@@ -137,6 +144,7 @@ Task<std::optional<Typing>> TypeSearch::TypingFrom(const Description& descriptio
 
   Typing typing{.types = types};
   for (const TypeOid type : description.parameters) typing.places.push_back(catalog.PlaceOf(type));
+  typing.places.resize(types.size());
   if (std::ranges::count(typing.places, kMoneyOid, &Place::scalar) > 0) {
     const Parameters none;
     std::optional<std::string> point =

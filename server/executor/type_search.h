@@ -39,6 +39,7 @@ class TypeSearch {
     std::uint32_t position = 0;
   };
 
+  bool Spent() const;
   Task<Verdict> Ask(const TypeOids& types);
   Task<std::optional<Typing>> TypingFrom(const Description& description, const TypeOids& types);
   Task<std::optional<Typing>> Withdraw(TypeOids types, const std::vector<Group>& groups);

@@ -26,7 +26,7 @@ constexpr const char* kBuiltInFunctions = R"((SELECT pg_catalog.string_agg(prona
 
 constexpr const char* kOverriddenTimeout = R"((SELECT setting
   FROM pg_catalog.pg_db_role_setting, pg_catalog.unnest(setconfig) setting
-  WHERE setdatabase IN (0, {}) AND setting LIKE 'statement\_timeout=%' AND setrole IN
+  WHERE setdatabase IN (0, {}) AND setting ^@ 'statement_timeout=' AND setrole IN
     (0, pg_catalog.to_regrole(pg_catalog.quote_ident(SESSION_USER)))
   ORDER BY setrole DESC, setdatabase DESC LIMIT 1))";
 

@@ -15,6 +15,7 @@ using Scope = Classification::Scope;
 constexpr std::size_t kMaxRememberedBytes = std::size_t{4} << 20;
 
 bool HasSecondStatement(const Words& s) {
+  if (s.HasDoubtfulString()) return false;  // PostgreSQL refuses a second statement too
   if (s.At(0, {"create"}) && s.Has({"begin"}, {"atomic"})) return false;
   int depth = 0;  // CREATE RULE has statements in parentheses
   bool ended = false;

@@ -84,7 +84,7 @@ Effects EffectsOf(const Words& s, const FunctionNames& built_in) {
   Effects effects;
   ReadSet(s, effects);
   ReadCalls(s, built_in, effects);
-  effects.runs_user_code |= s.At(0, {"call", "do"}) || s.cut_short();
+  effects.runs_user_code |= s.At(0, {"call", "do"}) || s.cut_short() || s.HasDoubtfulString();
   effects.changes_schema =
       (s.At(0, {"select"}) && s.Has({"into"})) ||
       s.At(0, {"create", "alter", "drop", "do", "import", "grant", "revoke", "reassign"});

@@ -119,6 +119,12 @@ std::size_t Token::parameter() const {
 Words::Words(std::string_view sql)
     : tokens_(Tokenize(sql)), cut_short_(SkipFiller(sql).size() > kMaxScannedBytes) {}
 
+bool Words::HasDoubtfulString() const {
+  return std::ranges::any_of(tokens_, [](const Token& token) {
+    return token.text.starts_with('\'') && token.text.find("\\'") != std::string_view::npos;
+  });
+}
+
 bool Words::At(std::size_t i, List words) const {
   return i < tokens_.size() && std::ranges::find(words, tokens_[i].word) != words.end();
 }

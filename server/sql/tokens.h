@@ -38,6 +38,8 @@ class Words {
 
   const std::vector<Token>& tokens() const { return tokens_; }
   bool cut_short() const { return cut_short_; }  // the text goes on past what was scanned
+  // A string has \' in it, and ends elsewhere on a server without standard_conforming_strings.
+  bool HasDoubtfulString() const;
 
   // Whether token `i` is one of `words`. Any index is allowed, including one that wrapped below 0.
   bool At(std::size_t i, List words) const;

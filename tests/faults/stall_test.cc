@@ -111,6 +111,26 @@ TEST_F(StallTest, ACutDuringATransactionsCommitIsUnknownAndBeforeItRolledBack) {
   EXPECT_EQ(Rows(), 1);
 }
 
+TEST_F(StallTest, ATransactionThatHasBeenAnsweredNeverMovesToAnotherConnection) {
+  Txn txn(StartWithOne());
+  ASSERT_TRUE(txn.Run("INSERT INTO missing VALUES ($1)", {Int(1)}).has_failure());
+  proxy().Arm({.type = 'P', .containing = "INSERT"});
+
+  EXPECT_THAT(txn.Run("INSERT INTO t VALUES ($1)", {Int(1)}).failure(),
+              IsFailure(kConnectionFailed, kRolledBack));
+}
+
+TEST_F(StallTest, ACallThatIsCancelledWhileItsTypesAreAskedStopsAtOnce) {
+  StartWithOne({{"PGKEEL_STALL_TIMEOUT", "1m"}});
+  sql().Exec("BEGIN; LOCK t");
+  BackgroundQuery call(server(), Request("INSERT INTO t VALUES ($1)", {Int(1)}), 1min);
+  ASSERT_TRUE(Eventually([&] { return Running("INSERT") == 1; }));
+
+  call.Cancel();
+
+  EXPECT_TRUE(Eventually([&] { return Running("INSERT") == 0; }));
+}
+
 TEST_F(StallTest, LateCancelNeverReachesTheNextCaller) {
   StartWithOne();
   proxy().DelayCancels(500ms);

@@ -38,8 +38,9 @@ void CheckClassification(const std::string& input) {
   const nlohmann::json statements = Parsed(input);
   if (statements.is_null()) return;
   if (statements.size() != 1) {
-    // PostgreSQL refuses what follows a function's body of several statements.
-    Holds(kind.scope == Scope::kRefused ||
+    // PostgreSQL refuses what follows a function's body of several statements, and is left to
+    // decide where a string with \' in it ends.
+    Holds(kind.scope == Scope::kRefused || input.find("\\'") != std::string::npos ||
               statements.dump().find("CreateFunctionStmt") != std::string::npos,
           "only one statement is let through");
     return;

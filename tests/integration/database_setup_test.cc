@@ -30,6 +30,12 @@ TEST_F(DatabaseSetupTest, DatesAreReadInTheDatabasesOrderAndWrittenAsIso) {
   }
 }
 
+TEST_F(DatabaseSetupTest, AStringEndsWhereTheDatabaseSaysItDoes) {
+  EXPECT_THAT(Query(Start(), R"(SELECT 'a\'; SELECT 2)"), FailsWith(kQueryError, kRolledBack));
+  sql().Exec("ALTER DATABASE " + database() + " SET standard_conforming_strings = off");
+  EXPECT_EQ(Query(Start(), R"(SELECT 'it\'s; fine')").Text(), "it's; fine");
+}
+
 TEST_F(DatabaseSetupTest, FailuresHaveTheSameCodesInAnotherLanguage) {
   UseOwnCluster(GermanSettings());
   Start();

@@ -4,6 +4,7 @@
 
 #include <string>
 
+#include "tests/support/keyed_calls.h"
 #include "tests/support/server_test.h"
 
 namespace pgkeel::test {
@@ -64,6 +65,11 @@ TEST_F(DiagnosticsTest, ATransactionsCommitDeliversItsNotices) {
   Txn bad(server());
   bad.Run(Insert(9));
   EXPECT_EQ(Notices(bad.Commit().failure), "late 9;");
+}
+
+TEST_F(DiagnosticsTest, AKeyedWriteDeliversItsCommitsNotices) {
+  EXPECT_EQ(Notices(Query(server(), Keyed("k", Insert(1))).result()), "early 1;late 1;");
+  EXPECT_EQ(Notices(Query(server(), Keyed("k", Insert(1))).result()), "early 1;");
 }
 
 TEST_F(DiagnosticsTest, NoticesAndContextNeverOverflowTheTrailersOrAResponse) {
