@@ -78,6 +78,7 @@ struct Call {
 // Query and StreamQuery make one call of each step.
 enum class Route : std::uint8_t { kQuery, kStream, kIndependentBatch, kAtomicBatch, kTransaction };
 
+// Query is first, and the two that make one block of the steps are last.
 inline constexpr std::array kRoutes = {Route::kQuery, Route::kStream, Route::kIndependentBatch,
                                        Route::kAtomicBatch, Route::kTransaction};
 

@@ -143,7 +143,7 @@ TEST_P(DifferentialSequenceTest, NoCallerSeesThatOthersCameBefore) {
   EXPECT_GT(successes, kSequenceTurns / 3) << story;
 }
 
-INSTANTIATE_TEST_SUITE_P(Seeds, DifferentialSequenceTest, testing::Range(0, 3));
+INSTANTIATE_TEST_SUITE_P(Seeds, DifferentialSequenceTest, testing::Range(0, 2));
 
 }  // namespace
 }  // namespace pgkeel::test

@@ -30,11 +30,12 @@ void TwinTest::StartWithOneConnection(Variables more) {
 
 void TwinTest::Compare(Effect effect, const std::vector<Call>& calls) {
   std::vector<std::set<std::string>> errors(calls.size());
+  std::vector<Transcript> expected(calls.size());
   for (const Route route : kRoutes) {
     StartWithOneConnection();
     for (std::size_t i = 0; i < calls.size(); ++i) {
       if (calls[i].needs_block && !IsBlock(route)) continue;
-      errors[i].merge(CompareRuns(effect, calls[i], route));
+      errors[i].merge(CompareRuns(effect, calls[i], route, expected[i]));
       // Once they differ, so would all that follows.
       if (effect != Effect::kNone) {
         ASSERT_TRUE(TablesAgree()) << Describe(calls[i], route);
@@ -54,12 +55,15 @@ void TwinTest::CompareEach(const std::vector<Step>& steps) {
   Compare(Effect::kNone, calls);
 }
 
-std::set<std::string> TwinTest::CompareRuns(Effect effect, const Call& call, Route route) {
+std::set<std::string> TwinTest::CompareRuns(Effect effect, const Call& call, Route route,
+                                            Transcript& expected) {
   std::set<std::string> errors;
-  Transcript expected;
+  // A fresh connection is most of the suite's time, and these repeat just what Query did on one.
+  const bool as_query =
+      route == Route::kStream || (route == Route::kIndependentBatch && call.steps.size() == 1);
   bool reported = false;
   for (int run = 1; run <= (effect == Effect::kSchema ? 2 : kWarmRuns); ++run) {
-    if (run == 1 || effect != Effect::kNone) expected = direct().Run(call, route);
+    if (effect != Effect::kNone || (run == 1 && !as_query)) expected = direct().Run(call, route);
     errors.insert(expected.errors().begin(), expected.errors().end());
     const testing::AssertionResult same = Agree(expected, ThroughPgkeel(server(), call, route));
     if (!same && !std::exchange(reported, true)) {

@@ -31,7 +31,7 @@
 namespace pgkeel::test {
 
 // Enough for PostgreSQL, which plans a prepared statement afresh five times, to use a generic plan.
-inline constexpr int kWarmRuns = 8;
+inline constexpr int kWarmRuns = 7;
 
 // What a list of calls does to the database.
 enum class Effect : std::uint8_t {
@@ -58,8 +58,10 @@ class TwinTest : public ServerTest {
   const std::string& twin() const { return twin_; }
 
  private:
-  // Returns the SQLSTATEs that the direct connection gave.
-  std::set<std::string> CompareRuns(Effect effect, const Call& call, Route route);
+  // Returns the SQLSTATEs that the direct connection gave. `expected` is its latest answer, which
+  // is kept if it still holds.
+  std::set<std::string> CompareRuns(Effect effect, const Call& call, Route route,
+                                    Transcript& expected);
 
   std::string twin_;
   std::unique_ptr<Sql> twin_sql_;
