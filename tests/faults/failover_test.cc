@@ -427,7 +427,7 @@ class Round {
   Server server_;
 };
 
-TEST(SeededFailoverTest, EveryAcknowledgedWriteIsOnTheNewPrimaryOnceAndNoDeniedOneIs) {
+TEST(FailoverTest, EveryAcknowledgedWriteIsOnTheNewPrimaryOnceAndNoDeniedOneIs) {
   const int failovers = Knob("PGKEEL_TEST_FAILOVERS", 2);
   Counts totals;
   for (int seed = FirstSeed(); seed < FirstSeed() + failovers && !HasFailure(); ++seed) {
