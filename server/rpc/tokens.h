@@ -21,7 +21,8 @@ class Tokens {
   // Lines of name:token or name:token:admin. Errors name the line, and quote nothing from it.
   static absl::StatusOr<Tokens> Parse(const std::string& text);
 
-  // Takes the same time whichever token it is, and however nearly it matches one.
+  // Takes the same time whichever token it is, and however nearly it matches one. Quotes around
+  // a token, here or in the file, are optional.
   std::optional<Caller> Find(std::string_view token) const;
 
  private:
@@ -29,6 +30,8 @@ class Tokens {
     std::string digest;
     Caller caller;
   };
+
+  const Caller* Match(std::string_view token) const;
 
   std::vector<Entry> entries_;
 };
