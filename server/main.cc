@@ -11,6 +11,8 @@
 #endif
 
 #include "server/config/load.h"
+#include "server/config/paths.h"
+#include "server/rpc/access.h"
 #include "server/rpc/service.h"
 #include "server/runtime/heap_trimmer.h"
 #include "server/telemetry/log.h"
@@ -35,7 +37,7 @@ Environment ReadEnvironment() {
 
 // NOLINTBEGIN(concurrency-mt-unsafe): no thread has been started yet
 void PrepareProcess(const Environment& libpq_variables) {
-  for (const auto& [name, value] : libpq_variables) setenv(name.c_str(), value.c_str(), 0);
+  for (const auto& [name, value] : libpq_variables) setenv(name.c_str(), value.c_str(), 1);
   // libpq would send these after, and so over, the baseline that makes output predictable.
   unsetenv("PGTZ");
   unsetenv("PGDATESTYLE");
@@ -45,21 +47,44 @@ void PrepareProcess(const Environment& libpq_variables) {
 }
 // NOLINTEND(concurrency-mt-unsafe)
 
+// What a start would find wrong with the files and the spool's folder, without opening the spool.
+void CheckFiles(const Config& config, std::vector<std::string>& problems) {
+  AccessConfig files = config.access;
+  if (files.tls_key_file.empty()) files.tls_cert_file.clear();  // that is a problem already
+  Board board;
+  Log log(config.log);
+  if (const absl::Status read = Access(files, board, log).Load(); !read.ok()) {
+    problems.emplace_back(read.message());
+  }
+  if (config.writes.spool_dir.empty()) return;
+  if (const auto problem = FolderProblem(config.writes.spool_dir)) {
+    problems.push_back("PGKEEL_SPOOL_DIR: " + *problem);
+  }
+}
+
+// Returns the exit code.
+int PrintVerdict(const LoadedConfig& loaded) {
+  const bool valid = loaded.problems.empty();
+  std::cerr << "pgkeel-server: the configuration is " << (valid ? "valid\n" : "not valid:\n");
+  for (const std::string& problem : loaded.problems)
+    std::cerr << "  " << Printable(problem) << '\n';
+  for (const std::string& warning : loaded.warnings) {
+    std::cerr << "warning: " << Printable(warning) << '\n';
+  }
+  return valid ? 0 : kExitBadConfiguration;
+}
+
 int Main(const std::vector<std::string>& arguments) {
-  const LoadedConfig loaded = LoadConfig(arguments, ReadEnvironment());
+  LoadedConfig loaded = LoadConfig(arguments, ReadEnvironment());
   if (loaded.output) {
     std::cout << *loaded.output;
     return 0;
   }
-  if (!loaded.problems.empty()) {
-    std::cerr << "pgkeel-server: the configuration is not valid:\n";
-    for (const std::string& problem : loaded.problems)
-      std::cerr << "  " << Printable(problem) << '\n';
-    for (const std::string& warning : loaded.warnings) {
-      std::cerr << "warning: " << Printable(warning) << '\n';
-    }
-    return kExitBadConfiguration;
+  if (loaded.listing) {
+    std::cout << *loaded.listing;
+    CheckFiles(loaded.config, loaded.problems);
   }
+  if (loaded.listing || !loaded.problems.empty()) return PrintVerdict(loaded);
   PrepareProcess(loaded.libpq_variables);
 
   Log log(loaded.config.log);

@@ -17,14 +17,17 @@ struct Unit {
 };
 
 // FormatByteSize takes the first that fits, so it never looks past the empty name.
-constexpr std::array<Unit, 11> kUnits = {{{"GiB", 1U << 30},
+constexpr std::array<Unit, 14> kUnits = {{{"GiB", 1U << 30},
                                           {"MiB", 1U << 20},
                                           {"KiB", 1U << 10},
                                           {"", 1},
                                           {"B", 1},
+                                          {"TiB", std::size_t{1} << 40},
+                                          {"Ti", std::size_t{1} << 40},
                                           {"Gi", 1U << 30},
                                           {"Mi", 1U << 20},
                                           {"Ki", 1U << 10},
+                                          {"TB", 1'000'000'000'000},
                                           {"GB", 1'000'000'000},
                                           {"MB", 1'000'000},
                                           {"KB", 1'000}}};

@@ -7,6 +7,7 @@
 #include <utility>
 
 #include "absl/strings/str_cat.h"
+#include "server/config/likeness.h"
 #include "server/config/spelling.h"
 
 namespace pgkeel {
@@ -17,7 +18,7 @@ constexpr const char* kNoValue = "\x01";
 
 constexpr const char* kFooter =
     "Flags beat variables, which beat the env file. A duration is seconds (0.25) or has a unit\n"
-    "(250ms, 5m). A size is bytes or has a unit (16MiB).";
+    "(250ms, 5min). A size is bytes or has a unit (16MiB).";
 
 // The value is optional to CLI11, which would otherwise take the next flag for it, or stop at the
 // first problem.
@@ -38,6 +39,8 @@ void Declare(CLI::App& app, const std::vector<Setting>& settings) {
   app.set_version_flag("--version", "pgkeel-server " PGKEEL_VERSION)
       ->description("Print the version and exit.");
   app.add_flag("--print-settings")->description("Print the settings as Markdown and exit.");
+  app.add_flag("--check-config")
+      ->description("Check the configuration, print each value and its source, and exit.");
   AddFlagWithValue(app, "--env-file", "PATH", "Read variables from a file; may be repeated.");
   for (const Setting& setting : settings) {
     const std::string shown = setting.field.show();
@@ -74,6 +77,21 @@ std::vector<std::string> ValuesOf(const CLI::App& app, const std::string& flag, 
   return values;
 }
 
+std::string NearestFlag(const std::string& written, const std::vector<Setting>& settings) {
+  const std::string variable = AsVariable(written);
+  const Setting& setting = NearestSetting(written, settings);
+  std::string nearest = setting.Flag();
+  Likeness best = CompareNames(variable, setting.name);
+  for (const char* flag :
+       {"--check-config", "--env-file", "--print-settings", "--version", "--help"}) {
+    const Likeness likeness = CompareNames(variable, AsVariable(flag));
+    if (!likeness.Beats(best)) continue;
+    best = likeness;
+    nearest = flag;
+  }
+  return nearest;
+}
+
 void ReportStrays(const std::vector<std::string>& arguments, std::vector<std::string> strays,
                   const std::vector<Setting>& settings, std::vector<std::string>& problems) {
   bool after_unknown_flag = false;
@@ -85,9 +103,9 @@ void ReportStrays(const std::vector<std::string>& arguments, std::vector<std::st
     strays.erase(stray);
     if (argument.starts_with('-')) {
       after_unknown_flag = true;
-      const Setting& nearest = NearestSetting(argument.substr(0, argument.find('=')), settings);
+      const std::string nearest = NearestFlag(argument.substr(0, argument.find('=')), settings);
       problems.push_back(absl::StrCat("argument ", i + 1, " is not a known flag; did you mean ",
-                                      nearest.Flag(), "? --help lists them all"));
+                                      nearest, "? --help lists them all"));
     } else if (!may_be_its_value) {
       problems.push_back(absl::StrCat("argument ", i + 1,
                                       " belongs to no flag; put one before it, such as "
@@ -115,7 +133,7 @@ CommandLine ParseCommandLine(const std::vector<std::string>& arguments,
   }
   if (app.count("--print-settings") > 0) return {.output = SettingsAsMarkdown()};
 
-  CommandLine line;
+  CommandLine line{.check_only = app.count("--check-config") > 0};
   ReportStrays(arguments, app.remaining(), settings, line.problems);
   line.env_files = ValuesOf(app, "--env-file", /*is_switch=*/false, line.problems);
   for (const Setting& setting : settings) {

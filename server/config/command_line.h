@@ -14,6 +14,7 @@ namespace pgkeel {
 struct CommandLine {
   std::map<std::string, std::string> values;  // by the setting's variable name
   std::vector<std::string> env_files;
+  bool check_only = false;            // --check-config
   std::optional<std::string> output;  // of --help, --version or --print-settings
   std::vector<std::string> problems;  // they never quote an argument, which may be a password
 };

@@ -10,6 +10,7 @@
 #include "absl/strings/str_cat.h"
 #include "server/config/byte_size.h"
 #include "server/config/database_url.h"
+#include "server/config/libpq_options.h"
 #include "server/config/listen_address.h"
 #include "server/config/password_file.h"
 #include "text/duration.h"
@@ -32,16 +33,16 @@ absl::Status Rejected(std::string_view text, const std::string& allowed) {
       absl::StrCat(plain ? "(" + std::string(text) + ") " : "", "is not valid; use ", allowed));
 }
 
-// `parse` returns an optional T, and `format` a string.
+// `parse` returns an optional T, and `format` a string. `units` is added to an error.
 template <typename T, typename Parse, typename Format>
 Field Parsed(T& member, std::string placeholder, const std::string& allowed, Parse parse,
-             Format format) {
+             Format format, const char* units = "") {
   return {.placeholder = std::move(placeholder),
           .allowed = allowed,
           .read =
-              [&member, allowed, parse](std::string_view text) {
+              [&member, allowed, parse, units](std::string_view text) {
                 std::optional<T> value = parse(text);
-                if (!value) return Rejected(text, allowed);
+                if (!value) return Rejected(text, allowed + units);
                 member = *std::move(value);
                 return absl::OkStatus();
               },
@@ -54,14 +55,14 @@ std::int64_t Magnitude(int value) { return value; }
 
 template <typename T, typename Parse, typename Format>
 Field Bounded(T& member, std::string placeholder, const char* noun, T least, T most, Parse parse,
-              Format format) {
+              Format format, const char* units = "") {
   const auto parse_within = [=](std::string_view text) {
     const std::optional<T> value = parse(text);
     return value && *value >= least && *value <= most ? value : std::nullopt;
   };
   Field field = Parsed(member, std::move(placeholder),
                        absl::StrCat(noun, " from ", format(least), " to ", format(most)),
-                       parse_within, format);
+                       parse_within, format, units);
   field.magnitude = [&member] { return Magnitude(member); };
   return field;
 }
@@ -97,6 +98,35 @@ std::string FormatAddress(const ListenAddress& address) {
   return address.host.empty() ? "off" : address.ToString();
 }
 
+// PostgreSQL and most drivers count timeouts in milliseconds, and people count retention in days.
+// Taken as seconds, such a number is far from the setting's default, `usual`.
+std::optional<std::string> DoubtBareNumber(std::string_view text, Duration value, Duration usual) {
+  if (!std::ranges::all_of(text, absl::ascii_isdigit) || value == 0s) return std::nullopt;
+  if (usual == 0s) usual = 1s;
+  const bool large = value >= 100 * usual || (value >= 1000s && value >= 15 * usual);
+  if (!large && value > usual / 1000) return std::nullopt;
+  const std::string number(text);
+  return absl::StrCat("(", number, ") is ", FormatDuration(value),
+                      ", since a bare number is seconds; write ", number,
+                      large ? "ms if you meant milliseconds" : "d if you meant days", ", or ",
+                      number, "s if you did not");
+}
+
+std::string FormatParameters(const std::map<std::string, std::string>& parameters) {
+  std::string text;
+  for (const auto& [keyword, value] : parameters) {
+    absl::StrAppend(&text, text.empty() ? "" : " ", keyword, "=", ShownOption(keyword, value));
+  }
+  return text;
+}
+
+Field PathField(std::string& member, std::string placeholder, Field::Kind kind) {
+  Field field = TextField(member, std::move(placeholder));
+  field.allowed = "a path";
+  field.kind = kind;
+  return field;
+}
+
 }  // namespace
 
 Field NumberField(int& member, int least, int most) {
@@ -105,11 +135,19 @@ Field NumberField(int& member, int least, int most) {
 }
 
 Field DurationField(Duration& member, Duration least, Duration most) {
-  return Bounded(member, "DURATION", "a duration", least, most, ParseDuration, FormatDuration);
+  Field field =
+      Bounded(member, "DURATION", "a duration", least, most, ParseDuration, FormatDuration,
+              " (the units are us, ms, s, min, h and d; a bare number is seconds)");
+  field.doubt = [&member, usual = member](std::string_view text) {
+    return DoubtBareNumber(text, member, usual);
+  };
+  return field;
 }
 
 Field SizeField(std::size_t& member, std::size_t least, std::size_t most) {
-  return Bounded(member, "SIZE", "a size", least, most, ParseByteSize, FormatByteSize);
+  return Bounded(
+      member, "SIZE", "a size", least, most, ParseByteSize, FormatByteSize,
+      " (a whole number of KiB, MiB, GiB, TiB, kB, MB, GB or TB; a bare number is bytes)");
 }
 
 Field SwitchField(bool& member) {
@@ -130,9 +168,15 @@ Field TextField(std::string& member, std::string placeholder) {
   const auto parse = [](std::string_view text) {
     return IsUtf8(text) ? std::optional<std::string>(text) : std::nullopt;
   };
-  return Parsed(member, std::move(placeholder), "UTF-8 text", parse,
-                [](const std::string& text) { return text; });
+  Field field = Parsed(member, std::move(placeholder), "UTF-8 text", parse,
+                       [](const std::string& text) { return text; });
+  field.kind = Field::Kind::kText;
+  return field;
 }
+
+Field FileField(std::string& member) { return PathField(member, "FILE", Field::Kind::kFile); }
+
+Field FolderField(std::string& member) { return PathField(member, "FOLDER", Field::Kind::kFolder); }
 
 Field LogLevelField(LogLevel& member) {
   return Chosen<LogLevel>(member, "LEVEL", "debug, info, warning or error",
@@ -171,7 +215,8 @@ Field DatabaseUrlField(std::map<std::string, std::string>& member) {
                 if (parameters.ok()) member = *parameters;
                 return parameters.status();
               },
-          .show = [] { return std::string(); }};
+          .show = [&member] { return FormatParameters(member); },
+          .kind = Field::Kind::kDatabaseUrl};
 }
 
 Field PasswordFileField(std::string& member) {
@@ -187,7 +232,8 @@ Field PasswordFileField(std::string& member) {
                     absl::StrCat("must name a file that holds the password",
                                  status.message().substr(Printable(member).size())));
               },
-          .show = [&member] { return member; }};
+          .show = [&member] { return member; },
+          .kind = Field::Kind::kFile};
 }
 
 }  // namespace pgkeel

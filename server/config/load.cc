@@ -1,17 +1,26 @@
 #include "server/config/load.h"
 
 #include <algorithm>
+#include <array>
+#include <iterator>
+#include <map>
 #include <set>
 #include <utility>
 
 #include "absl/strings/ascii.h"
+#include "absl/strings/match.h"
 #include "absl/strings/str_cat.h"
 #include "server/config/command_line.h"
 #include "server/config/env_file.h"
+#include "server/config/given.h"
+#include "server/config/libpq_options.h"
 #include "server/config/listen_address.h"
+#include "server/config/listing.h"
 #include "server/config/password_file.h"
+#include "server/config/paths.h"
 #include "server/config/settings.h"
 #include "server/config/spelling.h"
+#include "text/given_value.h"
 #include "text/text_file.h"
 #include "text/utf8.h"
 
@@ -23,53 +32,106 @@ using Names = std::set<std::string>;
 
 constexpr std::size_t kMaxEnvFileBytes = std::size_t{1} << 20;
 
-// `over` wins.
-Environment Overlaid(Environment over, const Environment& under) {
-  over.insert(under.begin(), under.end());
-  return over;
+void Overlay(GivenValues& values, const Environment& over, Given::Source source,
+             const std::string& file = "") {
+  for (const auto& [name, text] : over)
+    values[name] = {.text = text, .source = source, .file = file};
 }
 
-Environment ReadEnvFiles(const std::vector<std::string>& paths, Problems& problems) {
-  Environment variables;
-  for (const std::string& path : paths) {
+GivenValues ReadEnvFiles(const std::vector<std::string>& paths, const std::string& home,
+                         LoadedConfig& loaded) {
+  GivenValues values;
+  for (const std::string& written : paths) {
+    const std::string path = ResolveSettingPath("--env-file", written, home, loaded.warnings);
     const absl::StatusOr<std::string> text = ReadTextFile(path, kMaxEnvFileBytes);
     if (!text.ok()) {
       const bool may_be_secret = path.find_first_of(":=") != std::string::npos;
-      problems.push_back(
+      loaded.problems.push_back(
           absl::StrCat("--env-file", may_be_secret ? "" : " ",
                        text.status().message().substr(may_be_secret ? Printable(path).size() : 0)));
       continue;
     }
-    EnvFile file = ParseEnvFile(*text);
+    const EnvFile file = ParseEnvFile(*text);
     for (const std::string& problem : file.problems) {
-      problems.push_back(absl::StrCat("--env-file ", Printable(path), ": ", problem));
+      loaded.problems.push_back(absl::StrCat("--env-file ", Printable(path), ": ", problem));
     }
-    variables = Overlaid(std::move(file.variables), variables);
+    Overlay(values, file.variables, Given::Source::kFile, path);
   }
-  return variables;
+  return values;
+}
+
+// They come with text that was pasted from a web page or a document.
+bool HasInvisibleCharacter(const std::string& text) {
+  constexpr std::array kInvisible = {"\u00a0", "\u200b", "\u202f", "\u2060", "\ufeff"};
+  return std::ranges::any_of(kInvisible,
+                             [&](const char* one) { return absl::StrContains(text, one); });
+}
+
+absl::Status ReadSetting(const Field& field, const std::string& name, std::string text,
+                         const std::string& home, std::vector<std::string>& warnings) {
+  // A number or a word with one is refused, and its error says why.
+  if (field.kind != Field::Kind::kPlain && HasInvisibleCharacter(text)) {
+    warnings.push_back(name +
+                       " has a no-break or zero-width space, which counts as a letter; retype it");
+  }
+  if (field.kind == Field::Kind::kFile || field.kind == Field::Kind::kFolder) {
+    return field.read(ResolveSettingPath(name, text, home, warnings));
+  }
+  absl::Status status = field.read(text);
+  // Docker's --env-file and Compose's lists leave the quotes on a value.
+  if (!status.ok() && WithoutQuotes(text) != text) {
+    text = std::string(WithoutQuotes(text));
+    status = field.read(text);
+  }
+  if (status.ok() && field.doubt) {
+    if (const auto doubt = field.doubt(text)) warnings.push_back(absl::StrCat(name, " ", *doubt));
+  }
+  return status;
 }
 
 // Returns the settings that were refused.
-Names Apply(const std::vector<Setting>& settings, const Environment& values,
-            const CommandLine& line, Problems& problems) {
+Names Apply(const std::vector<Setting>& settings, const GivenValues& values,
+            const std::string& home, LoadedConfig& loaded) {
   Names refused;
   for (const Setting& setting : settings) {
     const auto found = values.find(setting.name);
-    std::string text = found == values.end() ? "" : found->second;
+    std::string text = found == values.end() ? "" : found->second.text;
     absl::StripAsciiWhitespace(&text);  // secret stores often leave a line end
     if (text.empty()) {
       if (setting.required) {
-        problems.push_back(absl::StrCat(setting.name, " is not set; set it, or pass ",
-                                        setting.Flag(), ", with ", setting.field.allowed));
+        loaded.problems.push_back(absl::StrCat(setting.name, " is not set; set it, or pass ",
+                                               setting.Flag(), ", with ", setting.field.allowed));
       }
-    } else if (const absl::Status status = setting.field.read(text); !status.ok()) {
-      refused.insert(setting.name);
-      const std::string given_as =
-          line.values.contains(setting.name) ? setting.Flag() : setting.name;
-      problems.push_back(absl::StrCat(given_as, " ", status.message()));
+      continue;
     }
+    const std::string given_as =
+        found->second.source == Given::Source::kFlag ? setting.Flag() : setting.name;
+    const absl::Status status = ReadSetting(setting.field, given_as, text, home, loaded.warnings);
+    if (status.ok()) continue;
+    refused.insert(setting.name);
+    loaded.problems.push_back(absl::StrCat(given_as, " ", status.message()));
   }
   return refused;
+}
+
+// libpq expands no path itself, and reads no env file.
+void PrepareForLibpq(DatabaseConfig& database, GivenValues& values, const std::string& home,
+                     LoadedConfig& loaded) {
+  for (auto& [keyword, value] : database.parameters) {
+    if (!IsPathOption(keyword)) continue;
+    value = ResolveSettingPath("DATABASE_URL's " + keyword, value, home, loaded.warnings);
+  }
+  const Environment keywords = LibpqVariables();
+  for (auto& [name, given] : values) {
+    if (!name.starts_with("PG") || name.starts_with("PGKEEL") || given.text.empty()) continue;
+    const std::string written = given.text;
+    if (keywords.contains(name) && IsPathOption(keywords.at(name))) {
+      given.text = ResolveSettingPath(name, written, home, loaded.warnings);
+    }
+    if (given.source == Given::Source::kFile || given.text != written) {
+      loaded.libpq_variables[name] = given.text;
+    }
+  }
 }
 
 // A refused setting still holds its default, so comparing it would report a problem that is not
@@ -98,10 +160,18 @@ void CheckListening(const Config& config, const Names& refused, Problems& proble
                      "PGKEEL_TLS_CLIENT_CA_FILE, listen on 127.0.0.1, or set "
                      "PGKEEL_INSECURE=true if the network keeps strangers out"));
   }
-  if (!refused.contains("PGKEEL_METRICS_LISTEN") && config.listen.port != 0 &&
-      config.listen.ToString() == config.metrics_listen.ToString()) {
-    problems.push_back(absl::StrCat("PGKEEL_LISTEN and PGKEEL_METRICS_LISTEN are both ",
-                                    config.listen.ToString(), "; change one of the ports"));
+}
+
+void CheckPorts(const Config& config, const Names& refused, Problems& problems) {
+  std::map<std::string, const char*> taken;
+  for (const auto& [name, address] : {std::pair("PGKEEL_LISTEN", config.listen),
+                                      std::pair("PGKEEL_METRICS_LISTEN", config.metrics_listen),
+                                      std::pair("PGKEEL_HEALTH_LISTEN", config.health_listen)}) {
+    if (refused.contains(name) || address.port == 0) continue;
+    const auto [first, is_new] = taken.emplace(address.ToString(), name);
+    if (is_new) continue;
+    problems.push_back(absl::StrCat(first->second, " and ", name, " are both ", first->first,
+                                    "; change one of the ports"));
   }
 }
 
@@ -137,11 +207,15 @@ LoadedConfig LoadConfig(const std::vector<std::string>& arguments, const Environ
   LoadedConfig loaded{.problems = line.problems, .output = line.output};
   if (loaded.output) return loaded;
 
-  const Environment file = ReadEnvFiles(line.env_files, loaded.problems);
-  const Environment values = Overlaid(line.values, Overlaid(environment, file));
-  const Names refused = Apply(settings, values, line, loaded.problems);
+  const std::string home = environment.contains("HOME") ? environment.at("HOME") : "";
+  GivenValues values = ReadEnvFiles(line.env_files, home, loaded);
+  Overlay(values, environment, Given::Source::kEnvironment);
+  Overlay(values, line.values, Given::Source::kFlag);
+  const Names refused = Apply(settings, values, home, loaded);
+  PrepareForLibpq(config.database, values, home, loaded);
   CheckOrder(settings, refused, loaded.problems);
   CheckListening(config, refused, loaded.problems);
+  CheckPorts(config, refused, loaded.problems);
   CheckAccess(config.access, loaded.problems);
   loaded.config = config;
 
@@ -157,15 +231,8 @@ LoadedConfig LoadConfig(const std::vector<std::string>& arguments, const Environ
         "the line in PGKEEL_PASSWORD_FILE starts or ends with a space; remove it unless it belongs "
         "to the password");
   }
-  for (const auto& [name, value] : values) {
-    if (auto warning = SpellingWarning(name, settings)) loaded.warnings.push_back(*warning);
-  }
-  for (const auto& [name, value] : file) {
-    if (name.starts_with("PG") && !name.starts_with("PGKEEL") && !environment.contains(name) &&
-        !value.empty()) {
-      loaded.libpq_variables[name] = value;
-    }
-  }
+  std::ranges::move(SpellingWarnings(values, settings), std::back_inserter(loaded.warnings));
+  if (line.check_only) loaded.listing = ListSettings(settings, values, refused);
   return loaded;
 }
 

@@ -14,11 +14,12 @@ namespace pgkeel {
 using Environment = std::map<std::string, std::string>;
 
 struct LoadedConfig {
-  Config config;                      // meaningful only without `problems` and `output`
-  std::vector<std::string> problems;  // each stops the start, and says what to change
-  std::vector<std::string> warnings;  // misspelt variables and the like
-  std::optional<std::string> output;  // --help and its kin: print this and exit
-  Environment libpq_variables;        // PG* variables that only the env file sets
+  Config config;                       // with `problems`, not fit to serve; with `output`, unread
+  std::vector<std::string> problems;   // each stops the start, and says what to change
+  std::vector<std::string> warnings;   // misspelt variables and the like
+  std::optional<std::string> output;   // --help and its kin: print this and exit
+  std::optional<std::string> listing;  // --check-config: print this and do not serve
+  Environment libpq_variables;         // PG* variables to set: the env file's, and expanded paths
 };
 
 // Flags beat the environment, which beats the file. `arguments` lacks the program's name.

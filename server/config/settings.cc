@@ -187,7 +187,7 @@ void AddWrites(Table& table, WriteConfig& writes) {
             "The schema of the table of idempotency keys.");
   table.Row("PGKEEL_KEY_RETENTION", DurationField(writes.key_retention, 1s, 8760h),
             "How long a key is remembered; the same on every replica.");
-  table.Row("PGKEEL_SPOOL_DIR", TextField(writes.spool_dir, "FOLDER"),
+  table.Row("PGKEEL_SPOOL_DIR", FolderField(writes.spool_dir),
             "Where writes are buffered; unset, they never are.");
   table.Row("PGKEEL_SPOOL_MAX_BYTES", SizeField(writes.spool_max_bytes, kKiB, kKiB * kGiB),
             "The most that the spool may hold.");
@@ -195,12 +195,12 @@ void AddWrites(Table& table, WriteConfig& writes) {
 
 void AddAccess(Table& table, AccessConfig& access) {
   table.Section("Access");
-  table.Row("PGKEEL_TOKENS_FILE", TextField(access.tokens_file, "FILE"),
+  table.Row("PGKEEL_TOKENS_FILE", FileField(access.tokens_file),
             "Lines of name:token or name:token:admin.");
-  table.Row("PGKEEL_TLS_CERT_FILE", TextField(access.tls_cert_file, "FILE"),
+  table.Row("PGKEEL_TLS_CERT_FILE", FileField(access.tls_cert_file),
             "The server's certificate chain, in PEM.");
-  table.Row("PGKEEL_TLS_KEY_FILE", TextField(access.tls_key_file, "FILE"), "Its private key.");
-  table.Row("PGKEEL_TLS_CLIENT_CA_FILE", TextField(access.tls_client_ca_file, "FILE"),
+  table.Row("PGKEEL_TLS_KEY_FILE", FileField(access.tls_key_file), "Its private key.");
+  table.Row("PGKEEL_TLS_CLIENT_CA_FILE", FileField(access.tls_client_ca_file),
             "Callers must show a certificate from one of these authorities.");
   table.Row("PGKEEL_ADMIN_CERTIFICATES", TextField(access.admin_certificates, "NAMES"),
             "The common names of admin callers, separated by commas.");

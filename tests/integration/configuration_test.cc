@@ -2,6 +2,7 @@
 #include <gmock/gmock.h>
 #include <gtest/gtest.h>
 
+#include <filesystem>
 #include <string>
 
 #include "tests/support/server_test.h"
@@ -55,6 +56,62 @@ TEST_F(ConfigurationTest, MisspeltVariableIsLoggedAndTheServerStarts) {
 
   EXPECT_THAT(server().Log(), HasSubstr("did you mean POOL_MAX_SIZE?"));
   EXPECT_EQ(Query(server(), "SELECT 1").Text(), "1");
+}
+
+TEST_F(ConfigurationTest, TheCommandsTokenFileIsNotSilentlyTakenForTheServers) {
+  const TempDir folder;
+  const std::string file = folder.Write(".env", "PGKEEL_TOKEN_FILE=tokens\nMAX_POOL_SIZE=5\n");
+
+  Start({}, {.arguments = {"--env-file", file}});
+
+  EXPECT_THAT(server().Log(), AllOf(HasSubstr("did you mean PGKEEL_TOKENS_FILE?"),
+                                    HasSubstr("did you mean POOL_MAX_SIZE?")));
+}
+
+TEST_F(ConfigurationTest, PostgresUnitsAreTakenAndItsMillisecondsAreQuestioned) {
+  Start({{"PGKEEL_LOCK_TIMEOUT", "5min"}, {"PGKEEL_IDLE_IN_TRANSACTION_TIMEOUT", "5000"}});
+
+  EXPECT_EQ(Query(server(), "SHOW lock_timeout").Text(), "5min");
+  EXPECT_EQ(Query(server(), "SHOW idle_in_transaction_session_timeout").Text(), "5000s");
+  EXPECT_THAT(server().Log(), HasSubstr("a bare number is seconds; write 5000ms"));
+}
+
+TEST_F(ConfigurationTest, FilesInTheHomeFolderAndAQuotedTokenWork) {
+  const std::string role = cluster().CreateRole("hunter2");
+  const TempDir home;
+  home.Write("tokens", "shop:\"s3cret\"\n");
+  home.Write(".env", "PGKEEL_TOKENS_FILE=$HOME/tokens\n");
+  std::filesystem::permissions(home.Write("pgpass", "*:*:*:*:hunter2\n"),
+                               std::filesystem::perms::owner_read);
+
+  Start({{"DATABASE_URL", cluster().Url({.user = role, .database = database()})},
+         {"HOME", home.path()},
+         {"PGPASSFILE", "~/pgpass"}},
+        {.arguments = {"--env-file=~/.env"}});
+
+  for (const std::string token : {"s3cret", "\"s3cret\"", "other"}) {
+    grpc::ClientContext context;
+    SetDeadline(context, kPatience);
+    context.AddMetadata("authorization", "Bearer " + token);
+    EXPECT_EQ(Query(server(), Request("SELECT 1"), context).ok(), token != "other") << token;
+  }
+}
+
+TEST_F(ConfigurationTest, LeakDetectionThatIsOffReportsNothingWhateverACallAsks) {
+  v1::QueryRequest strict = Request("SELECT pg_sleep(0.3)");
+  Set(strict.mutable_options()->mutable_leak_detection_timeout(), 20ms);
+  for (const bool on : {true, false}) {
+    Start({{"POOL_ENABLE_LEAK_DETECTION", on ? "true" : "false"},
+           {"POOL_LEAK_DETECTION_TIMEOUT", "20ms"}});
+
+    ASSERT_THAT(Query(server(), Request("SELECT pg_sleep(0.3)"), kNoDeadline), Succeeds());
+    ASSERT_THAT(Query(server(), strict), Succeeds());
+
+    EXPECT_EQ(server().Stats().leaks() >= 2, on);
+    if (on) continue;
+    EXPECT_EQ(server().Stats().leaks(), 0U);
+    EXPECT_THAT(server().Log(), Not(HasSubstr("possible_leak")));
+  }
 }
 
 }  // namespace

@@ -1,6 +1,9 @@
 #include <gmock/gmock.h>
 #include <gtest/gtest.h>
 
+#include <pwd.h>
+
+#include <map>
 #include <set>
 #include <string>
 #include <vector>
@@ -137,9 +140,11 @@ TEST(LoadConfigTest, ListeningBeyondLoopbackMustBeAskedFor) {
   }
 }
 
-TEST(LoadConfigTest, TheTwoListenersCannotShareAPort) {
+TEST(LoadConfigTest, TwoListenersCannotShareAPort) {
   EXPECT_THAT(LoadWithUrl({{"PGKEEL_LISTEN", "127.0.0.1:9464"}}).problems,
               ElementsAre(HasSubstr("are both")));
+  EXPECT_THAT(LoadWithUrl({{"PGKEEL_HEALTH_LISTEN", "127.0.0.1:50051"}}).problems,
+              ElementsAre(HasSubstr("PGKEEL_HEALTH_LISTEN are both")));
 }
 
 TEST(LoadConfigTest, MisspeltVariableOnlyWarnsWithTheNearestName) {
@@ -148,7 +153,14 @@ TEST(LoadConfigTest, MisspeltVariableOnlyWarnsWithTheNearestName) {
                              {"pool_timeout", "POOL_TIMEOUT"},
                              {"PGKEL_LISTEN", "PGKEEL_LISTEN"},
                              {"PGKEEL_CLIENT_CHECK_INTERVALL", "PGKEEL_CLIENT_CHECK_INTERVAL"},
-                             {"PGKEEL_DATABASE_URL", "DATABASE_URL"}};
+                             {"PGKEEL_DATABASE_URL", "DATABASE_URL"},
+                             {"MAX_POOL_SIZE", "POOL_MAX_SIZE"},
+                             {"PGKEEL_TIMEOUT_LOCK", "PGKEEL_LOCK_TIMEOUT"},
+                             {"SPOOL_DIR", "PGKEEL_SPOOL_DIR"},
+                             {"PGKEEL_SPOOL_DIRECTORY", "PGKEEL_SPOOL_DIR"},
+                             {"PGKEEL_SSL_CERT", "PGKEEL_TLS_CERT_FILE"},
+                             {"PGKEELLISTEN", "PGKEEL_LISTEN"},
+                             {"PGKEEL_TOKEN_FILE", "PGKEEL_TOKENS_FILE"}};
   for (const auto& [written, name] : meant) {
     const LoadedConfig loaded = LoadWithUrl({{written, "hunter2"}});
     EXPECT_THAT(loaded.problems, IsEmpty());
@@ -161,11 +173,156 @@ TEST(LoadConfigTest, MisspeltVariableOnlyWarnsWithTheNearestName) {
 TEST(LoadConfigTest, VariablesOfKubernetesAndTheCommandPassQuietly) {
   for (const char* name : {"PGKEEL_PORT", "PGKEEL_SERVICE_HOST", "PGKEEL_SERVICE_PORT_GRPC",
                            "PGKEEL_PORT_50051_TCP_ADDR", "PGKEEL_METRICS_SERVICE_PORT",
-                           "PGKEEL_ADDRESS", "PGKEEL_TOKEN", "PGKEEL_TOKEN_FILE"}) {
+                           "PGKEEL_ADDRESS", "PGKEEL_TOKEN", "PGKEEL_CLIENT_CA_FILE"}) {
     const LoadedConfig loaded = LoadWithUrl({{name, "x"}});
     EXPECT_THAT(loaded.problems, IsEmpty());
     EXPECT_THAT(loaded.warnings, IsEmpty());
   }
+}
+
+TEST(LoadConfigTest, OtherProgramsVariablesPassQuietly) {
+  EXPECT_THAT(LoadWithUrl({{"SSL_CERT_FILE", "x"},
+                           {"LOG_LEVEL", "x"},
+                           {"LISTEN", "x"},
+                           {"DB_URL", "x"},
+                           {"PGCONNECT_TIMEOUT", "1"},
+                           {"PGDATA", "x"},
+                           {"PGKEEL_SERVICE_PORT", "50051"},
+                           {"PGKEEL_PORT", "tcp://192.0.2.1:50051"},
+                           {"PGKEEL_PORT_50051_TCP_PORT", "50051"},
+                           {"PGKEEL_TOKEN_FILE", "token"},
+                           {"PGKEEL_TOKENS_FILE", "tokens"}})
+                  .warnings,
+              IsEmpty());
+  const test::TempDir folder;
+  const std::string file = folder.Write(
+      ".env", "SECRET_KEY=1\nREDIS_URL=1\nDEBUG=1\nPGPASSWORD=1\nPGSSLMODE=require\naHVudGVyMg==");
+  EXPECT_THAT(LoadWithUrl({}, {"--env-file", file}).warnings, IsEmpty());
+}
+
+TEST(LoadConfigTest, ANameInTheEnvFileNeedOnlyResembleASetting) {
+  const Environment meant = {{"MAX_POOL_SIZE", "POOL_MAX_SIZE"},
+                             {"DB_POOL_MAX", "POOL_MAX_SIZE"},
+                             {"pool.min.size", "POOL_MIN_SIZE"},
+                             {"DB_URL", "DATABASE_URL"},
+                             {"LOG_LEVEL", "PGKEEL_LOG_LEVEL"},
+                             {"LISTEN", "PGKEEL_LISTEN"},
+                             {"TOKEN_FILE", "PGKEEL_TOKENS_FILE"},
+                             {"SPOOL_PATH", "PGKEEL_SPOOL_DIR"},
+                             {"PGKEEL_TOKEN", "PGKEEL_TOKENS_FILE"},
+                             {"PGKEEL_CLIENT_CA_FILE", "PGKEEL_TLS_CLIENT_CA_FILE"},
+                             {"PGKEEL_ADDRESS", "PGKEEL_LISTEN"},
+                             {"PGKEEL_PORT", "PGKEEL_LISTEN"},
+                             {"PGKEEL_METRICS_PORT", "PGKEEL_METRICS_LISTEN"},
+                             {"PG_PASSWORD", "PGPASSWORD"}};
+  const test::TempDir folder;
+  for (const auto& [written, name] : meant) {
+    const LoadedConfig loaded =
+        LoadWithUrl({}, {"--env-file", folder.Write(".env", written + "=5")});
+    EXPECT_THAT(loaded.problems, IsEmpty());
+    EXPECT_THAT(loaded.warnings, ElementsAre(AllOf(StartsWith(written + " in " + folder.path()),
+                                                   HasSubstr("mean " + name + "?"))));
+  }
+}
+
+TEST(LoadConfigTest, AMisspeltFlagMayBeOneThatIsNoSetting) {
+  const Environment meant = {{"--config-check", "--check-config"},
+                             {"--check", "--check-config"},
+                             {"--envfile", "--env-file"},
+                             {"--max-pool-size", "--pool-max-size"}};
+  for (const auto& [written, flag] : meant) {
+    EXPECT_THAT(LoadWithUrl({}, {written}).problems, ElementsAre(HasSubstr("mean " + flag + "?")));
+  }
+}
+
+TEST(LoadConfigTest, TheHomeFolderIsExpandedInEveryPath) {
+  const test::TempDir home;
+  const std::string file = home.Write("f", "x");
+  for (const std::string path : {"~/f", "$HOME/f", "${HOME}/f", "\"~/f\""}) {
+    Environment environment = {{"HOME", home.path() + "/"},
+                               {"PGSSLKEY", path},
+                               {"DATABASE_URL", "host=db sslrootcert=" + path}};
+    Config unused;
+    for (const Setting& setting : BindSettings(unused)) {
+      if (setting.name.ends_with("_FILE") || setting.name.ends_with("_DIR")) {
+        environment[setting.name] = path;
+      }
+    }
+    LoadedConfig loaded = LoadConfig({}, environment);
+
+    EXPECT_THAT(loaded.problems, IsEmpty());
+    EXPECT_THAT(loaded.warnings, IsEmpty());
+    for (const Setting& setting : BindSettings(loaded.config)) {
+      if (setting.required || !environment.contains(setting.name)) continue;
+      EXPECT_EQ(setting.field.show(), file) << setting.name;
+    }
+    EXPECT_EQ(loaded.config.database.parameters["sslrootcert"], file);
+    EXPECT_THAT(loaded.libpq_variables, ElementsAre(Pair("PGSSLKEY", file)));
+  }
+}
+
+TEST(LoadConfigTest, AnAccountsHomeFolderNeedsNoVariable) {
+  const passwd* root = getpwuid(0);  // NOLINT(concurrency-mt-unsafe)
+  ASSERT_NE(root, nullptr);
+  const std::string expected = std::string(root->pw_dir) + "/spool";
+  EXPECT_EQ(LoadWithUrl({{"PGKEEL_SPOOL_DIR", "~root/spool"}}).config.writes.spool_dir, expected);
+}
+
+TEST(LoadConfigTest, WhatIsNotExpandedInAPathIsPointedOut) {
+  for (const char* path : {"$HOMEDIR/a", "${STATE}/a", "/var/$USER/a", "~no-such-user/a"}) {
+    const LoadedConfig loaded = LoadWithUrl({{"PGKEEL_SPOOL_DIR", path}, {"HOME", "/home/a"}});
+    EXPECT_EQ(loaded.config.writes.spool_dir, path);
+    EXPECT_THAT(loaded.warnings, ElementsAre(HasSubstr("taken as it stands"))) << path;
+  }
+}
+
+TEST(LoadConfigTest, DurationsTakePostgresUnitsAndTheirLongNames) {
+  const std::map<std::string, Duration> durations = {
+      {"5min", 5min}, {"5 min", 5min}, {"5 Minutes", 5min}, {"1500us", 1500us},
+      {"30sec", 30s}, {"30S", 30s},    {"1h 30min", 90min}, {"2hrs", 2h},
+      {"1 day", 24h}, {"0.5d6h", 18h}, {"'5min'", 5min}};
+  for (const auto& [text, duration] : durations) {
+    const LoadedConfig loaded = LoadWithUrl({{"PGKEEL_LOCK_TIMEOUT", text}});
+    EXPECT_THAT(loaded.problems, IsEmpty());
+    EXPECT_EQ(loaded.config.database.lock_timeout, duration) << text;
+  }
+  for (const char* text : {"5M", "5mon", "min", "0d30", "1d-1h", "5mss", "300000"}) {
+    EXPECT_THAT(LoadWithUrl({{"PGKEEL_LOCK_TIMEOUT", text}}).problems,
+                ElementsAre(HasSubstr("ms, s, min, h and d; a bare number is seconds")))
+        << text;
+  }
+  EXPECT_THAT(LoadWithUrl({{"PGKEEL_SPOOL_MAX_BYTES", "1G"}}).problems,
+              ElementsAre(HasSubstr("MiB, GiB")));
+  EXPECT_EQ(LoadWithUrl({{"PGKEEL_SPOOL_MAX_BYTES", "1TiB"}}).config.writes.spool_max_bytes,
+            1ULL << 40);
+}
+
+TEST(LoadConfigTest, ABareNumberFarFromTheDefaultWarnsThatItIsSeconds) {
+  const Environment doubtful = {{"PGKEEL_LOCK_TIMEOUT", "500"},
+                                {"PGKEEL_MAX_TIMEOUT", "1000"},
+                                {"PGKEEL_CLIENT_CHECK_INTERVAL", "250"},
+                                {"PGKEEL_KEY_RETENTION", "7"}};
+  for (const auto& [name, text] : doubtful) {
+    EXPECT_THAT(LoadWithUrl({{name, text}}).warnings,
+                ElementsAre(AllOf(StartsWith(name), HasSubstr("a bare number is seconds"))));
+    EXPECT_THAT(LoadWithUrl({{name, text + "s"}}).warnings, IsEmpty());
+  }
+  EXPECT_THAT(LoadWithUrl({{"PGKEEL_LOCK_TIMEOUT", "30"},
+                           {"PGKEEL_MAX_TIMEOUT", "600"},
+                           {"POOL_MAX_CONNECTION_LIFETIME", "3600"},
+                           {"PGKEEL_KEY_RETENTION", "2592000"},
+                           {"PGKEEL_MAX_CONNECTION_AGE", "0"}})
+                  .warnings,
+              IsEmpty());
+}
+
+TEST(LoadConfigTest, QuotesThatNoShellRemovedAreDroppedExceptFromText) {
+  const LoadedConfig loaded = LoadWithUrl({{"DATABASE_URL", "\"postgresql://db/shop\""},
+                                           {"POOL_MAX_SIZE", "'7'"},
+                                           {"PGKEEL_SEARCH_PATH", "\"$user\""}});
+  EXPECT_THAT(loaded.problems, IsEmpty());
+  EXPECT_EQ(loaded.config.pool.max_size, 7);
+  EXPECT_EQ(loaded.config.database.search_path, "\"$user\"");
 }
 
 TEST(LoadConfigTest, LibpqVariablesOfTheFileYieldToTheEnvironment) {
@@ -182,6 +339,10 @@ TEST(LoadConfigTest, InvisibleCharactersArePointedOut) {
       {{"PGKEEL_PASSWORD_FILE", folder.Write("password", "pw \r\n")}, {"POOL_TIMEOUT", "5\u00a0"}});
   EXPECT_THAT(loaded.warnings, ElementsAre(HasSubstr("ends with a space")));
   EXPECT_THAT(loaded.problems, ElementsAre(HasSubstr("outside ASCII")));
+  for (const char* name : {"PGKEEL_SEARCH_PATH", "PGKEEL_SPOOL_DIR", "DATABASE_URL"}) {
+    EXPECT_THAT(LoadWithUrl({{name, "dbname=shop\u00a0"}}).warnings,
+                ElementsAre(AllOf(StartsWith(name), HasSubstr("no-break"))));
+  }
 }
 
 TEST(LoadConfigTest, MisplacedPasswordIsNeverRepeated) {

@@ -1,0 +1,62 @@
+#include "server/config/listing.h"
+
+#include <algorithm>
+
+#include "absl/strings/ascii.h"
+#include "absl/strings/str_cat.h"
+#include "server/config/libpq_options.h"
+#include "text/given_value.h"
+#include "text/utf8.h"
+
+namespace pgkeel {
+namespace {
+
+std::string Padded(const std::string& text, std::ptrdiff_t width) {
+  const auto starts_character = [](char c) {
+    return (static_cast<unsigned char>(c) & 0xC0) != 0x80;
+  };
+  const std::ptrdiff_t room = width - std::ranges::count_if(text, starts_character);
+  return text + std::string(std::max<std::ptrdiff_t>(room, 2), ' ');
+}
+
+std::string ListingLine(const std::string& name, const std::string& value,
+                        const std::string& source) {
+  return absl::StrCat(Padded(name, 41), Padded(Printable(value), 20), source, "\n");
+}
+
+std::string SourceOf(const Given& given) {
+  std::string source = "file " + Printable(given.file);
+  if (given.source == Given::Source::kFlag) source = "flag";
+  if (given.source == Given::Source::kEnvironment) source = "environment";
+  const bool empty = absl::StripAsciiWhitespace(given.text).empty();
+  return empty ? absl::StrCat("default (empty in ", source, ")") : source;
+}
+
+std::string ValueOf(const Field& field) {
+  std::string value = field.show();
+  if (value.empty()) return "(not set)";
+  if (field.kind == Field::Kind::kFile && !PathExists(value)) return "(hidden: no such file)";
+  if (field.kind != Field::Kind::kDatabaseUrl && MayHoldPassword(value)) return "(hidden)";
+  return value;
+}
+
+}  // namespace
+
+std::string ListSettings(const std::vector<Setting>& settings, const GivenValues& values,
+                         const std::set<std::string>& refused) {
+  std::string listing = ListingLine("SETTING", "VALUE", "SOURCE");
+  for (const Setting& setting : settings) {
+    const auto found = values.find(setting.name);
+    listing += ListingLine(setting.name,
+                           refused.contains(setting.name) ? "(not valid)" : ValueOf(setting.field),
+                           found == values.end() ? "default" : SourceOf(found->second));
+  }
+  for (const auto& [name, keyword] : LibpqVariables()) {
+    const auto found = values.find(name);
+    if (found == values.end() || found->second.text.empty()) continue;
+    listing += ListingLine(name, ShownOption(keyword, found->second.text), SourceOf(found->second));
+  }
+  return listing;
+}
+
+}  // namespace pgkeel
