@@ -10,6 +10,7 @@
 #include <array>
 #include <cerrno>
 #include <charconv>
+#include <fstream>
 #include <system_error>
 #include <utility>
 
@@ -23,6 +24,8 @@ namespace {
 namespace fs = std::filesystem;
 
 constexpr std::string_view kSetAsidePrefix = "damaged-";
+// Holds a salvage's report until a start gets far enough to log it.
+constexpr const char* kUnreported = "unreported";
 
 [[noreturn]] void ThrowErrno(const fs::path& path) {
   throw std::system_error(errno, std::generic_category(), path.string());
@@ -71,6 +74,7 @@ absl::StatusOr<std::unique_ptr<SpoolFolder>> SpoolFolder::Open(const std::string
     folder->FinishSalvage();
     if (const auto damage = folder->FindDamage()) folder->Salvage(*damage);
     folder->store_ = OpenStore(folder->database_);
+    folder->TakeReport();
     return folder;
   } catch (const std::exception& error) {
     return absl::FailedPreconditionError(
@@ -156,13 +160,16 @@ void SpoolFolder::Salvage(const std::string& damage) {
     Sync(kept);
   }
   Sync(aside);
-  fs::rename(partial, path_ / "spool.db.salvaged");
-  Sync(path_);
-  FinishSalvage();
   damage_report_ = fmt::format(
       "The spool is damaged: {}. {} intact writes were rescued; any others are not applied. The "
       "damaged files are kept in {}.",
       damage, copied, aside.string());
+  close(OpenPrivate(path_ / kUnreported));
+  std::ofstream(path_ / kUnreported) << *damage_report_;
+  Sync(path_ / kUnreported);
+  fs::rename(partial, path_ / "spool.db.salvaged");
+  Sync(path_);
+  FinishSalvage();
 }
 
 void SpoolFolder::FinishSalvage() const {
@@ -172,6 +179,15 @@ void SpoolFolder::FinishSalvage() const {
   Sync(path_);
   fs::rename(salvaged, database_);
   Sync(path_);
+}
+
+void SpoolFolder::TakeReport() {
+  std::ifstream file(path_ / kUnreported);
+  if (!file) return;
+  if (std::string report; !damage_report_ && std::getline(file, report, '\0')) {
+    damage_report_ = std::move(report);
+  }
+  fs::remove(path_ / kUnreported);
 }
 
 int SpoolFolder::CountSetAside() const {

@@ -25,7 +25,8 @@ class SpoolFolder {
   // an unfinished write, and drops it silently; this note is how that loss is noticed.
   void NoteLastId(std::int64_t id);
 
-  // What was wrong and what was done about it, if Open found damage.
+  // What was wrong and what was done about it, if Open found damage, or found that a crash kept
+  // an earlier start from saying so.
   const std::optional<std::string>& damage_report() const { return damage_report_; }
   int CountSetAside() const;
 
@@ -36,6 +37,7 @@ class SpoolFolder {
   std::optional<std::string> FindDamage() const;
   void Salvage(const std::string& damage);
   void FinishSalvage() const;
+  void TakeReport();
 
   std::filesystem::path path_;
   std::filesystem::path database_;

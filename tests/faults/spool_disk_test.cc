@@ -8,6 +8,7 @@
 #include <future>
 #include <string>
 
+#include "absl/cleanup/cleanup.h"
 #include "tests/faults/spool_test.h"
 #include "tests/support/paths.h"
 
@@ -53,16 +54,34 @@ class SpoolDiskTest : public SpoolTest {
     Start(Settings());
     EXPECT_EQ(server().Events("spool_damaged").size(), 1U);
     EXPECT_EQ(server().Metric("pgkeel_spool_damaged"), 1);
-    int kept = 0;
-    for (const auto& entry : fs::directory_iterator(Path(""))) {
-      if (entry.is_directory()) kept += ReadFile(entry.path() / file) == damaged ? 1 : 0;
-    }
-    EXPECT_EQ(kept, 1);
+    EXPECT_EQ(CopiesSetAside(file, damaged), 1);
     std::string stored = StoredOnceDrained();
     Start(Settings());
     EXPECT_TRUE(server().Events("spool_damaged").empty());
     EXPECT_EQ(Spool().damaged_spools(), 1U);
     return stored;
+  }
+
+  // Whether a start was killed before its `step`th change to the disk; otherwise it has fewer.
+  bool CrashesAt(int step) {
+    Process crashing({ServerBinary()},
+                     {.environment = Settings({{"PGKEEL_LISTEN", "127.0.0.1:0"},
+                                               {"PGKEEL_METRICS_LISTEN", "off"},
+                                               {"LD_PRELOAD", StuckCalls()},
+                                               {"PGKEEL_TEST_CRASH_AT", std::to_string(step)}})});
+    EXPECT_TRUE(Eventually([&] {
+      return !crashing.Running() || !FindLogEvents(crashing.Err(), "listening").empty();
+    }));
+    return crashing.Wait(0s) == 128 + SIGKILL;
+  }
+
+  int CopiesSetAside(const std::string& file, const std::string& bytes) {
+    int kept = 0;
+    for (const auto& entry : fs::directory_iterator(Path(""))) {
+      const fs::path copy = entry.path() / file;
+      if (entry.is_directory() && fs::exists(copy) && ReadFile(copy) == bytes) ++kept;
+    }
+    return kept;
   }
 };
 
@@ -78,6 +97,25 @@ TEST_F(SpoolDiskTest, NothingIsAcknowledgedBeforeItsSyncAndAHangingDiskHangsNoCa
   fs::remove(gate);
   ASSERT_THAT(Query(server(), Insert(2)), Succeeds());
   EXPECT_EQ(StoredOnceDrained(), "1,2");
+}
+
+TEST_F(SpoolDiskTest, AHangingDiskHoldsUpNeitherStatsNorTheShutdown) {
+  StartInOutage({{"LD_PRELOAD", StuckCalls()},
+                 {"PGKEEL_TEST_STUCK_DISK", folder_.Path("gate")},
+                 {"PGKEEL_SHUTDOWN_TIMEOUT", "1s"}});
+  Buffer(Insert(1));
+  folder_.Write("gate", "");
+  const auto logged = fs::file_size(Path("spool.db-wal"));
+  const BackgroundQuery waiting(server(), Insert(2), 1min);
+  ASSERT_TRUE(Eventually([&] { return fs::file_size(Path("spool.db-wal")) > logged; }));
+  EXPECT_EQ(Spool().backlog(), 1U);
+
+  server().Signal(SIGTERM);
+
+  EXPECT_THAT(waiting.Await(kPatience), FailsWith(kSpoolUnavailable, kUnknown));
+  EXPECT_EQ(server().Wait(), 0);
+  Start(Settings());
+  EXPECT_THAT(StoredOnceDrained(), testing::AnyOf("1", "1,2"));
 }
 
 TEST_F(SpoolDiskTest, AWriteThatACrashLeftUnsyncedIsSyncedBeforeItIsAcknowledged) {
@@ -126,6 +164,28 @@ TEST_F(SpoolDiskTest, AFullDiskStillReplaysAndIsTidiedWhenThereIsRoom) {
   EXPECT_TRUE(Eventually([&] { return Spool().total_replayed() == 3; }));
   LimitFiles(RLIM_INFINITY);
   EXPECT_EQ(StoredOnceDrained(), "1,2,3");
+}
+
+TEST_F(SpoolDiskTest, ASpoolThatStandsUnderALiteralTildeStillOpens) {
+  // The server inherits the working folder, in which the release made a folder named ~.
+  const absl::Cleanup back = [before = fs::current_path()] { fs::current_path(before); };
+  fs::current_path(folder_.path());
+  const Variables tilde = {{"PGKEEL_SPOOL_DIR", "~/spool"}, {"HOME", folder_.Path("home")}};
+  StartInOutage({{"PGKEEL_SPOOL_DIR", "./~/spool"}});
+  Buffer(Insert(1));
+  EXPECT_TRUE(server().Events("configuration").empty());
+  Kill();
+
+  Start(Settings(tilde));
+  EXPECT_THAT(server().Log(), HasSubstr("PGKEEL_SPOOL_DIR uses ./~/spool"));
+  EXPECT_EQ(StoredOnceDrained(), "1");
+  EXPECT_FALSE(fs::exists(folder_.Path("home")));
+  Kill();
+
+  fs::remove_all(folder_.Path("~"));
+  Start(Settings(tilde));
+  EXPECT_TRUE(fs::exists(folder_.Path("home/spool/spool.db")));
+  EXPECT_FALSE(fs::exists(folder_.Path("~")));
 }
 
 TEST_F(SpoolDiskTest, AFolderThatCannotBeUsedStopsTheStartAndLosesNothing) {
@@ -183,6 +243,42 @@ TEST_F(SpoolDiskTest, DamageAtTheEndIsReportedAndTheRestReplays) {
     Overwrite("spool.db-wal", fs::file_size(Path("spool.db-wal")) - 100, std::string(100, '?'));
   });
   EXPECT_THAT(stored, AllOf(testing::StartsWith("1,2,3,"), testing::EndsWith(",28,29")));
+}
+
+TEST_F(SpoolDiskTest, ACrashAtAnyStepOfASalvageLosesNothingAndHidesNothing) {
+  // Writes 1 to 3 are in the file and 4 to 6 in its log. The second and the last are damaged.
+  StartInOutage();
+  for (int n = 1; n <= 3; ++n)
+    Buffer(Insert(n, "<" + std::to_string(n) + ">" + std::string(3000, 'x')));
+  Kill();
+  EditSpool("SELECT * FROM binding");
+  Start(Settings(), {.until = Until::kListening});
+  for (int n = 4; n <= 6; ++n) Buffer(Insert(n));
+  Kill();
+  Overwrite("spool.db-wal", fs::file_size(Path("spool.db-wal")) - 100, std::string(100, '?'));
+  Overwrite("spool.db", ReadFile(Path("spool.db")).rfind("<2>"), "?");
+  fs::copy(Path(""), folder_.Path("damaged"));
+
+  int step = 1;
+  for (; !HasFailure(); ++step) {
+    SCOPED_TRACE(testing::Message() << "step " << step);
+    fs::remove_all(Path(""));
+    fs::copy(folder_.Path("damaged"), Path(""));
+    if (!CrashesAt(step)) break;
+
+    Start(Settings(), {.until = Until::kListening});
+
+    EXPECT_EQ(Spool().backlog(), 4U);
+    EXPECT_EQ(server().Events("spool_damaged").size(), 1U);
+    for (const std::string file : {"spool.db", "spool.db-wal"}) {
+      EXPECT_GE(CopiesSetAside(file, ReadFile(folder_.Path("damaged/" + file))), 1) << file;
+    }
+    Kill();
+  }
+  EXPECT_GT(step, 20) << "the salvage's steps were not seen";
+  Start(Settings(), {.until = Until::kListening});
+  EXPECT_TRUE(server().Events("spool_damaged").empty());
+  EXPECT_EQ(StoredOnceDrained(), "1,3,4,5");
 }
 
 TEST_F(SpoolDiskTest, AWriteWithAFlippedByteIsNeverApplied) {
