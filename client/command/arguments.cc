@@ -10,6 +10,7 @@
 
 #include "absl/strings/ascii.h"
 #include "client/command/connection.h"
+#include "client/command/hints.h"
 #include "client/command/option_table.h"
 #include "client/command/parameter.h"
 #include "client/command/parameter_type.h"
@@ -50,12 +51,6 @@ std::optional<std::uint64_t> WholeNumber(std::string_view text) {
   const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
   if (error != std::errc() || end != text.end()) return std::nullopt;
   return number;
-}
-
-// Only an option's name is quoted: what follows a misspelt --token is a secret.
-std::string Unexpected(const std::string& word) {
-  return "'" + (word.starts_with('-') ? word.substr(0, word.find('=')) : word) +
-         "' was not expected";
 }
 
 v1::Isolation Isolation(const std::string& text) {
@@ -105,10 +100,12 @@ class Parser {
       return PrintOrReport(std::string(version.what()) + "\n", out, err);
     } catch (const CLI::ExtrasError&) {
       const std::vector<std::string> extras = app_.remaining(/*recurse=*/true);
-      return Refuse(extras.empty() ? "there are too many arguments" : Unexpected(extras.front()),
+      return Refuse(FindMisspelling(words, app_)
+                        .value_or(extras.empty() ? "there are too many arguments"
+                                                 : Unexpected(extras.front(), app_)),
                     err);
     } catch (const CLI::ParseError& error) {
-      return Refuse(error.what(), err);
+      return Refuse(FindMisspelling(words, app_).value_or(error.what()), err);
     }
   }
 
@@ -135,7 +132,7 @@ class Parser {
         arguments_.sql = word;
       } else {
         throw BadValue(
-            Unexpected(word) +
+            Unexpected(word, app_) +
             (word.starts_with('-') ? "" : "; put the SQL in quotes, and -p before each parameter"));
       }
     }
@@ -275,7 +272,7 @@ class Parser {
     AddParameter(app, "--param-hex", "HEX", "Bytes, such as 00ff", ParseHexParameter);
     AddParameter(app, "--param-file", "FILE", "Bytes, from a file",
                  [](const std::string& path) -> absl::StatusOr<v1::Value> {
-                   absl::StatusOr<std::string> bytes = ReadBytes(path);
+                   absl::StatusOr<std::string> bytes = ReadBytes(UserPath(path));
                    if (!bytes.ok()) return bytes.status();
                    return Bytes(*std::move(bytes));
                  });
@@ -358,7 +355,7 @@ class Parser {
 
   void SetFile(const std::string& path) {
     if (path.empty()) throw BadValue("the file's name is empty");
-    arguments_.file = path;
+    arguments_.file = UserPath(path);
   }
 
   void Complete() {

@@ -11,6 +11,7 @@
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_split.h"
+#include "text/given_value.h"
 
 namespace pgkeel::command {
 namespace {
@@ -90,6 +91,9 @@ absl::Status ResolveTls(ConnectionFlags& flags, ClientOptions& client) {
         "a client certificate needs both --cert-file ($PGKEEL_CLIENT_CERT_FILE) and --key-file "
         "($PGKEEL_CLIENT_KEY_FILE)");
   }
+  for (std::string* path : {&flags.tls.ca_file, &flags.tls.cert_file, &flags.tls.key_file}) {
+    *path = UserPath(*path);
+  }
   if (flags.use_tls || on || implied) client.tls = std::move(flags.tls);
   return absl::OkStatus();
 }
@@ -97,13 +101,15 @@ absl::Status ResolveTls(ConnectionFlags& flags, ClientOptions& client) {
 absl::Status ResolveToken(const ConnectionFlags& flags, ClientOptions& client) {
   const bool from_flags = !flags.token.empty() || !flags.token_file.empty();
   client.token = from_flags ? flags.token : Variable("PGKEEL_TOKEN");
-  client.token_file = from_flags ? flags.token_file : Variable("PGKEEL_TOKEN_FILE");
+  client.token_file = UserPath(from_flags ? flags.token_file : Variable("PGKEEL_TOKEN_FILE"));
   if (client.token.empty() || client.token_file.empty()) return absl::OkStatus();
   return absl::InvalidArgumentError(from_flags ? "give --token or --token-file, not both"
                                                : "set PGKEEL_TOKEN or PGKEEL_TOKEN_FILE, not both");
 }
 
 }  // namespace
+
+std::string UserPath(const std::string& path) { return ResolvePath(path, Variable("HOME")); }
 
 void AddCredentialOptions(OptionTable& options, CLI::App& app, ConnectionFlags& flags) {
   const char* const group = "Credentials";

@@ -25,6 +25,10 @@ void AddCredentialOptions(OptionTable& options, CLI::App& app, ConnectionFlags& 
 // Flags beat variables. An error quotes no value. Call it before any other thread starts.
 absl::StatusOr<ClientOptions> ResolveConnection(ConnectionFlags flags, Action action);
 
+// ResolvePath with $HOME, since no shell expands the ~ of --file=~/a.sql. It too reads the
+// environment.
+std::string UserPath(const std::string& path);
+
 }  // namespace pgkeel::command
 
 #endif  // PGKEEL_CLIENT_COMMAND_CONNECTION_H_

@@ -7,12 +7,14 @@
 #include <algorithm>
 #include <array>
 #include <cerrno>
+#include <cstdint>
 #include <string_view>
 #include <system_error>
 #include <utility>
 
 #include "absl/cleanup/cleanup.h"
 #include "absl/strings/str_replace.h"
+#include "client/command/archive.h"
 #include "client/command/display_width.h"
 #include "text/text_file.h"
 #include "text/utf8.h"
@@ -28,20 +30,33 @@ absl::Status SystemError(const std::string& name) {
   return absl::InvalidArgumentError(name + ": " + std::generic_category().message(errno));
 }
 
-absl::StatusOr<std::string> ReadAll(int descriptor, const std::string& name) {
+enum class Content : std::uint8_t { kSql, kAnything };
+
+absl::StatusOr<std::string> ReadAll(int descriptor, const std::string& name, Content content) {
   std::string bytes;
   std::array<char, 65536> block{};
   while (bytes.size() <= kMaxInputBytes) {
     const ssize_t size = read(descriptor, block.data(), block.size());
-    if (size == 0) return bytes;
+    if (size == 0) break;
     if (size > 0) {
       bytes.append(block.data(), size);
     } else if (errno != EINTR) {
       return SystemError(name);
     }
   }
+  if (const auto archive = content == Content::kSql ? ExplainArchive(bytes) : std::nullopt) {
+    return absl::InvalidArgumentError(name + " " + *archive);
+  }
+  if (bytes.size() <= kMaxInputBytes) return bytes;
   return absl::InvalidArgumentError(
       fmt::format("{}: larger than {} MiB", name, kMaxInputMebibytes));
+}
+
+absl::StatusOr<std::string> ReadPath(const std::string& path, Content content) {
+  const int descriptor = open(path.c_str(), O_RDONLY | O_CLOEXEC);
+  if (descriptor < 0) return SystemError(path);
+  const absl::Cleanup closer = [descriptor] { close(descriptor); };
+  return ReadAll(descriptor, path, content);
 }
 
 bool IsContinuation(char c) { return (static_cast<unsigned char>(c) & 0xc0) == 0x80; }
@@ -89,25 +104,23 @@ std::string Source::Excerpt(std::size_t offset) const {
 }
 
 absl::StatusOr<Source> ReadSource(const std::string& path) {
-  if (path != "-") {
-    absl::StatusOr<std::string> text = ReadTextFile(path, kMaxInputBytes);
-    if (!text.ok()) return text.status();
-    return Source{.name = path, .text = *std::move(text)};
+  if (const auto archive = ExplainArchiveFolder(path)) {
+    return absl::InvalidArgumentError(path + " " + *archive);
   }
-  const absl::StatusOr<std::string> bytes = ReadAll(STDIN_FILENO, "standard input");
+  const bool piped = path == "-";
+  const std::string name = piped ? "standard input" : path;
+  const absl::StatusOr<std::string> bytes =
+      piped ? ReadAll(STDIN_FILENO, name, Content::kSql) : ReadPath(path, Content::kSql);
   if (!bytes.ok()) return bytes.status();
   absl::StatusOr<std::string> text = DecodeText(*bytes);
   if (!text.ok()) {
-    return absl::InvalidArgumentError("standard input: " + std::string(text.status().message()));
+    return absl::InvalidArgumentError(name + ": " + std::string(text.status().message()));
   }
-  return Source{.name = "stdin", .text = *std::move(text)};
+  return Source{.name = piped ? "stdin" : path, .text = *std::move(text)};
 }
 
 absl::StatusOr<std::string> ReadBytes(const std::string& path) {
-  const int descriptor = open(path.c_str(), O_RDONLY | O_CLOEXEC);
-  if (descriptor < 0) return SystemError(path);
-  const absl::Cleanup closer = [descriptor] { close(descriptor); };
-  return ReadAll(descriptor, path);
+  return ReadPath(path, Content::kAnything);
 }
 
 }  // namespace pgkeel::command

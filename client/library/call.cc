@@ -29,6 +29,9 @@ constexpr nanoseconds kStopCheckInterval = std::chrono::milliseconds(50);
 // Nor can several channels be watched at once.
 constexpr nanoseconds kOtherLinksCheckInterval = std::chrono::milliseconds(5);
 
+// For asking a peer that hung up whether it is PostgreSQL, which forks before it answers.
+constexpr std::chrono::seconds kDetectionLimit(1);
+
 gpr_timespec After(nanoseconds duration) {
   return gpr_time_add(gpr_now(GPR_CLOCK_MONOTONIC),
                       gpr_time_from_nanos(Bounded(duration).count(), GPR_TIMESPAN));
@@ -93,6 +96,9 @@ class GrpcCall final : public Call {
       if (state == GRPC_CHANNEL_READY) return {};
       if (HasFailed(state)) {
         const std::string error = ConnectError();
+        const nanoseconds patience =
+            std::min<nanoseconds>(kDetectionLimit, TimeLeft().value_or(limit));
+        if (channel_->postgres_detector().Finds(error, patience)) return ExplainPostgres(Failed());
         return ExplainUnreachable(Failed(), error, routes->stale);
       }
       if (Elapsed() >= limit) {

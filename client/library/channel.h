@@ -10,6 +10,7 @@
 #include <vector>
 
 #include "client/library/credentials.h"
+#include "client/library/postgres_detector.h"
 #include "pgkeel/expected.h"
 #include "pgkeel/options.h"
 
@@ -37,6 +38,7 @@ class Channel {
   explicit Channel(ClientOptions options);
 
   const ClientOptions& options() const { return options_; }
+  PostgresDetector& postgres_detector() { return postgres_detector_; }
 
   // Fails if the credentials have never been usable.
   Expected<Routes> Get();
@@ -49,6 +51,7 @@ class Channel {
   std::shared_ptr<grpc::Channel> Connect(const std::string& address) const;
 
   const ClientOptions options_;
+  PostgresDetector postgres_detector_;
   std::mutex mutex_;
   std::vector<Link> links_;
   std::size_t turn_ = 0;  // the link that is tried first

@@ -54,6 +54,11 @@ v1::Failure ExplainConnectFailure(const std::string& error, const ClientOptions&
                    "Check that the service uses TLS, that its certificate has not expired, and "
                    "that the CA file has the authority that signed it.");
   }
+  if (says("http1.x server") || says("failed parsing http/2")) {
+    return failure(v1::FAILURE_CODE_CONNECTION_FAILED,
+                   "what answers there is not gRPC, and may be the metrics",
+                   "Give the gRPC address, PGKEEL_LISTEN, whose port is 50051 by default.");
+  }
   const bool hung_up = says("socket closed") || says("connection reset") || says("broken pipe") ||
                        says("handshake") || says("unwrap failed") || says("endpoint read failed");
   return failure(v1::FAILURE_CODE_CONNECTION_FAILED, Cause(error),

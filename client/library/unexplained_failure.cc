@@ -51,6 +51,12 @@ v1::Failure ExplainSlowConnect(const FailedCall& call) {
   return TimedOut(call, "before a connection to " + Service(call) + " was ready");
 }
 
+v1::Failure ExplainPostgres(const FailedCall& call) {
+  return Fail(call, v1::FAILURE_CODE_CONNECTION_FAILED,
+              "Cannot reach " + Service(call) + ": PostgreSQL is listening there, not pgkeel.",
+              "Give pgkeel-server's address, its PGKEEL_LISTEN, whose port is 50051 by default.");
+}
+
 v1::Failure ExplainTrouble(const FailedCall& call, Trouble trouble) {
   switch (trouble) {
     case Trouble::kExpired:

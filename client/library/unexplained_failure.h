@@ -27,11 +27,12 @@ struct FailedCall {
   bool safe_to_repeat;
 };
 
-// These two are for a call that never had a connection. `error` is gRPC's; `stale` is that of
+// These three are for a call that never had a connection. `error` is gRPC's; `stale` is that of
 // Routes.
 v1::Failure ExplainUnreachable(const FailedCall& call, const std::string& error,
                                const std::string& stale);
 v1::Failure ExplainSlowConnect(const FailedCall& call);
+v1::Failure ExplainPostgres(const FailedCall& call);  // which answered in pgkeel's place
 
 // This client ended the call. `trouble` is not kNone.
 v1::Failure ExplainTrouble(const FailedCall& call, Trouble trouble);

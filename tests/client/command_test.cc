@@ -5,11 +5,13 @@
 
 #include <csignal>
 #include <cstdint>
+#include <map>
 #include <string>
 #include <vector>
 
 #include "tests/client/commit_warning.h"
 #include "tests/support/paths.h"
+#include "tests/support/postgres_programs.h"
 #include "tests/support/process.h"
 #include "tests/support/server_test.h"
 
@@ -76,6 +78,47 @@ TEST_F(CommandTest, PrintsATableWithParametersOfEveryKind) {
             "(1 row)\n");
   EXPECT_EQ(run.err, "");
   EXPECT_EQ(run.exit_code, 0);
+}
+
+TEST_F(CommandTest, AnAddressThatIsPostgresOrTheMetricsIsNamedAsSuch) {
+  const std::string postgres = "localhost:" + std::to_string(cluster().port());
+  for (const Words& words :
+       {Words{"query", "SELECT 1", "-a", postgres}, Words{"health", "--tls", "-a", postgres}}) {
+    const Finished run = Pgkeel(words);
+    EXPECT_EQ(run.exit_code, 3);
+    EXPECT_THAT(run.err, AllOf(HasSubstr("PostgreSQL is listening there"), Not(HasSubstr("TLS"))));
+  }
+  EXPECT_THAT(Pgkeel({"health", "-a", server().metrics_address()}).err, HasSubstr("the metrics"));
+}
+
+TEST_F(CommandTest, AnArchiveGivenAsAScriptIsNamedAsSuch) {
+  const std::map<std::string, std::string> named = {{"-Fc", "in the custom format"},
+                                                    {"-Ft", "in the tar format"},
+                                                    {"-Fd", "in the directory format"},
+                                                    {"-Z1", "gzip -dc FILE | pgkeel script -"}};
+  for (const auto& [flag, words] : named) {
+    const std::string dump = folder().Path("dump" + flag);
+    const Finished dumped = RunToEnd({PostgresProgram("pg_dump"), flag, "-f", dump, Url()});
+    ASSERT_EQ(dumped.exit_code, 0) << dumped;
+
+    const Finished run = Pgkeel({"script", dump});
+
+    EXPECT_EQ(run.exit_code, 2);
+    EXPECT_THAT(run.err, HasSubstr(words));
+  }
+  EXPECT_THAT(Pgkeel({"query"}, ReadFile(folder().Path("dump-Fc"))).err, HasSubstr("pg_restore"));
+}
+
+TEST_F(CommandTest, TheHomeFolderIsExpandedWhereNoShellWouldDoIt) {
+  folder().Write("token", "s3cret");
+  folder().Write("a.sql", "SELECT 42");
+  Use(Start({{"PGKEEL_TOKENS_FILE", folder().Write("tokens", "shop:s3cret")}}));
+  ProcessOptions options = Options();
+  options.environment.insert({{"HOME", folder().path()}, {"PGKEEL_TOKEN_FILE", "$HOME/token"}});
+
+  const Finished run = RunToEnd(Command({"query", "--file=~/a.sql"}), options);
+
+  EXPECT_THAT(run.out, HasSubstr("42")) << run;
 }
 
 TEST_F(CommandTest, ParametersAreTextUnlessTheyAreGivenAType) {
