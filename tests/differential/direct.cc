@@ -61,9 +61,7 @@ class DirectSession {
     }
     if (call.read_only) settings["default_transaction_read_only"] = "on";
     if (call.deferrable) settings["default_transaction_deferrable"] = "on";
-    for (const auto& [name, value] : settings) {
-      sql_.Exec("SELECT pg_catalog.set_config($1, $2, false)", {name, value});
-    }
+    Apply(settings);
     PQsetNoticeReceiver(
         sql_.handle(),
         [](void* notices, const PGresult* notice) {
@@ -73,6 +71,12 @@ class DirectSession {
   }
   DirectSession(const DirectSession&) = delete;
   DirectSession& operator=(const DirectSession&) = delete;
+
+  void Apply(const CallSettings& settings) {
+    for (const auto& [name, value] : settings) {
+      sql_.Exec("SELECT pg_catalog.set_config($1, $2, false)", {name, value});
+    }
+  }
 
   DirectReply Send(const Step& step) {
     std::vector<std::string> texts;
@@ -189,7 +193,10 @@ Transcript Direct::Run(const Call& call, Route route) {
   } else if (route == Route::kTransaction) {
     RunStepByStep(session, call, catalogue_, transcript);
   } else {
-    for (const Step& step : call.steps) Record(session.Send(step), catalogue_, transcript);
+    for (const Step& step : call.steps) {
+      Record(session.Send(step), catalogue_, transcript);
+      session.Apply(call.settings);
+    }
   }
   return transcript;
 }

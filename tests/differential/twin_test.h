@@ -8,6 +8,8 @@
 //   statement before. No statement here raises one.
 // - A lone statement runs in a transaction block, so that LOCK TABLE alone succeeds. Such
 //   statements are marked `needs_block`.
+// - An independent batch applies the call's settings again before each statement. So does the
+//   direct side.
 // - The notices in a failure's status are cut to fit the trailers. Those here are few and short.
 // - PL/pgSQL resolves %TYPE and %ROWTYPE once for a connection, whatever search_path is later.
 //   Functions here name the schema in those.

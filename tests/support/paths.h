@@ -10,7 +10,8 @@ std::string ServerBinary();   // pgkeel-server, or the program that $PGKEEL_TEST
 std::string CommandBinary();  // pgkeel
 
 // For LD_PRELOAD: a lookup of "stuck.invalid" hangs, without reaching a name server, and so does
-// each sync of a file while the file that $PGKEEL_TEST_STUCK_DISK names exists.
+// each sync of a file while the file that $PGKEEL_TEST_STUCK_DISK names exists. With
+// $PGKEEL_TEST_CRASH_AT set to N, the server is killed at its Nth sync or change to a folder.
 std::string StuckCalls();
 
 // A file of the source tree, such as "docs/configuration.md".
