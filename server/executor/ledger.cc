@@ -3,9 +3,10 @@
 #include <fmt/core.h>
 
 #include <algorithm>
-#include <iterator>
 #include <utility>
 
+#include "absl/strings/ascii.h"
+#include "absl/strings/match.h"
 #include "server/executor/scripts.h"
 
 namespace pgkeel {
@@ -47,9 +48,18 @@ v1::Statement OwnStatement(const std::string& sql, const std::vector<std::string
 
 // A repeat is confirmed as firmly as its write asked to be.
 CallSetup SetupForRecalling(const KeyedWrite& write) {
+  const std::string name = "synchronous_commit";
+  const bool set_in_sql = std::ranges::any_of(write.statements, [&](const PlannedStatement& one) {
+    return one.kind.effects.sets == Effects::Sets::kAnySetting &&
+           absl::StrContains(absl::AsciiStrToLower(one.request->sql()), name);
+  });
   CallSetup setup{.caller = write.setup.caller};
-  std::ranges::copy_if(write.setup.settings, std::back_inserter(setup.settings),
-                       [](const auto& setting) { return setting.first == "synchronous_commit"; });
+  const auto given = std::ranges::find(write.setup.settings, name, &Settings::value_type::first);
+  if (set_in_sql) {
+    setup.settings.emplace_back(name, "on");
+  } else if (given != write.setup.settings.end()) {
+    setup.settings.push_back(*given);
+  }
   return setup;
 }
 
@@ -81,8 +91,9 @@ Obstacle ObstacleOn(const Exchange& exchange, const Failure& failure) {
   if (sqlstate == "25006" && exchange.connection().ServerIsReadOnly()) return Obstacle::kAway;
   if (failure.outcome() == v1::OUTCOME_UNKNOWN) return Obstacle::kAway;
   // A data exception in the claim is about the key, which this database's encoding cannot hold.
+  // And if the transaction is read-only by then, the write's own SQL made it so.
   const bool no_claim = exchange.error() && !exchange.claimed() && !FailedBeforeClaim(exchange) &&
-                        !sqlstate.starts_with("22");
+                        !sqlstate.starts_with("22") && sqlstate != "25006";
   const bool no_record = exchange.error() && exchange.error_step().role == Role::kRecord &&
                          failure.code() == v1::FAILURE_CODE_PERMISSION_DENIED;
   // One write can exhaust memory, locks or temp_file_limit by itself, each time that it runs.
@@ -175,9 +186,10 @@ Task<Ledger::Attempt> Ledger::TryOnce(Call& call, const Budget& budget, const Ke
                                          *attempt.response.mutable_info(), &watch);
   if (!attempt.failure) entry.AddCommitNotices();
   if (attempt.failure) attempt.obstacle = obstacle.value_or(ObstacleOutside(*attempt.failure));
-  if (attempt.failure && attempt.claim_failed && attempt.obstacle == Obstacle::kRejected) {
+  if (attempt.failure && attempt.claim_failed &&
+      attempt.failure->postgres().sqlstate().starts_with("22")) {
     attempt.failure->set_suggestion("Use a key that the database's encoding can hold.");
-  } else if (attempt.failure && attempt.claim_failed) {
+  } else if (attempt.failure && attempt.claim_failed && attempt.obstacle != Obstacle::kRejected) {
     attempt.failure->set_suggestion(
         fmt::format("This came from the ledger, {}. Check that it is as documented, and the role's "
                     "rights to it.",

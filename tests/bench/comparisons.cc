@@ -105,6 +105,31 @@ void CompareCosts(Rig& rig, Report& report) {
   Race(rig, "costs", contenders, {}, report);
 }
 
+// What discarding plans adds to a busy Query, and what a synchronous standby adds to one that
+// reads.
+void ComparePlans(Rig& rig, Report& report) {
+  const Field field(rig);
+  Sql session = rig.cluster().Connect();
+  const auto name_standby = [&session](const std::string& name) {
+    session.Exec("ALTER SYSTEM SET synchronous_standby_names = '" + name + "'");
+    session.Exec("SELECT pg_reload_conf()");
+  };
+  Contender with_standby = field.Pgkeel("standby", PointSelect(), kManyCallers);
+  with_standby.run = [&, select = with_standby.run](bool warming_up) {
+    name_standby("absent");  // a read does not wait for it
+    Run run = select(warming_up);
+    name_standby("");
+    return run;
+  };
+  Race(rig, "plans",
+       {field.Pgkeel("pgkeel", PointSelect(), kManyCallers),
+        field.Pgkeel("one_tenant", PointSelectAsTenants(1), kManyCallers),
+        field.Pgkeel("many_tenants", PointSelectAsTenants(1000), kManyCallers),
+        field.Pgkeel("function", PointSelectInFunction(rig.cluster().Connect()), kManyCallers),
+        with_standby},
+       {}, report);
+}
+
 void CompareBatches(Rig& rig, Report& report) {
   const Field field(rig);
   const bool prepared = field.PreparedWorks();
@@ -201,7 +226,8 @@ std::vector<Part> Comparisons() {
           {"stream_rows", CompareStreams},
           {"delayed_query", CompareDelayedQueries},
           {"delayed_tpcb", CompareDelayedTransfers},
-          {"costs", CompareCosts, /*slow=*/true}};
+          {"costs", CompareCosts, /*slow=*/true},
+          {"plans", ComparePlans, /*slow=*/true}};
 }
 
 }  // namespace pgkeel::test

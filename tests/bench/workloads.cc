@@ -57,6 +57,29 @@ QueryWork PointSelectInTurns(int texts) {
   return work;
 }
 
+QueryWork PointSelectAsTenants(int tenants) {
+  QueryWork work = PointSelect();
+  work.prepare = [tenants](v1::QueryRequest& request) {
+    PickAccount(*request.mutable_statement());
+    (*request.mutable_options()->mutable_settings())["app.tenant"] =
+        std::to_string(Between(1, tenants));
+  };
+  return work;
+}
+
+QueryWork PointSelectInFunction(Sql session) {
+  session.Exec(
+      fmt::format("CREATE FUNCTION balance(int) RETURNS int LANGUAGE plpgsql AS "
+                  "$$BEGIN RETURN ({}); END$$",
+                  kPointSelect));
+  QueryWork work = PointSelect();
+  work.prepare = [](v1::QueryRequest& request) {
+    PickAccount(*request.mutable_statement());
+    request.mutable_statement()->set_sql("SELECT balance($1)");
+  };
+  return work;
+}
+
 BatchWork PointSelects(int count) {
   return {&v1::DatabaseService::Stub::AsyncBatch,
           [count](v1::BatchRequest& request) {
@@ -115,7 +138,8 @@ Script PointSelectScript() {
 Script FlightScript() {
   return {R"(\startpipeline
 BEGIN;
-SELECT set_config('statement_timeout', '10000', true);
+SELECT set_config('statement_timeout', '10000', true), current_setting('synchronous_standby_names'),
+  set_config('DateStyle', 'ISO', true);
 )" + PointSelectScript().timed +
           R"(COMMIT;
 SET SESSION AUTHORIZATION DEFAULT;
@@ -124,7 +148,8 @@ CLOSE ALL;
 UNLISTEN *;
 DISCARD TEMP;
 DISCARD SEQUENCES;
-SELECT pg_advisory_unlock_all() UNION ALL SELECT NULL FROM pg_prepared_statements WHERE from_sql;
+SELECT pg_advisory_unlock_all(), current_setting('synchronous_standby_names')
+  UNION ALL SELECT NULL, NULL FROM pg_prepared_statement() WHERE from_sql;
 \endpipeline
 )"};
 }

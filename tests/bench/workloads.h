@@ -6,6 +6,7 @@
 #include <string>
 
 #include "tests/bench/load.h"
+#include "tests/support/sql.h"
 
 namespace pgkeel::test {
 
@@ -17,7 +18,9 @@ using BatchWork = Work<v1::BatchRequest, v1::BatchResponse>;
 
 // The checks of point selects rely on every account's balance being its number.
 QueryWork PointSelect();
-QueryWork PointSelectInTurns(int texts);  // each spelt differently, and so prepared separately
+QueryWork PointSelectInTurns(int texts);       // each spelt differently, and so prepared separately
+QueryWork PointSelectAsTenants(int tenants);   // each with a setting of its own
+QueryWork PointSelectInFunction(Sql session);  // which it creates there
 BatchWork PointSelects(int count);
 // pgbench's TPC-B-like transaction.
 BatchWork Transfer();

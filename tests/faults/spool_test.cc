@@ -17,6 +17,21 @@ using testing::AllOf;
 using testing::HasSubstr;
 using testing::Not;
 
+TEST_F(SpoolTest, ABatchThatFailsBeforeItsKeyIsClaimedBlocksNothing) {
+  ASSERT_THAT(Query(Start(Settings()), Keyed("first", "SELECT 1")), Succeeds());
+  StartInOutage();
+  for (const char* first : {"LOCK missing", "SET LOCAL transaction_read_only = on"}) {
+    v1::BatchRequest request = BatchOfSql({first, "INSERT INTO t (n) VALUES (9)"});
+    request.mutable_write()->set_idempotency_key(first);
+    request.mutable_write()->set_buffer_if_unavailable(true);
+    ASSERT_THAT(Batch(server(), request), Succeeds());
+  }
+  Buffer(Insert(1));
+
+  EXPECT_EQ(StoredOnceDrained(), "1");
+  EXPECT_EQ(Spool().dead_letters(), 2U);
+}
+
 TEST_F(SpoolTest, WritesMadeDuringAnOutageReplayInOrderWithTheirSettings) {
   EXPECT_EQ(Query(Start(Settings()), Insert(1)).response.info().write_state(),
             v1::WRITE_STATE_COMMITTED);

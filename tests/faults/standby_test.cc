@@ -95,6 +95,24 @@ TEST_F(StandbyTest, ARepeatAndGetWriteWaitForTheStandbyAsTheWriteDid) {
   EXPECT_EQ(RowsOnStandby(), 1);
 }
 
+TEST_F(StandbyTest, ARepeatWaitsAsItsWriteAskedWhereCommitsAreLocalByDefault) {
+  sql().Exec("ALTER ROLE postgres SET synchronous_commit = local");
+  StartWithLedger();
+  pair().FreezeLink();
+  v1::QueryRequest by_setting = Keyed("setting", kOneRow);
+  (*by_setting.mutable_options()->mutable_settings())["synchronous_commit"] = "on";
+  v1::BatchRequest by_sql = BatchOfSql({"SET LOCAL synchronous_commit = on", kOneRow});
+  by_sql.mutable_write()->set_idempotency_key("sql");
+
+  WhileCancelling([&] {
+    for (int i = 0; i < 2; ++i) {
+      EXPECT_THAT(Query(server(), Keyed("local", kOneRow)), Succeeds());
+      EXPECT_EQ(Query(server(), by_setting, 1500ms).failure.outcome(), kUnknown);
+      EXPECT_EQ(Batch(server(), by_sql, 1500ms).failure.outcome(), kUnknown);
+    }
+  });
+}
+
 TEST_F(StandbyTest, AKeyedWriteWhoseBackendIsEndedInTheWaitIsNotTakenForCommitted) {
   StartWithLedger();
   pair().FreezeLink();
