@@ -2,6 +2,7 @@
 #ifndef PGKEEL_SERVER_CONFIG_CONFIG_H_
 #define PGKEEL_SERVER_CONFIG_CONFIG_H_
 
+#include <algorithm>
 #include <chrono>
 #include <cstddef>
 #include <cstdint>
@@ -80,6 +81,13 @@ struct BreakerConfig {
 };
 
 struct LimitConfig {
+  // The budget in force. Unless it is set, it has room for a few of the largest calls at once.
+  std::size_t MemoryBudgetBytes() const {
+    if (memory_budget != 0) return memory_budget;
+    return std::max({std::size_t{256} << 20, 16 * max_request_bytes, 64 * max_response_bytes});
+  }
+
+  std::size_t memory_budget = 0;
   std::size_t max_request_bytes = std::size_t{16} << 20;
   std::size_t max_response_bytes = (std::size_t{4} << 20) - 1024;  // under gRPC's default limit
   int max_batch_statements = 10000;

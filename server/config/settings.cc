@@ -171,8 +171,23 @@ void AddBreaker(Table& table, BreakerConfig& breaker) {
             "Count a call that outruns its adaptive limit as a failure.");
 }
 
+// A budget much smaller than this would refuse every call.
+Field BudgetField(std::size_t& member) {
+  Field field = SizeField(member, 16 * kKiB * kKiB, kKiB * kGiB);
+  field.allowed += ", or 0";
+  field.read = [&member, read = field.read](std::string_view text) {
+    if (text != "0") return read(text);
+    member = 0;
+    return absl::OkStatus();
+  };
+  return field;
+}
+
 void AddLimits(Table& table, LimitConfig& limits) {
   table.Section("Size limits");
+  table.Row("PGKEEL_MEMORY_BUDGET", BudgetField(limits.memory_budget),
+            "The most that calls may hold together; 0 is 256MiB, or more if the next two are "
+            "raised.");
   table.Row("PGKEEL_MAX_REQUEST_BYTES", SizeField(limits.max_request_bytes, kKiB, kGiB),
             "The largest request.");
   table.Row("PGKEEL_MAX_RESPONSE_BYTES", SizeField(limits.max_response_bytes, kKiB, kGiB),

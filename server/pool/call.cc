@@ -26,4 +26,16 @@ Failure ShuttingDown() {
                    100ms);
 }
 
+std::optional<Failure> Reserve(Reservation& memory, std::size_t bytes, v1::FailureCode hopeless) {
+  if (memory.Resize(bytes)) return std::nullopt;
+  if (bytes > memory.most()) {
+    return Permanent(hopeless, "The call needs more memory than the service lets one call have.",
+                     "Send or ask for fewer values at a time, or raise PGKEEL_MEMORY_BUDGET.");
+  }
+  return Transient(v1::FAILURE_CODE_POOL_EXHAUSTED,
+                   "Other calls hold so much of the memory budget that this one does not fit.",
+                   "Try again shortly, make the call smaller, or raise PGKEEL_MEMORY_BUDGET.",
+                   100ms);
+}
+
 }  // namespace pgkeel

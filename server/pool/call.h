@@ -8,6 +8,7 @@
 
 #include "server/policy/failure.h"
 #include "server/runtime/loop.h"
+#include "server/runtime/memory_budget.h"
 #include "server/telemetry/names.h"
 
 namespace pgkeel {
@@ -24,8 +25,14 @@ class Call {
  public:
   enum class Interruption : std::uint8_t { kCallerGone, kShutdown };
 
-  Call(Loop& loop, Origin origin, TimePoint arrival, std::optional<TimePoint> deadline)
-      : origin_(std::move(origin)), arrival_(arrival), deadline_(deadline), wakeup_(loop) {}
+  // The server's own calls have no `memory` to ask.
+  Call(Loop& loop, Origin origin, TimePoint arrival, std::optional<TimePoint> deadline,
+       MemoryBudget* memory = nullptr)
+      : origin_(std::move(origin)),
+        arrival_(arrival),
+        deadline_(deadline),
+        wakeup_(loop),
+        results_(memory) {}
 
   const Origin& origin() const { return origin_; }
   TimePoint arrival() const { return arrival_; }
@@ -33,6 +40,9 @@ class Call {
 
   // Everything that the call waits for notifies this.
   Wakeup& wakeup() { return wakeup_; }
+
+  // Covers the rows that the call holds, from their arrival until they are handed to the transport.
+  Reservation& results() { return results_; }
 
   // Ends early when the call is interrupted.
   Task<> Sleep(TimePoint until);
@@ -48,11 +58,15 @@ class Call {
   TimePoint arrival_;
   std::optional<TimePoint> deadline_;
   Wakeup wakeup_;
+  Reservation results_;
   std::optional<Interruption> interruption_;
   TimePoint answer_by_ = kNever;
 };
 
 Failure ShuttingDown();
+
+// Resizes `memory`, or says why not: pool_exhausted, or `hopeless` if there could never be room.
+std::optional<Failure> Reserve(Reservation& memory, std::size_t bytes, v1::FailureCode hopeless);
 
 }  // namespace pgkeel
 
