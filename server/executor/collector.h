@@ -3,6 +3,7 @@
 #define PGKEEL_SERVER_EXECUTOR_COLLECTOR_H_
 
 #include <cstdint>
+#include <memory>
 #include <optional>
 #include <set>
 #include <vector>
@@ -11,6 +12,7 @@
 #include "server/executor/plan.h"
 #include "server/executor/row_sink.h"
 #include "server/postgres/row_decoder.h"
+#include "server/runtime/memory_budget.h"
 
 namespace pgkeel {
 
@@ -21,9 +23,9 @@ class Collector final : public RowSink {
     kCarryOn,  // that statement's rows are dropped, and it runs to its end
   };
 
-  // `statements` are numbered from `first`.
+  // `statements` are numbered from `first`. `memory` goes on covering the results once released.
   Collector(Statements statements, std::uint32_t first, std::size_t max_bytes,
-            OnOverflow on_overflow);
+            OnOverflow on_overflow, Reservation& memory);
 
   void Take(const Reply& reply, const TypeCatalog& types) override;
   void TakeNotices(std::uint32_t statement, std::vector<v1::Diagnostic> notices) override;
@@ -43,19 +45,22 @@ class Collector final : public RowSink {
   struct Entry {
     v1::Result result;
     std::size_t bytes = 0;
-    bool overflowed = false;
+    std::size_t memory = 0;
+    std::unique_ptr<Failure> overflow;
   };
 
   Entry& EntryOf(std::uint32_t statement) { return entries_.at(statement - first_); }
-  void Charge(Entry& entry, std::size_t bytes);
+  // `parsed` is what those bytes take in memory besides.
+  void Charge(Entry& entry, std::size_t bytes, std::size_t parsed = 0);
   void Clear(Entry& entry);
-  void Overflow(Entry& entry);
+  void Overflow(Entry& entry, Failure why);
 
   Statements statements_;
   std::uint32_t first_;
   std::size_t max_bytes_;
   std::size_t bytes_left_;
   OnOverflow on_overflow_;
+  Reservation& memory_;
   std::vector<Entry> entries_;
   std::optional<RowDecoder> decoder_;  // of the statement whose rows are arriving
   std::set<TypeOid> unknown_types_;

@@ -85,7 +85,7 @@ Task<Fallible<v1::QueryResponse>> Executor::Query(Call& call, const v1::QueryReq
   const Budget budget = lender_.BudgetFor(call, *setup, statements);
 
   Collector collector(statements, 0, config_.limits.max_response_bytes,
-                      Collector::OnOverflow::kStop);
+                      Collector::OnOverflow::kStop, call.results());
   const Lender::Script script = [&](Exchange& exchange) {
     return CollectAtomic(exchange, statements, collector, Standalone::kAllowed);
   };
@@ -172,8 +172,9 @@ Task<Fallible<v1::BatchResponse>> Executor::Batch(Call& call, const v1::BatchReq
   v1::BatchResponse response;
   std::optional<Collector> collector;
   const Lender::Script script = [&](Exchange& exchange) {
-    if (request.independent()) return RunIndependent(exchange, statements, max_bytes, response);
-    collector.emplace(statements, 0, max_bytes, Collector::OnOverflow::kStop);
+    if (request.independent())
+      return RunIndependent(exchange, statements, max_bytes, call.results(), response);
+    collector.emplace(statements, 0, max_bytes, Collector::OnOverflow::kStop, call.results());
     return CollectAtomic(exchange, statements, *collector, Standalone::kRefused);
   };
   std::optional<Failure> failure =
@@ -197,7 +198,8 @@ Task<std::optional<Failure>> Executor::StreamQuery(Call& call,
   const Statements statements(&*statement, 1);
   const Budget budget = lender_.BudgetFor(call, *setup, statements);
 
-  Streamer streamer(config_, outlet, request.statement().max_rows(), call.arrival());
+  Streamer streamer(config_, outlet, request.statement().max_rows(), call.arrival(),
+                    call.results());
   const Lender::Script script = [&](Exchange& exchange) {
     // Rows cannot be taken back, and a long read gains nothing from being prepared.
     exchange.frame().BypassCache();

@@ -154,7 +154,7 @@ Task<Ledger::Attempt> Ledger::TryOnce(Call& call, const Budget& budget, const Ke
                                       const WriteTerms& terms) {
   Attempt attempt;
   Collector collector(write.statements, 0, config_.limits.max_response_bytes,
-                      Collector::OnOverflow::kStop);
+                      Collector::OnOverflow::kStop, call.results());
   LedgerEntry entry(sql_, write, collector, attempt.response);
   std::optional<Obstacle> obstacle;  // unset when no lease was to be had
   const Lender::Script script = [&](Exchange& exchange) {
@@ -283,7 +283,7 @@ Task<Fallible<v1::Result>> Ledger::Ask(Call& call, const Budget& budget,
   setup.isolation = "read committed";
   // A stored response is as large as any other, and its row has more around it.
   Collector collector(planned, 0, config_.limits.max_response_bytes + 1024,
-                      Collector::OnOverflow::kStop);
+                      Collector::OnOverflow::kStop, call.results());
   const Lender::Script script = [&](Exchange& exchange) {
     return envelope == nullptr ? RunAtomic(exchange, planned, collector, Standalone::kRefused)
                                : RunEnveloped(exchange, planned, collector, *envelope);

@@ -197,10 +197,11 @@ Task<std::optional<Failure>> CollectAtomic(Exchange& exchange, Statements statem
 }
 
 Task<std::optional<Failure>> RunIndependent(Exchange& exchange, Statements statements,
-                                            std::size_t max_bytes, v1::BatchResponse& response) {
+                                            std::size_t max_bytes, Reservation& memory,
+                                            v1::BatchResponse& response) {
   const std::uint32_t count = Count(statements);
   const Progress& progress = exchange.progress();
-  Collector collector(statements, 0, max_bytes, Collector::OnOverflow::kCarryOn);
+  Collector collector(statements, 0, max_bytes, Collector::OnOverflow::kCarryOn, memory);
   std::vector<std::optional<Failure>> failures(count);
 
   const std::uint32_t next = co_await FlyEach(exchange, statements, collector, failures, max_bytes);

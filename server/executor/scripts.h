@@ -41,7 +41,8 @@ Task<std::optional<Failure>> RunEnveloped(Exchange& exchange, Statements stateme
 // A transaction for each statement, and an entry for each in `response`. A failure only if the
 // connection turned out dead before anything ran.
 Task<std::optional<Failure>> RunIndependent(Exchange& exchange, Statements statements,
-                                            std::size_t max_bytes, v1::BatchResponse& response);
+                                            std::size_t max_bytes, Reservation& memory,
+                                            v1::BatchResponse& response);
 
 }  // namespace pgkeel
 

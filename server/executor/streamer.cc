@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <utility>
 
+#include "server/pool/call.h"
 #include "server/telemetry/reports.h"
 #include "text/duration.h"
 
@@ -18,11 +19,19 @@ constexpr Duration kChunkDelay = 10ms;
 constexpr Duration kProgressInterval = 1s;
 // Framing, the tag, the count and CallInfo.
 constexpr std::size_t kMessageOverhead = 256;
+// libpq's row, the encoder's, the open chunk and a full one. The buffers keep their largest size.
+constexpr std::size_t kCopiesOfAChunk = 4;
 
 }  // namespace
 
-Streamer::Streamer(const Config& config, Outlet& outlet, std::uint64_t max_rows, TimePoint start)
-    : config_(config), outlet_(outlet), max_rows_(max_rows), start_(start), last_sent_(start) {}
+Streamer::Streamer(const Config& config, Outlet& outlet, std::uint64_t max_rows, TimePoint start,
+                   Reservation& memory)
+    : config_(config),
+      outlet_(outlet),
+      memory_(memory),
+      max_rows_(max_rows),
+      start_(start),
+      last_sent_(start) {}
 
 void Streamer::Take(const Reply& reply, const TypeCatalog& types) {
   if (discarded_ || refusal_) return;
@@ -49,6 +58,11 @@ void Streamer::TakeRow(const Reply& reply, RowEncoder& encoder) {
     return;
   }
   if (chunk_.size() + row->size() > room) CloseChunk();
+  if (const std::size_t need = (chunk_.size() + row->size()) * kCopiesOfAChunk;
+      need > memory_.bytes()) {
+    refusal_ = Reserve(memory_, need, v1::FAILURE_CODE_RESULT_TOO_LARGE);
+    if (refusal_) return;
+  }
   chunk_ += *row;
   chunk_has_rows_ = true;
   ++rows_;

@@ -12,12 +12,14 @@
 #include "server/executor/row_sink.h"
 #include "server/executor/streams.h"
 #include "server/postgres/row_encoder.h"
+#include "server/runtime/memory_budget.h"
 
 namespace pgkeel {
 
 class Streamer final : public RowSink {
  public:
-  Streamer(const Config& config, Outlet& outlet, std::uint64_t max_rows, TimePoint start);
+  Streamer(const Config& config, Outlet& outlet, std::uint64_t max_rows, TimePoint start,
+           Reservation& memory);
 
   void Take(const Reply& reply, const TypeCatalog& types) override;
   void TakeNotices(std::uint32_t statement, std::vector<v1::Diagnostic> notices) override;
@@ -42,6 +44,7 @@ class Streamer final : public RowSink {
 
   const Config& config_;
   Outlet& outlet_;
+  Reservation& memory_;
   std::uint64_t max_rows_;
   TimePoint start_;
   TimePoint last_sent_;

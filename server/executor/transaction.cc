@@ -59,6 +59,7 @@ Task<std::optional<Failure>> Transaction::RunLeased(Exchange& exchange) {
   executed_ = 0;
   while (planned_) {
     std::optional<Failure> failure = co_await RunStatement(exchange, *planned_);
+    call_.results().Force(0);
     if (failure) co_return failure;
     failure = co_await AwaitStep(&exchange);
     if (failure) co_return failure;
@@ -175,7 +176,7 @@ Task<std::optional<Failure>> Transaction::RunStatement(Exchange& exchange,
   Connection& connection = exchange.connection();
   // A cancel could hit a later statement, so a result that is too large is read to its end.
   Collector collector(Statements(&statement, 1), index, config_.limits.max_response_bytes,
-                      Collector::OnOverflow::kCarryOn);
+                      Collector::OnOverflow::kCarryOn, call_.results());
   exchange.ResumeAt(index);
   bool ran = !exchange.Halted();
   if (ran) ran = co_await FlyStatement(exchange, statement, index, collector);
