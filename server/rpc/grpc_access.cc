@@ -2,20 +2,11 @@
 
 #include <grpc/grpc.h>
 #include <grpc/grpc_security.h>
-#include <grpcpp/support/byte_buffer.h>
-#include <grpcpp/support/server_interceptor.h>
 
-#include <string_view>
-#include <utility>
 #include <vector>
-
-#include "pgkeel/wire/status.pb.h"
-#include "server/rpc/status.h"
 
 namespace pgkeel {
 namespace {
-
-using grpc::experimental::InterceptionHookPoints;
 
 // gRPC's own file watcher would stop serving after a bad reload; its C API takes a callback.
 class ReloadingTls final : public grpc::ServerCredentials {
@@ -52,60 +43,6 @@ class ReloadingTls final : public grpc::ServerCredentials {
   const Access& access_;
 };
 
-// A ServerReflectionResponse with its error_response, which is laid out as a Status.
-std::string ErrorResponse(const grpc::Status& status) {
-  constexpr int kErrorResponseField = 7;
-  wire::Status error;
-  error.set_code(status.error_code());
-  error.set_message(status.error_message());
-  google::protobuf::UnknownFieldSet response;
-  response.AddLengthDelimited(kErrorResponseField, error.SerializeAsString());
-  std::string bytes;
-  response.SerializeToString(&bytes);
-  return bytes;
-}
-
-class ReflectionGuard final : public grpc::experimental::Interceptor {
- public:
-  ReflectionGuard(const Refusal& refusal, grpc::ServerContextBase& context)
-      : refusal_(refusal), context_(context) {}
-
-  void Intercept(grpc::experimental::InterceptorBatchMethods* batch) override {
-    const bool answers =
-        batch->QueryInterceptionHookPoint(InterceptionHookPoints::PRE_SEND_MESSAGE);
-    const bool ends = batch->QueryInterceptionHookPoint(InterceptionHookPoints::PRE_SEND_STATUS);
-    const std::optional<Failure> failure =
-        answers || ends ? refusal_(CredentialsOf(context_)) : std::nullopt;
-    if (failure) {
-      const grpc::Status status = ToStatus(*failure);
-      if (ends) batch->ModifySendStatus(status);
-      if (answers) {
-        const grpc::Slice bytes(ErrorResponse(status));
-        grpc::ByteBuffer(&bytes, 1).Swap(batch->GetSerializedSendMessage());
-      }
-    }
-    batch->Proceed();
-  }
-
- private:
-  const Refusal& refusal_;
-  grpc::ServerContextBase& context_;
-};
-
-class ReflectionGuards final : public grpc::experimental::ServerInterceptorFactoryInterface {
- public:
-  explicit ReflectionGuards(Refusal refusal) : refusal_(std::move(refusal)) {}
-
-  grpc::experimental::Interceptor* CreateServerInterceptor(
-      grpc::experimental::ServerRpcInfo* call) override {
-    if (!std::string_view(call->method()).starts_with("/grpc.reflection.")) return nullptr;
-    return new ReflectionGuard(refusal_, *call->server_context());  // gRPC owns it
-  }
-
- private:
-  Refusal refusal_;
-};
-
 }  // namespace
 
 std::shared_ptr<grpc::ServerCredentials> ListenerCredentials(const Access& access) {
@@ -125,12 +62,6 @@ Credentials CredentialsOf(const grpc::ServerContextBase& context) {
     if (!names.empty()) credentials.certificate_name.assign(names[0].data(), names[0].size());
   }
   return credentials;
-}
-
-void GuardReflection(Refusal refusal, grpc::ServerBuilder& builder) {
-  std::vector<std::unique_ptr<grpc::experimental::ServerInterceptorFactoryInterface>> guards;
-  guards.push_back(std::make_unique<ReflectionGuards>(std::move(refusal)));
-  builder.experimental().SetInterceptorCreators(std::move(guards));
 }
 
 }  // namespace pgkeel

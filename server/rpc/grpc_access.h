@@ -3,12 +3,9 @@
 #define PGKEEL_SERVER_RPC_GRPC_ACCESS_H_
 
 #include <grpcpp/security/server_credentials.h>
-#include <grpcpp/server_builder.h>
 #include <grpcpp/server_context.h>
 
-#include <functional>
 #include <memory>
-#include <optional>
 
 #include "server/rpc/access.h"
 
@@ -18,10 +15,6 @@ namespace pgkeel {
 std::shared_ptr<grpc::ServerCredentials> ListenerCredentials(const Access& access);
 
 Credentials CredentialsOf(const grpc::ServerContextBase& context);
-
-// gRPC's reflection service has no hook for refusing a call, so its answers are replaced.
-using Refusal = std::function<std::optional<Failure>(const Credentials&)>;
-void GuardReflection(Refusal refusal, grpc::ServerBuilder& builder);
 
 }  // namespace pgkeel
 

@@ -1,21 +1,29 @@
 #include "server/rpc/grpc_wire.h"
 
 #include <fmt/core.h>
-#include <grpcpp/support/proto_buffer_reader.h>
 
 #include <algorithm>
+#include <iterator>
 #include <utility>
 
+#include "server/rpc/request_decoder.h"
 #include "server/rpc/status.h"
+#include "text/duration.h"
 
 namespace pgkeel {
 namespace {
 
-grpc::ByteBuffer Serialize(const google::protobuf::Message& message) {
-  const grpc::Slice slice(message.ByteSizeLong());
-  // NOLINTNEXTLINE(cppcoreguidelines-pro-type-const-cast): the slice is new, and not yet shared
-  message.SerializeWithCachedSizesToArray(const_cast<std::uint8_t*>(slice.begin()));
-  return {&slice, 1};
+// gRPC's state for a call, its headers, and the coroutines that serve it.
+constexpr std::size_t kCallBytes = std::size_t{16} << 10;
+// HTTP/2 lets a caller send this much on a stream that nobody reads.
+constexpr std::size_t kWindowBytes = std::size_t{64} << 10;
+// Calls that need no credentials may number one for each so many bytes of the budget.
+constexpr std::size_t kBudgetPerAnonymousCall = std::size_t{128} << 10;
+constexpr std::size_t kMaxVitalRequestBytes = 256;
+
+Failure CallerGone() {
+  return Permanent(v1::FAILURE_CODE_CANCELLED, "The call ended before its request was read.",
+                   "Send it again if it is still wanted.");
 }
 
 }  // namespace
@@ -23,7 +31,7 @@ grpc::ByteBuffer Serialize(const google::protobuf::Message& message) {
 void GrpcWire::Accept(const Method& method) {
   const auto wire = std::make_shared<GrpcWire>(method);
   wire->context_.AsyncNotifyWhenDone(wire->Arm(wire->done_));
-  method.request(&wire->context_, &wire->received_, &wire->stream_, wire->Arm(wire->arrived_));
+  method.request(&wire->context_, &wire->stream_, wire->Arm(wire->arrived_));
 }
 
 void GrpcWire::Complete(void* tag, bool ok, bool stopped) {
@@ -53,24 +61,140 @@ void GrpcWire::OnArrived(bool /*ok*/) {
         std::chrono::seconds(std::clamp(left.tv_sec, -kLongerThanAnyLimit, kLongerThanAnyLimit));
   }
   ++method_.unanswered;
+  place_ = port_.open.insert(port_.open.end(), shared_from_this());
+  call_memory_.Force(kCallBytes);
+  // Even a refusal is held until the caller takes it. A reset is not.
+  if (port_.memory.used() > port_.memory.limit() + port_.memory.limit() / 8) context_.TryCancel();
   method_.handle(shared_from_this());
   Accept(method_);
 }
 
+void GrpcWire::Receive(Receiver then) {
+  refusal_ = Admit();
+  if (method_.client_streaming) {
+    if (refusal_) inlet_ = State::kMessage;
+    then(shared_from_this());
+  } else if (refusal_) {
+    then(shared_from_this());
+  } else {
+    receiver_ = std::move(then);
+    wanted_ = true;
+    OnProgress();
+  }
+}
+
+std::optional<Failure> GrpcWire::Admit() {
+  const auto [first, end] =
+      context_.client_metadata().equal_range({kStreamHeader.data(), kStreamHeader.size()});
+  if (first == end) {
+    return Permanent(v1::FAILURE_CODE_INTERNAL, "The service cannot measure this call's request.",
+                     "Run pgkeel-server with gRPC and OpenSSL as shared libraries.");
+  }
+  const grpc::string_ref label = std::prev(end)->second;  // ours follows any of the caller's
+  std::function<std::string()> trusted_peer;
+  if (!method_.anonymous) trusted_peer = [this] { return peer(); };
+  meter_ = port_.sockets->Claim({label.data(), label.size()}, trusted_peer);
+  if (meter_ == nullptr) return CallerGone();
+
+  const StreamMeter::Progress progress = meter_->Peek();
+  const bool complete = progress.whole && progress.last;
+  if (!complete) {
+    meter_->OnChange([&doorbell = port_.doorbell, weak = weak_from_this()] {
+      doorbell.Ring([weak] {
+        if (const auto wire = weak.lock()) wire->OnProgress();
+      });
+    });
+  }
+  if (method_.vital && complete && progress.next &&
+      progress.next->length <= kMaxVitalRequestBytes) {
+    incoming_memory_ = Reservation();
+    return std::nullopt;
+  }
+  if (method_.anonymous && method_.unanswered > port_.memory.limit() / kBudgetPerAnonymousCall) {
+    return Transient(v1::FAILURE_CODE_POOL_EXHAUSTED, "Too many health calls are open.",
+                     "Try again shortly, or raise PGKEEL_MEMORY_BUDGET.", 1s);
+  }
+  Reservation admitted(&port_.memory);
+  std::optional<Failure> failure = Reserve(admitted, kCallBytes + (complete ? 0 : kWindowBytes),
+                                           v1::FAILURE_CODE_POOL_EXHAUSTED);
+  if (!failure) call_memory_ = std::move(admitted);
+  return failure;
+}
+
+void GrpcWire::OnProgress() {
+  ReadIfWanted();
+  if (method_.client_streaming) return;
+  const StreamMeter::Progress progress = meter_->Peek();
+  if (progress.last) call_memory_.Force(kCallBytes);
+  if (receiver_ && (progress.whole || progress.ended) && !std::exchange(read_due_, true)) {
+    ++port_.reads_due;
+    port_.last_due = Clock::now();
+  }
+}
+
+void GrpcWire::ReadIfWanted() {
+  if (!wanted_) return;
+  const StreamMeter::Progress progress = meter_->Peek();
+  if ((!progress.next && !progress.ended) || !wanted_.exchange(false)) return;
+  if (progress.next) {
+    compressed_ = progress.next->compressed;
+    if (auto failure =
+            ReserveForRequest(progress.next->length, method_.max_request_bytes, incoming_memory_)) {
+      Refuse(*std::move(failure));
+      return;
+    }
+  }
+  stream_.Read(&received_, Arm(read_));
+}
+
+void GrpcWire::Refuse(Failure failure) {
+  refusal_ = std::move(failure);
+  Deliver(State::kMessage);
+}
+
+void GrpcWire::Deliver(State state) {
+  if (method_.client_streaming) {
+    OnLoop([this, state] {
+      reading_ = false;
+      inlet_ = state;
+    });
+    return;
+  }
+  if (std::exchange(read_due_, false)) --port_.reads_due;
+  if (receiver_) std::exchange(receiver_, nullptr)(shared_from_this());
+}
+
+void GrpcWire::CheckPatience(TimePoint now) {
+  if (finished_at_.load() < now - port_.patience) {
+    finished_at_ = kNever;
+    context_.TryCancel();
+  } else if (receiver_ && arrival_ < now - port_.patience) {
+    wanted_ = false;
+    Refuse(Transient(
+        v1::FAILURE_CODE_TIMEOUT,
+        fmt::format("The request did not arrive within {}.", FormatDuration(port_.patience)),
+        "Send it faster, or raise PGKEEL_STREAM_IDLE_TIMEOUT."));
+  }
+}
+
 void GrpcWire::OnDone(bool /*ok*/) {
   if (context_.IsCancelled()) OnLoop([this] { caller_gone_ = true; });
+  if (receiver_ && wanted_.exchange(false)) Refuse(CallerGone());
   CountEnding();
 }
 
 void GrpcWire::OnRead(bool ok) {
-  OnLoop([this, ok] {
-    reading_ = false;
-    inlet_ = ok ? State::kMessage : State::kClosed;
-  });
+  if (method_.client_streaming) {
+    meter_->Pop();
+  } else if (!ok && receiver_ && meter_->Peek().next) {
+    refusal_ = CallerGone();
+  }
+  Deliver(ok ? State::kMessage : State::kClosed);
 }
 
 void GrpcWire::OnWritten(bool ok) {
   OnLoop([this, ok] {
+    answer_memory_.Force(0);
     writing_ = !ok;  // after a failed write there must be no other
     caller_gone_ |= !ok;
   });
@@ -80,11 +204,13 @@ void GrpcWire::OnFinished(bool /*ok*/) { CountEnding(); }
 
 // Done and finished come in either order, and the listener must keep looking until it has both.
 void GrpcWire::CountEnding() {
-  if (++endings_ == 2) --method_.unanswered;
+  if (++endings_ < 2) return;
+  --method_.unanswered;
+  port_.open.erase(place_);
 }
 
 void GrpcWire::OnLoop(std::function<void()> change) {
-  method_.loop.Post([self = shared_from_this(), change = std::move(change)] {
+  port_.loop.Post([self = shared_from_this(), change = std::move(change)] {
     change();
     self->Wake();
   });
@@ -110,25 +236,36 @@ std::string GrpcWire::Header(std::string_view name) const {
 Inlet::State GrpcWire::Poll() {
   if (!method_.client_streaming) return State::kMessage;
   if (inlet_ == State::kWaiting && !std::exchange(reading_, true)) {
-    stream_.Read(&received_, Arm(read_));
+    wanted_ = true;
+    ReadIfWanted();
   }
   return inlet_;
 }
 
 std::optional<Failure> GrpcWire::Take(google::protobuf::Message& message) {
+  // A refused message stays unread, so none can follow it.
+  if (refusal_) return refusal_;
   if (method_.client_streaming) inlet_ = State::kWaiting;
   grpc::ByteBuffer bytes;
   bytes.Swap(&received_);
   if (!bytes.Valid()) return InvalidRequest("The call has no request message.", "Send one.");
-  if (bytes.Length() > method_.max_request_bytes) {
-    return InvalidRequest(fmt::format("The request is {} bytes; the limit is {}.", bytes.Length(),
-                                      method_.max_request_bytes),
-                          "Send less at a time, or raise PGKEEL_MAX_REQUEST_BYTES.");
-  }
-  grpc::ProtoBufferReader reader(&bytes);
-  if (message.ParseFromZeroCopyStream(&reader)) return std::nullopt;
-  return InvalidRequest(fmt::format("The request is not a valid {}.", message.GetTypeName()),
-                        "Check that all text is UTF-8, and that arrays are not nested too deeply.");
+  message.Clear();
+  request_memory_ = std::move(incoming_memory_);
+  return DecodeRequest(bytes, compressed_, method_.max_request_bytes, request_memory_, message);
+}
+
+// The answer exists already, and what it was made from is about to be given back.
+grpc::ByteBuffer GrpcWire::Serialize(const google::protobuf::Message& message) {
+  const grpc::Slice slice(message.ByteSizeLong());
+  answer_memory_.Force(answer_memory_.bytes() + slice.size());
+  // NOLINTNEXTLINE(cppcoreguidelines-pro-type-const-cast): the slice is new, and not yet shared
+  message.SerializeWithCachedSizesToArray(const_cast<std::uint8_t*>(slice.begin()));
+  return {&slice, 1};
+}
+
+void GrpcWire::BeginFinish() {
+  request_memory_.Force(0);
+  finished_at_ = Clock::now();
 }
 
 void GrpcWire::Send(const google::protobuf::Message& message) {
@@ -137,6 +274,7 @@ void GrpcWire::Send(const google::protobuf::Message& message) {
 }
 
 void GrpcWire::Finish(const google::protobuf::Message* response) {
+  BeginFinish();
   if (response == nullptr) {
     stream_.Finish(grpc::Status::OK, Arm(finished_));
   } else {
@@ -145,11 +283,13 @@ void GrpcWire::Finish(const google::protobuf::Message* response) {
 }
 
 void GrpcWire::Fail(const Failure& failure) {
+  BeginFinish();
   context_.AddTrailingMetadata(kFailureCodeTrailer, Name(failure.code()));
   stream_.Finish(ToStatus(failure), Arm(finished_));
 }
 
 void GrpcWire::FailAsNotFound(const std::string& message) {
+  BeginFinish();
   stream_.Finish({grpc::StatusCode::NOT_FOUND, message}, Arm(finished_));
 }
 

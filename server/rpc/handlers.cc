@@ -25,29 +25,49 @@ Handlers::Handlers(Loop& loop, const Config& config, Parts parts, Board& board, 
     : loop_(loop), config_(config), parts_(parts), board_(board), log_(log) {}
 
 Route Handlers::OnLoop(const char* method, std::optional<Rpc> rpc, Body body) {
-  const bool needs_admin = std::string_view(method).starts_with("AdminService.");
+  return OnLoop(FindMethod(method), rpc, std::move(body));
+}
+
+Route Handlers::OnLoop(const google::protobuf::MethodDescriptor* method, std::optional<Rpc> rpc,
+                       Body body) {
+  const bool needs_admin = method->service()->name() == "AdminService";
   // The transport keeps its routes, and so `body`, for as long as there are calls.
-  return {FindMethod(method),
-          [this, rpc, needs_admin, body = std::move(body)](const WirePtr& wire) {
-            Fallible<Caller> caller = Admit(*wire, needs_admin);
-            // Counted first, so that shutdown either sees this call or has it refused.
-            ++running_;
-            if (!caller.ok() || refusing_) {
-              Finish(*wire, rpc, caller.ok() ? ShuttingDown() : std::move(caller.failure()));
-              --running_;
+  return {method, [this, rpc, needs_admin, body = std::move(body)](const WirePtr& arrived) {
+            Fallible<Caller> caller = Admit(*arrived, needs_admin);
+            if (!caller.ok()) {
+              Finish(*arrived, rpc, std::move(caller.failure()));
               return;
             }
-            loop_.Post([this, wire, rpc, &body, name = std::move(caller->name)] {
-              loop_.Spawn(Run(wire, {.rpc = rpc.value_or(Rpc::kQuery), .caller = name}, rpc, body));
-            });
+            arrived->Receive([this, rpc, &body, name = std::move(caller->name)](
+                                 const WirePtr& wire) { Dispatch(wire, name, rpc, body); });
           }};
 }
 
+void Handlers::Dispatch(const WirePtr& wire, std::string caller, std::optional<Rpc> rpc,
+                        const Body& body) {
+  // Counted first, so that shutdown either sees this call or has it refused.
+  ++running_;
+  if (refusing_) {
+    Finish(*wire, rpc, ShuttingDown());
+    --running_;
+    return;
+  }
+  loop_.Post([this, wire, rpc, &body, name = std::move(caller)] {
+    loop_.Spawn(Run(wire, {.rpc = rpc.value_or(Rpc::kQuery), .caller = name}, rpc, body));
+  });
+}
+
 Route Handlers::AtOnce(const char* method, std::function<Answer(Wire&)> body) {
-  return {FindMethod(method), [this, body = std::move(body)](const WirePtr& wire) {
-            Fallible<Caller> caller = Admit(*wire, /*needs_admin=*/false);
-            Finish(*wire, std::nullopt, caller.ok() ? body(*wire) : std::move(caller.failure()));
-          }};
+  auto handle = [this, body = std::move(body)](const WirePtr& arrived) {
+    Fallible<Caller> caller = Admit(*arrived, /*needs_admin=*/false);
+    if (!caller.ok()) {
+      Finish(*arrived, std::nullopt, std::move(caller.failure()));
+      return;
+    }
+    arrived->Receive(
+        [this, &body](const WirePtr& wire) { Finish(*wire, std::nullopt, body(*wire)); });
+  };
+  return {FindMethod(method), std::move(handle), /*vital=*/true};
 }
 
 Fallible<Caller> Handlers::Admit(const Wire& wire, bool needs_admin) {
@@ -67,7 +87,7 @@ Task<> Handlers::Run(WirePtr wire, Origin origin, std::optional<Rpc> rpc, const 
   origin.peer = wire->peer();
   origin.request_id = ClipUtf8(wire->Header("x-request-id"), kMaxRequestIdBytes);
   if (origin.request_id.empty()) origin.request_id = std::to_string(++last_request_);
-  Call call(loop_, std::move(origin), wire->arrival(), wire->deadline());
+  Call call(loop_, std::move(origin), wire->arrival(), wire->deadline(), &parts_.memory);
   if (interrupted_by_) call.Interrupt(Call::Interruption::kShutdown, *interrupted_by_);
   calls_.insert(&call);
   wire->Attach(&call);

@@ -25,12 +25,15 @@ class Handlers {
     Executor& executor;
     Writes& writes;
     PoolManager& pools;
+    MemoryBudget& memory;
   };
 
   Handlers(Loop& loop, const Config& config, Parts parts, Board& board, Log& log);
 
   std::vector<Route> Routes();  // in routes.cc
 
+  // Ends the calls that would otherwise stay open for as long as their callers like.
+  void BeginDrain() { draining_ = true; }
   // From here on, calls that need the loop are refused as they arrive.
   void RefuseNewCalls() { refusing_ = true; }
   // Calls that were let in and have not been answered. Safe on any thread.
@@ -46,6 +49,7 @@ class Handlers {
 
   // `rpc` is set for those that carry SQL.
   Route OnLoop(const char* method, std::optional<Rpc> rpc, Body body);
+  Route OnLoop(const google::protobuf::MethodDescriptor* method, std::optional<Rpc> rpc, Body body);
   // Answers on the transport's thread, however busy the loop is.
   Route AtOnce(const char* method, std::function<Answer(Wire&)> body);
 
@@ -58,6 +62,7 @@ class Handlers {
   Answer Report(Wire& wire, Response (*report)(const Snapshot&, const Instant&)) const;
   Task<Answer> StreamQuery(Call& call, Wire& wire);
   Task<Answer> Transaction(Call& call, Wire& wire);
+  Task<Answer> Reflection(Call& call, Wire& wire);
   Task<Fallible<v1::GetWriteResponse>> GetWrite(Call& call, const v1::GetWriteRequest& request);
   Task<Fallible<v1::ResetPoolResponse>> ResetPool(Call& call);
   template <typename Request, typename Response>
@@ -66,6 +71,7 @@ class Handlers {
   Budget BudgetOf(const Call& call) const;  // of a call that carries no SQL
 
   Fallible<Caller> Admit(const Wire& wire, bool needs_admin);
+  void Dispatch(const WirePtr& wire, std::string caller, std::optional<Rpc> rpc, const Body& body);
   Task<> Run(WirePtr wire, Origin origin, std::optional<Rpc> rpc, const Body& body);
   void Finish(Wire& wire, std::optional<Rpc> rpc, Answer answer);
 
@@ -74,6 +80,7 @@ class Handlers {
   Parts parts_;
   Board& board_;
   Log& log_;
+  std::atomic<bool> draining_ = false;
   std::atomic<bool> refusing_ = false;
   std::atomic<int> running_ = 0;
   std::set<Call*> calls_;

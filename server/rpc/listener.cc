@@ -1,12 +1,12 @@
 #include "server/rpc/listener.h"
 
+#include <fmt/core.h>
+#include <grpcpp/impl/service_type.h>
 #include <grpcpp/server.h>
 
 #include <chrono>
-
-#include "grpc_health.grpc.pb.h"
-#include "pgkeel/v1/admin_service.grpc.pb.h"
-#include "pgkeel/v1/database_service.grpc.pb.h"
+#include <string>
+#include <thread>
 
 namespace pgkeel {
 namespace {
@@ -15,57 +15,63 @@ namespace {
 constexpr int kAcceptsPerMethod = 16;
 // While calls are open, so the longest that a unary call's cancellation goes unnoticed.
 constexpr int kQuietIntervalMs = 10;
+// A request that has arrived is read at once, unless another thread is busy with its connection.
+// That takes microseconds, and nothing announces its end, so for this long it is looked for.
+constexpr Duration kDueReadWait = 1ms;
+constexpr Duration kPatienceInterval = 250ms;
+constexpr std::size_t kMaxAnonymousRequestBytes = 4096;
 
-// A generated service whose methods all arrive on the completion queue, as bytes.
-template <typename Generated>
-class RawService final : public Generated::Service {
+// An event that nobody needs to see.
+class Unheeded final : public grpc::internal::CompletionQueueTag {
  public:
-  bool Owns(const google::protobuf::MethodDescriptor& method) const {
-    return method.service()->full_name() == Generated::service_full_name();
-  }
-
-  auto Requester(const google::protobuf::MethodDescriptor& method,
-                 grpc::ServerCompletionQueue* queue, grpc::CompletionQueue* quiet) {
-    this->MarkMethodRaw(method.index());
-    return [this, &method, queue, quiet](grpc::ServerContext* context, grpc::ByteBuffer* request,
-                                         GrpcWire::Stream* stream, void* tag) {
-      if (method.client_streaming()) {
-        this->RequestAsyncBidiStreaming(method.index(), context, stream, queue, queue, tag);
-      } else {
-        this->RequestAsyncServerStreaming(method.index(), context, request, stream,
-                                          method.server_streaming() ? queue : quiet, queue, tag);
-      }
-    };
-  }
+  bool FinalizeResult(void** /*tag*/, bool* /*ok*/) override { return false; }
 };
 
 }  // namespace
 
-struct Listener::Services {
-  RawService<v1::DatabaseService> database;
-  RawService<v1::AdminService> admin;
-  RawService<grpc::health::v1::Health> health;
+// Its methods all arrive on the completion queue, as bytes. To gRPC each is a stream both ways, or
+// it would read a unary call's request before it showed the call.
+class Listener::RawService final : public grpc::Service {
+ public:
+  auto Add(const google::protobuf::MethodDescriptor& method, grpc::ServerCompletionQueue* queue,
+           grpc::CompletionQueue* quiet) {
+    const int index = static_cast<int>(paths_.size());
+    paths_.push_back(fmt::format("/{}/{}", method.service()->full_name(), method.name()));
+    AddMethod(new grpc::internal::RpcServiceMethod(  // gRPC owns it
+        paths_.back().c_str(), grpc::internal::RpcMethod::BIDI_STREAMING, nullptr));
+    MarkMethodRaw(index);
+    const bool unary = !method.client_streaming() && !method.server_streaming();
+    return [this, index, queue, events = unary ? quiet : queue](
+               grpc::ServerContext* context, GrpcWire::Stream* stream, void* tag) {
+      RequestAsyncBidiStreaming(index, context, stream, events, queue, tag);
+    };
+  }
+
+ private:
+  std::list<std::string> paths_;
 };
 
-Listener::Listener(grpc::ServerBuilder& builder, Loop& loop, std::size_t max_request_bytes,
+Listener::Listener(grpc::ServerBuilder& builder, Loop& loop, const Limits& limits,
                    const std::vector<Route>& routes)
-    : services_(std::make_unique<Services>()), queue_(builder.AddCompletionQueue()) {
-  const auto add = [&](auto& service, std::atomic<std::size_t>& unanswered) {
-    const std::size_t before = methods_.size();
-    for (const Route& route : routes) {
-      if (!service.Owns(*route.method)) continue;
-      methods_.push_back({.loop = loop,
-                          .max_request_bytes = max_request_bytes,
-                          .client_streaming = route.method->client_streaming(),
-                          .unanswered = unanswered,
-                          .request = service.Requester(*route.method, queue_.get(), &quiet_),
-                          .handle = route.handle});
-    }
-    if (methods_.size() > before) builder.RegisterService(&service);
-  };
-  add(services_->database, unanswered_);
-  add(services_->admin, unanswered_);
-  add(services_->health, unanswered_probes_);
+    : service_(std::make_unique<RawService>()),
+      queue_(builder.AddCompletionQueue()),
+      port_{.loop = loop,
+            .memory = limits.memory,
+            .doorbell = doorbell_,
+            .patience = limits.patience} {
+  for (const Route& route : routes) {
+    const bool anonymous = route.method->service()->full_name() == "grpc.health.v1.Health";
+    methods_.push_back(
+        {.port = port_,
+         .max_request_bytes = anonymous ? kMaxAnonymousRequestBytes : limits.max_request_bytes,
+         .anonymous = anonymous,
+         .vital = route.vital,
+         .client_streaming = route.method->client_streaming(),
+         .unanswered = anonymous ? unanswered_probes_ : unanswered_,
+         .request = service_->Add(*route.method, queue_.get(), &quiet_),
+         .handle = route.handle});
+  }
+  builder.RegisterService(service_.get());
 
   server_ = builder.BuildAndStart();
   if (server_ == nullptr) return;
@@ -77,17 +83,32 @@ Listener::Listener(grpc::ServerBuilder& builder, Loop& loop, std::size_t max_req
 Listener::~Listener() = default;
 
 Listener::Served Listener::Serve(gpr_timespec wait_until) {
-  if (unanswered_ + unanswered_probes_ > 0) {
-    wait_until = gpr_time_min(wait_until,
-                              gpr_time_add(gpr_now(GPR_CLOCK_MONOTONIC),
-                                           gpr_time_from_millis(kQuietIntervalMs, GPR_TIMESPAN)));
+  if (port_.reads_due > 0 && Clock::now() < port_.last_due + kDueReadWait) {
+    std::this_thread::yield();
+    wait_until = gpr_inf_past(GPR_CLOCK_MONOTONIC);
+  } else if (!port_.open.empty()) {
+    const int interval = port_.reads_due > 0 ? 1 : kQuietIntervalMs;
+    wait_until = gpr_time_min(
+        wait_until,
+        gpr_time_add(gpr_now(GPR_CLOCK_MONOTONIC), gpr_time_from_millis(interval, GPR_TIMESPAN)));
   }
   const Served served = ServeFrom(*queue_, wait_until);
   const bool stopped = served == Served::kStopped;
   const gpr_timespec limit = (stopped ? gpr_inf_future : gpr_inf_past)(GPR_CLOCK_MONOTONIC);
   while (ServeFrom(quiet_, limit) == Served::kOne) {
   }
+  if (stopped) port_.open.clear();
+  if (!port_.open.empty()) CheckPatience();
   return served;
+}
+
+void Listener::CheckPatience() {
+  const TimePoint now = Clock::now();
+  if (now < next_patience_check_) return;
+  next_patience_check_ = now + kPatienceInterval;
+  const std::lock_guard lock(mutex_);
+  if (stopped_) return;
+  for (const std::shared_ptr<GrpcWire>& wire : port_.open) wire->CheckPatience(now);
 }
 
 Listener::Served Listener::ServeFrom(grpc::CompletionQueue& queue, gpr_timespec wait_until) {
@@ -97,14 +118,25 @@ Listener::Served Listener::ServeFrom(grpc::CompletionQueue& queue, gpr_timespec 
   if (next == grpc::CompletionQueue::SHUTDOWN) return Served::kStopped;
   if (next == grpc::CompletionQueue::TIMEOUT) return Served::kNothing;
   const std::lock_guard lock(mutex_);
-  GrpcWire::Complete(tag, ok, stopped_);
+  if (tag != &doorbell_) {
+    GrpcWire::Complete(tag, ok, stopped_);
+  } else if (!stopped_) {
+    for (const auto& errand : doorbell_.TakeErrands()) errand();
+  }
   return Served::kOne;
+}
+
+// Unlike Server::Shutdown, which may still follow, this neither blocks nor takes turns at polling.
+void Listener::SayGoodbye() {
+  static Unheeded ended;
+  grpc_server_shutdown_and_notify(server_->c_server(), queue_->cq(), &ended);
 }
 
 void Listener::Stop(Duration grace) {
   if (server_ != nullptr) server_->Shutdown(std::chrono::system_clock::now() + grace);
   const std::lock_guard lock(mutex_);
   stopped_ = true;
+  doorbell_.Stop();
   queue_->Shutdown();
   quiet_.Shutdown();
 }

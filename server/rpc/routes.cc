@@ -2,6 +2,7 @@
 #include <utility>
 
 #include "server/rpc/handlers.h"
+#include "server/rpc/reflection.h"
 
 namespace pgkeel {
 namespace {
@@ -89,6 +90,7 @@ std::vector<Route> Handlers::Routes() {
              Unary<v1::AdoptSpoolRequest>([this](Call& call, const Message& /*request*/) {
                return parts_.writes.Adopt(call, BudgetOf(call).stop());
              })),
+      OnLoop(ReflectionMethod(), std::nullopt, std::bind_front(&Handlers::Reflection, this)),
   };
 }
 
@@ -102,6 +104,12 @@ Task<Handlers::Answer> Handlers::StreamQuery(Call& call, Wire& wire) {
 
 Task<Handlers::Answer> Handlers::Transaction(Call& call, Wire& wire) {
   std::optional<Failure> failure = co_await parts_.executor.Transaction(call, wire, wire);
+  if (failure) co_return *std::move(failure);
+  co_return std::unique_ptr<Message>();
+}
+
+Task<Handlers::Answer> Handlers::Reflection(Call& call, Wire& wire) {
+  std::optional<Failure> failure = co_await Reflect(call, wire, draining_);
   if (failure) co_return *std::move(failure);
   co_return std::unique_ptr<Message>();
 }

@@ -12,6 +12,7 @@ namespace {
 
 // The largest pool opening at once, and probes that are stuck on a dead path.
 constexpr std::size_t kMaxConnectThreads = 200;
+constexpr Duration kAcceptCheckInterval = 250ms;
 
 // The end of the shutdown limit is kept for stopping what is left, so that the process is gone
 // by the limit. A quarter each: calls answer, connections close, answers leave, clients hang up.
@@ -24,18 +25,23 @@ Duration ForcingTime(const TimeConfig& config) {
 Service::Service(const Config& config, Log& log)
     : config_(config),
       log_(log),
+      memory_(config.limits.MemoryBudgetBytes()),
       workers_(loop_, kMaxConnectThreads),
       pools_(loop_, workers_, config, board_, log),
       executor_(config, pools_.pool(), pools_.vitals(), board_),
       writes_(loop_, config, executor_, pools_.pool(), board_, log),
       access_(config.access, board_, log),
-      handlers_(loop_, config, {access_, executor_, writes_, pools_}, board_, log),
+      handlers_(loop_, config, {access_, executor_, writes_, pools_, memory_}, board_, log),
       serving_(loop_),
       signalled_(loop_),
-      reload_due_(loop_) {}
+      reload_due_(loop_),
+      accept_check_due_(loop_) {}
 
 bool Service::Run() {
   loop_.OnStopSignal([this] { OnSignal(); });
+  loop_.OnHangUp([this] {
+    log_.Info("hangup", "SIGHUP changes nothing; tokens and certificates reload by themselves");
+  });
   if (const absl::Status opened = Open(); !opened.ok()) {
     log_.Error("start_failed", std::string(opened.message()));
     return false;
@@ -51,12 +57,12 @@ absl::Status Service::Open() {
   if (absl::Status loaded = access_.Load(); !loaded.ok()) return loaded;
   if (absl::Status opened = writes_.Open(); !opened.ok()) return opened;
   if (!config_.metrics_listen.host.empty()) {
-    auto metrics = MetricsEndpoint::Listen(config_.metrics_listen, board_);
+    auto metrics = MetricsEndpoint::Listen(config_.metrics_listen, board_, memory_);
     if (!metrics.ok()) return metrics.status();
     metrics_ = *std::move(metrics);
   }
-  auto transport =
-      Transport::Listen(config_, loop_, access_, handlers_.Routes(), serving_.Routes());
+  auto transport = Transport::Listen(config_, {loop_, access_, memory_, board_, log_},
+                                     handlers_.Routes(), serving_.Routes());
   if (!transport.ok()) return transport.status();
   transport_ = *std::move(transport);
 
@@ -64,11 +70,22 @@ absl::Status Service::Open() {
     return port == 0 ? "off" : ListenAddress{asked.host, port}.ToString();
   };
   const std::string address = bound(config_.listen, transport_->port());
-  log_.Info("listening", fmt::format("pgkeel {} is listening on {}", PGKEEL_VERSION, address),
+  const auto on_or_off = [](bool on) { return on ? "on" : "off"; };
+  const char* tokens = on_or_off(!config_.access.tokens_file.empty());
+  const char* tls = on_or_off(access_.encrypts());
+  const char* spool = on_or_off(!config_.writes.spool_dir.empty());
+  log_.Info("listening",
+            fmt::format("pgkeel {} is listening on {}, with tokens {}, TLS {} and the spool {}",
+                        PGKEEL_VERSION, address, tokens, tls, spool),
             {{"address", address},
              {"metrics_address",
               bound(config_.metrics_listen, metrics_ == nullptr ? 0 : metrics_->port())},
-             {"health_address", bound(config_.health_listen, transport_->health_port())}});
+             {"health_address", bound(config_.health_listen, transport_->health_port())},
+             {"tokens", tokens},
+             {"tls", tls},
+             {"spool", spool},
+             {"memory_budget", memory_.limit()},
+             {"max_connections", board_.Read().callers.max_connections}});
   return absl::OkStatus();
 }
 
@@ -83,11 +100,19 @@ Task<> Service::ReloadCredentials() {
   }
 }
 
+Task<> Service::WatchAccepting() {
+  while (exit_by_ == kNever) {
+    serving_.SetAlive(transport_->CheckAccepting());
+    co_await accept_check_due_.WaitUntil(Clock::now() + kAcceptCheckInterval);
+  }
+  serving_.SetAlive(true);  // a restart would only cut the drain short
+}
+
 void Service::OnSignal() {
   const TimePoint now = Clock::now();
   if (++signals_ == 1) {
     exit_by_ = now + config_.time.shutdown_timeout;
-    handlers_.RefuseNewCalls();
+    handlers_.BeginDrain();
     pools_.BeginShutdown(fmt::format("a signal asked for it; {} calls have up to {} to finish",
                                      handlers_.running(),
                                      FormatDuration(config_.time.shutdown_timeout)));
@@ -105,6 +130,7 @@ void Service::OnStateChange(v1::LifecycleState state) {
 
 Task<> Service::Serve() {
   writes_.Start();
+  loop_.Spawn(WatchAccepting());
   if (access_.authenticates() || access_.encrypts()) loop_.Spawn(ReloadCredentials());
   const std::optional<std::string> error = co_await pools_.Start();
   if (error) {
@@ -128,13 +154,16 @@ Wakeup::Awaiter Service::Pause() { return signalled_.WaitUntil(Clock::now() + 5m
 
 Task<> Service::ShutDown() {
   reload_due_.Notify();
+  accept_check_due_.Notify();
   writes_.Stop();
+  co_await transport_->Drain();
   const Duration forcing = ForcingTime(config_.time);
   while ((handlers_.running() > 0 || transport_->unanswered() > 0) &&
          Clock::now() < exit_by_ - forcing) {
     co_await Pause();
   }
   const TimePoint now = Clock::now();
+  handlers_.RefuseNewCalls();
   pools_.LogForcedCloses();
   handlers_.InterruptAll(now + forcing / 4);
   while (handlers_.running() > 0) co_await Pause();

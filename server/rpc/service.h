@@ -25,6 +25,7 @@ class Service {
  private:
   absl::Status Open();
   Task<> ReloadCredentials();
+  Task<> WatchAccepting();
   void OnSignal();
   void OnStateChange(v1::LifecycleState state);
   Task<> Serve();
@@ -33,6 +34,7 @@ class Service {
 
   const Config& config_;
   Log& log_;
+  MemoryBudget memory_;
   Loop loop_;
   Board board_;
   Workers workers_;
@@ -46,6 +48,7 @@ class Service {
   std::unique_ptr<MetricsEndpoint> metrics_;
   Wakeup signalled_;
   Wakeup reload_due_;
+  Wakeup accept_check_due_;
   bool reloading_ = false;
   int signals_ = 0;
   TimePoint exit_by_ = kNever;

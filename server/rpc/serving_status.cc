@@ -23,13 +23,18 @@ HealthCheckResponse ResponseOf(int status) {
 
 std::vector<Route> ServingStatus::Routes() {
   const auto& health = *HealthCheckRequest::descriptor()->file()->FindServiceByName("Health");
-  const auto check = [this](const std::shared_ptr<Wire>& wire) { Check(*wire); };
-  const auto watch = [this](const std::shared_ptr<Wire>& wire) {
-    loop_.Post([this, wire] {
-      if (!ended_) loop_.Spawn(Watch(wire));
+  const auto check = [this](const std::shared_ptr<Wire>& arrived) {
+    arrived->Receive([this](const std::shared_ptr<Wire>& wire) { Check(*wire); });
+  };
+  const auto watch = [this](const std::shared_ptr<Wire>& arrived) {
+    arrived->Receive([this](const std::shared_ptr<Wire>& wire) {
+      loop_.Post([this, wire] {
+        if (!ended_) loop_.Spawn(Watch(wire));
+      });
     });
   };
-  return {{health.FindMethodByName("Check"), check}, {health.FindMethodByName("Watch"), watch}};
+  return {{health.FindMethodByName("Check"), check, /*vital=*/true},
+          {health.FindMethodByName("Watch"), watch}};
 }
 
 void ServingStatus::Set(bool server, bool database) {
@@ -38,13 +43,17 @@ void ServingStatus::Set(bool server, bool database) {
   for (Call* watcher : watchers_) watcher->wakeup().Notify();
 }
 
+void ServingStatus::SetAlive(bool alive) {
+  if (alive_.exchange(alive) != alive) Set(server_, database_);
+}
+
 void ServingStatus::EndWatches() {
   ended_ = true;
   Set(false, false);
 }
 
 int ServingStatus::StatusOf(const std::string& service) const {
-  bool serving = true;
+  bool serving = alive_;
   if (service.empty()) {
     serving = server_;
   } else if (service == "pgkeel.v1.DatabaseService") {

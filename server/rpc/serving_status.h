@@ -14,15 +14,16 @@
 namespace pgkeel {
 
 // The empty name stands for the whole server. It and the database service start as not serving,
-// and "liveness" always is.
+// and "liveness" is serving unless connections cannot be accepted.
 class ServingStatus {
  public:
   explicit ServingStatus(Loop& loop) : loop_(loop) {}
 
   std::vector<Route> Routes();
 
-  // These two belong to the loop.
+  // These belong to the loop.
   void Set(bool server, bool database);
+  void SetAlive(bool alive);
   void EndWatches();
 
  private:
@@ -33,6 +34,7 @@ class ServingStatus {
   Loop& loop_;
   std::atomic<bool> server_ = false;
   std::atomic<bool> database_ = false;
+  std::atomic<bool> alive_ = true;
   std::set<Call*> watchers_;
   bool ended_ = false;
 };

@@ -1,40 +1,67 @@
 #include "server/rpc/transport.h"
 
-#include <grpc/support/log.h>
-#include <grpcpp/ext/proto_server_reflection_plugin.h>
 #include <grpcpp/security/server_credentials.h>
 #include <grpcpp/server_builder.h>
-#include <unistd.h>
 
 #include <algorithm>
-#include <cstdio>
-#include <cstdlib>
-#include <limits>
 #include <thread>
 #include <utility>
 
 #include "absl/synchronization/mutex.h"
+#include "server/rpc/grpc_log.h"
 #include "server/rpc/listener.h"
+#include "server/rpc/reflection.h"
+#include "server/rpc/socket_hooks.h"
+#include "server/runtime/descriptor_limit.h"
 
 namespace pgkeel {
 namespace {
 
 constexpr int kProbeIntervalMs = 25;
-constexpr std::size_t kMaxProbeBytes = 4096;
+// The probe port has an allowance of its own, so that nothing on the main port can fail a probe.
+constexpr std::size_t kMaxProbeConnections = 32;
+constexpr std::size_t kMaxProbeStreams = 8;
+constexpr std::size_t kProbeMemoryBytes = std::size_t{32} << 20;
+// Each pooled connection takes two, its cancel one and its replacement one.
+constexpr std::size_t kDescriptorsPerPooledConnection = 4;
+// The metrics port's threads and queue take at most 26. The rest are for the standard streams, the
+// pollers and listeners, the spool, name lookups, probes of the database, and reloading files.
+constexpr std::size_t kOtherDescriptors = 96;
+constexpr std::size_t kMinConnections = 4;
+// Beyond the pool and its queue, so that a caller hears from a full queue rather than waiting.
+constexpr std::size_t kSpareStreams = 1024;
+// Streams become calls within a turn of the transport's thread, unless their headers are
+// unfinished.
+constexpr Duration kSettlingLimit = 200ms;
 
-// gRPC aborts after this line, so it cannot wait in the log's queue.
-void PrintLastWords(gpr_log_func_args* line) {
-  if (!std::string_view(line->message).starts_with("assertion failed")) return;
-  dprintf(STDERR_FILENO, "%s:%d: %s\n", line->file, line->line, line->message);
+std::size_t MaxConnections(const Config& config, std::size_t descriptors,
+                           const MemoryBudget& memory) {
+  const std::size_t kept = kDescriptorsPerPooledConnection * config.pool.max_size +
+                           kMaxProbeConnections + 2 * CallerSockets::kMaxLeaving +
+                           kOtherDescriptors;
+  return std::max(kMinConnections, std::min(descriptors - std::min(descriptors, kept),
+                                            memory.limit() / 4 / CallerSockets::kConnectionBytes));
+}
+
+// What keeps gRPC itself from holding much for a caller.
+void Confine(std::size_t max_streams, grpc::ServerBuilder& builder) {
+  builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
+  builder.AddChannelArgument(GRPC_ARG_MAX_CONCURRENT_STREAMS, static_cast<int>(max_streams));
+  builder.AddChannelArgument(GRPC_ARG_SERVER_HANDSHAKE_TIMEOUT_MS, 20'000);
+  // The wire checks a request's length before it is read, and decompresses it within that limit.
+  builder.SetMaxReceiveMessageSize(-1);
+  builder.AddChannelArgument(GRPC_ARG_ENABLE_PER_MESSAGE_DECOMPRESSION, 0);
+  // Tuning would let a caller send megabytes on each stream before anything was asked for.
+  builder.AddChannelArgument(GRPC_ARG_HTTP2_BDP_PROBE, 0);
+  builder.AddChannelArgument(GRPC_ARG_TCP_MAX_READ_CHUNK_SIZE,
+                             static_cast<int>(CallerSockets::kConnectionBytes));
+  // gRPC's usual limit, and the meter's header.
+  builder.AddChannelArgument(GRPC_ARG_MAX_METADATA_SIZE, 8192 + 128);
 }
 
 void Configure(const Config& config, grpc::ServerBuilder& builder) {
-  // Far above our own limit, so that nearly every oversized request gets a Failure.
-  builder.SetMaxReceiveMessageSize(static_cast<int>(std::min<std::size_t>(
-      config.limits.max_request_bytes * 8 + (64 << 20), std::numeric_limits<int>::max())));
-  builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
   // Each would add work to every call: counters that nobody reads, a timer beside the call's own
-  // budget, and compression that is never asked for. Compressed requests are still read.
+  // budget, and compression that is never asked for.
   builder.AddChannelArgument(GRPC_ARG_ENABLE_CHANNELZ, 0);
   builder.AddChannelArgument(GRPC_ARG_ENABLE_DEADLINE_CHECKS, 0);
   builder.AddChannelArgument(GRPC_ARG_ENABLE_PER_MESSAGE_COMPRESSION, 0);
@@ -56,34 +83,61 @@ void Configure(const Config& config, grpc::ServerBuilder& builder) {
 
 class GrpcTransport final : public Transport {
  public:
-  GrpcTransport(const Config& config, Loop& loop, const Access& access, std::vector<Route> routes,
+  GrpcTransport(const Config& config, Parts parts, std::vector<Route> routes,
                 const std::vector<Route>& probe_routes)
-      : credentials_(ListenerCredentials(access)) {
+      : loop_(parts.loop), credentials_(ListenerCredentials(parts.access)) {
+    const std::size_t max_connections =
+        MaxConnections(config, RaiseDescriptorLimit(), parts.memory);
+    const std::size_t max_streams = kSpareStreams + config.pool.max_size + config.pool.max_waiters;
+    const Duration patience = std::max(config.time.stream_idle_timeout, config.time.max_timeout);
     grpc::ServerBuilder builder;
+    Confine(max_streams, builder);
     Configure(config, builder);
     builder.AddListeningPort(config.listen.ToString(), credentials_, &port_);
-    if (access.authenticates()) {
-      GuardReflection(
-          [&access](const Credentials& shown) {
-            Fallible<Caller> caller = access.Authenticate(shown);
-            return caller.ok() ? std::nullopt : std::optional(caller.failure());
-          },
-          builder);
-    }
     routes.insert(routes.end(), probe_routes.begin(), probe_routes.end());
-    main_ = std::make_unique<Listener>(builder, loop, config.limits.max_request_bytes, routes);
+    main_ = std::make_unique<Listener>(
+        builder, loop_, Listener::Limits{parts.memory, config.limits.max_request_bytes, patience},
+        routes);
     if (listening() && !config.health_listen.host.empty()) {
-      ListenForProbes(config.health_listen, loop, probe_routes);
+      ListenForProbes(config.health_listen, patience, probe_routes);
     }
+
+    // Nothing is accepted until the thread polls.
+    sockets_ = std::make_shared<CallerSockets>(
+        CallerSockets::Port{port_, max_connections, max_streams, parts.access.encrypts(),
+                            &parts.memory},
+        CallerSockets::Port{health_port_, kMaxProbeConnections, max_streams, /*encrypted=*/false,
+                            &probe_memory_},
+        parts.board, parts.log);
+    parts.board.Update([&](Snapshot& now) { now.callers.max_connections = max_connections; });
+    main_->MeterWith(*sockets_);
+    if (probes_ != nullptr) probes_->MeterWith(*sockets_);
+    HookSockets(sockets_);
     thread_ = std::jthread([this] { Serve(); });
   }
 
-  ~GrpcTransport() override { Stop(0s); }
+  ~GrpcTransport() override {
+    Stop(0s);
+    HookSockets(nullptr);
+  }
 
   bool listening() const { return main_->listening(); }
   int port() const override { return port_; }
   int health_port() const override { return health_port_; }
   std::size_t unanswered() const override { return main_->unanswered(); }
+
+  bool CheckAccepting() override { return sockets_->CheckAccepting(); }
+
+  Task<> Drain() override {
+    sockets_->Drain();
+    // gRPC would cancel a stream that it has not yet shown as a call.
+    Wakeup pause(loop_);
+    const TimePoint limit = Clock::now() + kSettlingLimit;
+    while (sockets_->has_unclaimed() && Clock::now() < limit) {
+      co_await pause.WaitUntil(Clock::now() + 1ms);
+    }
+    main_->SayGoodbye();
+  }
 
   void Stop(Duration grace) override {
     if (!thread_.joinable()) return;
@@ -94,18 +148,17 @@ class GrpcTransport final : public Transport {
 
  private:
   // Kubernetes' gRPC probes cannot speak TLS.
-  void ListenForProbes(const ListenAddress& address, Loop& loop, const std::vector<Route>& routes) {
+  void ListenForProbes(const ListenAddress& address, Duration patience, std::vector<Route> routes) {
     grpc::ServerBuilder builder;
-    builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
+    Confine(kMaxProbeStreams, builder);
     builder.AddListeningPort(address.ToString(), grpc::InsecureServerCredentials(), &health_port_);
-    GuardReflection(
-        [](const Credentials& /*shown*/) {
-          return Permanent(v1::FAILURE_CODE_PERMISSION_DENIED,
-                           "This port serves grpc.health.v1 alone.",
-                           "Use the service's main port.");
-        },
-        builder);
-    probes_ = std::make_unique<Listener>(builder, loop, kMaxProbeBytes, routes);
+    routes.push_back({ReflectionMethod(), [](const std::shared_ptr<Wire>& wire) {
+                        wire->Fail(Permanent(v1::FAILURE_CODE_PERMISSION_DENIED,
+                                             "This port serves grpc.health.v1 alone.",
+                                             "Use the service's main port."));
+                      }});
+    probes_ = std::make_unique<Listener>(
+        builder, loop_, Listener::Limits{probe_memory_, /*max_request_bytes=*/0, patience}, routes);
   }
 
   // Every thread that waits on a queue takes turns at polling all sockets, which slows each call.
@@ -126,7 +179,10 @@ class GrpcTransport final : public Transport {
     }
   }
 
+  Loop& loop_;
   std::shared_ptr<grpc::ServerCredentials> credentials_;
+  MemoryBudget probe_memory_{kProbeMemoryBytes};
+  std::shared_ptr<CallerSockets> sockets_;
   int port_ = 0;
   int health_port_ = 0;
   std::unique_ptr<Listener> main_;
@@ -137,18 +193,15 @@ class GrpcTransport final : public Transport {
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<Transport>> Transport::Listen(
-    const Config& config, Loop& loop, const Access& access, std::vector<Route> routes,
+    const Config& config, Parts parts, std::vector<Route> routes,
     const std::vector<Route>& probe_routes) {
-  // Their plain-text lines would break the structured log, and only repeat what callers are told.
+  // Its plain-text lines would break the structured log, and only repeat what callers are told.
   google::protobuf::SetLogHandler(nullptr);
-  // NOLINTNEXTLINE(concurrency-mt-unsafe): the environment is not changed after start-up
-  if (std::getenv("GRPC_VERBOSITY") == nullptr) gpr_set_log_function(PrintLastWords);
+  CaptureGrpcLog(parts.log);
   // Debian's abseil would otherwise record the order of every lock that gRPC takes.
   absl::SetMutexDeadlockDetectionMode(absl::OnDeadlockCycle::kIgnore);
-  grpc::reflection::InitProtoReflectionServerBuilderPlugin();
 
-  auto transport =
-      std::make_unique<GrpcTransport>(config, loop, access, std::move(routes), probe_routes);
+  auto transport = std::make_unique<GrpcTransport>(config, parts, std::move(routes), probe_routes);
   const bool main_failed = !transport->listening();
   if (!main_failed && (config.health_listen.host.empty() || transport->health_port() != 0))
     return transport;

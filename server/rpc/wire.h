@@ -2,6 +2,8 @@
 #ifndef PGKEEL_SERVER_RPC_WIRE_H_
 #define PGKEEL_SERVER_RPC_WIRE_H_
 
+#include <functional>
+#include <memory>
 #include <optional>
 #include <string>
 
@@ -11,8 +13,9 @@
 
 namespace pgkeel {
 
-// As an Inlet, it gives a unary call's request at once. Inlet and Outlet need an attached call,
-// and so the loop; everything else may also be used on the thread that the call arrived on.
+// As an Inlet, it gives a unary call's request at once, after Receive. A stream's Inlet and Outlet
+// need an attached call, and so the loop; everything else may also be used on the thread that the
+// call arrived on.
 class Wire : public Inlet, public Outlet {
  public:
   virtual TimePoint arrival() const = 0;
@@ -20,6 +23,12 @@ class Wire : public Inlet, public Outlet {
   virtual std::string peer() const = 0;
   virtual Credentials credentials() const = 0;
   virtual std::string Header(std::string_view name) const = 0;  // empty if absent
+
+  // Lets the call's body in: until this, none of it is read. `then` runs on the thread that the
+  // call arrived on, at once if the caller sends a stream, and otherwise when its request is there.
+  // If the call or its request is refused, Take says why.
+  using Receiver = std::function<void(const std::shared_ptr<Wire>&)>;
+  virtual void Receive(Receiver then) = 0;
 
   // Until it is called again with null, `call` is woken by each event and told if the caller goes.
   virtual void Attach(Call* call) = 0;

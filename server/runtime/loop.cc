@@ -40,9 +40,9 @@ Root RunCounted(Task<> task, int* live_tasks) {
 
 struct Loop::State {
   void AwaitSignal() {
-    signals.async_wait([this](std::error_code error, int /*signal*/) {
+    signals.async_wait([this](std::error_code error, int signal) {
       if (error) return;
-      on_signal();
+      (signal == SIGHUP ? on_hang_up : on_signal)();
       AwaitSignal();
     });
   }
@@ -50,6 +50,7 @@ struct Loop::State {
   asio::io_context io{1};
   asio::signal_set signals{io};
   std::function<void()> on_signal;
+  std::function<void()> on_hang_up;
   // Coroutines to resume. Posting each to Asio would cost a system call for every hand-over.
   std::deque<std::coroutine_handle<>> ready;
   int live_tasks = 0;
@@ -90,6 +91,11 @@ void Loop::OnStopSignal(std::function<void()> callback) {
   state_->signals.add(SIGTERM);
   state_->signals.add(SIGINT);
   state_->AwaitSignal();
+}
+
+void Loop::OnHangUp(std::function<void()> callback) {
+  state_->on_hang_up = std::move(callback);
+  state_->signals.add(SIGHUP);
 }
 
 struct Wakeup::State {

@@ -38,6 +38,8 @@ class Loop {
 
   // Calls `callback` on the loop for each SIGTERM and SIGINT.
   void OnStopSignal(std::function<void()> callback);
+  // After that: calls `callback` for each SIGHUP.
+  void OnHangUp(std::function<void()> callback);
 
  private:
   friend class Wakeup;

@@ -106,6 +106,13 @@ struct SpoolFigures {
   }
 };
 
+// Of the main gRPC port, but for `turned_away`, which counts the probe port too.
+struct CallerFigures {
+  std::size_t connections = 0;
+  std::size_t max_connections = 0;
+  std::uint64_t turned_away = 0;
+};
+
 struct Snapshot {
   TimePoint created = Clock::now();
   PoolFigures pool;
@@ -114,6 +121,7 @@ struct Snapshot {
   std::uint64_t cache_hits = 0;
   std::uint64_t cache_misses = 0;
   SpoolFigures spool;
+  CallerFigures callers;
   std::uint64_t reloads = 0;  // of credentials
   std::uint64_t failed_reloads = 0;
 };

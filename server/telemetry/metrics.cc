@@ -134,9 +134,21 @@ void AddSpool(const SpoolFigures& spool, Page& page) {
   page.Counter("spool_replayed_total", "Writes replayed.").Add(spool.replayed);
 }
 
+void AddLimits(const MemoryBudget& memory, const CallerFigures& callers, Page& page) {
+  page.Gauge("memory_budget_bytes", "The most that callers may make the server hold.")
+      .Add(memory.limit());
+  page.Gauge("memory_reserved_bytes", "How much of that is taken.").Add(memory.used());
+  page.Counter("memory_refusals_total", "Times the budget had no room.").Add(memory.refusals());
+  page.Gauge("client_connections", "Open connections to the main gRPC port.")
+      .Add(callers.connections);
+  page.Gauge("client_max_connections", "The limit on them.").Add(callers.max_connections);
+  page.Counter("client_connections_dropped_total", "Connections closed at a gRPC port's limit.")
+      .Add(callers.turned_away);
+}
+
 class BoardCollector final : public prometheus::Collectable {
  public:
-  explicit BoardCollector(const Board& board) : board_(board) {}
+  BoardCollector(const Board& board, const MemoryBudget& memory) : board_(board), memory_(memory) {}
 
   std::vector<prometheus::MetricFamily> Collect() const override {
     const Snapshot snapshot = board_.Read();
@@ -146,6 +158,7 @@ class BoardCollector final : public prometheus::Collectable {
     AddHealth(snapshot.health, page);
     AddCalls(snapshot, page);
     AddSpool(snapshot.spool, page);
+    AddLimits(memory_, snapshot.callers, page);
     page.Counter("credential_reloads_total", "Changes to the tokens or certificates on disk.")
         .Add(snapshot.reloads, {{"result", "ok"}})
         .Add(snapshot.failed_reloads, {{"result", "failed"}});
@@ -154,12 +167,13 @@ class BoardCollector final : public prometheus::Collectable {
 
  private:
   const Board& board_;
+  const MemoryBudget& memory_;
 };
 
 class Exposed final : public MetricsEndpoint {
  public:
-  Exposed(const ListenAddress& address, const Board& board)
-      : collector_(std::make_shared<BoardCollector>(board)),
+  Exposed(const ListenAddress& address, const Board& board, const MemoryBudget& memory)
+      : collector_(std::make_shared<BoardCollector>(board, memory)),
         // The time limit keeps silent clients from occupying the few threads.
         exposer_(std::vector<std::string>{"listening_ports", address.ToString(), "num_threads", "4",
                                           "request_timeout_ms", "2000"}) {
@@ -176,9 +190,9 @@ class Exposed final : public MetricsEndpoint {
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<MetricsEndpoint>> MetricsEndpoint::Listen(
-    const ListenAddress& address, const Board& board) {
+    const ListenAddress& address, const Board& board, const MemoryBudget& memory) {
   try {
-    return std::make_unique<Exposed>(address, board);
+    return std::make_unique<Exposed>(address, board, memory);
   } catch (const std::exception&) {
     return absl::UnavailableError(
         "Cannot serve metrics on " + address.ToString() +

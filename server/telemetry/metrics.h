@@ -6,15 +6,17 @@
 
 #include "absl/status/statusor.h"
 #include "server/config/config.h"
+#include "server/runtime/memory_budget.h"
 #include "server/telemetry/board.h"
 
 namespace pgkeel {
 
 class MetricsEndpoint {
  public:
-  // `board` must outlive the endpoint.
+  // `board` and `memory` must outlive the endpoint.
   static absl::StatusOr<std::unique_ptr<MetricsEndpoint>> Listen(const ListenAddress& address,
-                                                                 const Board& board);
+                                                                 const Board& board,
+                                                                 const MemoryBudget& memory);
   virtual ~MetricsEndpoint() = default;
 
   virtual int port() const = 0;

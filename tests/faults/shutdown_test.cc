@@ -5,6 +5,7 @@
 #include <csignal>
 #include <string>
 
+#include "tests/support/flood.h"
 #include "tests/support/server_test.h"
 #include "tests/support/standard_services.h"
 
@@ -40,7 +41,7 @@ TEST_F(ShutdownTest, WhenIdleItExitsAtOnce) {
 }
 
 TEST_F(ShutdownTest, RunningAndQueuedCallsFinishWhileNewOnesAreRefused) {
-  Start({{"POOL_MIN_SIZE", "1"}, {"POOL_MAX_SIZE", "1"}});
+  Start({{"POOL_MIN_SIZE", "1"}, {"POOL_MAX_SIZE", "1"}, {"PGKEEL_HEALTH_LISTEN", "127.0.0.1:0"}});
   sql().Exec("SELECT pg_advisory_lock(1)");
   const BackgroundQuery running(
       server(),
@@ -51,14 +52,18 @@ TEST_F(ShutdownTest, RunningAndQueuedCallsFinishWhileNewOnesAreRefused) {
 
   Terminate();
 
-  const Answer refused = Query(server(), "SELECT 1");
-  EXPECT_THAT(refused, FailsWith(kShuttingDown, kNotExecuted));
-  EXPECT_EQ(refused.status.error_code(), grpc::UNAVAILABLE);
-  EXPECT_FALSE(IsServing(server(), ""));
-  EXPECT_EQ(server().Health().state(), v1::LIFECYCLE_STATE_SHUTTING_DOWN);
+  // GOAWAY moves the channel off its connection, and the port takes no other.
+  EXPECT_TRUE(
+      Eventually([&] { return server().channel()->GetState(false) != GRPC_CHANNEL_READY; }));
+  EXPECT_EQ(Query(server(), "INSERT INTO t VALUES (3)").status.error_code(), grpc::UNAVAILABLE);
+  const auto probes = Dial(server().Events("listening")[0].fields["health_address"]);
+  EXPECT_FALSE(IsServing(probes, ""));
+  EXPECT_TRUE(IsServing(probes, "liveness"));
+  EXPECT_EQ(server().Metric(R"(pgkeel_lifecycle_state{state="shutting_down"})"), 1);
   sql().Exec("SELECT pg_advisory_unlock(1)");
   EXPECT_THAT(running.Await(), Succeeds());
   EXPECT_THAT(queued.Await(), Succeeds());
+  EXPECT_EQ(sql().Number("SELECT count(*) FROM t"), 2);
   ExpectCleanExit(1s);
 }
 

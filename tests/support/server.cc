@@ -20,8 +20,10 @@ namespace {
 
 constexpr std::size_t kPrintedLogBytes = 32768;
 
-std::vector<std::string> ServerCommand(std::vector<std::string> arguments) {
+std::vector<std::string> ServerCommand(std::vector<std::string> arguments,
+                                       const std::vector<std::string>& launcher = {}) {
   arguments.insert(arguments.begin(), ServerBinary());
+  arguments.insert(arguments.begin(), launcher.begin(), launcher.end());
   return arguments;
 }
 
@@ -55,7 +57,7 @@ std::set<std::string> NameAndLabels(const std::string& series) {
 }  // namespace
 
 Server::Server(const Variables& environment, const ServerOptions& options)
-    : process_(ServerCommand(options.arguments), OnFreePorts(environment)) {
+    : process_(ServerCommand(options.arguments, options.launcher), OnFreePorts(environment)) {
   LogEvent listening = AwaitEvent("listening");
   address_ = listening.fields["address"];
   metrics_address_ = listening.fields["metrics_address"];

@@ -23,7 +23,8 @@ enum class Until : std::uint8_t { kListening, kReady };
 
 struct ServerOptions {
   std::vector<std::string> arguments;
-  Until until = Until::kReady;  // how long the constructor waits
+  Until until = Until::kReady;        // how long the constructor waits
+  std::vector<std::string> launcher;  // a command that becomes the server, such as prlimit
 };
 
 // Listens on free loopback ports unless `environment` says otherwise. Failures throw.
