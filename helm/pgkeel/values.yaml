@@ -84,6 +84,8 @@ resources:
     memory: 128Mi
   limits:
     memory: 1Gi
+# The share of that limit which calls may hold. The rest is for the server itself.
+memoryBudgetPercent: 50
 
 podDisruptionBudget:
   enabled: true

@@ -66,6 +66,28 @@ def test_the_default_has_tls_and_tokens() -> None:
     assert "PGKEEL_INSECURE" not in names
 
 
+@pytest.mark.parametrize(
+    ("values", "budget"),
+    [
+        ("replicaCount=2", str(512 << 20)),
+        ("resources.limits.memory=1.5Gi", str(768 << 20)),
+        ("resources.limits.memory=600M", "300000000"),
+        ("resources.limits.memory=2e9", "1000000000"),
+        ("resources.limits.memory=4294967296", str(2 << 30)),
+        ("resources.limits.memory=20Mi", str(16 << 20)),
+        ("memoryBudgetPercent=25", str(256 << 20)),
+        ("settings.PGKEEL_MEMORY_BUDGET=100MiB", "100MiB"),
+        ("resources.limits=null", None),
+        ("resources=null", None),
+    ],
+)
+def test_the_memory_budget_follows_the_limit(values: str, budget: str | None) -> None:
+    manifests = yaml.safe_load_all(run([*TEMPLATE, "--set", values]))
+    [deployment] = [m for m in manifests if m and m["kind"] == "Deployment"]
+    [container] = deployment["spec"]["template"]["spec"]["containers"]
+    assert literal_environment(container).get("PGKEEL_MEMORY_BUDGET") == budget
+
+
 def test_the_chart_has_the_version_of_the_server() -> None:
     chart = yaml.safe_load((CHART / "Chart.yaml").read_text())
     assert chart["appVersion"] in run([SERVER, "--version"]).split()
@@ -151,6 +173,8 @@ def test_the_dashboard_arrives_unchanged() -> None:
         ("ports.health=50051", "must differ"),
         ("settings.PGKEEL_SHUTDOWN_TIMEOUT=90", "use shutdown.timeoutSeconds"),
         ("settings.pool_max_size=3", "pool_max_size"),
+        ("resources.limits.memory=1GB", "not a size"),
+        ("memoryBudgetPercent=100", "memoryBudgetPercent"),
         ("replicas=3", "replicas"),
         ("database.secretName=", "secretName"),
         ("ports.grpc=443", "grpc"),

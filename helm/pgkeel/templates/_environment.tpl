@@ -1,5 +1,8 @@
 {{/* The server's settings, as a map. */}}
 {{- define "pgkeel.settings" -}}
+{{- with include "pgkeel.memoryBudget" . }}
+PGKEEL_MEMORY_BUDGET: {{ . | quote }}
+{{- end }}
 {{- with .Values }}
 PGKEEL_LISTEN: "{{ .listenHost }}:{{ .ports.grpc }}"
 PGKEEL_HEALTH_LISTEN: "{{ .listenHost }}:{{ .ports.health }}"
