@@ -20,6 +20,7 @@ struct Part {
 std::vector<Part> Comparisons();  // pgkeel beside PgBouncer and PostgreSQL itself
 std::vector<Part> Limits();       // start-up, answers under stress, and memory
 std::vector<Part> Scaling();      // ten times the work
+std::vector<Part> Overload();     // more than the memory budget allows
 std::vector<Part> Capacity();     // a long stream and a long backlog
 
 }  // namespace pgkeel::test
