@@ -114,11 +114,18 @@ std::optional<Failure> GrpcWire::Admit() {
     return Transient(v1::FAILURE_CODE_POOL_EXHAUSTED, "Too many health calls are open.",
                      "Try again shortly, or raise PGKEEL_MEMORY_BUDGET.", 1s);
   }
+  // The budget refuses what is larger first. So a call that may stay open for long asks for more
+  // than it keeps, and one whose request is only a moment behind its headers asks for less.
+  const bool lasting = method_.client_streaming || (method_.anonymous && !method_.vital);
+  const std::size_t brief = complete ? kCallBytes : 2 * kCallBytes;
   Reservation admitted(&port_.memory);
-  std::optional<Failure> failure = Reserve(admitted, kCallBytes + (complete ? 0 : kWindowBytes),
-                                           v1::FAILURE_CODE_POOL_EXHAUSTED);
-  if (!failure) call_memory_ = std::move(admitted);
-  return failure;
+  if (auto failure =
+          Reserve(admitted, lasting ? 2 * kWindowBytes : brief, v1::FAILURE_CODE_POOL_EXHAUSTED)) {
+    return failure;
+  }
+  admitted.Force(kCallBytes + (complete ? 0 : kWindowBytes));
+  call_memory_ = std::move(admitted);
+  return std::nullopt;
 }
 
 void GrpcWire::OnProgress() {

@@ -262,21 +262,23 @@ TEST_F(MemoryTest, NeitherAnUnreadAnswerNorAMissingRequestIsHeldForEver) {
 }
 
 TEST_F(MemoryTest, IdleStreamsCannotCrowdOutSmallCalls) {
-  Begin({{"PGKEEL_MEMORY_BUDGET", "16MiB"}});
+  Begin({{"PGKEEL_MEMORY_BUDGET", "64MiB"}});
   {
-    std::list<Txn> idle;
     std::list<HealthWatch> watches;
-    for (int i = 0; i < 300; ++i) idle.emplace_back(server());
+    for (int i = 0; i < 600; ++i) watches.emplace_back(server().channel(), "");
+    EXPECT_EQ(watches.front().Next(), "SERVING");
+    EXPECT_EQ(watches.back().Next(), "ended");
+
+    std::list<Txn> idle;
+    for (int i = 0; i < 800; ++i) idle.emplace_back(server());
     ASSERT_TRUE(Eventually([&] { return Refusals() > 100; }));
     EXPECT_THAT(idle.back().Finish(), FailsWith(kPoolExhausted, kNotExecuted));
 
-    for (int i = 0; i < 300; ++i) watches.emplace_back(server().channel(), "");
-    EXPECT_EQ(watches.front().Next(), "SERVING");
-    EXPECT_EQ(watches.back().Next(), "ended");
+    EXPECT_THAT(Query(server(), "SELECT 1"), Succeeds());
     EXPECT_TRUE(IsServing(server(), "liveness"));
     EXPECT_TRUE(IsServing(Dial(ProbeAddress()), "liveness"));
   }
-  ExpectUnharmed(100);
+  ExpectUnharmed(128);
 }
 
 }  // namespace
