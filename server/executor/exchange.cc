@@ -29,9 +29,12 @@ Exchange::Exchange(ExchangeContext& context, Call& call, const Budget& budget,
   pipeline().TakeNotices();
   pipeline().TakeReplicationCut();
   pipeline().cache().BeginCall();
+  pipeline().set_intake(&call.intake());
 }
 
 Exchange::~Exchange() {
+  pipeline().set_intake(nullptr);
+  call_.intake().Force(0);
   if (changed_schema_) {
     ++context_.schema_version;
     context_.typings.Clear();

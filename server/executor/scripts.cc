@@ -16,20 +16,25 @@ void DropNotices(Failure& failure) {
   failure.mutable_notices()->DeleteSubrange(0, failure.notices_size());
 }
 
+// For `statements`, of which the first is number `index`.
+void OpenTransaction(Exchange& exchange, Statements statements, std::uint32_t index,
+                     Envelope* envelope) {
+  const bool hold_back = statements.size() > 1 && !statements[0].kind.effects.takes_snapshot;
+  exchange.frame().Begin(index,
+                         hold_back ? Frame::Opening::kWithoutSnapshot : Frame::Opening::kQuery);
+  if (envelope != nullptr) envelope->Open(exchange);
+  exchange.frame().ApplySettings(index);
+}
+
 // Flies statements [first, end): in one transaction, or `independent`ly in one each. Either way
 // PostgreSQL skips all that follows an error or a cancel, so nothing runs behind our back.
 Task<bool> FlyRange(Exchange& exchange, Statements statements, std::uint32_t first,
                     std::uint32_t end, bool independent, RowSink& sink,
                     Envelope* envelope = nullptr) {
   if (exchange.Halted()) co_return false;
-  const bool before_snapshot =
-      !independent && end - first > 1 && !statements[first].kind.effects.takes_snapshot;
   for (std::uint32_t i = first; i < end; ++i) {
     if (independent || i == first) {
-      exchange.frame().Begin(
-          i, before_snapshot ? Frame::Opening::kWithoutSnapshot : Frame::Opening::kQuery);
-      if (envelope != nullptr) envelope->Open(exchange);
-      exchange.frame().ApplySettings(i);
+      OpenTransaction(exchange, statements.subspan(i, independent ? 1 : end - i), i, envelope);
     }
     exchange.frame().Approach(statements[i], i);
     if (envelope != nullptr && !exchange.frame().before_snapshot()) envelope->Precede(exchange, i);

@@ -32,7 +32,8 @@ class Call {
         arrival_(arrival),
         deadline_(deadline),
         wakeup_(loop),
-        results_(memory) {}
+        results_(memory),
+        intake_(memory) {}
 
   const Origin& origin() const { return origin_; }
   TimePoint arrival() const { return arrival_; }
@@ -43,6 +44,8 @@ class Call {
 
   // Covers the rows that the call holds, from their arrival until they are handed to the transport.
   Reservation& results() { return results_; }
+  // Covers the row that libpq is still reading for it.
+  Reservation& intake() { return intake_; }
 
   // Ends early when the call is interrupted.
   Task<> Sleep(TimePoint until);
@@ -59,6 +62,7 @@ class Call {
   std::optional<TimePoint> deadline_;
   Wakeup wakeup_;
   Reservation results_;
+  Reservation intake_;
   std::optional<Interruption> interruption_;
   TimePoint answer_by_ = kNever;
 };

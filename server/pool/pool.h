@@ -107,6 +107,7 @@ class Pool {
   void Release(const SlotPtr& slot);
   Task<> RestoreSlot(SlotPtr slot);
   void Returned(const SlotPtr& slot, Restored restored);
+  bool HoldsTooMuch(const Slot& slot) const;
   void Park(const SlotPtr& slot);
   void BeginCheck(const SlotPtr& slot);
   Task<bool> RunCheck(SlotPtr slot, Duration limit, bool is_evidence);

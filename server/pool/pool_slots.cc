@@ -122,8 +122,18 @@ void Pool::Returned(const SlotPtr& slot, Restored restored) {
     Close(slot, CloseReason::kDirty, "it could not be returned to its baseline", /*replace=*/true);
   } else {
     vitals_.CallAnswered(size());
+    if (HoldsTooMuch(*slot)) slot->condemned = CloseReason::kOversized;
     Park(slot);
   }
+}
+
+// Only closing a connection frees its buffers. Together they may take a quarter of the budget.
+bool Pool::HoldsTooMuch(const Slot& slot) const {
+  const std::size_t limit = config_.limits.MemoryBudgetBytes() / 4;
+  if (slot.connection->pipeline().buffer_bytes() <= limit / config_.pool.max_size) return false;
+  std::size_t total = 0;
+  for (const SlotPtr& other : slots_) total += other->connection->pipeline().buffer_bytes();
+  return total > limit;
 }
 
 // Takes a connection that has just been seen to work.

@@ -39,6 +39,30 @@ class Connector::Attempt {
         refusals_(std::move(refusals)) {}
 
   void Run() {
+    TryOnce();
+    // A server that ends one new session, as when an operator ends them all, may take the next.
+    const bool may_pass = logged_in || verdict == LoginRefusals::Verdict::kPassed;
+    if (!handle.ok() && may_pass && Expose(-1)) TryOnce();
+  }
+
+  // From the loop: ends a wait for the server, if the socket is known by now.
+  void Abandon() {
+    const std::lock_guard lock(mutex_);
+    abandoned_ = true;
+    if (socket_ >= 0) shutdown(socket_, SHUT_RDWR);
+  }
+
+  absl::StatusOr<std::unique_ptr<Handle>> handle;
+  absl::StatusOr<TypeCatalog> types;
+  absl::StatusOr<SessionFacts> facts;
+  LoginRefusals::Verdict verdict = LoginRefusals::Verdict::kOther;
+  std::atomic<bool> logged_in = false;  // these two may be read at any time
+  std::atomic<int> passes = 1;          // through the hosts
+  Wakeup* waiter = nullptr;             // these two belong to the loop
+  bool finished = false;
+
+ private:
+  void TryOnce() {
     handle = Connect();
     if (!handle.ok() || goal_ == Goal::kLogin) return;
     logged_in = true;
@@ -53,23 +77,6 @@ class Connector::Attempt {
     if (!facts.ok()) handle = facts.status();
   }
 
-  // From the loop: ends a wait for the server, if the socket is known by now.
-  void Abandon() {
-    const std::lock_guard lock(mutex_);
-    abandoned_ = true;
-    if (socket_ >= 0) shutdown(socket_, SHUT_RDWR);
-  }
-
-  absl::StatusOr<std::unique_ptr<Handle>> handle;
-  absl::StatusOr<TypeCatalog> types;
-  absl::StatusOr<SessionFacts> facts;
-  bool login_refused = false;
-  std::atomic<bool> logged_in = false;  // these two may be read at any time
-  std::atomic<int> passes = 1;          // through the hosts
-  Wakeup* waiter = nullptr;             // these two belong to the loop
-  bool finished = false;
-
- private:
   absl::StatusOr<std::unique_ptr<Handle>> Connect() {
     absl::StatusOr<std::string> password = std::string();
     const std::string& password_file = config_.database.password_file;
@@ -86,9 +93,9 @@ class Connector::Attempt {
       parameters = connection_string_.Build(*password, false);
       opened = Handle::Open(parameters);
     }
-    login_refused =
-        !opened.ok() && refusals_->IsOne(std::string(opened.status().message()), parameters,
-                                         config_.database.connect_timeout / 2);
+    if (opened.ok()) return opened;
+    verdict = refusals_->Judge(std::string(opened.status().message()), parameters,
+                               config_.database.connect_timeout / 2);
     return opened;
   }
 
@@ -134,7 +141,7 @@ Task<Connected> Connector::Open(Goal goal, std::function<void()> queued) {
   }
   if (!attempt->handle.ok()) {
     co_return Failed(OneLine(std::string(attempt->handle.status().message())),
-                     attempt->login_refused);
+                     attempt->verdict == LoginRefusals::Verdict::kRefused);
   }
   if (goal == Goal::kLogin) co_return Connected();
   behind_pooler_ = attempt->facts->behind_pooler;

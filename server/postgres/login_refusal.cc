@@ -16,7 +16,8 @@ namespace {
 // libpq puts this after the severity of a message from the server, and nowhere in its own.
 constexpr const char* kAfterSeverity = ":  ";
 
-// The message of a new attempt, with each SQLSTATE in it. Nothing unless that fails in time.
+// The message of a new attempt, with each SQLSTATE in it. Empty if it succeeds, and nothing if it
+// is late.
 std::optional<std::string> FailVerbosely(const std::string& connection_string, Duration limit) {
   const TimePoint deadline = Clock::now() + limit;
   const std::unique_ptr<PGconn, decltype(&PQfinish)> connection(
@@ -27,7 +28,8 @@ std::optional<std::string> FailVerbosely(const std::string& connection_string, D
     pollfd socket{.fd = PQsocket(connection.get()), .events = POLLOUT};
     if (status == PGRES_POLLING_READING) socket.events = POLLIN;
     const auto left = static_cast<int>((deadline - Clock::now()) / 1ms);
-    if (status == PGRES_POLLING_OK || left <= 0 || poll(&socket, 1, left) <= 0) return std::nullopt;
+    if (status == PGRES_POLLING_OK) return "";
+    if (left <= 0 || poll(&socket, 1, left) <= 0) return std::nullopt;
     status = PQconnectPoll(connection.get());
   }
   return PQerrorMessage(connection.get());
@@ -46,18 +48,19 @@ bool NamesARefusal(const std::string& verbose) {
 
 }  // namespace
 
-bool LoginRefusals::IsOne(const std::string& message, const std::string& connection_string,
-                          Duration limit) {
+LoginRefusals::Verdict LoginRefusals::Judge(const std::string& message,
+                                            const std::string& connection_string, Duration limit) {
   // libpq's own words are not translated, since the process never chooses a locale.
-  if (absl::StrContains(message, "fe_sendauth")) return true;
-  if (!absl::StrContains(message, kAfterSeverity)) return false;
+  if (absl::StrContains(message, "fe_sendauth")) return Verdict::kRefused;
+  if (!absl::StrContains(message, kAfterSeverity)) return Verdict::kOther;
   const std::lock_guard lock(mutex_);  // attempts that failed together ask once
   if (message != last_message_) {
     const std::optional<std::string> verbose = FailVerbosely(connection_string, limit);
+    if (verbose && verbose->empty()) return Verdict::kPassed;
     last_message_ = message;
-    last_was_one_ = verbose && NamesARefusal(*verbose);
+    last_verdict_ = verbose && NamesARefusal(*verbose) ? Verdict::kRefused : Verdict::kOther;
   }
-  return last_was_one_;
+  return last_verdict_;
 }
 
 }  // namespace pgkeel

@@ -2,6 +2,7 @@
 #ifndef PGKEEL_SERVER_POSTGRES_LOGIN_REFUSAL_H_
 #define PGKEEL_SERVER_POSTGRES_LOGIN_REFUSAL_H_
 
+#include <cstdint>
 #include <mutex>
 #include <string>
 
@@ -14,13 +15,19 @@ namespace pgkeel {
 // more attempt is made, just for the SQLSTATE. Safe on any thread.
 class LoginRefusals {
  public:
+  enum class Verdict : std::uint8_t {
+    kRefused,
+    kPassed,  // the next login worked
+    kOther,
+  };
+
   // `message` is libpq's. Blocks for up to `limit`, apart from a name lookup.
-  bool IsOne(const std::string& message, const std::string& connection_string, Duration limit);
+  Verdict Judge(const std::string& message, const std::string& connection_string, Duration limit);
 
  private:
   std::mutex mutex_;
   std::string last_message_;
-  bool last_was_one_ = false;
+  Verdict last_verdict_ = Verdict::kOther;
 };
 
 }  // namespace pgkeel

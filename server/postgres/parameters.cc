@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <cstdint>
+#include <cstring>
 #include <limits>
 #include <optional>
 
@@ -212,6 +213,7 @@ bool Parameters::UnalteredBy(const std::vector<TypeOid>& types) const {
 }
 
 Parameters& Parameters::Add(const char* value, int length, int format, TypeOid type) {
+  if (value != nullptr) bytes_ += format == 0 ? std::strlen(value) : length;
   values_.push_back(value);
   lengths_.push_back(length);
   formats_.push_back(format);

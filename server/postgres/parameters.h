@@ -54,6 +54,7 @@ class Parameters {
   bool UnalteredBy(const std::vector<TypeOid>& types) const;
 
   int count() const { return static_cast<int>(values_.size()); }
+  std::size_t bytes() const { return bytes_; }
   const char* const* values() const { return values_.data(); }
   const int* lengths() const { return lengths_.data(); }
   const int* formats() const { return formats_.data(); }
@@ -67,6 +68,7 @@ class Parameters {
   std::vector<int> formats_;
   std::vector<TypeOid> types_;
   std::forward_list<std::string> encoded_;
+  std::size_t bytes_ = 0;
 };
 
 }  // namespace pgkeel

@@ -7,6 +7,7 @@
 
 #include <algorithm>
 #include <cerrno>
+#include <cstring>
 #include <utility>
 
 #include "absl/strings/str_join.h"
@@ -86,6 +87,7 @@ Pipeline::~Pipeline() {
 
 void Pipeline::Send(Step step, const char* sql, const Parameters& parameters) {
   if (breakage_) return;
+  CountSent(std::strlen(sql) + parameters.bytes());
   Queued(PQsendQueryParams(raw(), sql, parameters.count(), parameters.types().data(),
                            parameters.values(), parameters.lengths(), parameters.formats(), 0),
          {.step = step});
@@ -111,6 +113,7 @@ std::optional<StatementCache::Entry> Pipeline::SendCached(Step step, const char*
     }
   }
   if (breakage_) return entry;
+  CountSent(parameters.bytes());
   Queued(PQsendQueryPrepared(raw(), name.c_str(), parameters.count(), parameters.values(),
                              parameters.lengths(), parameters.formats(), 0),
          {.step = step});
@@ -132,6 +135,7 @@ bool Pipeline::SendDescribe(Step step, const char* sql, const TypeOids& types,
 void Pipeline::SendPrepare(Step step, const std::string& name, const char* sql,
                            const TypeOids& types) {
   if (breakage_) return;
+  CountSent(std::strlen(sql));
   Queued(PQsendPrepare(raw(), name.c_str(), sql, static_cast<int>(types.size()), types.data()),
          {.step = step, .prepares = 0});
 }
@@ -145,6 +149,7 @@ void Pipeline::SendFlush() {
 void Pipeline::Launch() {
   if (breakage_) return;
   Queued(PQpipelineSync(raw()), {.step = {.role = Role::kSync}});
+  flight_bytes_ = 0;
   Flush();
 }
 
@@ -235,13 +240,31 @@ void Pipeline::EndCommand() {
   command_begun_ = false;
 }
 
+void Pipeline::CountSent(std::size_t bytes) {
+  flight_bytes_ += bytes;
+  largest_flight_ = std::max(largest_flight_, flight_bytes_);
+}
+
+bool Pipeline::HasRoomForMessage() {
+  largest_message_ = std::max(largest_message_, message_bytes_);
+  if (message_bytes_ < kBytesPerRead) return true;
+  if (intake_ != nullptr && message_bytes_ <= intake_->bytes()) return true;
+  // Giving up leaves the call's outcome unknown, so a row that may yet fit in a response is read.
+  if (message_bytes_ <= max_message_bytes_ / 3) {
+    if (intake_ != nullptr) intake_->Force(message_bytes_);
+    return true;
+  }
+  return message_bytes_ <= max_message_bytes_ && intake_ != nullptr &&
+         intake_->Resize(message_bytes_);
+}
+
 // True when libpq may have something new to parse.
 bool Pipeline::Transfer() {
   if (at_end_) {
     BreakOverLibpq();
     return false;
   }
-  if (message_bytes_ > max_message_bytes_) {
+  if (!HasRoomForMessage()) {
     Break(Breakage::Kind::kOversized, "a row was too large to hold");
     return false;
   }

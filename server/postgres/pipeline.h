@@ -18,6 +18,7 @@
 #include "server/postgres/server_error.h"
 #include "server/postgres/statement_cache.h"
 #include "server/runtime/loop.h"
+#include "server/runtime/memory_budget.h"
 
 namespace pgkeel {
 
@@ -53,6 +54,11 @@ class Pipeline {
 
   // Notified whenever Poll, Probe or Cancel may have something new to say.
   void set_listener(Wakeup* listener) { listener_ = listener; }
+
+  // Covers a large message from the server while it arrives. Without one, none may be very large.
+  void set_intake(Reservation* intake) { intake_ = intake; }
+  // libpq never shrinks its buffers, so they are about as large as the most that they have held.
+  std::size_t buffer_bytes() const { return largest_message_ + largest_flight_; }
 
   void Send(Step step, const char* sql, const Parameters& parameters);
   // As Send, but through the cache. Nothing when that had it run unprepared.
@@ -116,6 +122,8 @@ class Pipeline {
   std::optional<Reply> Interpret(Reply::Result result);
   std::optional<Reply> InterpretError(Reply::Result result);
   void EndCommand();
+  void CountSent(std::size_t bytes);
+  bool HasRoomForMessage();
   bool Transfer();
   void Read();
   void Flush();
@@ -144,6 +152,10 @@ class Pipeline {
   bool at_end_ = false;            // reading failed, though libpq may still hold replies
   std::size_t turn_bytes_ = 0;     // read since the loop last served others
   std::size_t message_bytes_ = 0;  // read since the last whole message
+  std::size_t flight_bytes_ = 0;
+  std::size_t largest_message_ = 0;
+  std::size_t largest_flight_ = 0;
+  Reservation* intake_ = nullptr;
 
   std::vector<v1::Diagnostic> notices_;
   std::size_t notice_bytes_ = 0;

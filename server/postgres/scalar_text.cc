@@ -49,9 +49,11 @@ std::string EncodeDouble(double number, const Notation& notation) {
   if (std::isinf(number)) return number > 0 ? "Infinity" : "-Infinity";
   if (notation.decimal_point.empty()) number = std::round(number);
   const bool whole = std::abs(number) < 1e15 && number == std::trunc(number);
-  std::array<char, 400> digits;  // the smallest double has 324 decimals
+  // Past these, no type that lacks exponents could hold the number or tell it from zero.
+  const bool moderate = std::abs(number) > 1e-20 && std::abs(number) < 1e20;
+  std::array<char, 48> digits{};
   char* end =
-      whole || !notation.exponent
+      whole || (moderate && !notation.exponent)
           ? std::to_chars(digits.begin(), digits.end(), number, std::chars_format::fixed).ptr
           : std::to_chars(digits.begin(), digits.end(), number).ptr;
   std::string text(digits.data(), end);

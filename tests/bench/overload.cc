@@ -60,6 +60,24 @@ void MeasurePressure(Rig& rig, Report& report, const std::string& name,
                    {.at_most = 0});
 }
 
+// Each kind after the last on one server, so that it meets what the others left behind.
+void MeasureInTurn(Rig& rig, Report& report, const std::vector<Pressure>& pressures) {
+  Server server(rig.ServerSettings());
+  Bystander bystander(server);
+  for (int wave = 0; wave < 2; ++wave) {
+    for (Pressure pressure : pressures) {
+      pressure.options.calls = 10 * kPoolSize;
+      Flood flood(server.address(), pressure.request, pressure.options);
+      if (!pressure.options.reads) std::this_thread::sleep_for(2s);
+      flood.Await();
+    }
+  }
+  report.AddFigure("overload_in_turn_peak_mib", MiB(server.process().PeakResidentBytes()),
+                   {.at_most = 512});
+  report.AddFigure("overload_in_turn_bystander_failures",
+                   static_cast<double>(bystander.Stop().size()), {.at_most = 0});
+}
+
 void MeasureOverload(Rig& rig, Report& report) {
   const std::vector<Pressure> pressures = Pressures();
   for (const int calls : {kPoolSize, 10 * kPoolSize}) {
@@ -68,6 +86,7 @@ void MeasureOverload(Rig& rig, Report& report) {
     }
     MeasurePressure(rig, report, "mix", pressures, calls);
   }
+  MeasureInTurn(rig, report, pressures);
 }
 
 }  // namespace

@@ -109,6 +109,16 @@ TEST_F(FalseOutageTest, ConnectionsThatOneEventCutsCountOnce) {
   EXPECT_EQ(server().Metric("pgkeel_circuit_openings_total"), 0);
 }
 
+TEST_F(FalseOutageTest, ASessionThatEndsWhileItIsOpeningIsOpenedAgain) {
+  proxy().Arm({.type = 'Q', .containing = "pg_proc"});
+
+  StartThroughProxy({{"POOL_MIN_SIZE", "1"}});
+
+  EXPECT_EQ(proxy().Counters().faults, 1);
+  EXPECT_THAT(server().Events("connect_failed"), testing::IsEmpty());
+  ExpectNoOutageSeen();
+}
+
 TEST_F(FalseOutageTest, AValidationQueryThatIsAnsweredWithAnErrorIsNoOutage) {
   Start({{"POOL_VALIDATION_QUERY", "SELECT 1/0"}, {"PGKEEL_HEALTH_CHECK_INTERVAL", "100ms"}});
 

@@ -100,6 +100,23 @@ TEST_F(MemoryTest, LargeRequestsPastTheBudgetAreRefusedAtOnce) {
   ExpectUnharmed(512);
 }
 
+TEST_F(MemoryTest, WhatEarlierCallsLeftInLibpqIsBoundedToo) {
+  Begin({{"POOL_MIN_SIZE", "10"}});
+  const std::string pause = " FROM pg_sleep(0.2)";
+  const v1::Value large = Text(std::string(15 * kMiB, 'x'));
+
+  Send(Encoded(Request("SELECT repeat(repeat('x', 1000), 23000)" + pause)), {.calls = 9});
+  for (int wave = 0; wave < 3; ++wave) {
+    Send(Encoded(Request("SELECT length($1::text)" + pause, {large})), {.calls = 3});
+  }
+
+  EXPECT_TRUE(Eventually([&] {
+    return server().process().ResidentBytes() < 140 * kMiB + kMemorySlack;
+  })) << server().process().ResidentBytes() / kMiB;
+  EXPECT_GT(server().Metric(R"(pgkeel_pool_recycles_total{reason="oversized"})"), 0);
+  ExpectUnharmed(512);
+}
+
 TEST_F(MemoryTest, AHugeRequestIsRefusedUnreadOnEveryRpcAndPort) {
   Begin({}, "s3cret");
   const auto unauthenticated = FailsWith(v1::FAILURE_CODE_UNAUTHENTICATED, kNotExecuted);
