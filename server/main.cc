@@ -10,11 +10,11 @@
 #include <sanitizer/lsan_interface.h>
 #endif
 
+#include "server/access/access.h"
 #include "server/config/load.h"
 #include "server/config/paths.h"
-#include "server/rpc/access.h"
-#include "server/rpc/service.h"
 #include "server/runtime/heap_trimmer.h"
+#include "server/service.h"
 #include "server/telemetry/log.h"
 #include "text/utf8.h"
 
@@ -51,9 +51,9 @@ void PrepareProcess(const Environment& libpq_variables) {
 void CheckFiles(const Config& config, std::vector<std::string>& problems) {
   AccessConfig files = config.access;
   if (files.tls_key_file.empty()) files.tls_cert_file.clear();  // that is a problem already
-  Board board;
+  SharedStats stats;
   Log log(config.log);
-  if (const absl::Status read = Access(files, board, log).Load(); !read.ok()) {
+  if (const absl::Status read = Access(files, stats, log).Load(); !read.ok()) {
     problems.emplace_back(read.message());
   }
   if (config.writes.spool_dir.empty()) return;

@@ -27,11 +27,11 @@ set_property(SOURCE support/paths.cc PROPERTY COMPILE_DEFINITIONS
   PGKEEL_BINARY_FOLDER="${CMAKE_RUNTIME_OUTPUT_DIRECTORY}"
   PGKEEL_SOURCE_FOLDER="${PROJECT_SOURCE_DIR}")
 
-# pgkeel_suite(<folder> SHARDS <count> [LINKS <library>...] [RUNS <program target>...])
+# pgkeel_suite(<folder> SHARDS <count> [LINKS <library>...])
 # One binary of every .cc file in the folder. ctest runs it in a few shards rather than test by
 # test, because each process pays for an initdb. With no shards it is built and run only by name.
 function(pgkeel_suite folder)
-  cmake_parse_arguments(arg "" "SHARDS" "LINKS;RUNS" ${ARGN})
+  cmake_parse_arguments(arg "" "SHARDS" "LINKS" ${ARGN})
   file(GLOB sources CONFIGURE_DEPENDS ${folder}/*.cc)
   set(target pgkeel-${folder}-tests)
   add_executable(${target} ${sources})
@@ -39,9 +39,6 @@ function(pgkeel_suite folder)
   pgkeel_configure(${target})
   target_precompile_headers(${target} REUSE_FROM pgkeel_test_support)
   target_link_libraries(${target} PRIVATE pgkeel_test_support ${arg_LINKS})
-  if(arg_RUNS)
-    add_dependencies(${target} ${arg_RUNS})
-  endif()
 
   if(arg_SHARDS EQUAL 0)
     set_target_properties(${target} PROPERTIES EXCLUDE_FROM_ALL ON)
@@ -55,13 +52,12 @@ function(pgkeel_suite folder)
   endforeach()
 endfunction()
 
-pgkeel_suite(faults SHARDS 4 LINKS SQLite::SQLite3 RUNS pgkeel-server)
-pgkeel_suite(integration SHARDS 2 RUNS pgkeel-server pgkeel)
-pgkeel_suite(client SHARDS 3 LINKS pgkeel_client pgkeel_command nlohmann_json::nlohmann_json
-  RUNS pgkeel-server pgkeel)
+pgkeel_suite(faults SHARDS 4 LINKS SQLite::SQLite3)
+pgkeel_suite(integration SHARDS 2)
+pgkeel_suite(client SHARDS 3 LINKS pgkeel_client pgkeel_command nlohmann_json::nlohmann_json)
 pgkeel_suite(unit SHARDS 1 LINKS pgkeel_fuzz_properties pgkeel_server_libraries)
-pgkeel_suite(differential SHARDS 1 RUNS pgkeel-server)
-pgkeel_suite(soak SHARDS 0 RUNS pgkeel-server)
+pgkeel_suite(differential SHARDS 1)
+pgkeel_suite(soak SHARDS 0)
 
 # Once more, on the cluster that support/production_shape.h describes.
 add_test(NAME production-differential COMMAND pgkeel-differential-tests --gtest_brief=1)
@@ -70,7 +66,7 @@ add_test(NAME production-keyed-writes
 set_tests_properties(production-differential production-keyed-writes PROPERTIES
   LABELS production TIMEOUT 900 ENVIRONMENT PGKEEL_TEST_SHAPE=production)
 
-# Everything below rpc, without gRPC, so that ThreadSanitizer sees all of the synchronisation.
+# Everything below transport, without gRPC, so that ThreadSanitizer sees all of the synchronisation.
 file(GLOB threads_sources CONFIGURE_DEPENDS threads/*.cc)
 foreach(part cluster eventually german_locale loopback postgres_programs process process_setup sql
     temp_dir main)
@@ -80,7 +76,7 @@ add_executable(pgkeel-threads-tests ${threads_sources})
 set_target_properties(pgkeel-threads-tests PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
 pgkeel_configure(pgkeel-threads-tests)
 target_link_libraries(pgkeel-threads-tests PRIVATE
-  pgkeel_spool GTest::gmock GTest::gtest PostgreSQL::PostgreSQL)
+  pgkeel_calls pgkeel_spool GTest::gmock GTest::gtest PostgreSQL::PostgreSQL)
 add_test(NAME threads COMMAND pgkeel-threads-tests --gtest_brief=1)
 set_tests_properties(threads PROPERTIES LABELS threads TIMEOUT 900)
 

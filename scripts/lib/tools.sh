@@ -2,7 +2,7 @@
 # Installs the pinned tools of scripts/tools/ into .cache/, and puts them on the PATH.
 # Source it from the top of the checkout, after packages.sh.
 
-readonly tools=$PWD/.cache/tools python_settings=$PWD/scripts/checks/pyproject.toml
+readonly tools=$PWD/.cache/tools python_settings=$PWD/tests/system/pyproject.toml
 readonly python_pins=(scripts/tools/requirements.txt client/examples/python/requirements.txt)
 export PYTHONPYCACHEPREFIX=$tools/bytecode
 
@@ -78,10 +78,10 @@ lint_python() {
 }
 
 # run_checks FILE...
-# Runs those files of scripts/checks, which start their own PostgreSQL.
+# Runs those files of tests/system, which start their own PostgreSQL.
 run_checks() {
   PGKEEL_TEST_POSTGRES_BIN=${PGKEEL_TEST_POSTGRES_BIN:-$(postgres_programs)} \
-    pytest "${@/#/scripts/checks/}"
+    pytest "${@/#/tests/system/}"
 }
 
 # Call it in the folder of a go.mod, which may make Go fetch a newer version of itself.

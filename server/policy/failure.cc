@@ -1,6 +1,6 @@
 #include "server/policy/failure.h"
 
-#include "server/telemetry/reports.h"
+#include "server/policy/proto_time.h"
 #include "text/utf8.h"
 
 namespace pgkeel {

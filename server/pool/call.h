@@ -56,6 +56,13 @@ class Call {
   TimePoint answer_by() const { return answer_by_; }
   Failure InterruptionFailure() const;
 
+  // Tells a stream that has no end of its own to end as soon as that loses nothing.
+  void AskToLeave() {
+    asked_to_leave_ = true;
+    wakeup_.Notify();
+  }
+  bool asked_to_leave() const { return asked_to_leave_; }
+
  private:
   Origin origin_;
   TimePoint arrival_;
@@ -65,6 +72,7 @@ class Call {
   Reservation intake_;
   std::optional<Interruption> interruption_;
   TimePoint answer_by_ = kNever;
+  bool asked_to_leave_ = false;
 };
 
 Failure ShuttingDown();

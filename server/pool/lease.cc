@@ -2,21 +2,21 @@
 
 #include <algorithm>
 
-#include "server/pool/pool.h"
+#include "server/pool/lease_queue.h"
 
 namespace pgkeel {
 
 Lease::~Lease() {
-  if (slot_ != nullptr) pool_->Release(slot_);
+  if (slot_ != nullptr) queue_->Release(slot_);
 }
 
 void Lease::WaitForCaller(bool waiting) {
-  TimePoint& since = slot_->loan.waiting_since;
+  TimePoint& since = slot_->record.waiting_since;
   since = waiting ? std::min(since, Clock::now()) : kNever;
 }
 
-bool Lease::SeekWritable() { return pool_->SeekWritable(*slot_); }
+bool Lease::SeekWritable() { return queue_->pool_.SeekWritable(*slot_); }
 
-void Lease::OutdatePool() { pool_->CondemnAll(CloseReason::kSchemaChanged); }
+void Lease::OutdatePool() { queue_->pool_.CondemnAll(CloseReason::kSchemaChanged); }
 
 }  // namespace pgkeel

@@ -9,11 +9,11 @@
 
 namespace pgkeel {
 
-class Pool;
+class LeaseQueue;
 
 class Lease {
  public:
-  Lease(Pool& pool, SlotPtr slot) : pool_(&pool), slot_(std::move(slot)) {}
+  Lease(LeaseQueue& queue, SlotPtr slot) : queue_(&queue), slot_(std::move(slot)) {}
   Lease(Lease&&) = default;
   Lease& operator=(Lease&&) = delete;
   ~Lease();
@@ -34,7 +34,7 @@ class Lease {
   void OutdatePool();
 
  private:
-  Pool* pool_;
+  LeaseQueue* queue_;
   SlotPtr slot_;
 };
 

@@ -1,186 +1,66 @@
-// The queue: who gets a connection, and what the rest are told.
 #include "server/pool/pool.h"
 
 #include <fmt/core.h>
 
 #include <algorithm>
 
+#include "server/policy/schedule.h"
 #include "text/duration.h"
 
 namespace pgkeel {
 namespace {
 
-// By then every timer of a call has long fired, so nothing legitimate holds its lease.
-constexpr Duration kOrphanGrace = 5s;
+// A pool that is pointed at a standby on purpose reconnects at most this often over stray writes.
+constexpr Duration kSeekInterval = 1s;
+
+bool IsRoutine(CloseReason reason) {
+  return reason == CloseReason::kLifetime || reason == CloseReason::kQueries ||
+         reason == CloseReason::kIdle || reason == CloseReason::kReset ||
+         reason == CloseReason::kShutdown || reason == CloseReason::kSchemaChanged;
+}
+
+bool IsLoss(const Breakage& breakage) {
+  return breakage.kind == Breakage::Kind::kLost || breakage.kind == Breakage::Kind::kEnded;
+}
 
 }  // namespace
 
-Pool::Pool(Loop& loop, const Config& config, Vitals& vitals, Board& board, Log& log)
+Pool::Pool(Loop& loop, const Config& config, HealthTracker& health, SharedStats& stats, Log& log)
     : loop_(loop),
       config_(config),
-      vitals_(vitals),
-      board_(board),
+      health_(health),
+      stats_(stats),
       log_(log),
       demand_changed_(loop),
-      schedule_changed_(loop),
-      shares_(config) {
-  board_.Update([&](Snapshot& snapshot) {
+      schedule_changed_(loop) {
+  stats_.Update([&](Snapshot& snapshot) {
     snapshot.pool.min = config.pool.min_size;
     snapshot.pool.max = config.pool.max_size;
   });
 }
 
-Task<Fallible<Lease>> Pool::Acquire(Call& call, const Budget& budget, const LeaseTerms& terms,
-                                    std::source_location where) {
-  const TimePoint arrival = Clock::now();
-  const Breaker::Admission admission = vitals_.Admit(arrival);
-  if (admission == Breaker::Admission::kRefused) {
-    demand_changed_.Notify();
-    co_return CircuitOpen(arrival);
-  }
-  Waiter waiter{.call = call, .budget = budget, .terms = terms};
-  waiter.loan = {.origin = call.origin(),
-                 .fingerprint = terms.fingerprint,
-                 .where = where,
-                 .long_lived = terms.long_lived,
-                 .trial = admission == Breaker::Admission::kTrial,
-                 .since = arrival};
-  const auto position = waiters_.insert(waiters_.end(), &waiter);
-  shares_.AddWaiters(waiter.loan, 1);
-  Dispatch();
-
-  if (waiter.granted == nullptr && shares_.QueueOverflows(waiter.loan)) {
-    Dequeue(position);
-    waiter.refusal = Exhausted(waiter.loan, "The queue is full.");
-  }
-  while (waiter.granted == nullptr && !waiter.refusal) {
-    TimePoint look_again = kNever;
-    waiter.refusal = Overdue(waiter, Clock::now(), look_again);
-    if (waiter.refusal) {
-      Dequeue(position);
-    } else {
-      co_await call.wakeup().WaitUntil(look_again);
-    }
-  }
-  if (!waiter.refusal) co_return Lease(*this, std::move(waiter.granted));
-  if (waiter.loan.trial) vitals_.EndTrial();
-  Publish();
-  co_return *std::move(waiter.refusal);
-}
-
-std::optional<Failure> Pool::Overdue(const Waiter& waiter, TimePoint now,
-                                     TimePoint& look_again) const {
-  if (waiter.call.interruption()) return waiter.call.InterruptionFailure();
-  if (slots_.empty() && shortage_ && shortage_->error.login_refused) {
-    return Unreachable(shortage_->error.cause);
-  }
-  // An attempt can take much longer than this: libpq tries each address in turn.
-  const Duration connect_limit = config_.database.connect_timeout * 5 / 4;
-  const TimePoint unreachable_at =
-      slots_.empty() ? std::max(waiter.loan.since, connect_wait_began_) + connect_limit : kNever;
-  if (now >= unreachable_at) {
-    return Unreachable("no connection opened in " + FormatDuration(connect_limit));
-  }
-  const TimePoint queue_limit = waiter.loan.since + config_.pool.timeout;
-  look_again = std::min({unreachable_at, queue_limit, waiter.budget.stop()});
-  if (now < look_again) return std::nullopt;
-
-  const std::string limit = now >= queue_limit
-                                ? "POOL_TIMEOUT (" + FormatDuration(config_.pool.timeout) + ")"
-                                : waiter.budget.Describe();
-  if (size() > checking_)
-    return Exhausted(waiter.loan, fmt::format("The wait ran past {}.", limit));
-  if (shortage_) return Unreachable(shortage_->error.cause);
-  return Transient(
-      v1::FAILURE_CODE_TIMEOUT,
-      fmt::format("The wait for the database to accept a connection ran past {}.", limit),
-      "Allow more time, and check that the database is reachable.");
-}
-
-bool Pool::Eligible(const Waiter& waiter) const {
-  if (waiter.terms.wants_writable && seeking_writable_) return false;
-  return shares_.HasRoom(waiter.loan);
-}
-
-void Pool::Dispatch() {
-  const TimePoint now = Clock::now();
-  for (auto next = waiters_.begin(); next != waiters_.end() && !idle_.empty();) {
-    const auto position = next++;
-    Waiter& waiter = **position;
-    if (!Eligible(waiter)) continue;
-    const SlotPtr slot = TakeVerified(now);
-    if (slot == nullptr) break;
-    Dequeue(position);
-    Grant(waiter, slot, now);
-  }
-  // Waiters keep their places while connections that sat idle for long are validated for them.
-  const TimePoint verified_after = now - config_.pool.validation_idle_time;
-  while (!idle_.empty() && idle_.back()->verified_at < verified_after &&
-         checking_ < shares_.Servable()) {
-    const SlotPtr slot = idle_.back();
-    BeginCheck(slot);
-    loop_.Spawn(Validate(slot, /*is_evidence=*/true));
-  }
+void Pool::SetDemand(Demand demand) {
+  demand_ = demand;
   Publish();
 }
 
-SlotPtr Pool::TakeVerified(TimePoint now) {
-  for (auto newest = idle_.rbegin(); newest != idle_.rend(); ++newest) {
-    SlotPtr slot = *newest;
-    // The slack lets a connection that was validated a moment ago pass even a limit of zero.
-    if (now - slot->verified_at > config_.pool.validation_idle_time + 10ms) continue;
-    // The loop may not have heard yet that the server hung up. The Keeper removes such a one.
-    slot->connection->pipeline().Probe();
-    if (slot->connection->pipeline().breakage()) continue;
-    idle_.erase(std::next(newest).base());
-    return slot;
-  }
-  return nullptr;
-}
-
-void Pool::Grant(Waiter& waiter, const SlotPtr& slot, TimePoint now) {
-  const Duration waited = now - waiter.loan.since;
-  slot->state = Slot::State::kLeased;
-  slot->connection->pipeline().set_listener(&waiter.call.wakeup());
-  Loan& loan = slot->loan = std::move(waiter.loan);
-  loan.since = now;
-  loan.orphaned_at = waiter.budget.end() + kOrphanGrace;
-  if (waiter.terms.leak_limit) {
-    loan.leaked_at = now + *waiter.terms.leak_limit;
-  } else {
-    loan.leaked_at = std::max(now + config_.pool.leak_detection_timeout,
-                              waiter.budget.requested() ? waiter.budget.end() : kLongAgo);
-    loan.leaks_only_by_waiting = loan.long_lived;
-  }
-  if (!config_.pool.enable_leak_detection) loan.leaked_at = kNever;
-  schedule_changed_.NotifyBy(std::min(loan.leaked_at, loan.orphaned_at));
-  shares_.AddLeases(loan, 1);
-
-  board_.Update([&](Snapshot& snapshot) {
-    snapshot.pool.acquisitions.Observe(waited);
-    snapshot.pool.peak_wait = std::max(snapshot.pool.peak_wait, waited);
+void Pool::Publish() {
+  if (Missing() > 0) demand_changed_.Notify();
+  stats_.Update([this](Snapshot& snapshot) {
+    PoolFigures& pool = snapshot.pool;
+    pool.idle = static_cast<int>(idle_.size());
+    pool.active = size() - pool.idle;
+    pool.peak_active = std::max(pool.peak_active, pool.active - checking_);
+    pool.waiting = demand_.waiting;
   });
-  if (log_.debugging()) {
-    log_.Debug("connection_acquired", "Lent a connection",
-               {{"connection", slot->connection->id()},
-                {"request", loan.origin.request_id},
-                {"waited_seconds", waited}});
-  }
-  waiter.granted = slot;
-  waiter.call.wakeup().Notify();
-}
-
-void Pool::Dequeue(std::list<Waiter*>::iterator position) {
-  shares_.AddWaiters((*position)->loan, -1);
-  waiters_.erase(position);
 }
 
 int Pool::Missing() const {
   const int in_use = size() - static_cast<int>(idle_.size()) - checking_;
   // An open circuit needs a connection to probe with.
-  const bool probing = vitals_.breaker().half_open_at() != kNever;
+  const bool probing = health_.breaker().half_open_at() != kNever;
   const int wanted = std::max(
-      {config_.pool.min_size, refill_to_, in_use + std::max(shares_.Servable(), probing ? 1 : 0)});
+      {config_.pool.min_size, refill_to_, in_use + std::max(demand_.servable, probing ? 1 : 0)});
   return std::max(std::min(wanted, config_.pool.max_size) - size(), 0);
 }
 
@@ -190,63 +70,294 @@ void Pool::SetShortage(std::optional<Shortage> shortage) {
   if (!shortage_) return;
   refill_to_ = 0;
   seeking_writable_ = false;
-  while (slots_.empty() && !waiters_.empty()) {
-    waiters_.front()->refusal = Unreachable(shortage_->error.cause);
-    waiters_.front()->call.wakeup().Notify();
-    Dequeue(waiters_.begin());
+  on_event_(Event::kConnectFailed);
+}
+
+void Pool::Adopt(std::unique_ptr<Connection> connection) {
+  if (!connection->ServerIsReadOnly()) {
+    for (const SlotPtr& other : std::vector(slots_)) {
+      if (other->connection->ServerIsReadOnly()) Condemn(other, CloseReason::kReadOnly);
+    }
   }
-  Dispatch();
-}
+  if (size() >= config_.pool.max_size) return;  // an attempt that was given up on came through
+  const TimePoint now = Clock::now();
+  const auto slot = std::make_shared<Slot>();
+  slot->connection = std::move(connection);
+  slot->expires_at = now + ConnectionLifetime(config_.pool, Chance());
+  slot->used_at = now;
+  slots_.push_back(slot);
+  if (size() >= refill_to_) refill_to_ = 0;
+  seeking_writable_ = false;
 
-void Pool::Publish() {
-  if (waiters_.empty()) {
-    queued_since_ = kNever;
-  } else if (queued_since_ == kNever) {
-    queued_since_ = Clock::now();
-    schedule_changed_.NotifyBy(queued_since_ + config_.pool.queue_warning_time);
+  const Connection& opened = *slot->connection;
+  const std::string server = opened.server();
+  stats_.Update([](Snapshot& snapshot) { ++snapshot.pool.opened; });
+  log_.Info(
+      "connection_opened", fmt::format("Opened connection {}", opened.id()),
+      {{"connection", opened.id()}, {"server", server}, {"backend_pid", opened.backend_pid()}});
+  if (opened.ServerIsReadOnly()) {
+    log_.Warn("server_read_only", fmt::format("The server at {} is read-only", server));
   }
-  if (Missing() > 0) demand_changed_.Notify();
-  board_.Update([this](Snapshot& snapshot) {
-    PoolFigures& pool = snapshot.pool;
-    pool.idle = static_cast<int>(idle_.size());
-    pool.active = size() - pool.idle;
-    pool.peak_active = std::max(pool.peak_active, pool.active - checking_);
-    pool.waiting = waiting();
-  });
+  for (const auto& [event, message] : opened.facts().warnings) {
+    if (warned_.insert(message).second) log_.Warn(event, message);
+  }
+  for (const auto& callback : on_opened_) callback(opened);
+  health_.ProbeAnswered(size());
+  schedule_changed_.Notify();  // the size decides which of the others may be recycled
+  Park(slot);
 }
 
-Failure Pool::Exhausted(const Loan& loan, std::string_view why) const {
-  const std::string holders = shares_.HasRoom(loan)
-                                  ? fmt::format("All {} connections are busy", size())
-                                  : shares_.DescribeLimit(loan);
-  std::string message = fmt::format("{} ({} waiting). {}", holders, waiting(), why);
-  if (shortage_) message += " More cannot be opened: " + shortage_->error.cause + ".";
-  return Transient(v1::FAILURE_CODE_POOL_EXHAUSTED, std::move(message),
-                   "Try again shortly. If it persists, find the slow calls or raise POOL_MAX_SIZE.",
-                   100ms);
+SlotPtr Pool::TakeVerified(TimePoint now) {
+  for (auto newest = idle_.rbegin(); newest != idle_.rend(); ++newest) {
+    SlotPtr slot = *newest;
+    // The slack lets a connection that was validated a moment ago pass even a limit of zero.
+    if (now - slot->verified_at > config_.pool.validation_idle_time + 10ms) continue;
+    // The loop may not have heard yet that the server hung up. The Housekeeper removes such a one.
+    slot->connection->pipeline().Probe();
+    if (slot->connection->pipeline().breakage()) continue;
+    idle_.erase(std::next(newest).base());
+    return slot;
+  }
+  return nullptr;
 }
 
-Failure Pool::Unreachable(std::string_view cause) const {
-  return Transient(v1::FAILURE_CODE_CONNECTION_FAILED,
-                   fmt::format("Cannot connect to the database: {}.", cause),
-                   shortage_ && shortage_->error.login_refused
-                       ? "Check pgkeel's database name, user and password, and pg_hba.conf."
-                       : "Try again shortly. If it persists, check the database and the network.",
-                   RetryDelay(Clock::now()));
+void Pool::ValidateIdle(int wanted, TimePoint now) {
+  const TimePoint verified_after = now - config_.pool.validation_idle_time;
+  while (!idle_.empty() && idle_.back()->verified_at < verified_after && checking_ < wanted) {
+    const SlotPtr slot = idle_.back();
+    BeginCheck(slot);
+    loop_.Spawn(Validate(slot, /*is_evidence=*/true));
+  }
 }
 
-Failure Pool::CircuitOpen(TimePoint now) const {
-  return Transient(v1::FAILURE_CODE_CIRCUIT_OPEN,
-                   "The database has been failing, so the call was not tried. The last error: " +
-                       vitals_.last_error() + ".",
-                   "Try again shortly; pgkeel is probing the database.", RetryDelay(now));
+void Pool::Return(const SlotPtr& slot) {
+  Connection& connection = *slot->connection;
+  if (connection.clean()) {
+    Returned(slot, Restored::kClean);
+  } else if (connection.pipeline().breakage()) {
+    Returned(slot, Restored::kBroken);
+  } else {
+    slot->state = Slot::State::kRestoring;
+    loop_.Spawn(RestoreSlot(slot));
+    on_event_(Event::kOffer);
+  }
 }
 
-// A refused caller brings the next probe forward, so the breaker's own 30 s would be poor advice.
-Duration Pool::RetryDelay(TimePoint now) const {
-  const bool waits_for_backoff = shortage_ && shortage_->error.login_refused;
-  return std::max<Duration>(config_.health.probe_interval,
-                            waits_for_backoff ? shortage_->retry_at - now : 0s);
+Task<> Pool::RestoreSlot(SlotPtr slot) {
+  const Restored restored = co_await Restore(loop_, *slot->connection, config_.time.stall_timeout);
+  Returned(slot, restored);
+}
+
+void Pool::Returned(const SlotPtr& slot, Restored restored) {
+  if (slot->record.trial) health_.EndTrial();
+  if (slot->state == Slot::State::kClosed) {
+    on_event_(Event::kOffer);
+    return;
+  }
+  const std::optional<Breakage> breakage = slot->connection->pipeline().breakage();
+  // Calls that fail side by side tell of one event.
+  const auto count_failure = [&](const std::string& cause) {
+    if (slot->record.since <= last_failed_lease_) return;
+    last_failed_lease_ = Clock::now();
+    health_.Failed(cause);
+  };
+  if (breakage && IsLoss(*breakage)) {
+    // A server that ends a session may be shutting down. If so, the next connect says that.
+    if (breakage->kind == Breakage::Kind::kLost)
+      count_failure("a connection was lost: " + breakage->cause);
+    SuspectIdle();
+    Close(slot, CloseReason::kLost, breakage->cause, /*replace=*/true);
+  } else if (breakage) {
+    const bool oversized = breakage->kind == Breakage::Kind::kOversized;
+    Close(slot, oversized ? CloseReason::kOversized : CloseReason::kDirty, breakage->cause, true);
+  } else if (restored == Restored::kSilent) {
+    const std::string cause = fmt::format("the database was silent for {} past a call's limit",
+                                          FormatDuration(config_.time.stall_timeout));
+    count_failure(cause);
+    SuspectIdle();
+    Close(slot, CloseReason::kStalled, cause, /*replace=*/true);
+  } else if (restored == Restored::kStubborn) {
+    // The server is there, so this is one caller's SQL and says nothing about the database.
+    Close(slot, CloseReason::kStalled, "its statement ignored the cancel", /*replace=*/true);
+  } else if (restored == Restored::kDirty) {
+    Close(slot, CloseReason::kDirty, "it could not be returned to its baseline", /*replace=*/true);
+  } else {
+    health_.CallAnswered(size());
+    if (HoldsTooMuch(*slot)) slot->condemned = CloseReason::kOversized;
+    Park(slot);
+  }
+}
+
+// Only closing a connection frees its buffers. Together they may take a quarter of the budget.
+bool Pool::HoldsTooMuch(const Slot& slot) const {
+  const std::size_t limit = config_.limits.MemoryBudgetBytes() / 4;
+  if (slot.connection->pipeline().buffer_bytes() <= limit / config_.pool.max_size) return false;
+  std::size_t total = 0;
+  for (const SlotPtr& other : slots_) total += other->connection->pipeline().buffer_bytes();
+  return total > limit;
+}
+
+// Takes a connection that has just been seen to work.
+void Pool::Park(const SlotPtr& slot) {
+  slot->state = Slot::State::kIdle;
+  if (const std::optional<CloseReason> condemned = slot->condemned) {
+    Close(slot, *condemned, "", /*replace=*/true);
+    return;
+  }
+  const TimePoint now = Clock::now();
+  slot->verified_at = now;
+  // A saturated pool never leaves a connection idle for the Housekeeper to find.
+  const TimePoint recycle_at = RecycleAt(*slot);
+  if (recycle_at <= now) {
+    Recycle(slot, now);
+    return;
+  }
+  slot->connection->pipeline().set_listener(&schedule_changed_);
+  idle_.insert(std::ranges::upper_bound(idle_, slot->used_at, {}, &Slot::used_at), slot);
+  schedule_changed_.NotifyBy(recycle_at);
+  on_event_(Event::kOffer);
+}
+
+TimePoint Pool::RecycleAt(const Slot& slot) const {
+  // A connection that could not be replaced is worth more than a young one.
+  if (shortage_ || size() < config_.pool.min_size) return kNever;
+  TimePoint due = slot.expires_at;
+  if (std::cmp_greater_equal(slot.queries, config_.pool.max_queries)) due = kLongAgo;
+  if (size() > config_.pool.min_size)
+    due = std::min(due, slot.used_at + config_.pool.max_idle_time);
+  return std::max(due, next_recycle_);
+}
+
+void Pool::Recycle(const SlotPtr& slot, TimePoint now) {
+  next_recycle_ = now + config_.pool.recycle_interval;
+  CloseReason reason = now >= slot->expires_at ? CloseReason::kLifetime : CloseReason::kIdle;
+  if (std::cmp_greater_equal(slot->queries, config_.pool.max_queries)) {
+    reason = CloseReason::kQueries;
+  }
+  Close(slot, reason, "", /*replace=*/false);
+}
+
+void Pool::DropBrokenIdle() {
+  for (const SlotPtr& slot : std::vector(idle_)) {
+    const std::optional<Breakage> breakage = slot->connection->pipeline().breakage();
+    if (!breakage || slot->state != Slot::State::kIdle) continue;
+    // No call was harmed, so this is no evidence. If the server is gone, the next connect says so.
+    const bool lost = IsLoss(*breakage);
+    if (lost) SuspectIdle();
+    Close(slot, lost ? CloseReason::kLost : CloseReason::kIdle, breakage->cause, /*replace=*/lost);
+  }
+}
+
+// One connection's death may be the server's. All idle ones are tried at once, so that callers do
+// not find the dead one by one.
+void Pool::SuspectIdle() {
+  for (const SlotPtr& slot : std::vector(idle_)) {
+    if (slot->connection->pipeline().breakage()) continue;
+    BeginCheck(slot);
+    loop_.Spawn(Validate(slot, /*is_evidence=*/false));
+  }
+}
+
+Task<bool> Pool::Check(SlotPtr slot, Duration limit) {
+  BeginCheck(slot);
+  Publish();
+  return RunCheck(std::move(slot), limit, /*is_evidence=*/true);
+}
+
+Task<> Pool::Validate(SlotPtr slot, bool is_evidence) {
+  co_await RunCheck(slot, config_.pool.validation_timeout, is_evidence);
+}
+
+void Pool::BeginCheck(const SlotPtr& slot) {
+  std::erase(idle_, slot);
+  slot->state = Slot::State::kChecking;
+  ++checking_;
+}
+
+Task<bool> Pool::RunCheck(SlotPtr slot, Duration limit, bool is_evidence) {
+  const TimePoint start = Clock::now();
+  const auto error = co_await Ping(loop_, *slot->connection, config_.pool.validation_query, limit);
+  --checking_;
+  if (slot->state == Slot::State::kClosed) co_return false;
+  if (!error) {
+    if (is_evidence) health_.ProbeAnswered(size());
+    Park(slot);
+    co_return true;
+  }
+  stats_.Update([](Snapshot& snapshot) { ++snapshot.health.failed_checks; });
+  const std::optional<Breakage>& breakage = slot->connection->pipeline().breakage();
+  if (breakage && breakage->kind != Breakage::Kind::kLost) {
+    Close(slot, CloseReason::kCheckFailed, *error, /*replace=*/true);
+    co_return false;
+  }
+  // Checks that ran side by side tell of one event.
+  if (is_evidence && start > last_failed_check_) {
+    last_failed_check_ = Clock::now();
+    health_.Failed("a health check failed: " + *error);
+  }
+  // The others that are as old share its fate, and waiting for each to fail would take as long
+  // again.
+  for (const SlotPtr& other : std::vector(idle_)) {
+    if (other->state != Slot::State::kIdle || other->verified_at > start) continue;
+    Close(other, CloseReason::kCheckFailed, "another connection failed its check", true);
+  }
+  Close(slot, CloseReason::kCheckFailed, *error, /*replace=*/true);
+  co_return false;
+}
+
+bool Pool::SeekWritable(Slot& slot) {
+  if (seeking_writable_ || slot.condemned) return true;
+  const TimePoint now = Clock::now();
+  if (shortage_ || now < next_seek_) return false;
+  next_seek_ = now + kSeekInterval;
+  seeking_writable_ = true;
+  // If its replacement is writable, Adopt condemns the rest.
+  slot.condemned = CloseReason::kReadOnly;
+  return true;
+}
+
+void Pool::Condemn(const SlotPtr& slot, CloseReason reason) {
+  slot->condemned = reason;
+  if (slot->state == Slot::State::kIdle) Close(slot, reason, "", /*replace=*/true);
+}
+
+void Pool::CondemnAll(CloseReason reason) {
+  for (const SlotPtr& slot : std::vector(slots_)) Condemn(slot, reason);
+}
+
+void Pool::Close(SlotPtr slot, CloseReason reason, std::string_view cause, bool replace) {
+  if (slot->state == Slot::State::kClosed) return;
+  if (replace) refill_to_ = std::max(refill_to_, size());
+  if (reason != CloseReason::kCheckFailed) RestartConnectWait();
+  Connection& connection = *slot->connection;
+  if (slot->state != Slot::State::kIdle) {
+    connection.pipeline().Break(Breakage::Kind::kAbandoned, "pgkeel closed the connection");
+  }
+  slot->state = Slot::State::kClosed;
+
+  stats_.Update([&](Snapshot& snapshot) { ++snapshot.pool.closed.at(static_cast<int>(reason)); });
+  const std::string message = fmt::format("Closed connection {}: {}", connection.id(),
+                                          cause.empty() ? Name(reason) : cause);
+  const Log::Fields fields = {
+      {"connection", connection.id()}, {"reason", Name(reason)}, {"queries", slot->queries}};
+  if (IsRoutine(reason)) {
+    log_.Info("connection_closed", message, fields);
+  } else {
+    log_.Warn("connection_closed", message, fields);
+  }
+
+  std::erase(idle_, slot);
+  std::erase(slots_, slot);
+  if (slots_.empty()) on_event_(Event::kEmptied);
+  schedule_changed_.Notify();
+  // Not in place: the caller may be about to close its neighbours too.
+  loop_.Spawn(OfferLater());
+  Publish();
+}
+
+Task<> Pool::OfferLater() {
+  on_event_(Event::kOffer);
+  co_return;
 }
 
 }  // namespace pgkeel

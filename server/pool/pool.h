@@ -1,34 +1,24 @@
-// Lends connections to calls, first come, first served, and takes them back. The Supplier opens
-// them, the Keeper retires them and the Monitor pings them, each through the methods below.
+// The open connections, and the life of each: adopted, lent, returned, checked, recycled, closed.
+// The LeaseQueue decides who gets them, the ConnectionOpener opens them, the Housekeeper retires
+// them and the Pinger pings them, each through the methods below.
 #ifndef PGKEEL_SERVER_POOL_POOL_H_
 #define PGKEEL_SERVER_POOL_POOL_H_
 
 #include <functional>
-#include <list>
 #include <optional>
 #include <random>
 #include <set>
-#include <source_location>
 #include <string>
 #include <vector>
 
-#include "server/policy/budget.h"
-#include "server/pool/lease.h"
-#include "server/pool/shares.h"
-#include "server/pool/vitals.h"
+#include "server/pool/health_tracker.h"
+#include "server/pool/slot.h"
 #include "server/postgres/connector.h"
-#include "server/postgres/upkeep.h"
+#include "server/postgres/maintenance.h"
 
 namespace pgkeel {
 
-struct LeaseTerms {
-  std::uint64_t fingerprint = 0;  // of the SQL
-  bool long_lived = false;        // a stream or transaction
-  bool wants_writable = false;    // waits for the outcome of Lease::SeekWritable
-  std::optional<Duration> leak_limit;
-};
-
-// The state of the Supplier's efforts.
+// The state of the ConnectionOpener's efforts.
 struct Shortage {
   ConnectError error;
   TimePoint retry_at;
@@ -36,25 +26,42 @@ struct Shortage {
 
 class Pool {
  public:
-  Pool(Loop& loop, const Config& config, Vitals& vitals, Board& board, Log& log);
-
-  // Ends by the budget's stop time. The lease notifies the call's wakeup, so it must not outlive
-  // the call.
-  Task<Fallible<Lease>> Acquire(Call& call, const Budget& budget, const LeaseTerms& terms,
-                                std::source_location where = std::source_location::current());
+  Pool(Loop& loop, const Config& config, HealthTracker& health, SharedStats& stats, Log& log);
 
   int size() const { return static_cast<int>(slots_.size()); }
   const std::vector<SlotPtr>& slots() const { return slots_; }
   const std::vector<SlotPtr>& idle() const { return idle_; }  // the last used is last
-  int waiting() const { return static_cast<int>(waiters_.size()); }
-  TimePoint queued_since() const { return queued_since_; }  // kNever while the queue is empty
   double Chance() { return std::uniform_real_distribution<>()(random_); }
 
   void OnOpened(std::function<void(const Connection&)> callback) {
     on_opened_.push_back(std::move(callback));
   }
 
-  // For the Supplier: how many connections to open, and what came of it.
+  // For the LeaseQueue.
+  enum class Event : std::uint8_t {
+    kOffer,          // a waiter that could not be served before perhaps can now
+    kEmptied,        // the last connection was closed
+    kConnectFailed,  // shortage() says why
+  };
+  struct Demand {
+    int waiting = 0;
+    int servable = 0;  // of those, if there were connections
+  };
+  void OnEvent(std::function<void(Event)> callback) { on_event_ = std::move(callback); }
+  void SetDemand(Demand demand);
+  const Demand& demand() const { return demand_; }
+  // An idle connection that is known to work, or null.
+  SlotPtr TakeVerified(TimePoint now);
+  // Checks connections that sat idle for long, until `wanted` checks are running.
+  void ValidateIdle(int wanted, TimePoint now);
+  // Takes a lent connection back, in any state.
+  void Return(const SlotPtr& slot);
+  int checking() const { return checking_; }
+  TimePoint connect_wait_began() const { return connect_wait_began_; }
+  bool SeekWritable(Slot& slot);  // as in Lease
+  bool seeking_writable() const { return seeking_writable_; }
+
+  // For the ConnectionOpener: how many connections to open, and what came of it.
   Wakeup& demand_changed() { return demand_changed_; }
   int Missing() const;
   void Adopt(std::unique_ptr<Connection> connection);
@@ -63,7 +70,7 @@ class Pool {
   // Callers of an empty pool wait for as long as a connect may take, counted from now.
   void RestartConnectWait() { connect_wait_began_ = Clock::now(); }
 
-  // For the Keeper, which is woken when an idle socket closes or something falls due earlier.
+  // For the Housekeeper, which is woken when an idle socket closes or something falls due earlier.
   Wakeup& schedule_changed() { return schedule_changed_; }
   TimePoint RecycleAt(const Slot& slot) const;
   void Recycle(const SlotPtr& slot, TimePoint now);
@@ -79,32 +86,7 @@ class Pool {
   void CondemnAll(CloseReason reason);
 
  private:
-  friend class Lease;
-
-  struct Waiter {
-    Call& call;
-    const Budget& budget;
-    const LeaseTerms& terms;
-    Loan loan;
-    SlotPtr granted;
-    std::optional<Failure> refusal;
-  };
-
-  // Lending, in pool.cc.
-  std::optional<Failure> Overdue(const Waiter& waiter, TimePoint now, TimePoint& look_again) const;
-  bool Eligible(const Waiter& waiter) const;
-  void Dispatch();
-  SlotPtr TakeVerified(TimePoint now);
-  void Grant(Waiter& waiter, const SlotPtr& slot, TimePoint now);
-  void Dequeue(std::list<Waiter*>::iterator position);
   void Publish();
-  Failure Exhausted(const Loan& loan, std::string_view why) const;
-  Failure Unreachable(std::string_view cause) const;
-  Failure CircuitOpen(TimePoint now) const;
-  Duration RetryDelay(TimePoint now) const;
-
-  // The connections' comings and goings, in pool_slots.cc.
-  void Release(const SlotPtr& slot);
   Task<> RestoreSlot(SlotPtr slot);
   void Returned(const SlotPtr& slot, Restored restored);
   bool HoldsTooMuch(const Slot& slot) const;
@@ -113,13 +95,12 @@ class Pool {
   Task<bool> RunCheck(SlotPtr slot, Duration limit, bool is_evidence);
   Task<> Validate(SlotPtr slot, bool is_evidence);
   void SuspectIdle();
-  bool SeekWritable(Slot& slot);
-  Task<> DispatchLater();
+  Task<> OfferLater();
 
   Loop& loop_;
   const Config& config_;
-  Vitals& vitals_;
-  Board& board_;
+  HealthTracker& health_;
+  SharedStats& stats_;
   Log& log_;
   Wakeup demand_changed_;
   Wakeup schedule_changed_;
@@ -138,10 +119,8 @@ class Pool {
   TimePoint last_failed_check_ = kLongAgo;
   bool seeking_writable_ = false;
   TimePoint next_seek_ = kLongAgo;
-
-  std::list<Waiter*> waiters_;
-  TimePoint queued_since_ = kNever;
-  Shares shares_;
+  Demand demand_;
+  std::function<void(Event)> on_event_;
 };
 
 }  // namespace pgkeel

@@ -13,7 +13,7 @@
 namespace pgkeel {
 
 // Who holds a connection, and for how long that is plausible.
-struct Loan {
+struct LeaseRecord {
   Origin origin;
   std::uint64_t fingerprint = 0;
   std::source_location where;
@@ -37,7 +37,7 @@ struct Slot {
   TimePoint verified_at;  // when the server last answered on it
   std::uint64_t queries = 0;
   std::optional<CloseReason> condemned;  // to be closed when it comes back
-  Loan loan;                             // the current or the last
+  LeaseRecord record;                    // the current or the last
 };
 
 // Shared with whichever lease or task is using the connection, so that the pool can drop a slot

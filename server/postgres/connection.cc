@@ -65,7 +65,7 @@ Connection::Transaction Connection::transaction() const {
 
 bool Connection::clean() const {
   return !dirty_ && !tainted_ && !pipeline_->flying() && !pipeline_->breakage() &&
-         !pipeline_->cancel_state() && transaction() == Transaction::kNone;
+         !pipeline_->canceller().state() && transaction() == Transaction::kNone;
 }
 
 std::optional<Reply> Connection::Poll() {

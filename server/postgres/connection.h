@@ -10,7 +10,7 @@
 
 #include "server/postgres/pipeline.h"
 #include "server/postgres/session_facts.h"
-#include "server/postgres/types.h"
+#include "server/values/types.h"
 
 namespace pgkeel {
 

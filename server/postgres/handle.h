@@ -8,7 +8,7 @@
 
 #include "absl/status/statusor.h"
 #include "server/postgres/session_facts.h"
-#include "server/postgres/types.h"
+#include "server/values/types.h"
 
 struct pg_conn;
 

@@ -25,7 +25,6 @@ constexpr std::size_t kBytesPerRead = std::size_t{256} << 10;
 constexpr std::size_t kFullReadBytes = 8192;
 // On a dropped connection libpq gives one result and its end, and then parses all that is left.
 constexpr int kResultsBeforeIdle = 4;
-constexpr Duration kCancelInterval = 50ms;
 
 std::vector<TypeOid> ParameterTypes(const PGresult* description) {
   std::vector<TypeOid> types;
@@ -74,10 +73,10 @@ std::unique_ptr<Pipeline> Pipeline::Create(Loop& loop, std::unique_ptr<Handle> h
 
 Pipeline::Pipeline(Loop& loop, std::unique_ptr<Handle> handle, StatementCache cache,
                    std::size_t max_message_bytes)
-    : loop_(loop),
-      handle_(std::move(handle)),
+    : handle_(std::move(handle)),
       cache_(std::move(cache)),
-      max_message_bytes_(max_message_bytes) {}
+      max_message_bytes_(max_message_bytes),
+      canceller_(loop, raw(), [this] { Notify(); }) {}
 
 Pipeline::~Pipeline() {
   listener_ = nullptr;
@@ -120,16 +119,15 @@ std::optional<StatementCache::Entry> Pipeline::SendCached(Step step, const char*
   return entry;
 }
 
-bool Pipeline::SendDescribe(Step step, const char* sql, const TypeOids& types,
+void Pipeline::SendDescribe(Step step, const char* sql, const TypeOids& types,
                             const std::optional<CacheRequest>& request) {
-  if (breakage_) return false;
+  if (breakage_) return;
   const std::uint64_t number = request ? cache_.Add(*request, Clock::now()).value_or(0) : 0;
   const std::string name = number == 0 ? "" : cache_.NameOf(number);
   SendPrepare(step, name, sql, types);
-  if (breakage_) return false;
+  if (breakage_) return;
   Queued(PQsendDescribePrepared(raw(), name.c_str()),
          {.step = step, .prepares = number, .describes = true});
-  return number != 0;
 }
 
 void Pipeline::SendPrepare(Step step, const std::string& name, const char* sql,
@@ -190,6 +188,8 @@ std::optional<Reply> Pipeline::Interpret(Reply::Result result) {
       if (const std::uint64_t number = command.prepares.value_or(0); number != 0) {
         cache_.Prepared(number);
         if (command.describes) cache_.Described(number, ParameterTypes(result.get()));
+      } else if (command.describes) {
+        TakeNotices();  // they come again when the statement is parsed to be run
       }
       if (command.prepares && (!command.describes || command.step.role == Role::kStatement)) {
         return std::nullopt;  // it only made way for the command that was asked for
@@ -260,7 +260,7 @@ bool Pipeline::HasRoomForMessage() {
 
 // True when libpq may have something new to parse.
 bool Pipeline::Transfer() {
-  if (at_end_) {
+  if (input_ == Input::kEnded) {
     BreakOverLibpq();
     return false;
   }
@@ -268,32 +268,34 @@ bool Pipeline::Transfer() {
     Break(Breakage::Kind::kOversized, "a row was too large to hold");
     return false;
   }
-  if (readable_ || HasDecryptedBytes(raw())) {
+  if (input_ == Input::kReadable || HasDecryptedBytes(raw())) {
     Read();
     return true;
   }
-  if (unflushed_ && std::exchange(writable_, false)) {
+  if (output_ == Output::kWritable) {
     Flush();
     return true;
   }
   watch_->Await(SocketWatch::Event::kReadable);
-  if (unflushed_) watch_->Await(SocketWatch::Event::kWritable);
+  if (output_ == Output::kBlocked) watch_->Await(SocketWatch::Event::kWritable);
   return false;
 }
 
 void Pipeline::Read() {
   const ReadMeter meter(kBytesPerRead);
-  at_end_ = PQconsumeInput(raw()) == 0;
+  const bool ended = PQconsumeInput(raw()) == 0;
   message_bytes_ += meter.bytes();
   turn_bytes_ += meter.bytes();
-  readable_ = meter.bytes() >= kFullReadBytes && turn_bytes_ < kBytesPerRead;
-  if (!readable_) turn_bytes_ = 0;
+  const bool more = meter.bytes() >= kFullReadBytes && turn_bytes_ < kBytesPerRead;
+  if (!more) turn_bytes_ = 0;
+  input_ = more ? Input::kReadable : Input::kAwaited;
+  if (ended) input_ = Input::kEnded;
 }
 
 // libpq reads while it cannot write, so that neither side can block the other.
 void Pipeline::Flush() {
   const ReadMeter meter(kBytesPerRead);
-  unflushed_ = PQflush(raw()) == 1;
+  output_ = PQflush(raw()) == 1 ? Output::kBlocked : Output::kSent;
   message_bytes_ += meter.bytes();
 }
 
@@ -303,14 +305,19 @@ void Pipeline::Probe() {
   if (recv(watch_->socket(), &byte, 1, MSG_PEEK | MSG_DONTWAIT) >= 0 || errno != EAGAIN) {
     Read();
     PQisBusy(raw());  // parses, and hands a farewell message to OnNotice
-    if (at_end_) BreakOverLibpq();
+    if (input_ == Input::kEnded) BreakOverLibpq();
   }
-  readable_ = false;
-  if (!breakage_) watch_->Await(SocketWatch::Event::kReadable);
+  if (breakage_) return;
+  input_ = Input::kAwaited;
+  watch_->Await(SocketWatch::Event::kReadable);
 }
 
 void Pipeline::OnSocket(SocketWatch::Event event) {
-  (event == SocketWatch::Event::kReadable ? readable_ : writable_) = true;
+  if (event == SocketWatch::Event::kWritable) {
+    if (output_ == Output::kBlocked) output_ = Output::kWritable;
+  } else if (input_ == Input::kAwaited) {
+    input_ = Input::kReadable;
+  }
   if (flying()) {
     Notify();
   } else {
@@ -337,25 +344,8 @@ std::vector<v1::Diagnostic> Pipeline::TakeNotices() {
 }
 
 TimePoint Pipeline::Cancel(TimePoint now) {
-  cancelling_since_ = std::min(cancelling_since_, now);
-  if (breakage_ || !flying() || flight_failed_) return kNever;
-  if (cancel_ != nullptr && cancel_->state() != CancelRequest::State::kDelivered) return kNever;
-  if (now < next_cancel_) return next_cancel_;
-  next_cancel_ = now + kCancelInterval;
-  cancel_repeated_ = cancel_ != nullptr;
-  cancel_ = std::make_unique<CancelRequest>(loop_, raw(), [this] { Notify(); });
-  return kNever;
-}
-
-std::optional<CancelRequest::State> Pipeline::cancel_state() const {
-  return cancel_ == nullptr ? std::nullopt : std::optional(cancel_->state());
-}
-
-void Pipeline::ForgetCancel() {
-  cancel_.reset();
-  cancelling_since_ = kNever;
-  next_cancel_ = kLongAgo;
-  cancel_repeated_ = false;
+  canceller_.Want(now);
+  return breakage_ || !flying() || flight_failed_ ? kNever : canceller_.Send(now);
 }
 
 void Pipeline::BreakOver(const ServerError& error) {

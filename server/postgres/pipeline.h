@@ -11,14 +11,14 @@
 #include <string>
 #include <vector>
 
-#include "server/postgres/cancel_request.h"
+#include "server/postgres/canceller.h"
 #include "server/postgres/handle.h"
-#include "server/postgres/parameters.h"
 #include "server/postgres/reply.h"
 #include "server/postgres/server_error.h"
 #include "server/postgres/statement_cache.h"
 #include "server/runtime/loop.h"
 #include "server/runtime/memory_budget.h"
+#include "server/values/parameters.h"
 
 namespace pgkeel {
 
@@ -65,8 +65,8 @@ class Pipeline {
   std::optional<StatementCache::Entry> SendCached(Step step, const char* sql,
                                                   const Parameters& parameters,
                                                   CacheRequest request);
-  // With a `request`, the statement is kept for SendCached if the cache will have it: then true.
-  bool SendDescribe(Step step, const char* sql, const TypeOids& types,
+  // With a `request`, the statement is kept for SendCached if the cache will have it.
+  void SendDescribe(Step step, const char* sql, const TypeOids& types,
                     const std::optional<CacheRequest>& request);
   void SendPrepare(Step step, const std::string& name, const char* sql, const TypeOids& types);
   // Has the server send its answers so far without waiting for the end of the flight.
@@ -92,13 +92,7 @@ class Pipeline {
   // Keeps asking PostgreSQL to stop the flight: it ignores a cancel that arrives between two
   // commands. Returns when to call again.
   TimePoint Cancel(TimePoint now);
-  // The state of the last cancel, and when the first was asked for, until ForgetCancel.
-  std::optional<CancelRequest::State> cancel_state() const;
-  TimePoint cancelling_since() const { return cancelling_since_; }
-  bool cancel_ever_delivered() const {
-    return cancel_repeated_ || cancel_state() == CancelRequest::State::kDelivered;
-  }
-  void ForgetCancel();
+  Canceller& canceller() { return canceller_; }
 
   // Cuts the socket, which also ends a backend that ignores cancels.
   void Break(Breakage::Kind kind, std::string cause);
@@ -109,6 +103,13 @@ class Pipeline {
   pg_conn* raw() const { return handle_->raw(); }
 
  private:
+  enum class Input : std::uint8_t {
+    kAwaited,
+    kReadable,
+    kEnded,  // reading failed, though libpq may still hold replies
+  };
+  enum class Output : std::uint8_t { kSent, kBlocked, kWritable };
+
   struct Pending {
     Step step;
     std::optional<std::uint64_t> prepares;  // a Parse: the cache's number, or 0 for unnamed
@@ -133,7 +134,6 @@ class Pipeline {
   void BreakOverLibpq();
   void Notify();
 
-  Loop& loop_;
   std::unique_ptr<Handle> handle_;
   StatementCache cache_;
   std::size_t max_message_bytes_;
@@ -146,10 +146,8 @@ class Pipeline {
   bool flight_failed_ = false;
   bool silence_explained_ = false;  // should the connection close during this flight
 
-  bool readable_ = false;
-  bool writable_ = false;
-  bool unflushed_ = false;
-  bool at_end_ = false;            // reading failed, though libpq may still hold replies
+  Input input_ = Input::kAwaited;
+  Output output_ = Output::kSent;
   std::size_t turn_bytes_ = 0;     // read since the loop last served others
   std::size_t message_bytes_ = 0;  // read since the last whole message
   std::size_t flight_bytes_ = 0;
@@ -161,10 +159,7 @@ class Pipeline {
   std::size_t notice_bytes_ = 0;
   bool replication_cut_ = false;
 
-  std::unique_ptr<CancelRequest> cancel_;
-  TimePoint cancelling_since_ = kNever;
-  TimePoint next_cancel_ = kLongAgo;
-  bool cancel_repeated_ = false;
+  Canceller canceller_;
 };
 
 // libpq's several lines as one.

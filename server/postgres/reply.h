@@ -7,7 +7,7 @@
 #include <optional>
 #include <string_view>
 
-#include "server/postgres/types.h"
+#include "server/values/types.h"
 
 struct pg_result;
 

@@ -3,8 +3,8 @@
 #include <string>
 #include <utility>
 
-#include "server/postgres/array_text.h"
-#include "server/postgres/scalar_text.h"
+#include "server/values/array_text.h"
+#include "server/values/scalar_text.h"
 #include "text/utf8.h"
 
 namespace pgkeel {

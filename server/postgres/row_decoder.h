@@ -9,7 +9,7 @@
 
 #include "pgkeel/v1/statement.pb.h"
 #include "server/postgres/reply.h"
-#include "server/postgres/types.h"
+#include "server/values/types.h"
 
 namespace pgkeel {
 

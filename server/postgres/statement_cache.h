@@ -17,8 +17,8 @@
 #include <vector>
 
 #include "server/config/config.h"
-#include "server/postgres/parameters.h"
 #include "server/runtime/clock.h"
+#include "server/values/parameters.h"
 
 namespace pgkeel {
 

@@ -1,15 +1,72 @@
-// What each RPC does.
+#include "server/rpc/routes.h"
+
 #include <utility>
 
-#include "server/rpc/handlers.h"
-#include "server/rpc/reflection.h"
+#include <algorithm>
+#include <iterator>
+#include "server/calls/batch.h"
+#include "server/calls/query.h"
+#include "server/calls/stream_query.h"
+#include "server/calls/transaction.h"
+#include "server/telemetry/reports.h"
+#include "server/transport/reflection.h"
 
 namespace pgkeel {
 namespace {
 
+using Message = google::protobuf::Message;
+
 template <typename Response>
-std::unique_ptr<google::protobuf::Message> Boxed(Response response) {
-  return std::make_unique<Response>(std::move(response));
+Task<Answer> AnswerWith(Task<Fallible<Response>> work) {
+  Fallible<Response> response = co_await work;
+  if (!response.ok()) co_return std::move(response.failure());
+  co_return std::unique_ptr<Message>(std::make_unique<Response>(std::move(*response)));
+}
+
+// For an RPC that sends its own responses.
+Task<Answer> AnswerWith(Task<std::optional<Failure>> work) {
+  std::optional<Failure> failure = co_await work;
+  if (failure) co_return *std::move(failure);
+  co_return std::unique_ptr<Message>();
+}
+
+template <typename Request, typename Serve>
+Task<Answer> ReadAndServe(Serve serve, Call& call, Wire& wire) {
+  Request request;
+  if (auto failure = wire.Take(request)) co_return *std::move(failure);
+  co_return co_await AnswerWith(serve(call, request, wire));
+}
+
+// The body of an RPC with one request, which `serve` gets between the call and its wire.
+template <typename Request, typename Serve>
+Dispatcher::Body WithRequest(Serve serve) {
+  return [serve](Call& call, Wire& wire) { return ReadAndServe<Request>(serve, call, wire); };
+}
+
+template <typename Request, typename Response>
+Answer Report(const SharedStats& stats, Wire& wire,
+              Response (*report)(const Snapshot&, const Instant&)) {
+  Request request;
+  if (auto failure = wire.Take(request)) return *std::move(failure);
+  return std::unique_ptr<Message>(std::make_unique<Response>(report(stats.Read(), Instant())));
+}
+
+// Of a call that carries no SQL.
+Budget BudgetOf(const Call& call, RouteParts parts) {
+  const TimeConfig& time = parts.engine.config().time;
+  return {time,
+          {.start = call.arrival(), .deadline = call.deadline(), .adaptive = time.base_timeout}};
+}
+
+Task<Fallible<v1::GetWriteResponse>> GetWrite(RouteParts parts, Call& call,
+                                              const v1::GetWriteRequest& request) {
+  const Budget budget = BudgetOf(call, parts);
+  co_return co_await parts.writes.GetWrite(call, budget, request);
+}
+
+Task<Fallible<v1::ResetPoolResponse>> ResetPool(RouteParts parts, Call& call) {
+  const TimePoint deadline = BudgetOf(call, parts).stop();
+  co_return co_await parts.pools.Reset(deadline);
 }
 
 template <typename Request, typename Response>
@@ -17,119 +74,84 @@ using DeadLetterAction = Task<Fallible<Response>> (DeadLetters::*)(Call&, TimePo
                                                                    const Request&);
 
 template <typename Request, typename Response>
-Task<Fallible<Response>> Act(Writes& writes, DeadLetterAction<Request, Response> action, Call& call,
-                             TimePoint deadline, const Request& request) {
+Task<Fallible<Response>> Act(KeyedWrites& writes, DeadLetterAction<Request, Response> action,
+                             Call& call, TimePoint deadline, const Request& request) {
   Fallible<DeadLetters> letters = writes.dead_letters();
   if (!letters.ok()) co_return std::move(letters.failure());
   co_return co_await ((*letters).*action)(call, deadline, request);
 }
 
-}  // namespace
-
-template <typename Request, typename Serve>
-Handlers::Body Handlers::Unary(Serve run) {
-  return [run](Call& call, Wire& wire) { return RunUnary<Request>(run, call, wire); };
-}
-
-template <typename Request, typename Serve>
-Task<Handlers::Answer> Handlers::RunUnary(Serve run, Call& call, Wire& wire) {
-  Request request;
-  if (auto failure = wire.Take(request)) co_return *std::move(failure);
-  auto response = co_await run(call, request);
-  if (!response.ok()) co_return std::move(response.failure());
-  co_return Boxed(std::move(*response));
-}
-
 template <typename Request, typename Response>
-Handlers::Answer Handlers::Report(Wire& wire,
-                                  Response (*report)(const Snapshot&, const Instant&)) const {
-  Request request;
-  if (auto failure = wire.Take(request)) return *std::move(failure);
-  const Snapshot snapshot = board_.Read();
-  return Boxed(report(snapshot, Instant()));
-}
-
-template <typename Request, typename Response>
-Handlers::Body Handlers::OnDeadLetters(
-    Task<Fallible<Response>> (DeadLetters::*action)(Call&, TimePoint, const Request&)) {
-  return Unary<Request>([this, action](Call& call, const Request& request) {
-    return Act(parts_.writes, action, call, BudgetOf(call).stop(), request);
+Dispatcher::Body OnDeadLetters(RouteParts parts, DeadLetterAction<Request, Response> action) {
+  return WithRequest<Request>([parts, action](Call& call, const Request& request, Wire&) {
+    return Act(parts.writes, action, call, BudgetOf(call, parts).stop(), request);
   });
 }
 
-std::vector<Route> Handlers::Routes() {
+std::vector<Route> SqlRoutes(Dispatcher& dispatcher, RouteParts parts) {
+  const auto query = [parts](Call& call, v1::QueryRequest& request, Wire&) {
+    return HasWriteOptions(request.write()) ? parts.writes.Query(call, std::move(request))
+                                            : RunQuery(parts.engine, call, request);
+  };
+  const auto batch = [parts](Call& call, const v1::BatchRequest& request, Wire&) {
+    return HasWriteOptions(request.write()) ? parts.writes.Batch(call, request)
+                                            : RunBatch(parts.engine, call, request);
+  };
+  const auto stream = [parts](Call& call, const v1::StreamQueryRequest& request, Wire& wire) {
+    return RunStreamQuery(parts.engine, call, request, wire);
+  };
+  const auto transaction = [parts](Call& call, Wire& wire) {
+    return AnswerWith(RunTransaction(parts.engine, call, wire, wire));
+  };
+  const auto get_write = [parts](Call& call, const v1::GetWriteRequest& request, Wire&) {
+    return GetWrite(parts, call, request);
+  };
   return {
-      OnLoop("DatabaseService.Query", Rpc::kQuery,
-             Unary<v1::QueryRequest>([this](Call& call, v1::QueryRequest& request) {
-               return HasWriteOptions(request.write())
-                          ? parts_.writes.Query(call, std::move(request))
-                          : parts_.executor.Query(call, request);
-             })),
-      OnLoop("DatabaseService.Batch", Rpc::kBatch,
-             Unary<v1::BatchRequest>([this](Call& call, const v1::BatchRequest& request) {
-               return HasWriteOptions(request.write()) ? parts_.writes.Batch(call, request)
-                                                       : parts_.executor.Batch(call, request);
-             })),
-      OnLoop("DatabaseService.StreamQuery", Rpc::kStreamQuery,
-             std::bind_front(&Handlers::StreamQuery, this)),
-      OnLoop("DatabaseService.Transaction", Rpc::kTransaction,
-             std::bind_front(&Handlers::Transaction, this)),
-      OnLoop("DatabaseService.GetWrite", std::nullopt,
-             Unary<v1::GetWriteRequest>(std::bind_front(&Handlers::GetWrite, this))),
-      AtOnce("DatabaseService.Health",
-             [this](Wire& wire) { return Report<v1::HealthRequest>(wire, ReportHealth); }),
-      AtOnce("DatabaseService.Stats",
-             [this](Wire& wire) { return Report<v1::StatsRequest>(wire, ReportStats); }),
-      OnLoop("AdminService.ResetPool", std::nullopt,
-             Unary<v1::ResetPoolRequest>(
-                 [this](Call& call, const Message& /*request*/) { return ResetPool(call); })),
-      OnLoop("AdminService.ListDeadLetters", std::nullopt, OnDeadLetters(&DeadLetters::List)),
-      OnLoop("AdminService.RetryDeadLetters", std::nullopt, OnDeadLetters(&DeadLetters::Retry)),
-      OnLoop("AdminService.DropDeadLetters", std::nullopt, OnDeadLetters(&DeadLetters::Drop)),
-      OnLoop("AdminService.AdoptSpool", std::nullopt,
-             Unary<v1::AdoptSpoolRequest>([this](Call& call, const Message& /*request*/) {
-               return parts_.writes.Adopt(call, BudgetOf(call).stop());
-             })),
-      OnLoop(ReflectionMethod(), std::nullopt, std::bind_front(&Handlers::Reflection, this)),
+      dispatcher.OnLoop("DatabaseService.Query", Rpc::kQuery, WithRequest<v1::QueryRequest>(query)),
+      dispatcher.OnLoop("DatabaseService.Batch", Rpc::kBatch, WithRequest<v1::BatchRequest>(batch)),
+      dispatcher.OnLoop("DatabaseService.StreamQuery", Rpc::kStreamQuery,
+                        WithRequest<v1::StreamQueryRequest>(stream)),
+      dispatcher.OnLoop("DatabaseService.Transaction", Rpc::kTransaction, transaction),
+      dispatcher.OnLoop("DatabaseService.GetWrite", std::nullopt,
+                        WithRequest<v1::GetWriteRequest>(get_write)),
   };
 }
 
-Task<Handlers::Answer> Handlers::StreamQuery(Call& call, Wire& wire) {
-  v1::StreamQueryRequest request;
-  std::optional<Failure> failure = wire.Take(request);
-  if (!failure) failure = co_await parts_.executor.StreamQuery(call, request, wire);
-  if (failure) co_return *std::move(failure);
-  co_return std::unique_ptr<Message>();
+std::vector<Route> AdminRoutes(Dispatcher& dispatcher, RouteParts parts) {
+  const auto reset = [parts](Call& call, const Message&, Wire&) { return ResetPool(parts, call); };
+  const auto adopt = [parts](Call& call, const Message&, Wire&) {
+    return parts.writes.Adopt(call, BudgetOf(call, parts).stop());
+  };
+  return {
+      dispatcher.OnLoop("AdminService.ResetPool", std::nullopt,
+                        WithRequest<v1::ResetPoolRequest>(reset)),
+      dispatcher.OnLoop("AdminService.ListDeadLetters", std::nullopt,
+                        OnDeadLetters(parts, &DeadLetters::List)),
+      dispatcher.OnLoop("AdminService.RetryDeadLetters", std::nullopt,
+                        OnDeadLetters(parts, &DeadLetters::Retry)),
+      dispatcher.OnLoop("AdminService.DropDeadLetters", std::nullopt,
+                        OnDeadLetters(parts, &DeadLetters::Drop)),
+      dispatcher.OnLoop("AdminService.AdoptSpool", std::nullopt,
+                        WithRequest<v1::AdoptSpoolRequest>(adopt)),
+  };
 }
 
-Task<Handlers::Answer> Handlers::Transaction(Call& call, Wire& wire) {
-  std::optional<Failure> failure = co_await parts_.executor.Transaction(call, wire, wire);
-  if (failure) co_return *std::move(failure);
-  co_return std::unique_ptr<Message>();
-}
+}  // namespace
 
-Task<Handlers::Answer> Handlers::Reflection(Call& call, Wire& wire) {
-  std::optional<Failure> failure = co_await Reflect(call, wire, draining_);
-  if (failure) co_return *std::move(failure);
-  co_return std::unique_ptr<Message>();
-}
-
-Task<Fallible<v1::GetWriteResponse>> Handlers::GetWrite(Call& call,
-                                                        const v1::GetWriteRequest& request) {
-  const Budget budget = BudgetOf(call);
-  co_return co_await parts_.writes.GetWrite(call, budget, request);
-}
-
-Task<Fallible<v1::ResetPoolResponse>> Handlers::ResetPool(Call& call) {
-  const TimePoint deadline = BudgetOf(call).stop();
-  co_return co_await parts_.pools.Reset(deadline);
-}
-
-Budget Handlers::BudgetOf(const Call& call) const {
-  return {config_.time,
-          {.start = call.arrival(),
-           .deadline = call.deadline(),
-           .adaptive = config_.time.base_timeout}};
+std::vector<Route> Routes(Dispatcher& dispatcher, RouteParts parts) {
+  std::vector<Route> routes = SqlRoutes(dispatcher, parts);
+  std::ranges::move(AdminRoutes(dispatcher, parts), std::back_inserter(routes));
+  const SharedStats& stats = parts.engine.stats();
+  routes.push_back(dispatcher.AtOnce("DatabaseService.Health", [&stats](Wire& wire) {
+    return Report<v1::HealthRequest>(stats, wire, ReportHealth);
+  }));
+  routes.push_back(dispatcher.AtOnce("DatabaseService.Stats", [&stats](Wire& wire) {
+    return Report<v1::StatsRequest>(stats, wire, ReportStats);
+  }));
+  routes.push_back(dispatcher.OnLoop(ReflectionMethod(), std::nullopt, [](Call& call, Wire& wire) {
+    return AnswerWith(Reflect(call, wire));
+  }));
+  return routes;
 }
 
 }  // namespace pgkeel

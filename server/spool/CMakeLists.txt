@@ -1,3 +1,3 @@
 find_package(SQLite3 REQUIRED)
 
-pgkeel_library(pgkeel_spool . PUBLIC pgkeel_executor PRIVATE SQLite::SQLite3 absl::time)
+pgkeel_library(pgkeel_spool . PUBLIC pgkeel_ledger PRIVATE SQLite::SQLite3 absl::time)

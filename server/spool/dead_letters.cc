@@ -6,8 +6,8 @@
 #include <set>
 #include <utility>
 
+#include "server/policy/proto_time.h"
 #include "server/postgres/row_decoder.h"
-#include "server/telemetry/reports.h"
 #include "text/utf8.h"
 
 namespace pgkeel {

@@ -40,12 +40,13 @@ std::string Summary(const Failure& failure) {
 
 }  // namespace
 
-Replayer::Replayer(Loop& loop, const Config& config, Executor& executor, Spool& spool, Board& board,
-                   Log& log)
+Replayer::Replayer(Loop& loop, const Config& config, Engine& engine, Ledger& ledger, Spool& spool,
+                   SharedStats& stats, Log& log)
     : config_(config),
-      executor_(executor),
+      engine_(engine),
+      ledger_(ledger),
       spool_(spool),
-      board_(board),
+      stats_(stats),
       log_(log),
       call_(loop, {.rpc = Rpc::kBatch, .request_id = "replay"}, Clock::now(), std::nullopt),
       cursor_(spool.totals().backlog == 0 ? spool.totals().last_id : 0) {
@@ -90,7 +91,7 @@ Task<bool> Replayer::Settle(const SpoolEntry& entry) {
   Applied applied = co_await Apply(entry);
   if (!applied.failure) {
     EraseUpTo(entry.id);
-    board_.Update([](Snapshot& snapshot) { ++snapshot.spool.replayed; });
+    stats_.Update([](Snapshot& snapshot) { ++snapshot.spool.replayed; });
     co_return true;
   }
   if (call_.interruption()) co_return false;
@@ -121,7 +122,7 @@ Task<Applied> Replayer::Apply(const SpoolEntry& entry) {
                   "Check the data, and then drop it or retry it even though it has expired."),
         v1::OUTCOME_UNKNOWN);
   }
-  Fallible<KeyedWrite> write = co_await executor_.PlanWrite(call_, request, /*is_batch=*/true);
+  Fallible<KeyedWrite> write = co_await PlanWrite(engine_, call_, request, /*is_batch=*/true);
   if (!write.ok()) co_return Rejected(std::move(write.failure()), v1::OUTCOME_NOT_EXECUTED);
   write->setup.caller = entry.caller;
   const Budget budget = Budget::Longest(config_.time, Clock::now());
@@ -129,7 +130,7 @@ Task<Applied> Replayer::Apply(const SpoolEntry& entry) {
   if (terms.database.empty()) {  // planning may have let another database turn up
     co_return Applied{.failure = DiskFailure(absl::UnavailableError("it is for another database"))};
   }
-  co_return co_await executor_.ledger().Apply(call_, budget, *write, terms);
+  co_return co_await ledger_.Apply(call_, budget, *write, terms);
 }
 
 Task<bool> Replayer::Bury(const SpoolEntry& entry, Failure failure) {

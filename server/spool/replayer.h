@@ -6,15 +6,15 @@
 #include <map>
 #include <optional>
 
-#include "server/executor/executor.h"
+#include "server/ledger/ledger.h"
 #include "server/spool/spool.h"
 
 namespace pgkeel {
 
 class Replayer {
  public:
-  Replayer(Loop& loop, const Config& config, Executor& executor, Spool& spool, Board& board,
-           Log& log);
+  Replayer(Loop& loop, const Config& config, Engine& engine, Ledger& ledger, Spool& spool,
+           SharedStats& stats, Log& log);
 
   Task<> Run();
   void Stop() { call_.Interrupt(Call::Interruption::kShutdown, kLongAgo); }
@@ -37,9 +37,10 @@ class Replayer {
   void WakePaced(std::uint64_t up_to);
 
   const Config& config_;
-  Executor& executor_;
+  Engine& engine_;
+  Ledger& ledger_;
   Spool& spool_;
-  Board& board_;
+  SharedStats& stats_;
   Log& log_;
   Call call_;
   std::int64_t cursor_;  // the backlog is what comes after this id

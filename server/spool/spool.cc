@@ -4,7 +4,7 @@
 
 #include <utility>
 
-#include "server/executor/ledger.h"
+#include "server/ledger/ledger.h"
 #include "server/postgres/connection_string.h"
 #include "text/utf8.h"
 
@@ -41,13 +41,13 @@ Failure DiskFailure(const absl::Status& status) {
   return failure;
 }
 
-absl::StatusOr<std::unique_ptr<Spool>> Spool::Open(Loop& loop, const Config& config, Board& board,
-                                                   Log& log) {
+absl::StatusOr<std::unique_ptr<Spool>> Spool::Open(Loop& loop, const Config& config,
+                                                   SharedStats& stats, Log& log) {
   auto folder = SpoolFolder::Open(config.writes.spool_dir);
   if (!folder.ok()) return folder.status();
   if (const auto& report = (*folder)->damage_report()) log.Error("spool_damaged", *report);
   const int damaged = (*folder)->CountSetAside();
-  board.Update([&](Snapshot& snapshot) {
+  stats.Update([&](Snapshot& snapshot) {
     snapshot.spool = {
         .enabled = true, .max_bytes = config.writes.spool_max_bytes, .damaged = damaged};
   });
@@ -57,16 +57,16 @@ absl::StatusOr<std::unique_ptr<Spool>> Spool::Open(Loop& loop, const Config& con
     log.Info("spool_opened", "Opened the spool",
              {{"backlog", totals.backlog}, {"dead_letters", totals.dead_letters}});
     return std::unique_ptr<Spool>(
-        new Spool(loop, config, board, log, *std::move(folder), std::move(binding), totals));
+        new Spool(loop, config, stats, log, *std::move(folder), std::move(binding), totals));
   } catch (const DiskError& error) {
     return absl::UnavailableError(fmt::format("Cannot read the spool: {}.", error.what()));
   }
 }
 
-Spool::Spool(Loop& loop, const Config& config, Board& board, Log& log,
+Spool::Spool(Loop& loop, const Config& config, SharedStats& stats, Log& log,
              std::unique_ptr<SpoolFolder> folder, Binding binding, const StoreTotals& totals)
     : config_(config),
-      board_(board),
+      stats_(stats),
       log_(log),
       target_(ConnectionString(config).target()),
       binding_(std::move(binding)),
@@ -98,7 +98,7 @@ Task<std::optional<Failure>> Spool::Append(Call& call, TimePoint deadline, Spool
   }
   append_problem_ = std::string(stored.status().message());
   if (stored.ok() && *stored == Stored::kAdded) {
-    board_.Update([](Snapshot& snapshot) { ++snapshot.spool.buffered; });
+    stats_.Update([](Snapshot& snapshot) { ++snapshot.spool.buffered; });
   }
   Publish();
   if (stored.ok()) co_return std::nullopt;
@@ -166,7 +166,7 @@ void Spool::Publish() {
   const bool belongs = Belongs();
   std::string problem = append_problem_.empty() ? replay_problem_ : append_problem_;
   if (!belongs) problem = Mismatch();
-  board_.Update([&](Snapshot& snapshot) {
+  stats_.Update([&](Snapshot& snapshot) {
     SpoolFigures& spool = snapshot.spool;
     spool.backlog = totals_.backlog;
     spool.dead_letters = totals_.dead_letters;

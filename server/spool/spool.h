@@ -8,16 +8,16 @@
 #include <string>
 
 #include "server/spool/disk.h"
-#include "server/telemetry/board.h"
 #include "server/telemetry/log.h"
+#include "server/telemetry/shared_stats.h"
 
 namespace pgkeel {
 
 class Spool {
  public:
   // Blocks while it checks the folder.
-  static absl::StatusOr<std::unique_ptr<Spool>> Open(Loop& loop, const Config& config, Board& board,
-                                                     Log& log);
+  static absl::StatusOr<std::unique_ptr<Spool>> Open(Loop& loop, const Config& config,
+                                                     SharedStats& stats, Log& log);
 
   Disk& disk() { return disk_; }
   const StoreTotals& totals() const { return totals_; }
@@ -39,7 +39,7 @@ class Spool {
   void SetReplayProblem(std::string problem);
 
  private:
-  Spool(Loop& loop, const Config& config, Board& board, Log& log,
+  Spool(Loop& loop, const Config& config, SharedStats& stats, Log& log,
         std::unique_ptr<SpoolFolder> folder, Binding binding, const StoreTotals& totals);
 
   void Changed();
@@ -47,7 +47,7 @@ class Spool {
   std::string Mismatch() const;
 
   const Config& config_;
-  Board& board_;
+  SharedStats& stats_;
   Log& log_;
   std::function<void()> on_change_;
   std::string target_;

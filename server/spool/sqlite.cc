@@ -16,8 +16,8 @@ Sqlite::Sqlite(const std::string& path) : database_(nullptr, sqlite3_close) {
   Run("PRAGMA locking_mode = EXCLUSIVE; PRAGMA temp_store = MEMORY");
 }
 
-void Sqlite::Run(const std::string& script) {
-  Check(sqlite3_exec(database_.get(), script.c_str(), nullptr, nullptr, nullptr));
+void Sqlite::Run(const std::string& work) {
+  Check(sqlite3_exec(database_.get(), work.c_str(), nullptr, nullptr, nullptr));
 }
 
 Sqlite::Rows Sqlite::Query(const char* sql) {

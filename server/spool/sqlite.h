@@ -55,7 +55,7 @@ class Sqlite {
   // The file must exist. Closing it leaves its log as it is.
   explicit Sqlite(const std::string& path);
 
-  void Run(const std::string& script);
+  void Run(const std::string& work);
   // `sql` is prepared once, and must be a string literal.
   Rows Query(const char* sql);
   std::int64_t Number(const char* sql);  // 0 for no row

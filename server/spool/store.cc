@@ -2,7 +2,7 @@
 
 #include <fmt/core.h>
 
-#include "server/executor/request_hash.h"
+#include "server/runtime/digest.h"
 
 namespace pgkeel {
 namespace {

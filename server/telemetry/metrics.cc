@@ -148,10 +148,11 @@ void AddLimits(const MemoryBudget& memory, const CallerFigures& callers, Page& p
 
 class BoardCollector final : public prometheus::Collectable {
  public:
-  BoardCollector(const Board& board, const MemoryBudget& memory) : board_(board), memory_(memory) {}
+  BoardCollector(const SharedStats& stats, const MemoryBudget& memory)
+      : stats_(stats), memory_(memory) {}
 
   std::vector<prometheus::MetricFamily> Collect() const override {
-    const Snapshot snapshot = board_.Read();
+    const Snapshot snapshot = stats_.Read();
     Page page;
     page.Gauge("build_info", "Always 1.").Add(1, {{"version", PGKEEL_VERSION}});
     AddPool(snapshot.pool, page);
@@ -166,14 +167,14 @@ class BoardCollector final : public prometheus::Collectable {
   }
 
  private:
-  const Board& board_;
+  const SharedStats& stats_;
   const MemoryBudget& memory_;
 };
 
 class Exposed final : public MetricsEndpoint {
  public:
-  Exposed(const ListenAddress& address, const Board& board, const MemoryBudget& memory)
-      : collector_(std::make_shared<BoardCollector>(board, memory)),
+  Exposed(const ListenAddress& address, const SharedStats& stats, const MemoryBudget& memory)
+      : collector_(std::make_shared<BoardCollector>(stats, memory)),
         // The time limit keeps silent clients from occupying the few threads.
         exposer_(std::vector<std::string>{"listening_ports", address.ToString(), "num_threads", "4",
                                           "request_timeout_ms", "2000"}) {
@@ -190,9 +191,9 @@ class Exposed final : public MetricsEndpoint {
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<MetricsEndpoint>> MetricsEndpoint::Listen(
-    const ListenAddress& address, const Board& board, const MemoryBudget& memory) {
+    const ListenAddress& address, const SharedStats& stats, const MemoryBudget& memory) {
   try {
-    return std::make_unique<Exposed>(address, board, memory);
+    return std::make_unique<Exposed>(address, stats, memory);
   } catch (const std::exception&) {
     return absl::UnavailableError(
         "Cannot serve metrics on " + address.ToString() +

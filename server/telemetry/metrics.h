@@ -1,4 +1,4 @@
-// Serves the board to Prometheus at /metrics.
+// Serves the shared stats to Prometheus at /metrics.
 #ifndef PGKEEL_SERVER_TELEMETRY_METRICS_H_
 #define PGKEEL_SERVER_TELEMETRY_METRICS_H_
 
@@ -7,15 +7,15 @@
 #include "absl/status/statusor.h"
 #include "server/config/config.h"
 #include "server/runtime/memory_budget.h"
-#include "server/telemetry/board.h"
+#include "server/telemetry/shared_stats.h"
 
 namespace pgkeel {
 
 class MetricsEndpoint {
  public:
-  // `board` and `memory` must outlive the endpoint.
+  // `stats` and `memory` must outlive the endpoint.
   static absl::StatusOr<std::unique_ptr<MetricsEndpoint>> Listen(const ListenAddress& address,
-                                                                 const Board& board,
+                                                                 const SharedStats& stats,
                                                                  const MemoryBudget& memory);
   virtual ~MetricsEndpoint() = default;
 

@@ -2,15 +2,10 @@
 
 #include <algorithm>
 #include <vector>
+#include "server/policy/proto_time.h"
 
 namespace pgkeel {
 namespace {
-
-template <typename Proto>
-void SetSecondsAndNanos(Duration time, Proto& out) {
-  out.set_seconds(time / 1s);
-  out.set_nanos(static_cast<std::int32_t>((time % 1s).count()));
-}
 
 void SetTimestamp(TimePoint time, const Instant& now, google::protobuf::Timestamp& out) {
   pgkeel::SetTimestamp(now.wall - (now.monotonic - time), out);
@@ -65,12 +60,6 @@ double UptimePercent(const HealthFigures& health, TimePoint now) {
 }
 
 }  // namespace
-
-void SetDuration(Duration time, google::protobuf::Duration& out) { SetSecondsAndNanos(time, out); }
-
-void SetTimestamp(std::chrono::system_clock::time_point time, google::protobuf::Timestamp& out) {
-  SetSecondsAndNanos(time.time_since_epoch(), out);
-}
 
 v1::HealthResponse ReportHealth(const Snapshot& snapshot, const Instant& now) {
   const HealthFigures& health = snapshot.health;

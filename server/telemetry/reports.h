@@ -5,7 +5,7 @@
 #include <chrono>
 
 #include "pgkeel/v1/health.pb.h"
-#include "server/telemetry/board.h"
+#include "server/telemetry/shared_stats.h"
 
 namespace pgkeel {
 
@@ -17,9 +17,6 @@ struct Instant {
 
 v1::HealthResponse ReportHealth(const Snapshot& snapshot, const Instant& now);
 v1::StatsResponse ReportStats(const Snapshot& snapshot, const Instant& now);
-
-void SetDuration(Duration time, google::protobuf::Duration& out);
-void SetTimestamp(std::chrono::system_clock::time_point time, google::protobuf::Timestamp& out);
 
 }  // namespace pgkeel
 

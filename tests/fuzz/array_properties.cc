@@ -1,8 +1,8 @@
 // Arrays from PostgreSQL's text, and callers' arrays to it.
 #include <algorithm>
 
-#include "server/postgres/array_text.h"
-#include "server/postgres/parameters.h"
+#include "server/values/array_text.h"
+#include "server/values/parameters.h"
 #include "tests/fuzz/properties.h"
 #include "text/utf8.h"
 

@@ -1,5 +1,5 @@
 // Every thread that the service has below gRPC, all at once, for ThreadSanitizer to watch: the
-// loop, those that post to it, the connectors, the disk, the log and the readers of the board.
+// loop, those that post to it, the connectors, the disk, the log and the readers of the stats.
 #include <gtest/gtest.h>
 
 #include <atomic>
@@ -8,11 +8,11 @@
 #include <string>
 #include <thread>
 
+#include "server/calls/query.h"
 #include "server/config/load.h"
-#include "server/executor/executor.h"
-#include "server/pool/manager.h"
+#include "server/pool/pool_manager.h"
 #include "server/runtime/workers.h"
-#include "server/spool/writes.h"
+#include "server/spool/keyed_writes.h"
 #include "server/telemetry/reports.h"
 #include "tests/support/cluster.h"
 
@@ -28,9 +28,9 @@ class Core {
       : config_(LoadConfig({}, settings).config),
         log_(config_.log),
         workers_(loop_, 20),
-        pools_(loop_, workers_, config_, board_, log_),
-        executor_(config_, pools_.pool(), pools_.vitals(), board_),
-        writes_(loop_, config_, executor_, pools_.pool(), board_, log_),
+        pools_(loop_, workers_, config_, stats_, log_),
+        engine_(config_, pools_, stats_),
+        writes_(loop_, config_, engine_, pools_.pool(), stats_, log_),
         stop_asked_(loop_) {
     EXPECT_TRUE(writes_.Open().ok());
     thread_ = std::jthread([this] { loop_.Run(Serve()); });
@@ -53,7 +53,7 @@ class Core {
 
   v1::StatsResponse Stats() {
     log_.Warn("asked", "Asked for statistics");
-    return ReportStats(board_.Read(), Instant());
+    return ReportStats(stats_.Read(), Instant());
   }
 
  private:
@@ -71,7 +71,7 @@ class Core {
   Task<> Run(v1::QueryRequest request, std::promise<Answer> answer) {
     Call call(loop_, Origin(), Clock::now(), std::nullopt);
     Task<Answer> work =
-        request.has_write() ? writes_.Query(call, request) : executor_.Query(call, request);
+        request.has_write() ? writes_.Query(call, request) : RunQuery(engine_, call, request);
     Answer response = co_await work;
     co_await loop_.Yield();
     answer.set_value(std::move(response));
@@ -80,11 +80,11 @@ class Core {
   Config config_;
   Log log_;
   Loop loop_;
-  Board board_;
+  SharedStats stats_;
   Workers workers_;
   PoolManager pools_;
-  Executor executor_;
-  Writes writes_;
+  Engine engine_;
+  KeyedWrites writes_;
   Wakeup stop_asked_;
   bool stopping_ = false;
   std::jthread thread_;

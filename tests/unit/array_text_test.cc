@@ -7,8 +7,8 @@
 #include <string>
 #include <vector>
 
-#include "server/postgres/array_text.h"
-#include "server/postgres/parameters.h"
+#include "server/values/array_text.h"
+#include "server/values/parameters.h"
 #include "tests/support/values.h"
 
 namespace pgkeel {

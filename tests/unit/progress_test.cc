@@ -2,7 +2,7 @@
 #include <gmock/gmock.h>
 #include <gtest/gtest.h>
 
-#include "server/executor/progress.h"
+#include "server/exchange/progress.h"
 
 namespace pgkeel {
 namespace {

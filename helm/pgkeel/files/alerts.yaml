@@ -1,5 +1,5 @@
 # Prometheus loads this file as it is, for a scrape job named pgkeel. The chart narrows it to the
-# release. scripts/checks/alerts_test.yaml tests it.
+# release. tests/system/alerts_test.yaml tests it.
 groups:
   - name: pgkeel
     rules:

@@ -1,0 +1,1 @@
+pgkeel_library(pgkeel_access . PUBLIC pgkeel_telemetry PRIVATE OpenSSL::SSL)

@@ -1,0 +1,116 @@
+#include "server/access/access.h"
+
+#include <fmt/core.h>
+
+#include <utility>
+
+#include "absl/strings/ascii.h"
+#include "absl/strings/match.h"
+#include "absl/strings/str_cat.h"
+#include "absl/strings/str_split.h"
+#include "text/text_file.h"
+#include "text/utf8.h"
+
+namespace pgkeel {
+namespace {
+
+constexpr std::size_t kMaxTokensFileBytes = std::size_t{1} << 20;
+
+Failure Unauthenticated(const char* message, const char* suggestion) {
+  return Permanent(v1::FAILURE_CODE_UNAUTHENTICATED, message, suggestion);
+}
+
+}  // namespace
+
+Access::Access(const AccessConfig& config, SharedStats& stats, Log& log)
+    : config_(config), stats_(stats), log_(log) {
+  for (const absl::string_view name :
+       absl::StrSplit(config.admin_certificates, ',', absl::SkipWhitespace())) {
+    admin_certificates_.emplace(absl::StripAsciiWhitespace(name));
+  }
+}
+
+absl::Status Access::Load() {
+  const absl::Status tokens = LoadTokens().status();
+  const absl::Status certificates = LoadCertificates().status();
+  if (tokens.ok() || certificates.ok()) return tokens.ok() ? certificates : tokens;
+  return absl::InvalidArgumentError(absl::StrCat(tokens.message(), "; ", certificates.message()));
+}
+
+void Access::Reload() {
+  Report("tokens", LoadTokens(), tokens_error_);
+  Report("certificates", LoadCertificates(), certificates_error_);
+}
+
+absl::StatusOr<bool> Access::LoadTokens() {
+  if (config_.tokens_file.empty()) return false;
+  const absl::StatusOr<std::string> text = ReadSecretFile(config_.tokens_file, kMaxTokensFileBytes);
+  if (text.ok() && !text->empty() && *text == tokens_text_) return false;
+  absl::StatusOr<Tokens> tokens = text.ok() ? Tokens::Parse(*text) : text.status();
+  if (!tokens.ok()) {
+    return absl::InvalidArgumentError(
+        absl::StrCat("PGKEEL_TOKENS_FILE: ", tokens.status().message()));
+  }
+  tokens_text_ = *text;
+  const std::lock_guard lock(mutex_);
+  tokens_ = *std::move(tokens);
+  return true;
+}
+
+absl::StatusOr<bool> Access::LoadCertificates() {
+  if (!encrypts()) return false;
+  const absl::StatusOr<Certificates> read = ReadCertificates(config_);
+  if (!read.ok()) return read.status();
+  const std::lock_guard lock(mutex_);
+  return std::exchange(certificates_, *read) != *read;
+}
+
+void Access::Report(const char* what, const absl::StatusOr<bool>& changed,
+                    std::string& last_error) {
+  const std::string error(changed.status().message());
+  const bool is_new = std::exchange(last_error, error) != error;
+  if (!changed.ok()) {
+    stats_.Update([](Snapshot& snapshot) { ++snapshot.failed_reloads; });
+    if (is_new)
+      log_.Error("reload_failed", fmt::format("The old {} stay in force: {}", what, error));
+  } else if (*changed) {
+    stats_.Update([](Snapshot& snapshot) { ++snapshot.reloads; });
+    log_.Info("reloaded", fmt::format("New {} are in force", what));
+  }
+}
+
+Fallible<Caller> Access::Authenticate(const Credentials& credentials) const {
+  const std::string& common_name = credentials.certificate_name;
+  const bool needs_certificate = !config_.tls_client_ca_file.empty();
+  if (needs_certificate && (common_name.empty() || Printable(common_name) != common_name)) {
+    return Unauthenticated("The call came with no client certificate that has a common name.",
+                           "Connect with a certificate from an authority that the service trusts.");
+  }
+  const bool admin_certificate = needs_certificate && admin_certificates_.contains(common_name);
+  if (config_.tokens_file.empty()) {
+    return needs_certificate ? Caller{common_name, admin_certificate} : Caller{.admin = true};
+  }
+  const std::string& header = credentials.authorization;
+  constexpr std::size_t kSchemeBytes = sizeof("bearer");
+  if (!absl::StartsWithIgnoreCase(header, "bearer ")) {
+    return Unauthenticated("The call has no bearer token.",
+                           "Send the header \"authorization: Bearer TOKEN\".");
+  }
+  const std::string token(absl::StripAsciiWhitespace(header.substr(kSchemeBytes)));
+  const std::lock_guard lock(mutex_);
+  std::optional<Caller> caller = tokens_.Find(token);
+  if (!caller) {
+    return Unauthenticated(
+        "The token is not one that this service knows.",
+        "Check it against the service's PGKEEL_TOKENS_FILE; it may have been replaced.");
+  }
+  caller->admin |= admin_certificate;
+  return *std::move(caller);
+}
+
+Certificates Access::certificates() const {
+  const std::lock_guard lock(mutex_);
+  return certificates_;
+}
+
+}  // namespace pgkeel

@@ -1,0 +1,62 @@
+// Who may call, from files that are read again while the service runs. Safe on any thread.
+#ifndef PGKEEL_SERVER_ACCESS_ACCESS_H_
+#define PGKEEL_SERVER_ACCESS_ACCESS_H_
+
+#include <memory>
+#include <mutex>
+#include <set>
+#include <string>
+
+#include "server/access/certificates.h"
+#include "server/access/tokens.h"
+#include "server/policy/failure.h"
+#include "server/telemetry/log.h"
+#include "server/telemetry/shared_stats.h"
+
+namespace pgkeel {
+
+// What a call showed.
+struct Credentials {
+  std::string authorization;     // the header
+  std::string certificate_name;  // of a verified client certificate
+};
+
+class Access {
+ public:
+  Access(const AccessConfig& config, SharedStats& stats, Log& log);
+
+  bool authenticates() const {
+    return !config_.tokens_file.empty() || !config_.tls_client_ca_file.empty();
+  }
+  bool encrypts() const { return !config_.tls_cert_file.empty(); }
+
+  // Both block on the disk. After a failed reload, what was read before stays in force.
+  absl::Status Load();
+  void Reload();
+
+  Fallible<Caller> Authenticate(const Credentials& credentials) const;
+  Certificates certificates() const;
+
+ private:
+  // Whether anything changed.
+  absl::StatusOr<bool> LoadTokens();
+  absl::StatusOr<bool> LoadCertificates();
+  void Report(const char* what, const absl::StatusOr<bool>& changed, std::string& last_error);
+
+  const AccessConfig& config_;
+  SharedStats& stats_;
+  Log& log_;
+  std::set<std::string> admin_certificates_;
+  // These belong to whoever is loading, one at a time.
+  std::string tokens_text_;
+  std::string tokens_error_;
+  std::string certificates_error_;
+
+  mutable std::mutex mutex_;
+  Tokens tokens_;
+  Certificates certificates_;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_ACCESS_ACCESS_H_

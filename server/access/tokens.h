@@ -1,0 +1,41 @@
+// The callers' bearer tokens.
+#ifndef PGKEEL_SERVER_ACCESS_TOKENS_H_
+#define PGKEEL_SERVER_ACCESS_TOKENS_H_
+
+#include <optional>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "absl/status/statusor.h"
+
+namespace pgkeel {
+
+struct Caller {
+  std::string name;  // empty when nobody is authenticated
+  bool admin = false;
+};
+
+class Tokens {
+ public:
+  // Lines of name:token or name:token:admin. Errors name the line, and quote nothing from it.
+  static absl::StatusOr<Tokens> Parse(const std::string& text);
+
+  // Takes the same time whichever token it is, and however nearly it matches one. Quotes around
+  // a token, here or in the file, are optional.
+  std::optional<Caller> Find(std::string_view token) const;
+
+ private:
+  struct Entry {
+    std::string digest;
+    Caller caller;
+  };
+
+  const Caller* Match(std::string_view token) const;
+
+  std::vector<Entry> entries_;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_ACCESS_TOKENS_H_

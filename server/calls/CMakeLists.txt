@@ -1,0 +1,1 @@
+pgkeel_library(pgkeel_calls . PUBLIC pgkeel_exchange)

@@ -1,0 +1,41 @@
+#include "server/calls/batch.h"
+
+#include <optional>
+#include <utility>
+
+#include "server/calls/independent_batch.h"
+#include "server/exchange/atomic.h"
+#include "server/exchange/plan_batch.h"
+
+namespace pgkeel {
+
+Task<Fallible<v1::BatchResponse>> RunBatch(Engine& engine, Call& call,
+                                           const v1::BatchRequest& request) {
+  auto setup = PlanCall(request.options(), call.origin().caller);
+  if (!setup.ok()) co_return std::move(setup.failure());
+  auto planned =
+      co_await PlanBatch(engine, call, request.statements(), *setup, !request.independent());
+  if (!planned.ok()) co_return std::move(planned.failure());
+  const Statements statements(*planned);
+  const Budget budget = engine.BudgetFor(call, *setup, statements);
+
+  const std::size_t max_bytes = engine.config().limits.max_response_bytes;
+  v1::BatchResponse response;
+  std::optional<ResultCollector> collector;
+  const Engine::Work work = [&](Exchange& exchange) {
+    if (request.independent())
+      return RunIndependent(exchange, statements, max_bytes, call.results(), response);
+    collector.emplace(statements, 0, max_bytes, ResultCollector::OnOverflow::kStop, call.results());
+    return CollectAtomic(exchange, statements, *collector, Standalone::kRefused);
+  };
+  std::optional<Failure> failure =
+      co_await engine.Run(call, budget, *setup, statements, work, *response.mutable_info());
+  if (failure) co_return *std::move(failure);
+  if (collector) collector->ReleaseAll(response);
+  for (v1::BatchEntry& entry : *response.mutable_entries()) {
+    if (entry.has_failure()) Stamp(engine.stats(), call.arrival(), *entry.mutable_failure());
+  }
+  co_return response;
+}
+
+}  // namespace pgkeel

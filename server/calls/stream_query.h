@@ -1,0 +1,19 @@
+// StreamQuery. It sends its own responses, and returns the failure that ends the stream.
+#ifndef PGKEEL_SERVER_CALLS_STREAM_QUERY_H_
+#define PGKEEL_SERVER_CALLS_STREAM_QUERY_H_
+
+#include <optional>
+
+#include "pgkeel/v1/query.pb.h"
+#include "server/exchange/engine.h"
+#include "server/pool/message_streams.h"
+
+namespace pgkeel {
+
+Task<std::optional<Failure>> RunStreamQuery(Engine& engine, Call& call,
+                                            const v1::StreamQueryRequest& request,
+                                            MessageWriter& writer);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_CALLS_STREAM_QUERY_H_

@@ -1,0 +1,301 @@
+#include "server/calls/transaction.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <utility>
+
+#include "server/exchange/binding.h"
+#include "server/exchange/result_collector.h"
+#include "text/duration.h"
+
+namespace pgkeel {
+namespace {
+
+// Takes what a COMMIT or ROLLBACK says.
+class NoRows final : public RowSink {
+ public:
+  void Take(const Reply& /*reply*/, const TypeCatalog& /*types*/) override {}
+  void TakeNotices(std::uint32_t /*statement*/, std::vector<v1::Diagnostic> raised) override {
+    notices = std::move(raised);
+  }
+  void RestartAt(std::uint32_t /*statement*/) override {}
+  const std::optional<Failure>& refusal() const override { return refusal_; }
+
+  std::vector<v1::Diagnostic> notices;
+
+ private:
+  std::optional<Failure> refusal_;
+};
+
+class Transaction {
+ public:
+  Transaction(Engine& engine, Call& call, MessageReader& reader, MessageWriter& writer);
+
+  // Nothing if it ended as the caller asked.
+  Task<std::optional<Failure>> Run();
+
+ private:
+  Task<std::optional<Failure>> RunLeased(Exchange& exchange);
+  // Answers messages until one is a statement to run, a commit or a rollback.
+  Task<std::optional<Failure>> AwaitStep(Exchange* exchange);
+  Task<std::optional<Failure>> AwaitMessage(Exchange* exchange);
+  std::optional<Failure> ReadOptions();
+  Task<std::optional<Failure>> RunStatement(Exchange& exchange, const PlannedStatement& statement);
+  Task<bool> FlyStatement(Exchange& exchange, const PlannedStatement& statement,
+                          std::uint32_t index, RowSink& sink);
+  Task<std::optional<Failure>> Commit(Exchange& exchange);
+  void ReplyFailure(Failure failure);
+  void ReplyEnded();
+
+  const Config& config_;
+  Engine& engine_;
+  Call& call_;
+  MessageReader& reader_;
+  MessageWriter& writer_;
+
+  CallSetup setup_;
+  Budget budget_;
+  bool first_message_ = true;
+  v1::TransactionRequest message_;
+  std::optional<PlannedStatement> planned_;  // of `message_`, if it is a statement
+  std::uint32_t statements_ = 0;             // received before `message_`, refused ones included
+  std::uint32_t executed_ = 0;
+  std::optional<Failure> aborted_by_;
+  std::vector<v1::Diagnostic> commit_notices_;
+};
+
+Transaction::Transaction(Engine& engine, Call& call, MessageReader& reader, MessageWriter& writer)
+    : config_(engine.config()),
+      engine_(engine),
+      call_(call),
+      reader_(reader),
+      writer_(writer),
+      setup_{.caller = call.origin().caller, .interactive = true},
+      budget_(engine.BudgetFor(call, setup_, {})) {}
+
+Task<std::optional<Failure>> Transaction::Run() {
+  std::optional<Failure> failure = co_await AwaitStep(nullptr);
+  if (!failure && planned_) {
+    const PlannedStatement first = *planned_;
+    const Engine::Work work = [this](Exchange& exchange) { return RunLeased(exchange); };
+    v1::CallInfo info;
+    failure = co_await engine_.Run(call_, budget_, setup_, Statements(&first, 1), work, info);
+  }
+  if (!failure) ReplyEnded();
+  co_return failure;
+}
+
+Task<std::optional<Failure>> Transaction::RunLeased(Exchange& exchange) {
+  // A stale prepared statement would abort the transaction, which cannot be run again.
+  exchange.frame().BypassCache();
+  executed_ = 0;
+  while (planned_) {
+    std::optional<Failure> failure = co_await RunStatement(exchange, *planned_);
+    call_.results().Force(0);
+    if (failure) co_return failure;
+    failure = co_await AwaitStep(&exchange);
+    if (failure) co_return failure;
+  }
+  if (message_.has_commit()) co_return co_await Commit(exchange);
+  // Waited for, so that the caller's next call finds the locks gone. It cannot fail to happen.
+  NoRows sink;
+  exchange.frame().Rollback();
+  exchange.Reset();
+  co_await exchange.Fly(sink);
+  co_return std::nullopt;
+}
+
+Task<std::optional<Failure>> Transaction::AwaitStep(Exchange* exchange) {
+  while (true) {
+    if (message_.has_statement()) ++statements_;
+    planned_.reset();
+    if (exchange != nullptr) exchange->lease().WaitForCaller(true);
+    std::optional<Failure> failure = co_await AwaitMessage(exchange);
+    if (exchange != nullptr) exchange->lease().WaitForCaller(false);
+    const bool options_alone = first_message_ && message_.has_options();
+    if (!failure) failure = ReadOptions();
+    if (!failure && message_.step_case() == v1::TransactionRequest::STEP_NOT_SET &&
+        !options_alone) {
+      failure = InvalidRequest("The message has no step.", "Set statement, commit or rollback.");
+    }
+    if (failure) {
+      if (exchange != nullptr) failure->set_outcome(v1::OUTCOME_ROLLED_BACK);
+      co_return failure;
+    }
+    if (message_.has_commit() || message_.has_rollback()) co_return std::nullopt;
+    if (!message_.has_statement()) {
+      writer_.Send(v1::TransactionResponse());
+      continue;
+    }
+    auto planned =
+        PlanStatement(message_.statement(), setup_, /*in_transaction=*/true, engine_.classifier());
+    if (planned.ok()) {
+      planned_ = std::move(*planned);
+      co_return std::nullopt;
+    }
+    ReplyFailure(std::move(planned.failure()));
+  }
+}
+
+// Also waits for the last reply to be taken, so that there is room for the next.
+Task<std::optional<Failure>> Transaction::AwaitMessage(Exchange* exchange) {
+  const Duration idle_limit = config_.time.transaction_idle_timeout;
+  const TimePoint idle_at = Clock::now() + idle_limit;
+  while (true) {
+    const TimePoint now = Clock::now();
+    if (now >= budget_.stop()) co_return RanPast(budget_);
+    if (call_.interruption()) co_return call_.InterruptionFailure();
+    if (exchange != nullptr && exchange->pipeline().breakage()) {
+      exchange->ResumeAt(executed_);
+      co_return exchange->flight().Explain(0, executed_);
+    }
+    const MessageReader::State state =
+        writer_.Ready() ? reader_.Poll() : MessageReader::State::kWaiting;
+    if (state == MessageReader::State::kMessage) co_return reader_.Take(message_);
+    if (state == MessageReader::State::kClosed) {
+      co_return Permanent(v1::FAILURE_CODE_CANCELLED, "The stream ended without a commit.",
+                          "End a transaction with a commit or rollback step.");
+    }
+    if (now >= idle_at) {
+      co_return Transient(
+          v1::FAILURE_CODE_TIMEOUT,
+          fmt::format("The transaction was silent for PGKEEL_TRANSACTION_IDLE_TIMEOUT ({}).",
+                      FormatDuration(idle_limit)),
+          "Do slow work outside the transaction, or raise the limit.");
+    }
+    co_await call_.wakeup().WaitUntil(std::min(idle_at, budget_.stop()));
+  }
+}
+
+std::optional<Failure> Transaction::ReadOptions() {
+  const bool first = std::exchange(first_message_, false);
+  if (!message_.has_options()) return std::nullopt;
+  if (!first) {
+    return InvalidRequest("Options arrived after the transaction's first message.",
+                          "Send them in the first message only.");
+  }
+  auto setup = PlanCall(message_.options(), call_.origin().caller);
+  if (!setup.ok()) return std::move(setup.failure());
+  setup_ = std::move(*setup);
+  setup_.interactive = true;
+  budget_ = engine_.BudgetFor(call_, setup_, {});
+  return std::nullopt;
+}
+
+Task<bool> Transaction::FlyStatement(Exchange& exchange, const PlannedStatement& statement,
+                                     std::uint32_t index, RowSink& sink) {
+  if (index == 0) {
+    exchange.frame().Begin(index, statement.kind.effects.takes_snapshot
+                                      ? Frame::Opening::kQuery
+                                      : Frame::Opening::kWithoutSnapshot);
+    exchange.frame().ApplySettings(index);
+  }
+  exchange.frame().Approach(statement, index);
+  if (index > 0) exchange.frame().LimitTime(index);
+  while (true) {
+    bool ran = co_await BindAndExecute(exchange, statement, index, sink);
+    if (!ran) co_return false;
+    // Later on, LimitTime reads it.
+    if (exchange.frame().before_snapshot()) exchange.frame().ReadTimeLimit(statement, index);
+    ran = co_await exchange.Fly(sink);
+    if (ran || !exchange.statements().RetractTrial()) co_return ran;
+    exchange.statements().DistrustTypings();
+  }
+}
+
+// Replies to the statement, or returns the failure that ends the transaction.
+Task<std::optional<Failure>> Transaction::RunStatement(Exchange& exchange,
+                                                       const PlannedStatement& statement) {
+  const std::uint32_t index = executed_++;
+  Connection& connection = exchange.connection();
+  // A cancel could hit a later statement, so a result that is too large is read to its end.
+  ResultCollector collector(Statements(&statement, 1), index, config_.limits.max_response_bytes,
+                            ResultCollector::OnOverflow::kCarryOn, call_.results());
+  exchange.ResumeAt(index);
+  bool ran = !exchange.flight().Halted();
+  if (ran) ran = co_await FlyStatement(exchange, statement, index, collector);
+  if (ran)
+    ran = co_await exchange.statements().LookUpTypes(collector.unknown_types(), index, collector);
+
+  std::optional<Failure> failure;
+  if (ran) {
+    aborted_by_.reset();
+    collector.ApplyTypes(connection.types());
+    Fallible<v1::Result> result = collector.Release(index);
+    if (result.ok()) {
+      v1::TransactionResponse response;
+      *response.mutable_result() = std::move(*result);
+      writer_.Send(response);
+      co_return std::nullopt;
+    }
+    // It is made to fail in PostgreSQL too, so that a commit cannot keep what it did.
+    failure = std::move(result.failure());
+    failure->set_outcome(v1::OUTCOME_ROLLED_BACK);
+    connection.pipeline().Send({.role = Role::kStatement, .statement = index},
+                               "SELECT 'pgkeel: the result was too large'::pg_catalog.int4", {});
+    co_await exchange.Fly(collector);
+  }
+  if (!exchange.flight().CanContinue() || IsSetup(exchange.flight().error_step().role)) {
+    failure = exchange.flight().Explain(0, executed_);
+    failure->set_statement_index(statements_);
+    co_return failure;
+  }
+  if (!failure) failure = exchange.flight().Explain(index, executed_);
+  if (!aborted_by_) aborted_by_ = failure;
+  ReplyFailure(*std::move(failure));
+  co_return std::nullopt;
+}
+
+Task<std::optional<Failure>> Transaction::Commit(Exchange& exchange) {
+  if (aborted_by_) {
+    // PostgreSQL would answer this COMMIT with a quiet ROLLBACK.
+    Failure failure =
+        Permanent(aborted_by_->code(),
+                  "The transaction cannot commit, because a statement in it failed: " +
+                      aborted_by_->message(),
+                  "Run the transaction again, or use ROLLBACK TO SAVEPOINT before you commit.");
+    failure.set_retryable(aborted_by_->retryable());
+    if (aborted_by_->has_postgres()) *failure.mutable_postgres() = aborted_by_->postgres();
+    failure.set_outcome(v1::OUTCOME_ROLLED_BACK);
+    co_return failure;
+  }
+  exchange.ResumeAt(executed_);
+  if (!exchange.flight().Halted()) {
+    NoRows sink;
+    exchange.Commit(executed_ - 1);
+    exchange.Reset();
+    co_await exchange.Fly(sink);
+    co_await exchange.ConfirmCommits(sink);
+    commit_notices_ = std::move(sink.notices);
+  }
+  if (exchange.flight().progress().OutcomeOf(0, executed_) == v1::OUTCOME_COMMITTED)
+    co_return std::nullopt;
+  co_return exchange.flight().Explain(0, executed_);
+}
+
+void Transaction::ReplyFailure(Failure failure) {
+  failure.set_statement_index(statements_);
+  Stamp(engine_.stats(), call_.arrival(), failure);
+  v1::TransactionResponse response;
+  *response.mutable_failure() = std::move(failure);
+  writer_.Send(response);
+}
+
+void Transaction::ReplyEnded() {
+  v1::TransactionResponse response;
+  response.set_ended(message_.has_commit() ? v1::OUTCOME_COMMITTED : v1::OUTCOME_ROLLED_BACK);
+  AppendNotices(std::move(commit_notices_), config_.limits.max_response_bytes / 2,
+                *response.mutable_notices());
+  writer_.Send(response);
+}
+
+}  // namespace
+
+Task<std::optional<Failure>> RunTransaction(Engine& engine, Call& call, MessageReader& reader,
+                                            MessageWriter& writer) {
+  Transaction transaction(engine, call, reader, writer);
+  co_return co_await transaction.Run();
+}
+
+}  // namespace pgkeel

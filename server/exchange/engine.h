@@ -1,0 +1,51 @@
+// What every kind of call runs on. It gives the call a budget, and then a lease with an Exchange on
+// it. When the first lease provably did nothing, it gives another.
+#ifndef PGKEEL_SERVER_EXCHANGE_ENGINE_H_
+#define PGKEEL_SERVER_EXCHANGE_ENGINE_H_
+
+#include <functional>
+#include <optional>
+
+#include "pgkeel/v1/call.pb.h"
+#include "server/exchange/exchange.h"
+#include "server/pool/pool_manager.h"
+
+namespace pgkeel {
+
+// For a caller that needs to know more than the failure says.
+struct LeaseWatch {
+  std::string database;  // if set, a connection with another identity is refused
+  // Called when the work has failed and will not be run again.
+  std::function<void(const Exchange&, const Failure&)> on_failure;
+};
+
+class Engine {
+ public:
+  using Work = std::function<Task<std::optional<Failure>>(Exchange&)>;
+
+  Engine(const Config& config, PoolManager& pools, SharedStats& stats);
+
+  const Config& config() const { return context_.config; }
+  SharedStats& stats() const { return context_.stats; }
+  Classifier& classifier() { return classifier_; }
+
+  Budget BudgetFor(const Call& call, const CallSetup& setup, Statements statements) const;
+
+  // Runs `work` on a lease, perhaps more than once, and fills in the times of `info`.
+  Task<std::optional<Failure>> Run(Call& call, const Budget& budget, const CallSetup& setup,
+                                   Statements statements, const Work& work, v1::CallInfo& info,
+                                   const LeaseWatch* watch = nullptr);
+
+ private:
+  ExchangeContext context_;
+  Classifier classifier_;
+  LeaseQueue& queue_;
+  HealthTracker& health_;
+};
+
+// Adds the time since `arrival`, and the lifecycle and circuit states. Safe on any thread.
+void Stamp(const SharedStats& stats, TimePoint arrival, Failure& failure);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_EXCHANGE_ENGINE_H_

@@ -1,0 +1,89 @@
+#include "server/exchange/exchange.h"
+
+#include <utility>
+
+namespace pgkeel {
+namespace {
+
+// A commit waits for the standby only if it wrote something, and this writes to the WAL alone.
+constexpr const char* kWriteWal = "SELECT pg_catalog.pg_logical_emit_message(true, 'pgkeel', '')";
+
+constexpr const char* kFindCompiledTypes =
+    "SELECT FROM pg_catalog.pg_proc WHERE oid >= 16384 AND prosrc ~* $1 LIMIT 1";
+
+}  // namespace
+
+Exchange::Exchange(ExchangeContext& context, Call& call, const Budget& budget,
+                   const CallSetup& setup, Lease lease)
+    : context_(context),
+      call_(call),
+      setup_(setup),
+      lease_(std::move(lease)),
+      frame_(context, budget, setup, lease_.connection()),
+      flight_(context, call, budget, setup, lease_, frame_),
+      statements_(context, setup, lease_, frame_, flight_) {
+  // Whatever an earlier lease left unread is not this caller's.
+  pipeline().TakeNotices();
+  pipeline().TakeReplicationCut();
+  pipeline().cache().BeginCall();
+  pipeline().set_intake(&call.intake());
+}
+
+Exchange::~Exchange() {
+  pipeline().set_intake(nullptr);
+  call_.intake().Force(0);
+  const StatementSender::Changes& changes = statements_.changes();
+  if (changes.schema) {
+    ++context_.schema_version;
+    context_.typings.Clear();
+  }
+  if (changes.outdates != Effects::Outdates::kNoVariable && !flight_.replies().nothing_outdated &&
+      flight_.progress().committed() > 0) {
+    lease_.OutdatePool();
+  }
+}
+
+void Exchange::Commit(std::uint32_t index) {
+  if (pipeline().breakage()) return;
+  if (setup_.needs_primary || (!setup_.read_only && connection().HasSynchronousStandby())) {
+    frame_.ExposeWarnings(index);
+  } else if (!setup_.read_only && statements_.changes().writes) {
+    flight_.progress().Unwatched(
+        index);  // a standby may have been added since the connection last heard
+  }
+  frame_.Commit({.role = Role::kCommit, .statement = index});
+  flight_.progress().CommitSent(index);
+  statements_.changes().writes = false;
+}
+
+Task<> Exchange::ConfirmCommits(RowSink& sink) {
+  if (!connection().HasSynchronousStandby() || !flight_.progress().DoubtUnwatched()) co_return;
+  if (flight_.error() || pipeline().flying() || pipeline().breakage() || flight_.Halted())
+    co_return;
+  // The standby takes commits in order, so one more that it confirms proves those before.
+  const std::uint32_t last = flight_.progress().committed() - 1;
+  frame_.BypassCache();
+  frame_.Begin(last);
+  frame_.ApplySettings(last);
+  frame_.SendOwn({.role = Role::kRecord, .statement = last}, kWriteWal, {});
+  frame_.ExposeWarnings(last);
+  frame_.Commit({.role = Role::kProof, .statement = last});
+  Reset();
+  co_await Fly(sink);
+}
+
+void Exchange::Reset() {
+  connection().SendReset();
+  const Effects::Outdates outdates = statements_.changes().outdates;
+  if (outdates == Effects::Outdates::kNoVariable) return;
+  const bool any = outdates == Effects::Outdates::kAnyVariable;
+  pipeline().Send({.role = Role::kOutdated}, kFindCompiledTypes,
+                  Parameters().AddText(any ? R"(\mbegin\M)" : R"(%\s*type\M)"));
+}
+
+void Exchange::ResumeAt(std::uint32_t index) {
+  flight_.ResumeAt(index);
+  statements_.ForgetSent();
+}
+
+}  // namespace pgkeel

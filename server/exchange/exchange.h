@@ -1,0 +1,59 @@
+// One call's use of one leased connection. Every kind of call is written on this, in three steps:
+// queue pgkeel's own commands on frame(), queue the caller's on statements(), and Fly. Afterwards
+// flight() says what came of it.
+#ifndef PGKEEL_SERVER_EXCHANGE_EXCHANGE_H_
+#define PGKEEL_SERVER_EXCHANGE_EXCHANGE_H_
+
+#include <cstdint>
+
+#include "server/exchange/flight_reader.h"
+#include "server/exchange/frame.h"
+#include "server/exchange/statement_sender.h"
+#include "server/pool/lease.h"
+
+namespace pgkeel {
+
+class Exchange {
+ public:
+  // The references must outlive it.
+  Exchange(ExchangeContext& context, Call& call, const Budget& budget, const CallSetup& setup,
+           Lease lease);
+  Exchange(const Exchange&) = delete;
+  Exchange& operator=(const Exchange&) = delete;
+  ~Exchange();
+
+  Frame& frame() { return frame_; }
+  const Frame& frame() const { return frame_; }
+  StatementSender& statements() { return statements_; }
+  FlightReader& flight() { return flight_; }
+  const FlightReader& flight() const { return flight_; }
+
+  // These two only queue their commands. `index` is the transaction's last statement.
+  void Commit(std::uint32_t index);
+  void Reset();
+  Task<bool> Fly(RowSink& sink) { return flight_.Fly(sink); }
+  // Comes after the last commit, and before its outcome is read. Where the synchronous standby may
+  // lack a commit without PostgreSQL having said so, it makes sure or leaves the outcome unknown.
+  Task<> ConfirmCommits(RowSink& sink);
+  // Forgets the last flight's error, and carries on with statement `index`.
+  void ResumeAt(std::uint32_t index);
+
+  Lease& lease() { return lease_; }
+  Connection& connection() const { return lease_.connection(); }
+  Pipeline& pipeline() const { return connection().pipeline(); }
+  const CallSetup& setup() const { return setup_; }
+  ExchangeContext& context() const { return context_; }
+
+ private:
+  ExchangeContext& context_;
+  Call& call_;
+  const CallSetup& setup_;
+  Lease lease_;
+  Frame frame_;
+  FlightReader flight_;
+  StatementSender statements_;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_EXCHANGE_EXCHANGE_H_

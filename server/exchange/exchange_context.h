@@ -1,0 +1,25 @@
+// What all exchanges share.
+#ifndef PGKEEL_SERVER_EXCHANGE_EXCHANGE_CONTEXT_H_
+#define PGKEEL_SERVER_EXCHANGE_EXCHANGE_CONTEXT_H_
+
+#include <cstdint>
+
+#include "server/exchange/plan_watch.h"
+#include "server/exchange/typing_cache.h"
+#include "server/postgres/connection_string.h"
+#include "server/telemetry/shared_stats.h"
+
+namespace pgkeel {
+
+struct ExchangeContext {
+  const Config& config;
+  SharedStats& stats;
+  Settings baseline;                 // for behind a pooler, where no setting outlasts a transaction
+  std::uint64_t schema_version = 0;  // advances when a call may have changed the schema
+  TypingCache typings;
+  PlanWatch plan_watch;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_EXCHANGE_EXCHANGE_CONTEXT_H_

@@ -1,0 +1,279 @@
+#include "server/exchange/flight_reader.h"
+
+#include <algorithm>
+#include <utility>
+
+namespace pgkeel {
+
+Task<bool> FlightReader::Fly(RowSink& sink) { return Launch(sink, /*always_cancel=*/false); }
+
+Task<bool> FlightReader::FlyCancellable(RowSink& sink) {
+  return Launch(sink, /*always_cancel=*/true);
+}
+
+Task<bool> FlightReader::Launch(RowSink& sink, bool always_cancel) {
+  pipeline().Launch();
+  const TimePoint launched = Clock::now();
+  const bool succeeded = co_await AwaitLanding(sink, always_cancel);
+  const TimePoint now = Clock::now();
+  if (!pipeline().breakage()) {
+    context_.plan_watch.Judge(watched_, now - launched, error_ && error_->IsLockTimeout());
+  }
+  watched_ = {};
+  if (succeeded) flight_began_ = now;
+  co_return succeeded;
+}
+
+Task<bool> FlightReader::AwaitLanding(RowSink& sink, bool always_cancel) {
+  while (true) {
+    if (Read(sink)) co_return !error_;
+    if (pipeline().breakage()) co_return false;
+    const TimePoint now = Clock::now();
+    TimePoint wake = kNever;
+    CheckHalt(budget_.cancel());
+    if (!halt_) {
+      const bool was_congested = sink.congested();
+      wake = std::min(budget_.cancel(), sink.Pause(now));
+      lease_.WaitForCaller(sink.congested());
+      if (sink.congested()) pipeline().NoteBackpressure();
+      if (was_congested && !sink.congested()) continue;
+    } else if (sink.congested()) {
+      sink.Discard();
+      continue;
+    } else {
+      // The replies are still read, since they say whether the work was committed after all.
+      const TimePoint give_up = std::min({budget_.answer(), call_.answer_by(),
+                                          halt_->heard_at + context_.config.time.stall_timeout});
+      wake = std::min(give_up,
+                      progress_.outstanding() || always_cancel ? pipeline().Cancel(now) : kNever);
+      if (now >= give_up) co_return false;
+    }
+    co_await call_.wakeup().WaitUntil(wake);
+  }
+}
+
+// Takes the replies that have arrived. True once the flight has landed.
+bool FlightReader::Read(RowSink& sink) {
+  while (true) {
+    if (const auto& refusal = sink.refusal(); refusal && !halt_) Halt(*refusal);
+    if (sink.congested()) return false;
+    std::optional<Reply> reply = connection().Poll();
+    if (!reply) return false;
+    if (halt_) halt_->heard_at = Clock::now();
+    switch (reply->kind()) {
+      case Reply::Kind::kRow:
+        if (reply->step().role == Role::kStatement) sink.Take(*reply, connection().types());
+        break;
+      case Reply::Kind::kDone:
+        OnDone(*std::move(reply), sink);
+        break;
+      case Reply::Kind::kError:
+        OnError(*reply);
+        break;
+      case Reply::Kind::kLanded:
+        OnLanded(sink);
+        return true;
+    }
+  }
+}
+
+void FlightReader::OnDone(Reply reply, RowSink& sink) {
+  const Step step = reply.step();
+  replies_.any = true;
+  switch (step.role) {
+    case Role::kStatement:
+      sink.Take(reply, connection().types());
+      PassNotices(step.statement, sink);
+      break;
+    case Role::kCommit:
+      if (reply.tag() != "COMMIT") break;
+      progress_.Committed(step.statement, !pipeline().TakeReplicationCut());
+      PassNotices(step.statement, sink);
+      noticed_.Clear();
+      break;
+    case Role::kProof:
+      if (reply.tag() == "COMMIT" && !pipeline().TakeReplicationCut()) progress_.Proved();
+      break;
+    case Role::kDescribe:
+    case Role::kTrial:
+      replies_.description = std::move(reply);
+      break;
+    case Role::kQuestion:
+      replies_.answer = std::move(reply);
+      break;
+    case Role::kLimit:
+      frame_.SawLimit(reply.Cell(0).value_or(""));
+      break;
+    case Role::kOutdated:
+      replies_.nothing_outdated = reply.rows_affected() == 0;
+      break;
+    default:
+      replies_.claimed |= step.role == Role::kClaim;
+  }
+}
+
+void FlightReader::PassNotices(std::uint32_t statement, RowSink& sink) {
+  std::vector<v1::Diagnostic> notices = pipeline().TakeNotices();
+  if (notices.empty()) return;
+  AppendNotices(notices, NoticeRoom() - noticed_.ByteSizeLong(), *noticed_.mutable_notices());
+  sink.TakeNotices(statement, std::move(notices));
+}
+
+std::size_t FlightReader::NoticeRoom() const {
+  return std::min(kMaxNoticeBytes, context_.config.limits.max_response_bytes / 4);
+}
+
+void FlightReader::OnLanded(RowSink& sink) {
+  if (const std::optional<std::uint32_t> alone = progress_.standalone(); alone && !error_) {
+    progress_.Committed(*alone, !pipeline().TakeReplicationCut());
+    PassNotices(*alone, sink);
+  }
+  // Only now does libpq know what the server last said of itself.
+  const bool refused = error_ && (setup_.needs_primary ? error_step_.role == Role::kSetup
+                                                       : error_->IsReadOnlyViolation());
+  if (refused && !setup_.read_only && connection().ServerIsReadOnly()) {
+    should_move_ = lease_.SeekWritable();
+  }
+}
+
+void FlightReader::OnError(const Reply& reply) {
+  Step step = reply.step();
+  // A failed reset is the pool's business. One that comes before the call's own commands skips
+  // them, but so rarely that leaving their outcome unknown will do.
+  if (step.role == Role::kReset || step.role == Role::kResetCheck || step.role == Role::kOutdated) {
+    return;
+  }
+  if (step.role == Role::kSync) {
+    const std::optional<std::uint32_t> alone = progress_.standalone();
+    if (!alone) return;
+    step.statement = *alone;
+  }
+  const ServerError& error = error_.emplace(reply.result());
+  error_step_ = step;
+  if (error.FromMiddlebox() && !error.IsPoolersQueueTimeout()) return;
+  const bool internal = error.sqlstate().starts_with("XX");  // which can strike at any point
+  progress_.Failed({.step = step,
+                    .ends_session = error.EndsSession(),
+                    .precedes_execution = error.PrecedesExecution() && !internal});
+}
+
+bool FlightReader::CheckHalt(TimePoint limit) {
+  if (halt_) return true;
+  if (Clock::now() >= limit) {
+    halt_ = {.why = RanPast(budget_), .out_of_time = true, .heard_at = Clock::now()};
+  } else if (call_.interruption()) {
+    Halt(call_.InterruptionFailure());
+  }
+  return halt_.has_value();
+}
+
+void FlightReader::Halt(Failure why) {
+  if (!halt_) halt_ = {.why = std::move(why), .out_of_time = false, .heard_at = Clock::now()};
+}
+
+void FlightReader::ResumeAt(std::uint32_t index) {
+  progress_.ResumeAt(index);
+  error_.reset();
+  noticed_.Clear();
+  pipeline().TakeNotices();
+  flight_began_ = Clock::now();
+}
+
+void FlightReader::RetractError() {
+  progress_.ResumeAt(error_step_.statement);
+  error_.reset();
+  pipeline().TakeNotices();
+}
+
+bool FlightReader::CanContinue() {
+  return error_ && !pipeline().breakage() && !pipeline().flying() && !timed_out() && !Halted();
+}
+
+bool FlightReader::found_dead() const {
+  const std::optional<Breakage>& breakage = pipeline().breakage();
+  return breakage && breakage->ByTheOtherSide() && !replies_.any;
+}
+
+bool FlightReader::timed_out() const {
+  if (out_of_time()) return true;
+  // A statement may also set a shorter statement_timeout of its own. The slack allows for the
+  // rounding of ours, and for clocks that run at slightly different rates.
+  const Duration slack = 2ms + frame_.statement_timeout() / 500;
+  return error_ && error_->IsCancel() && Clock::now() >= budget_.stop() - slack;
+}
+
+// PostgreSQL has one SQLSTATE for its timer and for a cancel.
+bool FlightReader::RanPastOwnLimit() const {
+  const Duration own = frame_.callers_limit();
+  return error_ && error_->IsInterruption() && own > 0s &&
+         Clock::now() - flight_began_ >= own * 99 / 100;
+}
+
+Failure FlightReader::Unconfirmed() const {
+  Failure failure =
+      halt_ ? halt_->why
+            : Transient(v1::FAILURE_CODE_CONNECTION_FAILED, "The wait for a commit was cut short.",
+                        "Check the database's replication.");
+  failure.mutable_message()->append(
+      " The primary has committed, but its synchronous standby has not confirmed that.");
+  return failure;
+}
+
+Failure FlightReader::Cause() const {
+  const std::optional<Breakage>& breakage = pipeline().breakage();
+  const bool refused = halt_ && halt_->why.code() == v1::FAILURE_CODE_RESULT_TOO_LARGE;
+  if (refused) return halt_->why;
+  if (breakage && breakage->kind == Breakage::Kind::kOversized) {
+    return RowTooLarge(context_.config.limits.max_response_bytes);
+  }
+  if (error_ && !error_->EndsSession() && !(error_->IsCancel() && (halt_ || timed_out()))) {
+    if (!RanPastOwnLimit()) return error_->ToFailure();
+    return Transient(v1::FAILURE_CODE_TIMEOUT,
+                     "The statement ran past a statement_timeout that the call's own SQL set.",
+                     "Raise that setting, or make the work faster.");
+  }
+  if (halt_) return halt_->why;
+  if (timed_out()) return RanPast(budget_);
+  if (!breakage) {
+    return Transient(v1::FAILURE_CODE_CONNECTION_FAILED, "The database did not confirm the commit.",
+                     "Check the database's log.");
+  }
+  if (breakage->kind == Breakage::Kind::kTimedOut) {
+    return Transient(v1::FAILURE_CODE_TIMEOUT,
+                     "PostgreSQL ended the session: " + breakage->cause + ".",
+                     "Keep transactions short, or raise the limit that it names.");
+  }
+  return Transient(v1::FAILURE_CODE_CONNECTION_FAILED,
+                   "The connection to the database was lost: " + breakage->cause + ".",
+                   "If this persists, check the database and the network.",
+                   context_.config.health.probe_interval);
+}
+
+Failure FlightReader::Explain(std::uint32_t first, std::uint32_t end) const {
+  const bool unconfirmed = progress_.Unconfirmed(end - 1);
+  Failure failure = unconfirmed ? Unconfirmed() : Cause();
+  if (progress_.committed() < end) {
+    *failure.mutable_notices() = noticed_.notices();
+    AppendNotices(pipeline().notices(), NoticeRoom() - noticed_.ByteSizeLong(),
+                  *failure.mutable_notices());
+  }
+  if (error_ && (!unconfirmed || error_step_.statement < end)) {
+    *failure.mutable_postgres() = error_->diagnostic();
+    const Role role = error_step_.role;
+    if (role == Role::kStatement || role == Role::kDescribe || role == Role::kTrial) {
+      if (!failure.has_statement_index()) failure.set_statement_index(error_step_.statement);
+      if (names_types_ && error_->sqlstate() == "XX000") {
+        failure.set_suggestion("Check that param_types has only OIDs of this database's types.");
+      }
+    } else if (IsSetup(role) && failure.code() == v1::FAILURE_CODE_QUERY_ERROR) {
+      failure.set_suggestion("Check the names and values in the call's options and settings.");
+    }
+    if (should_move_) failure.set_retryable(true);
+  } else if (out_of_time() && pipeline().flying() && failure.code() == v1::FAILURE_CODE_TIMEOUT) {
+    failure.mutable_message()->append(" The database did not answer in time, even to a cancel.");
+  }
+  SetOutcome(failure, progress_.OutcomeOf(first, end), setup_.repeatable());
+  return failure;
+}
+
+}  // namespace pgkeel

@@ -1,0 +1,115 @@
+// Launches a call's flights and reads the replies within its budget. It records how far the call
+// came, and from that explains a failure.
+#ifndef PGKEEL_SERVER_EXCHANGE_FLIGHT_READER_H_
+#define PGKEEL_SERVER_EXCHANGE_FLIGHT_READER_H_
+
+#include <cstdint>
+#include <optional>
+
+#include "server/exchange/frame.h"
+#include "server/exchange/progress.h"
+#include "server/exchange/row_sink.h"
+#include "server/pool/lease.h"
+
+namespace pgkeel {
+
+class FlightReader {
+ public:
+  FlightReader(ExchangeContext& context, Call& call, const Budget& budget, const CallSetup& setup,
+               Lease& lease, Frame& frame)
+      : context_(context),
+        call_(call),
+        budget_(budget),
+        setup_(setup),
+        lease_(lease),
+        frame_(frame) {}
+
+  // Sends what is queued and reads the replies. False after an error, a lost connection, or a
+  // halt that PostgreSQL did not answer in time.
+  Task<bool> Fly(RowSink& sink);
+  // As Fly, for a flight that is worth cancelling although it has none of the caller's statements.
+  Task<bool> FlyCancellable(RowSink& sink);
+
+  // Whether the call must start nothing more: its time is up, or it was interrupted.
+  bool Halted() { return CheckHalt(budget_.stop()); }
+  void Halt(Failure why);  // the first reason stands
+  // The last flight ended in an error that leaves the call free to send more.
+  bool CanContinue();
+  // Forgets that error, and carries on with statement `index`.
+  void ResumeAt(std::uint32_t index);
+  // The same for an error that the caller will never hear of, in a transaction that goes on.
+  void RetractError();
+
+  // What came back so far.
+  struct Replies {
+    bool any = false;                  // some command has succeeded
+    bool claimed = false;              // a kClaim step has
+    bool nothing_outdated = false;     // the last kOutdated step found no function
+    std::optional<Reply> description;  // of the last statement that was described
+    std::optional<Reply> answer;       // to the last question
+  };
+  Replies& replies() { return replies_; }
+  const Replies& replies() const { return replies_; }
+  Progress& progress() { return progress_; }
+  const Progress& progress() const { return progress_; }
+  PlanWatch::Flight& watched() { return watched_; }  // the statements of the next flight
+  const std::optional<ServerError>& error() const { return error_; }
+  Step error_step() const { return error_step_; }
+
+  // The caller chose some parameter's type, which may explain an internal error.
+  void NoteNamedTypes() { names_types_ = true; }
+  // Why the last flight failed, with the outcome of statements [first, end).
+  Failure Explain(std::uint32_t first, std::uint32_t end) const;
+
+  // The connection died before PostgreSQL had said anything of this call's.
+  bool found_dead() const;
+  bool timed_out() const;  // by the budget
+  // The server is read-only and so of no use, and the pool is looking for one that is not.
+  bool should_move() const { return should_move_; }
+
+ private:
+  // Why the call is stopping.
+  struct Halting {
+    Failure why;
+    bool out_of_time;
+    TimePoint heard_at;  // the halt, or the last reply since
+  };
+
+  Connection& connection() const { return lease_.connection(); }
+  Pipeline& pipeline() const { return connection().pipeline(); }
+  Task<bool> Launch(RowSink& sink, bool always_cancel);
+  Task<bool> AwaitLanding(RowSink& sink, bool always_cancel);
+  bool CheckHalt(TimePoint limit);
+  bool Read(RowSink& sink);
+  void OnDone(Reply reply, RowSink& sink);
+  void OnError(const Reply& reply);
+  void OnLanded(RowSink& sink);
+  void PassNotices(std::uint32_t statement, RowSink& sink);
+  std::size_t NoticeRoom() const;
+  bool out_of_time() const { return halt_ && halt_->out_of_time; }
+  bool RanPastOwnLimit() const;
+  Failure Cause() const;
+  Failure Unconfirmed() const;
+
+  ExchangeContext& context_;
+  Call& call_;
+  const Budget& budget_;
+  const CallSetup& setup_;
+  Lease& lease_;
+  Frame& frame_;
+
+  Progress progress_;
+  Replies replies_;
+  PlanWatch::Flight watched_;
+  std::optional<ServerError> error_;
+  Step error_step_{Role::kSync};
+  std::optional<Halting> halt_;
+  TimePoint flight_began_ = Clock::now();
+  bool should_move_ = false;
+  bool names_types_ = false;
+  v1::Result noticed_;  // the notices so far, in case the transaction fails
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_EXCHANGE_FLIGHT_READER_H_

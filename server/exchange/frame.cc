@@ -1,0 +1,213 @@
+#include "server/exchange/frame.h"
+
+#include <charconv>
+#include <utility>
+
+#include "server/postgres/set_command.h"
+
+namespace pgkeel {
+namespace {
+
+// A kLimit command returns the limit in force, and may add synchronous_standby_names. "ISO"
+// alone keeps the database's order of day and month. $3 is whether the settings are local.
+constexpr const char* kSetLimit =
+    "SELECT pg_catalog.set_config($1, $2, $3), "
+    "pg_catalog.current_setting('synchronous_standby_names'), "
+    "pg_catalog.set_config('DateStyle', 'ISO', $3)";
+// What is left only shrinks, so a lower limit is one that the caller's SQL chose, and stays.
+constexpr const char* kLowerLimit =
+    "SELECT CASE WHEN pg_catalog.current_setting('statement_timeout')::pg_catalog.interval "
+    "BETWEEN '1ms' AND $1::pg_catalog.text::pg_catalog.interval "
+    "THEN pg_catalog.current_setting('statement_timeout') "
+    "ELSE pg_catalog.set_config('statement_timeout', $1, true) END, "
+    "pg_catalog.current_setting('synchronous_standby_names')";
+constexpr const char* kReadLimit =
+    "SELECT pg_catalog.current_setting('statement_timeout'), "
+    "pg_catalog.current_setting('synchronous_standby_names')";
+
+// A cancel ends a commit's wait for its synchronous standby, and the commit then succeeds with
+// only a warning, which client_min_messages can hide. A cursor WITH HOLD is run by the commit
+// itself, after the deferred triggers, so it has the last word on that setting.
+constexpr const char* kExposeWarnings =
+    "DECLARE pgkeel_commit NO SCROLL CURSOR WITH HOLD FOR "
+    "SELECT pg_catalog.set_config('client_min_messages', 'warning', true) "
+    "WHERE pg_catalog.current_setting('client_min_messages') = 'error'";
+
+std::string InMilliseconds(Duration time) { return std::to_string(time / 1ms) + "ms"; }
+
+// As SHOW writes it: 250ms, 3s, 2min. Zero for no limit, or for one of hours.
+Duration ParseLimit(std::string_view text) {
+  int count = 0;
+  const std::string_view unit(std::from_chars(text.begin(), text.end(), count).ptr, text.end());
+  if (unit == "ms") return count * 1ms;
+  if (unit == "s") return count * 1s;
+  return unit == "min" ? count * 1min : 0min;
+}
+
+}  // namespace
+
+void Frame::Open(Block block) {
+  connection_.Dirty();
+  if (!pipeline().flying()) Rollback();
+  block_ = block;
+  plans_ = Plans::kUnchecked;
+}
+
+void Frame::Begin(std::uint32_t index, Opening opening) {
+  // A deferrable transaction waits for its snapshot, so its limit must be in force by then.
+  const bool waits = setup_.deferrable && setup_.read_only;
+  Open(opening == Opening::kWithoutSnapshot || waits ? Block::kBeforeSnapshot : Block::kOpen);
+  const Step step{.role = Role::kSetup, .statement = index};
+  std::string begin = "BEGIN";
+  if (!setup_.isolation.empty()) begin += " ISOLATION LEVEL " + setup_.isolation;
+  if (setup_.read_only) begin += " READ ONLY";
+  if (setup_.needs_primary) begin += " READ WRITE";
+  if (setup_.deferrable) begin += " DEFERRABLE";
+  SendOwn(step, begin.c_str(), {});
+  if (connection_.facts().behind_pooler) {
+    for (const auto& [name, value] : context_.baseline) Set(step, name, value);
+  }
+  SetTimeLimit(index);
+}
+
+void Frame::SetTimeLimit(std::uint32_t index) {
+  limit_in_force_ = statement_timeout_ = budget_.StatementTimeout(Clock::now());
+  const std::string limit = InMilliseconds(statement_timeout_);
+  if (before_snapshot()) {
+    Set({.role = Role::kSetup, .statement = index}, "statement_timeout", limit);
+    Set({.role = Role::kSetup, .statement = index}, "DateStyle", "ISO");
+  } else {
+    SendOwn({.role = Role::kLimit, .statement = index}, kSetLimit,
+            Parameters()
+                .AddText("statement_timeout")
+                .AddText(limit.c_str())
+                .AddText(block_ == Block::kNone ? "f" : "t"));
+  }
+}
+
+void Frame::ApplySettings(std::uint32_t index) {
+  for (const auto& [name, value] : setup_.settings) {
+    Set({.role = Role::kSettings, .statement = index}, name, value);
+  }
+}
+
+bool Frame::MayStandAlone() const {
+  const bool needs_settings = !setup_.settings.empty() || !setup_.isolation.empty();
+  return !setup_.read_only && !(needs_settings && connection_.facts().behind_pooler);
+}
+
+void Frame::BeginStandalone(std::uint32_t index) {
+  Open(Block::kNone);
+  // Behind a pooler, a session's settings would reach a stranger. The service's timer still holds.
+  if (connection_.facts().behind_pooler) {
+    SendOwn({.role = Role::kLimit, .statement = index}, kReadLimit, {});
+    return;
+  }
+  SetTimeLimit(index);
+  if (!setup_.isolation.empty()) {
+    Set({.role = Role::kSetup, .statement = index}, "default_transaction_isolation",
+        setup_.isolation);
+  }
+  ApplySettings(index);
+}
+
+void Frame::Approach(const PlannedStatement& statement, std::uint32_t index) {
+  const Effects& effects = statement.kind.effects;
+  only_queries_ &= statement.kind.is_query;
+  if (effects.ChangesMeaning() && plans_ != Plans::kOwn) plans_ = Plans::kToBeOwn;
+  if (aborted() || (before_snapshot() && !effects.takes_snapshot)) return;
+  if (before_snapshot()) block_ = Block::kOpen;
+  if (!std::exchange(cache_checked_, true)) {
+    connection_.SendCacheExpiry({.role = Role::kSetup, .statement = index},
+                                context_.schema_version);
+  }
+  if (plans_ == Plans::kUnchecked) {
+    const std::string plan_context = setup_.PlanContext();
+    connection_.SendPlanExpiry(index, &plan_context);
+    plans_ = Plans::kShared;
+  } else if (plans_ == Plans::kToBeOwn) {
+    connection_.SendPlanExpiry(index, nullptr);
+    plans_ = Plans::kOwn;
+  }
+}
+
+void Frame::LimitTime(std::uint32_t index) {
+  if (block_ == Block::kNone || aborted()) return;
+  statement_timeout_ = budget_.StatementTimeout(Clock::now());
+  const std::string limit = InMilliseconds(statement_timeout_);
+  if (!before_snapshot()) {
+    SendOwn({.role = Role::kLimit, .statement = index}, kLowerLimit,
+            Parameters().AddText(limit.c_str()));
+  } else if (limit_in_force_ == 0s || limit_in_force_ > statement_timeout_) {
+    limit_in_force_ = statement_timeout_;
+    Set({.role = Role::kSetup, .statement = index}, "statement_timeout", limit);
+  }
+}
+
+void Frame::ReadTimeLimit(const PlannedStatement& statement, std::uint32_t index) {
+  const Effects& effects = statement.kind.effects;
+  if (effects.sets == Effects::Sets::kAnySetting || effects.runs_user_code || effects.rolls_back) {
+    pipeline().Send({.role = Role::kLimit, .statement = index + 1}, "SHOW statement_timeout", {});
+  }
+}
+
+void Frame::SawLimit(std::string_view shown) { limit_in_force_ = ParseLimit(shown); }
+
+void Frame::SetLocal(const char* name, const std::string& value) {
+  Set({.role = Role::kSetup}, name, value);
+}
+
+// set_config is the usual way, since it is prepared and keeps values out of PostgreSQL's views.
+void Frame::Set(Step step, const std::string& name, const std::string& value) {
+  if (before_snapshot()) {
+    if (const auto command = SetLocalCommand(pipeline().raw(), name, value)) {
+      pipeline().Send(step, command->c_str(), {});
+      return;
+    }
+  }
+  // Outside a block, local settings would end at the statement's first commit.
+  const char* sql = block_ == Block::kNone ? "SELECT pg_catalog.set_config($1, $2, false)"
+                                           : "SELECT pg_catalog.set_config($1, $2, true)";
+  SendOwn(step, sql, Parameters().AddText(name.c_str()).AddText(value.c_str()));
+}
+
+void Frame::SendOwn(Step step, const char* sql, const Parameters& parameters) {
+  if (use_cache_) {
+    pipeline().SendCached(step, sql, parameters, {.key = sql, .own = true});
+  } else {
+    pipeline().Send(step, sql, parameters);
+  }
+}
+
+// Prepared, a command keeps PostgreSQL's parser out of the flight, but fails after a statement
+// that deallocates. So it is only where that is unheard of, and where the call can be run again.
+void Frame::SendAfterStatements(Step step, const char* sql) {
+  if (only_queries_) {
+    SendOwn(step, sql, {});
+  } else {
+    pipeline().Send(step, sql, {});
+  }
+}
+
+void Frame::Commit(Step step) { SendAfterStatements(step, "COMMIT"); }
+
+void Frame::ExposeWarnings(std::uint32_t index) {
+  const Step step{.role = Role::kRecord, .statement = index};
+  // The reset closes it, but a pooler's session may not have been reset.
+  if (std::exchange(has_cursor_, true) || connection_.facts().behind_pooler) {
+    SendAfterStatements(step, "CLOSE ALL");
+  }
+  SendAfterStatements(step, kExposeWarnings);
+}
+
+void Frame::Rollback() {
+  if (connection_.transaction() == Connection::Transaction::kNone) return;
+  pipeline().Send({.role = Role::kReset}, "ROLLBACK", {});
+}
+
+void Frame::DistrustCache() {
+  connection_.DistrustCache();
+  use_cache_ = cache_checked_ = false;
+}
+
+}  // namespace pgkeel

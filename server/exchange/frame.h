@@ -1,0 +1,99 @@
+// The commands that pgkeel puts around a caller's statements: BEGIN, the time limit, the settings,
+// the discarding of plans and COMMIT. They are only queued here, each on behalf of statement
+// `index`.
+#ifndef PGKEEL_SERVER_EXCHANGE_FRAME_H_
+#define PGKEEL_SERVER_EXCHANGE_FRAME_H_
+
+#include <cstdint>
+#include <string>
+#include <string_view>
+
+#include "server/exchange/exchange_context.h"
+#include "server/exchange/plan.h"
+#include "server/policy/budget.h"
+#include "server/postgres/connection.h"
+
+namespace pgkeel {
+
+class Frame {
+ public:
+  // PostgreSQL takes a transaction's snapshot at its first query, and some commands are useful
+  // only before that. When the caller may start with those, pgkeel sends no query until it has.
+  enum class Opening : std::uint8_t { kQuery, kWithoutSnapshot };
+
+  Frame(const ExchangeContext& context, const Budget& budget, const CallSetup& setup,
+        Connection& connection)
+      : context_(context), budget_(budget), setup_(setup), connection_(connection) {}
+
+  // Rolls back what is open, and starts a transaction with the call's time limit.
+  void Begin(std::uint32_t index, Opening opening = Opening::kQuery);
+  void ApplySettings(std::uint32_t index);
+  // As those two, for a statement that will run outside a transaction block, in a flight of its
+  // own.
+  void BeginStandalone(std::uint32_t index);
+  // Outside a block, a procedure could lift READ ONLY after its first commit.
+  bool MayStandAlone() const;
+  // Comes before each of the caller's statements, and drops the plans that it must not meet.
+  void Approach(const PlannedStatement& statement, std::uint32_t index);
+  // Before a commit: makes sure that its warnings reach pgkeel.
+  void ExposeWarnings(std::uint32_t index);
+  void Commit(Step step);
+  void Rollback();
+
+  // Lowers statement_timeout to what is left of the budget.
+  void LimitTime(std::uint32_t index);
+  // After a statement that is followed by others: asks whether it set a limit of its own.
+  void ReadTimeLimit(const PlannedStatement& statement, std::uint32_t index);
+  void SawLimit(std::string_view shown);  // the answer to a kLimit command
+  Duration statement_timeout() const { return statement_timeout_; }
+  // A lower one that the caller's SQL set, or zero.
+  Duration callers_limit() const {
+    return limit_in_force_ < statement_timeout_ ? limit_in_force_ : 0s;
+  }
+
+  void SetLocal(const char* name, const std::string& value);
+  void SendOwn(Step step, const char* sql, const Parameters& parameters);
+
+  // After either of these, nothing is prepared. The second also drops what was.
+  void BypassCache() { use_cache_ = false; }
+  void DistrustCache();
+  bool uses_cache() const { return use_cache_; }
+
+  bool in_block() const { return block_ != Block::kNone; }
+  bool before_snapshot() const { return block_ == Block::kBeforeSnapshot; }
+  bool aborted() const { return connection_.transaction() == Connection::Transaction::kAborted; }
+
+ private:
+  enum class Block : std::uint8_t { kOpen, kBeforeSnapshot, kNone };
+  // Whose plans the connection holds in this transaction.
+  enum class Plans : std::uint8_t {
+    kUnchecked,
+    kShared,   // those of any call with this caller and these settings
+    kToBeOwn,  // a statement changes what SQL means, so the shared ones must go
+    kOwn,
+  };
+
+  Pipeline& pipeline() const { return connection_.pipeline(); }
+  void Open(Block block);
+  void Set(Step step, const std::string& name, const std::string& value);
+  void SetTimeLimit(std::uint32_t index);
+  void SendAfterStatements(Step step, const char* sql);
+
+  const ExchangeContext& context_;
+  const Budget& budget_;
+  const CallSetup& setup_;
+  Connection& connection_;
+
+  Block block_ = Block::kOpen;
+  Plans plans_ = Plans::kUnchecked;
+  Duration statement_timeout_{};
+  Duration limit_in_force_{};  // as last seen
+  bool use_cache_ = true;
+  bool cache_checked_ = false;  // for its age, in this attempt
+  bool only_queries_ = true;
+  bool has_cursor_ = false;  // ExposeWarnings has left one open
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_EXCHANGE_FRAME_H_

@@ -1,0 +1,135 @@
+#include "server/exchange/plan.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <array>
+#include <tuple>
+
+#include "absl/strings/ascii.h"
+#include "text/utf8.h"
+
+namespace pgkeel {
+namespace {
+
+constexpr std::size_t kMaxSettings = 100;
+constexpr std::uint64_t kManyRows = 10000;
+
+struct Reserved {
+  std::string_view name;
+  const char* instead;
+};
+
+constexpr auto kReservedSettings = std::to_array<Reserved>({
+    {"statement_timeout", "Use a gRPC deadline or options.timeout."},
+    {"transaction_timeout", "Use a gRPC deadline or options.timeout."},
+    {"client_connection_check_interval", "It ends abandoned statements; leave it out."},
+    {"client_encoding", "Text is always UTF-8; use convert_to() for other encodings."},
+    {"array_nulls", "Array parameters depend on it; leave it out."},
+    {"transaction_read_only", "Use options.read_only."},
+    {"transaction_isolation", "Use options.isolation."},
+    {"default_transaction_read_only", "Use options.read_only."},
+    {"default_transaction_isolation", "Use options.isolation."},
+    {"seed", "It would outlast the call; use setseed() in the SQL."},
+});
+
+bool HasNul(const std::string& text) { return text.find('\0') != std::string::npos; }
+
+std::optional<Failure> ReadDuration(const google::protobuf::Duration& given, const char* name,
+                                    std::optional<Duration>& out) {
+  constexpr std::int64_t kLongerThanAnyLimit = 1'000'000'000;
+  out =
+      std::chrono::seconds(std::clamp(given.seconds(), -kLongerThanAnyLimit, kLongerThanAnyLimit)) +
+      Duration(given.nanos());
+  if (out > 0s) return std::nullopt;
+  return InvalidRequest(fmt::format("options.{} is not a positive duration.", name),
+                        "Give a positive duration, or leave the field unset.");
+}
+
+std::optional<Failure> ReadSettings(const v1::CallOptions& options, CallSetup& setup) {
+  if (options.settings().size() > kMaxSettings) {
+    return InvalidRequest(fmt::format("The call has {} settings; the limit is {}.",
+                                      options.settings().size(), kMaxSettings),
+                          "Send fewer.");
+  }
+  for (const auto& [given_name, value] : options.settings()) {
+    const std::string name = absl::AsciiStrToLower(given_name);
+    const auto refuse = [&](const char* why, const char* instead) {
+      return InvalidRequest(
+          fmt::format("The setting \"{}\" {}.", Printable(ClipUtf8(name, 100)), why), instead);
+    };
+    if (HasNul(name) || HasNul(value)) return refuse("holds a NUL character", "Remove it.");
+    const auto* reserved = std::ranges::find(kReservedSettings, name, &Reserved::name);
+    if (reserved != kReservedSettings.end()) return refuse("is pgkeel's own", reserved->instead);
+    if (std::ranges::count(setup.settings, name, &Settings::value_type::first) > 0) {
+      return refuse("is given twice", "Names ignore case; send it once.");
+    }
+    setup.settings.emplace_back(name, value);
+  }
+  // The role goes last, since it may lack the right to change the others.
+  std::ranges::sort(setup.settings, {}, [](const auto& setting) {
+    const std::string_view name = setting.first;
+    return std::tuple(name == "role", name == "session_authorization", name);
+  });
+  for (const auto& [name, value] : setup.settings) {
+    // An application's own (app.tenant_id) and labels are never read by the parser.
+    if (name.find('.') != std::string::npos || name == "application_name") continue;
+    setup.cache_context.append(name).append(1, '\0').append(value).append(1, '\0');
+  }
+  return std::nullopt;
+}
+
+}  // namespace
+
+std::string CallSetup::PlanContext() const {
+  std::string context = caller;
+  for (const auto& [name, value] : settings) {
+    context.append(1, '\0').append(name).append(1, '\0').append(value);
+  }
+  return context;
+}
+
+Fallible<CallSetup> PlanCall(const v1::CallOptions& options, const std::string& caller) {
+  CallSetup setup{
+      .caller = caller, .read_only = options.read_only(), .deferrable = options.deferrable()};
+  constexpr std::array kLevels = {"", "read committed", "repeatable read", "serializable"};
+  if (!v1::Isolation_IsValid(options.isolation())) {
+    return InvalidRequest(
+        fmt::format("options.isolation is {}, which is no level.", +options.isolation()),
+        "Use a value of the Isolation enum.");
+  }
+  setup.isolation = kLevels.at(options.isolation());
+  std::optional<Failure> failure = ReadSettings(options, setup);
+  if (!failure && options.has_timeout()) {
+    failure = ReadDuration(options.timeout(), "timeout", setup.timeout);
+  }
+  if (!failure && options.has_leak_detection_timeout()) {
+    failure =
+        ReadDuration(options.leak_detection_timeout(), "leak_detection_timeout", setup.leak_limit);
+  }
+  if (failure) return *std::move(failure);
+  return setup;
+}
+
+Fallible<PlannedStatement> PlanStatement(const v1::Statement& statement, const CallSetup& setup,
+                                         bool in_transaction, Classifier& classifier) {
+  if (HasNul(statement.sql())) {
+    return InvalidRequest("The SQL holds a NUL character.",
+                          "Remove it. Binary data belongs in a bytes parameter.");
+  }
+  Classification kind = classifier.Classify(statement.sql());
+  if (kind.scope == Classification::Scope::kRefused ||
+      (kind.scope == Classification::Scope::kTransaction && !in_transaction)) {
+    return InvalidRequest(std::string(kind.objection), std::string(kind.alternative));
+  }
+  if (setup.read_only && kind.effects.sets_read_write) {
+    return InvalidRequest("A read-only call cannot make its transaction writable.",
+                          "Send the call without options.read_only.");
+  }
+  kind.complexity.many_rows = statement.max_rows() > kManyRows;
+  auto shape = CheckParameters(statement.params(), statement.param_types());
+  if (!shape.ok()) return std::move(shape.failure());
+  return PlannedStatement{.request = &statement, .kind = kind, .shape = std::move(*shape)};
+}
+
+}  // namespace pgkeel

@@ -1,0 +1,59 @@
+// A request, checked before it may take a connection.
+#ifndef PGKEEL_SERVER_EXCHANGE_PLAN_H_
+#define PGKEEL_SERVER_EXCHANGE_PLAN_H_
+
+#include <optional>
+#include <span>
+#include <string>
+
+#include "pgkeel/v1/call.pb.h"
+#include "pgkeel/v1/statement.pb.h"
+#include "server/policy/failure.h"
+#include "server/postgres/connection_string.h"
+#include "server/sql/classify.h"
+#include "server/values/parameters.h"
+
+namespace pgkeel {
+
+struct CallSetup {
+  bool repeatable() const { return read_only || keyed; }
+  // Calls that agree on this may share plans.
+  std::string PlanContext() const;
+
+  std::string caller;
+  bool read_only = false;
+  bool deferrable = false;
+  bool keyed = false;
+  bool interactive = false;    // the caller sees each result at once, so nothing can be run again
+  bool needs_primary = false;  // a standby refuses it, even if it only reads
+  std::string isolation;       // as SQL spells it, or empty
+  Settings settings;
+  // The settings that can change what a text means, and so what its prepared copy means.
+  std::string cache_context;
+  std::optional<Duration> timeout;
+  std::optional<Duration> leak_limit;
+};
+
+Fallible<CallSetup> PlanCall(const v1::CallOptions& options, const std::string& caller);
+
+struct PlannedStatement {
+  const v1::Statement* request;  // outlives the plan
+  Classification kind;
+  ParameterShape shape;
+  int meaning_changes = 0;  // earlier in its batch, after which its SQL may mean something else
+  bool repeats = false;     // between the same changes, its batch has the same SQL again
+};
+
+using Statements = std::span<const PlannedStatement>;
+
+inline std::uint32_t Count(Statements statements) {
+  return static_cast<std::uint32_t>(statements.size());
+}
+
+// `in_transaction`: other statements may share its transaction.
+Fallible<PlannedStatement> PlanStatement(const v1::Statement& statement, const CallSetup& setup,
+                                         bool in_transaction, Classifier& classifier);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_EXCHANGE_PLAN_H_

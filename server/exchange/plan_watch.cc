@@ -1,0 +1,44 @@
+#include "server/exchange/plan_watch.h"
+
+#include <algorithm>
+
+namespace pgkeel {
+namespace {
+
+constexpr int kRunsWithFreshPlans = 5;  // PostgreSQL's number
+constexpr Duration kSlowFlight = 10ms;
+constexpr Duration kAllowancePerStatement = 200us;
+// A busy machine also makes slow runs, so the bar ends: after one run for each of these that was
+// lost. By then, planning has cost about ten times as much as another slow run would.
+constexpr Duration kLossPerUnpreparedRun = 5us;
+constexpr std::size_t kMaxBarred = 10000;
+
+std::size_t HashOf(const std::string& sql) { return std::hash<std::string>{}(sql); }
+
+}  // namespace
+
+void PlanWatch::Flight::Add(const std::string& sql, int earlier_runs) {
+  ++statements_;
+  if (earlier_runs >= kRunsWithFreshPlans) suspects_.insert(HashOf(sql));
+}
+
+void PlanWatch::Judge(const Flight& flight, Duration taken, bool blocked) {
+  round_trip_ = std::min(round_trip_, taken);
+  const Duration lost = taken - round_trip_ - flight.statements_ * kAllowancePerStatement;
+  if (lost < kSlowFlight && !blocked) return;
+  if (runs_left_.size() >= kMaxBarred) runs_left_.clear();
+  for (const std::size_t suspect : flight.suspects_) {
+    runs_left_[suspect] = std::max(lost, kSlowFlight) / kLossPerUnpreparedRun;
+  }
+}
+
+bool PlanWatch::Bars(const std::string& sql) const {
+  return !runs_left_.empty() && runs_left_.contains(HashOf(sql));
+}
+
+void PlanWatch::CountUnpreparedRun(const std::string& sql) {
+  const auto found = runs_left_.empty() ? runs_left_.end() : runs_left_.find(HashOf(sql));
+  if (found != runs_left_.end() && --found->second <= 0) runs_left_.erase(found);
+}
+
+}  // namespace pgkeel

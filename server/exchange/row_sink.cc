@@ -1,0 +1,36 @@
+#include "server/exchange/row_sink.h"
+
+#include <fmt/core.h>
+
+#include <utility>
+
+#include "server/postgres/row_decoder.h"
+
+namespace pgkeel {
+
+std::size_t AppendNotices(std::vector<v1::Diagnostic> notices, std::size_t max_bytes,
+                          google::protobuf::RepeatedPtrField<v1::Diagnostic>& out) {
+  std::size_t added = 0;
+  for (v1::Diagnostic& notice : notices) {
+    const std::size_t size = FieldSize(notice.ByteSizeLong());
+    if (out.size() == kMaxNotices || added + size > max_bytes) break;
+    added += size;
+    *out.Add() = std::move(notice);
+  }
+  return added;
+}
+
+Failure ResultTooLarge(std::size_t max_bytes) {
+  return Permanent(
+      v1::FAILURE_CODE_RESULT_TOO_LARGE,
+      fmt::format("The result is over the limit of {} bytes for one response.", max_bytes),
+      "Use StreamQuery, or ask for less with LIMIT, max_rows or fewer columns.");
+}
+
+Failure RowTooLarge(std::size_t max_bytes) {
+  return Permanent(v1::FAILURE_CODE_RESULT_TOO_LARGE,
+                   fmt::format("One row is over the limit of {} bytes for one message.", max_bytes),
+                   "Read large values in parts with substring(), or select fewer columns.");
+}
+
+}  // namespace pgkeel

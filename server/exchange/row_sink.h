@@ -1,0 +1,50 @@
+// Where a call's rows go: the one way in which the kinds of call differ while reading.
+#ifndef PGKEEL_SERVER_EXCHANGE_ROW_SINK_H_
+#define PGKEEL_SERVER_EXCHANGE_ROW_SINK_H_
+
+#include <cstddef>
+#include <cstdint>
+#include <optional>
+#include <set>
+#include <vector>
+
+#include "server/policy/failure.h"
+#include "server/postgres/reply.h"
+#include "server/runtime/clock.h"
+#include "server/values/types.h"
+
+namespace pgkeel {
+
+class RowSink {
+ public:
+  virtual ~RowSink() = default;
+
+  // A kRow or kDone of one of the caller's statements.
+  virtual void Take(const Reply& reply, const TypeCatalog& types) = 0;
+  virtual void TakeNotices(std::uint32_t statement, std::vector<v1::Diagnostic> notices) = 0;
+  // Forgets the statements from this one on, which are about to run again.
+  virtual void RestartAt(std::uint32_t statement) = 0;
+
+  // Set once the sink can take no more, and the statement should be stopped.
+  virtual const std::optional<Failure>& refusal() const = 0;
+
+  // A sink that passes rows on at once needs their types before the first.
+  virtual bool needs_types_first() const { return false; }
+  // While true, nothing more is read from PostgreSQL.
+  virtual bool congested() const { return false; }
+  // Called before each wait. Returns when it wants to be called again.
+  virtual TimePoint Pause(TimePoint /*now*/) { return kNever; }
+  // The call is ending and cannot wait for a congested sink: rows are lost from here on.
+  virtual void Discard() {}
+};
+
+// Appends as many as fit: 100 in all, within `max_bytes`. Returns the bytes added.
+std::size_t AppendNotices(std::vector<v1::Diagnostic> notices, std::size_t max_bytes,
+                          google::protobuf::RepeatedPtrField<v1::Diagnostic>& out);
+
+Failure ResultTooLarge(std::size_t max_bytes);
+Failure RowTooLarge(std::size_t max_bytes);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_EXCHANGE_ROW_SINK_H_

@@ -1,0 +1,165 @@
+#include "server/exchange/statement_sender.h"
+
+#include <algorithm>
+#include <utility>
+
+#include "absl/hash/hash.h"
+
+namespace pgkeel {
+
+StatementSender::~StatementSender() {
+  context_.stats.Update([this](Snapshot& snapshot) {
+    snapshot.cache_hits += cache_hits_;
+    snapshot.cache_misses += cache_misses_;
+  });
+}
+
+std::string StatementSender::StatementKey(const std::string& sql, const TypeOids& types) const {
+  const std::size_t type_bytes = types.size() * sizeof(TypeOid);
+  std::string key;
+  key.reserve(sql.size() + type_bytes + setup_.cache_context.size() + 32);
+  key.append(sql).append(1, '\0').append(std::to_string(types.size())).append(1, '\0');
+  key.append(reinterpret_cast<const char*>(types.data()), type_bytes);
+  return std::move(key.append(setup_.cache_context));
+}
+
+std::string StatementSender::TypingKey(const PlannedStatement& statement) const {
+  return StatementKey(statement.request->sql(), statement.shape.types) + std::to_string(history_);
+}
+
+std::optional<CacheRequest> StatementSender::ToCache(const PlannedStatement& statement,
+                                                     const TypeOids& types) const {
+  const std::string& sql = statement.request->sql();
+  if (!frame_.uses_cache() || !statement.kind.cacheable || context_.plan_watch.Bars(sql))
+    return std::nullopt;
+  const int changes = statement.meaning_changes;
+  return CacheRequest{.key = StatementKey(sql, types) + std::to_string(changes),
+                      .types_named = statement.kind.casts_parameters,
+                      .repeats = statement.repeats,
+                      .this_call_only = changes > 0};
+}
+
+void StatementSender::SendDescribe(const PlannedStatement& statement, const TypeOids& types,
+                                   std::uint32_t index) {
+  if (!statement.request->param_types().empty()) flight_.NoteNamedTypes();
+  const bool trial = statement.shape.needs_places;
+  const bool undoable = trial && frame_.in_block() && !frame_.aborted();
+  const Step around{.role = Role::kSetup, .statement = index};
+  if (undoable) pipeline().Send(around, "SAVEPOINT pgkeel_trial", {});
+  const Step step{.role = trial ? Role::kTrial : Role::kDescribe, .statement = index};
+  const std::string& sql = statement.request->sql();
+  if (IsWide(sql, types)) {
+    SendWideDescribe(pipeline(), step, sql, types);
+  } else {
+    pipeline().SendDescribe(
+        step, sql.c_str(), types,
+        types == statement.shape.types ? ToCache(statement, types) : std::nullopt);
+  }
+  if (undoable) pipeline().Send(around, "RELEASE pgkeel_trial", {});
+}
+
+Task<std::optional<Description>> StatementSender::Describe(const PlannedStatement& statement,
+                                                           const TypeOids& types,
+                                                           std::uint32_t index, RowSink& sink) {
+  FlightReader::Replies& replies = flight_.replies();
+  replies.answer.reset();
+  SendDescribe(statement, types, index);
+  const bool described = co_await flight_.FlyCancellable(sink);
+  if (!described || !replies.description) co_return std::nullopt;
+  co_return ReadDescription(*replies.description, replies.answer);
+}
+
+std::optional<v1::Diagnostic> StatementSender::RetractTrial() {
+  const std::optional<ServerError>& failed = flight_.error();
+  if (!failed || flight_.error_step().role != Role::kTrial ||
+      !failed->MayComeFromParameterTypes() || !flight_.CanContinue()) {
+    return std::nullopt;
+  }
+  v1::Diagnostic error = failed->diagnostic();
+  flight_.RetractError();
+  if (frame_.aborted()) {
+    const Step step{.role = Role::kSetup, .statement = flight_.error_step().statement};
+    pipeline().Send(step, "ROLLBACK TO pgkeel_trial", {});
+    pipeline().Send(step, "RELEASE pgkeel_trial", {});
+  }
+  return error;
+}
+
+void StatementSender::RelyOn(const Typing& typing, const PlannedStatement& statement,
+                             std::uint32_t index) {
+  if (!setup_.interactive) {
+    from_cache_.insert(index);
+  } else if (typing.types != statement.shape.types) {
+    // A transaction cannot be run again, so the types are tried where that can be undone.
+    SendDescribe(statement, typing.types, index);
+  }
+}
+
+Task<bool> StatementSender::LookUpTypes(const std::set<TypeOid>& types, std::uint32_t index,
+                                        RowSink& sink) {
+  if (types.empty()) co_return true;
+  if (pipeline().flying() || pipeline().breakage()) co_return false;
+  if (frame_.aborted()) frame_.Rollback();
+  lease_.connection().SendLookUp({.role = Role::kLookUp, .statement = index}, types);
+  co_return co_await flight_.Fly(sink);
+}
+
+Task<std::optional<std::string>> StatementSender::Ask(const char* sql, const Parameters& parameters,
+                                                      std::uint32_t index, RowSink& sink) {
+  pipeline().Send({.role = Role::kQuestion, .statement = index}, sql, parameters);
+  const bool answered = co_await flight_.Fly(sink);
+  const std::optional<Reply>& answer = flight_.replies().answer;
+  if (!answered || !answer) co_return std::nullopt;
+  co_return std::string(answer->Cell(0).value_or(""));
+}
+
+void StatementSender::Execute(const PlannedStatement& statement, const Typing& typing,
+                              std::uint32_t index) {
+  if (pipeline().breakage()) return;  // so it is never sent
+  const std::string& sql = statement.request->sql();
+  const Step step{.role = Role::kStatement, .statement = index};
+  const Parameters parameters(statement.request->params(), typing);
+  int earlier_runs = 0;
+  if (std::optional<CacheRequest> cache = ToCache(statement, typing.types)) {
+    const auto entry = pipeline().SendCached(step, sql.c_str(), parameters, *std::move(cache));
+    if (entry) earlier_runs = entry->earlier_runs;
+    ++(earlier_runs > 0 ? cache_hits_ : cache_misses_);
+    if (entry && entry->is_old) from_cache_.insert(index);
+  } else {
+    pipeline().Send(step, sql.c_str(), parameters);
+    context_.plan_watch.CountUnpreparedRun(sql);
+  }
+  flight_.watched().Add(
+      sql, statement.kind.searches_tables && parameters.count() > 0 ? earlier_runs : 0);
+  flight_.progress().Sent(index, /*standalone=*/!frame_.in_block());
+  if (!frame_.in_block()) flight_.progress().Unwatched(index);
+  lease_.CountQuery();
+  NoteEffects(statement);
+}
+
+void StatementSender::NoteEffects(const PlannedStatement& statement) {
+  const Effects& effects = statement.kind.effects;
+  if (!statement.request->param_types().empty()) flight_.NoteNamedTypes();
+  changes_.writes |= effects.writes;
+  changes_.schema |= effects.changes_schema;
+  changes_.outdates = std::max(changes_.outdates, effects.outdates);
+  if (effects.outlives_reset) lease_.connection().Taint();
+  if (effects.changes_schema || effects.sets == Effects::Sets::kAnySetting ||
+      (effects.rolls_back && history_ != 0)) {
+    history_ = absl::HashOf(history_, statement.request->SerializeAsString());
+  }
+}
+
+bool StatementSender::BlameCache() {
+  const std::optional<ServerError>& error = flight_.error();
+  if (!frame_.uses_cache() || !error || !error->MayComeFromCache()) return false;
+  const bool deallocated = error->sqlstate() == "26000";
+  const bool stale = flight_.error_step().role == Role::kStatement &&
+                     from_cache_.contains(flight_.error_step().statement);
+  if (!deallocated && !stale) return false;
+  frame_.DistrustCache();
+  DistrustTypings();
+  return true;
+}
+
+}  // namespace pgkeel

@@ -1,0 +1,1 @@
+pgkeel_library(pgkeel_ledger . PUBLIC pgkeel_exchange)

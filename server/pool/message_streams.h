@@ -1,0 +1,36 @@
+// The two directions of a streaming call. Each notifies the call's wakeup when it changes.
+#ifndef PGKEEL_SERVER_POOL_MESSAGE_STREAMS_H_
+#define PGKEEL_SERVER_POOL_MESSAGE_STREAMS_H_
+
+#include <cstdint>
+#include <optional>
+
+#include "google/protobuf/message.h"
+#include "server/policy/failure.h"
+
+namespace pgkeel {
+
+class MessageWriter {
+ public:
+  virtual ~MessageWriter() = default;
+
+  // False until the transport has taken the last message.
+  virtual bool Ready() const = 0;
+  virtual void Send(const google::protobuf::Message& message) = 0;  // only when ready
+};
+
+class MessageReader {
+ public:
+  enum class State : std::uint8_t { kWaiting, kMessage, kClosed };
+
+  virtual ~MessageReader() = default;
+
+  // Asks for the next message, if that has not been done.
+  virtual State Poll() = 0;
+  // After kMessage. A failure if the message is malformed or too large.
+  virtual std::optional<Failure> Take(google::protobuf::Message& message) = 0;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_POOL_MESSAGE_STREAMS_H_

@@ -1,0 +1,63 @@
+// The pool with everything that tends it: starts it, resets it and closes it.
+#ifndef PGKEEL_SERVER_POOL_POOL_MANAGER_H_
+#define PGKEEL_SERVER_POOL_POOL_MANAGER_H_
+
+#include <optional>
+#include <set>
+#include <string>
+
+#include "pgkeel/v1/admin_service.pb.h"
+#include "server/pool/connection_opener.h"
+#include "server/pool/health_tracker.h"
+#include "server/pool/housekeeper.h"
+#include "server/pool/pinger.h"
+#include "server/pool/pool.h"
+#include "server/pool/primary_finder.h"
+#include "server/runtime/workers.h"
+
+namespace pgkeel {
+
+class PoolManager {
+ public:
+  PoolManager(Loop& loop, Workers& workers, const Config& config, SharedStats& stats, Log& log);
+
+  Pool& pool() { return pool_; }
+  LeaseQueue& queue() { return queue_; }
+  HealthTracker& health() { return health_; }
+
+  // Opens the first connections. The cause, if the service must not run without them. Ends early
+  // after BeginShutdown.
+  Task<std::optional<std::string>> Start();
+
+  // Answers by `deadline` with what has happened by then.
+  Task<v1::ResetPoolResponse> Reset(TimePoint deadline);
+
+  void BeginShutdown(std::string_view cause);
+  // Logs each lease that shutdown is about to take away.
+  void LogForcedCloses();
+  // Once no lease is left: gives statements until `deadline` to stop, and closes everything.
+  Task<> Close(TimePoint deadline);
+
+ private:
+  bool shutting_down() const;
+  Task<> AwaitProgress(TimePoint deadline);
+  void NotifyProgress();
+
+  Loop& loop_;
+  const Config& config_;
+  SharedStats& stats_;
+  Log& log_;
+  HealthTracker health_;
+  Connector connector_;
+  Pool pool_;
+  LeaseQueue queue_;
+  ConnectionOpener opener_;
+  PrimaryFinder primary_finder_;
+  Housekeeper housekeeper_;
+  Pinger pinger_;
+  std::set<Wakeup*> awaiting_progress_;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_POOL_POOL_MANAGER_H_

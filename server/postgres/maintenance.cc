@@ -1,0 +1,101 @@
+#include "server/postgres/maintenance.h"
+
+#include <algorithm>
+
+#include "text/duration.h"
+
+namespace pgkeel {
+namespace {
+
+// Has a connection notify a Wakeup for as long as this lives.
+class Listening {
+ public:
+  Listening(Loop& loop, Pipeline& pipeline) : wakeup_(loop), pipeline_(pipeline) {
+    pipeline_.set_listener(&wakeup_);
+  }
+  Listening(const Listening&) = delete;
+  Listening& operator=(const Listening&) = delete;
+  ~Listening() { pipeline_.set_listener(nullptr); }
+
+  Wakeup::Awaiter WaitUntil(TimePoint time) { return wakeup_.WaitUntil(time); }
+
+ private:
+  Wakeup wakeup_;
+  Pipeline& pipeline_;
+};
+
+// Waits for the flight and any cancel to end, cancelling from `cancel_at`. kClean here means only
+// that nothing is in flight any more.
+Task<Restored> Settle(Listening& listening, Connection& connection, TimePoint cancel_at,
+                      Duration stall_timeout) {
+  Pipeline& pipeline = connection.pipeline();
+  while (true) {
+    while (connection.Poll()) {
+    }
+    if (pipeline.breakage()) co_return Restored::kBroken;
+    const auto cancel = pipeline.canceller().state();
+    if (!pipeline.flying() && cancel != CancelRequest::State::kInFlight) {
+      pipeline.canceller().Forget();
+      co_return cancel == CancelRequest::State::kFailed ? Restored::kDirty : Restored::kClean;
+    }
+    const TimePoint now = Clock::now();
+    const TimePoint give_up =
+        std::min(cancel_at, pipeline.canceller().wanted_since()) + stall_timeout;
+    if (now >= give_up) {
+      if (!pipeline.flying()) co_return Restored::kDirty;
+      co_return pipeline.canceller().ever_delivered() ? Restored::kStubborn : Restored::kSilent;
+    }
+    const TimePoint next = now >= cancel_at ? pipeline.Cancel(now) : cancel_at;
+    co_await listening.WaitUntil(std::min(next, give_up));
+  }
+}
+
+}  // namespace
+
+Task<std::optional<std::string>> Ping(Loop& loop, Connection& connection, const std::string& sql,
+                                      Duration limit) {
+  Pipeline& pipeline = connection.pipeline();
+  Listening listening(loop, pipeline);
+  const TimePoint deadline = Clock::now() + limit;
+  pipeline.Send({.role = Role::kPing}, sql.c_str(), {});
+  pipeline.Launch();
+  while (true) {
+    while (const auto reply = connection.Poll()) {
+      if (reply->kind() != Reply::Kind::kError) continue;
+      pipeline.Break(
+          Breakage::Kind::kEnded,
+          "the validation query failed: " + ServerError(reply->result()).diagnostic().message());
+    }
+    if (pipeline.flying() && Clock::now() >= deadline) {
+      // A pooler whose connections are all busy is silent too. The next connect tells them apart.
+      pipeline.Break(
+          connection.facts().behind_pooler ? Breakage::Kind::kEnded : Breakage::Kind::kLost,
+          "no answer to a ping in " + FormatDuration(limit));
+    }
+    if (const auto& breakage = pipeline.breakage()) co_return breakage->cause;
+    if (!pipeline.flying()) co_return std::nullopt;
+    co_await listening.WaitUntil(deadline);
+  }
+}
+
+Task<Restored> Restore(Loop& loop, Connection& connection, Duration stall_timeout) {
+  Pipeline& pipeline = connection.pipeline();
+  Listening listening(loop, pipeline);
+  Restored result = co_await Settle(listening, connection, Clock::now(), stall_timeout);
+  for (const bool full : {false, true}) {
+    if (result != Restored::kClean || connection.clean() || connection.tainted()) break;
+    if (full) {
+      connection.SendFullReset();
+    } else {
+      if (connection.transaction() != Connection::Transaction::kNone) {
+        pipeline.Send({.role = Role::kReset}, "ROLLBACK", {});
+      }
+      connection.SendReset();
+    }
+    pipeline.Launch();
+    result = co_await Settle(listening, connection, Clock::now() + stall_timeout, stall_timeout);
+  }
+  co_return result == Restored::kClean && !connection.clean() ? Restored::kDirty : result;
+}
+
+}  // namespace pgkeel

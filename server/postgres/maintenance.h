@@ -1,0 +1,32 @@
+// What the pool does with a connection that no call holds. The connection must outlive each task,
+// and breaking it ends the task early.
+#ifndef PGKEEL_SERVER_POSTGRES_MAINTENANCE_H_
+#define PGKEEL_SERVER_POSTGRES_MAINTENANCE_H_
+
+#include <optional>
+#include <string>
+
+#include "server/postgres/connection.h"
+#include "server/runtime/loop.h"
+
+namespace pgkeel {
+
+// Runs `sql`. The cause when it fails or takes longer than `limit`; the connection is then broken.
+Task<std::optional<std::string>> Ping(Loop& loop, Connection& connection, const std::string& sql,
+                                      Duration limit);
+
+enum class Restored : std::uint8_t {
+  kClean,
+  kBroken,
+  kSilent,    // neither the flight nor its cancel got any answer
+  kStubborn,  // the server took the cancel, yet the statement ran on
+  kDirty,     // no reset worked, or a cancel may still arrive
+};
+
+// Stops whatever a call left running, drops its late results, and resets the session. A server
+// gets `stall_timeout` to answer a cancel.
+Task<Restored> Restore(Loop& loop, Connection& connection, Duration stall_timeout);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_POSTGRES_MAINTENANCE_H_

@@ -1,0 +1,137 @@
+#include "server/rpc/dispatcher.h"
+
+#include <fmt/core.h>
+
+#include <utility>
+
+#include "server/exchange/engine.h"
+#include "server/runtime/require.h"
+#include "text/utf8.h"
+
+namespace pgkeel {
+namespace {
+
+constexpr std::size_t kMaxRequestIdBytes = 128;
+
+const google::protobuf::MethodDescriptor* FindMethod(const char* name) {
+  const auto* method = google::protobuf::DescriptorPool::generated_pool()->FindMethodByName(
+      std::string("pgkeel.v1.") + name);
+  Require(method != nullptr, "every route names a method of the API");
+  return method;
+}
+
+}  // namespace
+
+Route Dispatcher::OnLoop(const char* method, std::optional<Rpc> rpc, Body body) {
+  return OnLoop(FindMethod(method), rpc, std::move(body));
+}
+
+Route Dispatcher::OnLoop(const google::protobuf::MethodDescriptor* method, std::optional<Rpc> rpc,
+                         Body body) {
+  const bool needs_admin = method->service()->name() == "AdminService";
+  // The transport keeps its routes, and so `body`, for as long as there are calls.
+  return {method, [this, rpc, needs_admin, body = std::move(body)](const WirePtr& arrived) {
+            Fallible<Caller> caller = Admit(*arrived, needs_admin);
+            if (!caller.ok()) {
+              Finish(*arrived, rpc, std::move(caller.failure()));
+              return;
+            }
+            arrived->Receive([this, rpc, &body, name = std::move(caller->name)](
+                                 const WirePtr& wire) { Dispatch(wire, name, rpc, body); });
+          }};
+}
+
+void Dispatcher::Dispatch(const WirePtr& wire, std::string caller, std::optional<Rpc> rpc,
+                          const Body& body) {
+  // Counted first, so that shutdown either sees this call or has it refused.
+  ++running_;
+  if (refusing_) {
+    Finish(*wire, rpc, ShuttingDown());
+    --running_;
+    return;
+  }
+  loop_.Post([this, wire, rpc, &body, name = std::move(caller)] {
+    loop_.Spawn(Run(wire, {.rpc = rpc.value_or(Rpc::kQuery), .caller = name}, rpc, body));
+  });
+}
+
+Route Dispatcher::AtOnce(const char* method, std::function<Answer(Wire&)> body) {
+  auto handle = [this, body = std::move(body)](const WirePtr& arrived) {
+    Fallible<Caller> caller = Admit(*arrived, /*needs_admin=*/false);
+    if (!caller.ok()) {
+      Finish(*arrived, std::nullopt, std::move(caller.failure()));
+      return;
+    }
+    arrived->Receive(
+        [this, &body](const WirePtr& wire) { Finish(*wire, std::nullopt, body(*wire)); });
+  };
+  return {FindMethod(method), std::move(handle), /*vital=*/true};
+}
+
+Fallible<Caller> Dispatcher::Admit(const Wire& wire, bool needs_admin) {
+  Fallible<Caller> caller =
+      access_.Authenticate(access_.authenticates() ? wire.credentials() : Credentials());
+  if (caller.ok() && needs_admin && !caller->admin) {
+    caller = Permanent(v1::FAILURE_CODE_PERMISSION_DENIED,
+                       fmt::format("The caller {} is not an admin.", caller->name),
+                       "Use a token marked admin, or a certificate in PGKEEL_ADMIN_CERTIFICATES.");
+  }
+  if (!caller.ok()) log_.Warn("access_denied", caller.failure().message(), {{"peer", wire.peer()}});
+  return caller;
+}
+
+Task<> Dispatcher::Run(WirePtr wire, Origin origin, std::optional<Rpc> rpc, const Body& body) {
+  origin.peer = wire->peer();
+  origin.request_id = ClipUtf8(wire->Header("x-request-id"), kMaxRequestIdBytes);
+  if (origin.request_id.empty()) origin.request_id = std::to_string(++last_request_);
+  Call call(loop_, std::move(origin), wire->arrival(), wire->deadline(), &memory_);
+  if (interrupted_by_) call.Interrupt(Call::Interruption::kShutdown, *interrupted_by_);
+  if (draining_) call.AskToLeave();
+  calls_.insert(&call);
+  wire->Attach(&call);
+  Answer answer = co_await body(call, *wire);
+  wire->Attach(nullptr);
+  calls_.erase(&call);
+  if (!answer.ok() && log_.debugging()) {
+    const Failure& failure = answer.failure();
+    log_.Debug("call_failed", "A call failed",
+               {{"request", call.origin().request_id},
+                {"code", Name(failure.code())},
+                {"outcome", Name(failure.outcome())},
+                {"sqlstate", failure.postgres().sqlstate()}});
+  }
+  // With a queue, the next call's flight leaves first, and answers then go out in runs.
+  if (queue_.waiting() > 0) co_await loop_.Yield();
+  Finish(*wire, rpc, std::move(answer));
+  --running_;
+}
+
+void Dispatcher::Finish(Wire& wire, std::optional<Rpc> rpc, Answer answer) {
+  // Counted before the answer leaves, so that a caller who then asks for Stats finds its call.
+  if (rpc) {
+    const Duration taken = Clock::now() - wire.arrival();
+    stats_.Update([&](Snapshot& snapshot) {
+      CallFigures& calls = snapshot.calls.at(static_cast<std::size_t>(*rpc));
+      ++calls.by_code.at(answer.ok() ? v1::FAILURE_CODE_UNSPECIFIED : answer.failure().code());
+      calls.durations.Observe(taken);
+    });
+  }
+  if (answer.ok()) {
+    wire.Finish(answer->get());
+  } else {
+    Stamp(stats_, wire.arrival(), answer.failure());
+    wire.Fail(answer.failure());
+  }
+}
+
+void Dispatcher::BeginDrain() {
+  draining_ = true;
+  for (Call* call : calls_) call->AskToLeave();
+}
+
+void Dispatcher::InterruptAll(TimePoint answer_by) {
+  interrupted_by_ = answer_by;
+  for (Call* call : calls_) call->Interrupt(Call::Interruption::kShutdown, answer_by);
+}
+
+}  // namespace pgkeel

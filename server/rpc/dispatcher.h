@@ -1,0 +1,66 @@
+// What is the same for every RPC: it lets each call in, has it run, answers it and counts it.
+#ifndef PGKEEL_SERVER_RPC_DISPATCHER_H_
+#define PGKEEL_SERVER_RPC_DISPATCHER_H_
+
+#include <atomic>
+#include <cstdint>
+#include <functional>
+#include <memory>
+#include <set>
+
+#include "server/access/access.h"
+#include "server/pool/lease_queue.h"
+#include "server/transport/transport.h"
+
+namespace pgkeel {
+
+// The response, which is null for a stream.
+using Answer = Fallible<std::unique_ptr<google::protobuf::Message>>;
+
+class Dispatcher {
+ public:
+  using Body = std::function<Task<Answer>(Call&, Wire&)>;
+
+  Dispatcher(Loop& loop, const Access& access, const LeaseQueue& queue, MemoryBudget& memory,
+             SharedStats& stats, Log& log)
+      : loop_(loop), access_(access), queue_(queue), memory_(memory), stats_(stats), log_(log) {}
+
+  // `rpc` is set for those that carry SQL.
+  Route OnLoop(const char* method, std::optional<Rpc> rpc, Body body);
+  Route OnLoop(const google::protobuf::MethodDescriptor* method, std::optional<Rpc> rpc, Body body);
+  // Answers on the transport's thread, however busy the loop is.
+  Route AtOnce(const char* method, std::function<Answer(Wire&)> body);
+
+  // Asks the calls that would otherwise stay open for as long as their callers like to leave.
+  void BeginDrain();
+  // From here on, calls that need the loop are refused as they arrive.
+  void RefuseNewCalls() { refusing_ = true; }
+  // Calls that were let in and have not been answered. Safe on any thread.
+  int running() const { return running_; }
+  void InterruptAll(TimePoint answer_by);
+
+ private:
+  using WirePtr = std::shared_ptr<Wire>;
+
+  Fallible<Caller> Admit(const Wire& wire, bool needs_admin);
+  void Dispatch(const WirePtr& wire, std::string caller, std::optional<Rpc> rpc, const Body& body);
+  Task<> Run(WirePtr wire, Origin origin, std::optional<Rpc> rpc, const Body& body);
+  void Finish(Wire& wire, std::optional<Rpc> rpc, Answer answer);
+
+  Loop& loop_;
+  const Access& access_;
+  const LeaseQueue& queue_;
+  MemoryBudget& memory_;
+  SharedStats& stats_;
+  Log& log_;
+  bool draining_ = false;
+  std::atomic<bool> refusing_ = false;
+  std::atomic<int> running_ = 0;
+  std::set<Call*> calls_;
+  std::optional<TimePoint> interrupted_by_;
+  std::uint64_t last_request_ = 0;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_RPC_DISPATCHER_H_

@@ -1,0 +1,24 @@
+// What each RPC does.
+#ifndef PGKEEL_SERVER_RPC_ROUTES_H_
+#define PGKEEL_SERVER_RPC_ROUTES_H_
+
+#include <vector>
+
+#include "server/rpc/dispatcher.h"
+#include "server/spool/keyed_writes.h"
+
+namespace pgkeel {
+
+// All of these must outlive the routes.
+struct RouteParts {
+  Engine& engine;
+  KeyedWrites& writes;
+  PoolManager& pools;
+};
+
+// One for each method of pgkeel's services, and one for reflection.
+std::vector<Route> Routes(Dispatcher& dispatcher, RouteParts parts);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_RPC_ROUTES_H_

@@ -1,0 +1,179 @@
+#include "server/service.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <utility>
+
+#include "text/duration.h"
+
+namespace pgkeel {
+namespace {
+
+// The largest pool opening at once, and probes that are stuck on a dead path.
+constexpr std::size_t kMaxConnectThreads = 200;
+constexpr Duration kAcceptCheckInterval = 250ms;
+
+// The end of the shutdown limit is kept for stopping what is left, so that the process is gone
+// by the limit. A quarter each: calls answer, connections close, answers leave, clients hang up.
+Duration ForcingTime(const TimeConfig& config) {
+  return std::clamp<Duration>(config.shutdown_timeout / 5, 200ms, 1s);
+}
+
+}  // namespace
+
+Service::Service(const Config& config, Log& log)
+    : config_(config),
+      log_(log),
+      memory_(config.limits.MemoryBudgetBytes()),
+      workers_(loop_, kMaxConnectThreads),
+      pools_(loop_, workers_, config, stats_, log),
+      engine_(config, pools_, stats_),
+      writes_(loop_, config, engine_, pools_.pool(), stats_, log),
+      access_(config.access, stats_, log),
+      dispatcher_(loop_, access_, pools_.queue(), memory_, stats_, log),
+      serving_(loop_),
+      signalled_(loop_),
+      reload_due_(loop_),
+      accept_check_due_(loop_) {}
+
+bool Service::Run() {
+  loop_.OnStopSignal([this] { OnSignal(); });
+  loop_.OnHangUp([this] {
+    log_.Info("hangup", "SIGHUP changes nothing; tokens and certificates reload by themselves");
+  });
+  if (const absl::Status opened = Open(); !opened.ok()) {
+    log_.Error("start_failed", std::string(opened.message()));
+    return false;
+  }
+  pools_.health().OnStateChange([this](v1::LifecycleState state) { OnStateChange(state); });
+  loop_.Run(Serve());
+  transport_->Stop(ForcingTime(config_.time) / 4);
+  loop_.RunLeftovers();
+  return started_;
+}
+
+absl::Status Service::Open() {
+  if (absl::Status loaded = access_.Load(); !loaded.ok()) return loaded;
+  if (absl::Status opened = writes_.Open(); !opened.ok()) return opened;
+  if (!config_.metrics_listen.host.empty()) {
+    auto metrics = MetricsEndpoint::Listen(config_.metrics_listen, stats_, memory_);
+    if (!metrics.ok()) return metrics.status();
+    metrics_ = *std::move(metrics);
+  }
+  auto transport =
+      Transport::Listen(config_, {loop_, access_, memory_, stats_, log_},
+                        Routes(dispatcher_, {engine_, writes_, pools_}), serving_.Routes());
+  if (!transport.ok()) return transport.status();
+  transport_ = *std::move(transport);
+
+  const auto bound = [](const ListenAddress& asked, int port) {
+    return port == 0 ? "off" : ListenAddress{asked.host, port}.ToString();
+  };
+  const std::string address = bound(config_.listen, transport_->port());
+  const auto on_or_off = [](bool on) { return on ? "on" : "off"; };
+  const char* tokens = on_or_off(!config_.access.tokens_file.empty());
+  const char* tls = on_or_off(access_.encrypts());
+  const char* spool = on_or_off(!config_.writes.spool_dir.empty());
+  log_.Info("listening",
+            fmt::format("pgkeel {} is listening on {}, with tokens {}, TLS {} and the spool {}",
+                        PGKEEL_VERSION, address, tokens, tls, spool),
+            {{"address", address},
+             {"metrics_address",
+              bound(config_.metrics_listen, metrics_ == nullptr ? 0 : metrics_->port())},
+             {"health_address", bound(config_.health_listen, transport_->health_port())},
+             {"tokens", tokens},
+             {"tls", tls},
+             {"spool", spool},
+             {"memory_budget", memory_.limit()},
+             {"max_connections", stats_.Read().callers.max_connections}});
+  return absl::OkStatus();
+}
+
+Task<> Service::ReloadCredentials() {
+  TimePoint due = Clock::now() + config_.access.reload_interval;
+  while (exit_by_ == kNever) {
+    co_await reload_due_.WaitUntil(due);
+    if (Clock::now() < due) continue;
+    due = Clock::now() + config_.access.reload_interval;
+    if (reloading_) continue;
+    reloading_ = workers_.Start([this] { access_.Reload(); }, [this] { reloading_ = false; });
+  }
+}
+
+Task<> Service::WatchAccepting() {
+  while (exit_by_ == kNever) {
+    serving_.SetAlive(transport_->CheckAccepting());
+    co_await accept_check_due_.WaitUntil(Clock::now() + kAcceptCheckInterval);
+  }
+  serving_.SetAlive(true);  // a restart would only cut the drain short
+}
+
+void Service::OnSignal() {
+  const TimePoint now = Clock::now();
+  if (++signals_ == 1) {
+    exit_by_ = now + config_.time.shutdown_timeout;
+    dispatcher_.BeginDrain();
+    pools_.BeginShutdown(fmt::format("a signal asked for it; {} calls have up to {} to finish",
+                                     dispatcher_.running(),
+                                     FormatDuration(config_.time.shutdown_timeout)));
+  } else {
+    exit_by_ = std::min(exit_by_, now + ForcingTime(config_.time));
+  }
+  signalled_.Notify();
+}
+
+void Service::OnStateChange(v1::LifecycleState state) {
+  // The server as a whole stays up through an outage, or Kubernetes would hide its explanations.
+  const bool running = state < v1::LIFECYCLE_STATE_SHUTTING_DOWN;
+  serving_.Set(running, running && state != v1::LIFECYCLE_STATE_UNHEALTHY);
+}
+
+Task<> Service::Serve() {
+  writes_.Start();
+  loop_.Spawn(WatchAccepting());
+  if (access_.authenticates() || access_.encrypts()) loop_.Spawn(ReloadCredentials());
+  const std::optional<std::string> error = co_await pools_.Start();
+  if (error) {
+    started_ = false;
+    log_.Error("start_failed",
+               fmt::format("Cannot connect to the database: {}. Check DATABASE_URL, or set "
+                           "PGKEEL_REQUIRE_DATABASE_AT_START=false to start without it.",
+                           *error));
+    dispatcher_.RefuseNewCalls();
+    pools_.BeginShutdown("the database is required at start");
+    exit_by_ = Clock::now();
+  } else if (signals_ == 0) {
+    log_.Info("ready", "Ready", {{"connections", pools_.pool().size()}});
+    while (signals_ == 0) co_await signalled_.WaitUntil(kNever);
+  }
+  co_await ShutDown();
+}
+
+// Answers leave on another thread, and for the short while of a shutdown a poll will do.
+Wakeup::Awaiter Service::Pause() { return signalled_.WaitUntil(Clock::now() + 5ms); }
+
+Task<> Service::ShutDown() {
+  reload_due_.Notify();
+  accept_check_due_.Notify();
+  writes_.Stop();
+  co_await transport_->Drain();
+  const Duration forcing = ForcingTime(config_.time);
+  while ((dispatcher_.running() > 0 || transport_->unanswered() > 0) &&
+         Clock::now() < exit_by_ - forcing) {
+    co_await Pause();
+  }
+  const TimePoint now = Clock::now();
+  dispatcher_.RefuseNewCalls();
+  pools_.LogForcedCloses();
+  dispatcher_.InterruptAll(now + forcing / 4);
+  while (dispatcher_.running() > 0) co_await Pause();
+  serving_.EndWatches();
+  co_await pools_.Close(now + forcing / 2);
+  while ((transport_->unanswered() > 0 || writes_.disk_busy()) &&
+         Clock::now() < now + forcing * 3 / 4) {
+    co_await Pause();
+  }
+}
+
+}  // namespace pgkeel

@@ -1,0 +1,59 @@
+// The whole service, from its start to the end of its shutdown.
+#ifndef PGKEEL_SERVER_SERVICE_H_
+#define PGKEEL_SERVER_SERVICE_H_
+
+#include <memory>
+
+#include "server/config/config.h"
+#include "server/pool/pool_manager.h"
+#include "server/rpc/routes.h"
+#include "server/runtime/workers.h"
+#include "server/telemetry/metrics.h"
+#include "server/transport/serving_status.h"
+#include "server/transport/transport.h"
+
+namespace pgkeel {
+
+class Service {
+ public:
+  Service(const Config& config, Log& log);
+
+  // Serves until SIGTERM or SIGINT. False, with the cause logged, if it could not start.
+  bool Run();
+
+ private:
+  absl::Status Open();
+  Task<> ReloadCredentials();
+  Task<> WatchAccepting();
+  void OnSignal();
+  void OnStateChange(v1::LifecycleState state);
+  Task<> Serve();
+  Task<> ShutDown();
+  Wakeup::Awaiter Pause();
+
+  const Config& config_;
+  Log& log_;
+  MemoryBudget memory_;
+  Loop loop_;
+  SharedStats stats_;
+  Workers workers_;
+  PoolManager pools_;
+  Engine engine_;
+  KeyedWrites writes_;
+  Access access_;
+  Dispatcher dispatcher_;
+  ServingStatus serving_;
+  std::unique_ptr<Transport> transport_;
+  std::unique_ptr<MetricsEndpoint> metrics_;
+  Wakeup signalled_;
+  Wakeup reload_due_;
+  Wakeup accept_check_due_;
+  bool reloading_ = false;
+  int signals_ = 0;
+  TimePoint exit_by_ = kNever;
+  bool started_ = true;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_SERVICE_H_

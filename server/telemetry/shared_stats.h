@@ -1,0 +1,156 @@
+// What the loop publishes about itself. Health, Stats and the metrics all read this one record,
+// from other threads, so they agree with each other and never wait for the loop.
+#ifndef PGKEEL_SERVER_TELEMETRY_SHARED_STATS_H_
+#define PGKEEL_SERVER_TELEMETRY_SHARED_STATS_H_
+
+#include <algorithm>
+#include <array>
+#include <cstdint>
+#include <deque>
+#include <mutex>
+#include <optional>
+#include <string>
+
+#include "server/config/config.h"
+#include "server/runtime/clock.h"
+#include "server/telemetry/names.h"
+
+namespace pgkeel {
+
+struct Histogram {
+  static constexpr auto kBounds =
+      std::to_array<Duration>({100us, 250us, 500us, 1ms, 2500us, 5ms, 10ms, 25ms, 50ms, 100ms,
+                               250ms, 500ms, 1s, 2500ms, 5s, 10s, 30s, 60s, 600s});
+
+  void Observe(Duration time) {
+    ++buckets.at(std::ranges::lower_bound(kBounds, time) - kBounds.begin());
+    ++count;
+    sum += time;
+  }
+
+  std::array<std::uint64_t, kBounds.size() + 1> buckets{};  // not cumulative
+  std::uint64_t count = 0;
+  std::chrono::duration<double> sum{};
+};
+
+struct PoolFigures {
+  int min = 0;
+  int max = 0;
+  int idle = 0;
+  int active = 0;
+  int waiting = 0;
+  int peak_active = 0;
+  Histogram acquisitions;
+  std::uint64_t releases = 0;
+  Duration peak_wait{};
+  std::uint64_t opened = 0;
+  std::uint64_t failed_connects = 0;
+  std::array<std::uint64_t, kCloseReasonNames.size()> closed{};
+  std::uint64_t resets = 0;
+  std::uint64_t leaks = 0;
+};
+
+struct StateChange {
+  TimePoint time;
+  v1::LifecycleState previous;
+  v1::LifecycleState state;
+  std::string reason;
+};
+
+struct Outage {
+  TimePoint start;
+  TimePoint end = kNever;
+};
+
+struct HealthFigures {
+  v1::LifecycleState state = v1::LIFECYCLE_STATE_INITIALIZING;
+  std::string reason = "starting";
+  v1::CircuitState circuit = v1::CIRCUIT_STATE_CLOSED;
+  std::uint64_t circuit_openings = 0;
+  std::deque<StateChange> changes;
+  std::optional<TimePoint> started;  // when start-up ended
+  std::deque<Outage> outages;        // spent unhealthy, in the last hour
+  Histogram recoveries;
+  std::deque<TimePoint> failure_expiries;  // when each recent failure leaves the breaker's window
+  int consecutive_failures = 0;
+  std::optional<TimePoint> last_success;
+  std::optional<TimePoint> last_failure;
+  std::string last_error;
+  std::optional<TimePoint> last_check;
+  std::uint64_t failed_checks = 0;
+  std::deque<Duration> ping_latencies;
+  TimePoint next_ping = kNever;
+  TimePoint next_connect = kNever;
+};
+
+struct CallFigures {
+  std::array<std::uint64_t, v1::FailureCode_ARRAYSIZE> by_code{};
+  Histogram durations;
+};
+
+struct SpoolFigures {
+  bool enabled = false;
+  std::uint64_t backlog = 0;
+  std::uint64_t dead_letters = 0;
+  std::uint64_t bytes = 0;
+  std::uint64_t max_bytes = 0;
+  std::optional<std::chrono::system_clock::time_point> oldest;
+  std::uint64_t buffered = 0;
+  std::uint64_t replayed = 0;
+  int damaged = 0;
+  bool wrong_database = false;
+  std::string problem;
+
+  Duration OldestAge(std::chrono::system_clock::time_point now) const {
+    return std::max<Duration>(now - oldest.value_or(now), 0s);
+  }
+};
+
+// Of the main gRPC port, but for `turned_away`, which counts the probe port too.
+struct CallerFigures {
+  std::size_t connections = 0;
+  std::size_t max_connections = 0;
+  std::uint64_t turned_away = 0;
+};
+
+struct Snapshot {
+  TimePoint created = Clock::now();
+  PoolFigures pool;
+  HealthFigures health;
+  std::array<CallFigures, kRpcNames.size()> calls;
+  std::uint64_t cache_hits = 0;
+  std::uint64_t cache_misses = 0;
+  SpoolFigures spool;
+  CallerFigures callers;
+  std::uint64_t reloads = 0;  // of credentials
+  std::uint64_t failed_reloads = 0;
+};
+
+class SharedStats {
+ public:
+  // Applies `change` as one step. It must be brief and must not use the stats.
+  template <typename Change>
+  void Update(const Change& change) {
+    const std::lock_guard lock(mutex_);
+    change(snapshot_);
+  }
+
+  // What `pick` takes from the snapshot, without copying the rest.
+  template <typename Pick>
+  auto Read(const Pick& pick) const {
+    const std::lock_guard lock(mutex_);
+    return pick(snapshot_);
+  }
+
+  Snapshot Read() const {
+    return Read([](const Snapshot& snapshot) { return snapshot; });
+  }
+
+ private:
+  mutable std::mutex mutex_;
+  Snapshot snapshot_;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_TELEMETRY_SHARED_STATS_H_

@@ -1,0 +1,303 @@
+#include "server/transport/grpc_wire.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <iterator>
+#include <utility>
+
+#include "server/transport/request_decoder.h"
+#include "server/transport/status.h"
+#include "text/duration.h"
+
+namespace pgkeel {
+namespace {
+
+// gRPC's state for a call, its headers, and the coroutines that serve it.
+constexpr std::size_t kCallBytes = std::size_t{16} << 10;
+// HTTP/2 lets a caller send this much on a stream that nobody reads.
+constexpr std::size_t kWindowBytes = std::size_t{64} << 10;
+// Calls that need no credentials may number one for each so many bytes of the budget.
+constexpr std::size_t kBudgetPerAnonymousCall = std::size_t{128} << 10;
+constexpr std::size_t kMaxVitalRequestBytes = 256;
+
+Failure CallerGone() {
+  return Permanent(v1::FAILURE_CODE_CANCELLED, "The call ended before its request was read.",
+                   "Send it again if it is still wanted.");
+}
+
+}  // namespace
+
+void GrpcWire::Accept(const Method& method) {
+  const auto wire = std::make_shared<GrpcWire>(method);
+  wire->context_.AsyncNotifyWhenDone(wire->Arm(wire->done_));
+  method.request(&wire->context_, &wire->stream_, wire->Arm(wire->arrived_));
+}
+
+void GrpcWire::Complete(void* tag, bool ok, bool stopped) {
+  Tag& operation = *static_cast<Tag*>(tag);
+  const std::shared_ptr<GrpcWire> wire = std::move(operation.wire);
+  // A call that never began is never done.
+  if (&operation == &wire->arrived_ && !ok) {
+    wire->done_.wire.reset();
+  } else if (!stopped) {
+    (wire.get()->*operation.completed)(ok);
+  }
+}
+
+void* GrpcWire::Arm(Tag& tag) {
+  tag.wire = shared_from_this();
+  return &tag;
+}
+
+void GrpcWire::OnArrived(bool /*ok*/) {
+  arrival_ = Clock::now();
+  const gpr_timespec deadline = context_.raw_deadline();
+  if (gpr_time_cmp(deadline, gpr_inf_future(deadline.clock_type)) != 0) {
+    const gpr_timespec left = gpr_time_sub(deadline, gpr_now(deadline.clock_type));
+    constexpr std::int64_t kLongerThanAnyLimit = 1'000'000'000;
+    deadline_ =
+        arrival_ + Duration(left.tv_nsec) +
+        std::chrono::seconds(std::clamp(left.tv_sec, -kLongerThanAnyLimit, kLongerThanAnyLimit));
+  }
+  ++method_.unanswered;
+  place_ = port_.open.insert(port_.open.end(), shared_from_this());
+  call_memory_.Force(kCallBytes);
+  // Even a refusal is held until the caller takes it. A reset is not.
+  if (port_.memory.used() > port_.memory.limit() + port_.memory.limit() / 8) context_.TryCancel();
+  method_.handle(shared_from_this());
+  Accept(method_);
+}
+
+void GrpcWire::Receive(Receiver then) {
+  refusal_ = Admit();
+  if (method_.client_streaming) {
+    if (refusal_) reader_ = State::kMessage;
+    then(shared_from_this());
+  } else if (refusal_) {
+    then(shared_from_this());
+  } else {
+    receiver_ = std::move(then);
+    wanted_ = true;
+    OnProgress();
+  }
+}
+
+std::optional<Failure> GrpcWire::Admit() {
+  const auto [first, end] =
+      context_.client_metadata().equal_range({kStreamHeader.data(), kStreamHeader.size()});
+  if (first == end) {
+    return Permanent(v1::FAILURE_CODE_INTERNAL, "The service cannot measure this call's request.",
+                     "Run pgkeel-server with gRPC and OpenSSL as shared libraries.");
+  }
+  const grpc::string_ref label = std::prev(end)->second;  // ours follows any of the caller's
+  std::function<std::string()> trusted_peer;
+  if (!method_.anonymous) trusted_peer = [this] { return peer(); };
+  meter_ = port_.sockets->Claim({label.data(), label.size()}, trusted_peer);
+  if (meter_ == nullptr) return CallerGone();
+
+  const StreamMeter::Progress progress = meter_->Peek();
+  const bool complete = progress.whole && progress.last;
+  if (!complete) {
+    meter_->OnChange([&callbacks = port_.callbacks, weak = weak_from_this()] {
+      callbacks.Post([weak] {
+        if (const auto wire = weak.lock()) wire->OnProgress();
+      });
+    });
+  }
+  if (method_.vital && complete && progress.next &&
+      progress.next->length <= kMaxVitalRequestBytes) {
+    incoming_memory_ = Reservation();
+    return std::nullopt;
+  }
+  if (method_.anonymous && method_.unanswered > port_.memory.limit() / kBudgetPerAnonymousCall) {
+    return Transient(v1::FAILURE_CODE_POOL_EXHAUSTED, "Too many health calls are open.",
+                     "Try again shortly, or raise PGKEEL_MEMORY_BUDGET.", 1s);
+  }
+  // The budget refuses what is larger first. So a call that may stay open for long asks for more
+  // than it keeps, and one whose request is only a moment behind its headers asks for less.
+  const bool lasting = method_.client_streaming || (method_.anonymous && !method_.vital);
+  const std::size_t brief = complete ? kCallBytes : 2 * kCallBytes;
+  Reservation admitted(&port_.memory);
+  if (auto failure =
+          Reserve(admitted, lasting ? 2 * kWindowBytes : brief, v1::FAILURE_CODE_POOL_EXHAUSTED)) {
+    return failure;
+  }
+  admitted.Force(kCallBytes + (complete ? 0 : kWindowBytes));
+  call_memory_ = std::move(admitted);
+  return std::nullopt;
+}
+
+void GrpcWire::OnProgress() {
+  ReadIfWanted();
+  if (method_.client_streaming) return;
+  const StreamMeter::Progress progress = meter_->Peek();
+  if (progress.last) call_memory_.Force(kCallBytes);
+  if (receiver_ && (progress.whole || progress.ended) && !std::exchange(read_due_, true)) {
+    ++port_.reads_due;
+    port_.last_due = Clock::now();
+  }
+}
+
+void GrpcWire::ReadIfWanted() {
+  if (!wanted_) return;
+  const StreamMeter::Progress progress = meter_->Peek();
+  if ((!progress.next && !progress.ended) || !wanted_.exchange(false)) return;
+  if (progress.next) {
+    compressed_ = progress.next->compressed;
+    if (auto failure =
+            ReserveForRequest(progress.next->length, method_.max_request_bytes, incoming_memory_)) {
+      Refuse(*std::move(failure));
+      return;
+    }
+  }
+  stream_.Read(&received_, Arm(read_));
+}
+
+void GrpcWire::Refuse(Failure failure) {
+  refusal_ = std::move(failure);
+  Deliver(State::kMessage);
+}
+
+void GrpcWire::Deliver(State state) {
+  if (method_.client_streaming) {
+    OnLoop([this, state] {
+      reading_ = false;
+      reader_ = state;
+    });
+    return;
+  }
+  if (std::exchange(read_due_, false)) --port_.reads_due;
+  if (receiver_) std::exchange(receiver_, nullptr)(shared_from_this());
+}
+
+void GrpcWire::CheckPatience(TimePoint now) {
+  if (finished_at_.load() < now - port_.patience) {
+    finished_at_ = kNever;
+    context_.TryCancel();
+  } else if (receiver_ && arrival_ < now - port_.patience) {
+    wanted_ = false;
+    Refuse(Transient(
+        v1::FAILURE_CODE_TIMEOUT,
+        fmt::format("The request did not arrive within {}.", FormatDuration(port_.patience)),
+        "Send it faster, or raise PGKEEL_STREAM_IDLE_TIMEOUT."));
+  }
+}
+
+void GrpcWire::OnDone(bool /*ok*/) {
+  if (context_.IsCancelled()) OnLoop([this] { caller_gone_ = true; });
+  if (receiver_ && wanted_.exchange(false)) Refuse(CallerGone());
+  CountEnding();
+}
+
+void GrpcWire::OnRead(bool ok) {
+  if (method_.client_streaming) {
+    meter_->Pop();
+  } else if (!ok && receiver_ && meter_->Peek().next) {
+    refusal_ = CallerGone();
+  }
+  Deliver(ok ? State::kMessage : State::kClosed);
+}
+
+void GrpcWire::OnWritten(bool ok) {
+  OnLoop([this, ok] {
+    answer_memory_.Force(0);
+    writing_ = !ok;  // after a failed write there must be no other
+    caller_gone_ |= !ok;
+  });
+}
+
+void GrpcWire::OnFinished(bool /*ok*/) { CountEnding(); }
+
+// Done and finished come in either order, and the listener must keep looking until it has both.
+void GrpcWire::CountEnding() {
+  if (++endings_ < 2) return;
+  --method_.unanswered;
+  port_.open.erase(place_);
+}
+
+void GrpcWire::OnLoop(std::function<void()> change) {
+  port_.loop.Post([self = shared_from_this(), change = std::move(change)] {
+    change();
+    self->Wake();
+  });
+}
+
+void GrpcWire::Wake() {
+  if (call_ == nullptr) return;
+  if (caller_gone_) call_->Interrupt(Call::Interruption::kCallerGone, kLongAgo);
+  call_->wakeup().Notify();
+}
+
+void GrpcWire::Attach(Call* call) {
+  call_ = call;
+  if (caller_gone_) Wake();
+}
+
+std::string GrpcWire::Header(std::string_view name) const {
+  const auto& headers = context_.client_metadata();
+  const auto found = headers.find({name.data(), name.size()});
+  return found == headers.end() ? "" : std::string(found->second.data(), found->second.size());
+}
+
+MessageReader::State GrpcWire::Poll() {
+  if (!method_.client_streaming) return State::kMessage;
+  if (reader_ == State::kWaiting && !std::exchange(reading_, true)) {
+    wanted_ = true;
+    ReadIfWanted();
+  }
+  return reader_;
+}
+
+std::optional<Failure> GrpcWire::Take(google::protobuf::Message& message) {
+  // A refused message stays unread, so none can follow it.
+  if (refusal_) return refusal_;
+  if (method_.client_streaming) reader_ = State::kWaiting;
+  grpc::ByteBuffer bytes;
+  bytes.Swap(&received_);
+  if (!bytes.Valid()) return InvalidRequest("The call has no request message.", "Send one.");
+  message.Clear();
+  request_memory_ = std::move(incoming_memory_);
+  return DecodeRequest(bytes, compressed_, method_.max_request_bytes, request_memory_, message);
+}
+
+// The answer exists already, and what it was made from is about to be given back.
+grpc::ByteBuffer GrpcWire::Serialize(const google::protobuf::Message& message) {
+  const grpc::Slice slice(message.ByteSizeLong());
+  answer_memory_.Force(answer_memory_.bytes() + slice.size());
+  // NOLINTNEXTLINE(cppcoreguidelines-pro-type-const-cast): the slice is new, and not yet shared
+  message.SerializeWithCachedSizesToArray(const_cast<std::uint8_t*>(slice.begin()));
+  return {&slice, 1};
+}
+
+void GrpcWire::BeginFinish() {
+  request_memory_.Force(0);
+  finished_at_ = Clock::now();
+}
+
+void GrpcWire::Send(const google::protobuf::Message& message) {
+  writing_ = true;
+  stream_.Write(Serialize(message), Arm(written_));
+}
+
+void GrpcWire::Finish(const google::protobuf::Message* response) {
+  BeginFinish();
+  if (response == nullptr) {
+    stream_.Finish(grpc::Status::OK, Arm(finished_));
+  } else {
+    stream_.WriteAndFinish(Serialize(*response), {}, grpc::Status::OK, Arm(finished_));
+  }
+}
+
+void GrpcWire::Fail(const Failure& failure) {
+  BeginFinish();
+  context_.AddTrailingMetadata(kFailureCodeTrailer, Name(failure.code()));
+  stream_.Finish(ToStatus(failure), Arm(finished_));
+}
+
+void GrpcWire::FailAsNotFound(const std::string& message) {
+  BeginFinish();
+  stream_.Finish({grpc::StatusCode::NOT_FOUND, message}, Arm(finished_));
+}
+
+}  // namespace pgkeel

@@ -1,0 +1,145 @@
+// A Wire on gRPC's completion queue. Messages cross as bytes, so that one that is malformed or
+// too large gets a Failure rather than gRPC's bare status. gRPC is asked for a message only once
+// its length is known and the memory budget has room for it.
+#ifndef PGKEEL_SERVER_TRANSPORT_GRPC_WIRE_H_
+#define PGKEEL_SERVER_TRANSPORT_GRPC_WIRE_H_
+
+#include <grpcpp/server_context.h>
+#include <grpcpp/support/async_stream.h>
+#include <grpcpp/support/byte_buffer.h>
+
+#include <atomic>
+#include <cstddef>
+#include <functional>
+#include <list>
+#include <memory>
+
+#include "server/runtime/loop.h"
+#include "server/runtime/memory_budget.h"
+#include "server/transport/callback_queue.h"
+#include "server/transport/caller_sockets.h"
+#include "server/transport/grpc_access.h"
+#include "server/transport/wire.h"
+
+namespace pgkeel {
+
+class GrpcWire final : public Wire, public std::enable_shared_from_this<GrpcWire> {
+ public:
+  using Stream = grpc::ServerAsyncReaderWriter<grpc::ByteBuffer, grpc::ByteBuffer>;
+
+  // What the calls of one port share. It outlives them.
+  struct Port {
+    Loop& loop;
+    MemoryBudget& memory;
+    CallbackQueue& callbacks;
+    Duration patience;  // for a request to arrive, and for an answer to be read
+    CallerSockets* sockets = nullptr;
+    // These belong to the transport's thread.
+    std::list<std::shared_ptr<GrpcWire>> open;
+    int reads_due = 0;  // of unary requests that have arrived whole
+    TimePoint last_due;
+  };
+
+  // And those of one method.
+  struct Method {
+    Port& port;
+    std::size_t max_request_bytes;
+    bool anonymous;  // it needs no credentials
+    bool vital;      // as in Route
+    bool client_streaming;
+    std::atomic<std::size_t>& unanswered;
+    std::function<void(grpc::ServerContext*, Stream*, void* tag)> request;
+    std::function<void(const std::shared_ptr<Wire>&)> handle;
+  };
+
+  explicit GrpcWire(const Method& method) : method_(method), port_(method.port) {}
+
+  // Waits for one call of `method`. When it comes, another wire takes this one's place.
+  static void Accept(const Method& method);
+  // Takes an event from the completion queue. Once that is `stopped`, it only lets the wire go.
+  static void Complete(void* tag, bool ok, bool stopped);
+  // Gives up on a caller that has kept its request back, or left its answer unread, for too long.
+  void CheckPatience(TimePoint now);
+
+  TimePoint arrival() const override { return arrival_; }
+  std::optional<TimePoint> deadline() const override { return deadline_; }
+  std::string peer() const override { return context_.peer(); }
+  Credentials credentials() const override { return CredentialsOf(context_); }
+  std::string Header(std::string_view name) const override;
+  void Receive(Receiver then) override;
+  void Attach(Call* call) override;
+  void Finish(const google::protobuf::Message* response) override;
+  void Fail(const Failure& failure) override;
+  void FailAsNotFound(const std::string& message) override;
+  State Poll() override;
+  std::optional<Failure> Take(google::protobuf::Message& message) override;
+  bool Ready() const override { return !writing_; }
+  void Send(const google::protobuf::Message& message) override;
+
+ private:
+  // One operation in gRPC's hands, which keeps the wire alive until it completes.
+  struct Tag {
+    void (GrpcWire::*completed)(bool ok);
+    std::shared_ptr<GrpcWire> wire;
+  };
+
+  void* Arm(Tag& tag);
+  void OnArrived(bool ok);
+  std::optional<Failure> Admit();
+  void OnProgress();
+  void ReadIfWanted();
+  void Refuse(Failure failure);
+  void Deliver(State state);
+  void OnDone(bool ok);
+  void OnRead(bool ok);
+  void OnWritten(bool ok);
+  void OnFinished(bool ok);
+  void BeginFinish();
+  grpc::ByteBuffer Serialize(const google::protobuf::Message& message);
+  void CountEnding();
+  void OnLoop(std::function<void()> change);
+  void Wake();
+
+  const Method& method_;
+  Port& port_;
+  grpc::ServerContext context_;
+  Stream stream_{&context_};
+  TimePoint arrival_;
+  std::optional<TimePoint> deadline_;
+  std::shared_ptr<StreamMeter> meter_;
+  std::atomic<TimePoint> finished_at_ = kNever;
+  Tag arrived_{&GrpcWire::OnArrived};
+  Tag done_{&GrpcWire::OnDone};
+  Tag read_{&GrpcWire::OnRead};
+  Tag written_{&GrpcWire::OnWritten};
+  Tag finished_{&GrpcWire::OnFinished};
+
+  // These belong to the transport's thread.
+  std::list<std::shared_ptr<GrpcWire>>::iterator place_;
+  Reservation call_memory_{&port_.memory};
+  Receiver receiver_;
+  bool read_due_ = false;
+  int endings_ = 0;
+
+  // Whoever turns `wanted_` off has these, until it delivers the message to whoever takes it.
+  std::atomic<bool> wanted_ = false;
+  grpc::ByteBuffer received_;
+  bool compressed_ = false;
+  Reservation incoming_memory_{&port_.memory};
+  std::optional<Failure> refusal_;
+
+  // These belong to whoever answers the call.
+  Reservation request_memory_;
+  Reservation answer_memory_{&port_.memory};
+
+  // These belong to the loop.
+  Call* call_ = nullptr;
+  bool caller_gone_ = false;
+  bool reading_ = false;
+  bool writing_ = false;
+  State reader_ = State::kWaiting;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_TRANSPORT_GRPC_WIRE_H_

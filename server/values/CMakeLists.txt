@@ -1,0 +1,3 @@
+find_package(nlohmann_json REQUIRED)
+
+pgkeel_library(pgkeel_values . PUBLIC pgkeel_policy PRIVATE nlohmann_json::nlohmann_json)

@@ -1,0 +1,31 @@
+// Single values to and from PostgreSQL's text.
+#ifndef PGKEEL_SERVER_VALUES_SCALAR_TEXT_H_
+#define PGKEEL_SERVER_VALUES_SCALAR_TEXT_H_
+
+#include <string>
+#include <string_view>
+
+#include "pgkeel/v1/value.pb.h"
+#include "server/values/types.h"
+
+namespace pgkeel {
+
+// Loses nothing: text that is not the expected kind stays text, and text that is not UTF-8,
+// which a protobuf string cannot carry, becomes bytes.
+void DecodeScalar(std::string_view text, Decoding::Scalar scalar, v1::Value& out);
+
+// How the type that will read a double needs it written.
+struct Notation {
+  // `decimal_point` is that of money, and empty where the currency has no fractions.
+  static Notation For(TypeOid type, std::string_view decimal_point);
+
+  bool exponent = true;  // is understood
+  std::string_view decimal_point = ".";
+};
+
+// `value` is neither NULL nor an array.
+std::string EncodeScalar(const v1::Value& value, const Notation& notation = {});
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_VALUES_SCALAR_TEXT_H_
