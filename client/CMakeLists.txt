@@ -14,11 +14,10 @@ endif()
 find_package(CLI11 REQUIRED)
 find_package(fmt REQUIRED)
 find_package(nlohmann_json REQUIRED)
-find_library(PG_QUERY_LIBRARY pg_query REQUIRED)
 
-pgkeel_library(pgkeel_command command PUBLIC pgkeel_client pgkeel_text
+pgkeel_library(pgkeel_command command PUBLIC pgkeel_client pgkeel_scanner pgkeel_text
   PRIVATE absl::cleanup absl::time CLI11::CLI11 fmt::fmt nlohmann_json::nlohmann_json
-          PkgConfig::utf8proc ${PG_QUERY_LIBRARY})
+          PkgConfig::utf8proc)
 set_source_files_properties(command/arguments.cc PROPERTIES
   COMPILE_DEFINITIONS PGKEEL_VERSION="${PROJECT_VERSION}")
 

@@ -35,6 +35,13 @@ bool MovesText(std::int32_t code) {
   return (code >= 0x2028 && code <= 0x202e) || (code >= 0x2066 && code <= 0x2069);
 }
 
+std::size_t SkipCharacters(std::string_view text, std::size_t count) {
+  std::size_t offset = 0;
+  for (; count > 0 && offset < text.size(); --count)
+    offset += FirstCharacter(text.substr(offset)).size;
+  return offset;
+}
+
 bool IsUtf8(std::string_view text) {
   if (IsAscii(text)) return true;
   while (!text.empty()) {

@@ -17,6 +17,9 @@ struct Character {
 // `text` must not be empty.
 Character FirstCharacter(std::string_view text);
 
+// The byte offset after `count` characters, or the size if there are fewer.
+std::size_t SkipCharacters(std::string_view text, std::size_t count);
+
 // Whether the character breaks a line or reorders text, though it is no control character.
 bool MovesText(std::int32_t code);
 

@@ -42,10 +42,4 @@ std::string_view FitWidth(std::string_view text, std::size_t width) {
   return text.substr(0, size);
 }
 
-std::size_t SkipCharacters(std::string_view text, std::size_t count) {
-  std::size_t offset = 0;
-  for (; count > 0 && offset < text.size(); --count) offset += First(text.substr(offset)).bytes;
-  return offset;
-}
-
 }  // namespace pgkeel::command

@@ -13,9 +13,6 @@ std::size_t DisplayWidth(std::string_view text);
 // The longest start of `text` that fits in `width` cells.
 std::string_view FitWidth(std::string_view text, std::size_t width);
 
-// The byte offset after `count` characters, or the size if there are fewer.
-std::size_t SkipCharacters(std::string_view text, std::size_t count);
-
 }  // namespace pgkeel::command
 
 #endif  // PGKEEL_CLIENT_COMMAND_DISPLAY_WIDTH_H_

@@ -1,4 +1,5 @@
 #include "client/command/run_query.h"
+#include "client/command/looks_like_read.h"
 
 #include <fmt/core.h>
 

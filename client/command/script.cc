@@ -7,12 +7,13 @@
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_split.h"
+#include "scanner/statement_end.h"
 #include "text/utf8.h"
 
 namespace pgkeel::command {
 namespace {
 
-using Tokens = std::span<const Token>;
+using Tokens = std::span<const SqlToken>;
 using Problem = std::optional<SqlProblem>;
 
 // The scanner needs many times the memory of its input, so it gets the file in windows.
@@ -22,32 +23,12 @@ bool IsAt(Tokens tokens, std::size_t index, std::string_view word) {
   return index < tokens.size() && tokens[index].Is(word);
 }
 
-bool DefinesRoutine(Tokens tokens) {
-  const std::size_t kind = IsAt(tokens, 1, "or") ? 3 : 1;
-  return IsAt(tokens, 0, "create") &&
-         (IsAt(tokens, kind, "function") || IsAt(tokens, kind, "procedure"));
-}
-
 // The index of the semicolon that ends the first statement or of a backslash in it, else the size.
-// The grammar has inner semicolons in two places: CREATE RULE's parentheses and BEGIN ATOMIC.
 std::size_t FindEnd(Tokens tokens) {
-  const bool routine = DefinesRoutine(tokens);
-  int depth = 0;
-  std::size_t body = 0;  // the index of the body's first token, while inside one
-  for (std::size_t i = 0; i < tokens.size(); ++i) {
-    const Token& token = tokens[i];
-    if (token.Is("\\")) return i;
-    if (token.Is("(")) ++depth;
-    if (token.Is(")") && depth > 0) --depth;
-    if (depth > 0) continue;
-    if (body == 0) {
-      if (token.Is(";")) return i;
-      if (routine && token.Is("begin") && IsAt(tokens, i + 1, "atomic")) body = i + 2;
-    } else if (token.Is("end") && (i == body || tokens[i - 1].Is(";"))) {
-      body = 0;  // any other END closes a CASE, or is a column's name
-    }
-  }
-  return tokens.size();
+  StatementEndFinder finder;
+  std::size_t end = 0;
+  while (end < tokens.size() && !tokens[end].Is("\\") && !finder.Ends(tokens[end])) ++end;
+  return end;
 }
 
 // pg_dump writes the first two, and the third asks for what always happens here.
@@ -62,7 +43,7 @@ bool IsHarmlessPsqlCommand(const std::string& line) {
 
 bool CopiesFromClient(Tokens tokens) {
   return tokens[0].Is("copy") &&
-         std::ranges::adjacent_find(tokens, [](const Token& first, const Token& second) {
+         std::ranges::adjacent_find(tokens, [](const SqlToken& first, const SqlToken& second) {
            return first.Is("from") && second.Is("stdin");
          }) != tokens.end();
 }
@@ -92,7 +73,7 @@ class ScriptParser {
   Problem ParseWindow(std::size_t size) {
     const std::size_t base = done_;
     Scan scan = ScanSql(text_.substr(base, size));
-    for (Token& token : scan.tokens) token.offset += base;
+    for (SqlToken& token : scan.tokens) token.offset += base;
     Tokens rest = scan.tokens;
     for (std::size_t end = FindEnd(rest); end < rest.size(); end = FindEnd(rest)) {
       if (rest[end].Is("\\")) return SkipPsqlCommand(rest[end].offset, /*alone=*/end == 0);
@@ -119,7 +100,7 @@ class ScriptParser {
 
   Problem Add(Tokens tokens, std::size_t end) {
     if (tokens.empty()) return std::nullopt;
-    const Token& first = tokens[0];
+    const SqlToken& first = tokens[0];
     if (end_.has_value()) {
       return SqlProblem{*end_,
                         "a script is one transaction, so only its last statement may end it; "
@@ -199,7 +180,7 @@ class ScriptParser {
   // whole session, so SET LOCAL means the same.
   static void MakeLocal(Tokens tokens, ScriptStatement& statement) {
     if (tokens.size() < 2) return;
-    const Token& second = tokens[1];
+    const SqlToken& second = tokens[1];
     const bool is_name = IsAt(tokens, 2, ".") || IsAt(tokens, 2, "=") || IsAt(tokens, 2, "to");
     if (!is_name && (second.Is("local") || second.Is("constraints") || second.Is("transaction") ||
                      IsAt(tokens, 2, "characteristics"))) {

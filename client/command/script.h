@@ -8,8 +8,8 @@
 #include <variant>
 #include <vector>
 
-#include "client/command/sql_scanner.h"
 #include "pgkeel/v1/call.pb.h"
+#include "scanner/sql_scanner.h"
 
 namespace pgkeel::command {
 

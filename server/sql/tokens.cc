@@ -1,12 +1,10 @@
 #include "server/sql/tokens.h"
 
-#include <pg_query.h>
-
 #include <algorithm>
 #include <charconv>
 
 #include "absl/strings/ascii.h"
-#include "scan.pb.h"
+#include "scanner/sql_scanner.h"
 
 namespace pgkeel {
 namespace {
@@ -25,32 +23,6 @@ std::string WordOf(std::string_view text) {
     return "";  // E'', U&""
   absl::AsciiStrToLower(&word);
   return word;
-}
-
-std::size_t ByteOffset(std::string_view text, int characters) {
-  std::size_t offset = 0;
-  for (; offset < text.size(); ++offset) {
-    if ((text[offset] & 0xc0) != 0x80 && characters-- == 0) break;
-  }
-  return offset;
-}
-
-// Shortens `text` to the part that scans.
-scan::Tokens Scan(std::string_view& text) {
-  scan::Tokens tokens;
-  // An error points at the bad token or, for a bad escape, into it; then the second error does.
-  for (int attempt = 0; attempt < 3; ++attempt) {
-    const PgQueryScanResult result = pg_query_scan(std::string(text).c_str());
-    const bool scanned = result.error == nullptr;
-    if (scanned) {
-      tokens.ParseFromArray(result.pbuf.data, static_cast<int>(result.pbuf.len));
-    } else {
-      text = text.substr(0, ByteOffset(text, std::max(result.error->cursorpos - 1, 0)));
-    }
-    pg_query_free_scan_result(result);
-    if (scanned) break;
-  }
-  return tokens;
 }
 
 // The length of the block comment that starts `sql`; these nest. Zero if it never ends.
@@ -88,19 +60,11 @@ std::string_view SkipFiller(std::string_view sql) {
 
 std::vector<Token> Tokenize(std::string_view sql) {
   const std::string_view whole = SkipFiller(sql);
-  std::string_view text = whole.substr(0, kMaxScannedBytes);
-  const scan::Tokens scanned = Scan(text);
+  const Scan scan = ScanSql(whole.substr(0, kMaxScannedBytes));
   std::vector<Token> tokens;
-  for (int i = 0; i < scanned.tokens_size(); ++i) {
-    // The scanner's end offsets are wrong for some strings, so the next start stands in.
-    const std::size_t start = scanned.tokens(i).start();
-    const std::size_t end =
-        i + 1 < scanned.tokens_size() ? scanned.tokens(i + 1).start() : text.size();
-    if (start >= end || end > text.size()) continue;
-    const std::string_view token = text.substr(start, end - start);
-    if (token.starts_with("--") || token.starts_with("/*")) continue;
+  for (const SqlToken& token : scan.tokens) {
     tokens.push_back(
-        {.word = WordOf(token), .text = token, .reserved = scanned.tokens(i).keyword_kind() > 1});
+        {.word = WordOf(token.extent), .text = token.extent, .reserved = token.reserved});
   }
   // The first word decides whether a statement may run at all, so it is never left out.
   if (tokens.empty() && !whole.empty()) {

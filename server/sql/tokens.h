@@ -1,6 +1,4 @@
-// Splits SQL with PostgreSQL's own scanner, through libpg_query. Unlike the grammar, the scanner
-// is the same in every supported version and does not recurse, so new syntax and deep nesting are
-// both harmless.
+// The words of one statement, in the form in which the classifier asks about them.
 #ifndef PGKEEL_SERVER_SQL_TOKENS_H_
 #define PGKEEL_SERVER_SQL_TOKENS_H_
 

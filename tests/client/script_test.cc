@@ -8,8 +8,8 @@
 #include <variant>
 #include <vector>
 
+#include "client/command/looks_like_read.h"
 #include "client/command/source.h"
-#include "client/command/sql_scanner.h"
 
 namespace pgkeel::command {
 namespace {

@@ -1,6 +1,8 @@
-// Finds the tokens of SQL text with PostgreSQL's own scanner.
-#ifndef PGKEEL_CLIENT_COMMAND_SQL_SCANNER_H_
-#define PGKEEL_CLIENT_COMMAND_SQL_SCANNER_H_
+// Finds the tokens of SQL text with PostgreSQL's own scanner, through libpg_query. Unlike the
+// grammar, the scanner is the same in every supported version and does not recurse, so new syntax
+// and deep nesting are both harmless. It needs many times the memory of its input.
+#ifndef PGKEEL_SCANNER_SQL_SCANNER_H_
+#define PGKEEL_SCANNER_SQL_SCANNER_H_
 
 #include <cstddef>
 #include <optional>
@@ -8,12 +10,14 @@
 #include <string_view>
 #include <vector>
 
-namespace pgkeel::command {
+namespace pgkeel {
 
-struct Token {
+struct SqlToken {
   std::size_t offset = 0;
   // Exact for words and punctuation. Of a quoted token it may be only the start.
   std::string_view text;
+  std::string_view extent;  // all of it, and the space up to the next token or comment
+  bool reserved = false;    // a keyword that is not free for every use as a name
 
   // Compares with punctuation or an unquoted word, given in lower case.
   bool Is(std::string_view word) const;
@@ -26,7 +30,7 @@ struct SqlProblem {
 };
 
 struct Scan {
-  std::vector<Token> tokens;  // without comments, and only those before the problem
+  std::vector<SqlToken> tokens;  // without comments, and only those before the problem
   std::optional<SqlProblem> problem;
 };
 
@@ -34,9 +38,6 @@ struct Scan {
 // checked, so syntax newer than libpg_query passes.
 Scan ScanSql(std::string_view sql);
 
-// The statement is a query with no clause that writes. A function that it calls still might.
-bool LooksLikeRead(std::string_view sql);
+}  // namespace pgkeel
 
-}  // namespace pgkeel::command
-
-#endif  // PGKEEL_CLIENT_COMMAND_SQL_SCANNER_H_
+#endif  // PGKEEL_SCANNER_SQL_SCANNER_H_

@@ -1,4 +1,4 @@
-#include "client/command/sql_scanner.h"
+#include "scanner/sql_scanner.h"
 
 #include <google/protobuf/io/coded_stream.h>
 #include <pg_query.h>
@@ -8,9 +8,9 @@
 
 #include "absl/cleanup/cleanup.h"
 #include "absl/strings/ascii.h"
-#include "client/command/display_width.h"
+#include "text/utf8.h"
 
-namespace pgkeel::command {
+namespace pgkeel {
 namespace {
 
 using google::protobuf::io::CodedInputStream;
@@ -40,12 +40,13 @@ std::string WithPlainLiterals(std::string_view sql) {
 }
 
 // libpg_query returns a serialized ScanResult. Its C decoder needs headers that the package does
-// not depend on, and only two fields are wanted: ScanToken.start (1) and ScanToken.end (2).
-std::vector<Token> DecodeTokens(const PgQueryProtobuf& result, std::string_view sql) {
+// not depend on, and only ScanToken's start (1), end (2) and keyword_kind (5) are wanted.
+std::vector<SqlToken> DecodeTokens(const PgQueryProtobuf& result, std::string_view sql) {
   constexpr std::uint32_t kTokensTag = 2 << 3 | 2;
   constexpr std::uint32_t kStartTag = 1 << 3;
   constexpr std::uint32_t kEndTag = 2 << 3;
-  std::vector<Token> tokens;
+  constexpr std::uint32_t kKeywordTag = 5 << 3;
+  std::vector<SqlToken> tokens;
   CodedInputStream input(reinterpret_cast<const std::uint8_t*>(result.data),
                          static_cast<int>(result.len));
   std::uint64_t number = 0;  // every field is a varint, or starts with its length as one
@@ -54,22 +55,29 @@ std::vector<Token> DecodeTokens(const PgQueryProtobuf& result, std::string_view 
     const CodedInputStream::Limit limit = input.PushLimit(static_cast<int>(number));
     std::size_t start = 0;
     std::size_t end = 0;
+    bool reserved = false;
     for (tag = input.ReadTag(); input.ReadVarint64(&number); tag = input.ReadTag()) {
       if (tag == kStartTag) start = number;
       if (tag == kEndTag) end = number;
+      if (tag == kKeywordTag) reserved = number > 1;
     }
     input.PopLimit(limit);
     if (start >= sql.size()) continue;
+    if (!tokens.empty()) {
+      SqlToken& last = tokens.back();
+      last.extent = last.extent.substr(0, start - last.offset);
+    }
     // The library gives U&'...' and U&"..." no proper end.
     const std::string_view text = sql.substr(start, end > start ? end - start : 1);
-    if (!text.starts_with("--") && !text.starts_with("/*")) tokens.push_back({start, text});
+    if (!text.starts_with("--") && !text.starts_with("/*"))
+      tokens.push_back({start, text, sql.substr(start), reserved});
   }
   return tokens;
 }
 
 }  // namespace
 
-bool Token::Is(std::string_view word) const {
+bool SqlToken::Is(std::string_view word) const {
   return std::ranges::equal(text, word, {}, [](char c) { return absl::ascii_tolower(c); });
 }
 
@@ -81,7 +89,7 @@ Scan ScanSql(std::string_view sql) {
     const PgQueryScanResult result = pg_query_scan(plain.c_str());
     const absl::Cleanup release = [&result] { pg_query_free_scan_result(result); };
     if (result.error == nullptr) {
-      scan.tokens = DecodeTokens(result.pbuf, sql);
+      scan.tokens = DecodeTokens(result.pbuf, sql.substr(0, plain.size()));
       break;
     }
     const std::string_view message = result.error->message;
@@ -92,16 +100,4 @@ Scan ScanSql(std::string_view sql) {
   return scan;
 }
 
-bool LooksLikeRead(std::string_view sql) {
-  const std::vector<Token> tokens = ScanSql(sql).tokens;
-  if (tokens.empty()) return false;
-  const Token& first = tokens.front();
-  return (first.Is("select") || first.Is("with") || first.Is("table") || first.Is("values") ||
-          first.Is("show") || first.Is("explain") || first.Is("(")) &&
-         std::ranges::none_of(tokens, [](const Token& token) {
-           return token.Is("into") || token.Is("update") || token.Is("delete") ||
-                  token.Is("create");
-         });
-}
-
-}  // namespace pgkeel::command
+}  // namespace pgkeel
