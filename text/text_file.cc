@@ -2,17 +2,13 @@
 
 #include <utf8proc.h>
 
-#include <unistd.h>
-
 #include <algorithm>
 #include <array>
-#include <cerrno>
 #include <cstdint>
-#include <cstdio>
-#include <memory>
-#include <system_error>
 
 #include "absl/strings/str_cat.h"
+#include "text/file_bytes.h"
+#include "text/secret_path.h"
 #include "text/utf8.h"
 
 namespace pgkeel {
@@ -95,15 +91,6 @@ absl::StatusOr<std::string> FromUtf8(std::string_view bytes) {
   return std::string(bytes);
 }
 
-absl::Status FileError(const std::string& path, int error) {
-  return absl::FailedPreconditionError(
-      absl::StrCat(Printable(path), ": ", std::generic_category().message(error)));
-}
-
-struct FileCloser {
-  void operator()(std::FILE* file) const { static_cast<void>(std::fclose(file)); }
-};
-
 }  // namespace
 
 absl::StatusOr<std::string> DecodeText(std::string_view bytes) {
@@ -122,37 +109,24 @@ absl::StatusOr<std::string> DecodeText(std::string_view bytes) {
   return text;
 }
 
-absl::StatusOr<std::string> ReadTextFile(const std::string& path, std::size_t max_bytes) {
-  const std::unique_ptr<std::FILE, FileCloser> file(std::fopen(path.c_str(), "rbe"));
-  if (file == nullptr) return FileError(path, errno);
-
-  // Read to the end instead of asking for the size, which a pipe does not have.
-  std::string bytes;
-  std::array<char, 16384> block{};
-  while (std::feof(file.get()) == 0) {
-    const std::size_t size = std::fread(block.data(), 1, block.size(), file.get());
-    if (std::ferror(file.get()) != 0) return FileError(path, errno);
-    bytes.append(block.data(), size);
-    if (bytes.size() > max_bytes) {
-      return absl::OutOfRangeError(
-          absl::StrCat(Printable(path), ": larger than the limit of ", max_bytes, " bytes"));
-    }
+absl::StatusOr<std::string> ReadTextFile(const std::string& path, std::size_t max_bytes,
+                                         const std::string& name) {
+  absl::StatusOr<std::string> text = ReadUpTo(path, max_bytes + 1);
+  if (text.ok() && text->size() > max_bytes) {
+    text = absl::OutOfRangeError(absl::StrCat("larger than the limit of ", max_bytes, " bytes"));
   }
-
-  absl::StatusOr<std::string> text = DecodeText(bytes);
+  if (text.ok()) text = DecodeText(*text);
   if (text.ok()) return text;
-  return absl::InvalidArgumentError(absl::StrCat(Printable(path), ": ", text.status().message()));
+  return absl::Status(text.status().code(), absl::StrCat(name, ": ", text.status().message()));
+}
+
+absl::StatusOr<std::string> ReadTextFile(const std::string& path, std::size_t max_bytes) {
+  return ReadTextFile(path, max_bytes, Printable(path));
 }
 
 absl::StatusOr<std::string> ReadSecretFile(const std::string& path, std::size_t max_bytes) {
-  absl::StatusOr<std::string> text = ReadTextFile(path, max_bytes);
-  const std::size_t slash = path.rfind('/');
-  const std::string folder = slash == std::string::npos ? "" : path.substr(0, slash);
-  if (text.ok() || access(path.c_str(), F_OK) == 0 || access(folder.c_str(), F_OK) == 0)
-    return text;
-  return absl::FailedPreconditionError(
-      absl::StrCat("the path, not shown in case it is the secret itself",
-                   text.status().message().substr(Printable(path).size())));
+  if (!PathMayBeSecret(path, PathEvidence::kFolderExists)) return ReadTextFile(path, max_bytes);
+  return ReadTextFile(path, max_bytes, "the path, not shown in case it is the secret itself");
 }
 
 }  // namespace pgkeel

@@ -15,8 +15,10 @@ namespace pgkeel {
 // and never quotes the text, which may be secret.
 absl::StatusOr<std::string> DecodeText(std::string_view bytes);
 
-// DecodeText on a file of at most `max_bytes`. Errors start with the path.
+// DecodeText on a file of at most `max_bytes`. Errors start with the path, or with `name`.
 absl::StatusOr<std::string> ReadTextFile(const std::string& path, std::size_t max_bytes);
+absl::StatusOr<std::string> ReadTextFile(const std::string& path, std::size_t max_bytes,
+                                         const std::string& name);
 
 // ReadTextFile for a file of secrets, whose content people give by mistake in place of its path.
 // An error has the path only if the file, or the folder that it would be in, exists.

@@ -3,7 +3,6 @@
 #include <unistd.h>
 
 #include <CLI/CLI.hpp>
-#include <charconv>
 #include <functional>
 #include <map>
 #include <utility>
@@ -18,6 +17,7 @@
 #include "client/command/source.h"
 #include "pgkeel/statement.h"
 #include "text/duration.h"
+#include "text/number.h"
 
 namespace pgkeel::command {
 namespace {
@@ -44,13 +44,6 @@ std::chrono::nanoseconds PositiveDuration(const std::string& option, const std::
     throw BadValue(option, "'" + text + "' is not a duration above zero, such as 5, 250ms or 2m");
   }
   return *duration;
-}
-
-std::optional<std::uint64_t> WholeNumber(std::string_view text) {
-  std::uint64_t number = 0;
-  const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
-  if (error != std::errc() || end != text.end()) return std::nullopt;
-  return number;
 }
 
 v1::Isolation Isolation(const std::string& text) {
@@ -180,7 +173,7 @@ class Parser {
                      arguments_.quote_numbers);
     options_.Add(app, "--max-rows", "N", "Print at most N rows; a write still takes full effect",
                  [this](const std::string& text) {
-                   arguments_.max_rows = WholeNumber(text).value_or(0);
+                   arguments_.max_rows = ParseNumber<std::uint64_t>(text).value_or(0);
                    if (arguments_.max_rows == 0) {
                      throw BadValue("--max-rows",
                                     "'" + text + "' is not a whole number above zero");
@@ -344,7 +337,7 @@ class Parser {
     options_
         .Add(app, "ids", "ID", "Dead letters, by the ids that 'spool list' shows",
              [this](const std::string& text) {
-               const std::uint64_t id = WholeNumber(text).value_or(0);
+               const std::uint64_t id = ParseNumber<std::uint64_t>(text).value_or(0);
                if (id == 0) throw BadValue("'" + text + "' is not a dead letter's id");
                arguments_.ids.push_back(id);
              })

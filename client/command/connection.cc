@@ -1,7 +1,6 @@
 #include "client/command/connection.h"
 
 #include <algorithm>
-#include <charconv>
 #include <cstdint>
 #include <cstdlib>
 #include <string_view>
@@ -12,6 +11,7 @@
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_split.h"
 #include "text/given_value.h"
+#include "text/number.h"
 
 namespace pgkeel::command {
 namespace {
@@ -30,10 +30,7 @@ bool IsAddress(const std::string& address) {
       (address.find(':') != colon && address[colon - 1] != ']')) {
     return false;
   }
-  std::uint16_t port = 0;
-  const char* const last = address.data() + address.size();
-  const auto [end, error] = std::from_chars(address.data() + colon + 1, last, port);
-  return error == std::errc() && end == last && port > 0;
+  return ParseNumber<std::uint16_t>(address.substr(colon + 1)).value_or(0) > 0;
 }
 
 // These change one replica or speak of it alone, and a dead letter's id means nothing elsewhere.

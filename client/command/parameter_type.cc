@@ -6,7 +6,7 @@
 #include <string_view>
 
 #include "absl/strings/ascii.h"
-#include "absl/strings/numbers.h"
+#include "text/number.h"
 
 namespace pgkeel::command {
 namespace {
@@ -97,9 +97,9 @@ absl::StatusOr<TypeOid> ParseParameterType(const std::string& text) {
     return absl::InvalidArgumentError("'" + text + "' " + why);
   };
   if (!text.empty() && std::ranges::all_of(text, [](char c) { return absl::ascii_isdigit(c); })) {
-    std::uint32_t oid = 0;
-    if (!absl::SimpleAtoi(text, &oid)) return refuse("is above the largest OID, 4294967295");
-    return TypeOid{oid};
+    const auto oid = ParseNumber<std::uint32_t>(text);
+    if (!oid.has_value()) return refuse("is above the largest OID, 4294967295");
+    return TypeOid{*oid};
   }
   if (text.find('(') != std::string::npos) {
     return refuse("has a length or precision, which a parameter cannot; cast it in the SQL");

@@ -1,21 +1,17 @@
 #include "client/command/source.h"
 
-#include <fcntl.h>
 #include <fmt/core.h>
 #include <unistd.h>
 
 #include <algorithm>
-#include <array>
-#include <cerrno>
 #include <cstdint>
 #include <string_view>
-#include <system_error>
 #include <utility>
 
-#include "absl/cleanup/cleanup.h"
 #include "absl/strings/str_replace.h"
 #include "client/command/archive.h"
 #include "client/command/display_width.h"
+#include "text/file_bytes.h"
 #include "text/text_file.h"
 #include "text/utf8.h"
 
@@ -26,37 +22,20 @@ namespace {
 constexpr std::size_t kMaxInputMebibytes = 256;
 constexpr std::size_t kMaxInputBytes = kMaxInputMebibytes << 20;
 
-absl::Status SystemError(const std::string& name) {
-  return absl::InvalidArgumentError(name + ": " + std::generic_category().message(errno));
-}
-
 enum class Content : std::uint8_t { kSql, kAnything };
 
-absl::StatusOr<std::string> ReadAll(int descriptor, const std::string& name, Content content) {
-  std::string bytes;
-  std::array<char, 65536> block{};
-  while (bytes.size() <= kMaxInputBytes) {
-    const ssize_t size = read(descriptor, block.data(), block.size());
-    if (size == 0) break;
-    if (size > 0) {
-      bytes.append(block.data(), size);
-    } else if (errno != EINTR) {
-      return SystemError(name);
-    }
+// `from` is a path or a descriptor.
+absl::StatusOr<std::string> ReadAll(const auto& from, const std::string& name, Content content) {
+  absl::StatusOr<std::string> bytes = ReadUpTo(from, kMaxInputBytes + 1);
+  if (!bytes.ok()) {
+    return absl::InvalidArgumentError(name + ": " + std::string(bytes.status().message()));
   }
-  if (const auto archive = content == Content::kSql ? ExplainArchive(bytes) : std::nullopt) {
+  if (const auto archive = content == Content::kSql ? ExplainArchive(*bytes) : std::nullopt) {
     return absl::InvalidArgumentError(name + " " + *archive);
   }
-  if (bytes.size() <= kMaxInputBytes) return bytes;
+  if (bytes->size() <= kMaxInputBytes) return bytes;
   return absl::InvalidArgumentError(
       fmt::format("{}: larger than {} MiB", name, kMaxInputMebibytes));
-}
-
-absl::StatusOr<std::string> ReadPath(const std::string& path, Content content) {
-  const int descriptor = open(path.c_str(), O_RDONLY | O_CLOEXEC);
-  if (descriptor < 0) return SystemError(path);
-  const absl::Cleanup closer = [descriptor] { close(descriptor); };
-  return ReadAll(descriptor, path, content);
 }
 
 bool IsContinuation(char c) { return (static_cast<unsigned char>(c) & 0xc0) == 0x80; }
@@ -110,7 +89,7 @@ absl::StatusOr<Source> ReadSource(const std::string& path) {
   const bool piped = path == "-";
   const std::string name = piped ? "standard input" : path;
   const absl::StatusOr<std::string> bytes =
-      piped ? ReadAll(STDIN_FILENO, name, Content::kSql) : ReadPath(path, Content::kSql);
+      piped ? ReadAll(STDIN_FILENO, name, Content::kSql) : ReadAll(path, name, Content::kSql);
   if (!bytes.ok()) return bytes.status();
   absl::StatusOr<std::string> text = DecodeText(*bytes);
   if (!text.ok()) {
@@ -120,7 +99,7 @@ absl::StatusOr<Source> ReadSource(const std::string& path) {
 }
 
 absl::StatusOr<std::string> ReadBytes(const std::string& path) {
-  return ReadPath(path, Content::kAnything);
+  return ReadAll(path, path, Content::kAnything);
 }
 
 }  // namespace pgkeel::command

@@ -3,7 +3,6 @@
 #include <openssl/err.h>
 #include <openssl/pem.h>
 #include <openssl/x509.h>
-#include <unistd.h>
 
 #include <algorithm>
 #include <memory>
@@ -13,6 +12,7 @@
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_format.h"
 #include "client/library/local_failure.h"
+#include "text/secret_path.h"
 #include "text/text_file.h"
 #include "text/utf8.h"
 
@@ -33,9 +33,7 @@ v1::Failure Unusable(const std::string& message, std::string suggestion) {
 
 Expected<std::string> Read(const std::string& what, const std::string& path) {
   const char* const suggestion = "Give the path of a file that this user may read.";
-  // The path may be the secret itself, put in the wrong place.
-  if (access(path.c_str(), F_OK) != 0 &&
-      (!path.starts_with('/') || path.find('\n') != std::string::npos)) {
+  if (PathMayBeSecret(path, PathEvidence::kAbsolute)) {
     return Unusable("Cannot read the " + what + ": there is no such file.", suggestion);
   }
   absl::StatusOr<std::string> text = ReadTextFile(path, kMaxFileBytes);

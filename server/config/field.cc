@@ -1,7 +1,6 @@
 #include "server/config/field.h"
 
 #include <algorithm>
-#include <charconv>
 #include <optional>
 #include <utility>
 #include <vector>
@@ -14,6 +13,7 @@
 #include "server/config/listen_address.h"
 #include "server/config/password_file.h"
 #include "text/duration.h"
+#include "text/number.h"
 #include "text/utf8.h"
 
 namespace pgkeel {
@@ -87,13 +87,6 @@ Field Chosen(T& member, std::string placeholder, const std::string& allowed,
   return Parsed(member, std::move(placeholder), allowed, parse, format);
 }
 
-std::optional<int> ParseNumber(std::string_view text) {
-  int number = 0;
-  const auto [end, error] = std::from_chars(text.data(), text.data() + text.size(), number);
-  if (error != std::errc() || end != text.data() + text.size()) return std::nullopt;
-  return number;
-}
-
 std::string FormatAddress(const ListenAddress& address) {
   return address.host.empty() ? "off" : address.ToString();
 }
@@ -130,7 +123,7 @@ Field PathField(std::string& member, std::string placeholder, Field::Kind kind) 
 }  // namespace
 
 Field NumberField(int& member, int least, int most) {
-  return Bounded(member, "NUMBER", "a whole number", least, most, ParseNumber,
+  return Bounded(member, "NUMBER", "a whole number", least, most, ParseNumber<int>,
                  [](int number) { return std::to_string(number); });
 }
 

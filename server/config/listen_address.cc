@@ -4,12 +4,12 @@
 #include <netinet/in.h>
 
 #include <algorithm>
-#include <charconv>
 #include <cstdint>
 #include <string>
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/match.h"
+#include "text/number.h"
 
 namespace pgkeel {
 namespace {
@@ -43,11 +43,9 @@ std::optional<ListenAddress> ParseListenAddress(std::string_view text) {
   const std::string host(text.substr(0, colon));
   if (!AsIpv4(host) && !AsIpv6(host) && !IsHostName(host)) return std::nullopt;
 
-  std::uint16_t port = 0;
-  const auto [end, error] =
-      std::from_chars(text.data() + colon + 1, text.data() + text.size(), port);
-  if (error != std::errc() || end != text.data() + text.size()) return std::nullopt;
-  return ListenAddress{.host = host, .port = port};
+  const auto port = ParseNumber<std::uint16_t>(text.substr(colon + 1));
+  if (!port.has_value()) return std::nullopt;
+  return ListenAddress{.host = host, .port = *port};
 }
 
 bool IsLoopback(const ListenAddress& address) {

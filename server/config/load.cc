@@ -21,6 +21,7 @@
 #include "server/config/settings.h"
 #include "server/config/spelling.h"
 #include "text/given_value.h"
+#include "text/secret_path.h"
 #include "text/text_file.h"
 #include "text/utf8.h"
 
@@ -43,12 +44,12 @@ GivenValues ReadEnvFiles(const std::vector<std::string>& paths, const std::strin
   GivenValues values;
   for (const std::string& written : paths) {
     const std::string path = ResolveSettingPath("--env-file", written, home, loaded.warnings);
-    const absl::StatusOr<std::string> text = ReadTextFile(path, kMaxEnvFileBytes);
+    const std::string name = PathMayBeSecret(path, PathEvidence::kNoAssignment)
+                                 ? "--env-file"
+                                 : "--env-file " + Printable(path);
+    const absl::StatusOr<std::string> text = ReadTextFile(path, kMaxEnvFileBytes, name);
     if (!text.ok()) {
-      const bool may_be_secret = path.find_first_of(":=") != std::string::npos;
-      loaded.problems.push_back(
-          absl::StrCat("--env-file", may_be_secret ? "" : " ",
-                       text.status().message().substr(may_be_secret ? Printable(path).size() : 0)));
+      loaded.problems.emplace_back(text.status().message());
       continue;
     }
     const EnvFile file = ParseEnvFile(*text);

@@ -1,8 +1,8 @@
 #include "server/postgres/row_encoder.h"
 
-#include <charconv>
 #include <cstring>
 
+#include "text/number.h"
 #include "text/utf8.h"
 
 namespace pgkeel {
@@ -42,10 +42,9 @@ inline bool RowEncoder::AddPlain(std::string_view text, const Decoding& decoding
     return true;
   }
   if (decoding.scalar != Decoding::Scalar::kInt) return false;
-  std::int64_t integer = 0;
-  const auto parsed = std::from_chars(text.begin(), text.end(), integer);
-  if (parsed.ec != std::errc() || parsed.ptr != text.end()) return false;
-  const std::uint64_t zigzag = (static_cast<std::uint64_t>(integer) << 1) ^ (integer >> 63);
+  const auto integer = ParseNumber<std::int64_t>(text);
+  if (!integer.has_value()) return false;
+  const std::uint64_t zigzag = (static_cast<std::uint64_t>(*integer) << 1) ^ (*integer >> 63);
   std::uint8_t* at = Extend(0);
   at = WriteLength(v1::Row::kValuesFieldNumber, 1 + CodedOutputStream::VarintSize64(zigzag), at);
   EndAt(WriteNumber(v1::Value::kIntValueFieldNumber, zigzag, at));

@@ -6,16 +6,11 @@
 #include <cstdint>
 
 #include "absl/strings/escaping.h"
+#include "text/number.h"
 #include "text/utf8.h"
 
 namespace pgkeel {
 namespace {
-
-template <typename Number>
-bool Parse(std::string_view text, Number& number) {
-  const auto parsed = std::from_chars(text.begin(), text.end(), number);
-  return parsed.ec == std::errc() && parsed.ptr == text.end();
-}
 
 std::string DecodeHex(std::string_view digits) {
   const auto nibble = [](char digit) { return digit <= '9' ? digit - '0' : digit - 'a' + 10; };
@@ -66,12 +61,13 @@ std::string EncodeDouble(double number, const Notation& notation) {
 }  // namespace
 
 void DecodeScalar(std::string_view text, Decoding::Scalar scalar, v1::Value& out) {
-  std::int64_t integer = 0;
-  double real = 0;
-  if (scalar == Decoding::Scalar::kInt && Parse(text, integer)) {
-    out.set_int_value(integer);
-  } else if (scalar == Decoding::Scalar::kDouble && Parse(text, real)) {
-    out.set_double_value(real);
+  const auto integer =
+      scalar == Decoding::Scalar::kInt ? ParseNumber<std::int64_t>(text) : std::nullopt;
+  const auto real = scalar == Decoding::Scalar::kDouble ? ParseNumber<double>(text) : std::nullopt;
+  if (integer.has_value()) {
+    out.set_int_value(*integer);
+  } else if (real.has_value()) {
+    out.set_double_value(*real);
   } else if (scalar == Decoding::Scalar::kBool) {
     out.set_bool_value(text == "t");
   } else if (scalar == Decoding::Scalar::kBytes) {
