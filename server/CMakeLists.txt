@@ -5,8 +5,8 @@ find_package(OpenSSL REQUIRED)
 
 # From the bottom up. A folder uses only those before it.
 add_library(pgkeel_server_libraries INTERFACE)
-foreach(folder config runtime policy telemetry sql values postgres pool exchange ledger calls spool
-    access transport rpc)
+foreach(folder config runtime policy telemetry sql values postgres pool exchange ledger session
+    notifications calls spool access transport rpc)
   add_subdirectory(${folder})
   target_link_libraries(pgkeel_server_libraries INTERFACE pgkeel_${folder})
 endforeach()

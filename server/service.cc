@@ -30,6 +30,7 @@ Service::Service(const Config& config, Log& log)
       pools_(loop_, workers_, config, stats_, log),
       engine_(config, pools_, stats_),
       writes_(loop_, config, engine_, pools_.pool(), stats_, log),
+      notifications_(loop_, config, pools_, memory_, stats_, log),
       access_(config.access, stats_, log),
       dispatcher_(loop_, access_, pools_.queue(), memory_, stats_, log),
       serving_(loop_),
@@ -61,9 +62,9 @@ absl::Status Service::Open() {
     if (!metrics.ok()) return metrics.status();
     metrics_ = *std::move(metrics);
   }
-  auto transport =
-      Transport::Listen(config_, {loop_, access_, memory_, stats_, log_},
-                        Routes(dispatcher_, {engine_, writes_, pools_}), serving_.Routes());
+  auto transport = Transport::Listen(
+      config_, {loop_, access_, memory_, stats_, log_},
+      Routes(dispatcher_, {engine_, writes_, pools_, notifications_}), serving_.Routes());
   if (!transport.ok()) return transport.status();
   transport_ = *std::move(transport);
 
@@ -97,7 +98,11 @@ Task<> Service::ReloadCredentials() {
     if (Clock::now() < due) continue;
     due = Clock::now() + config_.access.reload_interval;
     if (reloading_) continue;
-    reloading_ = workers_.Start([this] { access_.Reload(); }, [this] { reloading_ = false; });
+    reloading_ = workers_.Start([this] { access_.Reload(); },
+                                [this] {
+                                  reloading_ = false;
+                                  dispatcher_.CheckCredentialsAgain();
+                                });
   }
 }
 
@@ -131,6 +136,7 @@ void Service::OnStateChange(v1::LifecycleState state) {
 
 Task<> Service::Serve() {
   writes_.Start();
+  loop_.Spawn(notifications_.Run());
   loop_.Spawn(WatchAccepting());
   if (access_.authenticates() || access_.encrypts()) loop_.Spawn(ReloadCredentials());
   const std::optional<std::string> error = co_await pools_.Start();
@@ -169,6 +175,7 @@ Task<> Service::ShutDown() {
   dispatcher_.InterruptAll(now + forcing / 4);
   while (dispatcher_.running() > 0) co_await Pause();
   serving_.EndWatches();
+  notifications_.Stop();
   co_await pools_.Close(now + forcing / 2);
   while ((transport_->unanswered() > 0 || writes_.disk_busy()) &&
          Clock::now() < now + forcing * 3 / 4) {

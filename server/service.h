@@ -40,6 +40,7 @@ class Service {
   PoolManager pools_;
   Engine engine_;
   KeyedWrites writes_;
+  NotificationHub notifications_;
   Access access_;
   Dispatcher dispatcher_;
   ServingStatus serving_;

@@ -1,1 +1,1 @@
-pgkeel_library(pgkeel_calls . PUBLIC pgkeel_exchange)
+pgkeel_library(pgkeel_calls . PUBLIC pgkeel_notifications pgkeel_session)

@@ -13,8 +13,8 @@ Task<Fallible<v1::BatchResponse>> RunBatch(Engine& engine, Call& call,
                                            const v1::BatchRequest& request) {
   auto setup = PlanCall(request.options(), call.origin().caller);
   if (!setup.ok()) co_return std::move(setup.failure());
-  auto planned =
-      co_await PlanBatch(engine, call, request.statements(), *setup, !request.independent());
+  auto planned = co_await PlanBatch(engine, call, request.statements(), *setup,
+                                    request.independent() ? Venue::kAlone : Venue::kTransaction);
   if (!planned.ok()) co_return std::move(planned.failure());
   const Statements statements(*planned);
   const Budget budget = engine.BudgetFor(call, *setup, statements);

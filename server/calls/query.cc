@@ -10,8 +10,7 @@ Task<Fallible<v1::QueryResponse>> RunQuery(Engine& engine, Call& call,
                                            const v1::QueryRequest& request) {
   auto setup = PlanCall(request.options(), call.origin().caller);
   if (!setup.ok()) co_return std::move(setup.failure());
-  auto statement =
-      PlanStatement(request.statement(), *setup, /*in_transaction=*/false, engine.classifier());
+  auto statement = PlanStatement(request.statement(), *setup, Venue::kAlone, engine.classifier());
   if (!statement.ok()) co_return std::move(statement.failure());
   const Statements statements(&*statement, 1);
   const Budget budget = engine.BudgetFor(call, *setup, statements);

@@ -1,32 +1,14 @@
 #include "server/calls/transaction.h"
 
-#include <fmt/core.h>
-
 #include <algorithm>
 #include <utility>
 
 #include "server/exchange/binding.h"
+#include "server/exchange/interactive.h"
 #include "server/exchange/result_collector.h"
-#include "text/duration.h"
 
 namespace pgkeel {
 namespace {
-
-// Takes what a COMMIT or ROLLBACK says.
-class NoRows final : public RowSink {
- public:
-  void Take(const Reply& /*reply*/, const TypeCatalog& /*types*/) override {}
-  void TakeNotices(std::uint32_t /*statement*/, std::vector<v1::Diagnostic> raised) override {
-    notices = std::move(raised);
-  }
-  void RestartAt(std::uint32_t /*statement*/) override {}
-  const std::optional<Failure>& refusal() const override { return refusal_; }
-
-  std::vector<v1::Diagnostic> notices;
-
- private:
-  std::optional<Failure> refusal_;
-};
 
 class Transaction {
  public:
@@ -71,7 +53,7 @@ Transaction::Transaction(Engine& engine, Call& call, MessageReader& reader, Mess
       call_(call),
       reader_(reader),
       writer_(writer),
-      setup_{.caller = call.origin().caller, .interactive = true},
+      setup_{.caller = call.origin().caller, .interactive = true, .lease_kind = LeaseKind::kStream},
       budget_(engine.BudgetFor(call, setup_, {})) {}
 
 Task<std::optional<Failure>> Transaction::Run() {
@@ -129,7 +111,7 @@ Task<std::optional<Failure>> Transaction::AwaitStep(Exchange* exchange) {
       continue;
     }
     auto planned =
-        PlanStatement(message_.statement(), setup_, /*in_transaction=*/true, engine_.classifier());
+        PlanStatement(message_.statement(), setup_, Venue::kTransaction, engine_.classifier());
     if (planned.ok()) {
       planned_ = std::move(*planned);
       co_return std::nullopt;
@@ -140,8 +122,8 @@ Task<std::optional<Failure>> Transaction::AwaitStep(Exchange* exchange) {
 
 // Also waits for the last reply to be taken, so that there is room for the next.
 Task<std::optional<Failure>> Transaction::AwaitMessage(Exchange* exchange) {
-  const Duration idle_limit = config_.time.transaction_idle_timeout;
-  const TimePoint idle_at = Clock::now() + idle_limit;
+  SilenceTimer silence(config_.time);
+  silence.Start(Clock::now());
   while (true) {
     const TimePoint now = Clock::now();
     if (now >= budget_.stop()) co_return RanPast(budget_);
@@ -157,14 +139,8 @@ Task<std::optional<Failure>> Transaction::AwaitMessage(Exchange* exchange) {
       co_return Permanent(v1::FAILURE_CODE_CANCELLED, "The stream ended without a commit.",
                           "End a transaction with a commit or rollback step.");
     }
-    if (now >= idle_at) {
-      co_return Transient(
-          v1::FAILURE_CODE_TIMEOUT,
-          fmt::format("The transaction was silent for PGKEEL_TRANSACTION_IDLE_TIMEOUT ({}).",
-                      FormatDuration(idle_limit)),
-          "Do slow work outside the transaction, or raise the limit.");
-    }
-    co_await call_.wakeup().WaitUntil(std::min(idle_at, budget_.stop()));
+    if (now >= silence.ends()) co_return silence.Expired();
+    co_await call_.wakeup().WaitUntil(std::min(silence.ends(), budget_.stop()));
   }
 }
 
@@ -179,6 +155,7 @@ std::optional<Failure> Transaction::ReadOptions() {
   if (!setup.ok()) return std::move(setup.failure());
   setup_ = std::move(*setup);
   setup_.interactive = true;
+  setup_.lease_kind = LeaseKind::kStream;
   budget_ = engine_.BudgetFor(call_, setup_, {});
   return std::nullopt;
 }
@@ -232,8 +209,7 @@ Task<std::optional<Failure>> Transaction::RunStatement(Exchange& exchange,
     // It is made to fail in PostgreSQL too, so that a commit cannot keep what it did.
     failure = std::move(result.failure());
     failure->set_outcome(v1::OUTCOME_ROLLED_BACK);
-    connection.pipeline().Send({.role = Role::kStatement, .statement = index},
-                               "SELECT 'pgkeel: the result was too large'::pg_catalog.int4", {});
+    AbortTransaction(exchange.pipeline(), index);
     co_await exchange.Fly(collector);
   }
   if (!exchange.flight().CanContinue() || IsSetup(exchange.flight().error_step().role)) {
@@ -248,18 +224,7 @@ Task<std::optional<Failure>> Transaction::RunStatement(Exchange& exchange,
 }
 
 Task<std::optional<Failure>> Transaction::Commit(Exchange& exchange) {
-  if (aborted_by_) {
-    // PostgreSQL would answer this COMMIT with a quiet ROLLBACK.
-    Failure failure =
-        Permanent(aborted_by_->code(),
-                  "The transaction cannot commit, because a statement in it failed: " +
-                      aborted_by_->message(),
-                  "Run the transaction again, or use ROLLBACK TO SAVEPOINT before you commit.");
-    failure.set_retryable(aborted_by_->retryable());
-    if (aborted_by_->has_postgres()) *failure.mutable_postgres() = aborted_by_->postgres();
-    failure.set_outcome(v1::OUTCOME_ROLLED_BACK);
-    co_return failure;
-  }
+  if (aborted_by_) co_return CannotCommit(*aborted_by_);
   exchange.ResumeAt(executed_);
   if (!exchange.flight().Halted()) {
     NoRows sink;

@@ -55,6 +55,7 @@ struct TimeConfig {
   Duration max_stream_timeout = 10min;  // streams and transactions
   Duration stream_idle_timeout = 60s;
   Duration transaction_idle_timeout = 30s;
+  Duration session_idle_timeout = 1h;  // of a pinned one
   Duration min_margin = 5ms;
   Duration max_margin = 250ms;
   Duration stall_timeout = 1s;

@@ -118,11 +118,13 @@ void AddTime(Table& table, TimeConfig& time) {
   table.Row("PGKEEL_MAX_TIMEOUT", DurationField(time.max_timeout),
             "The cap on a query or batch, whatever its deadline.");
   table.Row("PGKEEL_MAX_STREAM_TIMEOUT", DurationField(time.max_stream_timeout),
-            "The cap on a stream or transaction.");
+            "The cap on a stream, a transaction, a COPY or one step of a session.");
   table.Row("PGKEEL_STREAM_IDLE_TIMEOUT", DurationField(time.stream_idle_timeout),
             "End a stream whose caller has not read for this long.");
   table.Row("PGKEEL_TRANSACTION_IDLE_TIMEOUT", DurationField(time.transaction_idle_timeout),
-            "End a transaction after this long without a message.");
+            "End a transaction or a COPY after this long without a message.");
+  table.Row("PGKEEL_SESSION_IDLE_TIMEOUT", DurationField(time.session_idle_timeout),
+            "End a pinned session after this long without a message.");
   table
       .Row("PGKEEL_MIN_MARGIN", DurationField(time.min_margin),
            "The least of a budget kept back for sending a failure.")

@@ -117,6 +117,9 @@ class Binder {
 
 Task<bool> BindAndExecute(Exchange& exchange, const PlannedStatement& statement,
                           std::uint32_t index, RowSink& sink) {
+  if (statement.kind.session.copy != SessionEffects::Copy::kNone) {
+    co_return co_await exchange.statements().Copy(statement, index, sink);
+  }
   const TypeOids& given = statement.shape.types;
   // That way of asking needs a name that a pooler may change.
   if (exchange.connection().facts().behind_pooler && IsWide(statement.request->sql(), given)) {
@@ -127,7 +130,7 @@ Task<bool> BindAndExecute(Exchange& exchange, const PlannedStatement& statement,
   TypeSearch& search = binder.search();
   std::optional<Typing> typing;
   if (statement.shape.needs_places) typing = co_await binder.Bind();
-  if (sink.needs_types_first()) {
+  if (sink.NeedsTypesFirst(statement)) {
     const std::optional<Typing> checked = co_await search.Try(typing ? typing->types : given);
     if (typing && checked != typing) {
       exchange.statements().DistrustTypings();

@@ -9,10 +9,6 @@ namespace {
 
 constexpr int kMaxLeases = 3;
 
-bool IsLongLived(const Call& call) {
-  return call.origin().rpc == Rpc::kStreamQuery || call.origin().rpc == Rpc::kTransaction;
-}
-
 }  // namespace
 
 void Stamp(const SharedStats& stats, TimePoint arrival, Failure& failure) {
@@ -36,7 +32,7 @@ Budget Engine::BudgetFor(const Call& call, const CallSetup& setup, Statements st
   BudgetRequest request{.start = call.arrival(),
                         .deadline = call.deadline(),
                         .timeout = setup.timeout,
-                        .long_lived = IsLongLived(call)};
+                        .long_lived = setup.lease_kind != LeaseKind::kBrief};
   const bool degraded = health_.lifecycle().state() == v1::LIFECYCLE_STATE_DEGRADED;
   for (const PlannedStatement& statement : statements) {
     request.adaptive = std::max(
@@ -48,8 +44,8 @@ Budget Engine::BudgetFor(const Call& call, const CallSetup& setup, Statements st
 Task<std::optional<Failure>> Engine::Run(Call& call, const Budget& budget, const CallSetup& setup,
                                          Statements statements, const Work& work,
                                          v1::CallInfo& info, const LeaseWatch* watch) {
-  LeaseTerms terms{.fingerprint = statements.front().kind.fingerprint,
-                   .long_lived = IsLongLived(call),
+  LeaseTerms terms{.fingerprint = statements.empty() ? 0 : statements.front().kind.fingerprint,
+                   .kind = setup.lease_kind,
                    .leak_limit = setup.leak_limit};
   Duration queued{};
   for (int leases = 1;; ++leases) {
@@ -82,7 +78,7 @@ Task<std::optional<Failure>> Engine::Run(Call& call, const Budget& budget, const
                              failure->outcome() == v1::OUTCOME_NOT_EXECUTED);
     // A stream or transaction may already have told its caller something.
     const bool moves = exchange.flight().should_move() && HadNoEffect(failure->outcome()) &&
-                       !terms.wants_writable && !terms.long_lived;
+                       !terms.wants_writable && terms.kind == LeaseKind::kBrief;
     if ((!found_dead && !moves) || leases == kMaxLeases) {
       if (watch != nullptr) watch->on_failure(exchange, *failure);
       co_return failure;

@@ -32,34 +32,51 @@ Exchange::Exchange(ExchangeContext& context, Call& call, const Budget& budget,
 Exchange::~Exchange() {
   pipeline().set_intake(nullptr);
   call_.intake().Force(0);
-  const StatementSender::Changes& changes = statements_.changes();
+  PublishChanges();
+}
+
+void Exchange::PublishChanges() {
+  const StatementSender::Changes changes = std::exchange(statements_.changes(), {});
   if (changes.schema) {
     ++context_.schema_version;
     context_.typings.Clear();
   }
-  if (changes.outdates != Effects::Outdates::kNoVariable && !flight_.replies().nothing_outdated &&
+  if (changes.outdates != Effects::Outdates::kNoVariable &&
+      !std::exchange(flight_.replies().nothing_outdated, false) &&
       flight_.progress().committed() > 0) {
     lease_.OutdatePool();
   }
 }
 
-void Exchange::Commit(std::uint32_t index) {
+void Exchange::Commit(std::uint32_t index, const PlannedStatement* callers) {
   if (pipeline().breakage()) return;
+  Progress& progress = flight_.progress();
+  const bool wrote = std::exchange(statements_.changes().writes, false);
+  const SessionEffects effects = callers == nullptr ? SessionEffects() : callers->kind.session;
   if (setup_.needs_primary || (!setup_.read_only && connection().HasSynchronousStandby())) {
-    frame_.ExposeWarnings(index);
-  } else if (!setup_.read_only && statements_.changes().writes) {
-    flight_.progress().Unwatched(
-        index);  // a standby may have been added since the connection last heard
+    frame_.ExposeWarnings(index,
+                          !effects.chains && effects.control != SessionEffects::Control::kPrepare);
+  } else if (!setup_.read_only && wrote) {
+    // A standby may have been added since the connection last heard.
+    progress.Unwatched(index);
   }
-  frame_.Commit({.role = Role::kCommit, .statement = index});
-  flight_.progress().CommitSent(index);
-  statements_.changes().writes = false;
+  if (callers == nullptr) {
+    frame_.Commit({.role = Role::kCommit, .statement = index});
+  } else {
+    frame_.Commit({.role = Role::kCommit, .statement = index, .callers = true},
+                  callers->request->sql().c_str());
+    progress.Sent(index, /*standalone=*/false);
+    statements_.NoteEffects(*callers);
+    statements_.changes().writes = false;
+  }
+  progress.CommitSent(index);
 }
 
 Task<> Exchange::ConfirmCommits(RowSink& sink) {
   if (!connection().HasSynchronousStandby() || !flight_.progress().DoubtUnwatched()) co_return;
   if (flight_.error() || pipeline().flying() || pipeline().breakage() || flight_.Halted())
     co_return;
+  if (connection().transaction() != Connection::Transaction::kNone) co_return;  // after AND CHAIN
   // The standby takes commits in order, so one more that it confirms proves those before.
   const std::uint32_t last = flight_.progress().committed() - 1;
   frame_.BypassCache();
@@ -68,12 +85,21 @@ Task<> Exchange::ConfirmCommits(RowSink& sink) {
   frame_.SendOwn({.role = Role::kRecord, .statement = last}, kWriteWal, {});
   frame_.ExposeWarnings(last);
   frame_.Commit({.role = Role::kProof, .statement = last});
-  Reset();
+  if (!frame_.in_session()) Reset();
   co_await Fly(sink);
 }
 
 void Exchange::Reset() {
   connection().SendReset();
+  AskIfOutdated();
+}
+
+void Exchange::AskAfterCommit() {
+  connection().SendStandbyQuestion();
+  AskIfOutdated();
+}
+
+void Exchange::AskIfOutdated() {
   const Effects::Outdates outdates = statements_.changes().outdates;
   if (outdates == Effects::Outdates::kNoVariable) return;
   const bool any = outdates == Effects::Outdates::kAnyVariable;

@@ -29,14 +29,20 @@ class Exchange {
   const FlightReader& flight() const { return flight_; }
 
   // These two only queue their commands. `index` is the transaction's last statement.
-  void Commit(std::uint32_t index);
+  // In a session, that may be the `callers` own COMMIT.
+  void Commit(std::uint32_t index, const PlannedStatement* callers = nullptr);
   void Reset();
+  // In place of Reset, after a commit of a session that keeps its state.
+  void AskAfterCommit();
   Task<bool> Fly(RowSink& sink) { return flight_.Fly(sink); }
   // Comes after the last commit, and before its outcome is read. Where the synchronous standby may
   // lack a commit without PostgreSQL having said so, it makes sure or leaves the outcome unknown.
   Task<> ConfirmCommits(RowSink& sink);
   // Forgets the last flight's error, and carries on with statement `index`.
   void ResumeAt(std::uint32_t index);
+  // Tells other calls of changes to the schema. The destructor does, and a session does after each
+  // transaction.
+  void PublishChanges();
 
   Lease& lease() { return lease_; }
   Connection& connection() const { return lease_.connection(); }
@@ -45,6 +51,8 @@ class Exchange {
   ExchangeContext& context() const { return context_; }
 
  private:
+  void AskIfOutdated();
+
   ExchangeContext& context_;
   Call& call_;
   const CallSetup& setup_;

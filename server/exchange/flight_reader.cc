@@ -3,7 +3,25 @@
 #include <algorithm>
 #include <utility>
 
+#include "text/utf8.h"
+
 namespace pgkeel {
+namespace {
+
+// libpq copies what it is given into a buffer that never shrinks.
+constexpr std::size_t kCopyPieceBytes = std::size_t{128} << 10;
+constexpr std::size_t kMaxCopyPlaceBytes = 200;
+
+// The line of an error's context that names the table, line and column of a COPY, if any.
+std::string PlaceInCopy(const std::string& context) {
+  const std::size_t start = ("\n" + context).find("\nCOPY ");
+  if (start == std::string::npos) return "";
+  return " At " +
+         ClipUtf8(context.substr(start, context.find('\n', start) - start), kMaxCopyPlaceBytes) +
+         ".";
+}
+
+}  // namespace
 
 Task<bool> FlightReader::Fly(RowSink& sink) { return Launch(sink, /*always_cancel=*/false); }
 
@@ -34,7 +52,7 @@ Task<bool> FlightReader::AwaitLanding(RowSink& sink, bool always_cancel) {
     if (!halt_) {
       const bool was_congested = sink.congested();
       wake = std::min(budget_.cancel(), sink.Pause(now));
-      lease_.WaitForCaller(sink.congested());
+      lease_.WaitForCaller(sink.congested() || pipeline().wants_copy_data());
       if (sink.congested()) pipeline().NoteBackpressure();
       if (was_congested && !sink.congested()) continue;
     } else if (sink.congested()) {
@@ -58,11 +76,21 @@ bool FlightReader::Read(RowSink& sink) {
     if (const auto& refusal = sink.refusal(); refusal && !halt_) Halt(*refusal);
     if (sink.congested()) return false;
     std::optional<Reply> reply = connection().Poll();
-    if (!reply) return false;
+    if (!reply) {
+      if (FeedCopy(sink)) continue;
+      return false;
+    }
     if (halt_) halt_->heard_at = Clock::now();
     switch (reply->kind()) {
       case Reply::Kind::kRow:
         if (reply->step().role == Role::kStatement) sink.Take(*reply, connection().types());
+        break;
+      case Reply::Kind::kCopyReady:
+        copy_input_ = {};
+        sink.BeginCopyIn();
+        break;
+      case Reply::Kind::kCopyData:
+        sink.TakeCopyData(reply->copy_data());
         break;
       case Reply::Kind::kDone:
         OnDone(*std::move(reply), sink);
@@ -77,17 +105,43 @@ bool FlightReader::Read(RowSink& sink) {
   }
 }
 
+// True if there is now more to look at.
+bool FlightReader::FeedCopy(RowSink& sink) {
+  using Kind = RowSink::CopyInput::Kind;
+  if (!pipeline().wants_copy_data() || CheckHalt(budget_.cancel())) return false;
+  if (copy_input_.empty()) {
+    const RowSink::CopyInput input = sink.NextCopyInput();
+    if (input.kind == Kind::kEnd) pipeline().EndCopy(/*keep=*/true);
+    if (input.kind != Kind::kData) return input.kind == Kind::kEnd || sink.refusal();
+    copy_input_ = input.data;
+  }
+  const std::string_view piece = copy_input_.substr(0, kCopyPieceBytes);
+  copy_input_.remove_prefix(piece.size());
+  pipeline().PutCopyData(piece);
+  return true;
+}
+
+void FlightReader::OnStatementDone(const Reply& reply, RowSink& sink) {
+  const std::uint32_t index = reply.step().statement;
+  replies_.finished = index + 1;
+  if (setup_.interactive) noticed_.Clear();  // the caller has had them with their statements
+  sink.Take(reply, connection().types());
+  PassNotices(index, sink);
+  if (const auto own = own_notices_.find(index); own != own_notices_.end())
+    sink.TakeNotices(index, {*own->second});
+}
+
 void FlightReader::OnDone(Reply reply, RowSink& sink) {
   const Step step = reply.step();
   replies_.any = true;
   switch (step.role) {
     case Role::kStatement:
-      sink.Take(reply, connection().types());
-      PassNotices(step.statement, sink);
+      OnStatementDone(reply, sink);
       break;
     case Role::kCommit:
-      if (reply.tag() != "COMMIT") break;
+      if (reply.tag() == "ROLLBACK") break;
       progress_.Committed(step.statement, !pipeline().TakeReplicationCut());
+      if (step.callers) OnStatementDone(reply, sink);
       PassNotices(step.statement, sink);
       noticed_.Clear();
       break;
@@ -140,7 +194,8 @@ void FlightReader::OnError(const Reply& reply) {
   Step step = reply.step();
   // A failed reset is the pool's business. One that comes before the call's own commands skips
   // them, but so rarely that leaving their outcome unknown will do.
-  if (step.role == Role::kReset || step.role == Role::kResetCheck || step.role == Role::kOutdated) {
+  if (step.role == Role::kReset || step.role == Role::kResetCheck || step.role == Role::kOutdated ||
+      step.role == Role::kStandbys) {
     return;
   }
   if (step.role == Role::kSync) {
@@ -177,6 +232,16 @@ void FlightReader::ResumeAt(std::uint32_t index) {
   noticed_.Clear();
   pipeline().TakeNotices();
   flight_began_ = Clock::now();
+}
+
+void FlightReader::Restart() {
+  progress_ = {};
+  replies_ = {};
+  halt_.reset();
+  should_move_ = names_types_ = false;
+  own_notices_.clear();
+  pipeline().TakeReplicationCut();
+  ResumeAt(0);
 }
 
 void FlightReader::RetractError() {
@@ -253,7 +318,8 @@ Failure FlightReader::Explain(std::uint32_t first, std::uint32_t end) const {
   const bool unconfirmed = progress_.Unconfirmed(end - 1);
   Failure failure = unconfirmed ? Unconfirmed() : Cause();
   if (progress_.committed() < end) {
-    *failure.mutable_notices() = noticed_.notices();
+    if (!setup_.interactive || replies_.finished >= end)
+      *failure.mutable_notices() = noticed_.notices();
     AppendNotices(pipeline().notices(), NoticeRoom() - noticed_.ByteSizeLong(),
                   *failure.mutable_notices());
   }
@@ -262,6 +328,8 @@ Failure FlightReader::Explain(std::uint32_t first, std::uint32_t end) const {
     const Role role = error_step_.role;
     if (role == Role::kStatement || role == Role::kDescribe || role == Role::kTrial) {
       if (!failure.has_statement_index()) failure.set_statement_index(error_step_.statement);
+      if (failure.code() == v1::FAILURE_CODE_QUERY_ERROR)
+        failure.mutable_message()->append(PlaceInCopy(error_->diagnostic().context()));
       if (names_types_ && error_->sqlstate() == "XX000") {
         failure.set_suggestion("Check that param_types has only OIDs of this database's types.");
       }

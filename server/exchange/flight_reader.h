@@ -4,7 +4,9 @@
 #define PGKEEL_SERVER_EXCHANGE_FLIGHT_READER_H_
 
 #include <cstdint>
+#include <map>
 #include <optional>
+#include <string_view>
 
 #include "server/exchange/frame.h"
 #include "server/exchange/progress.h"
@@ -39,10 +41,17 @@ class FlightReader {
   void ResumeAt(std::uint32_t index);
   // The same for an error that the caller will never hear of, in a transaction that goes on.
   void RetractError();
+  // Forgets everything, for a session's next step, whose statements are numbered from 0 again.
+  void Restart();
+  // Gives statement `index` a notice of pgkeel's own, should it succeed. `notice` must last.
+  void AddNotice(std::uint32_t index, const v1::Diagnostic& notice) {
+    own_notices_[index] = &notice;
+  }
 
   // What came back so far.
   struct Replies {
     bool any = false;                  // some command has succeeded
+    std::uint32_t finished = 0;        // the last of the caller's statements that has, plus one
     bool claimed = false;              // a kClaim step has
     bool nothing_outdated = false;     // the last kOutdated step found no function
     std::optional<Reply> description;  // of the last statement that was described
@@ -81,6 +90,8 @@ class FlightReader {
   Task<bool> AwaitLanding(RowSink& sink, bool always_cancel);
   bool CheckHalt(TimePoint limit);
   bool Read(RowSink& sink);
+  bool FeedCopy(RowSink& sink);
+  void OnStatementDone(const Reply& reply, RowSink& sink);
   void OnDone(Reply reply, RowSink& sink);
   void OnError(const Reply& reply);
   void OnLanded(RowSink& sink);
@@ -107,7 +118,9 @@ class FlightReader {
   TimePoint flight_began_ = Clock::now();
   bool should_move_ = false;
   bool names_types_ = false;
-  v1::Result noticed_;  // the notices so far, in case the transaction fails
+  std::map<std::uint32_t, const v1::Diagnostic*> own_notices_;
+  std::string_view copy_input_;  // what is left of the last that the sink gave
+  v1::Result noticed_;           // the notices so far, in case the transaction fails
 };
 
 }  // namespace pgkeel

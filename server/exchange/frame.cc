@@ -1,5 +1,7 @@
 #include "server/exchange/frame.h"
 
+#include <fmt/core.h>
+
 #include <charconv>
 #include <utility>
 
@@ -28,20 +30,24 @@ constexpr const char* kReadLimit =
 // A cancel ends a commit's wait for its synchronous standby, and the commit then succeeds with
 // only a warning, which client_min_messages can hide. A cursor WITH HOLD is run by the commit
 // itself, after the deferred triggers, so it has the last word on that setting.
-constexpr const char* kExposeWarnings =
-    "DECLARE pgkeel_commit NO SCROLL CURSOR WITH HOLD FOR "
+constexpr std::string_view kExposeWarnings =
     "SELECT pg_catalog.set_config('client_min_messages', 'warning', true) "
     "WHERE pg_catalog.current_setting('client_min_messages') = 'error'";
 
+std::string HeldCursor(std::string_view name) {
+  return fmt::format("DECLARE {} NO SCROLL CURSOR WITH HOLD FOR {}", name, kExposeWarnings);
+}
+
 std::string InMilliseconds(Duration time) { return std::to_string(time / 1ms) + "ms"; }
 
-// As SHOW writes it: 250ms, 3s, 2min. Zero for no limit, or for one of hours.
+// As SHOW writes it: 250ms, 3s, 2min. Zero for no limit.
 Duration ParseLimit(std::string_view text) {
   int count = 0;
   const std::string_view unit(std::from_chars(text.begin(), text.end(), count).ptr, text.end());
   if (unit == "ms") return count * 1ms;
   if (unit == "s") return count * 1s;
-  return unit == "min" ? count * 1min : 0min;
+  if (unit == "min") return count * 1min;
+  return count * (unit == "h" ? 1h : 24h);
 }
 
 }  // namespace
@@ -49,8 +55,45 @@ Duration ParseLimit(std::string_view text) {
 void Frame::Open(Block block) {
   connection_.Dirty();
   if (!pipeline().flying()) Rollback();
+  Follow(block);
+}
+
+void Frame::BeginSession() {
+  connection_.BeginSession();
+  session_limit_.emplace(BaselineTimeLimit(context_.config));
+  block_ = Block::kNone;
+  BypassCache();
+}
+
+void Frame::Follow(Block block) {
   block_ = block;
-  plans_ = Plans::kUnchecked;
+  // A session keeps its backend from one transaction to the next, unless a pooler decides.
+  if (!in_session() || connection_.facts().behind_pooler) plans_ = Plans::kUnchecked;
+}
+
+void Frame::DoubtPlans() {
+  if (plans_ == Plans::kOwn) plans_ = Plans::kToBeOwn;
+  if (plans_ == Plans::kShared) plans_ = Plans::kUnchecked;
+}
+
+void Frame::CompleteBegin(const SessionEffects& begin, std::uint32_t index) {
+  std::string modes = setup_.read_only ? " READ ONLY" : "";
+  if (!setup_.isolation.empty() && !begin.names_isolation)
+    modes += " ISOLATION LEVEL " + setup_.isolation;
+  if (setup_.deferrable && !begin.names_deferrable) modes += " DEFERRABLE";
+  if (!modes.empty() && !begin.chains) {
+    pipeline().Send({.role = Role::kSetup, .statement = index}, ("SET TRANSACTION" + modes).c_str(),
+                    {});
+  }
+  ApplyBaseline(index);
+  ApplySettings(index);
+}
+
+void Frame::ApplyBaseline(std::uint32_t index) {
+  if (!connection_.facts().behind_pooler) return;
+  const Step step{.role = Role::kSetup, .statement = index};
+  for (const auto& [name, value] : context_.baseline) Set(step, name, value);
+  if (in_session()) Set(step, "DateStyle", "ISO");
 }
 
 void Frame::Begin(std::uint32_t index, Opening opening) {
@@ -64,13 +107,25 @@ void Frame::Begin(std::uint32_t index, Opening opening) {
   if (setup_.needs_primary) begin += " READ WRITE";
   if (setup_.deferrable) begin += " DEFERRABLE";
   SendOwn(step, begin.c_str(), {});
-  if (connection_.facts().behind_pooler) {
-    for (const auto& [name, value] : context_.baseline) Set(step, name, value);
-  }
+  ApplyBaseline(index);
   SetTimeLimit(index);
 }
 
+void Frame::SetSessionsTimeLimit(std::uint32_t index) {
+  if (!session_limit_) return;
+  statement_timeout_ = budget_.StatementTimeout(Clock::now());
+  const Duration limit = session_limit_->Choose(statement_timeout_, limit_in_force_);
+  const std::string sql =
+      fmt::format("SET {}statement_timeout = {}", in_block() ? "LOCAL " : "", limit / 1ms);
+  pipeline().Send({.role = Role::kSetup, .statement = index}, sql.c_str(), {});
+  if (!in_block()) connection_.SendStandbyQuestion();
+}
+
 void Frame::SetTimeLimit(std::uint32_t index) {
+  if (in_session()) {
+    SetSessionsTimeLimit(index);
+    return;
+  }
   limit_in_force_ = statement_timeout_ = budget_.StatementTimeout(Clock::now());
   const std::string limit = InMilliseconds(statement_timeout_);
   if (before_snapshot()) {
@@ -86,6 +141,7 @@ void Frame::SetTimeLimit(std::uint32_t index) {
 }
 
 void Frame::ApplySettings(std::uint32_t index) {
+  if (in_session() && !connection_.facts().behind_pooler) return;
   for (const auto& [name, value] : setup_.settings) {
     Set({.role = Role::kSettings, .statement = index}, name, value);
   }
@@ -133,6 +189,10 @@ void Frame::Approach(const PlannedStatement& statement, std::uint32_t index) {
 
 void Frame::LimitTime(std::uint32_t index) {
   if (block_ == Block::kNone || aborted()) return;
+  if (in_session()) {
+    SetSessionsTimeLimit(index);
+    return;
+  }
   statement_timeout_ = budget_.StatementTimeout(Clock::now());
   const std::string limit = InMilliseconds(statement_timeout_);
   if (!before_snapshot()) {
@@ -151,7 +211,10 @@ void Frame::ReadTimeLimit(const PlannedStatement& statement, std::uint32_t index
   }
 }
 
-void Frame::SawLimit(std::string_view shown) { limit_in_force_ = ParseLimit(shown); }
+void Frame::SawLimit(std::string_view shown) {
+  limit_in_force_ = ParseLimit(shown);
+  if (session_limit_) limit_in_force_ = session_limit_->OwnLimit(limit_in_force_);
+}
 
 void Frame::SetLocal(const char* name, const std::string& value) {
   Set({.role = Role::kSetup}, name, value);
@@ -189,15 +252,28 @@ void Frame::SendAfterStatements(Step step, const char* sql) {
   }
 }
 
-void Frame::Commit(Step step) { SendAfterStatements(step, "COMMIT"); }
+void Frame::Commit(Step step, const char* sql) {
+  SendAfterStatements(step, sql);
+  if (open_cursor_.empty()) return;
+  pipeline().Send({.role = Role::kReset}, ("CLOSE " + std::exchange(open_cursor_, {})).c_str(), {});
+}
 
-void Frame::ExposeWarnings(std::uint32_t index) {
+void Frame::ExposeWarnings(std::uint32_t index, bool ends_plainly) {
   const Step step{.role = Role::kRecord, .statement = index};
-  // The reset closes it, but a pooler's session may not have been reset.
-  if (std::exchange(has_cursor_, true) || connection_.facts().behind_pooler) {
-    SendAfterStatements(step, "CLOSE ALL");
+  if (!ends_plainly) {
+    // A prepared transaction can have no such cursor, and closing it would take a chained one's
+    // snapshot.
+    pipeline().Send(step, std::string(kExposeWarnings).c_str(), {});
+  } else if (in_session()) {
+    // A cancel can skip its CLOSE, so no name is used twice.
+    open_cursor_ = pipeline().cache().UnusedName();
+    pipeline().Send(step, HeldCursor(open_cursor_).c_str(), {});
+  } else {
+    // The reset closes it, but a pooler's session may not have been reset.
+    if (std::exchange(has_cursor_, true) || connection_.facts().behind_pooler)
+      SendAfterStatements(step, "CLOSE ALL");
+    SendAfterStatements(step, HeldCursor("pgkeel_commit").c_str());
   }
-  SendAfterStatements(step, kExposeWarnings);
 }
 
 void Frame::Rollback() {

@@ -5,11 +5,13 @@
 #define PGKEEL_SERVER_EXCHANGE_FRAME_H_
 
 #include <cstdint>
+#include <optional>
 #include <string>
 #include <string_view>
 
 #include "server/exchange/exchange_context.h"
 #include "server/exchange/plan.h"
+#include "server/exchange/session_time_limit.h"
 #include "server/policy/budget.h"
 #include "server/postgres/connection.h"
 
@@ -20,6 +22,7 @@ class Frame {
   // PostgreSQL takes a transaction's snapshot at its first query, and some commands are useful
   // only before that. When the caller may start with those, pgkeel sends no query until it has.
   enum class Opening : std::uint8_t { kQuery, kWithoutSnapshot };
+  enum class Block : std::uint8_t { kOpen, kBeforeSnapshot, kNone };
 
   Frame(const ExchangeContext& context, const Budget& budget, const CallSetup& setup,
         Connection& connection)
@@ -36,9 +39,21 @@ class Frame {
   // Comes before each of the caller's statements, and drops the plans that it must not meet.
   void Approach(const PlannedStatement& statement, std::uint32_t index);
   // Before a commit: makes sure that its warnings reach pgkeel.
-  void ExposeWarnings(std::uint32_t index);
-  void Commit(Step step);
+  // `ends_plainly` is false before AND CHAIN and PREPARE TRANSACTION.
+  void ExposeWarnings(std::uint32_t index, bool ends_plainly = true);
+  void Commit(Step step, const char* sql = "COMMIT");
   void Rollback();
+
+  // From here on the connection is a session's, whose state must be left alone. Its settings are
+  // in force already, unless there is a pooler, and nothing is prepared.
+  void BeginSession();
+  bool in_session() const { return session_limit_.has_value(); }
+  // The session's own SQL is about to leave it in this state.
+  void Follow(Block block);
+  // Follows the session's own BEGIN, which had these effects, with the call's modes and settings.
+  void CompleteBegin(const SessionEffects& begin, std::uint32_t index);
+  // A flight has failed, so the commands that Approach queued may have been skipped.
+  void DoubtPlans();
 
   // Lowers statement_timeout to what is left of the budget.
   void LimitTime(std::uint32_t index);
@@ -64,7 +79,6 @@ class Frame {
   bool aborted() const { return connection_.transaction() == Connection::Transaction::kAborted; }
 
  private:
-  enum class Block : std::uint8_t { kOpen, kBeforeSnapshot, kNone };
   // Whose plans the connection holds in this transaction.
   enum class Plans : std::uint8_t {
     kUnchecked,
@@ -76,6 +90,8 @@ class Frame {
   Pipeline& pipeline() const { return connection_.pipeline(); }
   void Open(Block block);
   void Set(Step step, const std::string& name, const std::string& value);
+  void SetSessionsTimeLimit(std::uint32_t index);
+  void ApplyBaseline(std::uint32_t index);
   void SetTimeLimit(std::uint32_t index);
   void SendAfterStatements(Step step, const char* sql);
 
@@ -87,11 +103,13 @@ class Frame {
   Block block_ = Block::kOpen;
   Plans plans_ = Plans::kUnchecked;
   Duration statement_timeout_{};
-  Duration limit_in_force_{};  // as last seen
+  Duration limit_in_force_{};  // as last seen; in a session, its own
+  std::optional<SessionTimeLimit> session_limit_;
   bool use_cache_ = true;
   bool cache_checked_ = false;  // for its age, in this attempt
   bool only_queries_ = true;
   bool has_cursor_ = false;  // ExposeWarnings has left one open
+  std::string open_cursor_;  // in a session, which closes each by name
 };
 
 }  // namespace pgkeel

@@ -35,17 +35,6 @@ constexpr auto kReservedSettings = std::to_array<Reserved>({
 
 bool HasNul(const std::string& text) { return text.find('\0') != std::string::npos; }
 
-std::optional<Failure> ReadDuration(const google::protobuf::Duration& given, const char* name,
-                                    std::optional<Duration>& out) {
-  constexpr std::int64_t kLongerThanAnyLimit = 1'000'000'000;
-  out =
-      std::chrono::seconds(std::clamp(given.seconds(), -kLongerThanAnyLimit, kLongerThanAnyLimit)) +
-      Duration(given.nanos());
-  if (out > 0s) return std::nullopt;
-  return InvalidRequest(fmt::format("options.{} is not a positive duration.", name),
-                        "Give a positive duration, or leave the field unset.");
-}
-
 std::optional<Failure> ReadSettings(const v1::CallOptions& options, CallSetup& setup) {
   if (options.settings().size() > kMaxSettings) {
     return InvalidRequest(fmt::format("The call has {} settings; the limit is {}.",
@@ -79,7 +68,33 @@ std::optional<Failure> ReadSettings(const v1::CallOptions& options, CallSetup& s
   return std::nullopt;
 }
 
+std::optional<Failure> Objection(const Classification& kind, Venue venue) {
+  const SessionEffects& session = kind.session;
+  if (venue == Venue::kSession) {
+    if (session.objection.empty()) return std::nullopt;
+    return InvalidRequest(std::string(session.objection), std::string(session.alternative));
+  }
+  if (kind.scope != Classification::Scope::kRefused &&
+      (kind.scope != Classification::Scope::kTransaction || venue == Venue::kTransaction)) {
+    return std::nullopt;
+  }
+  Failure failure = InvalidRequest(std::string(kind.objection), std::string(kind.alternative));
+  failure.set_needs_session(session.objection.empty());
+  return failure;
+}
+
 }  // namespace
+
+std::optional<Failure> ReadDuration(const google::protobuf::Duration& given, const char* name,
+                                    std::optional<Duration>& out) {
+  constexpr std::int64_t kLongerThanAnyLimit = 1'000'000'000;
+  out =
+      std::chrono::seconds(std::clamp(given.seconds(), -kLongerThanAnyLimit, kLongerThanAnyLimit)) +
+      Duration(given.nanos());
+  if (out > 0s) return std::nullopt;
+  return InvalidRequest(fmt::format("{} is not a positive duration.", name),
+                        "Give a positive duration, or leave the field unset.");
+}
 
 std::string CallSetup::PlanContext() const {
   std::string context = caller;
@@ -101,30 +116,30 @@ Fallible<CallSetup> PlanCall(const v1::CallOptions& options, const std::string& 
   setup.isolation = kLevels.at(options.isolation());
   std::optional<Failure> failure = ReadSettings(options, setup);
   if (!failure && options.has_timeout()) {
-    failure = ReadDuration(options.timeout(), "timeout", setup.timeout);
+    failure = ReadDuration(options.timeout(), "options.timeout", setup.timeout);
   }
   if (!failure && options.has_leak_detection_timeout()) {
-    failure =
-        ReadDuration(options.leak_detection_timeout(), "leak_detection_timeout", setup.leak_limit);
+    failure = ReadDuration(options.leak_detection_timeout(), "options.leak_detection_timeout",
+                           setup.leak_limit);
   }
   if (failure) return *std::move(failure);
   return setup;
 }
 
 Fallible<PlannedStatement> PlanStatement(const v1::Statement& statement, const CallSetup& setup,
-                                         bool in_transaction, Classifier& classifier) {
+                                         Venue venue, Classifier& classifier) {
   if (HasNul(statement.sql())) {
     return InvalidRequest("The SQL holds a NUL character.",
                           "Remove it. Binary data belongs in a bytes parameter.");
   }
   Classification kind = classifier.Classify(statement.sql());
-  if (kind.scope == Classification::Scope::kRefused ||
-      (kind.scope == Classification::Scope::kTransaction && !in_transaction)) {
-    return InvalidRequest(std::string(kind.objection), std::string(kind.alternative));
-  }
+  if (auto failure = Objection(kind, venue)) return *std::move(failure);
   if (setup.read_only && kind.effects.sets_read_write) {
     return InvalidRequest("A read-only call cannot make its transaction writable.",
                           "Send the call without options.read_only.");
+  }
+  if (kind.session.copy != SessionEffects::Copy::kNone && !statement.params().empty()) {
+    return InvalidRequest("COPY takes no parameters.", "Write the values in the SQL.");
   }
   kind.complexity.many_rows = statement.max_rows() > kManyRows;
   auto shape = CheckParameters(statement.params(), statement.param_types());

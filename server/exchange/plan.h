@@ -9,6 +9,7 @@
 #include "pgkeel/v1/call.pb.h"
 #include "pgkeel/v1/statement.pb.h"
 #include "server/policy/failure.h"
+#include "server/pool/slot.h"
 #include "server/postgres/connection_string.h"
 #include "server/sql/classify.h"
 #include "server/values/parameters.h"
@@ -24,7 +25,8 @@ struct CallSetup {
   bool read_only = false;
   bool deferrable = false;
   bool keyed = false;
-  bool interactive = false;    // the caller sees each result at once, so nothing can be run again
+  bool interactive = false;  // the caller sees each result at once, so nothing can be run again
+  LeaseKind lease_kind = LeaseKind::kBrief;
   bool needs_primary = false;  // a standby refuses it, even if it only reads
   std::string isolation;       // as SQL spells it, or empty
   Settings settings;
@@ -35,6 +37,10 @@ struct CallSetup {
 };
 
 Fallible<CallSetup> PlanCall(const v1::CallOptions& options, const std::string& caller);
+
+// Reads a time limit of the request's field `name`.
+std::optional<Failure> ReadDuration(const google::protobuf::Duration& given, const char* name,
+                                    std::optional<Duration>& out);
 
 struct PlannedStatement {
   const v1::Statement* request;  // outlives the plan
@@ -50,9 +56,15 @@ inline std::uint32_t Count(Statements statements) {
   return static_cast<std::uint32_t>(statements.size());
 }
 
-// `in_transaction`: other statements may share its transaction.
+// Where a statement is to run, which decides what is refused.
+enum class Venue : std::uint8_t {
+  kAlone,
+  kTransaction,  // other statements may share its transaction
+  kSession,      // or a COPY call, which checks for itself that it has a COPY
+};
+
 Fallible<PlannedStatement> PlanStatement(const v1::Statement& statement, const CallSetup& setup,
-                                         bool in_transaction, Classifier& classifier);
+                                         Venue venue, Classifier& classifier);
 
 }  // namespace pgkeel
 

@@ -24,20 +24,25 @@ bool ChangesMeaningOf(const PlannedStatement& earlier, const v1::Statement& next
 
 Task<Fallible<std::vector<PlannedStatement>>> PlanBatch(Engine& engine, Call& call,
                                                         const StatementList& list,
-                                                        const CallSetup& setup,
-                                                        bool in_transaction) {
+                                                        const CallSetup& setup, Venue venue) {
   const int count = list.size();
   if (count == 0 || count > engine.config().limits.max_batch_statements) {
     co_return InvalidRequest(fmt::format("The batch has {} statements; it needs 1 to {}.", count,
                                          engine.config().limits.max_batch_statements),
                              count == 0 ? "Add a statement." : "Split it into smaller batches.");
   }
+  co_return co_await PlanEach(engine, call, list, setup, venue);
+}
+
+Task<Fallible<std::vector<PlannedStatement>>> PlanEach(Engine& engine, Call& call,
+                                                       const StatementList& list,
+                                                       const CallSetup& setup, Venue venue) {
   std::vector<PlannedStatement> statements;
-  statements.reserve(count);
+  statements.reserve(list.size());
   std::unordered_map<std::string_view, std::size_t> first_uses;
   TimePoint yield_at = Clock::now() + kPlanningSlice;
   for (const v1::Statement& given : list) {
-    auto statement = PlanStatement(given, setup, in_transaction, engine.classifier());
+    auto statement = PlanStatement(given, setup, venue, engine.classifier());
     if (!statement.ok()) {
       statement.failure().set_statement_index(static_cast<std::uint32_t>(statements.size()));
       co_return std::move(statement.failure());

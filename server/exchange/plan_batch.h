@@ -10,11 +10,15 @@ namespace pgkeel {
 
 using StatementList = google::protobuf::RepeatedPtrField<v1::Statement>;
 
-// Checks their number too. `in_transaction`: they share one.
+// Checks their number too.
 Task<Fallible<std::vector<PlannedStatement>>> PlanBatch(Engine& engine, Call& call,
                                                         const StatementList& list,
-                                                        const CallSetup& setup,
-                                                        bool in_transaction);
+                                                        const CallSetup& setup, Venue venue);
+
+// As that, for any number.
+Task<Fallible<std::vector<PlannedStatement>>> PlanEach(Engine& engine, Call& call,
+                                                       const StatementList& list,
+                                                       const CallSetup& setup, Venue venue);
 
 }  // namespace pgkeel
 

@@ -6,8 +6,10 @@
 #include <cstdint>
 #include <optional>
 #include <set>
+#include <string_view>
 #include <vector>
 
+#include "server/exchange/plan.h"
 #include "server/policy/failure.h"
 #include "server/postgres/reply.h"
 #include "server/runtime/clock.h"
@@ -29,13 +31,23 @@ class RowSink {
   virtual const std::optional<Failure>& refusal() const = 0;
 
   // A sink that passes rows on at once needs their types before the first.
-  virtual bool needs_types_first() const { return false; }
+  virtual bool NeedsTypesFirst(const PlannedStatement& /*statement*/) { return false; }
   // While true, nothing more is read from PostgreSQL.
   virtual bool congested() const { return false; }
   // Called before each wait. Returns when it wants to be called again.
   virtual TimePoint Pause(TimePoint /*now*/) { return kNever; }
   // The call is ending and cannot wait for a congested sink: rows are lost from here on.
   virtual void Discard() {}
+
+  // These are used only by a COPY with the client, which other calls refuse to plan.
+  virtual void TakeCopyData(std::string_view /*data*/) {}
+  virtual void BeginCopyIn() {}
+  struct CopyInput {
+    enum class Kind : std::uint8_t { kNotYet, kData, kEnd };
+    Kind kind = Kind::kNotYet;
+    std::string_view data;  // valid until more is asked for
+  };
+  virtual CopyInput NextCopyInput() { return {}; }
 };
 
 // Appends as many as fit: 100 in all, within `max_bytes`. Returns the bytes added.

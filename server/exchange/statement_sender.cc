@@ -6,6 +6,21 @@
 #include "absl/hash/hash.h"
 
 namespace pgkeel {
+namespace {
+
+const v1::Diagnostic& LockEndsWarning() {
+  static const v1::Diagnostic kWarning = [] {
+    v1::Diagnostic warning;
+    warning.set_severity("WARNING");
+    warning.set_sqlstate("01000");
+    warning.set_message("a session's advisory lock ends with this call, which has no session");
+    warning.set_hint("Take it in a Session, or use pg_advisory_xact_lock in a Transaction.");
+    return warning;
+  }();
+  return kWarning;
+}
+
+}  // namespace
 
 StatementSender::~StatementSender() {
   context_.stats.Update([this](Snapshot& snapshot) {
@@ -92,6 +107,7 @@ void StatementSender::RelyOn(const Typing& typing, const PlannedStatement& state
   } else if (typing.types != statement.shape.types) {
     // A transaction cannot be run again, so the types are tried where that can be undone.
     SendDescribe(statement, typing.types, index);
+    trial_queued_ = true;
   }
 }
 
@@ -135,6 +151,29 @@ void StatementSender::Execute(const PlannedStatement& statement, const Typing& t
   if (!frame_.in_block()) flight_.progress().Unwatched(index);
   lease_.CountQuery();
   NoteEffects(statement);
+  if (statement.kind.session.takes_lock && !frame_.in_session())
+    flight_.AddNotice(index, LockEndsWarning());
+}
+
+Task<bool> StatementSender::Copy(const PlannedStatement& statement, std::uint32_t index,
+                                 RowSink& sink) {
+  const char* sql = statement.request->sql().c_str();
+  // A simple query would run a second statement too, which this refuses.
+  pipeline().SendPrepare({.role = Role::kDescribe, .statement = index}, "", sql, {});
+  bool going = co_await flight_.Fly(sink);
+  if (!going || flight_.Halted()) co_return false;
+  pipeline().TakeNotices();  // they come again
+  pipeline().SendCopy({.role = Role::kStatement, .statement = index}, sql);
+  flight_.progress().Sent(index, /*standalone=*/false);
+  lease_.CountQuery();
+  NoteEffects(statement);
+  going = co_await flight_.Fly(sink);
+  co_return going && !flight_.Halted();
+}
+
+void StatementSender::KeepTypingsPrivate() {
+  history_ =
+      absl::HashOf(history_, lease_.connection().id(), Clock::now().time_since_epoch().count());
 }
 
 void StatementSender::NoteEffects(const PlannedStatement& statement) {
@@ -145,7 +184,8 @@ void StatementSender::NoteEffects(const PlannedStatement& statement) {
   changes_.outdates = std::max(changes_.outdates, effects.outdates);
   if (effects.outlives_reset) lease_.connection().Taint();
   if (effects.changes_schema || effects.sets == Effects::Sets::kAnySetting ||
-      (effects.rolls_back && history_ != 0)) {
+      ((effects.rolls_back || statement.kind.session.control != SessionEffects::Control::kNone) &&
+       history_ != 0)) {
     history_ = absl::HashOf(history_, statement.request->SerializeAsString());
   }
 }

@@ -7,6 +7,7 @@
 #include <optional>
 #include <set>
 #include <string>
+#include <utility>
 
 #include "server/exchange/flight_reader.h"
 #include "server/postgres/description.h"
@@ -31,6 +32,10 @@ class StatementSender {
 
   // Only queues it, as statement `index` of the call.
   void Execute(const PlannedStatement& statement, const Typing& typing, std::uint32_t index);
+  // Flies what is queued, and then a COPY with the client. False as after Fly, or a halt.
+  Task<bool> Copy(const PlannedStatement& statement, std::uint32_t index, RowSink& sink);
+  // For a statement that is queued some other way.
+  void NoteEffects(const PlannedStatement& statement);
   Changes& changes() { return changes_; }
 
   // Each flies what is queued, and gives nothing or false where Fly would.
@@ -46,8 +51,12 @@ class StatementSender {
   std::string TypingKey(const PlannedStatement& statement) const;
   bool Trusts(const Inference& inference) const { return inference.asked_at >= trusts_since_; }
   void DistrustTypings() { trusts_since_ = Clock::now(); }
+  // No other lease will share what is learnt from here on.
+  void KeepTypingsPrivate();
   // Before Execute: `typing` may come from an earlier call, so an error may be its doing.
   void RelyOn(const Typing& typing, const PlannedStatement& statement, std::uint32_t index);
+  // Whether RelyOn has queued a trial since this was last asked. It should then be flown.
+  bool TakeTrialQueued() { return std::exchange(trial_queued_, false); }
   // If the last flight failed over the types that were tried: undoes that, and returns the error.
   // A flight must then follow.
   std::optional<v1::Diagnostic> RetractTrial();
@@ -64,7 +73,6 @@ class StatementSender {
   std::optional<CacheRequest> ToCache(const PlannedStatement& statement,
                                       const TypeOids& types) const;
   void SendDescribe(const PlannedStatement& statement, const TypeOids& types, std::uint32_t index);
-  void NoteEffects(const PlannedStatement& statement);
 
   ExchangeContext& context_;
   const CallSetup& setup_;
@@ -76,6 +84,7 @@ class StatementSender {
   TimePoint trusts_since_ = kLongAgo;
   std::size_t history_ = 0;  // a hash of the statements so far that may change parameters' types
   std::set<std::uint32_t> from_cache_;  // statements that relied on what an earlier call learnt
+  bool trial_queued_ = false;
   std::uint64_t cache_hits_ = 0;
   std::uint64_t cache_misses_ = 0;
 };

@@ -45,8 +45,8 @@ Task<Fallible<KeyedWrite>> PlanWrite(Engine& engine, Call& call, const v1::Batch
   auto setup = PlanCall(request.options(), call.origin().caller);
   if (!setup.ok()) co_return std::move(setup.failure());
   setup->keyed = true;
-  auto planned =
-      co_await PlanBatch(engine, call, request.statements(), *setup, /*in_transaction=*/is_batch);
+  auto planned = co_await PlanBatch(engine, call, request.statements(), *setup,
+                                    is_batch ? Venue::kTransaction : Venue::kAlone);
   if (!planned.ok()) co_return std::move(planned.failure());
   for (std::uint32_t i = 0; i < planned->size(); ++i) {
     if ((*planned)[i].kind.scope != Classification::Scope::kStandalone) continue;

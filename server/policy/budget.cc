@@ -37,6 +37,13 @@ Budget::Budget(const TimeConfig& config, const BudgetRequest& request)
   margin_ = std::min(std::clamp(total_ / 10, config.min_margin, config.max_margin), total_ / 2);
 }
 
+Budget Budget::Unlimited(const TimeConfig& config, TimePoint start,
+                         std::optional<TimePoint> deadline) {
+  TimeConfig uncapped = config;
+  uncapped.max_stream_timeout = std::chrono::years(100);
+  return {uncapped, {.start = start, .deadline = deadline, .long_lived = true}};
+}
+
 Budget Budget::Shortened() const {
   Budget shorter = *this;
   shorter.end_ = stop() - margin_;

@@ -48,6 +48,10 @@ class Budget {
     return {config, {.start = start, .timeout = config.max_timeout + 1ns}};
   }
 
+  // For a stream that only its caller's deadline limits, if it has one.
+  static Budget Unlimited(const TimeConfig& config, TimePoint start,
+                          std::optional<TimePoint> deadline);
+
   // Ends a margin before this one stops, which leaves time to do something else instead.
   Budget Shortened() const;
 

@@ -14,7 +14,20 @@ void Call::Interrupt(Interruption why, TimePoint answer_by) {
   wakeup_.Notify();
 }
 
+std::optional<Call::Interruption> Call::interruption() const {
+  if (!interruption_ && step_cancelled_ && step_cancelled_()) return Interruption::kStepCancelled;
+  return interruption_;
+}
+
 Failure Call::InterruptionFailure() const {
+  if (!interruption_) {
+    return Permanent(v1::FAILURE_CODE_CANCELLED, "The caller cancelled the step.",
+                     "Send it again if it is still wanted.");
+  }
+  if (interruption_ == Interruption::kRevoked) {
+    return Permanent(v1::FAILURE_CODE_UNAUTHENTICATED, "The call's token has been withdrawn.",
+                     "Open the stream again with a current token.");
+  }
   if (interruption_ == Interruption::kShutdown) return ShuttingDown();
   return Permanent(v1::FAILURE_CODE_CANCELLED, "The caller cancelled the call or went away.",
                    "Send it again if it is still wanted.");

@@ -3,6 +3,7 @@
 #define PGKEEL_SERVER_POOL_CALL_H_
 
 #include <cstdint>
+#include <functional>
 #include <optional>
 #include <string>
 
@@ -23,7 +24,12 @@ struct Origin {
 
 class Call {
  public:
-  enum class Interruption : std::uint8_t { kCallerGone, kShutdown };
+  enum class Interruption : std::uint8_t {
+    kCallerGone,
+    kShutdown,
+    kRevoked,        // its credentials no longer let it in
+    kStepCancelled,  // which ends only a session's running step
+  };
 
   // The server's own calls have no `memory` to ask.
   Call(Loop& loop, Origin origin, TimePoint arrival, std::optional<TimePoint> deadline,
@@ -32,6 +38,7 @@ class Call {
         arrival_(arrival),
         deadline_(deadline),
         wakeup_(loop),
+        memory_(memory),
         results_(memory),
         intake_(memory) {}
 
@@ -44,6 +51,7 @@ class Call {
 
   // Covers the rows that the call holds, from their arrival until they are handed to the transport.
   Reservation& results() { return results_; }
+  MemoryBudget* memory() const { return memory_; }  // for any other reservation
   // Covers the row that libpq is still reading for it.
   Reservation& intake() { return intake_; }
 
@@ -52,9 +60,17 @@ class Call {
 
   // Tells the call to stop its work and answer by `answer_by`. The first reason stands.
   void Interrupt(Interruption why, TimePoint answer_by);
-  std::optional<Interruption> interruption() const { return interruption_; }
+  std::optional<Interruption> interruption() const;
   TimePoint answer_by() const { return answer_by_; }
   Failure InterruptionFailure() const;
+  // Until it is set to null, `cancelled` is asked whenever the call looks for an interruption.
+  void WatchForStepCancel(std::function<bool()> cancelled) {
+    step_cancelled_ = std::move(cancelled);
+  }
+
+  // A stream without an end of its own is counted in the metrics by its parts, not as a whole.
+  void MarkCounted() { counted_ = true; }
+  bool counted() const { return counted_; }
 
   // Tells a stream that has no end of its own to end as soon as that loses nothing.
   void AskToLeave() {
@@ -68,10 +84,13 @@ class Call {
   TimePoint arrival_;
   std::optional<TimePoint> deadline_;
   Wakeup wakeup_;
+  MemoryBudget* memory_;
   Reservation results_;
   Reservation intake_;
   std::optional<Interruption> interruption_;
   TimePoint answer_by_ = kNever;
+  std::function<bool()> step_cancelled_;
+  bool counted_ = false;
   bool asked_to_leave_ = false;
 };
 

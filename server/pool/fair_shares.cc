@@ -13,7 +13,7 @@ FairShares::FairShares(const Config& config)
 
 void FairShares::Add(const LeaseRecord& record, int Use::* what, int count) {
   all_.*what += count;
-  if (record.long_lived) long_lived_.*what += count;
+  by_kind_.at(static_cast<std::size_t>(record.kind)).*what += count;
   if (max_caller_leases_ == 0 || record.origin.caller.empty()) return;
   Use& use = callers_[record.origin.caller];
   use.*what += count;
@@ -25,15 +25,28 @@ FairShares::Use FairShares::OfCaller(const LeaseRecord& record) const {
   return found == callers_.end() ? Use() : found->second;
 }
 
+FairShares::Use FairShares::LongLived() const {
+  const Use& brief = OfKind(LeaseKind::kBrief);
+  return {.waiters = all_.waiters - brief.waiters, .leases = all_.leases - brief.leases};
+}
+
+// Pinned sessions may hold the whole share for hours, so one step can always run beside them.
+bool FairShares::IsPastLongShare(const LeaseRecord& record) const {
+  if (record.kind == LeaseKind::kBrief) return false;
+  if (record.kind == LeaseKind::kStep && OfKind(LeaseKind::kStep).leases == 0) return false;
+  return LongLived().leases >= max_long_leases_;
+}
+
 bool FairShares::HasRoom(const LeaseRecord& record) const {
-  if (record.long_lived && long_lived_.leases >= max_long_leases_) return false;
+  if (IsPastLongShare(record)) return false;
   return max_caller_leases_ == 0 || OfCaller(record).leases < max_caller_leases_;
 }
 
 std::string FairShares::DescribeLimit(const LeaseRecord& record) const {
-  if (record.long_lived && long_lived_.leases >= max_long_leases_) {
-    return fmt::format("Streams and transactions hold all {} connections that they may",
-                       max_long_leases_);
+  if (IsPastLongShare(record)) {
+    return fmt::format(
+        "Streams and transactions hold all {} connections that they may, counting sessions",
+        max_long_leases_);
   }
   return fmt::format(
       "This caller holds all {} connections that PGKEEL_MAX_CONNECTIONS_PER_CALLER allows",
@@ -42,7 +55,7 @@ std::string FairShares::DescribeLimit(const LeaseRecord& record) const {
 
 bool FairShares::QueueOverflows(const LeaseRecord& record) const {
   const int half = std::max(max_waiters_ / 2, 1);
-  return all_.waiters > max_waiters_ || long_lived_.waiters > half ||
+  return all_.waiters > max_waiters_ || OfKind(LeaseKind::kStream).waiters > half ||
          OfCaller(record).waiters > half;
 }
 
@@ -52,7 +65,11 @@ int FairShares::Servable() const {
   };
   int by_caller = 0;
   for (const auto& [name, use] : callers_) by_caller += blocked(use, max_caller_leases_);
-  return all_.waiters - std::max(by_caller, blocked(long_lived_, max_long_leases_));
+  const Use& steps = OfKind(LeaseKind::kStep);
+  const int beside = steps.leases == 0 && steps.waiters > 0 ? 1 : 0;
+  const Use long_lived = LongLived();
+  const int by_kind = std::min(blocked(long_lived, max_long_leases_), long_lived.waiters - beside);
+  return all_.waiters - std::max(by_caller, by_kind);
 }
 
 }  // namespace pgkeel

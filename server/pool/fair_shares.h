@@ -2,6 +2,7 @@
 #ifndef PGKEEL_SERVER_POOL_FAIR_SHARES_H_
 #define PGKEEL_SERVER_POOL_FAIR_SHARES_H_
 
+#include <array>
 #include <map>
 #include <string>
 
@@ -32,13 +33,16 @@ class FairShares {
   };
 
   void Add(const LeaseRecord& record, int Use::* what, int count);
+  const Use& OfKind(LeaseKind kind) const { return by_kind_.at(static_cast<std::size_t>(kind)); }
+  Use LongLived() const;
+  bool IsPastLongShare(const LeaseRecord& record) const;
   Use OfCaller(const LeaseRecord& record) const;
 
   int max_waiters_;
   int max_long_leases_;
   int max_caller_leases_;  // zero: no cap
   Use all_;
-  Use long_lived_;
+  std::array<Use, 4> by_kind_;
   std::map<std::string, Use> callers_;  // named ones, while there is a cap
 };
 

@@ -3,6 +3,7 @@
 #ifndef PGKEEL_SERVER_POOL_LEASE_H_
 #define PGKEEL_SERVER_POOL_LEASE_H_
 
+#include <algorithm>
 #include <utility>
 
 #include "server/pool/slot.h"
@@ -22,6 +23,11 @@ class Lease {
 
   // Counts toward POOL_MAX_QUERIES.
   void CountQuery() { ++slot_->queries; }
+
+  // For a session, whose lease outlasts any one budget: it is in use at least until `time`.
+  void KeepUntil(TimePoint time) {
+    slot_->record.orphaned_at = std::max(slot_->record.orphaned_at, time + kOrphanGrace);
+  }
 
   // Whether the connection is held up by the caller, who is not reading or not sending.
   void WaitForCaller(bool waiting);

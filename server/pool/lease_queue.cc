@@ -7,12 +7,6 @@
 #include "text/duration.h"
 
 namespace pgkeel {
-namespace {
-
-// By then every timer of a call has long fired, so nothing legitimate holds its lease.
-constexpr Duration kOrphanGrace = 5s;
-
-}  // namespace
 
 LeaseQueue::LeaseQueue(const Config& config, Pool& pool, HealthTracker& health, SharedStats& stats,
                        Log& log)
@@ -32,7 +26,7 @@ Task<Fallible<Lease>> LeaseQueue::Acquire(Call& call, const Budget& budget, cons
   waiter.record = {.origin = call.origin(),
                    .fingerprint = terms.fingerprint,
                    .where = where,
-                   .long_lived = terms.long_lived,
+                   .kind = terms.kind,
                    .trial = admission == Breaker::Admission::kTrial,
                    .since = arrival};
   const auto position = waiters_.insert(waiters_.end(), &waiter);
@@ -122,7 +116,7 @@ void LeaseQueue::Grant(Waiter& waiter, const SlotPtr& slot, TimePoint now) {
   } else {
     record.leaked_at = std::max(now + config_.pool.leak_detection_timeout,
                                 waiter.budget.requested() ? waiter.budget.end() : kLongAgo);
-    record.leaks_only_by_waiting = record.long_lived;
+    record.leaks_only_by_waiting = record.kind != LeaseKind::kBrief;
   }
   if (!config_.pool.enable_leak_detection) record.leaked_at = kNever;
   pool_.schedule_changed().NotifyBy(std::min(record.leaked_at, record.orphaned_at));

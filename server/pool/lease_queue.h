@@ -15,8 +15,8 @@ namespace pgkeel {
 
 struct LeaseTerms {
   std::uint64_t fingerprint = 0;  // of the SQL
-  bool long_lived = false;        // a stream or transaction
-  bool wants_writable = false;    // waits for the outcome of Lease::SeekWritable
+  LeaseKind kind = LeaseKind::kBrief;
+  bool wants_writable = false;  // waits for the outcome of Lease::SeekWritable
   std::optional<Duration> leak_limit;
 };
 

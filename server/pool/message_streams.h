@@ -4,9 +4,11 @@
 
 #include <cstdint>
 #include <optional>
+#include <string>
 
 #include "google/protobuf/message.h"
 #include "server/policy/failure.h"
+#include "server/runtime/memory_budget.h"
 
 namespace pgkeel {
 
@@ -17,6 +19,7 @@ class MessageWriter {
   // False until the transport has taken the last message.
   virtual bool Ready() const = 0;
   virtual void Send(const google::protobuf::Message& message) = 0;  // only when ready
+  virtual void SendEncoded(std::string message) = 0;                // likewise
 };
 
 class MessageReader {
@@ -29,6 +32,8 @@ class MessageReader {
   virtual State Poll() = 0;
   // After kMessage. A failure if the message is malformed or too large.
   virtual std::optional<Failure> Take(google::protobuf::Message& message) = 0;
+  // What covers the message that was taken, for one that is kept past the next.
+  virtual Reservation TakeMemory() = 0;
 };
 
 }  // namespace pgkeel

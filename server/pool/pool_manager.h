@@ -23,6 +23,7 @@ class PoolManager {
 
   Pool& pool() { return pool_; }
   LeaseQueue& queue() { return queue_; }
+  Connector& connector() { return connector_; }
   HealthTracker& health() { return health_; }
 
   // Opens the first connections. The cause, if the service must not run without them. Ends early

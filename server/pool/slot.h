@@ -12,12 +12,24 @@
 
 namespace pgkeel {
 
+// This long after its budget every timer of a call has fired, so nothing legitimate holds its
+// lease.
+inline constexpr Duration kOrphanGrace = 5s;
+
+// For how long a lease may be held, which decides its share of the pool.
+enum class LeaseKind : std::uint8_t {
+  kBrief,    // a Query or Batch
+  kStep,     // one step of a session, which will end by itself
+  kSession,  // a session's transaction or pin
+  kStream,   // a stream, a Transaction or a COPY
+};
+
 // Who holds a connection, and for how long that is plausible.
 struct LeaseRecord {
   Origin origin;
   std::uint64_t fingerprint = 0;
   std::source_location where;
-  bool long_lived = false;
+  LeaseKind kind = LeaseKind::kBrief;
   bool trial = false;  // the half-open breaker's one call
   TimePoint since;
   TimePoint leaked_at = kNever;

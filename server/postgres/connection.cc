@@ -39,13 +39,19 @@ std::string Connection::server() const {
   return std::string(PQhost(pipeline_->raw())) + ":" + PQport(pipeline_->raw());
 }
 
-bool Connection::Reports(const char* setting) const {
-  const char* value = PQparameterStatus(pipeline_->raw(), setting);
-  return value != nullptr && std::string_view(value) == "on";
+bool Connection::ServerIsReadOnly() const {
+  return Reports("in_hot_standby") ||
+         read_only_before_session_.value_or(Reports("default_transaction_read_only"));
 }
 
-bool Connection::ServerIsReadOnly() const {
-  return Reports("in_hot_standby") || Reports("default_transaction_read_only");
+void Connection::BeginSession() {
+  Dirty();
+  read_only_before_session_ = Reports("default_transaction_read_only");
+}
+
+std::string_view Connection::Reported(const char* setting) const {
+  const char* value = PQparameterStatus(pipeline_->raw(), setting);
+  return value == nullptr ? "" : value;
 }
 
 bool Connection::HasSynchronousStandby() const {
@@ -71,17 +77,24 @@ bool Connection::clean() const {
 std::optional<Reply> Connection::Poll() {
   while (auto reply = pipeline_->Poll()) {
     const Role role = reply->step().role;
-    if ((role == Role::kLimit || role == Role::kResetCheck) && reply->columns() > 1) {
+    if ((role == Role::kLimit || role == Role::kResetCheck || role == Role::kStandbys) &&
+        reply->columns() > 1) {
       facts_.names_standbys = !reply->Cell(1).value_or("").empty();
     }
     if (reply->kind() == Reply::Kind::kError) {
       reset_passed_ = false;
       if (std::exchange(discards_in_flight_, 0) > 0) plan_context_.reset();  // they are skipped
     } else if (reply->kind() == Reply::Kind::kLanded) {
-      if (std::exchange(reset_passed_, false)) dirty_ = false;
+      if (std::exchange(reset_passed_, false)) {
+        dirty_ = false;
+        read_only_before_session_.reset();
+      }
     } else if (role == Role::kResetCheck) {
       reset_passed_ = reply->tag() == "SELECT 1" || reply->tag() == "DISCARD ALL";
       continue;
+    } else if (role == Role::kStatement && reply->kind() == Reply::Kind::kDone) {
+      if (reply->tag() == "DEALLOCATE ALL" || reply->tag() == "DISCARD ALL")
+        pipeline_->cache().Clear();
     } else if (role == Role::kDiscard) {
       --discards_in_flight_;
     } else if (role == Role::kLookUp) {
@@ -116,6 +129,11 @@ void Connection::SendPlanExpiry(std::uint32_t statement, const std::string* cont
 void Connection::SendLookUp(Step step, const std::set<TypeOid>& types) {
   const std::string list = "{" + absl::StrJoin(types, ",") + "}";
   pipeline_->Send(step, TypeCatalog::LookUpSql(), Parameters().AddText(list.c_str()));
+}
+
+void Connection::SendStandbyQuestion() {
+  pipeline_->Send({.role = Role::kStandbys},
+                  "SELECT NULL, pg_catalog.current_setting('synchronous_standby_names')", {});
 }
 
 void Connection::SendReset() {

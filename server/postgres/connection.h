@@ -31,6 +31,8 @@ class Connection {
   // As of the last time limit or reset: whether commits here can wait for a synchronous standby.
   bool HasSynchronousStandby() const;
   Transaction transaction() const;  // between flights
+  // One of the few settings whose changes the server announces.
+  std::string_view Reported(const char* setting) const;
 
   Pipeline& pipeline() { return *pipeline_; }
   const TypeCatalog& types() const { return types_; }
@@ -40,6 +42,8 @@ class Connection {
 
   // Call before sending anything for a caller. The session is then dirty until a reset succeeds.
   void Dirty() { dirty_ = true; }
+  // As Dirty, for a caller whose SQL may change any setting for good.
+  void BeginSession();
   // No reset will be enough: the connection must be closed.
   void Taint() { tainted_ = true; }
   bool tainted() const { return tainted_; }
@@ -57,6 +61,9 @@ class Connection {
   void DistrustCache() { schema_version_.reset(); }
 
   void SendLookUp(Step step, const std::set<TypeOid>& types);
+  void ForgetUserTypes() { types_.ForgetUserTypes(); }
+  // Brings HasSynchronousStandby up to date.
+  void SendStandbyQuestion();
 
   // Everything that DISCARD ALL does, except that pgkeel's prepared statements and plans stay.
   void SendReset();
@@ -64,7 +71,7 @@ class Connection {
   void SendFullReset();
 
  private:
-  bool Reports(const char* setting) const;
+  bool Reports(const char* setting) const { return Reported(setting) == "on"; }
   void LearnType(const Reply& row);
 
   std::uint64_t id_;
@@ -73,6 +80,7 @@ class Connection {
   SessionFacts facts_;
   std::optional<std::uint64_t> schema_version_ = 0;
   std::optional<std::string> plan_context_;
+  std::optional<bool> read_only_before_session_;
   int discards_in_flight_ = 0;
   bool dirty_ = false;
   bool tainted_ = false;

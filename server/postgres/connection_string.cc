@@ -32,6 +32,10 @@ bool IsName(const std::string& host) {
 
 }  // namespace
 
+Duration BaselineTimeLimit(const Config& config) {
+  return std::chrono::floor<std::chrono::milliseconds>(config.time.max_timeout) + 1ms;
+}
+
 Settings Baseline(const Config& config) {
   const DatabaseConfig& database = config.database;
   Settings settings = {
@@ -41,7 +45,7 @@ Settings Baseline(const Config& config) {
       {"bytea_output", "hex"},
       {"array_nulls", "on"},
       // Calls set their own; this one bounds pgkeel's housekeeping.
-      {"statement_timeout", Milliseconds(config.time.max_timeout)},
+      {"statement_timeout", Milliseconds(BaselineTimeLimit(config))},
       {"idle_in_transaction_session_timeout", Milliseconds(database.idle_in_transaction_timeout)},
       // Without it, a backend that ignores cancels runs on after its socket is closed.
       {"client_connection_check_interval", Milliseconds(database.client_check_interval)},

@@ -17,6 +17,8 @@ using Settings = std::vector<std::pair<std::string, std::string>>;
 // those of the database and the role, and are what RESET ALL returns to. DateStyle is not among
 // them, since it would outrank the order of day and month too: each transaction asks for ISO.
 Settings Baseline(const Config& config);
+// Its statement_timeout. No round number, so that one that a session sets can be told from it.
+Duration BaselineTimeLimit(const Config& config);
 
 class ConnectionString {
  public:

@@ -17,16 +17,16 @@ class Listening {
   Listening& operator=(const Listening&) = delete;
   ~Listening() { pipeline_.set_listener(nullptr); }
 
-  Wakeup::Awaiter WaitUntil(TimePoint time) { return wakeup_.WaitUntil(time); }
+  Wakeup& wakeup() { return wakeup_; }
 
  private:
   Wakeup wakeup_;
   Pipeline& pipeline_;
 };
 
-// Waits for the flight and any cancel to end, cancelling from `cancel_at`. kClean here means only
-// that nothing is in flight any more.
-Task<Restored> Settle(Listening& listening, Connection& connection, TimePoint cancel_at,
+}  // namespace
+
+Task<Restored> Settle(Wakeup& listener, Connection& connection, TimePoint cancel_at,
                       Duration stall_timeout) {
   Pipeline& pipeline = connection.pipeline();
   while (true) {
@@ -46,11 +46,9 @@ Task<Restored> Settle(Listening& listening, Connection& connection, TimePoint ca
       co_return pipeline.canceller().ever_delivered() ? Restored::kStubborn : Restored::kSilent;
     }
     const TimePoint next = now >= cancel_at ? pipeline.Cancel(now) : cancel_at;
-    co_await listening.WaitUntil(std::min(next, give_up));
+    co_await listener.WaitUntil(std::min(next, give_up));
   }
 }
-
-}  // namespace
 
 Task<std::optional<std::string>> Ping(Loop& loop, Connection& connection, const std::string& sql,
                                       Duration limit) {
@@ -74,14 +72,14 @@ Task<std::optional<std::string>> Ping(Loop& loop, Connection& connection, const 
     }
     if (const auto& breakage = pipeline.breakage()) co_return breakage->cause;
     if (!pipeline.flying()) co_return std::nullopt;
-    co_await listening.WaitUntil(deadline);
+    co_await listening.wakeup().WaitUntil(deadline);
   }
 }
 
 Task<Restored> Restore(Loop& loop, Connection& connection, Duration stall_timeout) {
   Pipeline& pipeline = connection.pipeline();
   Listening listening(loop, pipeline);
-  Restored result = co_await Settle(listening, connection, Clock::now(), stall_timeout);
+  Restored result = co_await Settle(listening.wakeup(), connection, Clock::now(), stall_timeout);
   for (const bool full : {false, true}) {
     if (result != Restored::kClean || connection.clean() || connection.tainted()) break;
     if (full) {
@@ -93,7 +91,8 @@ Task<Restored> Restore(Loop& loop, Connection& connection, Duration stall_timeou
       connection.SendReset();
     }
     pipeline.Launch();
-    result = co_await Settle(listening, connection, Clock::now() + stall_timeout, stall_timeout);
+    result = co_await Settle(listening.wakeup(), connection, Clock::now() + stall_timeout,
+                             stall_timeout);
   }
   co_return result == Restored::kClean && !connection.clean() ? Restored::kDirty : result;
 }

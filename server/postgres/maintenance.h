@@ -1,4 +1,4 @@
-// What the pool does with a connection that no call holds. The connection must outlive each task,
+// Work on a connection between calls. The connection must outlive each task,
 // and breaking it ends the task early.
 #ifndef PGKEEL_SERVER_POSTGRES_MAINTENANCE_H_
 #define PGKEEL_SERVER_POSTGRES_MAINTENANCE_H_
@@ -22,6 +22,11 @@ enum class Restored : std::uint8_t {
   kStubborn,  // the server took the cancel, yet the statement ran on
   kDirty,     // no reset worked, or a cancel may still arrive
 };
+
+// Waits for the flight and any cancel to end, cancelling from `cancel_at`. kClean here means only
+// that nothing is in flight any more. `listener` is the pipeline's.
+Task<Restored> Settle(Wakeup& listener, Connection& connection, TimePoint cancel_at,
+                      Duration stall_timeout);
 
 // Stops whatever a call left running, drops its late results, and resets the session. A server
 // gets `stall_timeout` to answer a cancel.

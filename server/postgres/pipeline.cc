@@ -144,9 +144,37 @@ void Pipeline::SendFlush() {
   }
 }
 
+// As a simple query. In the extended protocol, a COPY that fails before it reads answers two Syncs.
+void Pipeline::SendCopy(Step step, const char* sql) {
+  if (breakage_) return;
+  CountSent(std::strlen(sql));
+  mode_ = Mode::kCopyCommand;
+  lookout_ = {};
+  Queued(PQexitPipelineMode(raw()) == 1 ? PQsendQuery(raw(), sql) : 0, {.step = step});
+}
+
+void Pipeline::PutCopyData(std::string_view data) {
+  largest_flight_ = std::max(largest_flight_, data.size());
+  {
+    ReadMeter meter(kBytesPerRead);
+    Equip(meter);
+    if (PQputCopyData(raw(), data.data(), static_cast<int>(data.size())) != 1) BreakOverLibpq();
+  }
+  if (!breakage_) Flush();
+}
+
+void Pipeline::EndCopy(bool keep) {
+  mode_ = Mode::kCopyCommand;
+  {
+    const ReadMeter meter(kBytesPerRead);
+    if (PQputCopyEnd(raw(), keep ? nullptr : "pgkeel stopped it") != 1) BreakOverLibpq();
+  }
+  if (!breakage_) Flush();
+}
+
 void Pipeline::Launch() {
   if (breakage_) return;
-  Queued(PQpipelineSync(raw()), {.step = {.role = Role::kSync}});
+  Queued(mode_ == Mode::kPipelined ? PQpipelineSync(raw()) : 1, {.step = {.role = Role::kSync}});
   flight_bytes_ = 0;
   Flush();
 }
@@ -161,24 +189,63 @@ void Pipeline::Queued(int accepted, Pending pending) {
 
 std::optional<Reply> Pipeline::Poll() {
   while (flying() && !breakage_) {
-    if (!std::exchange(command_begun_, true)) {
+    if (mode_ == Mode::kCopyIn || mode_ == Mode::kCopyOut) {
+      if (auto reply = PollCopy()) return reply;
+      if (mode_ != Mode::kCopyCommand && !Transfer()) break;
+      continue;
+    }
+    if (mode_ == Mode::kPipelined && !std::exchange(command_begun_, true)) {
       const Role role = pending_.front().step.role;
       const bool has_rows = role == Role::kStatement || role == Role::kLookUp;
       if (has_rows && !pending_.front().prepares) PQsetSingleRowMode(raw());
     }
     if (PQisBusy(raw()) == 0) {
       if (auto reply = Interpret(Reply::Result(PQgetResult(raw())))) return reply;
-    } else if (!Transfer()) {
-      break;
+    } else {
+      PassNotifications();
+      if (!Transfer()) break;
     }
   }
   return std::nullopt;
 }
 
+std::optional<Reply> Pipeline::PollCopy() {
+  if (mode_ == Mode::kCopyIn) {
+    PQisBusy(raw());  // parses notices
+    if (lookout_.saw_error() || input_ == Input::kEnded) EndCopy(/*keep=*/false);
+    return std::nullopt;
+  }
+  char* row = nullptr;
+  const int size = PQgetCopyData(raw(), &row, /*async=*/1);
+  if (size < 0) mode_ = Mode::kCopyCommand;  // its result follows
+  if (size <= 0) return std::nullopt;
+  message_bytes_ = 0;
+  return Reply(pending_.front().step, std::unique_ptr<char, Reply::Clear>(row), size);
+}
+
+Reply Pipeline::Land(Reply::Result result) {
+  pending_.pop_front();
+  command_begun_ = flight_failed_ = silence_explained_ = false;
+  if (std::exchange(mode_, Mode::kPipelined) != Mode::kPipelined && PQenterPipelineMode(raw()) != 1)
+    BreakOverLibpq();
+  cache_.FlightEnded();
+  PassNotifications();
+  watch_->Await(SocketWatch::Event::kReadable);
+  return {Reply::Kind::kLanded, {.role = Role::kSync}, std::move(result)};
+}
+
 std::optional<Reply> Pipeline::Interpret(Reply::Result result) {
   message_bytes_ = 0;
   const Pending command = pending_.front();
-  switch (PQresultStatus(result.get())) {
+  if (mode_ != Mode::kPipelined && result == nullptr && command.step.role == Role::kSync)
+    return Land(nullptr);
+  const ExecStatusType status = PQresultStatus(result.get());
+  if (mode_ != Mode::kPipelined && (status == PGRES_COPY_IN || status == PGRES_COPY_OUT)) {
+    mode_ = status == PGRES_COPY_IN ? Mode::kCopyIn : Mode::kCopyOut;
+    if (mode_ == Mode::kCopyOut) return std::nullopt;
+    return Reply(Reply::Kind::kCopyReady, command.step, std::move(result));
+  }
+  switch (status) {
     case PGRES_SINGLE_TUPLE:
       return Reply(Reply::Kind::kRow, command.step, std::move(result));
     case PGRES_COMMAND_OK:
@@ -199,12 +266,7 @@ std::optional<Reply> Pipeline::Interpret(Reply::Result result) {
       EndCommand();
       return std::nullopt;
     case PGRES_PIPELINE_SYNC:
-      pending_.pop_front();
-      command_begun_ = flight_failed_ = silence_explained_ = false;
-      cache_.FlightEnded();
-      while (PGnotify* notification = PQnotifies(raw())) PQfreemem(notification);
-      watch_->Await(SocketWatch::Event::kReadable);
-      return Reply(Reply::Kind::kLanded, command.step, std::move(result));
+      return Land(std::move(result));
     case PGRES_FATAL_ERROR:
       return InterpretError(std::move(result));
     default:
@@ -238,6 +300,19 @@ void Pipeline::EndCommand() {
   if (PQisBusy(raw()) == 0) PQclear(PQgetResult(raw()));
   pending_.pop_front();
   command_begun_ = false;
+}
+
+void Pipeline::PassNotifications() {
+  while (PGnotify* notification = PQnotifies(raw())) {
+    message_bytes_ = 0;
+    if (receiver_) receiver_(notification->relname, notification->extra);
+    PQfreemem(notification);
+  }
+}
+
+void Pipeline::Equip(ReadMeter& meter) {
+  const bool may_copy_in = mode_ == Mode::kCopyCommand || mode_ == Mode::kCopyIn;
+  if (may_copy_in && PQgssEncInUse(raw()) == 0) meter.ShowTo(lookout_, PQsslInUse(raw()) != 0);
 }
 
 void Pipeline::CountSent(std::size_t bytes) {
@@ -282,7 +357,8 @@ bool Pipeline::Transfer() {
 }
 
 void Pipeline::Read() {
-  const ReadMeter meter(kBytesPerRead);
+  ReadMeter meter(kBytesPerRead);
+  Equip(meter);
   const bool ended = PQconsumeInput(raw()) == 0;
   message_bytes_ += meter.bytes();
   turn_bytes_ += meter.bytes();
@@ -294,7 +370,8 @@ void Pipeline::Read() {
 
 // libpq reads while it cannot write, so that neither side can block the other.
 void Pipeline::Flush() {
-  const ReadMeter meter(kBytesPerRead);
+  ReadMeter meter(kBytesPerRead);
+  Equip(meter);
   output_ = PQflush(raw()) == 1 ? Output::kBlocked : Output::kSent;
   message_bytes_ += meter.bytes();
 }
@@ -304,7 +381,9 @@ void Pipeline::Probe() {
   char byte = 0;
   if (recv(watch_->socket(), &byte, 1, MSG_PEEK | MSG_DONTWAIT) >= 0 || errno != EAGAIN) {
     Read();
+    while (input_ != Input::kEnded && HasDecryptedBytes(raw())) Read();
     PQisBusy(raw());  // parses, and hands a farewell message to OnNotice
+    PassNotifications();
     if (input_ == Input::kEnded) BreakOverLibpq();
   }
   if (breakage_) return;
@@ -345,6 +424,10 @@ std::vector<v1::Diagnostic> Pipeline::TakeNotices() {
 
 TimePoint Pipeline::Cancel(TimePoint now) {
   canceller_.Want(now);
+  if (mode_ == Mode::kCopyIn && !breakage_) {
+    EndCopy(/*keep=*/false);  // PostgreSQL ignores a cancel while it waits for data
+    Notify();
+  }
   return breakage_ || !flying() || flight_failed_ ? kNever : canceller_.Send(now);
 }
 

@@ -6,6 +6,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <deque>
+#include <functional>
 #include <memory>
 #include <optional>
 #include <string>
@@ -13,6 +14,7 @@
 
 #include "server/postgres/canceller.h"
 #include "server/postgres/handle.h"
+#include "server/postgres/read_meter.h"
 #include "server/postgres/reply.h"
 #include "server/postgres/server_error.h"
 #include "server/postgres/statement_cache.h"
@@ -55,6 +57,10 @@ class Pipeline {
   // Notified whenever Poll, Probe or Cancel may have something new to say.
   void set_listener(Wakeup* listener) { listener_ = listener; }
 
+  // Without one, notifications are dropped.
+  using NotificationReceiver = std::function<void(const char* channel, const char* payload)>;
+  void set_notification_receiver(NotificationReceiver receiver) { receiver_ = std::move(receiver); }
+
   // Covers a large message from the server while it arrives. Without one, none may be very large.
   void set_intake(Reservation* intake) { intake_ = intake; }
   // libpq never shrinks its buffers, so they are about as large as the most that they have held.
@@ -71,7 +77,16 @@ class Pipeline {
   void SendPrepare(Step step, const std::string& name, const char* sql, const TypeOids& types);
   // Has the server send its answers so far without waiting for the end of the flight.
   void SendFlush();
+  // A COPY with the client, which must be the flight's only command and exactly one statement.
+  void SendCopy(Step step, const char* sql);
   void Launch();
+
+  // After a kCopyReady: whether the socket has taken all data so far, and so more may be put.
+  bool wants_copy_data() const {
+    return !breakage_ && mode_ == Mode::kCopyIn && output_ == Output::kSent;
+  }
+  void PutCopyData(std::string_view data);
+  void EndCopy(bool keep);
 
   // The next reply, or nothing for now. Commands skipped after an error get none. A caller that
   // stops polling stops reading the socket, which in turn stops PostgreSQL.
@@ -103,6 +118,8 @@ class Pipeline {
   pg_conn* raw() const { return handle_->raw(); }
 
  private:
+  // libpq allows no COPY in pipeline mode, so the connection leaves it for that flight.
+  enum class Mode : std::uint8_t { kPipelined, kCopyCommand, kCopyIn, kCopyOut };
   enum class Input : std::uint8_t {
     kAwaited,
     kReadable,
@@ -122,7 +139,11 @@ class Pipeline {
   void Queued(int accepted, Pending pending);
   std::optional<Reply> Interpret(Reply::Result result);
   std::optional<Reply> InterpretError(Reply::Result result);
+  std::optional<Reply> PollCopy();
+  Reply Land(Reply::Result result);
   void EndCommand();
+  void PassNotifications();
+  void Equip(ReadMeter& meter);
   void CountSent(std::size_t bytes);
   bool HasRoomForMessage();
   bool Transfer();
@@ -140,7 +161,10 @@ class Pipeline {
   std::unique_ptr<SocketWatch> watch_;
   Wakeup* listener_ = nullptr;
   std::optional<Breakage> breakage_;
+  NotificationReceiver receiver_;
 
+  Mode mode_ = Mode::kPipelined;
+  ErrorLookout lookout_;  // of the last COPY
   std::deque<Pending> pending_;
   bool command_begun_ = false;  // single-row mode has been chosen for the first pending command
   bool flight_failed_ = false;

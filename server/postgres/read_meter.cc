@@ -16,6 +16,21 @@ ReadMeter::ReadMeter(std::size_t allowance) : allowance_(allowance) { running_me
 
 ReadMeter::~ReadMeter() { running_meter = nullptr; }
 
+void ReadMeter::Add(std::string_view received) {
+  bytes_ += received.size();
+  if (lookout_ != nullptr && !encrypted_) lookout_->Follow(received);
+}
+
+void ReadMeter::ShowTo(ErrorLookout& lookout, bool encrypted) {
+  lookout_ = &lookout;
+  encrypted_ = encrypted;
+}
+
+void ReadMeter::Decrypted(std::string_view bytes) {
+  if (running_meter != nullptr && running_meter->lookout_ != nullptr)
+    running_meter->lookout_->Follow(bytes);
+}
+
 // Under another name, so that it does not clash with the header's fortified inline.
 ssize_t MeteredReceive(int socket, void* buffer, std::size_t size, int flags) asm("recv");
 
@@ -28,7 +43,8 @@ ssize_t MeteredReceive(int socket, void* buffer, std::size_t size, int flags) {
   }
   const ssize_t received =
       recvfrom(socket, buffer, std::min(size, meter->left()), flags, nullptr, nullptr);
-  if (received > 0) meter->Add(received);
+  if (received > 0)
+    meter->Add({static_cast<const char*>(buffer), static_cast<std::size_t>(received)});
   return received;
 }
 

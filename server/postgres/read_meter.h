@@ -8,6 +8,9 @@
 #define PGKEEL_SERVER_POSTGRES_READ_METER_H_
 
 #include <cstddef>
+#include <string_view>
+
+#include "server/postgres/error_lookout.h"
 
 namespace pgkeel {
 
@@ -21,11 +24,17 @@ class ReadMeter {
 
   std::size_t bytes() const { return bytes_; }
   std::size_t left() const { return allowance_ - bytes_; }
-  void Add(std::size_t bytes) { bytes_ += bytes; }
+  void Add(std::string_view received);
+
+  // Shows `lookout` the server's messages. If they are `encrypted`, SSL_read must call Decrypted.
+  void ShowTo(ErrorLookout& lookout, bool encrypted);
+  static void Decrypted(std::string_view bytes);
 
  private:
   std::size_t allowance_;
   std::size_t bytes_ = 0;
+  ErrorLookout* lookout_ = nullptr;
+  bool encrypted_ = false;
 };
 
 }  // namespace pgkeel

@@ -8,6 +8,8 @@ namespace pgkeel {
 
 void Reply::Clear::operator()(pg_result* result) const { PQclear(result); }
 
+void Reply::Clear::operator()(char* memory) const { PQfreemem(memory); }
+
 int Reply::columns() const { return PQnfields(result()); }
 
 std::string_view Reply::ColumnName(int column) const { return PQfname(result(), column); }

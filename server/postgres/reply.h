@@ -33,6 +33,7 @@ enum class Role : std::uint8_t {
   kCommit,
   kProof,       // a later commit, whose confirmation covers those before it
   kLookUp,      // reads pg_type
+  kStandbys,    // asks whether there is a synchronous standby
   kPing,        // the validation query
   kReset,       // returns the session to its baseline
   kResetCheck,  // the last of those, which says whether they sufficed
@@ -47,24 +48,30 @@ inline bool IsSetup(Role role) {
 struct Step {
   Role role;
   std::uint32_t statement = 0;  // which of the call's statements it serves
+  bool callers = false;         // a kCommit that is itself one of them
 };
 
 class Reply {
  public:
   enum class Kind : std::uint8_t {
     kRow,
-    kDone,    // the command succeeded
-    kError,   // it failed, and PostgreSQL skips the rest of the flight
-    kLanded,  // the flight is over
+    kCopyReady,  // the server waits for the data of a COPY FROM STDIN
+    kCopyData,   // one row of a COPY TO STDOUT
+    kDone,       // the command succeeded
+    kError,      // it failed, and PostgreSQL skips the rest of the flight
+    kLanded,     // the flight is over
   };
 
   struct Clear {
     void operator()(pg_result* result) const;
+    void operator()(char* memory) const;
   };
   using Result = std::unique_ptr<pg_result, Clear>;
 
   Reply(Kind kind, Step step, Result result)
       : kind_(kind), step_(step), result_(std::move(result)) {}
+  Reply(Step step, std::unique_ptr<char, Clear> copy_data, std::size_t size)
+      : kind_(Kind::kCopyData), step_(step), copy_data_(std::move(copy_data)), copy_size_(size) {}
 
   Kind kind() const { return kind_; }
   Step step() const { return step_; }
@@ -77,6 +84,8 @@ class Reply {
   // Of a kRow, or of the first row of one of pgkeel's own commands. Nothing for NULL.
   std::optional<std::string_view> Cell(int column) const;
 
+  std::string_view copy_data() const { return {copy_data_.get(), copy_size_}; }
+
   std::string_view tag() const;
   std::uint64_t rows_affected() const;
 
@@ -88,6 +97,8 @@ class Reply {
   Kind kind_;
   Step step_;
   Result result_;
+  std::unique_ptr<char, Clear> copy_data_;
+  std::size_t copy_size_ = 0;
 };
 
 }  // namespace pgkeel

@@ -16,7 +16,8 @@ constexpr const char* kRights = R"(SELECT oid,
     pg_catalog.has_table_privilege('pg_catalog.pg_namespace', 'SELECT'),
   pg_catalog.current_setting('synchronous_standby_names'),
   pg_catalog.current_setting('extra_float_digits') = '3' AND
-    pg_catalog.current_setting('statement_timeout') <> '0'
+    pg_catalog.current_setting('statement_timeout') <> '0',
+  pg_catalog.has_function_privilege('pg_catalog.pg_postmaster_start_time()', 'EXECUTE')
 FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database())";
 
 // Languages 12 and 13 are internal and C.
@@ -47,16 +48,18 @@ SessionFacts Inspect(const Config& config, const std::string& ledger_schema, con
   const std::vector<std::string> first = ask(kRights);
   const auto holds = [&](int column) { return first.at(column) == "t"; };
   const std::vector<std::string> second = ask(fmt::format(
-      "SELECT {}, {}, {}, {}",
+      "SELECT {}, {}, {}, {}, {}",
       // Where the cluster's identifier is withheld, the database's name is the next best thing.
       holds(1) ? "(SELECT system_identifier FROM pg_catalog.pg_control_system())"
                : "pg_catalog.current_database()",
       holds(2) ? kBuiltInFunctions : "NULL",
       holds(3) ? fmt::format(kOverriddenTimeout, first.at(0)) : "NULL",
-      holds(4) ? fmt::format(kLedgerReaders, ledger_schema) : "NULL"));
+      holds(4) ? fmt::format(kLedgerReaders, ledger_schema) : "NULL",
+      holds(7) ? "pg_catalog.pg_postmaster_start_time()" : "NULL"));
 
   const bool baseline_arrived = holds(6);
   SessionFacts facts{.database = second.at(0) + "/" + first.at(0),
+                     .started = second.at(4),
                      .behind_pooler = config.database.behind_pooler || !baseline_arrived,
                      .names_standbys = !first.at(5).empty(),
                      .built_in_functions = second.at(1)};

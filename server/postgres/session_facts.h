@@ -17,6 +17,7 @@ struct SessionFacts {
   };
 
   std::string database;  // the same on a database's physical standbys, and different for any other
+  std::string started;   // when the server did, which tells it from the database's other servers
   bool behind_pooler = false;  // as configured, or as found
   bool names_standbys = false;
   // One on each line: the names that only PostgreSQL's and extensions' compiled functions have.

@@ -87,7 +87,7 @@ Task<> Dispatcher::Run(WirePtr wire, Origin origin, std::optional<Rpc> rpc, cons
   Call call(loop_, std::move(origin), wire->arrival(), wire->deadline(), &memory_);
   if (interrupted_by_) call.Interrupt(Call::Interruption::kShutdown, *interrupted_by_);
   if (draining_) call.AskToLeave();
-  calls_.insert(&call);
+  calls_.emplace(&call, wire.get());
   wire->Attach(&call);
   Answer answer = co_await body(call, *wire);
   wire->Attach(nullptr);
@@ -102,19 +102,15 @@ Task<> Dispatcher::Run(WirePtr wire, Origin origin, std::optional<Rpc> rpc, cons
   }
   // With a queue, the next call's flight leaves first, and answers then go out in runs.
   if (queue_.waiting() > 0) co_await loop_.Yield();
-  Finish(*wire, rpc, std::move(answer));
+  Finish(*wire, call.counted() ? std::nullopt : rpc, std::move(answer));
   --running_;
 }
 
 void Dispatcher::Finish(Wire& wire, std::optional<Rpc> rpc, Answer answer) {
   // Counted before the answer leaves, so that a caller who then asks for Stats finds its call.
   if (rpc) {
-    const Duration taken = Clock::now() - wire.arrival();
-    stats_.Update([&](Snapshot& snapshot) {
-      CallFigures& calls = snapshot.calls.at(static_cast<std::size_t>(*rpc));
-      ++calls.by_code.at(answer.ok() ? v1::FAILURE_CODE_UNSPECIFIED : answer.failure().code());
-      calls.durations.Observe(taken);
-    });
+    stats_.CountCall(*rpc, answer.ok() ? v1::FAILURE_CODE_UNSPECIFIED : answer.failure().code(),
+                     Clock::now() - wire.arrival());
   }
   if (answer.ok()) {
     wire.Finish(answer->get());
@@ -126,12 +122,22 @@ void Dispatcher::Finish(Wire& wire, std::optional<Rpc> rpc, Answer answer) {
 
 void Dispatcher::BeginDrain() {
   draining_ = true;
-  for (Call* call : calls_) call->AskToLeave();
+  for (const auto& [call, wire] : calls_) call->AskToLeave();
+}
+
+void Dispatcher::CheckCredentialsAgain() {
+  if (!access_.authenticates()) return;
+  for (const auto& [call, wire] : calls_) {
+    if (call->origin().rpc != Rpc::kSession && call->origin().rpc != Rpc::kListen) continue;
+    Fallible<Caller> caller = access_.Authenticate(wire->credentials());
+    if (!caller.ok() || caller->name != call->origin().caller)
+      call->Interrupt(Call::Interruption::kRevoked, kNever);
+  }
 }
 
 void Dispatcher::InterruptAll(TimePoint answer_by) {
   interrupted_by_ = answer_by;
-  for (Call* call : calls_) call->Interrupt(Call::Interruption::kShutdown, answer_by);
+  for (const auto& [call, wire] : calls_) call->Interrupt(Call::Interruption::kShutdown, answer_by);
 }
 
 }  // namespace pgkeel

@@ -5,8 +5,8 @@
 #include <atomic>
 #include <cstdint>
 #include <functional>
+#include <map>
 #include <memory>
-#include <set>
 
 #include "server/access/access.h"
 #include "server/pool/lease_queue.h"
@@ -37,6 +37,8 @@ class Dispatcher {
   void RefuseNewCalls() { refusing_ = true; }
   // Calls that were let in and have not been answered. Safe on any thread.
   int running() const { return running_; }
+  // Ends the streams without a time limit whose credentials would no longer let them in.
+  void CheckCredentialsAgain();
   void InterruptAll(TimePoint answer_by);
 
  private:
@@ -56,7 +58,7 @@ class Dispatcher {
   bool draining_ = false;
   std::atomic<bool> refusing_ = false;
   std::atomic<int> running_ = 0;
-  std::set<Call*> calls_;
+  std::map<Call*, const Wire*> calls_;
   std::optional<TimePoint> interrupted_by_;
   std::uint64_t last_request_ = 0;
 };

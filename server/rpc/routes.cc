@@ -5,7 +5,11 @@
 #include <algorithm>
 #include <iterator>
 #include "server/calls/batch.h"
+#include "server/calls/copy_in.h"
+#include "server/calls/copy_out.h"
+#include "server/calls/listen.h"
 #include "server/calls/query.h"
+#include "server/calls/session.h"
 #include "server/calls/stream_query.h"
 #include "server/calls/transaction.h"
 #include "server/telemetry/reports.h"
@@ -103,6 +107,18 @@ std::vector<Route> SqlRoutes(Dispatcher& dispatcher, RouteParts parts) {
   const auto transaction = [parts](Call& call, Wire& wire) {
     return AnswerWith(RunTransaction(parts.engine, call, wire, wire));
   };
+  const auto session = [parts](Call& call, Wire& wire) {
+    return AnswerWith(RunSession(parts.engine, call, wire, wire));
+  };
+  const auto copy_in = [parts](Call& call, Wire& wire) {
+    return AnswerWith(RunCopyIn(parts.engine, call, wire));
+  };
+  const auto copy_out = [parts](Call& call, const v1::CopyOutRequest& request, Wire& wire) {
+    return RunCopyOut(parts.engine, call, request, wire);
+  };
+  const auto listen = [parts](Call& call, const v1::ListenRequest& request, Wire& wire) {
+    return RunListen(parts.engine, parts.notifications, call, request, wire);
+  };
   const auto get_write = [parts](Call& call, const v1::GetWriteRequest& request, Wire&) {
     return GetWrite(parts, call, request);
   };
@@ -112,6 +128,12 @@ std::vector<Route> SqlRoutes(Dispatcher& dispatcher, RouteParts parts) {
       dispatcher.OnLoop("DatabaseService.StreamQuery", Rpc::kStreamQuery,
                         WithRequest<v1::StreamQueryRequest>(stream)),
       dispatcher.OnLoop("DatabaseService.Transaction", Rpc::kTransaction, transaction),
+      dispatcher.OnLoop("DatabaseService.Session", Rpc::kSession, session),
+      dispatcher.OnLoop("DatabaseService.CopyIn", Rpc::kCopyIn, copy_in),
+      dispatcher.OnLoop("DatabaseService.CopyOut", Rpc::kCopyOut,
+                        WithRequest<v1::CopyOutRequest>(copy_out)),
+      dispatcher.OnLoop("DatabaseService.Listen", Rpc::kListen,
+                        WithRequest<v1::ListenRequest>(listen)),
       dispatcher.OnLoop("DatabaseService.GetWrite", std::nullopt,
                         WithRequest<v1::GetWriteRequest>(get_write)),
   };

@@ -4,6 +4,7 @@
 
 #include <vector>
 
+#include "server/notifications/hub.h"
 #include "server/rpc/dispatcher.h"
 #include "server/spool/keyed_writes.h"
 
@@ -14,6 +15,7 @@ struct RouteParts {
   Engine& engine;
   KeyedWrites& writes;
   PoolManager& pools;
+  NotificationHub& notifications;
 };
 
 // One for each method of pgkeel's services, and one for reflection.

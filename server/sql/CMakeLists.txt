@@ -1,1 +1,1 @@
-pgkeel_library(pgkeel_sql . PUBLIC pgkeel_policy PRIVATE pgkeel_scanner)
+pgkeel_library(pgkeel_sql . PUBLIC pgkeel_policy pgkeel_scanner)

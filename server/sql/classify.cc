@@ -31,23 +31,12 @@ bool HasSecondStatement(const Words& s) {
   return false;
 }
 
-bool CopiesWithClient(const Words& s) {
-  int depth = 0;
-  for (std::size_t i = 0; i < s.tokens().size(); ++i) {
-    if (s.At(i, {"("})) ++depth;
-    if (s.At(i, {")"})) --depth;
-    if (depth == 0 && s.At(i, {"from", "to"})) return s.At(i + 1, {"stdin", "stdout"});
-  }
-  return false;
-}
-
 // Whether a DO block's code has a COMMIT or ROLLBACK statement. One that is missed here, or that
 // sits in a procedure, is found when PostgreSQL objects to it.
 bool BlockCommits(const Words& s) {
   return std::ranges::any_of(s.tokens(), [](const Token& token) {
     if (!token.text.starts_with('$')) return false;
-    const std::size_t open = token.text.find('$', 1) + 1;
-    const Words code(token.text.substr(open, token.text.rfind(token.text.substr(0, open)) - open));
+    const Words code(token.Unquoted());
     for (std::size_t i = 1; i < code.tokens().size(); ++i) {
       if (code.At(i, {"commit", "rollback"}) &&
           code.At(i - 1, {";", "begin", "then", "else", "loop"})) {
@@ -70,14 +59,15 @@ Classification Restricted(Scope scope, std::string_view objection, std::string_v
   return {.scope = scope, .objection = objection, .alternative = alternative};
 }
 
-Classification ScopeOf(const Words& s) {
+Classification ScopeOf(const Words& s, const SessionEffects& session) {
   constexpr std::string_view kUseTransaction = "Send it in a Transaction or an atomic Batch.";
   if (s.tokens().empty()) {
     return Restricted(Scope::kRefused, "The SQL is empty.", "Send one statement.");
   }
   if (HasSecondStatement(s)) {
     return Restricted(Scope::kRefused, "The SQL holds more than one statement.",
-                      "Send each as its own Statement, in a Batch or a Transaction.");
+                      "Send each as its own Statement, in a Batch or a Transaction, or all as a "
+                      "Session's script.");
   }
   if (s.At(0, {"savepoint", "release"}) ||
       (s.At(0, {"rollback"}) && (s.At(1, {"to"}) || s.At(2, {"to"})))) {
@@ -90,8 +80,9 @@ Classification ScopeOf(const Words& s) {
   }
   if (s.At(0, {"begin", "start", "commit", "end", "rollback", "abort"}) ||
       (s.At(0, {"prepare"}) && s.At(1, {"transaction"}))) {
-    return Restricted(Scope::kRefused, "Transactions are not begun or ended with SQL.",
-                      "Use the Transaction RPC and its commit and rollback steps, or a Batch.");
+    return Restricted(
+        Scope::kRefused, "Transactions are not begun or ended with SQL.",
+        "Use the Transaction RPC and its commit and rollback steps, a Batch, or a Session.");
   }
   if (s.At(0, {"set"}) && s.At(1, {"transaction"}) && s.At(2, {"snapshot"})) {
     return Restricted(Scope::kTransaction, "A snapshot ends with its transaction.",
@@ -107,24 +98,26 @@ Classification ScopeOf(const Words& s) {
                       "Use options.settings, or send it in a Transaction or an atomic Batch.");
   }
   if (s.At(0, {"set", "reset"})) {
-    return Restricted(Scope::kRefused, "SET and RESET change a session, and calls have none.",
-                      "Use options.settings, or SET LOCAL in a Transaction or an atomic Batch.");
+    return Restricted(
+        Scope::kRefused, "SET and RESET change a session, and calls have none.",
+        "Use options.settings, SET LOCAL in a Transaction or an atomic Batch, or a Session.");
   }
   if (s.At(0, {"prepare", "execute", "deallocate"})) {
     return Restricted(Scope::kRefused, "Prepared statements belong to a session.",
-                      "Send the SQL itself through Query with params; pgkeel prepares it for you.");
+                      "Send the SQL itself through Query with params; pgkeel prepares it for you. "
+                      "Or use a Session.");
   }
   if (s.At(0, {"listen", "unlisten"})) {
     return Restricted(Scope::kRefused, "LISTEN needs a session, and calls have none.",
-                      "Listen on a direct connection to PostgreSQL. NOTIFY works through Query.");
+                      "Use the Listen RPC. NOTIFY works through Query.");
   }
   if (s.At(0, {"discard", "load"})) {
     return Restricted(Scope::kRefused, "DISCARD and LOAD change a session, and calls have none.",
-                      "Leave it out: every Query starts clean. Preload libraries in PostgreSQL.");
+                      "Leave it out: every Query starts clean. Or use a Session.");
   }
-  if (s.At(0, {"copy"}) && CopiesWithClient(s)) {
-    return Restricted(Scope::kRefused, "COPY cannot read from or write to the client.",
-                      "Use Batch or array parameters to load rows, and StreamQuery to read them.");
+  if (session.copy != SessionEffects::Copy::kNone) {
+    return Restricted(Scope::kRefused, "This call cannot carry the data of a COPY.",
+                      "Use the CopyIn or CopyOut RPC, or a Session.");
   }
   return {.scope = StandsAlone(s) ? Scope::kStandalone : Scope::kAnywhere};
 }
@@ -208,13 +201,18 @@ std::uint64_t FingerprintOf(const Words& s) {
 
 Classification Classify(std::string_view sql, const FunctionNames& built_in) {
   const Words s(sql);
-  Classification result = ScopeOf(s);
+  const SessionEffects session = SessionEffectsOf(s, sql);
+  Classification result = ScopeOf(s, session);
+  result.session = session;
   result.effects = EffectsOf(s, built_in);
   result.is_query =
       s.At(0, {"select", "insert", "update", "delete", "merge", "with", "values", "table", "("});
   result.cacheable = result.is_query && !result.effects.changes_schema &&
                      sql.size() <= kMaxScannedBytes &&
                      std::ranges::none_of(s.tokens(), NamesTheCurrentTime);
+  result.returns_user_types =
+      s.At(0, {"select", "with", "values", "table", "(", "fetch", "execute", "call"}) ||
+      s.Has({"returning"}) || (s.cut_short() && result.is_query);
   result.casts_parameters = CastsParameters(s);
   result.searches_tables = s.Has({"from", "merge"}) || s.At(0, {"update", "with"});
   result.complexity = ComplexityOf(s);

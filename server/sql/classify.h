@@ -9,6 +9,7 @@
 
 #include "server/policy/budget.h"
 #include "server/sql/effects.h"
+#include "server/sql/session_effects.h"
 
 namespace pgkeel {
 
@@ -25,12 +26,14 @@ struct Classification {
   std::string_view objection;
   std::string_view alternative;
 
-  bool is_query = false;          // SELECT or DML, rather than a utility statement
-  bool cacheable = false;         // a prepared copy means the same later
-  bool casts_parameters = false;  // every $n is followed by ::
-  bool searches_tables = false;   // so that its best plan may depend on its parameters
+  bool is_query = false;            // SELECT or DML, rather than a utility statement
+  bool cacheable = false;           // a prepared copy means the same later
+  bool casts_parameters = false;    // every $n is followed by ::
+  bool searches_tables = false;     // so that its best plan may depend on its parameters
+  bool returns_user_types = false;  // it may, that is
   bool explain_analyze = false;
   Effects effects;
+  SessionEffects session;
   Complexity complexity;
   std::uint64_t fingerprint = 0;  // the same for texts that differ in constants, case or spacing
 };

@@ -10,22 +10,13 @@ namespace {
 using Sets = Effects::Sets;
 using Outdates = Effects::Outdates;
 
-// The name that token `i` spells, bare or in quotes. Empty for anything else.
-std::string NameAt(const Words& s, std::size_t i) {
-  const Token& token = s.tokens()[i];
-  if (token.text.starts_with('"'))
-    return std::string(token.text.substr(1, token.text.rfind('"') - 1));
-  const bool is_punctuation = token.word.size() == 1 && !absl::ascii_isalpha(token.word[0]);
-  return is_punctuation ? "" : token.word;
-}
-
 // Whether token `i`, a name, is that of a function being called.
 bool IsCall(const Words& s, std::size_t i) {
   if (!s.At(i + 1, {"("})) return false;
   std::size_t start = i;
   while (s.At(start - 1, {"."})) start -= 2;
   // A table, an alias or a WITH query, with its list of columns.
-  if (s.At(start - 1, {"into", "as", "with", "recursive", ")"})) return false;
+  if (s.At(start - 1, {"into", "as", "with", "recursive", ")", "copy"})) return false;
   if (start != i) return true;
   return !s.tokens()[i].reserved &&
          !s.At(i, {"by", "conflict", "cube", "explain", "filter", "insert", "materialized", "over",
@@ -43,7 +34,7 @@ Sets SetByFunction(const Words& s, std::size_t i) {
 void ReadCalls(const Words& s, const FunctionNames& built_in, Effects& effects) {
   for (std::size_t i = 0; i < s.tokens().size(); ++i) {
     if (!IsCall(s, i)) continue;
-    const std::string name = NameAt(s, i);
+    const std::string name = s.NameAt(i);
     if (name == "set_config") {
       effects.sets = std::max(effects.sets, SetByFunction(s, i));
     } else if (name == "setseed" || name == "dblink_connect" || name == "dblink_connect_u") {
@@ -55,16 +46,23 @@ void ReadCalls(const Words& s, const FunctionNames& built_in, Effects& effects) 
 }
 
 void ReadSet(const Words& s, Effects& effects) {
-  if (!s.At(0, {"set"}) || !s.At(1, {"local"}) || s.tokens().size() < 3) return;
-  const std::string name = absl::AsciiStrToLower(NameAt(s, 2));
-  const bool custom = s.At(3, {"."}) || name.find('.') != std::string::npos;
+  if (s.At(0, {"begin", "start"})) effects.sets_read_write = s.Has({"write"});
+  if (s.At(0, {"discard"})) effects.sets = Sets::kAnySetting;
+  const std::size_t at = s.At(0, {"set"}) && s.At(1, {"local", "session"}) ? 2 : 1;
+  if (!s.At(0, {"set", "reset"}) || s.At(1, {"constraints"}) || s.tokens().size() <= at) return;
+  const std::string name = absl::AsciiStrToLower(s.NameAt(at));
+  if (at == 1 && name == "transaction") {
+    effects.sets_read_write = s.Has({"write"});
+    return;
+  }
+  const bool custom = s.At(at + 1, {"."}) || name.find('.') != std::string::npos;
   effects.sets = custom ? Sets::kCustomSettings : Sets::kAnySetting;
   effects.outlives_reset = name == "seed";
   // A name that is empty here is written with escapes, and so may be any.
   effects.sets_read_write =
       name == "transaction"
           ? s.Has({"write"})
-          : name.empty() || (name == "transaction_read_only" && !s.At(4, {"on", "true"}));
+          : name.empty() || (name == "transaction_read_only" && !s.At(at + 2, {"on", "true"}));
 }
 
 Outdates OutdatedBy(const Words& s) {
@@ -84,14 +82,17 @@ Effects EffectsOf(const Words& s, const FunctionNames& built_in) {
   Effects effects;
   ReadSet(s, effects);
   ReadCalls(s, built_in, effects);
-  effects.runs_user_code |= s.At(0, {"call", "do"}) || s.cut_short() || s.HasDoubtfulString();
+  effects.runs_user_code |=
+      s.At(0, {"call", "do", "execute"}) || s.cut_short() || s.HasDoubtfulString();
   effects.changes_schema =
       (s.At(0, {"select"}) && s.Has({"into"})) ||
       s.At(0, {"create", "alter", "drop", "do", "import", "grant", "revoke", "reassign"});
+  effects.outlives_reset |= s.At(0, {"load"});
   effects.outdates = OutdatedBy(s);
   effects.rolls_back = s.At(0, {"rollback"});
   effects.takes_snapshot =
-      !s.At(0, {"lock", "set", "show", "savepoint", "release", "rollback", "notify", "checkpoint"});
+      !s.At(0, {"lock", "set", "show", "savepoint", "release", "rollback", "notify", "checkpoint",
+                "begin", "start", "commit", "end", "abort", "reset", "unlisten"});
   effects.writes = effects.runs_user_code ||
                    !s.At(0, {"select", "with", "values", "table", "show"}) ||
                    s.Has({"into", "update", "delete", "share", "nextval", "setval"});

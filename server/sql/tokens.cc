@@ -80,6 +80,11 @@ std::size_t Token::parameter() const {
   return number;
 }
 
+std::string_view Token::Unquoted() const {
+  const std::size_t open = text.find('$', 1) + 1;
+  return text.substr(open, text.rfind(text.substr(0, open)) - open);
+}
+
 Words::Words(std::string_view sql)
     : tokens_(Tokenize(sql)), cut_short_(SkipFiller(sql).size() > kMaxScannedBytes) {}
 
@@ -91,6 +96,15 @@ bool Words::HasDoubtfulString() const {
 
 bool Words::At(std::size_t i, List words) const {
   return i < tokens_.size() && std::ranges::find(words, tokens_[i].word) != words.end();
+}
+
+std::string Words::NameAt(std::size_t i) const {
+  if (i >= tokens_.size()) return "";
+  const Token& token = tokens_[i];
+  if (token.text.starts_with('"'))
+    return std::string(token.text.substr(1, token.text.rfind('"') - 1));
+  const bool is_punctuation = token.word.size() == 1 && !absl::ascii_isalpha(token.word[0]);
+  return is_punctuation ? "" : token.word;
 }
 
 bool Words::Has(List words, List next) const {

@@ -12,7 +12,8 @@ namespace pgkeel {
 
 struct Token {
   bool Is(std::string_view expected) const { return word == expected; }
-  std::size_t parameter() const;  // 2 for $2, and 0 for anything but a parameter
+  std::size_t parameter() const;      // 2 for $2, and 0 for anything but a parameter
+  std::string_view Unquoted() const;  // of a dollar-quoted string
 
   // A keyword or bare name in lower case, or one character of punctuation. Empty for constants,
   // parameters and quoted names.
@@ -41,6 +42,8 @@ class Words {
 
   // Whether token `i` is one of `words`. Any index is allowed, including one that wrapped below 0.
   bool At(std::size_t i, List words) const;
+  // The name that token `i` spells, bare or in quotes. Empty for anything else.
+  std::string NameAt(std::size_t i) const;
   // Whether one of `words` is followed by one of `next`, or by anything if that is empty.
   bool Has(List words, List next = {}) const;
 

@@ -101,6 +101,16 @@ void AddHealth(const HealthFigures& health, Page& page) {
       .Add(health.recoveries);
 }
 
+void AddStreams(const StreamFigures& streams, Page& page) {
+  page.Gauge("sessions", "Sessions that are open, and those of them that are pinned.")
+      .Add(streams.sessions, {{"state", "open"}})
+      .Add(streams.pinned_sessions, {{"state", "pinned"}});
+  page.Gauge("subscribers", "Open Listen streams.").Add(streams.subscribers);
+  page.Counter("notifications_total", "Notifications received from PostgreSQL.")
+      .Add(streams.notifications);
+  page.Counter("notification_gaps_total", "Gaps reported to subscribers.").Add(streams.gaps);
+}
+
 void AddCalls(const Snapshot& snapshot, Page& page) {
   page.Counter("calls_total", "Finished calls, by failure code or ok.");
   for (std::size_t i = 0; i < kRpcNames.size(); ++i) {
@@ -158,6 +168,7 @@ class BoardCollector final : public prometheus::Collectable {
     AddPool(snapshot.pool, page);
     AddHealth(snapshot.health, page);
     AddCalls(snapshot, page);
+    AddStreams(snapshot.streams, page);
     AddSpool(snapshot.spool, page);
     AddLimits(memory_, snapshot.callers, page);
     page.Counter("credential_reloads_total", "Changes to the tokens or certificates on disk.")

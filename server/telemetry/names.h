@@ -12,9 +12,18 @@
 namespace pgkeel {
 
 // The RPCs that carry SQL.
-enum class Rpc : std::uint8_t { kQuery, kStreamQuery, kBatch, kTransaction };
-inline constexpr auto kRpcNames =
-    std::to_array<std::string_view>({"Query", "StreamQuery", "Batch", "Transaction"});
+enum class Rpc : std::uint8_t {
+  kQuery,
+  kStreamQuery,
+  kBatch,
+  kTransaction,
+  kSession,
+  kCopyIn,
+  kCopyOut,
+  kListen
+};
+inline constexpr auto kRpcNames = std::to_array<std::string_view>(
+    {"Query", "StreamQuery", "Batch", "Transaction", "Session", "CopyIn", "CopyOut", "Listen"});
 
 // Why a connection was closed.
 enum class CloseReason : std::uint8_t {

@@ -113,6 +113,14 @@ struct CallerFigures {
   std::uint64_t turned_away = 0;
 };
 
+struct StreamFigures {
+  int sessions = 0;
+  int pinned_sessions = 0;
+  int subscribers = 0;
+  std::uint64_t notifications = 0;  // as PostgreSQL sent them, whoever they went to
+  std::uint64_t gaps = 0;
+};
+
 struct Snapshot {
   TimePoint created = Clock::now();
   PoolFigures pool;
@@ -122,6 +130,7 @@ struct Snapshot {
   std::uint64_t cache_misses = 0;
   SpoolFigures spool;
   CallerFigures callers;
+  StreamFigures streams;
   std::uint64_t reloads = 0;  // of credentials
   std::uint64_t failed_reloads = 0;
 };
@@ -133,6 +142,15 @@ class SharedStats {
   void Update(const Change& change) {
     const std::lock_guard lock(mutex_);
     change(snapshot_);
+  }
+
+  // The unspecified `code` is a success.
+  void CountCall(Rpc rpc, v1::FailureCode code, Duration taken) {
+    Update([&](Snapshot& snapshot) {
+      CallFigures& calls = snapshot.calls.at(static_cast<std::size_t>(rpc));
+      ++calls.by_code.at(code);
+      calls.durations.Observe(taken);
+    });
   }
 
   // What `pick` takes from the snapshot, without copying the rest.

@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <iterator>
+#include <span>
 #include <utility>
 
 #include "server/transport/request_decoder.h"
@@ -72,7 +73,11 @@ void GrpcWire::OnArrived(bool /*ok*/) {
 void GrpcWire::Receive(Receiver then) {
   refusal_ = Admit();
   if (method_.client_streaming) {
-    if (refusal_) reader_ = State::kMessage;
+    if (refusal_) {
+      incoming_ = State::kMessage;
+    } else {
+      OnProgress();
+    }
     then(shared_from_this());
   } else if (refusal_) {
     then(shared_from_this());
@@ -130,8 +135,11 @@ std::optional<Failure> GrpcWire::Admit() {
 
 void GrpcWire::OnProgress() {
   ReadIfWanted();
-  if (method_.client_streaming) return;
   const StreamMeter::Progress progress = meter_->Peek();
+  if (method_.client_streaming) {
+    if (progress.going_away) OnLoop([this] { asked_to_leave_ = true; });
+    return;
+  }
   if (progress.last) call_memory_.Force(kCallBytes);
   if (receiver_ && (progress.whole || progress.ended) && !std::exchange(read_due_, true)) {
     ++port_.reads_due;
@@ -163,7 +171,7 @@ void GrpcWire::Deliver(State state) {
   if (method_.client_streaming) {
     OnLoop([this, state] {
       reading_ = false;
-      reader_ = state;
+      incoming_ = state;
     });
     return;
   }
@@ -226,12 +234,13 @@ void GrpcWire::OnLoop(std::function<void()> change) {
 void GrpcWire::Wake() {
   if (call_ == nullptr) return;
   if (caller_gone_) call_->Interrupt(Call::Interruption::kCallerGone, kLongAgo);
+  if (asked_to_leave_) call_->AskToLeave();
   call_->wakeup().Notify();
 }
 
 void GrpcWire::Attach(Call* call) {
   call_ = call;
-  if (caller_gone_) Wake();
+  if (caller_gone_ || asked_to_leave_) Wake();
 }
 
 std::string GrpcWire::Header(std::string_view name) const {
@@ -242,17 +251,17 @@ std::string GrpcWire::Header(std::string_view name) const {
 
 MessageReader::State GrpcWire::Poll() {
   if (!method_.client_streaming) return State::kMessage;
-  if (reader_ == State::kWaiting && !std::exchange(reading_, true)) {
+  if (incoming_ == State::kWaiting && !std::exchange(reading_, true)) {
     wanted_ = true;
     ReadIfWanted();
   }
-  return reader_;
+  return incoming_;
 }
 
 std::optional<Failure> GrpcWire::Take(google::protobuf::Message& message) {
   // A refused message stays unread, so none can follow it.
   if (refusal_) return refusal_;
-  if (method_.client_streaming) reader_ = State::kWaiting;
+  if (method_.client_streaming) incoming_ = State::kWaiting;
   grpc::ByteBuffer bytes;
   bytes.Swap(&received_);
   if (!bytes.Valid()) return InvalidRequest("The call has no request message.", "Send one.");
@@ -278,6 +287,18 @@ void GrpcWire::BeginFinish() {
 void GrpcWire::Send(const google::protobuf::Message& message) {
   writing_ = true;
   stream_.Write(Serialize(message), Arm(written_));
+}
+
+void GrpcWire::SendEncoded(std::string message) {
+  writing_ = true;
+  answer_memory_.Force(answer_memory_.bytes() + message.capacity());
+  auto owned = std::make_unique<std::string>(std::move(message));
+  const std::span bytes(*owned);
+  const grpc::Slice slice(
+      bytes.data(), bytes.size(),
+      [](void* text) { std::default_delete<std::string>()(static_cast<std::string*>(text)); },
+      owned.release());
+  stream_.Write(grpc::ByteBuffer(&slice, 1), Arm(written_));
 }
 
 void GrpcWire::Finish(const google::protobuf::Message* response) {

@@ -75,6 +75,8 @@ class GrpcWire final : public Wire, public std::enable_shared_from_this<GrpcWire
   std::optional<Failure> Take(google::protobuf::Message& message) override;
   bool Ready() const override { return !writing_; }
   void Send(const google::protobuf::Message& message) override;
+  void SendEncoded(std::string message) override;
+  Reservation TakeMemory() override { return std::move(request_memory_); }
 
  private:
   // One operation in gRPC's hands, which keeps the wire alive until it completes.
@@ -135,9 +137,10 @@ class GrpcWire final : public Wire, public std::enable_shared_from_this<GrpcWire
   // These belong to the loop.
   Call* call_ = nullptr;
   bool caller_gone_ = false;
+  bool asked_to_leave_ = false;
   bool reading_ = false;
   bool writing_ = false;
-  State reader_ = State::kWaiting;
+  State incoming_ = State::kWaiting;
 };
 
 }  // namespace pgkeel

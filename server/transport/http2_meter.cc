@@ -42,7 +42,8 @@ std::string_view TakeFront(std::string_view& bytes, std::size_t most) {
 
 StreamMeter::Progress StreamMeter::Peek() const {
   const std::lock_guard lock(mutex_);
-  Progress progress{.ended = ended_, .last = ended_ && messages_.size() <= 1};
+  Progress progress{
+      .ended = ended_, .last = ended_ && messages_.size() <= 1, .going_away = going_away_};
   if (!messages_.empty()) {
     progress.next = messages_.front();
     progress.whole = messages_.size() > 1 || missing_ == 0;
@@ -58,6 +59,14 @@ void StreamMeter::Pop() {
 void StreamMeter::OnChange(std::function<void()> changed) {
   const std::lock_guard lock(mutex_);
   changed_ = std::move(changed);
+}
+
+void StreamMeter::NoteGoingAway() {
+  std::unique_lock lock(mutex_);
+  going_away_ = true;
+  const std::function<void()> changed = changed_;
+  lock.unlock();
+  if (changed) changed();
 }
 
 void StreamMeter::Add(std::string_view data, bool ends) {
@@ -177,8 +186,13 @@ void Http2Meter::Amend(std::span<const std::span<char>> pieces) {
 }
 
 void Http2Meter::Sent(std::span<char> bytes) {
-  const std::lock_guard lock(mutex_);
+  std::unique_lock lock(mutex_);
+  const bool said_before = said_goaway_;
   Follow(writing_, bytes, /*sent=*/true);
+  if (said_before || !said_goaway_) return;
+  const auto streams = streams_;
+  lock.unlock();
+  for (const auto& [id, stream] : streams) stream.meter->NoteGoingAway();
 }
 
 void Http2Meter::Follow(Cursor& cursor, std::span<char> bytes, bool sent) {
@@ -207,6 +221,7 @@ void Http2Meter::NoteGoaway(std::size_t offset, std::span<char> payload, bool se
     }
     goaway_names_ = (goaway_names_ << 8) | static_cast<unsigned char>(byte);
     if (at + 1 < kStreamIdBytes) continue;
+    said_goaway_ = true;
     last_allowed_ = std::min(last_allowed_, goaway_names_);
     std::erase_if(streams_, [&](const auto& stream) { return stream.first > last_allowed_; });
   }
@@ -216,6 +231,7 @@ std::shared_ptr<StreamMeter> Http2Meter::Claim(std::uint32_t id) {
   const std::lock_guard lock(mutex_);
   const auto found = streams_.find(id);
   if (found == streams_.end() || std::exchange(found->second.claimed, true)) return nullptr;
+  if (said_goaway_) found->second.meter->NoteGoingAway();
   return found->second.meter;
 }
 

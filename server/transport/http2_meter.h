@@ -33,9 +33,10 @@ class StreamMeter {
   };
   struct Progress {
     std::optional<Message> next;
-    bool whole = false;  // all of `next` has arrived
-    bool ended = false;  // the caller will send no more
-    bool last = false;   // it has ended, and nothing follows `next`
+    bool whole = false;       // all of `next` has arrived
+    bool ended = false;       // the caller will send no more
+    bool last = false;        // it has ended, and nothing follows `next`
+    bool going_away = false;  // the connection takes no new streams, as when it has grown old
   };
 
   Progress Peek() const;
@@ -47,6 +48,7 @@ class StreamMeter {
   friend class Http2Meter;
 
   void Add(std::string_view data, bool ends);
+  void NoteGoingAway();
 
   mutable std::mutex mutex_;
   std::function<void()> changed_;
@@ -54,6 +56,7 @@ class StreamMeter {
   std::string prefix_;             // of a message whose first five bytes are incomplete
   std::size_t missing_ = 0;        // of the newest message
   bool ended_ = false;
+  bool going_away_ = false;
 };
 
 // Safe on any thread, with one reader and one writer at a time.
@@ -128,6 +131,7 @@ class Http2Meter {
   std::uint32_t newest_ = 0;
   std::uint32_t last_allowed_ = UINT32_MAX;
   bool draining_ = false;
+  bool said_goaway_ = false;
   Cursor writing_;
   std::uint32_t goaway_names_ = 0;
 };

@@ -13,6 +13,7 @@
 #include <utility>
 
 #include "absl/container/inlined_vector.h"
+#include "server/postgres/read_meter.h"
 
 namespace pgkeel {
 namespace {
@@ -126,8 +127,12 @@ int HookedClose(int descriptor) {
 int HookedTlsRead(SSL* session, void* buffer, int size) {
   static auto* const original = Original<decltype(HookedTlsRead)>("SSL_read");
   const std::shared_ptr<Http2Meter> meter = MeterOf(session);
-  if (meter == nullptr || size <= 0) return original(session, buffer, size);
-  const std::span room(static_cast<char*>(buffer), size);
+  const std::span room(static_cast<char*>(buffer), std::max(size, 0));
+  if (meter == nullptr || room.empty()) {
+    const int received = original(session, buffer, size);
+    if (received > 0) ReadMeter::Decrypted({room.data(), static_cast<std::size_t>(received)});
+    return received;
+  }
   while (!meter->has_undelivered()) {
     const int received = original(session, buffer, size);
     if (received <= 0) return received;

@@ -70,11 +70,9 @@ void Configure(const Config& config, grpc::ServerBuilder& builder) {
   builder.AddChannelArgument(GRPC_ARG_KEEPALIVE_TIMEOUT_MS, 20'000);
   builder.AddChannelArgument(GRPC_ARG_HTTP2_MAX_PINGS_WITHOUT_DATA, 0);
   if (config.access.max_connection_age > 0s) {
-    // The grace outlasts any call, so an open transaction is never cut.
-    const Duration grace = std::max(config.time.max_stream_timeout, config.time.max_timeout) + 10s;
+    // Its grace has no end, so a pinned session is never cut. Idle ones are asked to leave.
     builder.AddChannelArgument(GRPC_ARG_MAX_CONNECTION_AGE_MS,
                                static_cast<int>(config.access.max_connection_age / 1ms));
-    builder.AddChannelArgument(GRPC_ARG_MAX_CONNECTION_AGE_GRACE_MS, static_cast<int>(grace / 1ms));
   }
   // Callers may send keepalive pings too.
   builder.AddChannelArgument(GRPC_ARG_KEEPALIVE_PERMIT_WITHOUT_CALLS, 1);

@@ -1,0 +1,39 @@
+#include "server/calls/copy_plan.h"
+
+#include <utility>
+
+#include "server/exchange/atomic.h"
+
+namespace pgkeel {
+
+std::optional<Failure> CopyPlan::Make(Engine& engine, const Call& call, const std::string& sql,
+                                      const v1::CallOptions& options,
+                                      SessionEffects::Copy direction) {
+  auto setup = PlanCall(options, call.origin().caller);
+  if (!setup.ok()) return std::move(setup.failure());
+  setup_ = std::move(*setup);
+  setup_.lease_kind = LeaseKind::kStream;
+  statement_.set_sql(sql);
+  auto planned = PlanStatement(statement_, setup_, Venue::kSession, engine.classifier());
+  if (!planned.ok()) return std::move(planned.failure());
+  planned_ = std::move(*planned);
+  if (planned_.kind.session.copy == direction) return std::nullopt;
+  const bool in = direction == SessionEffects::Copy::kFromClient;
+  return InvalidRequest(
+      in ? "CopyIn runs only COPY ... FROM STDIN." : "CopyOut runs only COPY ... TO STDOUT.",
+      "Use CopyIn to load, CopyOut to export, and Query for other statements.");
+}
+
+Task<std::optional<Failure>> CopyPlan::Run(Engine& engine, Call& call, const Budget& budget,
+                                           RowSink& sink, v1::CallInfo& info) const {
+  const Engine::Work work = [&](Exchange& exchange) {
+    exchange.frame().BypassCache();  // data cannot be sent twice, so nothing may be run again
+    return RunAtomic(exchange, statements(), sink, Standalone::kRefused);
+  };
+  std::optional<Failure> failure =
+      co_await engine.Run(call, budget, setup_, statements(), work, info);
+  if (failure) failure->clear_statement_index();
+  co_return failure;
+}
+
+}  // namespace pgkeel

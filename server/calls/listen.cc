@@ -1,0 +1,83 @@
+#include "server/calls/listen.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <memory>
+#include <utility>
+
+#include "text/utf8.h"
+
+namespace pgkeel {
+namespace {
+
+constexpr int kMaxChannels = 1000;
+// PostgreSQL would cut a longer name, and so listen to another channel.
+constexpr std::size_t kMaxChannelBytes = 63;
+// Its copies in the subscription and the hub.
+constexpr std::size_t kBytesPerChannel = 512;
+
+std::optional<Failure> CheckChannels(const v1::ListenRequest& request) {
+  if (request.channels().empty() || request.channels_size() > kMaxChannels) {
+    return InvalidRequest(fmt::format("The request has {} channels; it needs 1 to {}.",
+                                      request.channels_size(), kMaxChannels),
+                          "Name the channels to listen to, in several streams if they are many.");
+  }
+  for (const std::string& channel : request.channels()) {
+    if (!channel.empty() && channel.size() <= kMaxChannelBytes &&
+        channel.find('\0') == std::string::npos)
+      continue;
+    return InvalidRequest(
+        fmt::format("The channel \"{}\" is not a name of 1 to {} bytes without NUL.",
+                    Printable(ClipUtf8(channel, 100)), kMaxChannelBytes),
+        "Use the name that NOTIFY or pg_notify() is given.");
+  }
+  return std::nullopt;
+}
+
+Task<Failure> Relay(Engine& engine, Call& call, Subscription& subscription, MessageWriter& writer) {
+  const TimeConfig& time = engine.config().time;
+  const BudgetRequest to_start{
+      .start = call.arrival(), .deadline = call.deadline(), .adaptive = time.base_timeout};
+  Budget budget(time, to_start);
+  while (true) {
+    if (const std::optional<Failure>& failure = subscription.failure()) co_return *failure;
+    if (call.interruption()) co_return call.InterruptionFailure();
+    if (call.asked_to_leave()) co_return ShuttingDown();
+    if (!call.counted() && subscription.state() != Subscription::State::kStarting) {
+      call.MarkCounted();
+      engine.stats().CountCall(Rpc::kListen, v1::FAILURE_CODE_UNSPECIFIED,
+                               Clock::now() - call.arrival());
+      budget = Budget::Unlimited(time, call.arrival(), call.deadline());
+    }
+    if (Clock::now() >= budget.stop()) co_return RanPast(budget);
+    if (writer.Ready()) {
+      if (std::optional<std::string> event = subscription.Take())
+        writer.SendEncoded(*std::move(event));
+    }
+    co_await call.wakeup().WaitUntil(budget.stop());
+  }
+}
+
+}  // namespace
+
+Task<std::optional<Failure>> RunListen(Engine& engine, NotificationHub& hub, Call& call,
+                                       const v1::ListenRequest& request, MessageWriter& writer) {
+  std::optional<Failure> failure = CheckChannels(request);
+  if (!failure && engine.config().database.behind_pooler) failure = CannotListenBehindPooler();
+  Reservation memory(call.memory());
+  if (!failure)
+    failure = Reserve(memory, request.channels_size() * kBytesPerChannel,
+                      v1::FAILURE_CODE_INVALID_REQUEST);
+  if (failure) co_return failure;
+
+  const auto subscription = std::make_shared<Subscription>(
+      std::set<std::string>(request.channels().begin(), request.channels().end()), call,
+      engine.stats());
+  hub.Add(subscription);
+  failure = co_await Relay(engine, call, *subscription, writer);
+  hub.Remove(subscription);
+  co_return failure;
+}
+
+}  // namespace pgkeel

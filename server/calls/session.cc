@@ -1,0 +1,356 @@
+#include "server/calls/session.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <utility>
+
+#include "server/session/step_plan.h"
+#include "server/session/step_runner.h"
+#include "text/duration.h"
+
+namespace pgkeel {
+namespace {
+
+// A step, from its arrival to its Ready.
+struct SessionStep {
+  SessionStep(SessionInbox::Request arrived, MemoryBudget* memory)
+      : request(std::move(arrived)), plan(request.message, memory) {}
+
+  TimePoint start = Clock::now();
+  SessionInbox::Request request;
+  StepPlan plan;
+  std::optional<StepSink> sink;
+};
+
+Failure AskToReopen() {
+  Failure failure =
+      Transient(v1::FAILURE_CODE_SHUTTING_DOWN,
+                "The session held nothing, and its server or its gRPC connection is going away.",
+                "Open another session, and send again any step that has had no Ready.");
+  failure.set_reopen_session(true);
+  return failure;
+}
+
+// Why a connection that a session held is of no more use.
+Failure LossOf(Exchange& exchange) {
+  if (exchange.pipeline().breakage()) {
+    exchange.flight().Restart();
+    return exchange.flight().Explain(0, 1);
+  }
+  return Transient(v1::FAILURE_CODE_CONNECTION_FAILED,
+                   "The database did not stop the last step, so its connection was given up.",
+                   "If this persists, check the database and the network.");
+}
+
+class Session {
+ public:
+  Session(Engine& engine, Call& call, MessageReader& reader, MessageWriter& writer)
+      : engine_(engine),
+        config_(engine.config()),
+        call_(call),
+        inbox_(reader),
+        outbox_(config_.time, writer),
+        setup_{.caller = call.origin().caller, .interactive = true},
+        lifetime_(Budget::Unlimited(config_.time, call.arrival(), call.deadline())),
+        budget_(lifetime_) {}
+
+  Task<std::optional<Failure>> Run();
+
+ private:
+  // The connection, while the session has one.
+  struct Held {
+    Exchange& exchange;
+    StepRunner& runner;
+  };
+
+  Task<std::optional<Failure>> RunLeased(Exchange& exchange);
+  Task<std::optional<Failure>> RunStep(Held held, bool is_first);
+  Task<bool> Tidy(Held held);
+  // Answers the steps that need no connection. False once the session is over.
+  Task<bool> AwaitStep(const Held* held);
+  Task<std::optional<SessionInbox::Request>> AwaitRequest(const Held* held);
+  std::optional<Failure> ReasonToEnd(const Held* held, TimePoint now, TimePoint idle_since,
+                                     TimePoint& wake) const;
+  Task<std::optional<Failure>> PlanStep(SessionStep& step);
+  void Answer(std::optional<Failure> failure, const StepRunner* runner);
+  void EndOver(Failure failure, bool had_transaction, bool was_pinned);
+  void PublishPinned(bool pinned);
+
+  Engine& engine_;
+  const Config& config_;
+  Call& call_;
+  SessionInbox inbox_;
+  Outbox outbox_;
+  CallSetup setup_;
+  Budget lifetime_;
+  Budget budget_;  // of the running step, or of pgkeel's own work after it
+  std::optional<SessionStep> step_;
+  bool first_step_ = true;
+  bool pin_owed_ = false;  // asked for, in a step that got no connection
+  bool pinned_ = false;
+  bool over_ = false;
+  std::optional<Failure> ending_;
+};
+
+Task<std::optional<Failure>> Session::Run() {
+  call_.MarkCounted();
+  engine_.stats().Update([](Snapshot& now) { ++now.streams.sessions; });
+  const Engine::Work work = [this](Exchange& exchange) { return RunLeased(exchange); };
+  while (!over_) {
+    const bool has_step = co_await AwaitStep(nullptr);
+    if (!has_step || !step_) break;
+    setup_.lease_kind = pin_owed_ || step_->plan.MayHold() ? LeaseKind::kSession : LeaseKind::kStep;
+    v1::CallInfo info;
+    const Statements first = step_->plan.statements();
+    std::optional<Failure> failure =
+        co_await engine_.Run(call_, budget_, setup_, first, work, info);
+    PublishPinned(false);
+    if (failure) Answer(std::move(failure), nullptr);
+  }
+  engine_.stats().Update([](Snapshot& now) { --now.streams.sessions; });
+
+  // The last Ready goes before the status.
+  while (true) {
+    const TimePoint now = Clock::now();
+    const TimePoint stalls_at = outbox_.Flush(now);
+    const TimePoint give_up = std::min(lifetime_.answer(), call_.answer_by());
+    if (outbox_.empty() || outbox_.stall() || now >= give_up) break;
+    co_await call_.wakeup().WaitUntil(std::min(stalls_at, give_up));
+  }
+  co_return std::move(ending_);
+}
+
+// A failure only if the first step found its connection dead, so that another may be tried.
+Task<std::optional<Failure>> Session::RunLeased(Exchange& exchange) {
+  StepRunner runner(exchange, call_);
+  const Held held{exchange, runner};
+  std::optional<Failure> unanswered = co_await RunStep(held, /*is_first=*/true);
+  if (unanswered) co_return unanswered;
+  while (runner.holds() && !over_) {
+    const bool has_step = co_await AwaitStep(&held);
+    if (has_step) co_await RunStep(held, /*is_first=*/false);
+  }
+  if (over_ && !ending_ && runner.holds()) {
+    // Waited for, so that whatever the caller does next finds its locks gone.
+    budget_ = Budget::Longest(config_.time, Clock::now());
+    exchange.flight().Restart();
+    exchange.frame().Rollback();
+    exchange.connection().SendReset();
+    NoRows sink;
+    co_await exchange.Fly(sink);
+  }
+  co_return std::nullopt;
+}
+
+Task<std::optional<Failure>> Session::RunStep(Held held, bool is_first) {
+  auto& [exchange, runner] = held;
+  if (!step_ || !step_->sink) co_return std::nullopt;
+  const StepPlan& plan = step_->plan;
+  if (std::optional<Failure> objection = plan.ObjectionOn(exchange.connection())) {
+    pin_owed_ &= !exchange.connection().facts().behind_pooler;
+    Answer(std::move(objection), &runner);
+    co_return std::nullopt;
+  }
+  const bool had_transaction = runner.transaction() != v1::TRANSACTION_STATE_NONE;
+  const bool was_pinned = runner.pins().any();
+  exchange.lease().KeepUntil(budget_.end());
+  if (pin_owed_) runner.pins().Ask();
+  std::optional<Failure> failure =
+      co_await runner.Run(plan.statements(), *step_->sink, runner.pins().any() || plan.Pins());
+  const bool broken = exchange.pipeline().breakage().has_value();
+  if (failure) plan.Locate(*failure);
+  if (failure && is_first && runner.finished() == 0 && (broken || plan.statements().empty()))
+    co_return failure;
+  if (!broken || !failure) pin_owed_ = false;
+
+  // A flight that is still on its way has used up the step's time, so the answer does not wait.
+  const bool late = exchange.pipeline().flying() && !broken;
+  if (late) Answer(failure, &runner);
+  const bool holding = runner.holds();
+  const bool pinned = runner.pins().any();
+  bool usable = true;
+  if (holding || (broken && had_transaction)) usable = co_await Tidy(held);
+  // State that the caller has not been told of is no loss, if the step failed.
+  const bool lost = !usable && (had_transaction || was_pinned || late || !failure);
+  if (!usable && failure) runner.Abandon();
+  if (!late) Answer(failure, &runner);
+  if (lost && (failure || holding)) {
+    Failure cause = broken && failure ? *failure : LossOf(exchange);
+    if (failure && !HadNoEffect(failure->outcome())) cause.set_outcome(failure->outcome());
+    EndOver(std::move(cause), had_transaction, pinned || was_pinned);
+  }
+  PublishPinned(runner.pins().any());
+  co_return std::nullopt;
+}
+
+Task<bool> Session::Tidy(Held held) {
+  // The step is over, and with it any cancel.
+  call_.WatchForStepCancel(nullptr);
+  const Duration stall = config_.time.stall_timeout;
+  held.exchange.lease().KeepUntil(Clock::now() + 6 * stall);
+  const bool recovered = co_await held.runner.Recover();
+  if (!recovered || !held.runner.pins().rests_on_doubtful_locks()) co_return recovered;
+  const BudgetRequest brief{.start = Clock::now(), .timeout = stall};
+  budget_ = Budget(config_.time, brief);
+  co_await held.runner.CheckLocks();
+  co_return co_await held.runner.Recover();
+}
+
+Task<bool> Session::AwaitStep(const Held* held) {
+  while (true) {
+    std::optional<SessionInbox::Request> request = co_await AwaitRequest(held);
+    if (!request) co_return false;
+    SessionStep& step = step_.emplace(*std::move(request), call_.memory());
+    call_.WatchForStepCancel([this] { return inbox_.StepCancelled(); });
+    std::optional<Failure> failure = co_await PlanStep(step);
+    pin_owed_ |= step.request.message.pin() && !failure;
+    if (!failure && (pin_owed_ || !step.plan.statements().empty())) {
+      step.sink.emplace(config_, inbox_, outbox_, step.plan.statements(), call_);
+      co_return true;
+    }
+    Answer(std::move(failure), held == nullptr ? nullptr : &held->runner);
+    if (over_) co_return false;
+  }
+}
+
+Task<std::optional<Failure>> Session::PlanStep(SessionStep& step) {
+  const v1::SessionRequest& request = step.request.message;
+  const bool is_first = std::exchange(first_step_, false);
+  if (request.has_options()) {
+    if (!is_first)
+      co_return InvalidRequest("Options arrived after the session's first message.",
+                               "Send them in the first message only.");
+    auto setup = PlanCall(request.options(), call_.origin().caller);
+    if (!setup.ok()) {
+      // Later steps must not run without them.
+      over_ = true;
+      co_return ending_ = std::move(setup.failure());
+    }
+    setup_ = std::move(*setup);
+    setup_.interactive = true;
+  }
+  BudgetRequest time{.start = step.start,
+                     .deadline = call_.deadline(),
+                     .timeout = setup_.timeout,
+                     .long_lived = true};
+  if (request.has_timeout()) {
+    if (auto failure = ReadDuration(request.timeout(), "timeout", time.timeout)) co_return failure;
+  }
+  budget_ = Budget(config_.time, time);
+  co_return co_await step.plan.Make(engine_, call_, budget_, setup_);
+}
+
+// Also waits for the last answer to be taken, so that a caller who does not read piles up nothing.
+Task<std::optional<SessionInbox::Request>> Session::AwaitRequest(const Held* held) {
+  const bool in_transaction =
+      held != nullptr && held->runner.transaction() != v1::TRANSACTION_STATE_NONE;
+  if (in_transaction) held->exchange.lease().WaitForCaller(true);
+  TimePoint idle_since = Clock::now();
+  while (true) {
+    const TimePoint now = Clock::now();
+    TimePoint wake = outbox_.Flush(now);
+    idle_since = std::max(idle_since, outbox_.last_sent());
+    if (std::optional<Failure> reason = ReasonToEnd(held, now, idle_since, wake)) {
+      if (!reason->reopen_session()) engine_.stats().CountCall(Rpc::kSession, reason->code(), 0s);
+      EndOver(*std::move(reason), in_transaction, held != nullptr && held->runner.pins().any());
+      co_return std::nullopt;
+    }
+    if (outbox_.empty()) {
+      call_.results().Force(0);
+      std::optional<SessionInbox::Request> request = inbox_.BeginStep();
+      if (request && held != nullptr) held->exchange.lease().WaitForCaller(false);
+      if (request) co_return request;
+      if (inbox_.exhausted()) {
+        over_ = !inbox_.bad_request();
+        if (over_) co_return std::nullopt;
+        continue;
+      }
+    }
+    if (held != nullptr) held->exchange.lease().KeepUntil(wake);
+    co_await call_.wakeup().WaitUntil(wake);
+  }
+}
+
+// Lowers `wake` to when there may be one.
+std::optional<Failure> Session::ReasonToEnd(const Held* held, TimePoint now, TimePoint idle_since,
+                                            TimePoint& wake) const {
+  if (held == nullptr && call_.asked_to_leave() && outbox_.empty()) return AskToReopen();
+  if (call_.interruption()) return call_.InterruptionFailure();
+  if (outbox_.stall()) return outbox_.stall();
+  if (inbox_.exhausted() && inbox_.bad_request()) return inbox_.bad_request();
+  if (now >= lifetime_.stop()) return RanPast(lifetime_);
+  wake = std::min(wake, lifetime_.stop());
+  if (held == nullptr) return std::nullopt;
+
+  if (held->exchange.pipeline().breakage()) return LossOf(held->exchange);
+  if (held->runner.transaction() != v1::TRANSACTION_STATE_NONE) {
+    SilenceTimer silence(config_.time);
+    silence.Start(idle_since);
+    wake = std::min(wake, silence.ends());
+    return now < silence.ends() ? std::nullopt : std::optional(silence.Expired());
+  }
+  const Duration limit = config_.time.session_idle_timeout;
+  wake = std::min(wake, idle_since + limit);
+  if (now < idle_since + limit) return std::nullopt;
+  return Permanent(
+      v1::FAILURE_CODE_TIMEOUT,
+      fmt::format("The pinned session was silent for PGKEEL_SESSION_IDLE_TIMEOUT ({}).",
+                  FormatDuration(limit)),
+      "Release what pins it, send a step now and then, or raise the limit.");
+}
+
+// Ends the step. Without a `runner`, the session holds nothing.
+void Session::Answer(std::optional<Failure> failure, const StepRunner* runner) {
+  if (!step_) return;
+  v1::SessionResponse response;
+  v1::Ready& ready = *response.mutable_ready();
+  ready.set_transaction(runner == nullptr ? v1::TRANSACTION_STATE_NONE : runner->transaction());
+  ready.set_pinned(runner != nullptr && runner->pinned());
+  PublishPinned(ready.pinned());
+  engine_.stats().CountCall(Rpc::kSession, failure ? failure->code() : v1::FAILURE_CODE_UNSPECIFIED,
+                            Clock::now() - step_->start);
+  const std::uint32_t succeeded = failure ? failure->statement_index() : UINT32_MAX;
+  if (failure) {
+    Stamp(engine_.stats(), step_->start, *failure);
+    *ready.mutable_failure() = *std::move(failure);
+  }
+  if (step_->sink) {
+    step_->sink->End(succeeded, response);
+  } else {
+    outbox_.Add(response.SerializeAsString());
+  }
+  call_.WatchForStepCancel(nullptr);
+  inbox_.EndStep();
+  step_.reset();
+  outbox_.Flush(Clock::now());
+}
+
+void Session::EndOver(Failure failure, bool had_transaction, bool was_pinned) {
+  if (had_transaction && HadNoEffect(failure.outcome()))
+    failure.set_outcome(v1::OUTCOME_ROLLED_BACK);
+  if (was_pinned) {
+    failure.mutable_message()->append(
+        " The session's locks, settings and temporary objects are gone.");
+    failure.set_retryable(false);
+    failure.clear_retry_after();
+  }
+  failure.clear_statement_index();
+  ending_ = std::move(failure);
+  over_ = true;
+}
+
+void Session::PublishPinned(bool pinned) {
+  if (std::exchange(pinned_, pinned) == pinned) return;
+  engine_.stats().Update([&](Snapshot& now) { now.streams.pinned_sessions += pinned ? 1 : -1; });
+}
+
+}  // namespace
+
+Task<std::optional<Failure>> RunSession(Engine& engine, Call& call, MessageReader& reader,
+                                        MessageWriter& writer) {
+  Session session(engine, call, reader, writer);
+  co_return co_await session.Run();
+}
+
+}  // namespace pgkeel

@@ -1,0 +1,50 @@
+// What the calls that wait for their callers have in common: Transaction, Session and CopyIn.
+#ifndef PGKEEL_SERVER_EXCHANGE_INTERACTIVE_H_
+#define PGKEEL_SERVER_EXCHANGE_INTERACTIVE_H_
+
+#include <optional>
+
+#include "server/exchange/exchange.h"
+
+namespace pgkeel {
+
+// Takes what pgkeel's own commands and a COMMIT or ROLLBACK say.
+class NoRows : public RowSink {
+ public:
+  void Take(const Reply& /*reply*/, const TypeCatalog& /*types*/) override {}
+  void TakeNotices(std::uint32_t /*statement*/, std::vector<v1::Diagnostic> raised) override {
+    notices = std::move(raised);
+  }
+  void RestartAt(std::uint32_t /*statement*/) override {}
+  const std::optional<Failure>& refusal() const override { return refusal_; }
+
+  std::vector<v1::Diagnostic> notices;
+
+ private:
+  std::optional<Failure> refusal_;
+};
+
+// Times a caller that owes the next message of a transaction or a COPY.
+class SilenceTimer {
+ public:
+  explicit SilenceTimer(const TimeConfig& config) : limit_(config.transaction_idle_timeout) {}
+
+  void Start(TimePoint now) { ends_ = std::min(ends_, now + limit_); }  // unless it is running
+  void Stop() { ends_ = kNever; }
+  TimePoint ends() const { return ends_; }
+  Failure Expired() const;
+
+ private:
+  Duration limit_;
+  TimePoint ends_ = kNever;
+};
+
+// Queues a statement that fails, so that no commit can keep what the transaction did.
+void AbortTransaction(Pipeline& pipeline, std::uint32_t index);
+
+// The answer to the commit of a transaction that `cause` aborted. PostgreSQL's is a quiet ROLLBACK.
+Failure CannotCommit(const Failure& cause);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_EXCHANGE_INTERACTIVE_H_

@@ -1,0 +1,1 @@
+pgkeel_library(pgkeel_notifications . PUBLIC pgkeel_pool)

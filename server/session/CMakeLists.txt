@@ -1,0 +1,1 @@
+pgkeel_library(pgkeel_session . PUBLIC pgkeel_exchange)

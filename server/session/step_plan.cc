@@ -1,0 +1,111 @@
+#include "server/session/step_plan.h"
+
+#include <algorithm>
+#include <utility>
+
+#include "server/sql/script_splitter.h"
+
+namespace pgkeel {
+namespace {
+
+// Its Statement, its plan and its place in the lists, beyond its text.
+constexpr std::size_t kBytesPerPiece = 512;
+
+}  // namespace
+
+Task<std::optional<Failure>> StepPlan::Make(Engine& engine, Call& call, const Budget& budget,
+                                            const CallSetup& setup) {
+  if (request_.has_statement()) {
+    auto planned = PlanStatement(request_.statement(), setup, Venue::kSession, engine.classifier());
+    if (!planned.ok()) co_return std::move(planned.failure());
+    statements_.push_back(std::move(*planned));
+    co_return std::nullopt;
+  }
+  Fallible<std::vector<PlannedStatement>> planned = std::vector<PlannedStatement>();
+  if (request_.has_statements()) {
+    planned = co_await PlanBatch(engine, call, request_.statements().statements(), setup,
+                                 Venue::kSession);
+  } else if (request_.has_script()) {
+    std::optional<Failure> failure = co_await Split(call, budget);
+    if (failure) co_return failure;
+    planned = co_await PlanEach(engine, call, pieces_, setup, Venue::kSession);
+  } else if (!request_.has_options() && !request_.pin()) {
+    co_return InvalidRequest("The message has no step.", "Set statement, statements or script.");
+  }
+  if (!planned.ok()) co_return std::move(planned.failure());
+  statements_ = std::move(*planned);
+  co_return std::nullopt;
+}
+
+// Each statement is sent by itself, so that each has its limit, its types and its exact outcome.
+Task<std::optional<Failure>> StepPlan::Split(Call& call, const Budget& budget) {
+  const std::string& script = request_.script();
+  if (script.find('\0') != std::string::npos) {
+    co_return InvalidRequest("The script holds a NUL character.", "Remove it.");
+  }
+  ScriptSplitter splitter(script);
+  while (true) {
+    const std::vector<std::string_view> found = splitter.Advance();
+    const std::size_t count = offsets_.size() + found.size();
+    if (auto failure = Reserve(memory_, script.size() + count * kBytesPerPiece,
+                               v1::FAILURE_CODE_INVALID_REQUEST))
+      co_return failure;
+    for (const std::string_view sql : found) {
+      pieces_.Add()->set_sql(sql.data(), sql.size());
+      offsets_.push_back(sql.data() - script.data());
+    }
+    if (splitter.done()) break;
+    co_await call.wakeup().WaitUntil(Clock::now());
+    if (call.interruption()) co_return call.InterruptionFailure();
+    if (Clock::now() >= budget.stop()) co_return RanPast(budget);
+  }
+  has_doubtful_string_ = splitter.has_doubtful_string();
+  if (splitter.malformed()) {
+    // Given all of it as one statement, PostgreSQL runs nothing and says what is wrong.
+    pieces_.Clear();
+    pieces_.Add()->set_sql(script);
+    offsets_.assign(1, 0);
+  }
+  co_return std::nullopt;
+}
+
+bool StepPlan::Pins() const {
+  return request_.pin() || std::ranges::any_of(statements_, [](const PlannedStatement& statement) {
+           return statement.kind.session.Pins();
+         });
+}
+
+bool StepPlan::MayHold() const {
+  return Pins() || std::ranges::any_of(statements_, [](const PlannedStatement& statement) {
+           const SessionEffects& effects = statement.kind.session;
+           return effects.control == SessionEffects::Control::kBegin ||
+                  effects.copy == SessionEffects::Copy::kFromClient;
+         });
+}
+
+std::optional<Failure> StepPlan::ObjectionOn(const Connection& connection) const {
+  if (connection.facts().behind_pooler && Pins()) {
+    return InvalidRequest(
+        "The step would pin the session, and the pooler behind pgkeel keeps no session's state.",
+        "Use options.settings, SET LOCAL or a transaction's lock, or connect pgkeel to PostgreSQL "
+        "itself.");
+  }
+  if (has_doubtful_string_ && pieces_.size() > 1 &&
+      connection.Reported("standard_conforming_strings") == "off") {
+    return InvalidRequest(
+        "The script has \\' in a string while standard_conforming_strings is off, so its "
+        "statements cannot be told apart.",
+        "Write E'...' strings, or send each statement by itself.");
+  }
+  return std::nullopt;
+}
+
+void StepPlan::Locate(Failure& failure) const {
+  if (failure.postgres().position() == 0 || failure.statement_index() >= offsets_.size()) return;
+  const std::string_view before(request_.script().data(), offsets_[failure.statement_index()]);
+  const auto characters = std::ranges::count_if(before, [](char c) { return (c & 0xc0) != 0x80; });
+  failure.mutable_postgres()->set_position(failure.postgres().position() +
+                                           static_cast<std::uint32_t>(characters));
+}
+
+}  // namespace pgkeel

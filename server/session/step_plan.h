@@ -1,0 +1,46 @@
+// One step of a session, checked before it may take a connection.
+#ifndef PGKEEL_SERVER_SESSION_STEP_PLAN_H_
+#define PGKEEL_SERVER_SESSION_STEP_PLAN_H_
+
+#include <cstddef>
+#include <optional>
+#include <vector>
+
+#include "pgkeel/v1/session.pb.h"
+#include "server/exchange/plan_batch.h"
+
+namespace pgkeel {
+
+// Points into the request that it was planned from, which must stay where it is.
+class StepPlan {
+ public:
+  StepPlan(const v1::SessionRequest& request, MemoryBudget* memory)
+      : request_(request), memory_(memory) {}
+
+  // Ends by the budget's stop time.
+  Task<std::optional<Failure>> Make(Engine& engine, Call& call, const Budget& budget,
+                                    const CallSetup& setup);
+
+  Statements statements() const { return statements_; }
+  bool Pins() const;
+  // Whether the step may leave its connection waiting for the caller.
+  bool MayHold() const;
+  // What is wrong with running it on this connection, if anything.
+  std::optional<Failure> ObjectionOn(const Connection& connection) const;
+  // Makes an error's position count from the start of the script, rather than of its statement.
+  void Locate(Failure& failure) const;
+
+ private:
+  Task<std::optional<Failure>> Split(Call& call, const Budget& budget);
+
+  const v1::SessionRequest& request_;
+  Reservation memory_;
+  StatementList pieces_;              // of a script
+  std::vector<std::size_t> offsets_;  // of each piece in it
+  bool has_doubtful_string_ = false;
+  std::vector<PlannedStatement> statements_;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_SESSION_STEP_PLAN_H_

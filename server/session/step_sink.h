@@ -1,0 +1,38 @@
+// Where a step's results go, and where the data of its COPY comes from.
+#ifndef PGKEEL_SERVER_SESSION_STEP_SINK_H_
+#define PGKEEL_SERVER_SESSION_STEP_SINK_H_
+
+#include <cstdint>
+#include <optional>
+
+#include "server/exchange/interactive.h"
+#include "server/exchange/result_streamer.h"
+#include "server/session/inbox.h"
+
+namespace pgkeel {
+
+class StepSink final : public ResultStreamer {
+ public:
+  StepSink(const Config& config, SessionInbox& inbox, Outbox& outbox, Statements statements,
+           Call& call);
+
+  bool NeedsTypesFirst(const PlannedStatement& statement) override;
+  void TakeNotices(std::uint32_t statement, std::vector<v1::Diagnostic> notices) override;
+  TimePoint Pause(TimePoint now) override;
+  void BeginCopyIn() override;
+  CopyInput NextCopyInput() override;
+
+  // This BEGIN finds a transaction that pgkeel began, so PostgreSQL's warning of that is dropped.
+  void MuteBegin(std::uint32_t statement) { muted_ = statement; }
+
+ private:
+  SessionInbox& inbox_;
+  SilenceTimer silence_;
+  SessionInbox::Request copying_;
+  const PlannedStatement* described_ = nullptr;
+  std::optional<std::uint32_t> muted_;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_SESSION_STEP_SINK_H_

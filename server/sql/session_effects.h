@@ -1,0 +1,62 @@
+// What a statement means to a session, as far as its text shows: whether it begins or ends a
+// transaction, and whether it leaves state behind.
+#ifndef PGKEEL_SERVER_SQL_SESSION_EFFECTS_H_
+#define PGKEEL_SERVER_SQL_SESSION_EFFECTS_H_
+
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "server/sql/tokens.h"
+
+namespace pgkeel {
+
+struct SessionEffects {
+  enum class Control : std::uint8_t {
+    kNone,
+    kBegin,
+    kCommit,
+    kPrepare,   // PREPARE TRANSACTION
+    kRollback,  // of the whole transaction
+  };
+  enum class Copy : std::uint8_t { kNone, kFromClient, kToClient };
+  // How it gets on with a transaction block that its caller did not ask for.
+  enum class Block : std::uint8_t {
+    kIndifferent,
+    kUnwanted,     // alone, it must run outside one, to do or to fail as it would directly
+    kOnlyCallers,  // even in a script it fails unless the caller began the transaction
+  };
+  enum class State : std::uint8_t {
+    kNone,
+    kReleasesLocks,
+    kTakesLock,  // a session's advisory lock
+    kKept,       // anything else that outlasts its transaction
+    kDiscarded,  // DISCARD ALL
+  };
+
+  bool Pins() const { return state == State::kTakesLock || state == State::kKept; }
+
+  Control control = Control::kNone;
+  Copy copy = Copy::kNone;
+  Block block = Block::kIndifferent;
+  State state = State::kNone;
+  bool chains = false;  // AND CHAIN
+  bool names_isolation = false;
+  bool names_deferrable = false;
+  bool takes_lock = false;  // whatever else it leaves
+  bool resets = false;      // SettingResetBy says what
+  // Why no session may run it, and what to do instead. Static text, and empty if it may.
+  std::string_view objection;
+  std::string_view alternative;
+};
+
+// `s` are the words of `sql`.
+SessionEffects SessionEffectsOf(const Words& s, std::string_view sql);
+
+// The setting that a RESET or SET ... TO DEFAULT names, in lower case; "all" for all of them.
+std::string SettingResetBy(const Words& s);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_SQL_SESSION_EFFECTS_H_
