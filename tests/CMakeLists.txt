@@ -22,7 +22,13 @@ target_precompile_headers(pgkeel_test_support PRIVATE support/precompiled.h)
 set_source_files_properties(support/main.cc PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 add_library(pgkeel_stuck_calls MODULE support/preload/stuck_calls.cc)
 add_dependencies(pgkeel_test_support pgkeel_stuck_calls)
+add_executable(doomed-caller support/programs/doomed_caller.cc)
+set_target_properties(doomed-caller PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
+pgkeel_configure(doomed-caller)
+target_link_libraries(doomed-caller PRIVATE pgkeel_services)
+add_dependencies(pgkeel_test_support doomed-caller)
 set_property(SOURCE support/paths.cc PROPERTY COMPILE_DEFINITIONS
+  PGKEEL_DOOMED_CALLER="$<TARGET_FILE:doomed-caller>"
   PGKEEL_STUCK_CALLS="$<TARGET_FILE:pgkeel_stuck_calls>"
   PGKEEL_BINARY_FOLDER="${CMAKE_RUNTIME_OUTPUT_DIRECTORY}"
   PGKEEL_SOURCE_FOLDER="${PROJECT_SOURCE_DIR}")
@@ -88,4 +94,3 @@ pgkeel_configure(pgkeel-bench)
 target_compile_options(pgkeel-bench PRIVATE -O2)
 target_link_libraries(pgkeel-bench PRIVATE
   pgkeel_test_support nlohmann_json::nlohmann_json CLI11::CLI11 fmt::fmt absl::synchronization)
-add_dependencies(pgkeel-bench pgkeel-server)

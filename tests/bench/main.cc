@@ -35,7 +35,7 @@ int Bench(int argc, char** argv) {
   std::vector<Part> parts;
   std::vector<std::string> names;
   for (const std::vector<Part>& group :
-       {Comparisons(), Limits(), Scaling(), Overload(), Capacity()}) {
+       {Comparisons(), Limits(), Scaling(), Overload(), Capacity(), Sessions(), Copies()}) {
     parts.insert(parts.end(), group.begin(), group.end());
   }
   for (const Part& part : parts) names.push_back(part.name);
@@ -48,7 +48,7 @@ int Bench(int argc, char** argv) {
       "machine. It fails if an answer is wrong; a missed target is only reported.",
       "scripts/bench");
   app.add_flag("--quick", quick,
-               "Fewer and shorter rounds, without costs, overload, slow_reader and spool");
+               "Fewer and shorter rounds, without copy, costs, overload, slow_reader and spool");
   app.add_option("--json", json_path, "Also write the figures to this file")->type_name("FILE");
   app.add_option("PART", chosen, "Run only these")->check(CLI::IsMember(names));
   CLI11_PARSE(app, argc, argv);

@@ -22,6 +22,8 @@ std::vector<Part> Limits();       // start-up, answers under stress, and memory
 std::vector<Part> Scaling();      // ten times the work
 std::vector<Part> Overload();     // more than the memory budget allows
 std::vector<Part> Capacity();     // a long stream and a long backlog
+std::vector<Part> Sessions();     // a thousand at once
+std::vector<Part> Copies();       // gigabytes in and out
 
 }  // namespace pgkeel::test
 

@@ -22,9 +22,29 @@ Param Spelled(v1::Value value, std::string spelling) {
   return param;
 }
 
+Route Model(Route route) {
+  if (route == Route::kStream || route == Route::kSession) return Route::kQuery;
+  if (route == Route::kSessionStatements) return Route::kAtomicBatch;
+  return route == Route::kSessionBlock ? Route::kTransaction : route;
+}
+
+v1::Statement StatementOf(const Step& step) {
+  v1::Statement statement;
+  statement.set_sql(step.sql);
+  for (const Param& param : step.params) {
+    if (param.declared) {
+      statement.mutable_param_types()->Resize(statement.params_size(), 0);
+      statement.add_param_types(static_cast<std::uint32_t>(param.type));
+    }
+    *statement.add_params() = param.value;
+  }
+  return statement;
+}
+
 std::string Describe(const Call& call, Route route) {
-  constexpr std::array kNames = {"Query", "StreamQuery", "independent Batch", "atomic Batch",
-                                 "Transaction"};
+  constexpr std::array kNames = {
+      "Query",        "StreamQuery",        "Session",     "independent Batch",
+      "atomic Batch", "Session, pipelined", "Transaction", "Session, step by step"};
   std::string text = kNames.at(static_cast<std::size_t>(route));
   if (!call.token.empty()) absl::StrAppend(&text, " by ", call.token);
   for (const auto& [name, value] : call.settings) absl::StrAppend(&text, " ", name, "=", value);

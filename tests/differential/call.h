@@ -12,6 +12,7 @@
 #include <vector>
 
 #include "pgkeel/v1/call.pb.h"
+#include "pgkeel/v1/statement.pb.h"
 #include "pgkeel/v1/value.pb.h"
 
 namespace pgkeel::test {
@@ -68,23 +69,40 @@ struct Call {
   // The SQLSTATEs that the direct connection gives, so that a slip in the SQL cannot pass for
   // agreement.
   std::set<std::string> errors;
-  bool needs_block = false;  // only an atomic Batch or a Transaction may run it
+  bool needs_block = false;  // only the routes that make a block may run it
   v1::Isolation isolation = v1::ISOLATION_UNSPECIFIED;
   bool read_only = false;
   bool deferrable = false;
   std::string token;
 };
 
-// Query and StreamQuery make one call of each step.
-enum class Route : std::uint8_t { kQuery, kStream, kIndependentBatch, kAtomicBatch, kTransaction };
+// Those that must be answered alike are neighbours.
+enum class Route : std::uint8_t {
+  kQuery,  // this and the next two make one call of each step
+  kStream,
+  kSession,
+  kIndependentBatch,
+  kAtomicBatch,        // from here on, the steps are one block
+  kSessionStatements,  // in one step of a session, with BEGIN and COMMIT
+  kTransaction,
+  kSessionBlock,  // in a step each
+};
 
-// Query is first, and the two that make one block of the steps are last.
-inline constexpr std::array kRoutes = {Route::kQuery, Route::kStream, Route::kIndependentBatch,
-                                       Route::kAtomicBatch, Route::kTransaction};
+inline constexpr std::array kRoutes = {Route::kQuery,       Route::kStream,
+                                       Route::kSession,     Route::kIndependentBatch,
+                                       Route::kAtomicBatch, Route::kSessionStatements,
+                                       Route::kTransaction, Route::kSessionBlock};
 
-inline bool IsBlock(Route route) {
-  return route == Route::kAtomicBatch || route == Route::kTransaction;
+inline bool IsBlock(Route route) { return route >= Route::kAtomicBatch; }
+inline bool IsSession(Route route) {
+  return route == Route::kSession || route == Route::kSessionStatements ||
+         route == Route::kSessionBlock;
 }
+
+// The first route that means the same as this one to a direct connection.
+Route Model(Route route);
+
+v1::Statement StatementOf(const Step& step);
 
 // For a failure's message.
 std::string Describe(const Call& call, Route route);

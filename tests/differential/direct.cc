@@ -3,39 +3,16 @@
 #include <libpq-fe.h>
 
 #include <array>
-#include <cstdlib>
 #include <memory>
 #include <utility>
 #include <vector>
 
 #include "absl/strings/str_cat.h"
+#include "tests/differential/libpq_forms.h"
 #include "tests/support/sql.h"
-#include "tests/support/values.h"
 
 namespace pgkeel::test {
 namespace {
-
-v1::Diagnostic DiagnosticOf(const PGresult* result) {
-  const auto field = [result](int code) {
-    const char* value = PQresultErrorField(result, code);
-    return std::string(value == nullptr ? "" : value);
-  };
-  v1::Diagnostic diagnostic;
-  diagnostic.set_severity(field(PG_DIAG_SEVERITY_NONLOCALIZED));
-  diagnostic.set_sqlstate(field(PG_DIAG_SQLSTATE));
-  diagnostic.set_message(field(PG_DIAG_MESSAGE_PRIMARY));
-  diagnostic.set_detail(field(PG_DIAG_MESSAGE_DETAIL));
-  diagnostic.set_hint(field(PG_DIAG_MESSAGE_HINT));
-  diagnostic.set_position(std::stoi("0" + field(PG_DIAG_STATEMENT_POSITION)));
-  diagnostic.set_schema(field(PG_DIAG_SCHEMA_NAME));
-  diagnostic.set_table(field(PG_DIAG_TABLE_NAME));
-  diagnostic.set_column(field(PG_DIAG_COLUMN_NAME));
-  diagnostic.set_constraint(field(PG_DIAG_CONSTRAINT_NAME));
-  diagnostic.set_context(field(PG_DIAG_CONTEXT));
-  diagnostic.set_internal_query(field(PG_DIAG_INTERNAL_QUERY));
-  diagnostic.set_datatype(field(PG_DIAG_DATATYPE_NAME));
-  return diagnostic;
-}
 
 struct DirectReply {
   bool failed() const {
@@ -47,9 +24,9 @@ struct DirectReply {
   Notices notices;
 };
 
-class DirectSession {
+class FreshConnection {
  public:
-  DirectSession(const std::string& url, const Call& call) : sql_(url) {
+  FreshConnection(const std::string& url, const Call& call) : sql_(url) {
     // Naming only a style of output leaves the order of day and month as it is.
     sql_.Exec(
         "SET TimeZone = 'UTC'; SET DateStyle = 'ISO'; SET IntervalStyle = 'postgres';"
@@ -62,15 +39,10 @@ class DirectSession {
     if (call.read_only) settings["default_transaction_read_only"] = "on";
     if (call.deferrable) settings["default_transaction_deferrable"] = "on";
     Apply(settings);
-    PQsetNoticeReceiver(
-        sql_.handle(),
-        [](void* notices, const PGresult* notice) {
-          *static_cast<Notices*>(notices)->Add() = DiagnosticOf(notice);
-        },
-        &notices_);
+    CollectNotices(sql_, notices_);
   }
-  DirectSession(const DirectSession&) = delete;
-  DirectSession& operator=(const DirectSession&) = delete;
+  FreshConnection(const FreshConnection&) = delete;
+  FreshConnection& operator=(const FreshConnection&) = delete;
 
   void Apply(const CallSettings& settings) {
     for (const auto& [name, value] : settings) {
@@ -79,18 +51,10 @@ class DirectSession {
   }
 
   DirectReply Send(const Step& step) {
-    std::vector<std::string> texts;
-    texts.reserve(step.params.size());  // so that pointers into it stay valid
-    std::vector<const char*> values;
-    std::vector<Oid> types;
-    for (const Param& param : step.params) {
-      texts.push_back(param.spelling.value_or(Spell(param.value)));
-      values.push_back(param.value.has_null_value() ? nullptr : texts.back().c_str());
-      types.push_back(static_cast<Oid>(param.type));
-    }
+    const BoundParams bound(step);
     DirectReply reply;
-    reply.result.reset(PQexecParams(sql_.handle(), step.sql.c_str(), static_cast<int>(types.size()),
-                                    types.data(), values.data(), nullptr, nullptr, 0),
+    reply.result.reset(PQexecParams(sql_.handle(), step.sql.c_str(), bound.count(), bound.types(),
+                                    bound.values(), nullptr, nullptr, 0),
                        PQclear);
     reply.notices.Swap(&notices_);
     return reply;
@@ -110,31 +74,14 @@ void Record(const DirectReply& reply, Catalogue& catalogue, Transcript& transcri
     transcript.Add(failure);
     return;
   }
-  v1::Result result;
-  for (int i = 0; i < PQnfields(raw); ++i) {
-    v1::Column& column = *result.add_columns();
-    column.set_name(PQfname(raw, i));
-    column.set_type_oid(PQftype(raw, i));
-    column.set_type_name(catalogue.Name(PQftype(raw, i)));
-    column.set_type_modifier(PQfmod(raw, i));
-  }
-  for (int r = 0; r < PQntuples(raw); ++r) {
-    v1::Row& row = *result.add_rows();
-    for (int i = 0; i < PQnfields(raw); ++i) {
-      *row.add_values() = PQgetisnull(raw, r, i) != 0
-                              ? Null()
-                              : catalogue.Read(PQftype(raw, i), PQgetvalue(raw, r, i));
-    }
-  }
-  result.set_command_tag(PQcmdStatus(raw));
-  result.set_rows_affected(std::strtoull(PQcmdTuples(raw), nullptr, 10));
+  v1::Result result = ResultOf(raw, catalogue);
   *result.mutable_notices() = reply.notices;
   transcript.Add(result);
 }
 
 // A batch that fails has no results, only its error and every notice before that. One that commits
 // has the commit's notices with its last result.
-void RunAtomically(DirectSession& session, const Call& call, Catalogue& catalogue,
+void RunAtomically(FreshConnection& session, const Call& call, Catalogue& catalogue,
                    Transcript& transcript) {
   std::vector<Step> steps = call.steps;
   steps.push_back({"COMMIT"});
@@ -160,7 +107,7 @@ void RunAtomically(DirectSession& session, const Call& call, Catalogue& catalogu
   for (const DirectReply& reply : replies) Record(reply, catalogue, transcript);
 }
 
-void RunStepByStep(DirectSession& session, const Call& call, Catalogue& catalogue,
+void RunStepByStep(FreshConnection& session, const Call& call, Catalogue& catalogue,
                    Transcript& transcript) {
   std::vector<DirectReply> replies;
   session.Send({"BEGIN"});
@@ -181,13 +128,14 @@ void RunStepByStep(DirectSession& session, const Call& call, Catalogue& catalogu
 
 Transcript Direct::Run(const Call& call, Route route) {
   Transcript transcript;
-  if (route == Route::kQuery || route == Route::kStream) {
+  route = Model(route);
+  if (route == Route::kQuery) {
     for (const Step& step : call.steps) {
-      Record(DirectSession(url_, call).Send(step), catalogue_, transcript);
+      Record(FreshConnection(url_, call).Send(step), catalogue_, transcript);
     }
     return transcript;
   }
-  DirectSession session(url_, call);
+  FreshConnection session(url_, call);
   if (route == Route::kAtomicBatch) {
     RunAtomically(session, call, catalogue_, transcript);
   } else if (route == Route::kTransaction) {

@@ -145,6 +145,12 @@ BEGIN
   INSERT INTO public.trail VALUES (concat('after ', public.tenant(), 6 / below));
 END $$;
 
+-- For sessions that take turns on one thread, and so may never wait for each other. Each writes
+-- only its own jots, and takes the locks on the other two with NOWAIT.
+CREATE TABLE jots (owner int, n int CHECK (n >= 0), body text, PRIMARY KEY (owner, n));
+CREATE TABLE seats AS SELECT generate_series(0, 2) AS id;
+CREATE TABLE gate ();
+
 GRANT USAGE ON SCHEMA north, south TO clerk, auditor;
 GRANT ALL ON ALL TABLES IN SCHEMA public, north, south TO clerk;
 GRANT SELECT ON ALL TABLES IN SCHEMA public, north, south TO auditor;

@@ -2,25 +2,22 @@
 
 #include <grpcpp/client_context.h>
 
-#include <cstdint>
+#include <string>
 
 #include "absl/strings/str_cat.h"
 #include "tests/support/calls.h"
+#include "tests/support/session_call.h"
 
 namespace pgkeel::test {
 namespace {
 
-v1::Statement StatementOf(const Step& step) {
-  v1::Statement statement;
-  statement.set_sql(step.sql);
-  for (const Param& param : step.params) {
-    if (param.declared) {
-      statement.mutable_param_types()->Resize(statement.params_size(), 0);
-      statement.add_param_types(static_cast<std::uint32_t>(param.type));
-    }
-    *statement.add_params() = param.value;
-  }
-  return statement;
+v1::CallOptions OptionsOf(const Call& call) {
+  v1::CallOptions options;
+  options.mutable_settings()->insert(call.settings.begin(), call.settings.end());
+  options.set_isolation(call.isolation);
+  options.set_read_only(call.read_only);
+  options.set_deferrable(call.deferrable);
+  return options;
 }
 
 // Readies the context, and returns a request with the call's options.
@@ -29,11 +26,7 @@ Message Open(const Call& call, grpc::ClientContext& context) {
   SetDeadline(context, kPatience);
   if (!call.token.empty()) context.AddMetadata("authorization", "Bearer " + call.token);
   Message request;
-  v1::CallOptions& options = *request.mutable_options();
-  options.mutable_settings()->insert(call.settings.begin(), call.settings.end());
-  options.set_isolation(call.isolation);
-  options.set_read_only(call.read_only);
-  options.set_deferrable(call.deferrable);
+  *request.mutable_options() = OptionsOf(call);
   return request;
 }
 
@@ -41,6 +34,13 @@ v1::Failure FailureIn(const grpc::Status& status) {
   v1::Failure unexplained;
   unexplained.set_message(status.error_message());
   return DecodeFailure(status).value_or(unexplained);
+}
+
+// As the tag that PostgreSQL gives a commit that did not happen.
+void AddOutcome(const v1::Failure& failure, Transcript& transcript) {
+  transcript.AddLine(failure.outcome() == v1::OUTCOME_ROLLED_BACK
+                         ? "ROLLBACK"
+                         : v1::Outcome_Name(failure.outcome()));
 }
 
 void SendQuery(const Server& server, const Call& call, const Step& step, Transcript& transcript) {
@@ -107,9 +107,57 @@ void SendTransaction(const Server& server, const Call& call, Transcript& transcr
   // PostgreSQL answers the commit of an aborted transaction with a tag, and pgkeel with a status.
   const v1::Failure failure = FailureIn(status);
   if (!aborted) transcript.Add(failure);
-  transcript.AddLine(failure.outcome() == v1::OUTCOME_ROLLED_BACK
-                         ? "ROLLBACK"
-                         : v1::Outcome_Name(failure.outcome()));
+  AddOutcome(failure, transcript);
+}
+
+StepAnswer SendStep(SessionCall& session, const Step& step, Transcript& transcript) {
+  v1::SessionRequest request;
+  *request.mutable_statement() = StatementOf(step);
+  StepAnswer answer = session.Run(request);
+  answer.ok() ? transcript.Add(answer.results.at(0)) : transcript.Add(WithEveryNotice(answer));
+  return answer;
+}
+
+// Puts the results as an atomic Batch has them.
+void SendPipelined(SessionCall& session, const Call& call, Transcript& transcript) {
+  v1::SessionRequest request = StatementsStep({"BEGIN"});
+  auto& list = *request.mutable_statements();
+  for (const Step& step : call.steps) *list.add_statements() = StatementOf(step);
+  list.add_statements()->set_sql("COMMIT");
+  StepAnswer answer = session.Run(request);
+  const std::size_t count = call.steps.size();
+  if (!answer.ok()) {
+    transcript.Add(WithEveryNotice(answer));
+    const std::size_t index = answer.failure.statement_index();
+    if (index <= count) transcript.AddLine(absl::StrCat("at statement ", index - 1));
+    return;
+  }
+  answer.results.at(count).mutable_notices()->MergeFrom(answer.results.at(count + 1).notices());
+  for (std::size_t i = 1; i <= count; ++i) transcript.Add(answer.results[i]);
+}
+
+// Puts the results as a Transaction has them.
+void SendBlock(SessionCall& session, const Call& call, Transcript& transcript) {
+  StepAnswer last = session.Run("BEGIN");
+  for (const Step& step : call.steps) last = SendStep(session, step, transcript);
+  const StepAnswer commit = session.Run("COMMIT");
+  if (commit.ok()) {
+    transcript.Add(commit.results.at(0).notices());
+    transcript.AddLine(commit.Text());
+    return;
+  }
+  if (last.transaction != kFailedTransaction) transcript.Add(commit.failure);
+  AddOutcome(commit.failure, transcript);
+}
+
+void SendSession(const Server& server, const Call& call, Route route, Transcript& transcript) {
+  SessionCall session(server, {.options = OptionsOf(call), .token = call.token});
+  if (route == Route::kSessionStatements) SendPipelined(session, call, transcript);
+  if (route == Route::kSessionBlock) SendBlock(session, call, transcript);
+  if (route == Route::kSession) SendStep(session, call.steps.at(0), transcript);
+  if (const Ending ending = session.Close(); !ending.ok()) {
+    transcript.AddLine("closed with " + ending.status.error_message());
+  }
 }
 
 }  // namespace
@@ -129,6 +177,17 @@ Transcript ThroughPgkeel(const Server& server, const Call& call, Route route) {
       break;
     case Route::kTransaction:
       SendTransaction(server, call, transcript);
+      break;
+    case Route::kSession:
+      for (const Step& step : call.steps) {
+        Call alone = call;
+        alone.steps = {step};
+        SendSession(server, alone, route, transcript);
+      }
+      break;
+    case Route::kSessionStatements:
+    case Route::kSessionBlock:
+      SendSession(server, call, route, transcript);
       break;
   }
   return transcript;

@@ -6,6 +6,16 @@
 
 namespace pgkeel::test {
 
+v1::Failure WithEveryNotice(const StepAnswer& answer) {
+  v1::Failure failure = answer.failure;
+  failure.clear_notices();
+  for (const v1::Result& result : answer.results) {
+    failure.mutable_notices()->MergeFrom(result.notices());
+  }
+  failure.mutable_notices()->MergeFrom(answer.failure.notices());
+  return failure;
+}
+
 void Transcript::Add(const v1::Result& result) {
   constexpr std::uint32_t kFirstUserOid = 16384;
   for (v1::Column column : result.columns()) {

@@ -9,10 +9,14 @@
 
 #include "pgkeel/v1/failure.pb.h"
 #include "pgkeel/v1/statement.pb.h"
+#include "tests/support/session_call.h"
 
 namespace pgkeel::test {
 
 using Notices = google::protobuf::RepeatedPtrField<v1::Diagnostic>;
+
+// The step's failure, with the notices of the statements before it too.
+v1::Failure WithEveryNotice(const StepAnswer& answer);
 
 class Transcript {
  public:

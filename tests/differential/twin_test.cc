@@ -58,12 +58,14 @@ void TwinTest::CompareEach(const std::vector<Step>& steps) {
 std::set<std::string> TwinTest::CompareRuns(Effect effect, const Call& call, Route route,
                                             Transcript& expected) {
   std::set<std::string> errors;
-  // A fresh connection is most of the suite's time, and these repeat just what Query did on one.
-  const bool as_query =
-      route == Route::kStream || (route == Route::kIndependentBatch && call.steps.size() == 1);
+  // A fresh connection is most of the suite's time, and these repeat just what the last route did.
+  const bool as_before =
+      Model(route) != route || (route == Route::kIndependentBatch && call.steps.size() == 1);
   bool reported = false;
-  for (int run = 1; run <= (effect == Effect::kSchema ? 2 : kWarmRuns); ++run) {
-    if (effect != Effect::kNone || (run == 1 && !as_query)) expected = direct().Run(call, route);
+  // Sessions are warmed further by the sequences, which costs less.
+  const int runs = effect == Effect::kSchema || IsSession(route) ? 2 : kWarmRuns;
+  for (int run = 1; run <= runs; ++run) {
+    if (effect != Effect::kNone || (run == 1 && !as_before)) expected = direct().Run(call, route);
     errors.insert(expected.errors().begin(), expected.errors().end());
     const testing::AssertionResult same = Agree(expected, ThroughPgkeel(server(), call, route));
     if (!same && !std::exchange(reported, true)) {

@@ -58,6 +58,7 @@ class TwinTest : public ServerTest {
 
   Direct& direct() { return *direct_; }
   const std::string& twin() const { return twin_; }
+  Sql& twin_sql() { return *twin_sql_; }  // a superuser's
 
  private:
   // Returns the SQLSTATEs that the direct connection gave. `expected` is its latest answer, which

@@ -11,7 +11,10 @@
 #include <string>
 #include <thread>
 
+#include "tests/support/copy_calls.h"
+#include "tests/support/listen_call.h"
 #include "tests/support/server_test.h"
+#include "tests/support/session_call.h"
 
 namespace pgkeel::test {
 namespace {
@@ -104,6 +107,12 @@ class Claims {
     Add(id, status.ok() ? kCommitted : failure ? failure->outcome() : kUnknown);
   }
 
+  // Of a step that would commit the row.
+  void Add(int id, const StepAnswer& answer) {
+    EXPECT_TRUE(answer.ok() || answer.failure.outcome() != v1::OUTCOME_UNSPECIFIED) << answer;
+    Add(id, answer.ok() ? kCommitted : answer.failure.outcome());
+  }
+
   std::set<v1::Outcome> Kinds() {
     const std::lock_guard lock(mutex_);
     std::set<v1::Outcome> kinds;
@@ -132,14 +141,66 @@ void ExpectOwnAnswer(const v1::Result& result, int id, int call) {
   EXPECT_EQ(result.rows(0).values(1), Text(std::to_string(call)));
 }
 
+// Inserts three rows: by one statement, by a COPY, and in a transaction. With a pin, each sees the
+// setting that the session made, or the session has ended.
+void UseASession(const Server& server, v1::CallOptions options, int id, Claims& claims,
+                 std::mt19937& random) {
+  const bool pinned = random() % 2 == 0;
+  if (pinned) options.clear_settings();
+  SessionCall session(server, {.options = options});
+  if (pinned && !session.Run("SET app.id = " + std::to_string(id)).ok()) return;
+  const auto insert = [&](int row) {
+    v1::SessionRequest step;
+    *step.mutable_statement() = Insert(row, random);
+    session.Send(step);
+    if (random() % 4 == 0) session.SendCancel();
+    StepAnswer answer = session.Await();
+    if (answer.ok()) ExpectOwnAnswer(answer.results.at(0), row, id);
+    return answer;
+  };
+
+  const StepAnswer alone = insert(id);
+  claims.Add(id, alone);
+  if (alone.ended) return;
+  const StepAnswer copied =
+      session.Run(StatementStep("COPY t FROM STDIN"), std::to_string(id + 1) + "\n");
+  claims.Add(id + 1, copied);
+  if (!session.Run("BEGIN").ok()) return;
+  if (insert(id + 2).ok()) {
+    claims.Add(id + 2, session.Run("COMMIT"));
+  } else {
+    claims.Add(id + 2, kRolledBack);
+  }
+}
+
+void UseCopy(const Server& server, const v1::CallOptions& options, int id, Claims& claims,
+             std::mt19937& random) {
+  CopyInCall load(server, "COPY t FROM STDIN", {.options = options});
+  load.Send(std::to_string(id) + (random() % 10 == 0 ? "\nbad\n" : "\n"));
+  claims.Add(id, (random() % 5 == 0 ? load.Close() : load.Commit()).status);
+
+  const std::string next = std::to_string(id + 1);
+  const CopyOutAnswer out = CopyOutCall(server,
+                                        "COPY (INSERT INTO t VALUES (" + next +
+                                            ") RETURNING id, current_setting('app.id')) TO STDOUT",
+                                        {.options = options})
+                                .Finish();
+  EXPECT_TRUE(!out.ok() || out.data == next + "\t" + std::to_string(id) + "\n") << out.data;
+  claims.Add(id + 1, out.status);
+}
+
 void TakeATurn(const Server& server, Claims& claims, std::mt19937& random) {
   const int id = claims.NextId();
   v1::CallOptions options;
   (*options.mutable_settings())["app.id"] = std::to_string(id);
   Set(options.mutable_timeout(),
       std::chrono::milliseconds(random() % 3 == 0 ? 5 + random() % 60 : 2000));
-  const auto kind = random() % 6;
-  if (kind < 3) {
+  const auto kind = random() % 9;
+  if (kind == 8) {
+    UseCopy(server, options, id, claims, random);
+  } else if (kind >= 6) {
+    UseASession(server, options, id, claims, random);
+  } else if (kind < 3) {
     v1::QueryRequest request;
     *request.mutable_statement() = Insert(id, random);
     *request.mutable_options() = options;
@@ -191,6 +252,48 @@ TEST_F(ChaosTest, EveryCallGetsItsOwnAnswerAndATrueOutcome) {
   }
   EXPECT_THAT(claims.Kinds(),
               testing::UnorderedElementsAre(kNotExecuted, kRolledBack, kCommitted, kUnknown));
+}
+
+TEST_F(ChaosTest, ASubscriberGetsEveryNotificationInOrderOrAGap) {
+  settings_.insert(
+      {{"PGKEEL_RECONNECT_MIN_DELAY", "10ms"}, {"PGKEEL_RECONNECT_MAX_DELAY", "50ms"}});
+  StartThroughProxy(settings_);
+  std::atomic<int> committed = 0;
+  std::atomic<int> gaps = 0;
+  std::atomic<int> heard = 0;
+  const std::jthread notifier([&, direct = cluster().Connect(database())](
+                                  const std::stop_token& stop) mutable {
+    for (; !stop.stop_requested(); ++committed) {
+      direct.Exec("SELECT pg_notify('n', $1), pg_sleep(0.002)", {std::to_string(committed + 1)});
+    }
+  });
+  const auto subscribe = [&](std::mt19937& random) {
+    ListenCall subscriber(server(), {"n", "own" + std::to_string(random())});
+    if (subscriber.Next() != ListenCall::kListening) return;
+    // The first may be any up to this. After it they count up, until a gap.
+    int latest = committed + 2;
+    int last = 0;
+    for (auto left = random() % 100; left > 0; --left) {
+      const std::string event = subscriber.Next();
+      if (event == ListenCall::kConnectionGap) {
+        ++gaps;
+        latest = committed + 2;
+        continue;
+      }
+      ASSERT_THAT(event, testing::StartsWith("n: "));
+      const int number = std::stoi(event.substr(3));
+      ASSERT_TRUE(number > last && number <= latest) << number << " after " << last;
+      last = number;
+      latest = number + 1;
+      ++heard;
+    }
+  };
+
+  Run(subscribe, [&] { return gaps > 0 && heard > 100; });
+
+  Settle();
+  EXPECT_GT(gaps, 0);
+  EXPECT_GT(heard, 100);
 }
 
 TEST_F(ChaosTest, SerializableTransfersKeepTheTotal) {

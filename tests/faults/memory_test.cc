@@ -4,10 +4,10 @@
 
 #include <algorithm>
 #include <list>
-#include <optional>
 #include <string>
 #include <vector>
 
+#include "tests/faults/memory_test.h"
 #include "tests/support/certificates.h"
 #include "tests/support/flood.h"
 #include "tests/support/server_test.h"
@@ -19,38 +19,8 @@ namespace {
 using testing::AnyOf;
 using testing::Contains;
 using testing::Each;
-using testing::IsEmpty;
 
 constexpr const char* kWaitForLock = "SELECT length($1::text) FROM pg_advisory_xact_lock_shared(1)";
-
-class MemoryTest : public ServerTest {
- protected:
-  void Begin(Variables settings = {}, const std::string& token = "",
-             const std::string& authority = "") {
-    if (!token.empty()) settings["PGKEEL_TOKENS_FILE"] = folder_.Write("tokens", "shop:" + token);
-    settings.insert({"PGKEEL_HEALTH_LISTEN", "127.0.0.1:0"});
-    bystander_.emplace(Start(settings), token, authority);
-  }
-
-  void TearDown() override { bystander_.reset(); }
-
-  void ExpectUnharmed(std::size_t peak_mib) {
-    EXPECT_THAT(bystander_.value().Stop(), IsEmpty());
-    EXPECT_LT(server().process().PeakResidentBytes(), peak_mib * kMiB + kMemorySlack);
-    EXPECT_TRUE(Eventually([&] { return Reserved() < kMiB; }, 5s)) << Reserved();
-  }
-
-  double Reserved() { return server().Metric("pgkeel_memory_reserved_bytes").value_or(-1); }
-  double Refusals() { return server().Metric("pgkeel_memory_refusals_total").value_or(0); }
-  std::string ProbeAddress() { return server().Events("listening")[0].fields["health_address"]; }
-
-  std::vector<Ending> Send(const grpc::ByteBuffer& message, const FloodOptions& options = {}) {
-    return Flood(server().address(), message, options).Await();
-  }
-
-  TempDir folder_;
-  std::optional<Bystander> bystander_;
-};
 
 // The failures of grpc.health.v1 say nothing of the service's state.
 MATCHER(IsInvalid, "is invalid_request") { return arg.failure.code() == kInvalidRequest; }
@@ -121,9 +91,9 @@ TEST_F(MemoryTest, AHugeRequestIsRefusedUnreadOnEveryRpcAndPort) {
   Begin({}, "s3cret");
   const auto unauthenticated = FailsWith(v1::FAILURE_CODE_UNAUTHENTICATED, kNotExecuted);
   const auto invalid = FailsWith(kInvalidRequest, kNotExecuted);
-  for (const char* path :
-       {kQueryPath, kStreamPath, kTransactionPath, "/pgkeel.v1.DatabaseService/Health",
-        "/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo"}) {
+  for (const char* path : {kQueryPath, kStreamPath, kTransactionPath, kSessionPath, kCopyInPath,
+                           kCopyOutPath, kListenPath, "/pgkeel.v1.DatabaseService/Health",
+                           "/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo"}) {
     SCOPED_TRACE(path);
     ASSERT_THAT(Send(Zeros(400), {.path = path, .calls = 20}), Each(unauthenticated));
     EXPECT_THAT(Send(Zeros(400), {.path = path, .calls = 20, .token = "s3cret"}), Each(invalid));

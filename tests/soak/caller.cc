@@ -2,12 +2,15 @@
 
 #include <gtest/gtest.h>
 
+#include <algorithm>
 #include <array>
 #include <thread>
 #include <vector>
 
+#include "tests/support/copy_calls.h"
 #include "tests/support/expectations.h"
 #include "tests/support/keyed_calls.h"
+#include "tests/support/listen_call.h"
 #include "tests/support/multi_calls.h"
 #include "tests/support/standard_services.h"
 #include "tests/support/values.h"
@@ -16,13 +19,16 @@ namespace pgkeel::test {
 
 void SoakCaller::Run(const std::stop_token& stop) {
   constexpr std::array kTurns = {
-      &SoakCaller::Read,      &SoakCaller::Read,   &SoakCaller::Read,      &SoakCaller::Read,
-      &SoakCaller::Misbehave, &SoakCaller::Cancel, &SoakCaller::SendBatch, &SoakCaller::ReadStream,
-      &SoakCaller::MoveStock, &SoakCaller::Pay,    &SoakCaller::Observe};
+      &SoakCaller::Read,       &SoakCaller::Read,   &SoakCaller::Read,      &SoakCaller::Read,
+      &SoakCaller::Misbehave,  &SoakCaller::Cancel, &SoakCaller::SendBatch, &SoakCaller::ReadStream,
+      &SoakCaller::MoveStock,  &SoakCaller::Pay,    &SoakCaller::Observe,   &SoakCaller::UseSession,
+      &SoakCaller::UseSession, &SoakCaller::Copy,   &SoakCaller::Subscribe};
   while (!stop.stop_requested() && !testing::Test::HasFailure()) {
     (this->*kTurns.at(Below(kTurns.size())))();
     std::this_thread::sleep_for(std::chrono::milliseconds(Below(80)));
   }
+  session_.reset();
+  subscription_.reset();
 }
 
 bool SoakCaller::Note(const grpc::Status& status, v1::FailureCode expected) {
@@ -36,11 +42,24 @@ bool SoakCaller::Note(const grpc::Status& status, v1::FailureCode expected) {
   const v1::FailureCode code = failure      ? failure->code()
                                : own_cancel ? v1::FAILURE_CODE_CANCELLED
                                             : v1::FAILURE_CODE_INTERNAL;
-  ++endings_[v1::FailureCode_Name(code)];
-  EXPECT_TRUE(code == expected || code == kConnectionFailed || code == kCircuitOpen ||
-              code == kPoolExhausted)
-      << status.error_message();
+  NoteFailure(code, expected, status.error_message());
   return false;
+}
+
+bool SoakCaller::Note(const StepAnswer& answer, v1::FailureCode expected) {
+  if (answer.ok()) return Note(grpc::Status::OK);
+  // Its gRPC connection has aged.
+  if (answer.failure.reopen_session()) expected = kShuttingDown;
+  NoteFailure(answer.failure.code(), expected, answer.Text());
+  return false;
+}
+
+void SoakCaller::NoteFailure(v1::FailureCode code, v1::FailureCode expected,
+                             const std::string& message) {
+  ++endings_[v1::FailureCode_Name(code)];
+  EXPECT_TRUE((code == expected && code != v1::FAILURE_CODE_UNSPECIFIED) ||
+              code == kConnectionFailed || code == kCircuitOpen || code == kPoolExhausted)
+      << message;
 }
 
 void SoakCaller::Read() {
@@ -135,6 +154,93 @@ void SoakCaller::Pay() {
   for (int sends = Below(5) == 0 ? 2 : 1; sends > 0; --sends) {
     ASSERT_TRUE(Eventually([&] { return Note(Query(server_, request).status); }, 2min));
   }
+}
+
+// One session lasts for many turns, and holds nothing between them.
+void SoakCaller::UseSession() {
+  if (session_ == nullptr || Below(100) == 0) {
+    session_ = std::make_unique<SessionCall>(server_, StreamOptions{.deadline = kNoDeadline});
+  }
+  if (!WorkIn(*session_)) session_.reset();
+}
+
+bool SoakCaller::WorkIn(SessionCall& session) {
+  const StepAnswer found =
+      session.Run("SELECT concat(current_setting('app.left', true), to_regclass('scratch'))");
+  if (!Note(found)) return false;
+  EXPECT_EQ(found.Text(), "");
+  const std::string from = std::to_string(Below(9'999));
+  switch (Below(4)) {
+    case 0:
+      return Note(session.Script("BEGIN; UPDATE items SET stock = stock - 1 WHERE id = " + from)) &&
+             Below(6) != 0 &&
+             Note(session.Run("UPDATE items SET stock = stock + 1 WHERE id = 1 + " + from)) &&
+             Note(session.Run("COMMIT"));
+    case 1: {
+      if (!Note(session.Script("SELECT litter(); CREATE TEMP TABLE scratch AS SELECT " + from))) {
+        return false;
+      }
+      const StepAnswer kept = session.Run("TABLE scratch");
+      EXPECT_TRUE(!Note(kept) || kept.Text() == from) << kept;
+      return Below(6) != 0 && Note(session.Run("DISCARD ALL"));
+    }
+    case 2:
+      session.Send(StatementStep("SELECT pg_sleep(60)"));
+      std::this_thread::sleep_for(std::chrono::microseconds(Below(20'000)));
+      session.SendCancel();
+      EXPECT_FALSE(Note(session.Await(), v1::FAILURE_CODE_CANCELLED));
+      return true;
+    default:
+      EXPECT_FALSE(Note(session.Run(StatementsStep({"SELECT 1", "SELECT 1 / 0"})), kQueryError));
+      return true;
+  }
+}
+
+// Exports some items and loads them again, into a table that keeps none.
+void SoakCaller::Copy() {
+  const int rows = Below(3000);
+  const CopyOutAnswer out =
+      CopyOutCall(server_, "COPY (TABLE items LIMIT " + std::to_string(rows) + ") TO STDOUT")
+          .Finish();
+  if (!Note(out.status)) return;
+  EXPECT_EQ(std::ranges::count(out.data, '\n'), rows);
+  CopyInCall load(server_, "COPY items FROM STDIN WHERE id < 0");
+  load.Send(out.data);
+  const int ending = Below(6);
+  if (ending == 0) {
+    ++endings_["ABANDONED"];
+  } else if (ending == 1) {
+    EXPECT_FALSE(Note(load.Commit("bad\n").status, kQueryError));
+  } else {
+    Note(load.Commit().status);
+  }
+}
+
+// One subscription lasts for many turns, so that faults meet it.
+void SoakCaller::Subscribe() {
+  const std::string channel = "caller" + std::to_string(number_);
+  if (subscription_ == nullptr || Below(50) == 0) {
+    subscription_ = std::make_unique<ListenCall>(server_, std::vector{channel},
+                                                 StreamOptions{.deadline = kNoDeadline});
+    if (subscription_->Next() != ListenCall::kListening) return Unsubscribe();
+  }
+  const std::string payload = std::to_string(random_());
+  if (!Note(Query(server_, "SELECT pg_notify($1, $2)", {Text(channel), Text(payload)}).status)) {
+    return;
+  }
+  // Before it may come those that followed a gap, or whose calls failed.
+  for (std::string event; (event = subscription_->Next()) != channel + ": " + payload;) {
+    if (event == ListenCall::kEnded) return Unsubscribe();
+    if (event.starts_with(channel + ": ")) continue;
+    EXPECT_EQ(event, ListenCall::kConnectionGap);
+    ++endings_["GAP"];
+    return;
+  }
+}
+
+void SoakCaller::Unsubscribe() {
+  EXPECT_FALSE(Note(subscription_->Finish().status, kShuttingDown));
+  subscription_.reset();
 }
 
 void SoakCaller::Observe() {

@@ -4,12 +4,15 @@
 
 #include <cstdint>
 #include <map>
+#include <memory>
 #include <random>
 #include <stop_token>
 #include <string>
 
 #include "tests/support/calls.h"
+#include "tests/support/listen_call.h"
 #include "tests/support/server.h"
+#include "tests/support/session_call.h"
 
 namespace pgkeel::test {
 
@@ -40,6 +43,8 @@ class SoakCaller {
   int Below(int bound) { return static_cast<int>(random_() % bound); }
   // Whether the call succeeded. It may fail as in an outage, or with `expected`.
   bool Note(const grpc::Status& status, v1::FailureCode expected = v1::FAILURE_CODE_UNSPECIFIED);
+  bool Note(const StepAnswer& answer, v1::FailureCode expected = v1::FAILURE_CODE_UNSPECIFIED);
+  void NoteFailure(v1::FailureCode code, v1::FailureCode expected, const std::string& message);
 
   void Read();
   void Misbehave();
@@ -48,6 +53,11 @@ class SoakCaller {
   void ReadStream();
   void MoveStock();
   void Pay();
+  void UseSession();
+  bool WorkIn(SessionCall& session);  // false if it may still hold something
+  void Copy();
+  void Subscribe();
+  void Unsubscribe();  // once its stream has ended
   void Observe();
 
   const Server& server_;
@@ -55,6 +65,8 @@ class SoakCaller {
   std::mt19937 random_;
   std::map<std::string, std::int64_t> endings_;
   int payments_ = 0;
+  std::unique_ptr<SessionCall> session_;
+  std::unique_ptr<ListenCall> subscription_;
 };
 
 }  // namespace pgkeel::test

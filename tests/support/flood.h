@@ -22,6 +22,10 @@ inline constexpr const char* kQueryPath = "/pgkeel.v1.DatabaseService/Query";
 inline constexpr const char* kBatchPath = "/pgkeel.v1.DatabaseService/Batch";
 inline constexpr const char* kStreamPath = "/pgkeel.v1.DatabaseService/StreamQuery";
 inline constexpr const char* kTransactionPath = "/pgkeel.v1.DatabaseService/Transaction";
+inline constexpr const char* kSessionPath = "/pgkeel.v1.DatabaseService/Session";
+inline constexpr const char* kCopyInPath = "/pgkeel.v1.DatabaseService/CopyIn";
+inline constexpr const char* kCopyOutPath = "/pgkeel.v1.DatabaseService/CopyOut";
+inline constexpr const char* kListenPath = "/pgkeel.v1.DatabaseService/Listen";
 
 grpc::ByteBuffer Encoded(const google::protobuf::Message& message);
 // So many mebibytes of zeros, which take one in this process.

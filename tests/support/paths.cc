@@ -14,6 +14,8 @@ std::string CommandBinary() { return PGKEEL_BINARY_FOLDER "/pgkeel"; }
 
 std::string StuckCalls() { return PGKEEL_STUCK_CALLS; }
 
+std::string DoomedCaller() { return PGKEEL_DOOMED_CALLER; }
+
 std::string SourceFile(const std::string& relative_path) {
   return PGKEEL_SOURCE_FOLDER "/" + relative_path;
 }

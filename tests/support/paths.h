@@ -14,6 +14,9 @@ std::string CommandBinary();  // pgkeel
 // $PGKEEL_TEST_CRASH_AT set to N, the server is killed at its Nth sync or change to a folder.
 std::string StuckCalls();
 
+// A client to kill; see programs/doomed_caller.cc.
+std::string DoomedCaller();
+
 // A file of the source tree, such as "docs/configuration.md".
 std::string SourceFile(const std::string& relative_path);
 

@@ -1,0 +1,150 @@
+// Sessions, copies and subscribers that would make the server hold too much.
+#include <gmock/gmock.h>
+#include <gtest/gtest.h>
+
+#include <deque>
+#include <string>
+#include <vector>
+
+#include "tests/faults/memory_test.h"
+#include "tests/support/copy_calls.h"
+#include "tests/support/listen_call.h"
+#include "tests/support/session_call.h"
+
+namespace pgkeel::test {
+namespace {
+
+using StreamMemoryTest = MemoryTest;
+
+MATCHER(FoundNoRoom, "is pool_exhausted") { return arg.failure.code() == kPoolExhausted; }
+
+TEST_F(StreamMemoryTest, LargeStepsAndLoadsStayWithinTheBudget) {
+  sql().Exec("CREATE TABLE t (body text)");
+  Begin({{"PGKEEL_MEMORY_BUDGET", "128MiB"}});
+  const std::string large(8 * kMiB, 'x');
+  v1::CopyInRequest load;
+  load.set_sql("COPY t FROM STDIN");
+  load.set_data(large);
+  load.set_commit(true);
+  v1::CopyOutRequest dump;
+  dump.set_sql("COPY t TO STDOUT --" + large);
+  for (const auto& [path, message] :
+       {std::pair(kSessionPath, Encoded(StatementStep("SELECT $1::text FROM t", {Text(large)}))),
+        {kSessionPath, Encoded(ScriptStep("TABLE t; TABLE t --" + large))},
+        {kCopyInPath, Encoded(load)},
+        {kCopyOutPath, Encoded(dump)}}) {
+    SCOPED_TRACE(path);
+    const double before = Refusals();
+    sql().Exec("BEGIN; LOCK t");
+    Flood flood(server().address(), message, {.path = path, .calls = 60});
+
+    EXPECT_TRUE(Eventually([&] { return Refusals() >= before + 45; })) << Refusals() - before;
+
+    EXPECT_LE(Reserved(), 128 * kMiB);
+    sql().Exec("ROLLBACK");
+    EXPECT_THAT(flood.Await(), testing::Each(testing::AnyOf(Succeeds(), FoundNoRoom())));
+    sql().Exec("TRUNCATE t");
+  }
+  ExpectUnharmed(320);
+}
+
+TEST_F(StreamMemoryTest, UnreadAnswersCountAgainstTheBudget) {
+  Begin({{"PGKEEL_MEMORY_BUDGET", "64MiB"}});
+  const std::string select = "SELECT repeat('x', 2000000)";
+  const double before = Refusals();
+  Flood flood(server().address(), Encoded(StatementStep(select)),
+              {.path = kSessionPath, .calls = 120, .reads = false});
+
+  EXPECT_TRUE(Eventually([&] { return Refusals() >= before + 60; })) << Refusals() - before;
+
+  flood.Await();
+  ExpectUnharmed(192);
+}
+
+TEST_F(StreamMemoryTest, ARowOfAnyWidthIsExportedOrRefusedWithinTheBudget) {
+  Begin({{"PGKEEL_MEMORY_BUDGET", "32MiB"}});
+  const std::string wide = "COPY (SELECT repeat(repeat('x', 1000), 150000)) TO STDOUT";
+
+  const CopyOutAnswer out = CopyOutCall(server(), wide).Finish();
+  const StepAnswer step = SessionCall(server()).Run(wide);
+
+  EXPECT_TRUE(out.ok() ? out.data.size() == 150'000'001 : out.failure.code() == kResultTooLarge)
+      << out.status.error_message();
+  EXPECT_TRUE(step.ok() ? step.copied.size() == 150'000'001
+                        : step.failure.code() == kResultTooLarge)
+      << step;
+  ExpectUnharmed(128);
+}
+
+TEST_F(StreamMemoryTest, ASessionGivesBackWhatEachStepTook) {
+  Begin({{"PGKEEL_MEMORY_BUDGET", "32MiB"}});
+  const std::string text(kMiB, 'x');
+  std::deque<SessionCall> sessions;
+  for (int i = 0; i < 40; ++i) {
+    sessions.emplace_back(server());
+    for (SessionCall* session : {&sessions.front(), &sessions.back()}) {
+      ASSERT_TRUE(session->Text("SELECT $1::text", {Text(text)}) == text) << i;
+    }
+  }
+  sessions.clear();
+  ExpectUnharmed(100);
+}
+
+TEST_F(StreamMemoryTest, IdleSessionsAndSubscribersCannotCrowdOutSmallCalls) {
+  Begin({{"PGKEEL_MEMORY_BUDGET", "32MiB"}});
+  {
+    std::deque<SessionCall> sessions;
+    while (sessions.size() < 5000 && sessions.emplace_back(server()).Run("SELECT 1").ok()) {
+    }
+    EXPECT_LT(sessions.size(), 5000U);
+    EXPECT_THAT(Query(server(), "SELECT 1"), Succeeds());
+  }
+  ASSERT_TRUE(Eventually([&] { return Reserved() < kMiB; }));
+  {
+    std::vector<std::string> channels;
+    for (int i = 0; i < 1000; ++i) channels.push_back(std::string(60, 'c') + std::to_string(i));
+    std::deque<ListenCall> subscribers;
+    while (subscribers.size() < 500 &&
+           subscribers.emplace_back(server(), channels).Next() == ListenCall::kListening) {
+    }
+    ASSERT_LT(subscribers.size(), 500U);
+    EXPECT_THAT(subscribers.back().Finish(), FailsWith(kPoolExhausted, kNotExecuted));
+    EXPECT_THAT(Query(server(), "SELECT 1"), Succeeds());
+  }
+  ExpectUnharmed(128);
+}
+
+TEST_F(StreamMemoryTest, ManySlowSubscribersGetGapsRatherThanMemory) {
+  constexpr int kSlow = 150;
+  Begin({{"PGKEEL_MEMORY_BUDGET", "48MiB"}});
+  {
+    const StreamOptions how{.channel = NarrowChannel(server())};
+    std::deque<ListenCall> subscribers;
+    for (int i = 0; i < kSlow; ++i) {
+      subscribers.emplace_back(server(), std::vector{"c" + std::to_string(i)}, how);
+      ASSERT_EQ(subscribers.back().Next(), ListenCall::kListening);
+    }
+
+    // Each one's share fits its own buffer, and together they do not fit the budget.
+    sql().Exec(
+        "SELECT pg_notify('c' || c, rpad(g::text, 7900))"
+        " FROM generate_series(1, 100) g, generate_series(0, $1 - 1) c ORDER BY g",
+        {std::to_string(kSlow)});
+
+    EXPECT_TRUE(Eventually([&] { return Refusals() > 0; }));
+    EXPECT_LE(Reserved(), 48 * kMiB);
+    int gaps = 0;
+    for (ListenCall& subscriber : subscribers) {
+      for (int next = 1; next <= 100; ++next) {
+        const std::string event = subscriber.Next();
+        if (event == ListenCall::kOverflowGap && ++gaps > 0) break;
+        ASSERT_THAT(event, testing::HasSubstr(": " + std::to_string(next) + " "));
+      }
+    }
+    EXPECT_GT(gaps, 0);
+  }
+  ExpectUnharmed(160);
+}
+
+}  // namespace
+}  // namespace pgkeel::test
