@@ -100,4 +100,12 @@ Scan ScanSql(std::string_view sql) {
   return scan;
 }
 
+bool IsKnownSyntax(std::string_view sql) {
+  // Of the library's ways to parse, this one does not walk the tree, which would recurse.
+  const PgQuerySplitResult result = pg_query_split_with_parser(std::string(sql).c_str());
+  const bool known = result.error == nullptr;
+  pg_query_free_split_result(result);
+  return known;
+}
+
 }  // namespace pgkeel

@@ -38,6 +38,9 @@ struct Scan {
 // checked, so syntax newer than libpg_query passes.
 Scan ScanSql(std::string_view sql);
 
+// Whether libpg_query's grammar takes the text. A newer server may take it if not.
+bool IsKnownSyntax(std::string_view sql);
+
 }  // namespace pgkeel
 
 #endif  // PGKEEL_SCANNER_SQL_SCANNER_H_

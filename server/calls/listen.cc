@@ -11,6 +11,7 @@
 namespace pgkeel {
 namespace {
 
+constexpr Duration kFarewellTime = 500ms;
 constexpr int kMaxChannels = 1000;
 // PostgreSQL would cut a longer name, and so listen to another channel.
 constexpr std::size_t kMaxChannelBytes = 63;
@@ -77,6 +78,8 @@ Task<std::optional<Failure>> RunListen(Engine& engine, NotificationHub& hub, Cal
   hub.Add(subscription);
   failure = co_await Relay(engine, call, *subscription, writer);
   hub.Remove(subscription);
+  // Its caller must expect a gap now, so what it has not read need not hold up a shutdown.
+  writer.CutOffAt(Clock::now() + kFarewellTime);
   co_return failure;
 }
 

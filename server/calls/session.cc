@@ -157,7 +157,7 @@ Task<std::optional<Failure>> Session::RunStep(Held held, bool is_first) {
   exchange.lease().KeepUntil(budget_.end());
   if (pin_owed_) runner.pins().Ask();
   std::optional<Failure> failure =
-      co_await runner.Run(plan.statements(), *step_->sink, runner.pins().any() || plan.Pins());
+      co_await runner.Run(plan, *step_->sink, runner.pins().any() || plan.Pins());
   const bool broken = exchange.pipeline().breakage().has_value();
   if (failure) plan.Locate(*failure);
   if (failure && is_first && runner.finished() == 0 && (broken || plan.statements().empty()))
@@ -245,7 +245,11 @@ Task<std::optional<Failure>> Session::PlanStep(SessionStep& step) {
 Task<std::optional<SessionInbox::Request>> Session::AwaitRequest(const Held* held) {
   const bool in_transaction =
       held != nullptr && held->runner.transaction() != v1::TRANSACTION_STATE_NONE;
-  if (in_transaction) held->exchange.lease().WaitForCaller(true);
+  if (held != nullptr) {
+    // The wait starts now, and that of a session which is only pinned is no leak.
+    held->exchange.lease().WaitForCaller(false);
+    held->exchange.lease().WaitForCaller(in_transaction);
+  }
   TimePoint idle_since = Clock::now();
   while (true) {
     const TimePoint now = Clock::now();

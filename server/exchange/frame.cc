@@ -223,7 +223,7 @@ void Frame::SetLocal(const char* name, const std::string& value) {
 // set_config is the usual way, since it is prepared and keeps values out of PostgreSQL's views.
 void Frame::Set(Step step, const std::string& name, const std::string& value) {
   if (before_snapshot()) {
-    if (const auto command = SetLocalCommand(pipeline().raw(), name, value)) {
+    if (const auto command = SetCommand(pipeline().raw(), name, value, /*local=*/true)) {
       pipeline().Send(step, command->c_str(), {});
       return;
     }

@@ -20,6 +20,15 @@ std::size_t AppendNotices(std::vector<v1::Diagnostic> notices, std::size_t max_b
   return added;
 }
 
+v1::Diagnostic OwnWarning(const char* sqlstate, const char* message, const char* hint) {
+  v1::Diagnostic warning;
+  warning.set_severity("WARNING");
+  warning.set_sqlstate(sqlstate);
+  warning.set_message(message);
+  warning.set_hint(hint);
+  return warning;
+}
+
 Failure ResultTooLarge(std::size_t max_bytes) {
   return Permanent(
       v1::FAILURE_CODE_RESULT_TOO_LARGE,

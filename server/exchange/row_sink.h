@@ -54,6 +54,9 @@ class RowSink {
 std::size_t AppendNotices(std::vector<v1::Diagnostic> notices, std::size_t max_bytes,
                           google::protobuf::RepeatedPtrField<v1::Diagnostic>& out);
 
+// One that pgkeel raises in the manner of PostgreSQL.
+v1::Diagnostic OwnWarning(const char* sqlstate, const char* message, const char* hint = "");
+
 Failure ResultTooLarge(std::size_t max_bytes);
 Failure RowTooLarge(std::size_t max_bytes);
 

@@ -9,14 +9,9 @@ namespace pgkeel {
 namespace {
 
 const v1::Diagnostic& LockEndsWarning() {
-  static const v1::Diagnostic kWarning = [] {
-    v1::Diagnostic warning;
-    warning.set_severity("WARNING");
-    warning.set_sqlstate("01000");
-    warning.set_message("a session's advisory lock ends with this call, which has no session");
-    warning.set_hint("Take it in a Session, or use pg_advisory_xact_lock in a Transaction.");
-    return warning;
-  }();
+  static const v1::Diagnostic kWarning =
+      OwnWarning("01000", "a session's advisory lock ends with this call, which has no session",
+                 "Take it in a Session, or use pg_advisory_xact_lock in a Transaction.");
   return kWarning;
 }
 

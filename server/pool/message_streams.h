@@ -20,6 +20,8 @@ class MessageWriter {
   virtual bool Ready() const = 0;
   virtual void Send(const google::protobuf::Message& message) = 0;  // only when ready
   virtual void SendEncoded(std::string message) = 0;                // likewise
+  // The stream is about to end, and is cut off if the caller has not read all of it by `time`.
+  virtual void CutOffAt(TimePoint time) = 0;
 };
 
 class MessageReader {

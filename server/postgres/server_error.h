@@ -35,6 +35,10 @@ class ServerError {
   bool IsReadOnlyViolation() const { return sqlstate() == "25006"; }
   // The statement cannot run inside a transaction block, or tried to end it.
   bool NeedsOwnTransaction() const;
+  // A text that was to be prepared is valid, but is more than one statement.
+  bool IsOfSeveralStatements() const {
+    return sqlstate() == "42601" && routine_ == "exec_parse_message";
+  }
   // It came from parsing or planning.
   bool PrecedesExecution() const;
   // It is of a kind that a stale prepared statement, or stale knowledge of its types, can cause.

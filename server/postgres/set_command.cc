@@ -67,8 +67,8 @@ bool EscapeAll(PGconn* connection, decltype(&PQescapeLiteral) escape, Items& ite
 
 }  // namespace
 
-std::optional<std::string> SetLocalCommand(pg_conn* connection, const std::string& name,
-                                           const std::string& value) {
+std::optional<std::string> SetCommand(pg_conn* connection, const std::string& name,
+                                      const std::string& value, bool local) {
   Items parts = absl::StrSplit(name, '.');
   const bool spellable = std::ranges::all_of(parts, [](const std::string& part) {
     return !part.empty() && part.size() <= kMaxIdentifierBytes;
@@ -78,7 +78,8 @@ std::optional<std::string> SetLocalCommand(pg_conn* connection, const std::strin
       !EscapeAll(connection, PQescapeLiteral, *items)) {
     return std::nullopt;
   }
-  return "SET LOCAL " + absl::StrJoin(parts, ".") + " = " + absl::StrJoin(*items, ", ");
+  return (local ? "SET LOCAL " : "SET ") + absl::StrJoin(parts, ".") + " = " +
+         absl::StrJoin(*items, ", ");
 }
 
 }  // namespace pgkeel

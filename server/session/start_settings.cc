@@ -1,6 +1,7 @@
 #include "server/session/start_settings.h"
 
 #include "absl/strings/match.h"
+#include "server/postgres/set_command.h"
 
 namespace pgkeel {
 
@@ -14,28 +15,36 @@ StartSettings::StartSettings(Exchange& exchange)
   settings_.insert(settings_.end(), given.begin(), given.end());
 }
 
-void StartSettings::Set(const std::string& name, const std::string& value, std::uint32_t index) {
-  exchange_.pipeline().Send({.role = Role::kSettings, .statement = index},
-                            "SELECT pg_catalog.set_config($1, $2, $3)",
-                            Parameters()
-                                .AddText(name.c_str())
-                                .AddText(value.c_str())
-                                .AddText(per_transaction_ ? "t" : "f"));
+void StartSettings::Set(Step step, const std::string& name, const std::string& value, bool local) {
+  exchange_.pipeline().Send(
+      step, "SELECT pg_catalog.set_config($1, $2, $3)",
+      Parameters().AddText(name.c_str()).AddText(value.c_str()).AddText(local ? "t" : "f"));
 }
 
 Task<bool> StartSettings::Apply(RowSink& sink) {
   if (per_transaction_ || settings_.empty()) co_return true;
-  for (const auto& [name, value] : settings_) Set(name, value, 0);
+  for (const auto& [name, value] : settings_)
+    Set({.role = Role::kSettings}, name, value, /*local=*/false);
   co_return co_await exchange_.Fly(sink);
 }
 
 void StartSettings::Restore(const PlannedStatement& statement, std::uint32_t index) {
   if (!statement.kind.session.resets || settings_.empty()) return;
-  const std::string reset = SettingResetBy(Words(statement.request->sql()));
+  const Words words(statement.request->sql());
+  const std::string reset = SettingResetBy(words);
+  const bool local = per_transaction_ || words.At(1, {"local"});
+  const Step step{.role = Role::kSettings, .statement = index + 1};
   for (const auto& [name, value] : settings_) {
     const bool is_role = name == "role" || name == "session_authorization";
-    if (absl::EqualsIgnoreCase(name, reset) || reset == (is_role ? "session_authorization" : "all"))
-      Set(name, value, index + 1);
+    if (!absl::EqualsIgnoreCase(name, reset) &&
+        reset != (is_role ? "session_authorization" : "all"))
+      continue;
+    const auto command = SetCommand(exchange_.pipeline().raw(), name, value, local);
+    if (command && exchange_.frame().before_snapshot()) {
+      exchange_.pipeline().Send(step, command->c_str(), {});
+    } else {
+      Set(step, name, value, local);
+    }
   }
 }
 

@@ -19,7 +19,7 @@ class StartSettings {
   void Restore(const PlannedStatement& statement, std::uint32_t index);
 
  private:
-  void Set(const std::string& name, const std::string& value, std::uint32_t index);
+  void Set(Step step, const std::string& name, const std::string& value, bool local);
 
   Exchange& exchange_;
   bool per_transaction_;  // behind a pooler, where the Frame applies them

@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "server/sql/script_splitter.h"
+#include "text/utf8.h"
 
 namespace pgkeel {
 namespace {
@@ -50,7 +51,10 @@ Task<std::optional<Failure>> StepPlan::Split(Call& call, const Budget& budget) {
     if (auto failure = Reserve(memory_, script.size() + count * kBytesPerPiece,
                                v1::FAILURE_CODE_INVALID_REQUEST))
       co_return failure;
-    for (const std::string_view sql : found) {
+    for (std::string_view sql : found) {
+      doubts_syntax_ = doubts_syntax_ || (sql.size() <= kMaxScannedBytes && !IsKnownSyntax(sql));
+      // So that a position in the first statement is also one in the script.
+      if (offsets_.empty()) sql = {script.data(), sql.end()};
       pieces_.Add()->set_sql(sql.data(), sql.size());
       offsets_.push_back(sql.data() - script.data());
     }
@@ -102,10 +106,15 @@ std::optional<Failure> StepPlan::ObjectionOn(const Connection& connection) const
 
 void StepPlan::Locate(Failure& failure) const {
   if (failure.postgres().position() == 0 || failure.statement_index() >= offsets_.size()) return;
-  const std::string_view before(request_.script().data(), offsets_[failure.statement_index()]);
-  const auto characters = std::ranges::count_if(before, [](char c) { return (c & 0xc0) != 0x80; });
-  failure.mutable_postgres()->set_position(failure.postgres().position() +
-                                           static_cast<std::uint32_t>(characters));
+  const std::string& script = request_.script();
+  const std::size_t start = offsets_[failure.statement_index()];
+  const auto before = std::count_if(script.data(), script.data() + start,
+                                    [](char c) { return (c & 0xc0) != 0x80; });
+  const std::uint32_t position = failure.postgres().position() + static_cast<std::uint32_t>(before);
+  failure.mutable_postgres()->set_position(position);
+  if (start > 0 || doubtful_syntax() == nullptr) return;
+  const auto after = std::ranges::upper_bound(offsets_, SkipCharacters(script, position - 1));
+  failure.set_statement_index(static_cast<std::uint32_t>(after - offsets_.begin() - 1));
 }
 
 }  // namespace pgkeel

@@ -22,6 +22,10 @@ class StepPlan {
                                     const CallSetup& setup);
 
   Statements statements() const { return statements_; }
+  // A script that PostgreSQL should be asked about before any of it runs, or null.
+  const std::string* doubtful_syntax() const {
+    return doubts_syntax_ && pieces_.size() > 1 ? &request_.script() : nullptr;
+  }
   bool Pins() const;
   // Whether the step may leave its connection waiting for the caller.
   bool MayHold() const;
@@ -37,6 +41,7 @@ class StepPlan {
   Reservation memory_;
   StatementList pieces_;              // of a script
   std::vector<std::size_t> offsets_;  // of each piece in it
+  bool doubts_syntax_ = false;
   bool has_doubtful_string_ = false;
   std::vector<PlannedStatement> statements_;
 };

@@ -21,6 +21,12 @@ constexpr const char* kHoldsLocks =
     "SELECT EXISTS (SELECT FROM pg_catalog.pg_lock_status() "
     "WHERE locktype = 'advisory' AND pid = pg_catalog.pg_backend_pid())";
 
+// What PostgreSQL says when its own implicit transaction is ended.
+const v1::Diagnostic& NoTransactionWarning() {
+  static const v1::Diagnostic kWarning = OwnWarning("25P01", "there is no transaction in progress");
+  return kWarning;
+}
+
 bool JoinsFlight(const PlannedStatement& statement) {
   const SessionEffects& effects = statement.kind.session;
   return effects.control == Control::kNone && effects.block != SessionEffects::Block::kOnlyCallers;
@@ -33,9 +39,9 @@ StepRunner::StepRunner(Exchange& exchange, Call& call)
   exchange_.frame().BeginSession();
 }
 
-Task<std::optional<Failure>> StepRunner::Run(Statements statements, StepSink& sink,
+Task<std::optional<Failure>> StepRunner::Run(const StepPlan& plan, StepSink& sink,
                                              bool keeps_lease) {
-  statements_ = statements;
+  const Statements statements = statements_ = plan.statements();
   sink_ = &sink;
   keeps_lease_ = keeps_lease;
   first_ = next_ = end_ = 0;
@@ -50,6 +56,8 @@ Task<std::optional<Failure>> StepRunner::Run(Statements statements, StepSink& si
     if (going) going = co_await settings_.Apply(sink);
     settings_applied_ = going;
   }
+  if (const std::string* script = plan.doubtful_syntax(); going && script != nullptr)
+    going = co_await CheckSyntax(*script);
   while (going && next_ < statements.size()) going = co_await Advance();
 
   finished_ = flight().replies().finished;
@@ -89,6 +97,7 @@ Task<bool> StepRunner::Advance() {
     co_return co_await RunBegin();
   if (effects.control != Control::kNone && effects.control != Control::kBegin) {
     if (block_ == Block::kNone) co_return co_await RunBare();
+    if (block_ == Block::kImplicit) flight().AddNotice(next_, NoTransactionWarning());
     if (effects.control == Control::kRollback || exchange_.frame().aborted())
       co_return co_await RunRollback();
     co_return co_await RunCommit();
@@ -105,12 +114,39 @@ Task<bool> StepRunner::Advance() {
   co_return co_await RunStandalone();
 }
 
+// PostgreSQL runs no part of a text that it cannot parse. Asked to prepare all of it, it names the
+// mistake, or else objects to there being several statements.
+Task<bool> StepRunner::CheckSyntax(const std::string& script) {
+  if (flight().Halted()) co_return false;
+  Pipeline& pipeline = exchange_.pipeline();
+  const bool undoable = state_ == v1::TRANSACTION_STATE_OPEN;
+  const Step around{.role = Role::kSetup};
+  if (undoable) pipeline.Send(around, "SAVEPOINT pgkeel_trial", {});
+  pipeline.SendPrepare({.role = Role::kDescribe}, "", script.c_str(), {});
+  co_await flight().FlyCancellable(*sink_);
+  const std::optional<ServerError>& error = flight().error();
+  if (!error || !error->IsOfSeveralStatements() || !flight().CanContinue()) co_return false;
+  flight().RetractError();
+  if (!undoable) co_return true;
+  pipeline.Send(around, "ROLLBACK TO pgkeel_trial", {});
+  pipeline.Send(around, "RELEASE pgkeel_trial", {});
+  co_return co_await exchange_.Fly(*sink_);
+}
+
 // Brings what pgkeel knows of the session up to date.
 Task<bool> StepRunner::Prepare() {
   if (flight().Halted()) co_return false;
   const std::uint64_t version = exchange_.context().schema_version;
   if (std::exchange(schema_version_, version) != version && pins_.any())
     exchange_.connection().ForgetUserTypes();
+  if (exchange_.connection().Reported("client_encoding") != "UTF8" &&
+      !exchange_.frame().aborted()) {
+    // A function changed it out of sight, and the caller's text is UTF-8 all the same.
+    exchange_.pipeline().Send({.role = Role::kSetup, .statement = next_},
+                              "SET client_encoding = 'UTF8'", {});
+    const bool restored = co_await exchange_.Fly(*sink_);
+    if (!restored) co_return false;
+  }
   const bool pooled = exchange_.connection().facts().behind_pooler && block_ == Block::kNone;
   if (own_limit_ != OwnLimit::kUnread || exchange_.frame().aborted()) co_return true;
   if (pooled) {
@@ -298,6 +334,10 @@ Failure StepRunner::Explain() {
 v1::TransactionState StepRunner::StateAfter(const Failure& failure) const {
   const bool landed = !exchange_.pipeline().flying() && !exchange_.pipeline().breakage();
   const Connection::Transaction actual = exchange_.connection().transaction();
+  if (verdict_ && landed) {  // after AND CHAIN, another has begun
+    return actual == Connection::Transaction::kOpen ? v1::TRANSACTION_STATE_OPEN
+                                                    : v1::TRANSACTION_STATE_NONE;
+  }
   if (block_ == Block::kEnding) {
     // A COMMIT or ROLLBACK that fails still ends its transaction, unless it could not be parsed.
     const bool unparsed = landed && actual == Connection::Transaction::kAborted &&

@@ -12,6 +12,7 @@
 #include "server/exchange/exchange.h"
 #include "server/session/pins.h"
 #include "server/session/start_settings.h"
+#include "server/session/step_plan.h"
 #include "server/session/step_sink.h"
 
 namespace pgkeel {
@@ -22,7 +23,7 @@ class StepRunner {
 
   // Ends within the exchange's budget, perhaps with the flight still on its way. Unless the session
   // `keeps_lease`, the reset goes with a commit that ends the step.
-  Task<std::optional<Failure>> Run(Statements statements, StepSink& sink, bool keeps_lease);
+  Task<std::optional<Failure>> Run(const StepPlan& plan, StepSink& sink, bool keeps_lease);
   // Makes the connection agree with transaction(), and ready for another step. It takes up to a few
   // stall timeouts, and false means that the connection is of no more use.
   Task<bool> Recover();
@@ -58,6 +59,7 @@ class StepRunner {
   Task<bool> RunCommit();
   Task<bool> RunRollback();
 
+  Task<bool> CheckSyntax(const std::string& script);
   Task<bool> Prepare();
   Task<bool> Queue(std::uint32_t index);
   void FollowCommit();

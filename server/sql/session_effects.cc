@@ -152,17 +152,25 @@ void ReadState(const Words& s, std::string_view sql, SessionEffects& effects) {
   }
 }
 
-bool LeavesUtf8(const Words& s) {
-  if (!s.At(0, {"set"})) return false;
-  const std::size_t at = s.At(1, {"session", "local"}) ? 2 : 1;
-  const std::size_t value = s.At(at, {"names"}) && !s.At(at + 1, {"."}) ? at + 1 : at + 2;
-  if ((value != at + 1 && SettingAt(s, at) != "client_encoding") || value >= s.tokens().size())
-    return false;
+bool NamesUtf8(const Words& s, std::size_t i) {
+  if (i >= s.tokens().size()) return true;
   std::string name;
-  for (const char c : s.tokens()[value].text) {
+  for (const char c : s.tokens()[i].text) {
     if (absl::ascii_isalnum(c)) name += absl::ascii_tolower(c);
   }
-  return name != "utf8" && name != "unicode" && name != "default" && !name.empty();
+  return name == "utf8" || name == "unicode" || name == "default" || name.empty();
+}
+
+bool LeavesUtf8(const Words& s) {
+  for (std::size_t i = 0; i + 2 < s.tokens().size(); ++i) {
+    if (s.At(i, {"set_config"}) && s.tokens()[i + 2].text.starts_with("'client_encoding'") &&
+        !NamesUtf8(s, i + 4))
+      return true;
+  }
+  if (!s.At(0, {"set"})) return false;
+  const std::size_t at = s.At(1, {"session", "local"}) ? 2 : 1;
+  if (s.At(at, {"names"}) && !s.At(at + 1, {"."})) return !NamesUtf8(s, at + 1);
+  return SettingAt(s, at) == "client_encoding" && !NamesUtf8(s, at + 2);
 }
 
 }  // namespace
@@ -176,7 +184,7 @@ SessionEffects SessionEffectsOf(const Words& s, std::string_view sql) {
   }
   effects.block = effects.chains ? Block::kOnlyCallers : BlockOf(s);
   ReadState(s, sql, effects);
-  effects.resets = s.At(0, {"reset"}) || (SetsForSession(s, 0) && SetsToDefault(s));
+  effects.resets = s.At(0, {"reset"}) || (s.At(0, {"set"}) && SetsToDefault(s));
   if (s.tokens().empty()) {
     effects.objection = "The SQL is empty.";
     effects.alternative = "Send one statement.";
@@ -193,7 +201,7 @@ SessionEffects SessionEffectsOf(const Words& s, std::string_view sql) {
 std::string SettingResetBy(const Words& s) {
   if (s.Has({"time"}, {"zone"})) return "timezone";
   if (s.Has({"session"}, {"authorization"})) return "session_authorization";
-  return SettingAt(s, s.At(0, {"set"}) && s.At(1, {"session"}) ? 2 : 1);
+  return SettingAt(s, s.At(0, {"set"}) && s.At(1, {"session", "local"}) ? 2 : 1);
 }
 
 }  // namespace pgkeel

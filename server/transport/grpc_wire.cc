@@ -180,8 +180,8 @@ void GrpcWire::Deliver(State state) {
 }
 
 void GrpcWire::CheckPatience(TimePoint now) {
-  if (finished_at_.load() < now - port_.patience) {
-    finished_at_ = kNever;
+  if (cut_off_at_.load() < now) {
+    cut_off_at_ = kNever;
     context_.TryCancel();
   } else if (receiver_ && arrival_ < now - port_.patience) {
     wanted_ = false;
@@ -281,7 +281,7 @@ grpc::ByteBuffer GrpcWire::Serialize(const google::protobuf::Message& message) {
 
 void GrpcWire::BeginFinish() {
   request_memory_.Force(0);
-  finished_at_ = Clock::now();
+  cut_off_at_ = std::min(cut_off_at_.load(), Clock::now() + port_.patience);
 }
 
 void GrpcWire::Send(const google::protobuf::Message& message) {

@@ -76,6 +76,7 @@ class GrpcWire final : public Wire, public std::enable_shared_from_this<GrpcWire
   bool Ready() const override { return !writing_; }
   void Send(const google::protobuf::Message& message) override;
   void SendEncoded(std::string message) override;
+  void CutOffAt(TimePoint time) override { cut_off_at_ = time; }
   Reservation TakeMemory() override { return std::move(request_memory_); }
 
  private:
@@ -109,7 +110,7 @@ class GrpcWire final : public Wire, public std::enable_shared_from_this<GrpcWire
   TimePoint arrival_;
   std::optional<TimePoint> deadline_;
   std::shared_ptr<StreamMeter> meter_;
-  std::atomic<TimePoint> finished_at_ = kNever;
+  std::atomic<TimePoint> cut_off_at_ = kNever;
   Tag arrived_{&GrpcWire::OnArrived};
   Tag done_{&GrpcWire::OnDone};
   Tag read_{&GrpcWire::OnRead};

@@ -5,6 +5,7 @@
 #include <set>
 
 #include "server/sql/classify.h"
+#include "server/sql/script_splitter.h"
 #include "tests/fuzz/properties.h"
 #include "text/utf8.h"
 
@@ -37,6 +38,9 @@ void CheckClassification(const std::string& input) {
 
   const nlohmann::json statements = Parsed(input);
   if (statements.is_null()) return;
+  ScriptSplitter splitter(input);
+  Holds(splitter.Advance().size() == statements.size() && splitter.done() && !splitter.malformed(),
+        "a script is cut into as many statements as the grammar finds");
   if (statements.size() != 1) {
     // PostgreSQL refuses what follows a function's body of several statements, and is left to
     // decide where a string with \' in it ends.
