@@ -32,6 +32,13 @@ constexpr nanoseconds kOtherLinksCheckInterval = std::chrono::milliseconds(5);
 // For asking a peer that hung up whether it is PostgreSQL, which forks before it answers.
 constexpr std::chrono::seconds kDetectionLimit(1);
 
+// The service answers a timeout or a cancel within about a second, whatever PostgreSQL does.
+constexpr std::chrono::seconds kStepGrace(3);
+
+// gRPC reads a socket only while some call waits, and a poll handles one event. What has arrived
+// may be behind a wake-up or a GOAWAY.
+constexpr int kCatchUpPolls = 4;
+
 gpr_timespec After(nanoseconds duration) {
   return gpr_time_add(gpr_now(GPR_CLOCK_MONOTONIC),
                       gpr_time_from_nanos(Bounded(duration).count(), GPR_TIMESPAN));
@@ -58,7 +65,8 @@ class GrpcCall final : public Call {
       : channel_(std::move(channel)),
         method_(method),
         timeout_(options.timeout),
-        safe_to_repeat_(IsSafeToRepeat(options)),
+        // A session can lift its own read_only.
+        safe_to_repeat_(method != Method::kSession && IsSafeToRepeat(options)),
         stop_(options.stop),
         on_stop_(stop_, Canceller{&context_}) {}
 
@@ -79,10 +87,9 @@ class GrpcCall final : public Call {
   }
 
   Expected<void> Connect() {
-    // gRPC reads a socket only while some call waits. Let it see a close that came since the last
-    // one, or this call would be sent into a dead connection and its outcome be unknown. A poll
-    // handles one event, and a close may be behind a wake-up or a GOAWAY.
-    for (int i = 0; i < 4; ++i) Poll(nanoseconds::zero());
+    // Let gRPC see a close that came since the last call, or this one would be sent into a dead
+    // connection and its outcome be unknown.
+    for (int i = 0; i < kCatchUpPolls; ++i) Poll(nanoseconds::zero());
     Expected<Routes> routes = channel_->Get();
     if (!routes.ok()) return routes.failure();
     credentials_ = routes->credentials;
@@ -115,6 +122,14 @@ class GrpcCall final : public Call {
     return Bounded(*timeout_) - Elapsed();
   }
 
+  void StartStep(std::optional<nanoseconds> timeout, std::stop_token stop) override {
+    timeout_.reset();
+    step_timeout_ = timeout;
+    step_stop_ = std::move(stop);
+    started_ = Clock::now();
+    read_watch_.reset();
+  }
+
   void Write(const MessageLite& message, v1::Outcome if_lost) override {
     Send(message, if_lost, grpc::WriteOptions());
   }
@@ -123,10 +138,28 @@ class GrpcCall final : public Call {
     Send(message, if_lost, grpc::WriteOptions().set_last_message());
   }
 
+  void SetOutcomeIfLost(v1::Outcome if_lost) override { if_lost_ = if_lost; }
+
+  void CloseWrites() override {
+    Await(write_);
+    if (stream_ != nullptr && write_.ok && !finished_) stream_->WritesDone(Start(write_));
+  }
+
+  bool Readable(nanoseconds limit, const std::stop_token& wake) override {
+    if (stream_ == nullptr || drained_ || finished_) return true;
+    if (!std::exchange(reading_, true)) stream_->Read(&incoming_, Start(read_));
+    if (!read_watch_.has_value()) read_watch_ = Watch();
+    Await(read_, *read_watch_, limit, wake);
+    // After a write that failed, only the end of the stream is left to wait for.
+    return !read_.pending || (!write_.pending && !write_.ok);
+  }
+
   bool Read(MessageLite& message) override {
     if (stream_ == nullptr || drained_ || finished_) return false;
-    stream_->Read(&incoming_, Start(read_));
+    if (!reading_) stream_->Read(&incoming_, Start(read_));
     Await(read_);
+    reading_ = false;
+    read_watch_.reset();
     if (read_.ok && Decode(incoming_, message)) return true;
     if (read_.ok) GiveUp(Trouble::kGarbled);
     drained_ = true;
@@ -149,6 +182,10 @@ class GrpcCall final : public Call {
     return status.ok() ? ExplainTrouble(Failed(), Trouble::kGarbled) : status.failure();
   }
 
+  bool EndedByService() const override {
+    return DecodeFailure(status_.error_details()).has_value();
+  }
+
   void Cancel() override { GiveUp(Trouble::kCancelled); }
 
  private:
@@ -165,6 +202,14 @@ class GrpcCall final : public Call {
     grpc::ByteBuffer response;
     grpc::Status status;
     std::string no_peer;  // what peer() says of a call that has no connection yet
+  };
+
+  // One silence of the service, which may span several waits.
+  struct Watch {
+    Clock::time_point began = Clock::now();
+    Clock::time_point probed = began;
+    bool probing = false;  // a probe left by an earlier silence says nothing about this one
+    std::optional<Clock::time_point> stopped;
   };
 
   struct Canceller {
@@ -212,6 +257,8 @@ class GrpcCall final : public Call {
 
   void Send(const MessageLite& message, v1::Outcome if_lost, grpc::WriteOptions options) {
     Await(write_);
+    read_watch_.reset();  // a service that takes data is not silent
+    if (stream_ != nullptr && !write_.ok) return;
     // What is known to be too late is not sent, so that the outcome stays certain.
     if (stop_.stop_requested()) GiveUp(Trouble::kCancelled);
     if (Expired()) GiveUp(Trouble::kExpired);
@@ -279,24 +326,56 @@ class GrpcCall final : public Call {
   }
 
   void Await(const Operation& operation) {
-    const ClientOptions& options = channel_->options();
-    const nanoseconds interval = std::max(Bounded(options.liveness_interval), kStopCheckInterval);
+    Watch watch;
+    Await(operation, watch, nanoseconds::max(), {});
+  }
+
+  void Await(const Operation& operation, Watch& watch, nanoseconds limit,
+             const std::stop_token& wake) {
+    const nanoseconds interval =
+        std::max(Bounded(channel_->options().liveness_interval), kStopCheckInterval);
     const Clock::time_point began = Clock::now();
-    Clock::time_point next_probe = began + interval;
-    bool probing = false;  // a probe left by an earlier wait says nothing about this one
     while (operation.pending) {
-      Poll(next_probe - Clock::now());
+      nanoseconds slice = std::min(watch.probed + interval - Clock::now(),
+                                   std::max(limit, nanoseconds::zero()) - (Clock::now() - began));
+      if (step_timeout_.has_value()) slice = std::min(slice, Overdue(watch) - Clock::now());
+      if (step_stop_.stop_possible() || wake.stop_possible()) {
+        slice = std::min(slice, kStopCheckInterval);
+      }
+      // A cancelled operation completes at once.
+      Poll(trouble_ == Trouble::kNone ? slice : kStopCheckInterval);
+      for (int i = 1; i < kCatchUpPolls && slice <= nanoseconds::zero(); ++i) Poll(slice);
       if (!operation.pending) break;
-      const Clock::time_point now = Clock::now();
-      if (!timeout_.has_value() && now - began >= options.max_silence) GiveUp(Trouble::kSilent);
-      if (now < next_probe) continue;
-      next_probe = now + interval;
-      // Any status is an answer: a service that is shutting down refuses new calls while it
-      // finishes this one.
-      if (probing && probed_.pending && !ProbedAnotherReplica()) GiveUp(Trouble::kFrozen);
-      probing = trouble_ == Trouble::kNone;
-      if (probing) StartProbe(interval * 2);  // it is judged while it still has a peer
+      Judge(watch, interval);
+      if (wake.stop_requested() || Clock::now() - began >= limit) break;
     }
+  }
+
+  // A slow reader meets the end of a step late, so the grace is of silence.
+  Clock::time_point Overdue(const Watch& watch) const {
+    return std::max(started_ + Bounded(step_timeout_.value_or(nanoseconds())), watch.began) +
+           kStepGrace;
+  }
+
+  // Gives up on a service that has been silent for too long, and asks whether it is alive.
+  void Judge(Watch& watch, nanoseconds interval) {
+    const Clock::time_point now = Clock::now();
+    if (step_timeout_.has_value()) {
+      if (now >= Overdue(watch)) GiveUp(Trouble::kOverdue);
+    } else if (!timeout_.has_value() && now - watch.began >= channel_->options().max_silence) {
+      GiveUp(Trouble::kSilent);
+    }
+    if (step_stop_.stop_requested()) {
+      watch.stopped = watch.stopped.value_or(now);
+      if (now - *watch.stopped >= kStepGrace) GiveUp(Trouble::kCancelled);
+    }
+    if (now < watch.probed + interval) return;
+    watch.probed = now;
+    // Any status is an answer: a service that is shutting down refuses new calls while it
+    // finishes this one.
+    if (watch.probing && probed_.pending && !ProbedAnotherReplica()) GiveUp(Trouble::kFrozen);
+    watch.probing = trouble_ == Trouble::kNone;
+    if (watch.probing) StartProbe(interval * 2);  // it is judged while it still has a peer
   }
 
   // A channel tells why it cannot connect only to a call, so a harmless one asks.
@@ -310,7 +389,7 @@ class GrpcCall final : public Call {
     return {.options = channel_->options(),
             .method = method_,
             .address = connected_ ? link_.address : channel_->options().address,
-            .timeout = timeout_,
+            .timeout = timeout_.has_value() ? timeout_ : step_timeout_,
             .elapsed = Elapsed(),
             .outcome = if_lost_,
             .safe_to_repeat = safe_to_repeat_};
@@ -320,6 +399,7 @@ class GrpcCall final : public Call {
   v1::Failure Unexplained() {
     const Trouble trouble = stop_.stop_requested() ? Trouble::kCancelled : trouble_;
     if (trouble == Trouble::kFrozen || trouble == Trouble::kSilent ||
+        trouble == Trouble::kOverdue ||
         (trouble == Trouble::kNone &&
          status_.error_code() == grpc::StatusCode::DEADLINE_EXCEEDED)) {
       channel_->Distrust(link_.connection);
@@ -330,10 +410,12 @@ class GrpcCall final : public Call {
 
   const std::shared_ptr<Channel> channel_;
   const Method method_;
-  const std::optional<nanoseconds> timeout_;
+  std::optional<nanoseconds> timeout_;
+  std::optional<nanoseconds> step_timeout_;
+  std::stop_token step_stop_;
   const bool safe_to_repeat_;
   const std::stop_token stop_;
-  const Clock::time_point started_ = Clock::now();
+  Clock::time_point started_ = Clock::now();
 
   // Each of these must be destroyed before those above it.
   Link link_;
@@ -351,6 +433,8 @@ class GrpcCall final : public Call {
   grpc::Status status_;
   std::shared_ptr<const Credentials> credentials_;
   bool connected_ = false;
+  bool reading_ = false;  // Readable() has started a read that Read() has yet to take
+  std::optional<Watch> read_watch_;
   bool drained_ = false;
   bool finished_ = false;
   Trouble trouble_ = Trouble::kNone;
@@ -371,6 +455,14 @@ std::string Path(Method method) {
       return database + "Batch";
     case Method::kTransaction:
       return database + "Transaction";
+    case Method::kSession:
+      return database + "Session";
+    case Method::kCopyIn:
+      return database + "CopyIn";
+    case Method::kCopyOut:
+      return database + "CopyOut";
+    case Method::kListen:
+      return database + "Listen";
     case Method::kHealth:
       return database + "Health";
     case Method::kStats:

@@ -8,6 +8,7 @@
 #include <cstdint>
 #include <memory>
 #include <optional>
+#include <stop_token>
 #include <string>
 
 #include "pgkeel/expected.h"
@@ -22,6 +23,10 @@ enum class Method : std::uint8_t {
   kStreamQuery,
   kBatch,
   kTransaction,
+  kSession,
+  kCopyIn,
+  kCopyOut,
+  kListen,
   kHealth,
   kStats,
   kGetWrite,
@@ -32,6 +37,9 @@ enum class Method : std::uint8_t {
   kAdoptSpool,
   kStandardHealth,
 };
+
+// The most COPY data in one message.
+inline constexpr std::size_t kCopyMessageBytes = std::size_t{128} << 10;
 
 // As gRPC names it: "/pgkeel.v1.DatabaseService/Query".
 std::string Path(Method method);
@@ -52,10 +60,22 @@ class Call {
   // What is left of the timeout, if there is one. It may be negative.
   virtual std::optional<std::chrono::nanoseconds> TimeLeft() const = 0;
 
+  // For a stream that lasts: ends the call's own timeout, and bounds the waits from now on. The
+  // service is to end the step at `timeout` or when told of `stop`. If it is still silent some time
+  // after either, the call gives up.
+  virtual void StartStep(std::optional<std::chrono::nanoseconds> timeout, std::stop_token stop) = 0;
+
   // Sends a message without waiting. If it cannot be sent, the next Read() is false.
   // `if_lost` is the outcome from now on, should the call end without the service's own Failure.
   virtual void Write(const google::protobuf::MessageLite& message, v1::Outcome if_lost) = 0;
   virtual void WriteLast(const google::protobuf::MessageLite& message, v1::Outcome if_lost) = 0;
+
+  virtual void SetOutcomeIfLost(v1::Outcome if_lost) = 0;
+  virtual void CloseWrites() = 0;
+
+  // Whether Read() would return at once. Waits for that up to `limit`, or until `wake` fires.
+  virtual bool Readable(std::chrono::nanoseconds limit, const std::stop_token& wake) = 0;
+  bool Readable(std::chrono::nanoseconds limit) { return Readable(limit, {}); }
 
   // False when no message will follow.
   virtual bool Read(google::protobuf::MessageLite& message) = 0;
@@ -65,6 +85,9 @@ class Call {
 
   // Finish() for a call that ended before the message that was due, so that OK is a failure too.
   virtual v1::Failure FinishEarly() = 0;
+
+  // After Finish(): the failure is the service's own account.
+  virtual bool EndedByService() const = 0;
 
   virtual void Cancel() = 0;
 };

@@ -1,10 +1,9 @@
 #include "pgkeel/client.h"
 
-#include <google/protobuf/util/time_util.h>
-
 #include <algorithm>
 
 #include "client/library/call.h"
+#include "client/library/call_options.h"
 #include "client/library/channel.h"
 #include "client/library/local_failure.h"
 #include "client/library/retry.h"
@@ -13,42 +12,7 @@ namespace pgkeel::inline client_library {
 namespace {
 
 using Clock = std::chrono::steady_clock;
-using google::protobuf::util::TimeUtil;
 using std::chrono::nanoseconds;
-
-// Connects, then fills in `wire` with the time that connecting has left.
-Expected<std::unique_ptr<Call>> OpenWithOptions(const std::shared_ptr<Channel>& channel,
-                                                Method method, const CallOptions& options,
-                                                v1::CallOptions& wire) {
-  if (auto failure = CheckEncoding(options)) return *std::move(failure);
-  Expected<std::unique_ptr<Call>> call = Call::Open(channel, method, options);
-  if (!call.ok()) return call;
-  // gRPC rounds its deadline up on the wire. With that alone, the service's explanation of a
-  // timeout could arrive after the caller has stopped listening.
-  if (const auto left = (*call)->TimeLeft()) {
-    *wire.mutable_timeout() = TimeUtil::NanosecondsToDuration(left->count());
-  }
-  if (options.leak_detection_timeout.has_value()) {
-    *wire.mutable_leak_detection_timeout() =
-        TimeUtil::NanosecondsToDuration(options.leak_detection_timeout->count());
-  }
-  wire.set_read_only(options.read_only);
-  wire.set_isolation(options.isolation);
-  wire.set_deferrable(options.deferrable);
-  wire.mutable_settings()->insert(options.settings.begin(), options.settings.end());
-  return call;
-}
-
-// Ignoring a key would leave the caller believing that a repeat is safe.
-std::optional<v1::Failure> RefuseKey(const CallOptions& options, const std::string& call) {
-  if (options.idempotency_key.empty() && !options.buffer_if_unavailable &&
-      !options.generate_key.value_or(false)) {
-    return std::nullopt;
-  }
-  return MakeFailure(v1::FAILURE_CODE_INVALID_REQUEST, v1::OUTCOME_NOT_EXECUTED,
-                     call + " cannot have an idempotency key or be buffered.",
-                     "Use Query or an atomic Batch.");
-}
 
 // Every attempt sends the same request, but for its timeout.
 template <typename Response, typename Request>
@@ -87,14 +51,9 @@ Expected<Response> SendAtomic(const std::shared_ptr<Channel>& channel, Method me
 }
 
 Expected<v1::BatchRequest> MakeBatch(std::vector<v1::Statement> statements) {
+  if (auto failure = CheckEncoding(statements)) return *std::move(failure);
   v1::BatchRequest request;
-  for (v1::Statement& statement : statements) {
-    if (auto failure = CheckEncoding(statement)) {
-      failure->set_statement_index(request.statements_size());
-      return *std::move(failure);
-    }
-    *request.add_statements() = std::move(statement);
-  }
+  for (v1::Statement& statement : statements) *request.add_statements() = std::move(statement);
   return request;
 }
 

@@ -55,6 +55,21 @@ std::optional<v1::Failure> CheckEncoding(const v1::Statement& statement) {
   return std::nullopt;
 }
 
+std::optional<v1::Failure> CheckEncoding(const std::vector<v1::Statement>& statements) {
+  for (std::size_t i = 0; i < statements.size(); ++i) {
+    if (auto failure = CheckEncoding(statements[i])) {
+      failure->set_statement_index(static_cast<std::uint32_t>(i));
+      return failure;
+    }
+  }
+  return std::nullopt;
+}
+
+std::optional<v1::Failure> CheckEncoding(const std::string& what, const std::string& text) {
+  if (IsUtf8(text)) return std::nullopt;
+  return NotUtf8(what);
+}
+
 std::optional<v1::Failure> CheckEncoding(const CallOptions& options) {
   if (!IsUtf8(options.idempotency_key)) return NotUtf8("The idempotency key");
   for (const auto& [name, value] : options.settings) {

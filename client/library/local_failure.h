@@ -4,6 +4,7 @@
 
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "pgkeel/options.h"
 #include "pgkeel/v1/failure.pb.h"
@@ -19,7 +20,9 @@ std::optional<v1::Failure> DecodeFailure(const std::string& status_details);
 // Protobuf cannot carry a string that is not UTF-8, and the service's answer to one would not say
 // which it was. These refuse it before anything is sent.
 std::optional<v1::Failure> CheckEncoding(const v1::Statement& statement);
+std::optional<v1::Failure> CheckEncoding(const std::vector<v1::Statement>& statements);
 std::optional<v1::Failure> CheckEncoding(const CallOptions& options);
+std::optional<v1::Failure> CheckEncoding(const std::string& what, const std::string& text);
 
 }  // namespace pgkeel::inline client_library
 

@@ -61,6 +61,8 @@ v1::Failure ExplainTrouble(const FailedCall& call, Trouble trouble) {
   switch (trouble) {
     case Trouble::kExpired:
       return TimedOut(call, "before the request was sent");
+    case Trouble::kOverdue:
+      return TimedOut(call, "before " + Service(call) + " had answered");
     case Trouble::kFrozen:
       return Fail(call, v1::FAILURE_CODE_CONNECTION_FAILED, Service(call) + " stopped answering.",
                   kCheckThePath);

@@ -14,7 +14,15 @@
 namespace pgkeel::inline client_library {
 
 // Why this client gave up on a call, if it did.
-enum class Trouble : std::uint8_t { kNone, kCancelled, kExpired, kFrozen, kSilent, kGarbled };
+enum class Trouble : std::uint8_t {
+  kNone,
+  kCancelled,
+  kExpired,
+  kOverdue,
+  kFrozen,
+  kSilent,
+  kGarbled
+};
 
 // What is known of a call at the moment that it fails. It must not outlive `options`.
 struct FailedCall {

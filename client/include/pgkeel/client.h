@@ -10,14 +10,17 @@
 #include <utility>
 #include <vector>
 
-#include "pgkeel/expected.h"     // IWYU pragma: export
-#include "pgkeel/failure.h"      // IWYU pragma: export
-#include "pgkeel/key.h"          // IWYU pragma: export
-#include "pgkeel/options.h"      // IWYU pragma: export
-#include "pgkeel/row_stream.h"   // IWYU pragma: export
-#include "pgkeel/statement.h"    // IWYU pragma: export
-#include "pgkeel/transaction.h"  // IWYU pragma: export
-#include "pgkeel/type_oid.h"     // IWYU pragma: export
+#include "pgkeel/copy.h"          // IWYU pragma: export
+#include "pgkeel/expected.h"      // IWYU pragma: export
+#include "pgkeel/failure.h"       // IWYU pragma: export
+#include "pgkeel/key.h"           // IWYU pragma: export
+#include "pgkeel/options.h"       // IWYU pragma: export
+#include "pgkeel/row_stream.h"    // IWYU pragma: export
+#include "pgkeel/session.h"       // IWYU pragma: export
+#include "pgkeel/statement.h"     // IWYU pragma: export
+#include "pgkeel/subscription.h"  // IWYU pragma: export
+#include "pgkeel/transaction.h"   // IWYU pragma: export
+#include "pgkeel/type_oid.h"      // IWYU pragma: export
 #include "pgkeel/v1/admin_service.pb.h"
 #include "pgkeel/v1/health.pb.h"
 #include "pgkeel/v1/query.pb.h"
@@ -77,6 +80,20 @@ class Client {
     if (committed.ok() && result.has_value()) return *std::move(result);
     return committed.failure();
   }
+
+  // The options are the defaults of every step, and their stop token ends the whole session.
+  Expected<Session> OpenSession(const CallOptions& options = {}) const;
+
+  // Starts one COPY ... FROM STDIN. A fault in the SQL shows in a later Write() or in Commit().
+  Expected<CopyWriter> CopyIn(std::string sql, const CallOptions& options = {}) const;
+
+  // Starts one COPY ... TO STDOUT. Returns once the first bytes, or the end, have come.
+  Expected<CopyReader> CopyOut(std::string sql, const CallOptions& options = {}) const;
+
+  // Returns once nothing can be missed without a gap. It uses the stop token and the retry policy
+  // of its options, and their timeout for subscribing only.
+  Expected<Subscription> Listen(std::vector<std::string> channels,
+                                const CallOptions& options = {}) const;
 
   // What became of a keyed write of this caller.
   Expected<v1::GetWriteResponse> GetWrite(std::string idempotency_key,
