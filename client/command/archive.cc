@@ -28,25 +28,24 @@ constexpr auto kCompressions = std::to_array<Compression>({
 
 std::string ForPgRestore(const char* format) {
   return fmt::format(
-      "is a pg_dump archive in the {} format, not SQL; load it with pg_restore, or dump it again "
-      "with pg_dump --format=plain --inserts",
+      "is a pg_dump archive in the {} format, not SQL; load it with pg_restore, or make SQL of it, "
+      "as in: pg_restore -f - FILE | pgkeel script -",
       format);
 }
 
 }  // namespace
 
-std::optional<std::string> ExplainArchive(std::string_view bytes) {
+std::optional<std::string> ExplainArchive(std::string_view bytes, std::string_view reader) {
   constexpr std::size_t kTarMagicOffset = 257;
   if (bytes.starts_with("PGDMP")) return ForPgRestore("custom");
   const std::string_view tar = bytes.size() > kTarMagicOffset ? bytes.substr(kTarMagicOffset) : "";
   if (tar.starts_with("ustar\0"sv) || tar.starts_with("ustar  \0"sv)) {
-    return bytes.starts_with("toc.dat") ? ForPgRestore("tar")
-                                        : "is a tar archive, not SQL; unpack it first";
+    return bytes.starts_with("toc.dat") ? ForPgRestore("tar") : "is a tar archive; unpack it first";
   }
   for (const Compression& compression : kCompressions) {
     if (!bytes.starts_with(compression.magic)) continue;
-    return fmt::format("is compressed with {}; unpack it, as in: {} FILE | pgkeel script -",
-                       compression.name, compression.unpack);
+    return fmt::format("is compressed with {}; unpack it, as in: {} FILE | pgkeel {} -",
+                       compression.name, compression.unpack, reader);
   }
   return std::nullopt;
 }

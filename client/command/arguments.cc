@@ -9,6 +9,7 @@
 
 #include "absl/strings/ascii.h"
 #include "client/command/connection.h"
+#include "client/command/copy_options.h"
 #include "client/command/hints.h"
 #include "client/command/option_table.h"
 #include "client/command/parameter.h"
@@ -18,6 +19,7 @@
 #include "pgkeel/statement.h"
 #include "text/duration.h"
 #include "text/number.h"
+#include "text/transcoder.h"
 
 namespace pgkeel::command {
 namespace {
@@ -29,6 +31,8 @@ constexpr const char* kExamples = R"(Examples:
   pgkeel query -f report.sql --format csv > report.csv
   pgkeel query --key order-17 --buffer 'INSERT INTO orders VALUES (17)'
   pgkeel script migration.sql
+  pgkeel copy in users users.csv
+  pgkeel listen jobs --format json
   pgkeel stats --watch
 
 Exit codes (after 1, 2, 3, 4 and 7 nothing was committed):
@@ -44,6 +48,12 @@ std::chrono::nanoseconds PositiveDuration(const std::string& option, const std::
     throw BadValue(option, "'" + text + "' is not a duration above zero, such as 5, 250ms or 2m");
   }
   return *duration;
+}
+
+std::uint64_t PositiveNumber(const std::string& option, const std::string& text) {
+  const std::uint64_t number = ParseNumber<std::uint64_t>(text).value_or(0);
+  if (number == 0) throw BadValue(option, "'" + text + "' is not a whole number above zero");
+  return number;
 }
 
 v1::Isolation Isolation(const std::string& text) {
@@ -64,6 +74,8 @@ class Parser {
     AddConnectionOptions(app_);
     AddQuery();
     AddScript();
+    AddCopy();
+    AddListen();
     AddGetWrite();
     AddStatusFormat(
         AddAction(Action::kHealth, "health", "Show how the service stands with its database"));
@@ -173,22 +185,13 @@ class Parser {
                      arguments_.quote_numbers);
     options_.Add(app, "--max-rows", "N", "Print at most N rows; a write still takes full effect",
                  [this](const std::string& text) {
-                   arguments_.max_rows = ParseNumber<std::uint64_t>(text).value_or(0);
-                   if (arguments_.max_rows == 0) {
-                     throw BadValue("--max-rows",
-                                    "'" + text + "' is not a whole number above zero");
-                   }
+                   arguments_.max_rows = PositiveNumber("--max-rows", text);
                  });
-    options_.Add(app, "--retry", "", "Repeat a failure that is safe to repeat, as --key does",
-                 [this](const std::string&) { retry_ = true; });
-    options_.Add(app, "--no-retry", "", "Try once", [this](const std::string&) { retry_ = false; });
-    options_.AddFlag(app, "--read-only", "Run in a READ ONLY transaction",
-                     arguments_.call.read_only);
-    options_.Add(app, "--isolation", "LEVEL", "read-committed, repeatable-read or serializable",
-                 [this](const std::string& text) { arguments_.call.isolation = Isolation(text); });
-    options_.AddFlag(app, "--deferrable",
-                     "If serializable and read-only: wait for a snapshot that cannot conflict",
-                     arguments_.call.deferrable);
+    AddRunOptions(app);
+    AddTransactionOptions(app);
+  }
+
+  void AddRunOptions(CLI::App& app) {
     options_.Add(app, "--set", "NAME=VALUE", "A PostgreSQL setting for this run; may be repeated",
                  [this](const std::string& text) {
                    const std::size_t equals = text.find('=');
@@ -197,6 +200,19 @@ class Parser {
                    }
                    arguments_.call.settings[text.substr(0, equals)] = text.substr(equals + 1);
                  });
+    options_.Add(app, "--retry", "", "Repeat a failure that is safe to repeat, as --key does",
+                 [this](const std::string&) { retry_ = true; });
+    options_.Add(app, "--no-retry", "", "Try once", [this](const std::string&) { retry_ = false; });
+  }
+
+  void AddTransactionOptions(CLI::App& app) {
+    options_.AddFlag(app, "--read-only", "Run in a READ ONLY transaction",
+                     arguments_.call.read_only);
+    options_.Add(app, "--isolation", "LEVEL", "read-committed, repeatable-read or serializable",
+                 [this](const std::string& text) { arguments_.call.isolation = Isolation(text); });
+    options_.AddFlag(app, "--deferrable",
+                     "If serializable and read-only: wait for a snapshot that cannot conflict",
+                     arguments_.call.deferrable);
   }
 
   void AddParameter(CLI::App& app, const std::string& names, const std::string& value_name,
@@ -255,8 +271,7 @@ class Parser {
     options_.AddFlag(app, "--buffer",
                      "With --key: let the service keep the write while the database is away",
                      arguments_.call.buffer_if_unavailable);
-    options_.AddFlag(app, "--adaptive-window", "Faster over a distant link, at a cost in memory",
-                     adaptive_window_);
+    AddAdaptiveWindow(app);
     AddParameter(app, "-p,--param", "TEXT", "A value of any type, as PostgreSQL writes it",
                  ToValue<std::string>);
     AddParameter(app, "--param-null", "", "NULL", [](const std::string&) { return Null(); });
@@ -283,6 +298,63 @@ class Parser {
              [this](const std::string& path) { SetFile(path); })
         ->required();
     AddSqlOptions(app);
+    AddEncoding(app, "The file's encoding, if it is not Unicode and the file does not say");
+  }
+
+  void AddCopy() {
+    CLI::App& copy = *app_.add_subcommand("copy", "Load or export data in bulk");
+    copy.require_subcommand(1);
+    AddConnectionOptions(copy);
+    const auto add = [&](Action action, const std::string& name, const std::string& help,
+                         const std::string& subject, const std::string& stream) -> CLI::App& {
+      CLI::App& app = AddAction(action, name, help, &copy);
+      options_.AddText(app, "table", "TABLE", subject, arguments_.copy.subject)->required();
+      options_.Add(app, "file", "FILE", "The file; without it, or with -, " + stream,
+                   [this](const std::string& path) { SetFile(path); });
+      AddCopyOptions(options_, app, arguments_.copy);
+      AddEncoding(app, "The file's encoding, such as WIN1252 (default: Unicode)");
+      AddRunOptions(app);
+      return app;
+    };
+    AddCopyInOptions(options_,
+                     add(Action::kCopyIn, "in", "Load a file into a table, all or nothing",
+                         "The table, as SQL names it", "standard input"),
+                     arguments_.copy);
+    CLI::App& out = add(Action::kCopyOut, "out", "Export a table or a query's result",
+                        "The table, as SQL names it, or a query", "standard output");
+    AddCopyOutOptions(options_, out, arguments_.copy);
+    AddTransactionOptions(out);
+    AddAdaptiveWindow(out);
+  }
+
+  void AddListen() {
+    CLI::App& app = AddAction(Action::kListen, "listen", "Print notifications, until Ctrl-C");
+    options_
+        .Add(app, "channels", "CHANNEL", "The channels, each exactly as pg_notify() is given it",
+             [this](const std::string& name) { arguments_.channels.push_back(name); })
+        ->required()
+        ->expected(1, -1)
+        ->allow_extra_args();
+    AddStatusFormat(app);
+    options_.Add(
+        app, "--count", "N", "Stop after N notifications or gaps",
+        [this](const std::string& text) { arguments_.count = PositiveNumber("--count", text); });
+  }
+
+  void AddEncoding(CLI::App& app, const std::string& help) {
+    options_.Add(app, "--encoding", "NAME", help, [this](const std::string& name) {
+      if (!NamesUtf8(name) && !Transcoder::ToUtf8From(name).has_value()) {
+        throw BadValue("--encoding", "'" + name +
+                                         "' is not a known encoding, such as WIN1252, LATIN1 or "
+                                         "SJIS");
+      }
+      arguments_.encoding = name;
+    });
+  }
+
+  void AddAdaptiveWindow(CLI::App& app) {
+    options_.AddFlag(app, "--adaptive-window", "Faster over a distant link, at a cost in memory",
+                     adaptive_window_);
   }
 
   void AddStats() {
@@ -363,6 +435,9 @@ class Parser {
     if ((arguments_.action == Action::kSpoolRetry || arguments_.action == Action::kSpoolDrop) &&
         arguments_.all != arguments_.ids.empty()) {
       throw BadValue("give either the ids of dead letters or --all");
+    }
+    if (arguments_.action == Action::kCopyIn || arguments_.action == Action::kCopyOut) {
+      CompleteCopy(arguments_);
     }
     if (arguments_.raw && arguments_.format != Format::kCsv) {
       throw BadValue("--raw needs --format csv");

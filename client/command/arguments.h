@@ -10,6 +10,7 @@
 #include <variant>
 #include <vector>
 
+#include "client/command/copy_arguments.h"
 #include "client/command/exit_code.h"
 #include "client/command/output.h"
 #include "pgkeel/options.h"
@@ -20,6 +21,9 @@ namespace pgkeel::command {
 enum class Action : std::uint8_t {
   kQuery,
   kScript,
+  kCopyIn,
+  kCopyOut,
+  kListen,
   kGetWrite,
   kHealth,
   kStats,
@@ -39,7 +43,7 @@ struct Arguments {
   CallOptions call;
   Format format = Format::kTable;
 
-  // query and script
+  // query, script and copy
   std::optional<std::string> sql;
   std::string file;  // used when there is no `sql`; "-" is standard input
   std::vector<v1::Value> params;
@@ -47,6 +51,13 @@ struct Arguments {
   std::uint64_t max_rows = 0;
   bool raw = false;
   bool quote_numbers = false;
+
+  std::string encoding;  // of the file; empty: Unicode
+  CopyArguments copy;
+
+  // listen
+  std::vector<std::string> channels;
+  std::uint64_t count = 0;  // zero: without end
 
   // stats
   bool watch = false;

@@ -10,6 +10,9 @@
 #include "client/command/arguments.h"
 #include "client/command/interrupt.h"
 #include "client/command/report.h"
+#include "client/command/run_copy_in.h"
+#include "client/command/run_copy_out.h"
+#include "client/command/run_listen.h"
 #include "client/command/run_query.h"
 #include "client/command/run_script.h"
 #include "client/command/run_spool.h"
@@ -36,7 +39,13 @@ ExitCode Dispatch(const Client& client, const Arguments& arguments, const Source
     case Action::kQuery:
       return RunQuery(client, arguments, source, out, err);
     case Action::kScript:
-      return RunScript(client, arguments, source, out, err);
+      return RunScript(client, arguments, out, err);
+    case Action::kCopyIn:
+      return RunCopyIn(client, arguments, err);
+    case Action::kCopyOut:
+      return RunCopyOut(client, arguments, out, err);
+    case Action::kListen:
+      return RunListen(client, arguments, out, err);
     case Action::kHealth:
       return RunHealth(client, arguments, out, err);
     case Action::kStats:
@@ -62,9 +71,11 @@ ExitCode Dispatch(const Client& client, const Arguments& arguments, const Source
 }
 
 ExitCode RunAction(Arguments& arguments, Output& out, Output& err) {
-  // Input is read first, while Ctrl-C still ends the process by itself.
+  // A query is read first, while Ctrl-C still ends the process by itself.
   absl::StatusOr<Source> source = Source{.text = arguments.sql.value_or("")};
-  if (!arguments.file.empty()) source = ReadSource(arguments.file);
+  if (arguments.action == Action::kQuery && !arguments.file.empty()) {
+    source = ReadSource(arguments.file);
+  }
   if (!source.ok()) return ReportBadInput(std::string(source.status().message()), err);
 
   const Interrupt interrupt;

@@ -33,10 +33,15 @@ bool IsAddress(const std::string& address) {
   return ParseNumber<std::uint16_t>(address.substr(colon + 1)).value_or(0) > 0;
 }
 
+bool UsesTheDatabase(Action action) {
+  return action == Action::kQuery || action == Action::kScript || action == Action::kCopyIn ||
+         action == Action::kCopyOut || action == Action::kListen;
+}
+
 // These change one replica or speak of it alone, and a dead letter's id means nothing elsewhere.
 bool NeedsOneReplica(Action action) {
-  return action != Action::kQuery && action != Action::kScript && action != Action::kGetWrite &&
-         action != Action::kHealth && action != Action::kStats;
+  return !UsesTheDatabase(action) && action != Action::kGetWrite && action != Action::kHealth &&
+         action != Action::kStats;
 }
 
 absl::StatusOr<std::string> Addresses(const std::string& origin, const std::string& text,
@@ -145,7 +150,7 @@ void AddCredentialOptions(OptionTable& options, CLI::App& app, ConnectionFlags& 
 absl::StatusOr<ClientOptions> ResolveConnection(ConnectionFlags flags, Action action) {
   ClientOptions client;
   // Pages of a list and samples of a watch must all come from one replica.
-  client.round_robin = action == Action::kQuery || action == Action::kScript;
+  client.round_robin = UsesTheDatabase(action);
 
   const bool to_health_listener =
       action == Action::kProbe && flags.address.empty() && !HealthListener().empty();

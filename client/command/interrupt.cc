@@ -10,6 +10,13 @@
 
 namespace pgkeel::command {
 
+int PendingSignal() {
+  sigset_t pending;
+  sigpending(&pending);
+  if (sigismember(&pending, SIGINT) == 1) return SIGINT;
+  return sigismember(&pending, SIGTERM) == 1 ? SIGTERM : 0;
+}
+
 Interrupt::Interrupt() {
   sigemptyset(&signals_);
   for (const int signal : {SIGINT, SIGTERM}) {
@@ -52,10 +59,13 @@ void Interrupt::Watch() {
     if (ready < 0 && errno == EINTR) continue;
     if (ready < 0 || watched[0].revents != 0) return;
     DieIfSignalled();
-    signalfd_siginfo signal{};
-    if (read(signal_descriptor_, &signal, sizeof signal) != sizeof signal) continue;
-    received_ = static_cast<int>(signal.ssi_signo);
+    // The stop comes before the signal is taken, so that one or the other is always to be seen.
+    received_ = PendingSignal();
+    if (received_ == 0) continue;
     source_.request_stop();
+    signalfd_siginfo taken{};
+    while (read(signal_descriptor_, &taken, sizeof taken) < 0 && errno == EINTR) {
+    }
   }
 }
 

@@ -9,6 +9,9 @@
 
 namespace pgkeel::command {
 
+// The signal that has come but that the Interrupt has yet to turn into a stop request, or 0.
+int PendingSignal();
+
 // Make it before any other thread starts, since it blocks the signals and threads inherit that.
 // A second signal ends the process at once, and so does a first that has had no effect after two
 // seconds, as when standard output is blocked.

@@ -134,6 +134,8 @@ class JsonWriter final : public ResultWriter {
 
 }  // namespace
 
+void AppendJsonString(std::string_view text, std::string& out) { AppendString(text, out); }
+
 void AppendPrintableJson(std::string_view json, std::string& out) {
   while (!json.empty()) {
     // In valid JSON these can only be space between tokens, and whatever else needs an escape

@@ -107,11 +107,21 @@ ExitCode ReportBadInput(std::string_view message, Output& err) {
   return ExitCode::kBadInput;
 }
 
+ExitCode ReportInputFailure(const absl::Status& status, v1::Outcome outcome, Output& err) {
+  ReportBadInput(std::string(status.message()), err);
+  err.Print(OutcomeField(outcome));
+  return absl::IsCancelled(status) ? ExitCode::kOtherFailure : ExitCode::kBadInput;
+}
+
 ExitCode ReportOutputError(const Output& out, v1::Outcome writes, Output& err) {
+  return ReportWriteError("standard output", out.error(), writes, err);
+}
+
+ExitCode ReportWriteError(std::string_view target, int error, v1::Outcome writes, Output& err) {
   // `pgkeel query ... | head` is no fault, as long as no write hangs on it.
-  if (out.error() == EPIPE && writes == v1::OUTCOME_UNSPECIFIED) return ExitCode::kPipeClosed;
-  err.Print(fmt::format("pgkeel: cannot write to standard output: {}\n{}",
-                        std::generic_category().message(out.error()),
+  if (error == EPIPE && writes == v1::OUTCOME_UNSPECIFIED) return ExitCode::kPipeClosed;
+  err.Print(fmt::format("pgkeel: cannot write to {}: {}\n{}", Printable(target),
+                        std::generic_category().message(error),
                         writes == v1::OUTCOME_UNSPECIFIED ? "" : OutcomeField(writes)));
   if (writes == v1::OUTCOME_COMMITTED) return ExitCode::kCommittedWithoutResult;
   return writes == v1::OUTCOME_UNKNOWN ? ExitCode::kOutcomeUnknown : ExitCode::kOutputFailed;

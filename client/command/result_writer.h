@@ -48,6 +48,9 @@ struct JsonStyle {
 };
 std::unique_ptr<ResultWriter> MakeJsonWriter(Columns columns, JsonStyle style, std::string& out);
 
+// Text as a JSON string, with nothing that a terminal would act on.
+void AppendJsonString(std::string_view text, std::string& out);
+
 // Valid JSON as the same JSON on one line, with nothing that a terminal would act on.
 void AppendPrintableJson(std::string_view json, std::string& out);
 

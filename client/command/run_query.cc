@@ -1,14 +1,12 @@
 #include "client/command/run_query.h"
-#include "client/command/looks_like_read.h"
 
-#include <fmt/core.h>
-
-#include <algorithm>
 #include <chrono>
 #include <memory>
-#include <variant>
+#include <utility>
 
+#include "client/command/looks_like_read.h"
 #include "client/command/print_result.h"
+#include "client/command/progress_line.h"
 #include "client/command/report.h"
 #include "client/command/result_writer.h"
 #include "client/command/script.h"
@@ -18,32 +16,6 @@ namespace {
 
 using Clock = std::chrono::steady_clock;
 
-// One line on a terminal's standard error, rewritten in place and erased at the end.
-class ProgressLine {
- public:
-  explicit ProgressLine(Output& err) : err_(err) {}
-
-  void Show(std::uint64_t rows) {
-    if (!err_.is_terminal()) return;
-    const auto seconds = std::chrono::round<std::chrono::seconds>(Clock::now() - started_).count();
-    const std::string text = rows == 0 ? fmt::format("Running, {}s", seconds)
-                                       : fmt::format("{}, {}s", Counted(rows, "row"), seconds);
-    width_ = std::max(width_, text.size());
-    err_.Print(fmt::format("\r{:<{}}", text, width_));
-  }
-
-  void Erase() {
-    // Two more for the "^C" that a terminal echoes.
-    if (width_ > 0) err_.Print("\r" + std::string(width_ + 2, ' ') + "\r");
-    width_ = 0;
-  }
-
- private:
-  Output& err_;
-  Clock::time_point started_ = Clock::now();
-  std::size_t width_ = 0;
-};
-
 ExitCode ReportQueryFailure(const Source& source, const v1::Failure& failure, Output& err) {
   if (failure.postgres().position() == 0) return ReportFailure(failure, err);
   return ReportFailure(failure, err, FailureLocation(source, {}, failure));
@@ -51,9 +23,9 @@ ExitCode ReportQueryFailure(const Source& source, const v1::Failure& failure, Ou
 
 // The server would refuse several statements too, but cannot know which subcommand to suggest.
 bool HasSeveralStatements(const Source& source) {
-  const std::variant<Script, SqlProblem> parsed = ParseScript(source.text);
-  const Script* script = std::get_if<Script>(&parsed);
-  return script != nullptr && script->statements.size() > 1;
+  ScriptReader reader("", WholeText(source.text));
+  reader.ReadToEnd();
+  return !reader.problem().has_value() && reader.plan().statements > 1;
 }
 
 // Streams have no keys, so the result comes whole.
@@ -99,6 +71,7 @@ ExitCode RunQuery(const Client& client, const Arguments& arguments, const Source
   ProgressLine progress(err);
   std::unique_ptr<ResultWriter> writer;
   std::uint64_t rows = 0;
+  const auto show_progress = [&] { progress.Show(rows == 0 ? "Running" : Counted(rows, "row")); };
   // Rows that were held back or buffered must not wait for a slow statement's end.
   const auto catch_up = [&] {
     if (out.is_terminal()) progress.Erase();
@@ -107,7 +80,7 @@ ExitCode RunQuery(const Client& client, const Arguments& arguments, const Source
   };
   Expected<RowStream> stream = client.StreamQuery(std::move(statement), arguments.call, [&](auto) {
     catch_up();
-    progress.Show(rows);
+    show_progress();
   });
   if (!stream.ok()) {
     progress.Erase();
@@ -123,7 +96,7 @@ ExitCode RunQuery(const Client& client, const Arguments& arguments, const Source
     if (const Clock::time_point now = Clock::now(); now >= next_update) {
       next_update = now + std::chrono::milliseconds(250);
       catch_up();
-      if (!out.is_terminal()) progress.Show(rows);
+      if (!out.is_terminal()) show_progress();
     }
     if (!out.FlushIfFull()) {
       stream->Cancel();

@@ -5,13 +5,11 @@
 #include "client/command/arguments.h"
 #include "client/command/exit_code.h"
 #include "client/command/output.h"
-#include "client/command/source.h"
 #include "pgkeel/client.h"
 
 namespace pgkeel::command {
 
-ExitCode RunScript(const Client& client, const Arguments& arguments, const Source& source,
-                   Output& out, Output& err);
+ExitCode RunScript(const Client& client, const Arguments& arguments, Output& out, Output& err);
 
 }  // namespace pgkeel::command
 

@@ -1,213 +1,234 @@
 #include "client/command/script.h"
 
 #include <algorithm>
-#include <optional>
-#include <span>
 #include <utility>
 
 #include "absl/strings/ascii.h"
-#include "absl/strings/str_split.h"
-#include "scanner/statement_end.h"
-#include "text/utf8.h"
 
 namespace pgkeel::command {
 namespace {
 
-using Tokens = std::span<const SqlToken>;
-using Problem = std::optional<SqlProblem>;
+// A Transaction has one time limit for all of its statements, which a larger file could not meet.
+constexpr std::uint64_t kMaxTransactionBytes = std::uint64_t{256} << 20;
 
-// The scanner needs many times the memory of its input, so it gets the file in windows.
-constexpr std::size_t kWindowBytes = std::size_t{256} << 10;
+constexpr const char* kMisplacedBegin =
+    "a script is one transaction, so BEGIN may only stand at its start; remove this, or split the "
+    "file here";
 
 bool IsAt(Tokens tokens, std::size_t index, std::string_view word) {
   return index < tokens.size() && tokens[index].Is(word);
 }
 
-// The index of the semicolon that ends the first statement or of a backslash in it, else the size.
-std::size_t FindEnd(Tokens tokens) {
-  StatementEndFinder finder;
-  std::size_t end = 0;
-  while (end < tokens.size() && !tokens[end].Is("\\") && !finder.Ends(tokens[end])) ++end;
-  return end;
+// Whether it is a COPY with those two words outside its query.
+bool Copies(Tokens tokens, std::string_view direction, std::string_view stream) {
+  if (!tokens[0].Is("copy")) return false;
+  int depth = 0;
+  for (std::size_t i = 1; i < tokens.size(); ++i) {
+    depth += static_cast<int>(tokens[i].Is("(")) - static_cast<int>(tokens[i].Is(")"));
+    if (depth == 0 && tokens[i].Is(direction) && IsAt(tokens, i + 1, stream)) return true;
+  }
+  return false;
 }
 
-// pg_dump writes the first two, and the third asks for what always happens here.
-bool IsHarmlessPsqlCommand(const std::string& line) {
-  const std::vector<std::string> words =
-      absl::StrSplit(line, absl::ByAnyChar(" \t"), absl::SkipEmpty());
-  if (words.size() == 2) return words[0] == "\\restrict" || words[0] == "\\unrestrict";
-  if (words.size() != 3 || words[0] != "\\set" || words[1] != "ON_ERROR_STOP") return false;
-  const std::string value = absl::AsciiStrToLower(words[2]);
-  return value == "on" || value == "1" || value == "true";
+// The name in "SELECT pg_catalog.name(", or nothing.
+std::string_view CalledFunction(Tokens tokens) {
+  const std::size_t name = IsAt(tokens, 1, "pg_catalog") && IsAt(tokens, 2, ".") ? 3 : 1;
+  return tokens[0].Is("select") && IsAt(tokens, name + 1, "(") ? tokens[name].text : "";
 }
 
-bool CopiesFromClient(Tokens tokens) {
-  return tokens[0].Is("copy") &&
-         std::ranges::adjacent_find(tokens, [](const SqlToken& first, const SqlToken& second) {
-           return first.Is("from") && second.Is("stdin");
-         }) != tokens.end();
+// COMMIT AND CHAIN, PREPARE TRANSACTION and their kind, but not a rollback to a savepoint.
+bool EndsTransactionOddly(Tokens tokens) {
+  const SqlToken& first = tokens[0];
+  if (first.Is("prepare")) return IsAt(tokens, 1, "transaction") && tokens.size() == 3;
+  return (first.Is("commit") || first.Is("end") || first.Is("rollback") || first.Is("abort")) &&
+         !IsAt(tokens, 1, "to") && !IsAt(tokens, 2, "to");
 }
 
-class ScriptParser {
- public:
-  explicit ScriptParser(std::string_view text) : text_(text) {}
-
-  std::variant<Script, SqlProblem> Parse() && {
-    if (const std::size_t nul = text_.find('\0'); nul != std::string_view::npos) {
-      return SqlProblem{nul, "SQL cannot hold a NUL character"};
-    }
-    std::size_t window = kWindowBytes;
-    while (done_ < text_.size()) {
-      const std::size_t before = done_;
-      if (Problem problem = ParseWindow(window)) return *std::move(problem);
-      window = done_ == before ? window * 2 : kWindowBytes;
-    }
-    if (begin_.has_value() && !end_.has_value()) {
-      return SqlProblem{*begin_, "this BEGIN has no COMMIT; is the file cut short?"};
-    }
-    return std::move(script_);
-  }
-
- private:
-  // Takes the statements that end within `size` bytes.
-  Problem ParseWindow(std::size_t size) {
-    const std::size_t base = done_;
-    Scan scan = ScanSql(text_.substr(base, size));
-    for (SqlToken& token : scan.tokens) token.offset += base;
-    Tokens rest = scan.tokens;
-    for (std::size_t end = FindEnd(rest); end < rest.size(); end = FindEnd(rest)) {
-      if (rest[end].Is("\\")) return SkipPsqlCommand(rest[end].offset, /*alone=*/end == 0);
-      if (Problem problem = Add(rest.first(end), rest[end].offset)) return problem;
-      done_ = rest[end].offset + 1;
-      rest = rest.subspan(end + 1);
-    }
-    if (base + size < text_.size()) return std::nullopt;
-    if (scan.problem.has_value()) {
-      return SqlProblem{base + scan.problem->offset, scan.problem->message};
-    }
-    done_ = text_.size();
-    return Add(rest, text_.size());
-  }
-
-  Problem SkipPsqlCommand(std::size_t offset, bool alone) {
-    done_ = std::min(text_.find_first_of("\r\n", offset), text_.size());
-    const std::string line(text_.substr(offset, done_ - offset));
-    if (alone && IsHarmlessPsqlCommand(line)) return std::nullopt;
-    return SqlProblem{offset, ClipUtf8(line.substr(0, line.find_first_of(" \t")), 40) +
-                                  " is a psql command, not SQL; remove it, or run the file "
-                                  "with psql"};
-  }
-
-  Problem Add(Tokens tokens, std::size_t end) {
-    if (tokens.empty()) return std::nullopt;
-    const SqlToken& first = tokens[0];
-    if (end_.has_value()) {
-      return SqlProblem{*end_,
-                        "a script is one transaction, so only its last statement may end it; "
-                        "remove this, or split the file here"};
-    }
-    if (first.Is("begin") || (first.Is("start") && IsAt(tokens, 1, "transaction"))) {
-      return Begin(tokens);
-    }
-    const bool rolls_back = first.Is("rollback") || first.Is("abort");
-    // Savepoints pass, and so do AND CHAIN and PREPARED, for the service to refuse.
-    const bool bare = tokens.size() == 1 ||
-                      (tokens.size() == 2 && (tokens[1].Is("work") || tokens[1].Is("transaction")));
-    if (bare && (rolls_back || first.Is("commit") || first.Is("end"))) {
-      end_ = first.offset;
-      script_.roll_back = rolls_back;
-      return std::nullopt;
-    }
-    if (CopiesFromClient(tokens)) {
-      return SqlProblem{first.offset,
-                        "COPY FROM STDIN cannot run through pgkeel; use INSERT statements "
-                        "(pg_dump --inserts), or run the file with psql"};
-    }
-    std::string sql(text_.substr(first.offset, end - first.offset));
-    absl::StripTrailingAsciiWhitespace(&sql);
-    ScriptStatement statement{.sql = std::move(sql), .offset = first.offset};
-    if (first.Is("set")) {
-      MakeLocal(tokens, statement);
-    } else {
-      has_work_ = true;
-    }
-    script_.statements.push_back(std::move(statement));
+// The name in "SET client_encoding = 'name'".
+std::optional<std::string> SetEncoding(Tokens tokens) {
+  if (tokens.size() != 4 || !tokens[0].Is("set") || !tokens[1].Is("client_encoding")) {
     return std::nullopt;
   }
-
-  Problem Begin(Tokens tokens) {
-    if (begin_.has_value() || has_work_) {
-      return SqlProblem{tokens[0].offset,
-                        "a script is one transaction, so BEGIN may only stand at its start; "
-                        "remove this, or split the file here"};
-    }
-    begin_ = tokens[0].offset;
-    std::size_t next = IsAt(tokens, 1, "work") || IsAt(tokens, 1, "transaction") ? 2 : 1;
-    const auto take = [&](std::initializer_list<std::string_view> words) {
-      std::size_t i = next;
-      if (!std::ranges::all_of(words, [&](auto word) { return IsAt(tokens, i++, word); })) {
-        return false;
-      }
-      next = i;
-      return true;
-    };
-    while (next < tokens.size()) {
-      if (take({"isolation", "level", "serializable"})) {
-        script_.isolation = v1::ISOLATION_SERIALIZABLE;
-      } else if (take({"isolation", "level", "repeatable", "read"})) {
-        script_.isolation = v1::ISOLATION_REPEATABLE_READ;
-      } else if (take({"isolation", "level", "read", "committed"}) ||
-                 take({"isolation", "level", "read", "uncommitted"})) {
-        script_.isolation = v1::ISOLATION_READ_COMMITTED;
-      } else if (take({"read", "only"})) {
-        script_.read_only = true;
-      } else if (take({"read", "write"})) {
-        script_.read_only = false;
-      } else if (take({"deferrable"})) {
-        script_.deferrable = true;
-      } else if (take({"not", "deferrable"})) {
-        script_.deferrable = false;
-      } else if (!take({","})) {
-        return SqlProblem{tokens[next].offset,
-                          "a script's BEGIN takes only ISOLATION LEVEL, READ ONLY, READ WRITE and "
-                          "[NOT] DEFERRABLE, then a semicolon"};
-      }
-    }
+  std::string name(tokens[3].text);
+  if (tokens[3].Is("default") || (name.ends_with('\'') && !name.starts_with('\''))) {
     return std::nullopt;
   }
+  std::erase_if(name, [](char c) { return c == '\'' || c == '"'; });
+  return name;
+}
 
-  // The service refuses a SET that would outlast the transaction. Here the transaction is the
-  // whole session, so SET LOCAL means the same.
-  static void MakeLocal(Tokens tokens, ScriptStatement& statement) {
-    if (tokens.size() < 2) return;
-    const SqlToken& second = tokens[1];
-    const bool is_name = IsAt(tokens, 2, ".") || IsAt(tokens, 2, "=") || IsAt(tokens, 2, "to");
-    if (!is_name && (second.Is("local") || second.Is("constraints") || second.Is("transaction") ||
-                     IsAt(tokens, 2, "characteristics"))) {
-      return;
-    }
-    const std::size_t at = second.offset - statement.offset;
-    if (!is_name && second.Is("session") && !IsAt(tokens, 2, "authorization")) {
-      statement.sql.replace(at, second.text.size(), "LOCAL  ");
-    } else {
-      constexpr std::string_view kLocal = " LOCAL";
-      statement.sql.insert(tokens[0].text.size(), kLocal);
-      statement.added = kLocal.size();
-    }
+// The service refuses a SET that would outlast the transaction. Here the transaction is the
+// whole session, so SET LOCAL means the same.
+void MakeLocal(Tokens tokens, ScriptStatement& statement) {
+  if (tokens.size() < 2) return;
+  const SqlToken& second = tokens[1];
+  const bool is_name = IsAt(tokens, 2, ".") || IsAt(tokens, 2, "=") || IsAt(tokens, 2, "to");
+  if (!is_name && (second.Is("local") || second.Is("constraints") || second.Is("transaction") ||
+                   IsAt(tokens, 2, "characteristics"))) {
+    return;
   }
+  const std::size_t at = second.offset - statement.offset;
+  if (!is_name && second.Is("session") && !IsAt(tokens, 2, "authorization")) {
+    statement.sql.replace(at, second.text.size(), "LOCAL  ");
+  } else {
+    constexpr std::string_view kLocal = " LOCAL";
+    statement.sql.insert(tokens[0].text.size(), kLocal);
+    statement.added = kLocal.size();
+  }
+}
 
-  std::string_view text_;
-  std::size_t done_ = 0;
-  Script script_;
-  std::optional<std::size_t> begin_;
-  std::optional<std::size_t> end_;
-  bool has_work_ = false;  // a statement other than SET has been seen
-};
+// So does pg_dump's way of setting the search path, which a pooler would otherwise forbid.
+void MakeSetConfigLocal(Tokens tokens, ScriptStatement& statement) {
+  if (tokens.size() != 11 || !tokens[1].Is("pg_catalog") || !tokens[9].Is("false")) return;
+  statement.sql.replace(tokens[9].offset - statement.offset, tokens[9].text.size(), "true ");
+}
 
 }  // namespace
 
-std::variant<Script, SqlProblem> ParseScript(std::string_view text) {
-  return ScriptParser(text).Parse();
+ScriptReader::ScriptReader(std::string name, TextSupply supply)
+    : splitter_(std::move(name), std::move(supply)) {}
+
+std::optional<ScriptStatement> ScriptReader::Next() {
+  while (const std::optional<ScriptSplitter::Statement> found = splitter_.Next()) {
+    if (TakeControl(found->tokens)) continue;
+    ++plan_.statements;
+    return Prepare(found->tokens, found->end);
+  }
+  CheckEnd();
+  return std::nullopt;
+}
+
+void ScriptReader::ReadToEnd() {
+  while (Next().has_value()) {
+  }
+}
+
+bool ScriptReader::TakeControl(Tokens tokens) {
+  const SqlToken& first = tokens[0];
+  if (after_end_.has_value()) {
+    splitter_.Fail(*after_end_);
+    return true;
+  }
+  if (large_objects_.has_value()) {
+    const std::string_view function = CalledFunction(tokens);
+    if (function.starts_with("lo_") || function == "lowrite") {
+      plan_.needs_session = true;
+      return false;
+    }
+    if (tokens.size() > 1 || !first.Is("commit")) splitter_.Fail(*large_objects_);
+    large_objects_.reset();
+    return true;
+  }
+  if (first.Is("begin") || (first.Is("start") && IsAt(tokens, 1, "transaction"))) {
+    Begin(tokens);
+    return true;
+  }
+  const bool rolls_back = first.Is("rollback") || first.Is("abort");
+  const bool bare = tokens.size() == 1 ||
+                    (tokens.size() == 2 && (tokens[1].Is("work") || tokens[1].Is("transaction")));
+  if (!bare || !(rolls_back || first.Is("commit") || first.Is("end"))) return false;
+  after_end_ = splitter_.ProblemAt(first.offset,
+                                   "a script is one transaction, so only its last statement may "
+                                   "end it; remove this, or split the file here");
+  plan_.roll_back = rolls_back;
+  return true;
+}
+
+void ScriptReader::Begin(Tokens tokens) {
+  if (unended_.has_value() || has_work_) {
+    // pg_dump wraps its large objects in a transaction of their own, which is merged into this one.
+    large_objects_ = splitter_.ProblemAt(tokens[0].offset, kMisplacedBegin);
+    if (tokens.size() > 1 || !has_work_) splitter_.Fail(*large_objects_);
+    return;
+  }
+  unended_ =
+      splitter_.ProblemAt(tokens[0].offset, "this BEGIN has no COMMIT; is the file cut short?");
+  std::size_t next = IsAt(tokens, 1, "work") || IsAt(tokens, 1, "transaction") ? 2 : 1;
+  const auto take = [&](std::initializer_list<std::string_view> words) {
+    std::size_t i = next;
+    if (!std::ranges::all_of(words, [&](auto word) { return IsAt(tokens, i++, word); })) {
+      return false;
+    }
+    next = i;
+    return true;
+  };
+  while (next < tokens.size()) {
+    if (take({"isolation", "level", "serializable"})) {
+      plan_.isolation = v1::ISOLATION_SERIALIZABLE;
+    } else if (take({"isolation", "level", "repeatable", "read"})) {
+      plan_.isolation = v1::ISOLATION_REPEATABLE_READ;
+    } else if (take({"isolation", "level", "read", "committed"}) ||
+               take({"isolation", "level", "read", "uncommitted"})) {
+      plan_.isolation = v1::ISOLATION_READ_COMMITTED;
+    } else if (take({"read", "only"})) {
+      plan_.read_only = true;
+    } else if (take({"read", "write"})) {
+      plan_.read_only = false;
+    } else if (take({"deferrable"})) {
+      plan_.deferrable = true;
+    } else if (take({"not", "deferrable"})) {
+      plan_.deferrable = false;
+    } else if (!take({","})) {
+      splitter_.Fail(tokens[next].offset,
+                     "a script's BEGIN takes only ISOLATION LEVEL, READ ONLY, READ WRITE and "
+                     "[NOT] DEFERRABLE, then a semicolon");
+      return;
+    }
+  }
+}
+
+ScriptStatement ScriptReader::Prepare(Tokens tokens, std::size_t end) {
+  const SqlToken& first = tokens[0];
+  ScriptStatement statement{.sql = window().text.substr(first.offset, end - first.offset),
+                            .offset = first.offset};
+  absl::StripTrailingAsciiWhitespace(&statement.sql);
+  if (const auto encoding = SetEncoding(tokens); encoding.has_value() && !has_work_) {
+    // The text has been converted by now.
+    if (plan_.encoding.empty()) plan_.encoding = *encoding;
+    statement.sql.replace(tokens[3].offset - first.offset, std::string::npos, "'UTF8'");
+  }
+  if (first.Is("set")) {
+    MakeLocal(tokens, statement);
+    return statement;
+  }
+  has_work_ = true;
+  if (CalledFunction(tokens) == "set_config") MakeSetConfigLocal(tokens, statement);
+  statement.has_copy_data = Copies(tokens, "from", "stdin");
+  if (statement.has_copy_data) splitter_.ExpectCopyData(first.offset);
+  plan_.needs_session = plan_.needs_session || statement.has_copy_data || first.Is("reset");
+
+  if (unfit_for_session_.has_value()) return statement;
+  if (EndsTransactionOddly(tokens)) {
+    unfit_for_session_ = splitter_.ProblemAt(
+        first.offset, "a script is one transaction, which only a plain COMMIT or ROLLBACK may end");
+  } else if (Copies(tokens, "to", "stdout")) {
+    unfit_for_session_ = splitter_.ProblemAt(
+        first.offset, "COPY TO STDOUT cannot run in a script; use 'pgkeel copy out'");
+  }
+  return statement;
+}
+
+void ScriptReader::CheckEnd() {
+  plan_.blank = splitter_.blank();
+  plan_.needs_session = plan_.needs_session || splitter_.size() > kMaxTransactionBytes;
+  if (plan_.needs_session && splitter_.is_unfinished_dump()) {
+    splitter_.Fail(window().text.size(),
+                   "this dump lacks its last comment, \"PostgreSQL database dump complete\"; is "
+                   "the file cut short? If that is meant, remove its first comment too");
+  }
+  if (large_objects_.has_value()) splitter_.Fail(*large_objects_);
+  if (unended_.has_value() && !after_end_.has_value()) splitter_.Fail(*unended_);
+  // A Transaction refuses these itself, when they are reached.
+  if (plan_.needs_session && unfit_for_session_.has_value()) splitter_.Fail(*unfit_for_session_);
+}
+
+std::string DeclaredEncoding(std::string_view head) {
+  std::string ascii(head);
+  std::ranges::replace_if(ascii, [](char c) { return !absl::ascii_isascii(c); }, '_');
+  ScriptReader reader("", WholeText(std::move(ascii)));
+  while (!reader.has_work() && reader.plan().encoding.empty() && reader.Next().has_value()) {
+  }
+  return reader.plan().encoding;
 }
 
 }  // namespace pgkeel::command

@@ -56,12 +56,17 @@ std::string ShownSource(std::string_view text) {
 
 }  // namespace
 
-std::string Source::Place(std::size_t offset) const {
-  std::size_t line = 1;
-  offset = WithinText(text, offset);
-  for (std::size_t i = 0; i < offset; ++i) {
-    if (text[i] == '\n' || (text[i] == '\r' && text[i + 1] != '\n')) ++line;
+std::size_t CountLineEnds(std::string_view text, std::size_t size) {
+  const std::string_view part = text.substr(0, size);
+  std::size_t count = std::ranges::count(part, '\n');
+  for (auto at = part.find('\r'); at != std::string_view::npos; at = part.find('\r', at + 1)) {
+    if (!text.substr(at + 1).starts_with('\n')) ++count;
   }
+  return count;
+}
+
+std::string Source::Place(std::size_t offset) const {
+  const std::size_t line = first_line + CountLineEnds(text, WithinText(text, offset));
   return name.empty() ? fmt::format("line {}", line) : fmt::format("{}:{}", Printable(name), line);
 }
 

@@ -12,8 +12,8 @@
 #include <utility>
 #include <vector>
 
+#include "tests/client/client_fixture.h"
 #include "tests/client/commit_warning.h"
-#include "tests/support/server_test.h"
 
 namespace pgkeel::test {
 namespace {
@@ -23,23 +23,6 @@ using testing::HasSubstr;
 
 constexpr const char* kRaiseConflict =
     "DO $$ BEGIN RAISE 'conflict' USING ERRCODE = 'serialization_failure'; END $$";
-
-template <typename T>
-testing::AssertionResult Succeeded(const Expected<T>& expected) {
-  if (expected.ok()) return testing::AssertionSuccess();
-  return testing::AssertionFailure() << Describe(expected.failure());
-}
-
-class ClientTest : public ServerTest {
- protected:
-  ClientTest() { sql().Exec("CREATE TABLE t (id int PRIMARY KEY, n int NOT NULL DEFAULT 0)"); }
-
-  Client Connect() { return Client({.address = Start().address()}); }
-  std::int64_t Rows() { return sql().Number("SELECT count(*) FROM t"); }
-  bool PoolIsIdle() {
-    return Eventually([&] { return server().Stats().pool().active_connections() == 0; });
-  }
-};
 
 TEST_F(ClientTest, QueryBindsParametersAndAppliesOptions) {
   const auto response = Connect().Query(

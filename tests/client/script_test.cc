@@ -4,8 +4,10 @@
 #include <gtest/gtest.h>
 #include <rapidcheck/gtest.h>
 
+#include <algorithm>
+#include <optional>
 #include <string>
-#include <variant>
+#include <utility>
 #include <vector>
 
 #include "client/command/looks_like_read.h"
@@ -19,17 +21,29 @@ using testing::HasSubstr;
 using testing::IsEmpty;
 using testing::StartsWith;
 
-// The statements, or one string with the problem and its line.
-std::vector<std::string> Split(const std::string& text) {
-  const std::variant<Script, SqlProblem> parsed = ParseScript(text);
-  if (const auto* problem = std::get_if<SqlProblem>(&parsed)) {
-    return {Source{.text = text}.Place(problem->offset) + ": " + problem->message};
+// The statements and their COPY data, or one string with the problem and its line. The text is
+// supplied in pieces of that size.
+std::vector<std::string> Split(const std::string& text, std::size_t piece = 1 << 16) {
+  std::size_t at = 0;
+  ScriptReader reader(
+      "", [&] { return text.substr(std::min(std::exchange(at, at + piece), text.size()), piece); });
+  std::vector<std::string> parts;
+  while (const std::optional<ScriptStatement> statement = reader.Next()) {
+    parts.push_back(statement->sql);
+    if (!statement->has_copy_data) continue;
+    std::string& data = parts.emplace_back();
+    for (auto more = reader.NextCopyData(); !more.empty(); more = reader.NextCopyData())
+      data += more;
   }
-  std::vector<std::string> statements;
-  for (const ScriptStatement& statement : std::get<Script>(parsed).statements) {
-    statements.push_back(statement.sql);
-  }
-  return statements;
+  if (const auto& problem = reader.problem()) return {problem->place + ": " + problem->message};
+  return parts;
+}
+
+ScriptPlan PlanOf(const std::string& text) {
+  ScriptReader reader("", WholeText(text));
+  reader.ReadToEnd();
+  EXPECT_FALSE(reader.problem().has_value()) << text;
+  return reader.plan();
 }
 
 const std::vector<std::string>& WholeStatements() {
@@ -102,19 +116,19 @@ TEST(Script, ANulIsRefusedRatherThanCuttingTheFile) {
 }
 
 TEST(Script, ABeginAndCommitAroundTheFileBecomeItsOptions) {
-  const auto script = std::get<Script>(ParseScript(
-      "SET a.b = 1; START TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY; SELECT 1; END"));
-  EXPECT_EQ(script.statements.size(), 2);
+  const auto script = PlanOf(
+      "SET a.b = 1; START TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY; SELECT 1; END");
+  EXPECT_EQ(script.statements, 2);
   EXPECT_EQ(script.isolation, v1::ISOLATION_REPEATABLE_READ);
   EXPECT_TRUE(script.read_only);
   EXPECT_FALSE(script.roll_back);
-  EXPECT_TRUE(std::get<Script>(ParseScript("begin; SELECT 1; rollback work;")).roll_back);
+  EXPECT_TRUE(PlanOf("begin; SELECT 1; rollback work;").roll_back);
 }
 
 TEST(Script, TheLastWordOfABeginOnDeferringHolds) {
-  EXPECT_TRUE(std::get<Script>(ParseScript("BEGIN READ ONLY, DEFERRABLE; END")).deferrable);
-  EXPECT_FALSE(std::get<Script>(ParseScript("BEGIN DEFERRABLE NOT DEFERRABLE; END")).deferrable);
-  EXPECT_FALSE(std::get<Script>(ParseScript("BEGIN; END")).deferrable);
+  EXPECT_TRUE(PlanOf("BEGIN READ ONLY, DEFERRABLE; END").deferrable);
+  EXPECT_FALSE(PlanOf("BEGIN DEFERRABLE NOT DEFERRABLE; END").deferrable);
+  EXPECT_FALSE(PlanOf("BEGIN; END").deferrable);
 }
 
 TEST(Script, AnyOtherTransactionControlIsRefused) {
@@ -134,9 +148,77 @@ TEST(Script, PsqlCommandsAreRefusedByNameUnlessTheyChangeNothing) {
               ElementsAre("SELECT 1"));
 }
 
-TEST(Script, CopyDataIsRefusedBeforeItIsMistakenForSql) {
-  EXPECT_THAT(Split("SELECT 1;\nCOPY t (a) FROM stdin;\nO'Brien\n\\.\n"),
-              ElementsAre(StartsWith("line 2: COPY FROM STDIN")));
+TEST(Script, CopyDataIsNotMistakenForSql) {
+  EXPECT_THAT(Split("COPY t (a) FROM stdin; -- rows\nO'Brien;\n\\\\.\n\\.x\n\\.\nSELECT 1"),
+              ElementsAre("COPY t (a) FROM stdin", "O'Brien;\n\\\\.\n\\.x\n", "SELECT 1"));
+  EXPECT_THAT(Split("copy t from STDIN;\r\n1\r\n\\.\r\ncopy t from STDIN;\r\n\\."),
+              ElementsAre("copy t from STDIN", "1\r\n", "copy t from STDIN", ""));
+  EXPECT_THAT(Split("COPY (SELECT * FROM stdin) TO '/x';\nSELECT 1"), testing::SizeIs(2));
+}
+
+TEST(Script, CopyDataThatIsCutShortOrMisplacedIsRefused) {
+  EXPECT_THAT(Split("SELECT 1;\nCOPY t FROM stdin;\n1\n2\n"),
+              ElementsAre(StartsWith("line 2: this COPY's data has no line \\.")));
+  EXPECT_THAT(Split("COPY t FROM stdin"), ElementsAre(HasSubstr("cut short")));
+  EXPECT_THAT(Split("COPY t FROM stdin; SELECT 1;\n\\.\n"), ElementsAre(HasSubstr("next line")));
+}
+
+TEST(Script, DataAndLineNumbersSurviveAnyCutOfALargeFile) {
+  std::string text;
+  std::vector<std::string> parts;
+  std::size_t lines = 1;
+  for (const std::size_t rows : {0, 1, 52'427, 52'428, 52'429, 200'000, 3}) {
+    std::string data;
+    for (std::size_t i = 0; i < rows; ++i) data += "'\\.\r\n";
+    text += "COPY t FROM stdin;\r\n" + data + "\\.\r\n";
+    parts.insert(parts.end(), {"COPY t FROM stdin", data});
+    lines += rows + 2;
+  }
+  for (const std::size_t piece : {1, 7, 4096, 1 << 20}) {
+    EXPECT_TRUE(Split(text, piece) == parts) << piece;
+    EXPECT_THAT(Split(text + "SELECT '", piece),
+                ElementsAre(StartsWith("line " + std::to_string(lines) + ": unterminated")));
+  }
+}
+
+TEST(Script, OnlyWhatATransactionCannotRunNeedsASession) {
+  EXPECT_FALSE(PlanOf("SET client_encoding = 'LATIN1'; SET a = 1; INSERT INTO t VALUES (1);"
+                      "SELECT pg_catalog.set_config('search_path', '', false)")
+                   .needs_session);
+  EXPECT_TRUE(PlanOf("RESET a").needs_session);
+  EXPECT_TRUE(PlanOf("COPY t FROM stdin;\n\\.\n").needs_session);
+}
+
+TEST(Script, OnlyLargeObjectsMayHaveATransactionOfTheirOwn) {
+  const std::string open = "SELECT 1;\nBEGIN;\nSELECT pg_catalog.lo_open('1', 131072);\n";
+  EXPECT_THAT(Split(open + "COMMIT; SELECT 2"),
+              ElementsAre("SELECT 1", StartsWith("SELECT pg_catalog.lo_open"), "SELECT 2"));
+  for (const char* rest : {"", "ROLLBACK;", "DELETE FROM t; COMMIT;"}) {
+    EXPECT_THAT(Split(open + rest), ElementsAre(StartsWith("line 2: a script is one")));
+  }
+}
+
+TEST(Script, NothingMayEndASessionsTransactionHalfWay) {
+  for (const std::string sql : {"COMMIT AND CHAIN", "END WORK AND NO CHAIN", "ABORT AND CHAIN",
+                                "PREPARE TRANSACTION 'x'", "COPY t TO STDOUT"}) {
+    EXPECT_THAT(Split("SELECT 1;\n" + sql + ";\nRESET a"), ElementsAre(StartsWith("line 2: ")));
+  }
+  EXPECT_THAT(Split("RESET a; ROLLBACK WORK TO s; ROLLBACK TO s"), testing::SizeIs(3));
+}
+
+TEST(Script, ADumpWithoutItsLastCommentIsCutShort) {
+  const std::string dump = "--\n-- PostgreSQL database dump\n--\nCOPY t FROM stdin;\n\\.\n";
+  EXPECT_THAT(Split(dump), ElementsAre(HasSubstr("cut short")));
+  EXPECT_THAT(Split(dump + "--\n-- PostgreSQL database dump complete\n", 3), testing::SizeIs(2));
+}
+
+TEST(Script, OnlyAnOpeningSetDeclaresTheEncoding) {
+  EXPECT_EQ(
+      DeclaredEncoding("-- caf\xe9\n\\restrict a\nSET a = 0;\nSET client_encoding = 'LATIN1';"),
+      "LATIN1");
+  EXPECT_EQ(DeclaredEncoding("SELECT $$\nSET client_encoding = 'LATIN1';\n$$"), "");
+  EXPECT_THAT(Split("SET client_encoding TO WIN1252"),
+              ElementsAre("SET LOCAL client_encoding TO 'UTF8'"));
 }
 
 TEST(Script, SetLastsForTheScript) {

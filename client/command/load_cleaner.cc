@@ -1,0 +1,165 @@
+#include "client/command/load_cleaner.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <utility>
+
+#include "client/command/local_spelling.h"
+#include "client/command/result_writer.h"
+#include "client/command/sql_names.h"
+#include "text/utf8.h"
+
+namespace pgkeel::command {
+namespace {
+
+constexpr std::size_t kMaxRememberedLines = 100'000;
+
+// Before version 18, PostgreSQL ends the data at such a line even in CSV, and says nothing.
+constexpr std::string_view kEndMarker = "\\.";
+
+bool IsSpaces(std::string_view field) {
+  return field.find_first_not_of(' ') == std::string_view::npos;
+}
+
+}  // namespace
+
+LoadCleaner::LoadCleaner(LoadLayout layout, const CopyArguments& copy)
+    : layout_(std::move(layout)),
+      copy_(copy),
+      rows_(layout_.dialect, layout_.preamble_lines + 1),
+      preamble_left_(layout_.preamble_bytes),
+      header_left_(layout_.header) {}
+
+std::string LoadCleaner::Sql() const {
+  std::string sql = "COPY " + QuoteNames(copy_.table, '.') + " (" +
+                    QuoteNames(NamesOf(layout_.columns()), ',') + ") FROM STDIN (" +
+                    layout_.dialect.Sql();
+  // The header is sent where it can be, so that PostgreSQL's line numbers are the file's.
+  if (layout_.header && layout_.dialect.csv) sql += ", HEADER";
+  if (!copy_.force_null.empty()) sql += ", FORCE_NULL (" + QuoteNames(copy_.force_null, ',') + ")";
+  if (!copy_.force_not_null.empty()) {
+    sql += ", FORCE_NOT_NULL (" + QuoteNames(copy_.force_not_null, ',') + ")";
+  }
+  return sql + ")";
+}
+
+absl::Status LoadCleaner::Clean(std::string_view text, bool last, std::string& out) {
+  rows_.Add(text.substr(std::exchange(preamble_left_, 0)), last);
+  while (rows_.Next()) {
+    if (absl::Status status = CleanRow(out); !status.ok()) return status;
+  }
+  return rows_.problem().empty() ? absl::OkStatus() : absl::InvalidArgumentError(rows_.problem());
+}
+
+absl::Status LoadCleaner::CleanRow(std::string& out) {
+  const Dialect& dialect = layout_.dialect;
+  const std::vector<std::string_view>& fields = rows_.fields();
+  const bool empty = std::ranges::all_of(fields, &std::string_view::empty);
+  // A blank line can be a row only where there is one column.
+  const bool blank = fields.size() == 1 && IsSpaces(fields[0]) &&
+                     (layout_.fields.size() > 1 || end_marker_.has_value());
+  if (blank || (empty && header_left_)) {
+    LeaveOut();
+    return {};
+  }
+  if (std::exchange(header_left_, false)) {
+    if (dialect.csv) out += '\n';
+    if (!dialect.csv) LeaveOut();
+    return {};
+  }
+  if (end_marker_.has_value()) {
+    return Refuse(fmt::format("follows the \\. on line {}, which ends the data", *end_marker_));
+  }
+  if (!dialect.csv && rows_.row() == kEndMarker) {
+    end_marker_ = rows_.line();
+    return {};
+  }
+  if (empty && dialect.csv && copy_.empty_rows != EmptyRows::kLoad) {
+    if (copy_.empty_rows != EmptyRows::kSkip) {
+      return Refuse(
+          "has only empty fields; give --empty-rows skip if a spreadsheet left it, or "
+          "--empty-rows load if it is a row of NULLs");
+    }
+    LeaveOut();
+    return {};
+  }
+  const std::size_t wanted = layout_.fields.size();
+  const auto lacks = [](const std::optional<CopyColumn>& field) { return field.has_value(); };
+  if (fields.size() > wanted ||
+      std::any_of(layout_.fields.begin() + fields.size(), layout_.fields.end(), lacks)) {
+    return Refuse(fmt::format("has {} where {} {} expected, with '{}' as the delimiter",
+                              Counted(fields.size(), "field"), wanted, wanted == 1 ? "is" : "are",
+                              dialect.delimiter));
+  }
+
+  const std::size_t start = out.size();
+  for (std::size_t i = 0; i < fields.size(); ++i) {
+    if (const std::optional<CopyColumn>& column = layout_.fields[i]) {
+      if (absl::Status status = CleanField(fields[i], *column, out); !status.ok()) return status;
+      out += dialect.delimiter;
+    } else if (!IsSpaces(dialect.Unquote(fields[i]))) {
+      return Refuse(fmt::format("has a value in field {}, which has no name in the header", i + 1));
+    }
+  }
+  out.pop_back();
+  if (std::string_view(out).substr(start) == kEndMarker) {
+    out.resize(start);
+    dialect.AppendQuoted(kEndMarker, out);
+  }
+  out += '\n';
+  return {};
+}
+
+absl::Status LoadCleaner::CleanField(std::string_view field, const CopyColumn& column,
+                                     std::string& out) const {
+  const Dialect& dialect = layout_.dialect;
+  const std::string_view value =
+      dialect.IsQuoted(field) ? field.substr(1, field.size() - 2) : field;
+  const auto refuse = [&](const char* why) {
+    return Refuse(fmt::format("has \"{}\" for {}, {}", ClipUtf8(value, 64), column.name, why));
+  };
+  if (column.kind == CopyColumn::Kind::kDate && copy_.date_order.empty() && IsLocalDate(value) &&
+      value != dialect.null) {
+    return refuse("which could start with the day or the month; say which with --date-order");
+  }
+  if (column.kind != CopyColumn::Kind::kNumber || value == dialect.null ||
+      std::ranges::none_of(value, [](char c) { return c == '.' || c == ','; })) {
+    out += field;
+    return {};
+  }
+  if (!copy_.decimal_mark.has_value()) {
+    // Spreadsheets separate with semicolons where the decimal mark is a comma.
+    if (value.find(',') != std::string_view::npos ||
+        (dialect.delimiter == ';' && MayBeGrouped(value))) {
+      return refuse("whose meaning depends on the decimal mark; give --decimal comma or point");
+    }
+    out += field;
+    return {};
+  }
+  const std::optional<std::string> plain = WithDecimalPoint(value, *copy_.decimal_mark);
+  if (!plain.has_value()) return refuse("which is not a number with the mark that --decimal names");
+  if (dialect.IsQuoted(field)) {
+    dialect.AppendQuoted(*plain, out);
+  } else {
+    out += *plain;
+  }
+  return {};
+}
+
+absl::Status LoadCleaner::Refuse(const std::string& what) const {
+  return absl::InvalidArgumentError(fmt::format("line {} {}", rows_.line(), what));
+}
+
+void LoadCleaner::LeaveOut() {
+  if (left_out_.size() == kMaxRememberedLines) return;
+  left_out_.push_back(rows_.line() - layout_.preamble_lines - left_out_.size());
+}
+
+std::optional<std::uint64_t> LoadCleaner::FileLine(std::uint64_t sent_line) const {
+  const std::size_t before = std::ranges::upper_bound(left_out_, sent_line) - left_out_.begin();
+  if (before == kMaxRememberedLines) return std::nullopt;
+  return sent_line + layout_.preamble_lines + before;
+}
+
+}  // namespace pgkeel::command

@@ -1,0 +1,36 @@
+// Works out from the start of a file how it is laid out, and which columns it fills.
+#ifndef PGKEEL_CLIENT_COMMAND_LOAD_LAYOUT_H_
+#define PGKEEL_CLIENT_COMMAND_LOAD_LAYOUT_H_
+
+#include <cstddef>
+#include <cstdint>
+#include <optional>
+#include <string_view>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "client/command/copy_arguments.h"
+#include "client/command/copy_rows.h"
+#include "client/command/table_columns.h"
+
+namespace pgkeel::command {
+
+struct LoadLayout {
+  Dialect dialect;
+  // What comes before the rows: the lines of --skip, and Excel's "sep=;".
+  std::size_t preamble_bytes = 0;
+  std::uint64_t preamble_lines = 0;
+  bool header = false;
+  // The column of each field. Nothing for one that has no name in the header, and must be empty.
+  std::vector<std::optional<CopyColumn>> fields;
+
+  std::vector<CopyColumn> columns() const;
+};
+
+// `whole`: the head is all of the file. An error reads well after the file's name and a colon.
+absl::StatusOr<LoadLayout> FindLayout(std::string_view head, bool whole, const CopyArguments& copy,
+                                      const std::vector<CopyColumn>& table);
+
+}  // namespace pgkeel::command
+
+#endif  // PGKEEL_CLIENT_COMMAND_LOAD_LAYOUT_H_
