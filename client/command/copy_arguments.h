@@ -27,6 +27,7 @@ struct CopyArguments {
   // in
   std::vector<std::string> force_null;
   std::vector<std::string> force_not_null;
+  std::vector<std::string> ignored;  // names in the header
   std::uint64_t skip_lines = 0;
   std::optional<EmptyRows> empty_rows;
   std::optional<char> decimal_mark;

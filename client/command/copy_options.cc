@@ -97,6 +97,8 @@ void AddCopyOptions(OptionTable& options, CLI::App& app, CopyArguments& copy) {
 }
 
 void AddCopyInOptions(OptionTable& options, CLI::App& app, CopyArguments& copy) {
+  AddColumns(options, app, "--ignore", "Names in the header whose fields are left out",
+             copy.ignored);
   AddColumns(options, app, "--force-null", "CSV: columns in which a quoted NULL is NULL too",
              copy.force_null);
   AddColumns(options, app, "--force-not-null", "CSV: columns in which nothing is NULL",
@@ -148,6 +150,9 @@ void CompleteCopy(Arguments& arguments) {
   }
   if (copy.table.empty() && !copy.columns.empty()) {
     throw BadValue("--columns is for a table; name a query's columns in the query");
+  }
+  if (!copy.ignored.empty() && (!copy.has_header() || !copy.columns.empty())) {
+    throw BadValue("--ignore needs a header, and does not go with --columns");
   }
   if (copy.format != CopyFormat::kCsv) {
     RefuseGiven({{"--quote", copy.quote.has_value()},

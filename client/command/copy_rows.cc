@@ -116,7 +116,7 @@ bool RowSplitter::ScanField() {
       if (c != special || special != escape) fault = "has text after the quote that closes a field";
       state = State::kQuoted;
     } else if (c != special) {
-      state = State::kPlain;
+      if (c != ' ' || !dialect_.padded) state = State::kPlain;
     } else {
       if (csv && state == State::kPlain)
         fault = "has a quote in a field that does not start with one";
@@ -145,6 +145,7 @@ void RowSplitter::TakeRow() {
   fields_.clear();
   std::size_t start = 0;
   for (const std::size_t end : field_ends_) {
+    while (dialect_.padded && start < end && row_[start] == ' ') ++start;
     fields_.push_back(row_.substr(start, end - start));
     start = end + 1;
   }

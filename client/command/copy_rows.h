@@ -19,6 +19,7 @@ struct Dialect {
   char quote = '"';
   char escape = '"';
   std::string null;
+  bool padded = false;  // spaces at the start of a field are no part of it
 
   // The options, with PostgreSQL's defaults for the rest.
   static Dialect Of(const CopyArguments& copy);

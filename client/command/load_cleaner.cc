@@ -85,7 +85,7 @@ absl::Status LoadCleaner::CleanRow(std::string& out) {
     return {};
   }
   const std::size_t wanted = layout_.fields.size();
-  const auto lacks = [](const std::optional<CopyColumn>& field) { return field.has_value(); };
+  const auto lacks = [](const LoadField& field) { return field.column.has_value(); };
   if (fields.size() > wanted ||
       std::any_of(layout_.fields.begin() + fields.size(), layout_.fields.end(), lacks)) {
     return Refuse(fmt::format("has {} where {} {} expected, with '{}' as the delimiter",
@@ -95,10 +95,10 @@ absl::Status LoadCleaner::CleanRow(std::string& out) {
 
   const std::size_t start = out.size();
   for (std::size_t i = 0; i < fields.size(); ++i) {
-    if (const std::optional<CopyColumn>& column = layout_.fields[i]) {
+    if (const std::optional<CopyColumn>& column = layout_.fields[i].column) {
       if (absl::Status status = CleanField(fields[i], *column, out); !status.ok()) return status;
       out += dialect.delimiter;
-    } else if (!IsSpaces(dialect.Unquote(fields[i]))) {
+    } else if (!layout_.fields[i].ignored && !IsSpaces(dialect.Unquote(fields[i]))) {
       return Refuse(fmt::format("has a value in field {}, which has no name in the header", i + 1));
     }
   }
@@ -119,6 +119,8 @@ absl::Status LoadCleaner::CleanField(std::string_view field, const CopyColumn& c
   const auto refuse = [&](const char* why) {
     return Refuse(fmt::format("has \"{}\" for {}, {}", ClipUtf8(value, 64), column.name, why));
   };
+  // Some programs quote every field, and no number or date is empty text.
+  if (value.empty() && dialect.null.empty() && column.kind != CopyColumn::Kind::kOther) return {};
   if (column.kind == CopyColumn::Kind::kDate && copy_.date_order.empty() && IsLocalDate(value) &&
       value != dialect.null) {
     return refuse("which could start with the day or the month; say which with --date-order");

@@ -15,7 +15,7 @@
 namespace pgkeel::command {
 namespace {
 
-using Fields = std::vector<std::optional<CopyColumn>>;
+using Fields = std::vector<LoadField>;
 
 constexpr std::string_view kUsualDelimiters = ",;\t|";
 
@@ -100,7 +100,7 @@ absl::StatusOr<std::vector<CopyColumn>> ChosenColumns(const CopyArguments& copy,
   return chosen;
 }
 
-absl::StatusOr<Fields> MatchHeader(const HeadSample& sample,
+absl::StatusOr<Fields> MatchHeader(const HeadSample& sample, const CopyArguments& copy,
                                    const std::vector<CopyColumn>& columns) {
   if (sample.first.empty()) {
     return absl::InvalidArgumentError(sample.problem.empty() ? "there is no header, and no data"
@@ -111,21 +111,23 @@ absl::StatusOr<Fields> MatchHeader(const HeadSample& sample,
   std::vector<const CopyColumn*> taken;
   for (const std::string& name : sample.first) {
     const CopyColumn* column = FindColumn(columns, name);
-    if (column == nullptr && LooseName(name).empty()) {
-      fields.emplace_back();
+    const bool ignored = std::ranges::count(copy.ignored, LooseName(name), LooseName) > 0;
+    if (ignored || (column == nullptr && LooseName(name).empty())) {
+      fields.push_back({.ignored = ignored});
       continue;
     }
     if (column == nullptr) {
       return absl::InvalidArgumentError(
           has + NoSuchColumn(name, columns) +
-          ". If the line is data, give --no-header; if it is a title, --skip; to load by "
+          ". If the line is data, give --no-header; if it is a title, --skip; to leave the field "
+          "out, --ignore; to load by "
           "position, --header with --columns");
     }
     if (std::ranges::count(taken, column) > 0) {
       return absl::InvalidArgumentError(has + "the column \"" + column->name + "\" twice");
     }
     taken.push_back(column);
-    fields.emplace_back(*column);
+    fields.push_back({.column = *column});
   }
   if (taken.empty()) return absl::InvalidArgumentError(has + "no names");
   return fields;
@@ -135,26 +137,34 @@ const HeadSample& Widest(const std::vector<HeadSample>& samples) {
   return *std::ranges::max_element(samples, {}, [](const auto& one) { return one.first.size(); });
 }
 
+// As in "id, name, city".
+bool IsPadded(const HeadSample& header) {
+  return header.dialect.csv && header.first.size() > 1 &&
+         std::all_of(header.first.begin() + 1, header.first.end(),
+                     [](const std::string& name) { return name.starts_with(' '); });
+}
+
 // The delimiter is the one under which the header names columns.
 absl::Status ByName(const std::vector<HeadSample>& samples, const CopyArguments& copy,
                     const std::vector<CopyColumn>& columns, LoadLayout& layout) {
   for (const HeadSample& sample : samples) {
-    absl::StatusOr<Fields> fields = MatchHeader(sample, columns);
+    absl::StatusOr<Fields> fields = MatchHeader(sample, copy, columns);
     if (!fields.ok()) continue;
     layout.dialect = sample.dialect;
+    layout.dialect.padded = IsPadded(sample);
     layout.fields = *std::move(fields);
     if (copy.columns.empty() || NamesOf(layout.columns()) == NamesOf(columns)) return {};
     return absl::InvalidArgumentError(
         "the header and --columns differ; leave out --columns to go by the header, or add "
         "--header to go by --columns");
   }
-  return MatchHeader(Widest(samples), columns).status();
+  return MatchHeader(Widest(samples), copy, columns).status();
 }
 
 // The delimiter is the one that gives every row a field for each column.
 absl::Status ByPosition(const std::vector<HeadSample>& samples,
                         const std::vector<CopyColumn>& columns, LoadLayout& layout) {
-  layout.fields.assign(columns.begin(), columns.end());
+  for (const CopyColumn& column : columns) layout.fields.push_back({.column = column});
   if (columns.size() <= 1) return {};
   const auto fits = [&](const HeadSample& sample) {
     return sample.even && sample.first.size() == columns.size();
@@ -172,8 +182,8 @@ absl::Status ByPosition(const std::vector<HeadSample>& samples,
 
 std::vector<CopyColumn> LoadLayout::columns() const {
   std::vector<CopyColumn> named;
-  for (const std::optional<CopyColumn>& field : fields) {
-    if (field.has_value()) named.push_back(*field);
+  for (const LoadField& field : fields) {
+    if (field.column.has_value()) named.push_back(*field.column);
   }
   return named;
 }

@@ -15,14 +15,19 @@
 
 namespace pgkeel::command {
 
+// With no column it is left out, and must be empty unless --ignore names it.
+struct LoadField {
+  std::optional<CopyColumn> column;
+  bool ignored = false;
+};
+
 struct LoadLayout {
   Dialect dialect;
   // What comes before the rows: the lines of --skip, and Excel's "sep=;".
   std::size_t preamble_bytes = 0;
   std::uint64_t preamble_lines = 0;
   bool header = false;
-  // The column of each field. Nothing for one that has no name in the header, and must be empty.
-  std::vector<std::optional<CopyColumn>> fields;
+  std::vector<LoadField> fields;
 
   std::vector<CopyColumn> columns() const;
 };

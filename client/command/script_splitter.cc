@@ -88,6 +88,7 @@ void ScriptSplitter::ScanMore() {
   scan_bytes_ =
       stuck ? scan_bytes_ * 2 : std::clamp(scan_bytes_ * 2, kFirstWindowBytes, kWindowBytes);
   Advance(scan_bytes_);
+  if (problem_.has_value()) return;
   scan_ = ScanSql(std::string_view(window_.text).substr(done_, scan_bytes_));
   next_token_ = 0;
   for (SqlToken& token : scan_.tokens) token.offset += done_;
