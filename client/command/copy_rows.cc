@@ -90,44 +90,38 @@ bool RowSplitter::Next() {
   return true;
 }
 
+inline RowSplitter::State RowSplitter::After(State state, char c, const Dialect& dialect) {
+  if (state == State::kQuoted) {
+    if (c == dialect.quote) return State::kAfterQuote;
+    return c == dialect.escape ? State::kAfterEscape : State::kQuoted;
+  }
+  if (state == State::kAfterEscape) return State::kQuoted;
+  if (state == State::kAfterBackslash) return State::kPlain;
+  if (c == dialect.delimiter || c == '\n' || c == '\r') return State::kFieldEnd;
+  if (!dialect.csv) return c == '\\' ? State::kAfterBackslash : State::kPlain;
+  if (state == State::kAfterQuote) {
+    return c == dialect.quote && c == dialect.escape ? State::kQuoted : State::kStrayText;
+  }
+  if (c == dialect.quote) return state == State::kPlain ? State::kStrayQuote : State::kQuoted;
+  return c == ' ' && dialect.padded ? state : State::kPlain;
+}
+
 bool RowSplitter::ScanField() {
   // Local copies keep the loop in registers.
   const std::string_view text = text_;
-  const char delimiter = dialect_.delimiter;
-  const char escape = dialect_.escape;
-  const bool csv = dialect_.csv;
-  const char special = csv ? dialect_.quote : '\\';
   State state = state_;
   std::size_t at = at_;
-  const char* fault = nullptr;
-  for (; at < text.size() && fault == nullptr; ++at) {
-    const char c = text[at];
-    if (state == State::kQuoted) {
-      if (c == special) {
-        state = State::kAfterQuote;
-      } else if (c == escape) {
-        state = State::kAfterEscape;
-      }
-    } else if (state == State::kAfterEscape || state == State::kAfterBackslash) {
-      state = csv ? State::kQuoted : State::kPlain;
-    } else if (c == delimiter || c == '\n' || c == '\r') {
+  for (; at < text.size(); ++at) {
+    state = After(state, text[at], dialect_);
+    if (state == State::kFieldEnd || state == State::kStrayQuote || state == State::kStrayText)
       break;
-    } else if (state == State::kAfterQuote) {
-      if (c != special || special != escape) fault = "has text after the quote that closes a field";
-      state = State::kQuoted;
-    } else if (c != special) {
-      if (c != ' ' || !dialect_.padded) state = State::kPlain;
-    } else {
-      if (csv && state == State::kPlain)
-        fault = "has a quote in a field that does not start with one";
-      state = csv ? State::kQuoted : State::kAfterBackslash;
-    }
-    if (c == '\n') ++inner_lines_;
+    if (text[at] == '\n') ++inner_lines_;
   }
   state_ = state;
   at_ = at;
-  if (fault == nullptr) return at < text.size();
-  Stop(fault);
+  if (at == text.size() || state == State::kFieldEnd) return at < text.size();
+  Stop(state == State::kStrayQuote ? "has a quote in a field that does not start with one"
+                                   : "has text after the quote that closes a field");
   problem_ +=
       "; enclose the whole field in quotes and double those inside it, or check --delimiter, "
       "--quote and --escape";

@@ -62,8 +62,12 @@ class RowSplitter {
     kQuoted,
     kAfterEscape,
     kAfterQuote,
+    kFieldEnd,
+    kStrayQuote,
+    kStrayText,  // after a closing quote
   };
 
+  static State After(State state, char c, const Dialect& dialect);
   // Reads up to the end of a field. False at the end of the text, or at a problem.
   bool ScanField();
   bool Stop(const char* what);

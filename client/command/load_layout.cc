@@ -218,7 +218,7 @@ absl::StatusOr<LoadLayout> FindLayout(std::string_view head, bool whole, const C
   }
   // Unless --header is explicit, a first row that names no columns may be data that would be lost.
   const bool by_name = layout.header && (copy.columns.empty() || !copy.header.has_value());
-  const absl::Status status =
+  absl::Status status =
       by_name ? ByName(samples, copy, *columns, layout) : ByPosition(samples, *columns, layout);
   if (!status.ok()) return status;
   return layout;

@@ -16,6 +16,8 @@ namespace {
 
 using Clock = std::chrono::steady_clock;
 
+std::string RowsSoFar(std::uint64_t rows) { return rows == 0 ? "Running" : Counted(rows, "row"); }
+
 ExitCode ReportQueryFailure(const Source& source, const v1::Failure& failure, Output& err) {
   if (failure.postgres().position() == 0) return ReportFailure(failure, err);
   return ReportFailure(failure, err, FailureLocation(source, {}, failure));
@@ -71,7 +73,6 @@ ExitCode RunQuery(const Client& client, const Arguments& arguments, const Source
   ProgressLine progress(err);
   std::unique_ptr<ResultWriter> writer;
   std::uint64_t rows = 0;
-  const auto show_progress = [&] { progress.Show(rows == 0 ? "Running" : Counted(rows, "row")); };
   // Rows that were held back or buffered must not wait for a slow statement's end.
   const auto catch_up = [&] {
     if (out.is_terminal()) progress.Erase();
@@ -80,7 +81,7 @@ ExitCode RunQuery(const Client& client, const Arguments& arguments, const Source
   };
   Expected<RowStream> stream = client.StreamQuery(std::move(statement), arguments.call, [&](auto) {
     catch_up();
-    show_progress();
+    progress.Show(RowsSoFar(rows));
   });
   if (!stream.ok()) {
     progress.Erase();
@@ -96,7 +97,7 @@ ExitCode RunQuery(const Client& client, const Arguments& arguments, const Source
     if (const Clock::time_point now = Clock::now(); now >= next_update) {
       next_update = now + std::chrono::milliseconds(250);
       catch_up();
-      if (!out.is_terminal()) show_progress();
+      if (!out.is_terminal()) progress.Show(RowsSoFar(rows));
     }
     if (!out.FlushIfFull()) {
       stream->Cancel();

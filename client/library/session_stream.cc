@@ -113,20 +113,20 @@ v1::Failure SessionStream::TakeEnd() {
     in_doubt_ = false;
     return failure;
   }
-  End(std::move(failure));
-  return *end_;
+  return End(std::move(failure));
 }
 
-void SessionStream::End(v1::Failure why) {
+v1::Failure SessionStream::End(v1::Failure why) {
   why.set_retryable(false);
   why.set_reopen_session(false);
   why.set_suggestion(why.suggestion() + (why.suggestion().empty() ? "" : " ") +
                      "This session has ended, with its transaction, locks and settings; open "
                      "another.");
-  end_ = std::move(why);
+  end_ = why;
   call_.reset();
   pinned_ = false;
   transaction_ = v1::TRANSACTION_STATE_NONE;
+  return why;
 }
 
 void SessionStream::Close() {

@@ -34,7 +34,8 @@ class SessionStream {
                   std::optional<std::chrono::nanoseconds> timeout, bool& seen);
   // The stream has ended. Returns why, and ends the session unless it may be opened again.
   v1::Failure TakeEnd();
-  void End(v1::Failure why);
+  // Returns `why` as the caller is to see it.
+  v1::Failure End(v1::Failure why);
   bool Holds() const { return pinned_ || transaction_ != v1::TRANSACTION_STATE_NONE; }
 
   const std::shared_ptr<Channel> channel_;

@@ -57,7 +57,7 @@ TEST_F(ListenCommandTest, ARestartShowsAsAGapInBothFormats) {
 }
 
 TEST_F(ListenCommandTest, TheTimeoutIsAFailureOnlyWhenSomethingWasAwaited) {
-  EXPECT_EQ(Pgkeel({"listen", "a", "--timeout", "1"}).exit_code, 0);
+  EXPECT_EQ(Pgkeel({"listen", "a", "--timeout", "2"}).exit_code, 0);
   EXPECT_EQ(Pgkeel({"listen", "a", "--timeout", "300ms", "--count", "1"}).exit_code, 4);
   const Finished refused = Pgkeel({"listen", std::string(64, 'a')});
   EXPECT_EQ(refused.exit_code, 2);

@@ -26,9 +26,9 @@ class SubscriptionTest : public RestartTest {
 
 TEST_F(SubscriptionTest, NotificationsComeInOrderAfterAnySilence) {
   const Client client({.address = Start().address(), .max_silence = 100ms});
-  Subscription subscription = *client.Listen({"a", "B c"}, {.timeout = 1s});
+  Subscription subscription = *client.Listen({"a", "B c"}, {.timeout = 2s});
   EXPECT_EQ(Event(subscription, 0s), "nothing");
-  EXPECT_EQ(Event(subscription, 1200ms), "nothing");
+  EXPECT_EQ(Event(subscription, 2200ms), "nothing");
   sql().Exec(R"(NOTIFY a, '1'; NOTIFY other, '2'; NOTIFY "B c", '3')");
   EXPECT_EQ(Event(subscription), "a:1");
   EXPECT_EQ(Event(subscription), "B c:3");
