@@ -11,7 +11,7 @@ namespace pgkeel {
 
 Task<Fallible<v1::BatchResponse>> RunBatch(Engine& engine, Call& call,
                                            const v1::BatchRequest& request) {
-  auto setup = PlanCall(request.options(), call.origin().caller);
+  auto setup = PlanCall(request.options(), call.origin());
   if (!setup.ok()) co_return std::move(setup.failure());
   auto planned = co_await PlanBatch(engine, call, request.statements(), *setup,
                                     request.independent() ? Venue::kAlone : Venue::kTransaction);

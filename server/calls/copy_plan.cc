@@ -9,7 +9,7 @@ namespace pgkeel {
 std::optional<Failure> CopyPlan::Make(Engine& engine, const Call& call, const std::string& sql,
                                       const v1::CallOptions& options,
                                       SessionEffects::Copy direction) {
-  auto setup = PlanCall(options, call.origin().caller);
+  auto setup = PlanCall(options, call.origin());
   if (!setup.ok()) return std::move(setup.failure());
   setup_ = std::move(*setup);
   setup_.lease_kind = LeaseKind::kStream;

@@ -8,7 +8,7 @@ namespace pgkeel {
 
 Task<Fallible<v1::QueryResponse>> RunQuery(Engine& engine, Call& call,
                                            const v1::QueryRequest& request) {
-  auto setup = PlanCall(request.options(), call.origin().caller);
+  auto setup = PlanCall(request.options(), call.origin());
   if (!setup.ok()) co_return std::move(setup.failure());
   auto statement = PlanStatement(request.statement(), *setup, Venue::kAlone, engine.classifier());
   if (!statement.ok()) co_return std::move(statement.failure());

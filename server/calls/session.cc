@@ -147,7 +147,7 @@ Task<std::optional<Failure>> Session::RunStep(Held held, bool is_first) {
   auto& [exchange, runner] = held;
   if (!step_ || !step_->sink) co_return std::nullopt;
   const StepPlan& plan = step_->plan;
-  if (std::optional<Failure> objection = plan.ObjectionOn(exchange.connection())) {
+  if (std::optional<Failure> objection = plan.ObjectionOn(exchange.connection(), setup_)) {
     pin_owed_ &= !exchange.connection().facts().behind_pooler;
     Answer(std::move(objection), &runner);
     co_return std::nullopt;
@@ -221,7 +221,7 @@ Task<std::optional<Failure>> Session::PlanStep(SessionStep& step) {
     if (!is_first)
       co_return InvalidRequest("Options arrived after the session's first message.",
                                "Send them in the first message only.");
-    auto setup = PlanCall(request.options(), call_.origin().caller);
+    auto setup = PlanCall(request.options(), call_.origin());
     if (!setup.ok()) {
       // Later steps must not run without them.
       over_ = true;

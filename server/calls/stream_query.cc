@@ -10,7 +10,7 @@ namespace pgkeel {
 Task<std::optional<Failure>> RunStreamQuery(Engine& engine, Call& call,
                                             const v1::StreamQueryRequest& request,
                                             MessageWriter& writer) {
-  auto setup = PlanCall(request.options(), call.origin().caller);
+  auto setup = PlanCall(request.options(), call.origin());
   if (!setup.ok()) co_return std::move(setup.failure());
   setup->lease_kind = LeaseKind::kStream;
   auto statement = PlanStatement(request.statement(), *setup, Venue::kAlone, engine.classifier());

@@ -151,7 +151,7 @@ std::optional<Failure> Transaction::ReadOptions() {
     return InvalidRequest("Options arrived after the transaction's first message.",
                           "Send them in the first message only.");
   }
-  auto setup = PlanCall(message_.options(), call_.origin().caller);
+  auto setup = PlanCall(message_.options(), call_.origin());
   if (!setup.ok()) return std::move(setup.failure());
   setup_ = std::move(*setup);
   setup_.interactive = true;

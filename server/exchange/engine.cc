@@ -62,7 +62,14 @@ Task<std::optional<Failure>> Engine::Run(Call& call, const Budget& budget, const
     queued += granted - asked;
 
     Exchange exchange(context_, call, budget, setup, std::move(*lease));
-    std::optional<Failure> failure = co_await work(exchange);
+    bool ready = setup.lease_kind == LeaseKind::kBrief || !exchange.connection().scan_rule().owed();
+    if (!ready) ready = co_await exchange.ClearLeftovers();
+    std::optional<Failure> failure;
+    if (ready) {
+      failure = co_await work(exchange);
+    } else {
+      failure = exchange.flight().Explain(0, 1);
+    }
     SetDuration(queued, *info.mutable_queue_time());
     SetDuration(Clock::now() - granted, *info.mutable_execution_time());
     SetDuration(exchange.frame().statement_timeout(), *info.mutable_statement_timeout());

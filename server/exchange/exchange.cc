@@ -8,6 +8,9 @@ namespace {
 // A commit waits for the standby only if it wrote something, and this writes to the WAL alone.
 constexpr const char* kWriteWal = "SELECT pg_catalog.pg_logical_emit_message(true, 'pgkeel', '')";
 
+constexpr const char* kFindLeftovers =
+    "SELECT EXISTS (SELECT FROM pg_catalog.pg_prepared_statement() WHERE from_sql)";
+
 constexpr const char* kFindCompiledTypes =
     "SELECT FROM pg_catalog.pg_proc WHERE oid >= 16384 AND prosrc ~* $1 LIMIT 1";
 
@@ -27,6 +30,19 @@ Exchange::Exchange(ExchangeContext& context, Call& call, const Budget& budget,
   pipeline().TakeReplicationCut();
   pipeline().cache().BeginCall();
   pipeline().set_intake(&call.intake());
+  // A pooler's next session may be anybody's.
+  const bool plain = setup.lease_kind == LeaseKind::kBrief && !connection().facts().behind_pooler;
+  connection().scan_rule().BeginLease(setup.PlanContext(), plain);
+}
+
+Task<bool> Exchange::ClearLeftovers() {
+  connection().Dirty();
+  NoRows sink;
+  const Parameters none;
+  const std::optional<std::string> found = co_await statements_.Ask(kFindLeftovers, none, 0, sink);
+  if (found != "f") connection().DistrustCache();
+  connection().scan_rule().Paid();
+  co_return found.has_value();
 }
 
 Exchange::~Exchange() {

@@ -22,6 +22,10 @@ class Exchange {
   Exchange& operator=(const Exchange&) = delete;
   ~Exchange();
 
+  // Comes first if a scan is owed, for a call that cannot be run again. Others scan in their first
+  // flight. False as after Fly.
+  Task<bool> ClearLeftovers();
+
   Frame& frame() { return frame_; }
   const Frame& frame() const { return frame_; }
   StatementSender& statements() { return statements_; }

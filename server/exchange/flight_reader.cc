@@ -83,7 +83,8 @@ bool FlightReader::Read(RowSink& sink) {
     if (halt_) halt_->heard_at = Clock::now();
     switch (reply->kind()) {
       case Reply::Kind::kRow:
-        if (reply->step().role == Role::kStatement) sink.Take(*reply, connection().types());
+        for (bool more = reply->step().role == Role::kStatement; more; more = reply->NextRow())
+          sink.Take(*reply, connection().types());
         break;
       case Reply::Kind::kCopyReady:
         copy_input_ = {};

@@ -34,6 +34,11 @@ constexpr std::string_view kExposeWarnings =
     "SELECT pg_catalog.set_config('client_min_messages', 'warning', true) "
     "WHERE pg_catalog.current_setting('client_min_messages') = 'error'";
 
+// The error stops the flight before the caller's statement, and the call is run again.
+constexpr const char* kFailOverLeftovers =
+    "SELECT ('pgkeel: an earlier call left the statement ' || name)::pg_catalog.int4 "
+    "FROM pg_catalog.pg_prepared_statement() WHERE from_sql";
+
 std::string HeldCursor(std::string_view name) {
   return fmt::format("DECLARE {} NO SCROLL CURSOR WITH HOLD FOR {}", name, kExposeWarnings);
 }
@@ -54,7 +59,10 @@ Duration ParseLimit(std::string_view text) {
 
 void Frame::Open(Block block) {
   connection_.Dirty();
-  if (!pipeline().flying()) Rollback();
+  if (!pipeline().flying()) {
+    Rollback();
+    scan_queued_ = false;
+  }
   Follow(block);
 }
 
@@ -173,6 +181,14 @@ void Frame::Approach(const PlannedStatement& statement, std::uint32_t index) {
   if (effects.ChangesMeaning() && plans_ != Plans::kOwn) plans_ = Plans::kToBeOwn;
   if (aborted() || (before_snapshot() && !effects.takes_snapshot)) return;
   if (before_snapshot()) block_ = Block::kOpen;
+  if (connection_.scan_rule().owed() && !std::exchange(scan_queued_, true)) {
+    if (in_block() && use_cache_) {
+      SendOwn({.role = Role::kScan, .statement = index}, kFailOverLeftovers, {});
+    } else {
+      connection_.DistrustCache();
+      cache_checked_ = false;
+    }
+  }
   if (!std::exchange(cache_checked_, true)) {
     connection_.SendCacheExpiry({.role = Role::kSetup, .statement = index},
                                 context_.schema_version);

@@ -107,6 +107,7 @@ class Frame {
   std::optional<SessionTimeLimit> session_limit_;
   bool use_cache_ = true;
   bool cache_checked_ = false;  // for its age, in this attempt
+  bool scan_queued_ = false;    // in this flight
   bool only_queries_ = true;
   bool has_cursor_ = false;  // ExposeWarnings has left one open
   std::string open_cursor_;  // in a session, which closes each by name

@@ -8,22 +8,6 @@
 
 namespace pgkeel {
 
-// Takes what pgkeel's own commands and a COMMIT or ROLLBACK say.
-class NoRows : public RowSink {
- public:
-  void Take(const Reply& /*reply*/, const TypeCatalog& /*types*/) override {}
-  void TakeNotices(std::uint32_t /*statement*/, std::vector<v1::Diagnostic> raised) override {
-    notices = std::move(raised);
-  }
-  void RestartAt(std::uint32_t /*statement*/) override {}
-  const std::optional<Failure>& refusal() const override { return refusal_; }
-
-  std::vector<v1::Diagnostic> notices;
-
- private:
-  std::optional<Failure> refusal_;
-};
-
 // Times a caller that owes the next message of a transaction or a COPY.
 class SilenceTimer {
  public:

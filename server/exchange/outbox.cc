@@ -10,10 +10,14 @@
 
 namespace pgkeel {
 
-void Outbox::Add(std::string message) { messages_.push_back(std::move(message)); }
+void Outbox::Add(std::string message) {
+  bytes_ += message.capacity();
+  messages_.push_back(std::move(message));
+}
 
 TimePoint Outbox::Flush(TimePoint now) {
   while (!messages_.empty() && writer_.Ready()) {
+    bytes_ -= messages_.front().capacity();
     writer_.SendEncoded(std::move(messages_.front()));
     messages_.pop_front();
     last_sent_ = now;

@@ -23,12 +23,14 @@ class Outbox {
 
   bool empty() const { return messages_.empty(); }
   bool drained() const { return empty() && writer_.Ready(); }
+  std::size_t bytes() const { return bytes_; }
   TimePoint last_sent() const { return last_sent_; }
 
  private:
   const TimeConfig& config_;
   MessageWriter& writer_;
   std::deque<std::string> messages_;
+  std::size_t bytes_ = 0;
   TimePoint last_sent_ = Clock::now();
   std::optional<Failure> stall_;
 };

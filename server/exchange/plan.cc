@@ -104,9 +104,13 @@ std::string CallSetup::PlanContext() const {
   return context;
 }
 
-Fallible<CallSetup> PlanCall(const v1::CallOptions& options, const std::string& caller) {
-  CallSetup setup{
-      .caller = caller, .read_only = options.read_only(), .deferrable = options.deferrable()};
+Fallible<CallSetup> PlanCall(const v1::CallOptions& options, const Origin& origin) {
+  CallSetup setup{.caller = origin.caller,
+                  .read_only = options.read_only(),
+                  .deferrable = options.deferrable()};
+  setup.refuses_pins = origin.multiplexed;
+  if (options.packed_rows())
+    setup.packing = options.large_rows_unpacked() ? Packing::kPackedWhereItFits : Packing::kPacked;
   constexpr std::array kLevels = {"", "read committed", "repeatable read", "serializable"};
   if (!v1::Isolation_IsValid(options.isolation())) {
     return InvalidRequest(
@@ -134,6 +138,13 @@ Fallible<PlannedStatement> PlanStatement(const v1::Statement& statement, const C
   }
   Classification kind = classifier.Classify(statement.sql());
   if (auto failure = Objection(kind, venue)) return *std::move(failure);
+  if (setup.refuses_pins && kind.session.Pins()) {
+    Failure failure =
+        InvalidRequest("The statement leaves state that would end with this call.",
+                       "Run it in a Session, or through Query if that is what you want.");
+    failure.set_needs_session(true);
+    return failure;
+  }
   if (setup.read_only && kind.effects.sets_read_write) {
     return InvalidRequest("A read-only call cannot make its transaction writable.",
                           "Send the call without options.read_only.");
@@ -144,7 +155,8 @@ Fallible<PlannedStatement> PlanStatement(const v1::Statement& statement, const C
   kind.complexity.many_rows = statement.max_rows() > kManyRows;
   auto shape = CheckParameters(statement.params(), statement.param_types());
   if (!shape.ok()) return std::move(shape.failure());
-  return PlannedStatement{.request = &statement, .kind = kind, .shape = std::move(*shape)};
+  return PlannedStatement{
+      .request = &statement, .kind = kind, .shape = std::move(*shape), .packing = setup.packing};
 }
 
 }  // namespace pgkeel

@@ -16,6 +16,9 @@
 
 namespace pgkeel {
 
+// How rows are returned.
+enum class Packing : std::uint8_t { kValues, kPacked, kPackedWhereItFits };
+
 struct CallSetup {
   bool repeatable() const { return read_only || keyed; }
   // Calls that agree on this may share plans.
@@ -27,6 +30,8 @@ struct CallSetup {
   bool keyed = false;
   bool interactive = false;  // the caller sees each result at once, so nothing can be run again
   LeaseKind lease_kind = LeaseKind::kBrief;
+  bool refuses_pins = false;  // its caller may take it for a part of a session
+  Packing packing = Packing::kValues;
   bool needs_primary = false;  // a standby refuses it, even if it only reads
   std::string isolation;       // as SQL spells it, or empty
   Settings settings;
@@ -36,7 +41,7 @@ struct CallSetup {
   std::optional<Duration> leak_limit;
 };
 
-Fallible<CallSetup> PlanCall(const v1::CallOptions& options, const std::string& caller);
+Fallible<CallSetup> PlanCall(const v1::CallOptions& options, const Origin& origin);
 
 // Reads a time limit of the request's field `name`.
 std::optional<Failure> ReadDuration(const google::protobuf::Duration& given, const char* name,
@@ -46,6 +51,7 @@ struct PlannedStatement {
   const v1::Statement* request;  // outlives the plan
   Classification kind;
   ParameterShape shape;
+  Packing packing = Packing::kValues;
   int meaning_changes = 0;  // earlier in its batch, after which its SQL may mean something else
   bool repeats = false;     // between the same changes, its batch has the same SQL again
 };

@@ -9,6 +9,8 @@ namespace {
 
 // A result's count, its flag, and its framing in the response.
 constexpr std::size_t kResultOverhead = 24;
+// The framing of packed rows, and their count.
+constexpr std::size_t kPackingOverhead = 16;
 // The response's CallInfo.
 constexpr std::size_t kResponseOverhead = 64;
 // The result, and then its encoded form and libpq's or the ledger's copy.
@@ -53,27 +55,43 @@ void ResultCollector::Take(const Reply& reply, const TypeCatalog& types) {
   Entry& entry = EntryOf(statement);
   if (entry.overflow || refusal_) return;
   v1::Result& result = entry.result;
+  const PlannedStatement& planned = statements_[statement - first_];
+  const bool packed = planned.packing != Packing::kValues;
   if (!decoder_) {
-    decoder_.emplace(reply, types, result);
+    decoder_.emplace(reply, types, packed, result);
     for (const v1::Column& column : result.columns()) {
       if (column.type_name().empty()) unknown_types_.insert(column.type_oid());
     }
-    Charge(entry, result.ByteSizeLong() + kResultOverhead, WeightOf(result));
+    Charge(entry, result.ByteSizeLong() + kResultOverhead + (packed ? kPackingOverhead : 0),
+           WeightOf(result));
     if (!decoder_) return;
   }
-  const std::uint64_t max_rows = statements_[statement - first_].request->max_rows();
+  const std::uint64_t max_rows = planned.request->max_rows();
   if (reply.kind() == Reply::Kind::kDone) {
     decoder_.reset();
     result.set_command_tag(std::string(reply.tag()));
     result.set_rows_affected(reply.rows_affected());
     Charge(entry, result.command_tag().size());
-  } else if (max_rows != 0 && std::cmp_equal(result.rows_size(), max_rows)) {
+  } else if (max_rows != 0 && result.rows_size() + result.packed_count() == max_rows) {
     result.set_truncated(true);
+  } else if (packed) {
+    TakePacked(reply, *decoder_, entry);
   } else if (const auto bytes = decoder_->Decode(reply, bytes_left_, *result.add_rows())) {
     Charge(entry, *bytes, WeightOf(result.rows().rbegin()->values()));
   } else {
     Overflow(entry, ResultTooLarge(max_bytes_));
   }
+}
+
+void ResultCollector::TakePacked(const Reply& reply, const RowDecoder& decoder, Entry& entry) {
+  std::string& packed = *entry.result.mutable_packed();
+  const std::size_t before = packed.size();
+  if (!decoder.Pack(reply, bytes_left_, packed)) {
+    Overflow(entry, ResultTooLarge(max_bytes_));
+    return;
+  }
+  entry.result.set_packed_count(entry.result.packed_count() + 1);
+  Charge(entry, packed.size() - before);
 }
 
 void ResultCollector::TakeNotices(std::uint32_t statement, std::vector<v1::Diagnostic> notices) {

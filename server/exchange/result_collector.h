@@ -52,6 +52,7 @@ class ResultCollector final : public RowSink {
   Entry& EntryOf(std::uint32_t statement) { return entries_.at(statement - first_); }
   // `parsed` is what those bytes take in memory besides.
   void Charge(Entry& entry, std::size_t bytes, std::size_t parsed = 0);
+  void TakePacked(const Reply& reply, const RowDecoder& decoder, Entry& entry);
   void Clear(Entry& entry);
   void Overflow(Entry& entry, Failure why);
 

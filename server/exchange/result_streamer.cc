@@ -17,6 +17,8 @@ constexpr Duration kProgressInterval = 1s;
 constexpr std::size_t kMessageOverhead = 256;
 // libpq's row, the encoder's, the open chunk and a full one. The buffers keep their largest size.
 constexpr std::size_t kCopiesOfAChunk = 4;
+// So that not every row goes to the memory budget.
+constexpr std::size_t kReserveStep = 4096;
 
 }  // namespace
 
@@ -27,12 +29,13 @@ void ResultStreamer::Refuse(Failure why) {
 void ResultStreamer::Take(const Reply& reply, const TypeCatalog& types) {
   if (discarded_ || refusal_) return;
   CloseStatement();
+  const PlannedStatement& planned = statements_[reply.step().statement];
   if (!encoder_) {
     v1::Result columns;
-    encoder_.emplace(RowDecoder(reply, types, columns));
+    encoder_.emplace(RowDecoder(reply, types, planned.packing != Packing::kValues, columns));
     chunk_ = columns.SerializeAsString();
   }
-  const std::uint64_t max_rows = statements_[reply.step().statement].request->max_rows();
+  const std::uint64_t max_rows = planned.request->max_rows();
   if (reply.kind() == Reply::Kind::kDone) {
     if (!copy_data_.empty()) CloseChunk();
     ending_.set_command_tag(std::string(reply.tag()));
@@ -40,8 +43,12 @@ void ResultStreamer::Take(const Reply& reply, const TypeCatalog& types) {
     ended_ = reply.step().statement;
   } else if (max_rows != 0 && rows_ == max_rows) {
     ending_.set_truncated(true);
-  } else {
+  } else if (planned.packing == Packing::kValues) {
     TakeRow(reply, *encoder_);
+  } else if (!TakePacked(reply, encoder_->decoder())) {
+    if (planned.packing == Packing::kPacked) Refuse(RowTooLarge(config_.limits.max_response_bytes));
+    if (!refusal_) TakeRow(reply, *encoder_);
+    if (chunk_has_rows_) CloseChunk();
   }
 }
 
@@ -65,6 +72,23 @@ void ResultStreamer::TakeRow(const Reply& reply, RowEncoder& encoder) {
   ++rows_;
   if (chunk_.size() >= kChunkBytes) CloseChunk();
   if (!outbox_.empty()) outbox_.Flush(Clock::now());
+}
+
+// False if the row is too large even for a chunk of its own. The open chunk then has no rows.
+bool ResultStreamer::TakePacked(const Reply& reply, const RowDecoder& decoder) {
+  const std::size_t room = config_.limits.max_response_bytes - kMessageOverhead;
+  if (!decoder.Pack(reply, room - std::min(room, chunk_.size() + packed_.size()), packed_)) {
+    if (chunk_has_rows_ || !chunk_.empty()) CloseChunk();
+    if (!decoder.Pack(reply, room, packed_)) return false;
+  }
+  ++packed_count_;
+  ++rows_;
+  chunk_has_rows_ = true;
+  if (!HasRoomFor((packed_.size() | (kReserveStep - 1)) * kCopiesOfAChunk)) return true;
+  // Rows without columns take no bytes.
+  if (packed_.size() >= kChunkBytes || packed_count_ >= kChunkBytes) CloseChunk();
+  if (!outbox_.empty()) outbox_.Flush(Clock::now());
+  return true;
 }
 
 void ResultStreamer::TakeCopyData(std::string_view data) {
@@ -95,6 +119,8 @@ void ResultStreamer::RestartAt(std::uint32_t /*statement*/) {
   encoder_.reset();
   rows_ = 0;
   chunk_.clear();
+  packed_.clear();
+  packed_count_ = 0;
   chunk_has_rows_ = false;
   ending_.Clear();
   ended_.reset();
@@ -138,7 +164,8 @@ TimePoint ResultStreamer::Pause(TimePoint now) {
 
 void ResultStreamer::AddEnding() {
   if (fields_.chunk == 0) return;
-  if (chunk_.size() + ending_.ByteSizeLong() + kMessageOverhead > config_.limits.max_response_bytes)
+  if (chunk_.size() + packed_.size() + ending_.ByteSizeLong() + kMessageOverhead >
+      config_.limits.max_response_bytes)
     CloseChunk();
   ending_.AppendToString(&chunk_);
 }
@@ -159,6 +186,13 @@ void ResultStreamer::End(std::uint32_t succeeded, const google::protobuf::Messag
 }
 
 std::string ResultStreamer::TakeChunk() {
+  if (packed_count_ > 0) {
+    v1::Result count;
+    count.set_packed_count(std::exchange(packed_count_, 0));
+    count.AppendToString(&chunk_);
+    AppendField(v1::Result::kPackedFieldNumber, packed_, chunk_);
+    packed_.clear();
+  }
   std::string message;
   if (!chunk_.empty() && fields_.chunk != 0) AppendField(fields_.chunk, chunk_, message);
   if (!copy_data_.empty()) AppendField(fields_.copy_data, copy_data_, message);

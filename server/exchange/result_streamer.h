@@ -54,6 +54,7 @@ class ResultStreamer : public RowSink {
 
  private:
   void TakeRow(const Reply& reply, RowEncoder& encoder);
+  bool TakePacked(const Reply& reply, const RowDecoder& decoder);
   bool HasRoomFor(std::size_t bytes);
   std::string TakeChunk();
   void CloseChunk() { outbox_.Add(TakeChunk()); }
@@ -67,7 +68,9 @@ class ResultStreamer : public RowSink {
   TimePoint began_ = Clock::now();
   std::optional<RowEncoder> encoder_;
   std::uint64_t rows_ = 0;
-  std::string chunk_;  // encoded Results, which merge when they are joined
+  std::string chunk_;   // encoded Results, which merge when they are joined
+  std::string packed_;  // the chunk's rows, if they are packed
+  std::uint64_t packed_count_ = 0;
   bool chunk_has_rows_ = false;
   std::string copy_data_;
   v1::Result ending_;

@@ -50,6 +50,22 @@ class RowSink {
   virtual CopyInput NextCopyInput() { return {}; }
 };
 
+// Takes what pgkeel's own commands and a COMMIT or ROLLBACK say.
+class NoRows : public RowSink {
+ public:
+  void Take(const Reply& /*reply*/, const TypeCatalog& /*types*/) override {}
+  void TakeNotices(std::uint32_t /*statement*/, std::vector<v1::Diagnostic> raised) override {
+    notices = std::move(raised);
+  }
+  void RestartAt(std::uint32_t /*statement*/) override {}
+  const std::optional<Failure>& refusal() const override { return refusal_; }
+
+  std::vector<v1::Diagnostic> notices;
+
+ private:
+  std::optional<Failure> refusal_;
+};
+
 // Appends as many as fit: 100 in all, within `max_bytes`. Returns the bytes added.
 std::size_t AppendNotices(std::vector<v1::Diagnostic> notices, std::size_t max_bytes,
                           google::protobuf::RepeatedPtrField<v1::Diagnostic>& out);

@@ -76,7 +76,11 @@ Task<std::optional<Description>> StatementSender::Describe(const PlannedStatemen
   SendDescribe(statement, types, index);
   const bool described = co_await flight_.FlyCancellable(sink);
   if (!described || !replies.description) co_return std::nullopt;
-  co_return ReadDescription(*replies.description, replies.answer);
+  Description description = ReadDescription(*replies.description, replies.answer);
+  if (types == statement.shape.types)
+    described_ = Step{
+        .role = Role::kStatement, .statement = index, .rows_at_once = description.rows_at_once};
+  co_return description;
 }
 
 std::optional<v1::Diagnostic> StatementSender::RetractTrial() {
@@ -128,7 +132,11 @@ void StatementSender::Execute(const PlannedStatement& statement, const Typing& t
                               std::uint32_t index) {
   if (pipeline().breakage()) return;  // so it is never sent
   const std::string& sql = statement.request->sql();
-  const Step step{.role = Role::kStatement, .statement = index};
+  Step step{.role = Role::kStatement, .statement = index};
+  if (const std::optional<Step> described = std::exchange(described_, {});
+      described && described->statement == index && statement.kind.is_query &&
+      statement.shape.types == typing.types)
+    step = *described;
   const Parameters parameters(statement.request->params(), typing);
   int earlier_runs = 0;
   if (std::optional<CacheRequest> cache = ToCache(statement, typing.types)) {
@@ -177,6 +185,7 @@ void StatementSender::NoteEffects(const PlannedStatement& statement) {
   changes_.writes |= effects.writes;
   changes_.schema |= effects.changes_schema;
   changes_.outdates = std::max(changes_.outdates, effects.outdates);
+  if (effects.runs_user_code || effects.changes_schema) lease_.connection().scan_rule().Suspect();
   if (effects.outlives_reset) lease_.connection().Taint();
   if (effects.changes_schema || effects.sets == Effects::Sets::kAnySetting ||
       ((effects.rolls_back || statement.kind.session.control != SessionEffects::Control::kNone) &&
@@ -187,11 +196,16 @@ void StatementSender::NoteEffects(const PlannedStatement& statement) {
 
 bool StatementSender::BlameCache() {
   const std::optional<ServerError>& error = flight_.error();
-  if (!frame_.uses_cache() || !error || !error->MayComeFromCache()) return false;
+  if (!frame_.uses_cache() || !error) return false;
+  // A trigger's PREPARE may have met what it left in an earlier call, which no reset looked for.
+  const bool leftover =
+      (error->sqlstate() == "42P05" && lease_.connection().scan_rule().unscanned()) ||
+      (flight_.error_step().role == Role::kScan && error->sqlstate() == "22P02");
+  if (!leftover && !error->MayComeFromCache()) return false;
   const bool deallocated = error->sqlstate() == "26000";
   const bool stale = flight_.error_step().role == Role::kStatement &&
                      from_cache_.contains(flight_.error_step().statement);
-  if (!deallocated && !stale) return false;
+  if (!leftover && !deallocated && !stale) return false;
   frame_.DistrustCache();
   DistrustTypings();
   return true;

@@ -84,6 +84,7 @@ class StatementSender {
   TimePoint trusts_since_ = kLongAgo;
   std::size_t history_ = 0;  // a hash of the statements so far that may change parameters' types
   std::set<std::uint32_t> from_cache_;  // statements that relied on what an earlier call learnt
+  std::optional<Step> described_;  // for the statement that was just described, as it was given
   bool trial_queued_ = false;
   std::uint64_t cache_hits_ = 0;
   std::uint64_t cache_misses_ = 0;

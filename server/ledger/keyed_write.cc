@@ -42,9 +42,10 @@ std::optional<Failure> CheckKey(const std::string& key) {
 Task<Fallible<KeyedWrite>> PlanWrite(Engine& engine, Call& call, const v1::BatchRequest& request,
                                      bool is_batch) {
   if (auto failure = CheckKeyable(request)) co_return *std::move(failure);
-  auto setup = PlanCall(request.options(), call.origin().caller);
+  auto setup = PlanCall(request.options(), call.origin());
   if (!setup.ok()) co_return std::move(setup.failure());
   setup->keyed = true;
+  setup->packing = Packing::kValues;  // as the ledger stores them
   auto planned = co_await PlanBatch(engine, call, request.statements(), *setup,
                                     is_batch ? Venue::kTransaction : Venue::kAlone);
   if (!planned.ok()) co_return std::move(planned.failure());

@@ -11,6 +11,7 @@
 #include "server/exchange/engine.h"
 #include "server/ledger/ledger_entry.h"
 #include "server/ledger/ledger_sql.h"
+#include "server/ledger/write_group.h"
 
 namespace pgkeel {
 
@@ -40,6 +41,12 @@ class Ledger {
 
   Task<Applied> Apply(Call& call, const Budget& budget, const KeyedWrite& write,
                       const WriteTerms& terms);
+
+  // As write_group.h says.
+  Task<bool> ApplyTogether(Call& call, const Budget& budget, std::span<const KeyedWrite> writes,
+                           const std::string& database) {
+    return pgkeel::ApplyTogether(engine_, sql_, call, budget, writes, database);
+  }
 
   // Whether the key is committed, on the synchronous standby too. Never creates the table.
   Task<Fallible<bool>> Contains(Call& call, const Budget& budget, const std::string& key);

@@ -16,32 +16,48 @@ void SendAsLogin(Exchange& exchange, Step step, const LedgerSql& sql, const std:
 
 }  // namespace
 
-void LedgerEntry::AfterBegin(Exchange& exchange) {
+Parameters& AddKey(const KeyedWrite& write, Parameters& parameters) {
+  return parameters.AddText(write.setup.caller.c_str())
+      .AddText(write.key.c_str())
+      .AddBytes(write.hash);
+}
+
+void LimitIdleTime(Exchange& exchange) {
   // Behind a dead connection, the transaction would hold the key against every retry.
   exchange.frame().SetLocal("idle_in_transaction_session_timeout",
                             std::to_string((exchange.frame().statement_timeout() + 1s) / 1ms));
+}
+
+Task<bool> FinishResults(Exchange& exchange, ResultCollector& collector, std::uint32_t last) {
+  const bool known =
+      co_await exchange.statements().LookUpTypes(collector.unknown_types(), last, collector);
+  if (!known) co_return false;
+  collector.ApplyTypes(exchange.connection().types());
+  co_return !collector.refusal() && !exchange.flight().Halted();
+}
+
+void LedgerEntry::AfterBegin(Exchange& exchange) {
+  LimitIdleTime(exchange);
   // The claim takes the snapshot, so it waits while the batch starts with LOCK TABLE or the like.
   claim_sent_ = !exchange.frame().before_snapshot();
   if (!claim_sent_) return;
   Parameters parameters;
-  exchange.frame().SendOwn({.role = Role::kClaim}, sql_.claim.c_str(), AddKey(parameters));
+  exchange.frame().SendOwn({.role = Role::kClaim}, sql_.claim.c_str(), AddKey(write_, parameters));
 }
 
 void LedgerEntry::BeforeStatement(Exchange& exchange, std::uint32_t index) {
   if (std::exchange(claim_sent_, true)) return;
   Parameters parameters;
   SendAsLogin(exchange, {.role = Role::kClaim, .statement = index}, sql_, sql_.claim,
-              AddKey(parameters));
+              AddKey(write_, parameters));
 }
 
 Task<bool> LedgerEntry::BeforeCommit(Exchange& exchange, RowSink& sink) {
   const auto last = static_cast<std::uint32_t>(write_.statements.size() - 1);
   BeforeStatement(exchange, last);
   bool ran = co_await exchange.Fly(sink);
-  if (ran) ran = co_await exchange.statements().LookUpTypes(collector_.unknown_types(), last, sink);
+  if (ran) ran = co_await FinishResults(exchange, collector_, last);
   if (!ran) co_return false;
-  collector_.ApplyTypes(exchange.connection().types());
-  if (collector_.refusal() || exchange.flight().Halted()) co_return false;
 
   v1::BatchResponse stored;
   collector_.ReleaseAll(stored);
@@ -49,7 +65,7 @@ Task<bool> LedgerEntry::BeforeCommit(Exchange& exchange, RowSink& sink) {
   response_.mutable_entries()->Swap(stored.mutable_entries());
   Parameters parameters;
   SendAsLogin(exchange, {.role = Role::kRecord, .statement = last}, sql_, sql_.record,
-              AddKey(parameters).AddBytes(bytes));
+              AddKey(write_, parameters).AddBytes(bytes));
   co_return true;
 }
 
@@ -57,12 +73,6 @@ void LedgerEntry::AddCommitNotices() {
   const int last = response_.entries_size() - 1;
   Fallible<v1::Result> late = collector_.Release(last);
   if (late.ok()) response_.mutable_entries(last)->mutable_result()->MergeFrom(*late);
-}
-
-Parameters& LedgerEntry::AddKey(Parameters& parameters) const {
-  return parameters.AddText(write_.setup.caller.c_str())
-      .AddText(write_.key.c_str())
-      .AddBytes(write_.hash);
 }
 
 }  // namespace pgkeel

@@ -13,6 +13,13 @@
 
 namespace pgkeel {
 
+// The parameters that name the write's row in the ledger.
+Parameters& AddKey(const KeyedWrite& write, Parameters& parameters);
+// For a transaction that is about to claim a key.
+void LimitIdleTime(Exchange& exchange);
+// Once the statements have landed: gives their results their types. False if they must not commit.
+Task<bool> FinishResults(Exchange& exchange, ResultCollector& collector, std::uint32_t last);
+
 class LedgerEntry final : public TransactionHooks {
  public:
   // BeforeCommit moves the results from `collector` to `response`.
@@ -27,8 +34,6 @@ class LedgerEntry final : public TransactionHooks {
   void AddCommitNotices();
 
  private:
-  Parameters& AddKey(Parameters& parameters) const;
-
   const LedgerSql& sql_;
   const KeyedWrite& write_;
   ResultCollector& collector_;

@@ -20,6 +20,7 @@ struct Origin {
   std::string request_id;
   std::string caller;  // empty when callers are not authenticated
   std::string peer;
+  bool multiplexed = false;
 };
 
 class Call {

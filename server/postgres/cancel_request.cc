@@ -1,7 +1,6 @@
 #include "server/postgres/cancel_request.h"
 
 #include <arpa/inet.h>
-#include <dlfcn.h>
 #include <libpq-fe.h>
 #include <sys/socket.h>
 #include <unistd.h>
@@ -13,16 +12,13 @@
 
 struct pg_cancel_conn;
 
+#include "server/postgres/newer_libpq.h"
+
 namespace pgkeel {
 namespace {
 
 // The libpq that is loaded may be newer or older than the one that was built against, so its
 // cancel functions are looked up at run time.
-template <typename Function>
-Function* InLibpq(const char* name) {
-  return reinterpret_cast<Function*>(dlsym(RTLD_DEFAULT, name));
-}
-
 struct LibpqCancel {
   static const LibpqCancel& Get() {
     static const LibpqCancel kLoaded;

@@ -21,8 +21,11 @@ constexpr std::array kResetCommands = {
     "DISCARD SEQUENCES",
 };
 
-// Returns a second row if a function ran PREPARE, which only the full reset undoes.
-constexpr const char* kResetCheck =
+constexpr const char* kUnlock =
+    "SELECT pg_catalog.pg_advisory_unlock_all(), "
+    "pg_catalog.current_setting('synchronous_standby_names')";
+// As that, with a second row if a function ran PREPARE, which only the full reset undoes.
+constexpr const char* kUnlockAndScan =
     "SELECT pg_catalog.pg_advisory_unlock_all(), "
     "pg_catalog.current_setting('synchronous_standby_names') "
     "UNION ALL SELECT NULL, NULL FROM pg_catalog.pg_prepared_statement() WHERE from_sql";
@@ -83,10 +86,12 @@ std::optional<Reply> Connection::Poll() {
     }
     if (reply->kind() == Reply::Kind::kError) {
       reset_passed_ = false;
+      scan_rule_.Suspect();
       if (std::exchange(discards_in_flight_, 0) > 0) plan_context_.reset();  // they are skipped
     } else if (reply->kind() == Reply::Kind::kLanded) {
       if (std::exchange(reset_passed_, false)) {
         dirty_ = false;
+        scan_rule_.ResetPassed();
         read_only_before_session_.reset();
       }
     } else if (role == Role::kResetCheck) {
@@ -95,6 +100,8 @@ std::optional<Reply> Connection::Poll() {
     } else if (role == Role::kStatement && reply->kind() == Reply::Kind::kDone) {
       if (reply->tag() == "DEALLOCATE ALL" || reply->tag() == "DISCARD ALL")
         pipeline_->cache().Clear();
+    } else if (role == Role::kScan) {
+      scan_rule_.Paid();
     } else if (role == Role::kDiscard) {
       --discards_in_flight_;
     } else if (role == Role::kLookUp) {
@@ -108,11 +115,12 @@ std::optional<Reply> Connection::Poll() {
 
 void Connection::SendCacheExpiry(Step step, std::uint64_t schema_version) {
   StatementCache& cache = pipeline_->cache();
+  const bool distrusted = !schema_version_;
   const bool changed = std::exchange(schema_version_, schema_version) != schema_version;
   if (changed) types_.ForgetUserTypes();
   if (!changed && !cache.Expired(Clock::now())) return;
   plan_context_.reset();
-  if (cache.empty()) return;
+  if (cache.empty() && !distrusted) return;
   cache.Clear();
   pipeline_->Send(step, "DEALLOCATE ALL", {});
 }
@@ -140,8 +148,8 @@ void Connection::SendReset() {
   for (const char* sql : kResetCommands) {
     pipeline_->SendCached({.role = Role::kReset}, sql, {}, {.key = sql, .own = true});
   }
-  pipeline_->SendCached({.role = Role::kResetCheck}, kResetCheck, {},
-                        {.key = kResetCheck, .own = true});
+  const char* check = scan_rule_.ResetScans() ? kUnlockAndScan : kUnlock;
+  pipeline_->SendCached({.role = Role::kResetCheck}, check, {}, {.key = check, .own = true});
 }
 
 void Connection::SendFullReset() {

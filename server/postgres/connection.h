@@ -9,6 +9,7 @@
 #include <string>
 
 #include "server/postgres/pipeline.h"
+#include "server/postgres/scan_rule.h"
 #include "server/postgres/session_facts.h"
 #include "server/values/types.h"
 
@@ -35,6 +36,7 @@ class Connection {
   std::string_view Reported(const char* setting) const;
 
   Pipeline& pipeline() { return *pipeline_; }
+  ScanRule& scan_rule() { return scan_rule_; }
   const TypeCatalog& types() const { return types_; }
 
   // Pipeline::Poll, except that answers to the commands below are dealt with here.
@@ -58,7 +60,10 @@ class Connection {
   // and the plans that follow are kept for nobody.
   void SendPlanExpiry(std::uint32_t statement, const std::string* context);
   // Makes the next SendCacheExpiry drop everything.
-  void DistrustCache() { schema_version_.reset(); }
+  void DistrustCache() {
+    schema_version_.reset();
+    scan_rule_.Paid();
+  }
 
   void SendLookUp(Step step, const std::set<TypeOid>& types);
   void ForgetUserTypes() { types_.ForgetUserTypes(); }
@@ -81,6 +86,7 @@ class Connection {
   std::optional<std::uint64_t> schema_version_ = 0;
   std::optional<std::string> plan_context_;
   std::optional<bool> read_only_before_session_;
+  ScanRule scan_rule_;
   int discards_in_flight_ = 0;
   bool dirty_ = false;
   bool tainted_ = false;

@@ -30,8 +30,15 @@ void SendWideDescribe(Pipeline& pipeline, Step step, const std::string& sql,
 
 Description ReadDescription(const Reply& described, const std::optional<Reply>& wide_parameters) {
   Description description;
-  for (int i = 0; i < described.columns(); ++i)
+  constexpr std::size_t kGatheredBytes = std::size_t{64} << 10;
+  constexpr std::size_t kMaxGatheredRows = 128;
+  std::size_t width = 1;
+  for (int i = 0; i < described.columns(); ++i) {
     description.columns.push_back(described.ColumnType(i));
+    width += described.ColumnWidth(i).value_or(kGatheredBytes);
+  }
+  description.rows_at_once = static_cast<std::uint8_t>(
+      std::clamp<std::size_t>(kGatheredBytes / width, 1, kMaxGatheredRows));
   for (int i = 0; i < described.parameters(); ++i) {
     description.parameters.push_back(described.ParameterType(i));
   }

@@ -12,6 +12,9 @@ namespace pgkeel {
 struct Description {
   TypeOids parameters;
   TypeOids columns;
+  // How many rows libpq may gather. It does so whatever their size, so that takes columns of a
+  // limited width.
+  std::uint8_t rows_at_once = 1;
 };
 
 // Whether the statement may have too many parameters for Pipeline::SendDescribe.

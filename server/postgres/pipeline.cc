@@ -13,6 +13,7 @@
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_split.h"
 #include "absl/strings/strip.h"
+#include "server/postgres/newer_libpq.h"
 #include "server/postgres/read_meter.h"
 #include "text/utf8.h"
 
@@ -30,6 +31,18 @@ std::vector<TypeOid> ParameterTypes(const PGresult* description) {
   std::vector<TypeOid> types;
   for (int i = 0; i < PQnparams(description); ++i) types.push_back(PQparamtype(description, i));
   return types;
+}
+
+// libpq's PGRES_TUPLES_CHUNK, from version 17 on.
+constexpr int kChunkOfRows = 12;
+
+void AskForRows(PGconn* connection, int at_once) {
+  static auto* const set_chunked_mode = InLibpq<int(PGconn*, int)>("PQsetChunkedRowsMode");
+  if (at_once > 1 && set_chunked_mode != nullptr) {
+    set_chunked_mode(connection, at_once);
+  } else {
+    PQsetSingleRowMode(connection);
+  }
 }
 
 // OpenSSL may hold the rest of a record that libpq had no room for. The socket then looks idle.
@@ -197,7 +210,8 @@ std::optional<Reply> Pipeline::Poll() {
     if (mode_ == Mode::kPipelined && !std::exchange(command_begun_, true)) {
       const Role role = pending_.front().step.role;
       const bool has_rows = role == Role::kStatement || role == Role::kLookUp;
-      if (has_rows && !pending_.front().prepares) PQsetSingleRowMode(raw());
+      if (has_rows && !pending_.front().prepares)
+        AskForRows(raw(), pending_.front().step.rows_at_once);
     }
     if (PQisBusy(raw()) == 0) {
       if (auto reply = Interpret(Reply::Result(PQgetResult(raw())))) return reply;
@@ -245,9 +259,9 @@ std::optional<Reply> Pipeline::Interpret(Reply::Result result) {
     if (mode_ == Mode::kCopyOut) return std::nullopt;
     return Reply(Reply::Kind::kCopyReady, command.step, std::move(result));
   }
+  if (status == PGRES_SINGLE_TUPLE || static_cast<int>(status) == kChunkOfRows)
+    return Reply(Reply::Kind::kRow, command.step, std::move(result));
   switch (status) {
-    case PGRES_SINGLE_TUPLE:
-      return Reply(Reply::Kind::kRow, command.step, std::move(result));
     case PGRES_COMMAND_OK:
     case PGRES_TUPLES_OK:
     case PGRES_EMPTY_QUERY:

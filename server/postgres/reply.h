@@ -23,6 +23,7 @@ enum class Role : std::uint8_t {
   kLimit,      // sets or reads statement_timeout
   kSettings,   // the call's settings
   kDiscard,    // drops the plans of earlier calls
+  kScan,       // fails if an earlier call left a statement that SQL prepared
   kDescribe,   // asks for a statement's types without running it
   kTrial,      // as kDescribe, where an error need not be the last word
   kQuestion,   // asks for one value
@@ -42,13 +43,14 @@ enum class Role : std::uint8_t {
 
 inline bool IsSetup(Role role) {
   return role == Role::kSetup || role == Role::kLimit || role == Role::kSettings ||
-         role == Role::kDiscard;
+         role == Role::kDiscard || role == Role::kScan;
 }
 
 struct Step {
   Role role;
-  std::uint32_t statement = 0;  // which of the call's statements it serves
-  bool callers = false;         // a kCommit that is itself one of them
+  std::uint32_t statement = 0;    // which of the call's statements it serves
+  std::uint8_t rows_at_once = 1;  // that libpq may gather before it shows any
+  bool callers = false;           // a kCommit that is itself one of them
 };
 
 class Reply {
@@ -81,6 +83,10 @@ class Reply {
   std::string_view ColumnName(int column) const;
   TypeOid ColumnType(int column) const;
   std::int32_t ColumnModifier(int column) const;
+  // Of a column that a description shows: the most that its text can take, if there is a limit.
+  std::optional<std::size_t> ColumnWidth(int column) const;
+  // A kRow may be several, and starts at the first. False if there is no other.
+  bool NextRow();
   // Of a kRow, or of the first row of one of pgkeel's own commands. Nothing for NULL.
   std::optional<std::string_view> Cell(int column) const;
 
@@ -97,6 +103,7 @@ class Reply {
   Kind kind_;
   Step step_;
   Result result_;
+  int row_ = 0;
   std::unique_ptr<char, Clear> copy_data_;
   std::size_t copy_size_ = 0;
 };

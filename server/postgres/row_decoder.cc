@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "server/values/array_text.h"
+#include "server/values/packed.h"
 #include "server/values/scalar_text.h"
 #include "text/utf8.h"
 
@@ -47,7 +48,8 @@ bool RowRoom::Decode(std::optional<std::string_view> text, const Decoding& decod
   return true;
 }
 
-RowDecoder::RowDecoder(const Reply& reply, const TypeCatalog& types, v1::Result& result) {
+RowDecoder::RowDecoder(const Reply& reply, const TypeCatalog& types, bool packed,
+                       v1::Result& result) {
   for (int i = 0; i < reply.columns(); ++i) {
     const TypeOid oid = reply.ColumnType(i);
     v1::Column& column = *result.add_columns();
@@ -56,7 +58,21 @@ RowDecoder::RowDecoder(const Reply& reply, const TypeCatalog& types, v1::Result&
     column.set_type_modifier(reply.ColumnModifier(i));
     column.set_type_name(AsName(types.NameOf(oid)));
     columns_.push_back(types.DecodingOf(oid));
+    if (packed) DescribePacking(columns_.back(), column);
   }
+}
+
+bool RowDecoder::Pack(const Reply& reply, std::size_t max_bytes, std::string& packed) const {
+  const std::size_t start = packed.size();
+  for (int i = 0; i < std::ssize(columns_); ++i) {
+    const auto text = reply.Cell(i);
+    const bool hopeless = text && text->size() > max_bytes;
+    if (!hopeless) AppendPackedCell(text, packed);
+    if (!hopeless && packed.size() - start <= max_bytes) continue;
+    packed.resize(start);
+    return false;
+  }
+  return true;
 }
 
 std::optional<std::size_t> RowDecoder::Decode(const Reply& reply, std::size_t max_bytes,
@@ -78,6 +94,7 @@ bool Redecode(const TypeCatalog& types, std::size_t max_bytes, v1::Result& resul
     if (!column.type_name().empty()) continue;
     column.set_type_name(AsName(types.NameOf(column.type_oid())));
     const Decoding decoding = types.DecodingOf(column.type_oid());
+    if (column.kind() != v1::Column::KIND_UNSPECIFIED) DescribePacking(decoding, column);
     for (v1::Row& row : *result.mutable_rows()) {
       v1::Value& value = *row.mutable_values(i);
       if (!value.has_text_value()) continue;

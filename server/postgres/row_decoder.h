@@ -31,7 +31,10 @@ class RowDecoder {
  public:
   // Adds the reply's columns to `result`. One of a type that `types` lacks gets no type name, and
   // its values stay text until Redecode.
-  RowDecoder(const Reply& reply, const TypeCatalog& types, v1::Result& result);
+  RowDecoder(const Reply& reply, const TypeCatalog& types, bool packed, v1::Result& result);
+
+  // Appends the row packed. False, with nothing changed, if it takes more than `max_bytes`.
+  bool Pack(const Reply& reply, std::size_t max_bytes, std::string& packed) const;
 
   // The bytes that the row adds to a Result, or nothing once that is more than `max_bytes`.
   std::optional<std::size_t> Decode(const Reply& reply, std::size_t max_bytes, v1::Row& row) const;

@@ -56,7 +56,7 @@ std::optional<std::string_view> RowEncoder::Encode(const Reply& reply, std::size
   Extend(0);
   RowRoom room(max_bytes);
   int index = 0;
-  for (const Decoding& column : columns_) {
+  for (const Decoding& column : decoder_.columns()) {
     const auto text = reply.Cell(index++);
     if (!room.Admits(text)) return std::nullopt;
     if (text && AddPlain(*text, column)) continue;

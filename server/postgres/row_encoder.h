@@ -7,6 +7,7 @@
 #include <cstdint>
 #include <optional>
 #include <string_view>
+#include <utility>
 #include <vector>
 
 #include "server/postgres/row_decoder.h"
@@ -15,7 +16,9 @@ namespace pgkeel {
 
 class RowEncoder {
  public:
-  explicit RowEncoder(const RowDecoder& decoder) : columns_(decoder.columns()) {}
+  explicit RowEncoder(RowDecoder decoder) : decoder_(std::move(decoder)) {}
+
+  const RowDecoder& decoder() const { return decoder_; }
 
   // A Result of that one row, valid until the next call; or nothing if it is over `max_bytes`.
   std::optional<std::string_view> Encode(const Reply& reply, std::size_t max_bytes);
@@ -26,7 +29,7 @@ class RowEncoder {
   void EndAt(const std::uint8_t* end) { used_ = end - buffer_.data(); }
   bool AddPlain(std::string_view text, const Decoding& decoding);
 
-  std::vector<Decoding> columns_;
+  RowDecoder decoder_;
   std::vector<std::uint8_t> buffer_;
   std::size_t used_ = 0;
 };

@@ -92,18 +92,29 @@ Task<> Dispatcher::Run(WirePtr wire, Origin origin, std::optional<Rpc> rpc, cons
   Answer answer = co_await body(call, *wire);
   wire->Attach(nullptr);
   calls_.erase(&call);
-  if (!answer.ok() && log_.debugging()) {
-    const Failure& failure = answer.failure();
-    log_.Debug("call_failed", "A call failed",
-               {{"request", call.origin().request_id},
-                {"code", Name(failure.code())},
-                {"outcome", Name(failure.outcome())},
-                {"sqlstate", failure.postgres().sqlstate()}});
-  }
+  if (!answer.ok()) LogFailure(call, answer.failure());
   // With a queue, the next call's flight leaves first, and answers then go out in runs.
   if (queue_.waiting() > 0) co_await loop_.Yield();
   Finish(*wire, call.counted() ? std::nullopt : rpc, std::move(answer));
   --running_;
+}
+
+void Dispatcher::LogFailure(const Call& call, const Failure& failure) {
+  if (!log_.debugging()) return;
+  log_.Debug("call_failed", "A call failed",
+             {{"request", call.origin().request_id},
+              {"code", Name(failure.code())},
+              {"outcome", Name(failure.outcome())},
+              {"sqlstate", failure.postgres().sqlstate()}});
+}
+
+void Dispatcher::Conclude(const Call& call, Failure* failure) {
+  stats_.CountCall(call.origin().rpc,
+                   failure == nullptr ? v1::FAILURE_CODE_UNSPECIFIED : failure->code(),
+                   Clock::now() - call.arrival());
+  if (failure == nullptr) return;
+  LogFailure(call, *failure);
+  Stamp(stats_, call.arrival(), *failure);
 }
 
 void Dispatcher::Finish(Wire& wire, std::optional<Rpc> rpc, Answer answer) {
@@ -128,7 +139,8 @@ void Dispatcher::BeginDrain() {
 void Dispatcher::CheckCredentialsAgain() {
   if (!access_.authenticates()) return;
   for (const auto& [call, wire] : calls_) {
-    if (call->origin().rpc != Rpc::kSession && call->origin().rpc != Rpc::kListen) continue;
+    const Rpc rpc = call->origin().rpc;
+    if (rpc != Rpc::kSession && rpc != Rpc::kListen && rpc != Rpc::kMultiplex) continue;
     Fallible<Caller> caller = access_.Authenticate(wire->credentials());
     if (!caller.ok() || caller->name != call->origin().caller)
       call->Interrupt(Call::Interruption::kRevoked, kNever);

@@ -31,6 +31,11 @@ class Dispatcher {
   // Answers on the transport's thread, however busy the loop is.
   Route AtOnce(const char* method, std::function<Answer(Wire&)> body);
 
+  // For a call that is answered inside another's stream: counts it, and completes its `failure`, if
+  // any.
+  void Conclude(const Call& call, Failure* failure);
+  Loop& loop() const { return loop_; }
+
   // Asks the calls that would otherwise stay open for as long as their callers like to leave.
   void BeginDrain();
   // From here on, calls that need the loop are refused as they arrive.
@@ -47,6 +52,7 @@ class Dispatcher {
   Fallible<Caller> Admit(const Wire& wire, bool needs_admin);
   void Dispatch(const WirePtr& wire, std::string caller, std::optional<Rpc> rpc, const Body& body);
   Task<> Run(WirePtr wire, Origin origin, std::optional<Rpc> rpc, const Body& body);
+  void LogFailure(const Call& call, const Failure& failure);
   void Finish(Wire& wire, std::optional<Rpc> rpc, Answer answer);
 
   Loop& loop_;

@@ -12,6 +12,7 @@
 #include "server/calls/session.h"
 #include "server/calls/stream_query.h"
 #include "server/calls/transaction.h"
+#include "server/rpc/multiplex.h"
 #include "server/telemetry/reports.h"
 #include "server/transport/reflection.h"
 
@@ -92,14 +93,28 @@ Dispatcher::Body OnDeadLetters(RouteParts parts, DeadLetterAction<Request, Respo
   });
 }
 
-std::vector<Route> SqlRoutes(Dispatcher& dispatcher, RouteParts parts) {
-  const auto query = [parts](Call& call, v1::QueryRequest& request, Wire&) {
+UnaryHandlers UnaryHandlersOf(RouteParts parts) {
+  const auto query = [parts](Call& call, v1::QueryRequest& request) {
     return HasWriteOptions(request.write()) ? parts.writes.Query(call, std::move(request))
                                             : RunQuery(parts.engine, call, request);
   };
-  const auto batch = [parts](Call& call, const v1::BatchRequest& request, Wire&) {
+  const auto batch = [parts](Call& call, const v1::BatchRequest& request) {
     return HasWriteOptions(request.write()) ? parts.writes.Batch(call, request)
                                             : RunBatch(parts.engine, call, request);
+  };
+  return {query, batch};
+}
+
+std::vector<Route> SqlRoutes(Dispatcher& dispatcher, RouteParts parts) {
+  const auto handlers = std::make_shared<const UnaryHandlers>(UnaryHandlersOf(parts));
+  const auto query = [handlers](Call& call, v1::QueryRequest& request, Wire&) {
+    return handlers->query(call, request);
+  };
+  const auto batch = [handlers](Call& call, const v1::BatchRequest& request, Wire&) {
+    return handlers->batch(call, request);
+  };
+  const auto multiplex = [&dispatcher, parts, handlers](Call& call, Wire& wire) {
+    return AnswerWith(RunMultiplex(dispatcher, parts.engine.config(), *handlers, call, wire));
   };
   const auto stream = [parts](Call& call, const v1::StreamQueryRequest& request, Wire& wire) {
     return RunStreamQuery(parts.engine, call, request, wire);
@@ -134,6 +149,7 @@ std::vector<Route> SqlRoutes(Dispatcher& dispatcher, RouteParts parts) {
                         WithRequest<v1::CopyOutRequest>(copy_out)),
       dispatcher.OnLoop("DatabaseService.Listen", Rpc::kListen,
                         WithRequest<v1::ListenRequest>(listen)),
+      dispatcher.OnLoop("DatabaseService.Multiplex", Rpc::kMultiplex, multiplex),
       dispatcher.OnLoop("DatabaseService.GetWrite", std::nullopt,
                         WithRequest<v1::GetWriteRequest>(get_write)),
   };

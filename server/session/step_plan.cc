@@ -12,6 +12,14 @@ namespace {
 // Its Statement, its plan and its place in the lists, beyond its text.
 constexpr std::size_t kBytesPerPiece = 512;
 
+// The session's options may not be in force yet.
+bool MayLackStandardStrings(const Connection& connection, const CallSetup& setup) {
+  constexpr const char* kName = "standard_conforming_strings";
+  const auto given = std::ranges::find(setup.settings, kName, &Settings::value_type::first);
+  return connection.Reported(kName) == "off" ||
+         (given != setup.settings.end() && given->second != "on");
+}
+
 }  // namespace
 
 Task<std::optional<Failure>> StepPlan::Make(Engine& engine, Call& call, const Budget& budget,
@@ -87,15 +95,15 @@ bool StepPlan::MayHold() const {
          });
 }
 
-std::optional<Failure> StepPlan::ObjectionOn(const Connection& connection) const {
+std::optional<Failure> StepPlan::ObjectionOn(const Connection& connection,
+                                             const CallSetup& setup) const {
   if (connection.facts().behind_pooler && Pins()) {
     return InvalidRequest(
         "The step would pin the session, and the pooler behind pgkeel keeps no session's state.",
         "Use options.settings, SET LOCAL or a transaction's lock, or connect pgkeel to PostgreSQL "
         "itself.");
   }
-  if (has_doubtful_string_ && pieces_.size() > 1 &&
-      connection.Reported("standard_conforming_strings") == "off") {
+  if (has_doubtful_string_ && pieces_.size() > 1 && MayLackStandardStrings(connection, setup)) {
     return InvalidRequest(
         "The script has \\' in a string while standard_conforming_strings is off, so its "
         "statements cannot be told apart.",

@@ -30,7 +30,7 @@ class StepPlan {
   // Whether the step may leave its connection waiting for the caller.
   bool MayHold() const;
   // What is wrong with running it on this connection, if anything.
-  std::optional<Failure> ObjectionOn(const Connection& connection) const;
+  std::optional<Failure> ObjectionOn(const Connection& connection, const CallSetup& setup) const;
   // Makes an error's position count from the start of the script, rather than of its statement.
   void Locate(Failure& failure) const;
 

@@ -321,6 +321,7 @@ Failure StepRunner::Explain() {
   if (!failure.has_statement_index() && !statements_.empty()) {
     failure.set_statement_index(std::min({finished_, std::max(end_, next_ + 1) - 1, last}));
   }
+  sink_->Mute(failure);
   const std::uint32_t committed = flight().progress().committed();
   if (committed > 0 && committed <= last && !flight().progress().Unconfirmed(committed - 1)) {
     failure.mutable_message()->append(fmt::format(

@@ -4,6 +4,11 @@
 #include <utility>
 
 namespace pgkeel {
+namespace {
+
+bool IsOfSecondBegin(const v1::Diagnostic& notice) { return notice.sqlstate() == "25001"; }
+
+}  // namespace
 
 StepSink::StepSink(const Config& config, SessionInbox& inbox, Outbox& outbox, Statements statements,
                    Call& call)
@@ -25,11 +30,14 @@ bool StepSink::NeedsTypesFirst(const PlannedStatement& statement) {
 }
 
 void StepSink::TakeNotices(std::uint32_t statement, std::vector<v1::Diagnostic> notices) {
-  if (muted_ == statement) {
-    std::erase_if(notices,
-                  [](const v1::Diagnostic& notice) { return notice.sqlstate() == "25001"; });
-  }
+  if (muted_ == statement) std::erase_if(notices, IsOfSecondBegin);
   ResultStreamer::TakeNotices(statement, std::move(notices));
+}
+
+void StepSink::Mute(Failure& failure) const {
+  if (muted_ != failure.statement_index()) return;
+  auto& notices = *failure.mutable_notices();
+  notices.erase(std::remove_if(notices.begin(), notices.end(), IsOfSecondBegin), notices.end());
 }
 
 TimePoint StepSink::Pause(TimePoint now) {

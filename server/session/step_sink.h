@@ -24,6 +24,8 @@ class StepSink final : public ResultStreamer {
 
   // This BEGIN finds a transaction that pgkeel began, so PostgreSQL's warning of that is dropped.
   void MuteBegin(std::uint32_t statement) { muted_ = statement; }
+  // Drops that warning from the failure of such a BEGIN.
+  void Mute(Failure& failure) const;
 
  private:
   SessionInbox& inbox_;

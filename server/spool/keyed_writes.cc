@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <utility>
 
+#include "server/values/packed.h"
 #include "text/utf8.h"
 
 namespace pgkeel {
@@ -22,6 +23,16 @@ bool ShouldBuffer(const Failure& failure, Applied::Obstacle obstacle, const Shar
   return failure.code() == v1::FAILURE_CODE_POOL_EXHAUSTED && stats.Read([](const Snapshot& now) {
     return now.health.state;
   }) != v1::LIFECYCLE_STATE_HEALTHY;
+}
+
+Fallible<v1::BatchResponse> Packed(v1::BatchResponse response, std::size_t max_bytes) {
+  for (v1::BatchEntry& entry : *response.mutable_entries()) PackResult(*entry.mutable_result());
+  if (response.ByteSizeLong() <= max_bytes) return response;
+  Failure failure = ResultTooLarge(max_bytes);
+  failure.set_suggestion(
+      "The write is committed. For its result, send it again without packed_rows.");
+  failure.set_outcome(v1::OUTCOME_COMMITTED);
+  return failure;
 }
 
 }  // namespace
@@ -97,6 +108,8 @@ Task<Fallible<v1::BatchResponse>> KeyedWrites::Write(Call& call, const v1::Batch
   const Budget for_database = can_buffer ? budget.Shortened() : budget;
   const WriteTerms terms{.patient = !can_buffer};
   Applied applied = co_await ledger_.Apply(call, for_database, *write, terms);
+  if (!applied.failure && request.options().packed_rows())
+    co_return Packed(std::move(applied.response), config_.limits.max_response_bytes);
   if (!applied.failure) co_return std::move(applied.response);
   if (!asks_to_buffer || call.interruption() ||
       !ShouldBuffer(*applied.failure, applied.obstacle, stats_)) {

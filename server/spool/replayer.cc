@@ -21,6 +21,13 @@ constexpr Duration kRetryDelay = 1s;
 constexpr int kMaxStrikes = 10;
 constexpr Duration kStrikeDelay = 100ms;
 
+constexpr std::size_t kMaxGroupSize = 128;
+constexpr std::size_t kMaxGroupStatements = 1000;
+// A group holds its first write's locks until its last has run.
+constexpr Duration kGroupTimeout = 2s;
+constexpr std::size_t kMaxPenalty = 4096;
+constexpr std::size_t kGroupFailed = SIZE_MAX;
+
 struct Page {
   std::vector<SpoolEntry> entries;
   std::int64_t last_id = 0;
@@ -79,12 +86,70 @@ Task<> Replayer::Run() {
     if (page->entries.empty()) cursor_ = page->last_id;
     for (std::size_t i = 0;
          i < page->entries.size() && !call_.interruption() && spool_.Belongs();) {
-      const bool settled = co_await Settle(page->entries[i]);
-      if (settled) Advance(page->entries[i++].id);
+      const std::span<const SpoolEntry> rest = std::span(page->entries).subspan(i);
+      const std::size_t settled = co_await SettleSome(rest);
+      for (const SpoolEntry& entry : rest.first(settled)) Advance(entry.id);
+      i += settled;
     }
   }
   held_up_ = true;
   WakePaced(UINT64_MAX);
+}
+
+bool Replayer::HasExpired(const SpoolEntry& entry) const {
+  return WallNow() - entry.buffered_at > config_.writes.key_retention;
+}
+
+// Groups double while they are quick, and start again from one after any trouble. So the work that
+// is thrown away stays in proportion to the work that is kept.
+Task<std::size_t> Replayer::SettleSome(std::span<const SpoolEntry> entries) {
+  const TimePoint start = Clock::now();
+  const std::size_t asked = std::exchange(group_size_, 1);
+  const std::size_t size = std::min(asked, entries.size());
+  std::size_t settled = 0;
+  if (size > 1) settled = co_await SettleTogether(entries.first(size));
+  const bool group_failed = settled == kGroupFailed;
+  if (group_failed)
+    singles_owed_ = next_penalty_ = std::clamp(2 * next_penalty_, size, kMaxPenalty);
+  if (settled > 0 && !group_failed) {
+    next_penalty_ = 0;
+  } else {
+    const bool done = co_await Settle(entries.front());
+    settled = done ? 1 : 0;
+    singles_owed_ -= std::min(singles_owed_, settled);
+  }
+  if (settled > 0 && singles_owed_ == 0) {
+    const bool quick = Clock::now() - start < kGroupTimeout / 8;
+    group_size_ = quick ? std::min(2 * asked, kMaxGroupSize) : std::max<std::size_t>(size / 2, 1);
+  }
+  co_return settled;
+}
+
+// Zero if the first can share with no other.
+Task<std::size_t> Replayer::SettleTogether(std::span<const SpoolEntry> entries) {
+  std::vector<v1::BatchRequest> requests(entries.size());
+  std::vector<KeyedWrite> writes;
+  for (std::size_t statements = 0;
+       writes.size() < entries.size() && statements < kMaxGroupStatements;) {
+    const SpoolEntry& entry = entries[writes.size()];
+    v1::BatchRequest& request = requests[writes.size()];
+    if (!entry.intact || HasExpired(entry) || !request.ParseFromString(entry.request)) break;
+    Fallible<KeyedWrite> write = co_await PlanWrite(engine_, call_, request, /*is_batch=*/true);
+    if (!write.ok()) break;
+    write->setup.caller = entry.caller;
+    if (!MayShareTransaction(writes.empty() ? *write : writes.front(), *write)) break;
+    statements += write->statements.size();
+    writes.push_back(std::move(*write));
+  }
+  const std::string database = spool_.ReplayTarget();
+  if (writes.size() < 2 || database.empty()) co_return 0;
+  const BudgetRequest time{.start = Clock::now(), .timeout = kGroupTimeout};
+  const Budget budget(config_.time, time);
+  const bool applied = co_await ledger_.ApplyTogether(call_, budget, writes, database);
+  if (!applied) co_return kGroupFailed;
+  EraseUpTo(entries[writes.size() - 1].id);
+  stats_.Update([&](Snapshot& snapshot) { snapshot.spool.replayed += writes.size(); });
+  co_return writes.size();
 }
 
 Task<bool> Replayer::Settle(const SpoolEntry& entry) {
@@ -113,7 +178,7 @@ Task<Applied> Replayer::Apply(const SpoolEntry& entry) {
                   "Have its caller send it again, and check the volume."),
         v1::OUTCOME_UNKNOWN);
   }
-  if (WallNow() - entry.buffered_at > config_.writes.key_retention) {
+  if (HasExpired(entry)) {
     co_return Rejected(
         Permanent(v1::FAILURE_CODE_TIMEOUT,
                   fmt::format("The write waited for longer than PGKEEL_KEY_RETENTION ({}), so the "

@@ -1,10 +1,11 @@
-// Applies the backlog through the ledger: in order, one write at a time and so on one connection.
+// Applies the backlog through the ledger: in order, and so on one connection.
 #ifndef PGKEEL_SERVER_SPOOL_REPLAYER_H_
 #define PGKEEL_SERVER_SPOOL_REPLAYER_H_
 
 #include <cstdint>
 #include <map>
 #include <optional>
+#include <span>
 
 #include "server/ledger/ledger.h"
 #include "server/spool/spool.h"
@@ -27,6 +28,11 @@ class Replayer {
   Task<> Pace(Call& call, TimePoint deadline);
 
  private:
+  // Applies a run of them from the first on, in one transaction if it can. Returns how many have
+  // left the backlog.
+  Task<std::size_t> SettleSome(std::span<const SpoolEntry> entries);
+  Task<std::size_t> SettleTogether(std::span<const SpoolEntry> entries);
+  bool HasExpired(const SpoolEntry& entry) const;
   // True once the entry has left the backlog.
   Task<bool> Settle(const SpoolEntry& entry);
   Task<Applied> Apply(const SpoolEntry& entry);
@@ -45,6 +51,9 @@ class Replayer {
   Call call_;
   std::int64_t cursor_;  // the backlog is what comes after this id
   int strikes_ = 0;      // against the entry after the cursor
+  std::size_t group_size_ = 1;
+  std::size_t singles_owed_ = 0;  // writes to apply alone, since a group has failed
+  std::size_t next_penalty_ = 0;  // how many that last was; it doubles while groups keep failing
   bool held_up_ = true;
   std::uint64_t settled_ = 0;
   std::uint64_t last_ticket_ = 0;

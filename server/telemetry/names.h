@@ -20,10 +20,12 @@ enum class Rpc : std::uint8_t {
   kSession,
   kCopyIn,
   kCopyOut,
-  kListen
+  kListen,
+  kMultiplex
 };
-inline constexpr auto kRpcNames = std::to_array<std::string_view>(
-    {"Query", "StreamQuery", "Batch", "Transaction", "Session", "CopyIn", "CopyOut", "Listen"});
+inline constexpr auto kRpcNames =
+    std::to_array<std::string_view>({"Query", "StreamQuery", "Batch", "Transaction", "Session",
+                                     "CopyIn", "CopyOut", "Listen", "Multiplex"});
 
 // Why a connection was closed.
 enum class CloseReason : std::uint8_t {

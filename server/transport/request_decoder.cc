@@ -13,6 +13,7 @@
 
 #include "google/protobuf/wire_format.h"
 #include "server/pool/call.h"
+#include "server/transport/request_part.h"
 
 namespace pgkeel {
 namespace {
@@ -79,8 +80,7 @@ Fallible<grpc::ByteBuffer> Inflate(grpc::ByteBuffer& bytes, std::size_t max_byte
 class Weigher {
  public:
   // It stops counting past `enough`.
-  Weigher(grpc::ByteBuffer& bytes, std::size_t enough)
-      : reader_(&bytes), input_(&reader_), enough_(enough) {}
+  Weigher(CodedInputStream& input, std::size_t enough) : input_(input), enough_(enough) {}
 
   // False if it is malformed, or too heavy to finish.
   // NOLINTNEXTLINE(misc-no-recursion): no deeper than the parser goes
@@ -127,11 +127,23 @@ class Weigher {
     return true;
   }
 
-  grpc::ProtoBufferReader reader_;
-  CodedInputStream input_;
+  CodedInputStream& input_;
   std::size_t enough_;
   std::size_t weight_ = 0;
 };
+
+// Reserves what the message in `input` will take, and has `parse` make it.
+template <typename Parse>
+std::optional<Failure> WeighAndParse(CodedInputStream& input, std::size_t length,
+                                     Reservation& memory, const google::protobuf::Message& message,
+                                     Parse parse) {
+  Weigher weigher(input, memory.most());
+  const bool weighed = weigher.AddMessage(*message.GetDescriptor());
+  if (auto failure = Grow(memory, length * kCopiesOfARequest + weigher.weight())) return failure;
+  if (weighed && parse()) return std::nullopt;
+  return InvalidRequest(fmt::format("The request is not a valid {}.", message.GetTypeName()),
+                        "Check that all text is UTF-8, and that arrays are not nested too deeply.");
+}
 
 }  // namespace
 
@@ -149,14 +161,20 @@ std::optional<Failure> DecodeRequest(grpc::ByteBuffer& bytes, bool compressed,
     if (!inflated.ok()) return std::move(inflated.failure());
     bytes.Swap(&*inflated);
   }
-  Weigher weigher(bytes, memory.most());
-  const bool weighed = weigher.AddMessage(*message.GetDescriptor());
-  if (auto failure = Grow(memory, bytes.Length() * kCopiesOfARequest + weigher.weight()))
-    return failure;
-  grpc::ProtoBufferReader reader(&bytes);
-  if (weighed && message.ParseFromZeroCopyStream(&reader)) return std::nullopt;
-  return InvalidRequest(fmt::format("The request is not a valid {}.", message.GetTypeName()),
-                        "Check that all text is UTF-8, and that arrays are not nested too deeply.");
+  grpc::ProtoBufferReader to_weigh(&bytes);
+  CodedInputStream input(&to_weigh);
+  return WeighAndParse(input, bytes.Length(), memory, message, [&] {
+    grpc::ProtoBufferReader reader(&bytes);
+    return message.ParseFromZeroCopyStream(&reader);
+  });
+}
+
+std::optional<Failure> DecodePart(const std::string& bytes, Reservation& memory,
+                                  google::protobuf::Message& message) {
+  CodedInputStream input(reinterpret_cast<const std::uint8_t*>(bytes.data()),
+                         static_cast<int>(bytes.size()));
+  return WeighAndParse(input, bytes.size(), memory, message,
+                       [&] { return message.ParseFromString(bytes); });
 }
 
 }  // namespace pgkeel

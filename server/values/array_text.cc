@@ -139,7 +139,7 @@ class ArrayParser {
 
 }  // namespace
 
-std::string EncodeArray(const v1::ArrayValue& array, char delimiter, const Notation& notation) {
+std::string BoundsOf(const v1::ArrayValue& array) {
   std::string out;
   const v1::ArrayValue* level = &array;
   for (const std::int64_t lower : array.lower_bounds()) {
@@ -147,6 +147,11 @@ std::string EncodeArray(const v1::ArrayValue& array, char delimiter, const Notat
     level = &level->elements(0).array_value();
   }
   if (!out.empty()) out += '=';
+  return out;
+}
+
+std::string EncodeArray(const v1::ArrayValue& array, char delimiter, const Notation& notation) {
+  std::string out = BoundsOf(array);
   AppendLevel(array, delimiter, notation, out);
   return out;
 }

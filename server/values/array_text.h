@@ -14,6 +14,8 @@ namespace pgkeel {
 
 inline constexpr int kMaxArrayDimensions = 6;  // PostgreSQL's MAXDIM
 
+// What stands before the elements, as in [0:1]=. Empty unless the array has lower bounds.
+std::string BoundsOf(const v1::ArrayValue& array);
 // `array` must have passed CheckParameters.
 std::string EncodeArray(const v1::ArrayValue& array, char delimiter, const Notation& notation = {});
 // As JSON writes it, which has no lower bounds.
