@@ -22,6 +22,11 @@ constexpr int kSessionTurns = 500;
 constexpr int kInterleavedSessions = 6;
 constexpr int kInterleavedPool = 4;
 
+bool WantsABlock(const std::string& sql) {
+  return sql.starts_with("LOCK") || sql.starts_with("SET LOCAL") ||
+         sql.find("CURSOR FOR") != std::string::npos;
+}
+
 // No step that it deals can wait for another session.
 class StepDealer {
  public:
@@ -45,9 +50,9 @@ class StepDealer {
     if (Below(5) == 0) return transaction == kNoTransaction ? Opening() : Closing();
     switch (Below(16)) {
       case 0:
-        return Several(SessionStep::Form::kScript);
+        return Several(SessionStep::Form::kScript, transaction);
       case 1:
-        return Several(SessionStep::Form::kStatements);
+        return Several(SessionStep::Form::kStatements, transaction);
       case 2:
         return Copy();
       case 3:
@@ -92,15 +97,22 @@ class StepDealer {
     }
   }
 
-  SessionStep Several(SessionStep::Form form) {
+  SessionStep Several(SessionStep::Form form, v1::TransactionState transaction) {
     SessionStep step(form, {});
     const bool block = Below(3) == 0;
     if (block) step.statements.push_back({"BEGIN"});
-    for (int count = 2 + Below(3); count > 0; --count) {
-      step.statements.push_back(Statement(form == SessionStep::Form::kStatements));
+    const bool pipelined = form == SessionStep::Form::kStatements;
+    for (int count = 2 + Below(3); count > 0;) {
+      const Step next = Statement(/*bind=*/pipelined);
+      if (pipelined && !block && WantsABlock(next.sql)) continue;
+      step.statements.push_back(next);
+      --count;
     }
     if (block && Below(3) != 0) step.statements.push_back({Word({"COMMIT", "ROLLBACK"})});
-    if (Below(5) == 0) step.statements.push_back({Mistake()});
+    if (Below(5) == 0) {
+      const bool may_not_parse = pipelined || transaction == kNoTransaction;
+      step.statements.push_back({may_not_parse ? Mistake() : "SELECT nme FROM goods"});
+    }
     return step;
   }
 

@@ -209,6 +209,67 @@ TEST_F(DifferentialSessionTest, SeveralStatementsInAStepRunAlike) {
   Tell(stories);
 }
 
+TEST_F(DifferentialSessionTest, WhatDriversAndToolsSendRunsAlike) {
+  const std::string isolation = "SHOW transaction_isolation";
+  const std::string level = "ISOLATION LEVEL SERIALIZABLE";
+  const std::string commits = "DO $$BEGIN INSERT INTO jots VALUES (1, 1); COMMIT; END$$";
+  const CallSettings given = {{"app.tenant", "a"}, {"TimeZone", "Asia/Tokyo"}};
+  Tell({
+      {{"SET app.tenant = 'b'",
+        Scripted({"SELECT pg_advisory_unlock_all()", "CLOSE ALL", "UNLISTEN *", "RESET ALL"}),
+        kShowSettings},
+       {},
+       given},
+      {{"SET TIME ZONE LOCAL", kShowSettings, "SET SESSION AUTHORIZATION DEFAULT", kShowSettings},
+       {},
+       given},
+      {{"BEGIN", "SET LOCAL app.tenant = 'b'", "SET app.tenant FROM CURRENT", "END",
+        kShowSettings}},
+      {{"BEGIN", "SET LOCAL TimeZone TO DEFAULT", "COMMIT", kShowSettings, "SET TimeZone = 'UTC'",
+        "BEGIN", "SET LOCAL TimeZone TO DEFAULT", kShowSettings, "COMMIT", kShowSettings},
+       {},
+       given},
+      {{"SELECT pg_catalog.set_config('search_path', '', false)", "SET row_security = off",
+        Bound("SELECT quality FROM public.goods WHERE id = $1", {Int(1)}), "RESET ALL",
+        kShowSettings}},
+      {{"SET default_transaction_isolation = serializable", isolation,
+        Scripted({"SELECT 1", isolation}), Pipelined({"BEGIN", "COMMIT", isolation})}},
+      {{Scripted({"SET TRANSACTION " + level, isolation}), Scripted({"BEGIN " + level, isolation}),
+        "END", Scripted({"SET LOCAL app.tenant = 'b'", "BEGIN " + level, isolation, kShowSettings}),
+        "END", Scripted({"SELECT 1", "BEGIN " + level}), "ROLLBACK"},
+       {"25001"}},
+      {{Scripted({"SELECT 1", "BEGIN READ ONLY", "DELETE FROM jots"}), "ROLLBACK"}, {"25006"}},
+      {{Scripted({"SELECT 1", "COMMIT AND CHAIN"}), Scripted({"SELECT 1", "DISCARD ALL"})},
+       {"25P01", "25001"}},
+      {{"BEGIN", "INSERT INTO jots VALUES (1, 1)", "PREPARE TRANSACTION 'two'", kShowJots},
+       {"55000"}},
+      {{commits, "SET app.tenant = 'b'", "DELETE FROM jots", Scripted({commits}),
+        "DELETE FROM jots", Scripted({commits, "SELECT 1"}), "CALL log_twice(1)", "VACUUM jots",
+        kShowSettings},
+       {"2D000"}},
+      {{Scripted({"CREATE TEMP TABLE scratch (n int)",
+                  "CREATE RULE r AS ON UPDATE TO scratch DO (SELECT 1; SELECT 2)", "SELECT 3"})}},
+      {{Scripted({"SELECT 1", "SELECT 'open"}), Scripted({"SELECT 1", "/* open"}),
+        Scripted({"SELECT (1", "SELECT 2)"})},
+       {"42601"}},
+      {{"SET search_path = pg_temp, public", "CREATE TABLE scratch ()", "RESET search_path",
+        "TABLE scratch"}},
+      {{"EXPLAIN (ANALYZE, COSTS OFF, TIMING OFF, SUMMARY OFF) CREATE TEMP TABLE scratch AS"
+        " SELECT 1",
+        "TABLE scratch"}},
+      {{"PREPARE p AS SELECT pg_advisory_lock(5)", "EXECUTE p", "DEALLOCATE p",
+        "SELECT pg_advisory_unlock(5)"}},
+      {{"SELECT lo_create(4242)", "BEGIN", "SELECT lo_open(4242, 131072)",
+        "SELECT lowrite(0, 'abc')", "COMMIT", "SELECT lo_get(4242), lo_unlink(4242)"}},
+      {{SessionStep(
+          SessionStep::Form::kStatements,
+          {{"CREATE TEMP TABLE scratch (n int, day date)"},
+           {"SET DateStyle = 'ISO, DMY'"},
+           {"INSERT INTO scratch VALUES ($1, $2) RETURNING *", {Int(1), Text("03/04/2025")}},
+           {"SELECT $1 < $2", {As(Type::kInt8, Int(9)), As(Type::kInt8, Int(10))}}})}},
+  });
+}
+
 TEST_F(DifferentialSessionTest, CopyRunsAlike) {
   const std::string in = "COPY jots FROM STDIN";
   const std::string out = "COPY (TABLE jots ORDER BY 1, 2) TO STDOUT (FORMAT csv, HEADER)";

@@ -29,6 +29,9 @@ Transcript TranscriptOf(const SessionStep& step, const StepAnswer& answer) {
   if (failure.postgres().schema().starts_with("pg_temp")) {
     failure.mutable_postgres()->set_schema("pg_temp");
   }
+  for (v1::Diagnostic& notice : *failure.mutable_notices()) {
+    if (notice.sqlstate() == "25P01" && step.statements.size() > 1) notice.clear_message();
+  }
   if (sqlstate != kRefusedAtCommit) {
     for (v1::Result result : answer.results) {
       result.clear_notices();

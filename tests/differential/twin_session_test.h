@@ -6,6 +6,12 @@
 // - When an implicit commit fails, the step's results may be withheld.
 // - The two backends number their temporary schemas differently.
 // - With standard_conforming_strings off, a script that has \' in a string is refused.
+// - Several `statements` run in a block, so LOCK TABLE, DECLARE and SET LOCAL work among them. Here
+//   those follow a BEGIN.
+// - The warning that a step of several statements has no transaction to end is always in English.
+// - No step here meets three more that docs/differences.md has: set_config to NULL, a parameter in
+// a
+//   script, and a chained transaction after a script's syntax error.
 // - State that a function makes out of sight needs `pin`. No step here makes any.
 #ifndef PGKEEL_TESTS_DIFFERENTIAL_TWIN_SESSION_TEST_H_
 #define PGKEEL_TESTS_DIFFERENTIAL_TWIN_SESSION_TEST_H_

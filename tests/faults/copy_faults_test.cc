@@ -236,10 +236,10 @@ TEST_F(CopyFaultsTest, AReaderThatStops) {
 }
 
 TEST_F(CopyFaultsTest, ADeadline) {
-  Start();
-  BeginLoads(TimeoutOption(1500ms));
+  Start(WideMargin());
+  BeginLoads(TimeoutOption(2s));
   BeginLoads({.deadline = 2500ms});
-  BeginExports(TimeoutOption(1500ms));
+  BeginExports(TimeoutOption(2s));
 
   ExpectEachFails(IsFailure(kTimeout, kRolledBack));
   ExpectNoRowsAndAUsablePool();

@@ -102,7 +102,7 @@ TEST_F(SessionLimitsTest, TheSessionsOwnLowerTimeoutLastsAsOnAConnection) {
 
 TEST_F(SessionLimitsTest, AStepThatIsStoppedLeavesTheSessionUsableWithATrueOutcome) {
   sql().Exec("CREATE TABLE t (n int)");
-  SessionCall session(Start());
+  SessionCall session(Start(WideMargin()));
   const std::string pid = session.Text("SELECT pg_backend_pid(), pg_advisory_lock(1)");
   const std::string insert = "INSERT INTO t VALUES (1)";
   const std::string sleep = "SELECT pg_sleep(60)";
@@ -112,12 +112,9 @@ TEST_F(SessionLimitsTest, AStepThatIsStoppedLeavesTheSessionUsableWithATrueOutco
     SCOPED_TRACE(step.ShortDebugString());
     for (const auto after : {kNoTransaction, kFailedTransaction}) {
       if (after == kFailedTransaction) session.Script("BEGIN; SAVEPOINT s");
-      const StepAnswer late = session.Run(Within(200ms, step));
-      EXPECT_EQ(late.failure.code(), kTimeout) << late;
-      EXPECT_THAT(late.failure.outcome(), testing::AnyOf(kRolledBack, kNotExecuted));
-      if (late.failure.outcome() == kRolledBack) {
-        EXPECT_EQ(late.transaction, after);
-      }
+      const StepAnswer late = session.Run(Within(700ms, step));
+      EXPECT_THAT(late, FailsWith(kTimeout, kRolledBack));
+      EXPECT_EQ(late.transaction, after);
 
       if (after == kFailedTransaction) session.Run("ROLLBACK TO s");
       session.Send(step);
@@ -133,14 +130,14 @@ TEST_F(SessionLimitsTest, AStepThatIsStoppedLeavesTheSessionUsableWithATrueOutco
 }
 
 TEST_F(SessionLimitsTest, TheBudgetBoundsAStepAsAWhole) {
-  SessionCall session(Start());
+  SessionCall session(Start(WideMargin()));
   std::string script;
   for (int i = 0; i < 300; ++i) script += "SELECT pg_sleep(0.1);";
   for (const v1::SessionRequest& step :
        {ScriptStep(script),
         StatementsStep(std::vector<std::string>(300, "SELECT pg_sleep(0.1)"))}) {
     const Stopwatch watch;
-    EXPECT_THAT(session.Run(Within(400ms, step)), FailsWith(kTimeout, kRolledBack));
+    EXPECT_THAT(session.Run(Within(800ms, step)), FailsWith(kTimeout, kRolledBack));
     EXPECT_LT(watch.Elapsed(), 10s);
     EXPECT_EQ(session.Text("SELECT 1"), "1");
   }

@@ -111,7 +111,7 @@ TEST_F(SessionPoolTest, BehindAPoolerWhatWouldPinIsRefusedAndTheRestWorks) {
   sql().Exec("CREATE TABLE t (n int)");
   const Pooler pooler(cluster().port());
   const std::string url = cluster().Url(ServerLogin(pooler.port()));
-  Start({{"DATABASE_URL", url}, {"PGKEEL_BEHIND_POOLER", "true"}});
+  Start(WideMargin({{"DATABASE_URL", url}, {"PGKEEL_BEHIND_POOLER", "true"}}));
   SessionCall session(server(), SettingsOption({{"app.tenant", "a"}}));
 
   for (const v1::SessionRequest& step :
@@ -140,7 +140,7 @@ TEST_F(SessionPoolTest, BehindAPoolerWhatWouldPinIsRefusedAndTheRestWorks) {
     EXPECT_EQ(session.Run(StatementStep("COPY t FROM STDIN"), "1\n").Text(), "COPY 1");
     EXPECT_EQ(session.Text("COMMIT"), "COMMIT");
   }
-  EXPECT_THAT(session.Run(Within(200ms, ScriptStep("SELECT pg_sleep(60)"))),
+  EXPECT_THAT(session.Run(Within(800ms, ScriptStep("SELECT pg_sleep(60)"))),
               FailsWith(kTimeout, kRolledBack));
   EXPECT_THAT(
       CopyInCall(server(), "COPY t FROM STDIN", SettingsOption({{"app.x", "c"}})).Commit("2\n"),

@@ -9,6 +9,11 @@ Variables FixedPool(int size, Variables more) {
   return more;
 }
 
+Variables WideMargin(Variables more) {
+  more.insert({{"PGKEEL_MIN_MARGIN", "1s"}, {"PGKEEL_MAX_MARGIN", "1s"}});
+  return more;
+}
+
 bool ComesToLend(const Server& server, int connections) {
   return Eventually(
       [&] { return std::cmp_equal(server.Stats().pool().active_connections(), connections); });

@@ -1,4 +1,4 @@
-// Sizing the server's pool, and watching what its connections do.
+// Setting up the server's pool, and watching what its connections do.
 #ifndef PGKEEL_TESTS_SUPPORT_POOL_WATCH_H_
 #define PGKEEL_TESTS_SUPPORT_POOL_WATCH_H_
 
@@ -11,6 +11,10 @@ namespace pgkeel::test {
 
 // The settings for a pool that always has this many connections.
 Variables FixedPool(int size, Variables more = {});
+
+// The settings that keep half of a short budget back, so that PostgreSQL answers a timeout in time
+// on a loaded machine too.
+Variables WideMargin(Variables more = {});
 
 // Whether the pool comes to have just this many connections lent out.
 [[nodiscard]] bool ComesToLend(const Server& server, int connections);
