@@ -64,8 +64,18 @@ class Session {
     StepRunner& runner;
   };
 
+  // Why it does.
+  struct Holding {
+    bool any() const { return transaction || pin; }
+
+    bool transaction = false;
+    bool pin = false;
+  };
+
+  static Holding HoldingOf(const Held* held);
   Task<std::optional<Failure>> RunLeased(Exchange& exchange);
   Task<std::optional<Failure>> RunStep(Held held, bool is_first);
+  Task<> FinishStep(Held held, Holding before, std::optional<Failure> failure);
   Task<bool> Tidy(Held held);
   // Answers the steps that need no connection. False once the session is over.
   Task<bool> AwaitStep(const Held* held);
@@ -74,7 +84,7 @@ class Session {
                                      TimePoint& wake) const;
   Task<std::optional<Failure>> PlanStep(SessionStep& step);
   void Answer(std::optional<Failure> failure, const StepRunner* runner);
-  void EndOver(Failure failure, bool had_transaction, bool was_pinned);
+  void EndOver(Failure failure, Holding lost);
   void PublishPinned(bool pinned);
 
   Engine& engine_;
@@ -152,36 +162,48 @@ Task<std::optional<Failure>> Session::RunStep(Held held, bool is_first) {
     Answer(std::move(objection), &runner);
     co_return std::nullopt;
   }
-  const bool had_transaction = runner.transaction() != v1::TRANSACTION_STATE_NONE;
-  const bool was_pinned = runner.pins().any();
+  const Holding before = HoldingOf(&held);
   exchange.lease().KeepUntil(budget_.end());
   if (pin_owed_) runner.pins().Ask();
   std::optional<Failure> failure =
-      co_await runner.Run(plan, *step_->sink, runner.pins().any() || plan.Pins());
+      co_await runner.Run(plan, *step_->sink, runner.pinned() || plan.Pins());
   const bool broken = exchange.pipeline().breakage().has_value();
   if (failure) plan.Locate(*failure);
   if (failure && is_first && runner.finished() == 0 && (broken || plan.statements().empty()))
     co_return failure;
   if (!broken || !failure) pin_owed_ = false;
+  co_await FinishStep(held, before, std::move(failure));
+  co_return std::nullopt;
+}
 
+// Answers the step, and ends the session if what its caller relies on is gone.
+Task<> Session::FinishStep(Held held, Holding before, std::optional<Failure> failure) {
+  auto& [exchange, runner] = held;
+  const bool broken = exchange.pipeline().breakage().has_value();
   // A flight that is still on its way has used up the step's time, so the answer does not wait.
   const bool late = exchange.pipeline().flying() && !broken;
   if (late) Answer(failure, &runner);
-  const bool holding = runner.holds();
-  const bool pinned = runner.pins().any();
-  bool usable = true;
-  if (holding || (broken && had_transaction)) usable = co_await Tidy(held);
-  // State that the caller has not been told of is no loss, if the step failed.
-  const bool lost = !usable && (had_transaction || was_pinned || late || !failure);
+  const Holding after = HoldingOf(&held);
+  bool usable = !broken;
+  if (usable && after.any()) usable = co_await Tidy(held);
   if (!usable && failure) runner.Abandon();
   if (!late) Answer(failure, &runner);
-  if (lost && (failure || holding)) {
-    Failure cause = broken && failure ? *failure : LossOf(exchange);
-    if (failure && !HadNoEffect(failure->outcome())) cause.set_outcome(failure->outcome());
-    EndOver(std::move(cause), had_transaction, pinned || was_pinned);
-  }
-  PublishPinned(runner.pins().any());
-  co_return std::nullopt;
+  PublishPinned(runner.pinned());
+
+  // State that a failed step made is no loss, unless the caller has been told of it.
+  const bool relied_on = failure ? before.any() || late : after.any();
+  if (usable || !relied_on) co_return;
+  Failure cause = broken && failure ? *failure : LossOf(exchange);
+  if (failure && !HadNoEffect(failure->outcome())) cause.set_outcome(failure->outcome());
+  const Holding lost{.transaction = before.transaction || after.transaction,
+                     .pin = before.pin || after.pin};
+  EndOver(std::move(cause), lost);
+}
+
+Session::Holding Session::HoldingOf(const Held* held) {
+  if (held == nullptr) return {};
+  return {.transaction = held->runner.transaction() != v1::TRANSACTION_STATE_NONE,
+          .pin = held->runner.pinned()};
 }
 
 Task<bool> Session::Tidy(Held held) {
@@ -243,12 +265,11 @@ Task<std::optional<Failure>> Session::PlanStep(SessionStep& step) {
 
 // Also waits for the last answer to be taken, so that a caller who does not read piles up nothing.
 Task<std::optional<SessionInbox::Request>> Session::AwaitRequest(const Held* held) {
-  const bool in_transaction =
-      held != nullptr && held->runner.transaction() != v1::TRANSACTION_STATE_NONE;
+  const Holding holding = HoldingOf(held);
   if (held != nullptr) {
     // The wait starts now, and that of a session which is only pinned is no leak.
     held->exchange.lease().WaitForCaller(false);
-    held->exchange.lease().WaitForCaller(in_transaction);
+    held->exchange.lease().WaitForCaller(holding.transaction);
   }
   TimePoint idle_since = Clock::now();
   while (true) {
@@ -257,7 +278,7 @@ Task<std::optional<SessionInbox::Request>> Session::AwaitRequest(const Held* hel
     idle_since = std::max(idle_since, outbox_.last_sent());
     if (std::optional<Failure> reason = ReasonToEnd(held, now, idle_since, wake)) {
       if (!reason->reopen_session()) engine_.stats().CountCall(Rpc::kSession, reason->code(), 0s);
-      EndOver(*std::move(reason), in_transaction, held != nullptr && held->runner.pins().any());
+      EndOver(*std::move(reason), holding);
       co_return std::nullopt;
     }
     if (outbox_.empty()) {
@@ -330,10 +351,10 @@ void Session::Answer(std::optional<Failure> failure, const StepRunner* runner) {
   outbox_.Flush(Clock::now());
 }
 
-void Session::EndOver(Failure failure, bool had_transaction, bool was_pinned) {
-  if (had_transaction && HadNoEffect(failure.outcome()))
+void Session::EndOver(Failure failure, Holding lost) {
+  if (lost.transaction && HadNoEffect(failure.outcome()))
     failure.set_outcome(v1::OUTCOME_ROLLED_BACK);
-  if (was_pinned) {
+  if (lost.pin) {
     failure.mutable_message()->append(
         " The session's locks, settings and temporary objects are gone.");
     failure.set_retryable(false);

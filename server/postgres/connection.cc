@@ -3,10 +3,10 @@
 #include <libpq-fe.h>
 
 #include <array>
-#include <cstdlib>
 #include <utility>
 
 #include "absl/strings/str_join.h"
+#include "text/number.h"
 
 namespace pgkeel {
 namespace {
@@ -159,9 +159,7 @@ void Connection::SendFullReset() {
 
 void Connection::LearnType(const Reply& row) {
   const auto text = [&](int column) { return std::string(row.Cell(column).value_or("")); };
-  const auto oid = [&](int column) {
-    return static_cast<TypeOid>(std::strtoul(text(column).c_str(), nullptr, 10));
-  };
+  const auto oid = [&](int column) { return ParseNumber<TypeOid>(text(column)).value_or(0); };
   types_.Add(oid(0), {.name = text(1), .base = oid(2), .element = oid(3), .delimiter = text(4)[0]});
 }
 

@@ -2,8 +2,8 @@
 
 #include <algorithm>
 
-#include "absl/strings/numbers.h"
 #include "absl/strings/str_split.h"
+#include "text/number.h"
 
 namespace pgkeel {
 
@@ -44,7 +44,8 @@ Description ReadDescription(const Reply& described, const std::optional<Reply>& 
   }
   const std::string list(wide_parameters ? wide_parameters->Cell(0).value_or("") : "");
   for (const absl::string_view oid : absl::StrSplit(list, ' ')) {
-    if (TypeOid type = 0; absl::SimpleAtoi(oid, &type)) description.parameters.push_back(type);
+    if (const auto type = ParseNumber<TypeOid>({oid.data(), oid.size()}))
+      description.parameters.push_back(*type);
   }
   return description;
 }

@@ -2,7 +2,7 @@
 
 #include <libpq-fe.h>
 
-#include <cstdlib>
+#include "text/number.h"
 
 namespace pgkeel {
 
@@ -42,7 +42,7 @@ std::optional<std::string_view> Reply::Cell(int column) const {
 std::string_view Reply::tag() const { return PQcmdStatus(result_.get()); }
 
 std::uint64_t Reply::rows_affected() const {
-  return std::strtoull(PQcmdTuples(result_.get()), nullptr, 10);
+  return ParseNumber<std::uint64_t>(PQcmdTuples(result_.get())).value_or(0);
 }
 
 int Reply::parameters() const { return PQnparams(result()); }

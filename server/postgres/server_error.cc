@@ -4,8 +4,8 @@
 
 #include <algorithm>
 #include <array>
-#include <cstdlib>
 
+#include "text/number.h"
 #include "text/utf8.h"
 
 namespace pgkeel {
@@ -30,7 +30,7 @@ v1::Diagnostic Read(const pg_result* result, std::size_t max_text_bytes) {
   out.set_detail(Field(result, PG_DIAG_MESSAGE_DETAIL, max_text_bytes));
   out.set_hint(Field(result, PG_DIAG_MESSAGE_HINT, max_text_bytes));
   const std::string position = Field(result, PG_DIAG_STATEMENT_POSITION, kMaxNameBytes);
-  out.set_position(static_cast<std::uint32_t>(std::strtoul(position.c_str(), nullptr, 10)));
+  out.set_position(ParseNumber<std::uint32_t>(position).value_or(0));
   out.set_schema(Field(result, PG_DIAG_SCHEMA_NAME, kMaxNameBytes));
   out.set_table(Field(result, PG_DIAG_TABLE_NAME, kMaxNameBytes));
   out.set_column(Field(result, PG_DIAG_COLUMN_NAME, kMaxNameBytes));
