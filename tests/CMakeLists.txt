@@ -93,4 +93,5 @@ set_target_properties(pgkeel-bench PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_C
 pgkeel_configure(pgkeel-bench)
 target_compile_options(pgkeel-bench PRIVATE -O2)
 target_link_libraries(pgkeel-bench PRIVATE
-  pgkeel_test_support nlohmann_json::nlohmann_json CLI11::CLI11 fmt::fmt absl::synchronization)
+  pgkeel_test_support pgkeel_client nlohmann_json::nlohmann_json CLI11::CLI11 fmt::fmt
+  absl::synchronization)

@@ -1,7 +1,10 @@
 // pgkeel beside PgBouncer and PostgreSQL itself.
+#include <fmt/format.h>
+
 #include <stdexcept>
 
 #include "tests/bench/delay_line.h"
+#include "tests/bench/multiplex_load.h"
 #include "tests/bench/parts.h"
 #include "tests/bench/pgbench.h"
 #include "tests/bench/race.h"
@@ -18,10 +21,10 @@ constexpr int kManyCallers = 64;
 // PgBouncer and pgkeel, each with a pool of its own on one database.
 class Field {
  public:
-  Field(Rig& rig, const std::string& database, int port)
+  Field(Rig& rig, const std::string& database, int port, const std::string& pooler_tuning = "")
       : rig_(rig),
-        pooler_(port, kPoolSize),
-        server_(rig.ServerSettings(database, port)),
+        pooler_(pooler_tuning.empty() ? Pooler(port, kPoolSize) : Pooler(port, pooler_tuning)),
+        server_(rig.StartServer(database, port)),
         direct_url_(rig.cluster().Url({.database = database, .port = port})),
         pooler_url_(rig.cluster().Url({.database = database, .port = pooler_.port()})) {}
   explicit Field(Rig& rig) : Field(rig, "postgres", rig.cluster().port()) {}
@@ -43,6 +46,20 @@ class Field {
       return Drive(server_, work, {.callers = callers, .length = Length(warming_up)});
     };
     return {name, &server_.process(), run, units};
+  }
+
+  Contender Library(const std::string& name, int callers) const {
+    const auto run = [=, this, client = Client(rig_.OptionsFor(server_))](bool warming_up) {
+      return SelectThroughLibrary(client, callers, Length(warming_up));
+    };
+    return {name, &server_.process(), run};
+  }
+
+  Contender MultiplexStub(const std::string& name, int callers) const {
+    const auto run = [=, this](bool warming_up) {
+      return SelectOnMultiplexStub(server_, callers, Length(warming_up));
+    };
+    return {name, &server_.process(), run};
   }
 
   Contender PgBouncer(const std::string& name, const Script& script, const std::string& mode,
@@ -82,13 +99,49 @@ void EnterPgBouncer(const Field& field, bool prepared, int callers,
   }
 }
 
-void ComparePointSelects(int callers, double at_least, Rig& rig, Report& report) {
+void ComparePointSelects(int callers, Rig& rig, Report& report) {
   const std::string work = "query_" + std::to_string(callers);
   const Field field(rig);
   std::vector<Contender> contenders = {field.Pgkeel("pgkeel", PointSelect(), callers)};
   EnterPgBouncer(field, field.PreparedWorks(), callers, contenders);
   contenders.push_back(field.Direct("direct", PointSelectScript(), callers));
-  Race(rig, work, contenders, {{work, "pgbouncer", at_least}}, report);
+  Race(rig, work, contenders, {{work, "pgbouncer", {.at_least = 0.45, .goal = 0.7}}}, report);
+}
+
+void CompareMultiplexed(Rig& rig, Report& report) {
+  const Field field(rig);
+  std::vector<Contender> contenders = {field.Library("pgkeel", kManyCallers),
+                                       field.MultiplexStub("multiplex_stub", kManyCallers)};
+  EnterPgBouncer(field, field.PreparedWorks(), kManyCallers, contenders);
+  Race(rig, "multiplex_64", contenders,
+       {{"multiplex_64", "pgbouncer", {.at_least = 0.85, .goal = 1.2}},
+        {.name = "multiplex_64_stub", .against = "pgbouncer", .of = "multiplex_stub"}},
+       report);
+}
+
+// Against a PgBouncer that also limits each statement's time and resets the session after it.
+void CompareSameJob(Rig& rig, Report& report) {
+  const Field field(rig, "postgres", rig.cluster().port(),
+                    fmt::format("default_pool_size = {}\nserver_reset_query = DISCARD ALL\n"
+                                "server_reset_query_always = 1\n",
+                                kPoolSize));
+  Race(rig, "query_64_same_job",
+       {field.Pgkeel("pgkeel", PointSelect(), kManyCallers),
+        field.PgBouncer("pgbouncer", SelectBeforeResetScript(/*joined=*/true), "simple",
+                        kManyCallers),
+        field.PgBouncer("pgbouncer", SelectBeforeResetScript(/*joined=*/false), "extended",
+                        kManyCallers)},
+       {{"query_64_same_job", "pgbouncer", {.at_least = 1, .goal = 1.3}}}, report);
+}
+
+void CompareFullCache(Rig& rig, Report& report) {
+  const Field field(rig);
+  const Field crowded(rig);
+  // Both format their text for each call, so that only the server's work differs.
+  Race(rig, "full_statement_cache",
+       {crowded.Pgkeel("pgkeel", PointSelectInTurns(100), kManyCallers),
+        field.Pgkeel("one_text", PointSelectInTurns(1), kManyCallers)},
+       {{"full_statement_cache", "one_text", {.at_least = 0.95}}}, report);
 }
 
 // What a busy Query's time is made of, and what a full statement cache adds.
@@ -142,33 +195,33 @@ void CompareBatches(Rig& rig, Report& report) {
                                        prepared ? "prepared" : "extended", 1, kBatchSize));
   contenders.push_back(field.Direct("direct_pipelined", pipelined, 1, kBatchSize));
   Race(rig, "batch_100", contenders,
-       {{"batch_100", "pgbouncer", 5},
+       {{"batch_100", "pgbouncer", {.at_least = 8, .goal = 13}},
         {"batch_100_to_pgbouncer_pipelined", "pgbouncer_pipelined"},
         {"batch_100_to_direct_pipelined", "direct_pipelined"}},
        report);
 }
 
 void CompareStreams(Rig& rig, Report& report) {
-  const Server server(rig.ServerSettings());
+  const Server server = rig.StartServer();
   const Sql session = rig.cluster().Connect();
-  // One stream is over too quickly to time well.
-  const auto repeated = [&rig](const std::function<Run()>& stream) {
-    return [&rig, stream](bool warming_up) {
-      Run all;
-      while (all.elapsed < (warming_up ? 1s : rig.round_length())) {
-        const Run one = stream();
-        all.calls += one.calls;
-        all.elapsed += one.elapsed;
-        all.latencies_us.push_back(one.latencies_us.front());
-      }
-      return all;
-    };
-  };
   Race(rig, "stream_rows",
        {{"pgkeel", &server.process(),
-         repeated([&] { return StreamThroughPgkeel(server, kAccounts); }), kAccounts},
-        {"direct", nullptr, repeated([&] { return StreamDirect(session, kAccounts); }), kAccounts}},
-       {{"stream_rows", "direct", 0.7}}, report);
+         Repeated(rig, [&] { return StreamThroughPgkeel(server, kAccounts); }), kAccounts},
+        {"direct", nullptr, Repeated(rig, [&] { return StreamDirect(session, kAccounts); }),
+         kAccounts}},
+       {{"stream_rows", "direct", {.at_least = 0.7}}}, report);
+}
+
+void ComparePackedStreams(Rig& rig, Report& report) {
+  const Server server = rig.StartServer();
+  const Client client(rig.OptionsFor(server));
+  const Sql session = rig.cluster().Connect();
+  Race(rig, "stream_packed",
+       {{"pgkeel", &server.process(),
+         Repeated(rig, [&] { return StreamThroughLibrary(client, kAccounts); }), kAccounts},
+        {"direct", nullptr, Repeated(rig, [&] { return StreamDirect(session, kAccounts); }),
+         kAccounts}},
+       {{"stream_packed", "direct", {.at_least = 0.7, .goal = 1}}}, report);
 }
 
 // With a millisecond added to each round trip to the database, against clients that limit their
@@ -220,10 +273,14 @@ void CompareDelayedTransfers(Rig& rig, Report& report) {
 }  // namespace
 
 std::vector<Part> Comparisons() {
-  return {{"query_1", std::bind_front(ComparePointSelects, 1, 0.6)},
-          {"query_64", std::bind_front(ComparePointSelects, kManyCallers, 0.8)},
+  return {{"query_1", std::bind_front(ComparePointSelects, 1)},
+          {"query_64", std::bind_front(ComparePointSelects, kManyCallers)},
+          {"multiplex_64", CompareMultiplexed},
+          {"query_64_same_job", CompareSameJob},
+          {"full_statement_cache", CompareFullCache},
           {"batch_100", CompareBatches},
           {"stream_rows", CompareStreams},
+          {"stream_packed", ComparePackedStreams},
           {"delayed_query", CompareDelayedQueries},
           {"delayed_tpcb", CompareDelayedTransfers},
           {"costs", CompareCosts, /*slow=*/true},

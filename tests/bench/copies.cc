@@ -100,7 +100,7 @@ void MeasureCopies(Rig& rig, Report& report) {
     report.AddFigure(name + "_mb_per_s", kCopiedBytes / 1e6 / Seconds(watch.Elapsed()).count());
   };
   const auto through = [&](const std::string& name, bool (*copy)(const Server&)) {
-    const Server server(rig.ServerSettings());
+    const Server server = rig.StartServer();
     timed(name, [&] { return copy(server); });
     report.AddFigure(name + "_peak_mib", MiB(server.process().PeakResidentBytes()),
                      {.at_most = 128});

@@ -20,7 +20,7 @@ void MeasureStart(Rig& rig, Report& report) {
   std::vector<double> resident;
   for (int round = 0; round < rig.rounds(); ++round) {
     const Stopwatch watch;
-    const Server server(rig.ServerSettings());
+    const Server server = rig.StartServer();
     Drive(server, PointSelect(), {.calls = 1});
     seconds.push_back(Seconds(watch.Elapsed()).count());
     server.Metrics();
@@ -33,7 +33,7 @@ void MeasureStart(Rig& rig, Report& report) {
 
 // With more callers than connections, it is the wait in the queue.
 void MeasureAcquisition(Rig& rig, Report& report) {
-  const Server server(rig.ServerSettings());
+  const Server server = rig.StartServer();
   for (const int callers : {kPoolSize, 64}) {
     std::vector<double> waits;
     QueryWork work = PointSelect();
@@ -52,7 +52,7 @@ void MeasureAcquisition(Rig& rig, Report& report) {
 // Health, asked once a millisecond over a connection of its own, while a crowd fills the pool, the
 // queue and the cores.
 void MeasureSaturation(Rig& rig, Report& report) {
-  const Server server(rig.ServerSettings());
+  const Server server = rig.StartServer();
   const auto monitor = v1::DatabaseService::NewStub(server.NewChannel());
   const auto ask = [&monitor] {
     grpc::ClientContext context;
@@ -86,7 +86,7 @@ void MeasureSaturation(Rig& rig, Report& report) {
 
 void MeasureOpenCircuit(Rig& rig, Report& report) {
   FaultProxy proxy(rig.cluster().port());
-  const Server server(rig.ServerSettings("postgres", proxy.port()));
+  const Server server = rig.StartServer("postgres", proxy.port());
   proxy.Refuse();
   proxy.ResetAll();
   if (!Eventually([&] { return Query(server, "SELECT 1").failure.code() == kCircuitOpen; })) {
@@ -118,7 +118,7 @@ double BackendMiB(Sql sql) {
 }
 
 void MeasureDistinctTexts(Rig& rig, Report& report) {
-  const Server server(rig.ServerSettings());
+  const Server server = rig.StartServer();
   std::int64_t texts = 0;
   const BatchWork work{
       &v1::DatabaseService::Stub::AsyncBatch,

@@ -34,13 +34,14 @@ void DescribeSetup(Rig& rig, Report& report) {
 int Bench(int argc, char** argv) {
   std::vector<Part> parts;
   std::vector<std::string> names;
-  for (const std::vector<Part>& group :
-       {Comparisons(), Limits(), Scaling(), Overload(), Capacity(), Sessions(), Copies()}) {
+  for (const std::vector<Part>& group : {Comparisons(), CopyRaces(), Limits(), Scaling(),
+                                         Overload(), Capacity(), Sessions(), Copies()}) {
     parts.insert(parts.end(), group.begin(), group.end());
   }
   for (const Part& part : parts) names.push_back(part.name);
 
   bool quick = false;
+  bool tls = false;
   std::string json_path;
   std::vector<std::string> chosen;
   CLI::App app(
@@ -48,7 +49,9 @@ int Bench(int argc, char** argv) {
       "machine. It fails if an answer is wrong; a missed target is only reported.",
       "scripts/bench");
   app.add_flag("--quick", quick,
-               "Fewer and shorter rounds, without copy, costs, overload, slow_reader and spool");
+               "Fewer and shorter rounds, without copy, costs, overload, plans, replay, "
+               "slow_reader and spool");
+  app.add_flag("--tls", tls, "Encrypt between pgkeel and its callers; the others stay unencrypted");
   app.add_option("--json", json_path, "Also write the figures to this file")->type_name("FILE");
   app.add_option("PART", chosen, "Run only these")->check(CLI::IsMember(names));
   CLI11_PARSE(app, argc, argv);
@@ -60,9 +63,10 @@ int Bench(int argc, char** argv) {
   // As in the server: Debian's abseil would otherwise record the order of gRPC's locks.
   absl::SetMutexDeadlockDetectionMode(absl::OnDeadlockCycle::kIgnore);
   std::cout << std::unitbuf;
-  Rig rig(quick);
+  Rig rig(quick, tls);
   Report report;
   DescribeSetup(rig, report);
+  report.Describe("tls", tls ? "on" : "off");
   for (const Part& part : parts) {
     const bool wanted =
         chosen.empty() ? !(quick && part.slow) : std::ranges::count(chosen, part.name) > 0;

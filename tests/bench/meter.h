@@ -21,6 +21,10 @@ struct Run {
   std::vector<double> latencies_us;
 };
 
+inline Run OneCall(Seconds elapsed) {
+  return {.calls = 1, .elapsed = elapsed, .latencies_us = {Microseconds(elapsed).count()}};
+}
+
 inline double MiB(std::size_t bytes) { return static_cast<double>(bytes) / kMiB; }
 
 // Measures from its construction. `server` is PgBouncer or pgkeel, or null with neither.

@@ -11,6 +11,11 @@
 namespace pgkeel::test {
 namespace {
 
+FloodOptions Trusting(const Server& server, FloodOptions options) {
+  options.authority = server.authority();
+  return options;
+}
+
 struct Pressure {
   std::string name;
   grpc::ByteBuffer request;
@@ -36,15 +41,15 @@ std::vector<Pressure> Pressures() {
 // Two waves on a new server, beside a caller that must not fail.
 void MeasurePressure(Rig& rig, Report& report, const std::string& name,
                      const std::vector<Pressure>& pressures, int calls) {
-  Server server(rig.ServerSettings());
-  Bystander bystander(server);
+  Server server = rig.StartServer();
+  Bystander bystander(server, "", server.authority());
   int served = 0;
   for (int wave = 0; wave < 2; ++wave) {
     std::list<Flood> floods;
     bool all_read = true;
     for (Pressure pressure : pressures) {
       pressure.options.calls = calls;
-      floods.emplace_back(server.address(), pressure.request, pressure.options);
+      floods.emplace_back(server.address(), pressure.request, Trusting(server, pressure.options));
       all_read &= pressure.options.reads;
     }
     if (!all_read) std::this_thread::sleep_for(2s);
@@ -62,12 +67,12 @@ void MeasurePressure(Rig& rig, Report& report, const std::string& name,
 
 // Each kind after the last on one server, so that it meets what the others left behind.
 void MeasureInTurn(Rig& rig, Report& report, const std::vector<Pressure>& pressures) {
-  Server server(rig.ServerSettings());
-  Bystander bystander(server);
+  Server server = rig.StartServer();
+  Bystander bystander(server, "", server.authority());
   for (int wave = 0; wave < 2; ++wave) {
     for (Pressure pressure : pressures) {
       pressure.options.calls = 10 * kPoolSize;
-      Flood flood(server.address(), pressure.request, pressure.options);
+      Flood flood(server.address(), pressure.request, Trusting(server, pressure.options));
       if (!pressure.options.reads) std::this_thread::sleep_for(2s);
       flood.Await();
     }

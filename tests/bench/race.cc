@@ -1,6 +1,7 @@
 #include "tests/bench/race.h"
 
 #include <map>
+#include <utility>
 
 namespace pgkeel::test {
 namespace {
@@ -20,6 +21,19 @@ std::vector<double> BestRates(const Rounds& samples, const std::string& contende
 
 }  // namespace
 
+std::function<Run(bool)> Repeated(const Rig& rig, std::function<Run()> once) {
+  return [&rig, once = std::move(once)](bool warming_up) {
+    Run all;
+    while (all.elapsed < (warming_up ? 1s : rig.round_length())) {
+      const Run one = once();
+      all.calls += one.calls;
+      all.elapsed += one.elapsed;
+      all.latencies_us.push_back(one.latencies_us.front());
+    }
+    return all;
+  };
+}
+
 void Race(const Rig& rig, const std::string& work, const std::vector<Contender>& contenders,
           const std::vector<Ratio>& ratios, Report& report) {
   for (const Contender& contender : contenders) contender.run(/*warming_up=*/true);
@@ -36,10 +50,10 @@ void Race(const Rig& rig, const std::string& work, const std::vector<Contender>&
     report.AddRounds(work, contender.name, samples[contender.name]);
   }
   for (const Ratio& ratio : ratios) {
-    std::vector<double> rounds = BestRates(samples, "pgkeel");
+    std::vector<double> rounds = BestRates(samples, ratio.of);
     const std::vector<double> theirs = BestRates(samples, ratio.against);
     for (std::size_t i = 0; i < rounds.size(); ++i) rounds[i] /= theirs.at(i);
-    report.AddRatio(ratio.name, rounds, {.at_least = ratio.at_least});
+    report.AddRatio(ratio.name, rounds, ratio.target);
   }
 }
 

@@ -3,7 +3,6 @@
 #define PGKEEL_TESTS_BENCH_RACE_H_
 
 #include <functional>
-#include <optional>
 #include <string>
 #include <vector>
 
@@ -19,13 +18,17 @@ struct Contender {
   double units = 1;  // statements or rows in a call
 };
 
-// The rate of the contender "pgkeel" over that of `against`. Where that is entered several times,
+// The rate of the contender `of` over that of `against`. Where one is entered several times,
 // as "against:mode", the mode with the best median counts.
 struct Ratio {
   std::string name;
   std::string against;
-  std::optional<double> at_least;
+  Target target;
+  std::string of = "pgkeel";
 };
+
+// Repeats work that is over too quickly to time well, until a round is full.
+std::function<Run(bool warming_up)> Repeated(const Rig& rig, std::function<Run()> once);
 
 // After a warm-up, each round has a turn for every contender, and starts with the next one.
 void Race(const Rig& rig, const std::string& work, const std::vector<Contender>& contenders,

@@ -73,8 +73,9 @@ std::string Report::Judge(const std::string& name, double value, Target target) 
   const bool met =
       value >= target.at_least.value_or(value) && value <= target.at_most.value_or(value);
   if (!met) missed_.push_back(name);
-  return fmt::format("  {} {}{}", target.at_least ? "at least" : "at most",
-                     target.at_least.value_or(target.at_most.value_or(0)), met ? "" : ": MISSED");
+  return fmt::format("  {} {}{}{}", target.at_least ? "at least" : "at most",
+                     target.at_least.value_or(target.at_most.value_or(0)), met ? "" : ": MISSED",
+                     target.goal ? fmt::format(", goal {}", *target.goal) : "");
 }
 
 std::string Report::Json() const {

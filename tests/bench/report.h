@@ -19,6 +19,7 @@ using Sample = std::map<std::string, double>;
 struct Target {
   std::optional<double> at_least;
   std::optional<double> at_most;
+  std::optional<double> goal;  // beyond `at_least`; falling short of it is no miss
 };
 
 // Prints each part as it is added.

@@ -5,8 +5,10 @@
 #include <chrono>
 #include <string>
 
+#include "pgkeel/options.h"
 #include "tests/support/cluster.h"
 #include "tests/support/server.h"
+#include "tests/support/temp_dir.h"
 
 namespace pgkeel::test {
 
@@ -14,7 +16,7 @@ inline constexpr int kPoolSize = 10;
 
 class Rig {
  public:
-  explicit Rig(bool quick);
+  Rig(bool quick, bool tls);
 
   bool quick() const { return quick_; }
   int rounds() const { return quick_ ? 5 : 9; }
@@ -22,11 +24,16 @@ class Rig {
 
   Cluster& cluster() { return cluster_; }
   // pgkeel's defaults, with the pool full from the start. A zero port is the cluster's own.
-  Variables ServerSettings(const std::string& database = "postgres", int port = 0) const;
+  Server StartServer(const std::string& database = "postgres", int port = 0) const;
+  Server StartServerWith(Variables settings) const;
+  // The library's defaults, for such a server.
+  ClientOptions OptionsFor(const Server& server) const;
 
  private:
   bool quick_;
   Cluster cluster_;
+  TempDir folder_;
+  std::string authority_;  // empty without TLS
 };
 
 }  // namespace pgkeel::test

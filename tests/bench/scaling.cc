@@ -48,7 +48,7 @@ void Scale(Rig& rig, Report& report, const std::string& what, int size,
   std::vector<double> latencies;
   std::vector<double> peaks;
   for (const int scaled : {size, 10 * size}) {
-    const Server server(rig.ServerSettings());
+    const Server server = rig.StartServer();
     latencies.push_back(Percentile(work(server, scaled).latencies_us, 0.5));
     peaks.push_back(MiB(server.process().PeakResidentBytes()));
     report.AddFigure(fmt::format("{}_{}_p50_ms", what, scaled), latencies.back() / 1000);

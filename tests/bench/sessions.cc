@@ -42,7 +42,7 @@ int TakeSessionTurn(SessionCall& session, int number, int turn) {
 }
 
 void MeasureSessions(Rig& rig, Report& report) {
-  const Server server(rig.ServerSettings());
+  const Server server = rig.StartServer();
   std::deque<SessionCall> sessions;
   for (int i = 0; i < kOpenSessions; ++i) {
     StreamOptions how = SettingsOption({{"app.given", std::to_string(i)}});

@@ -27,13 +27,19 @@ class Tally {
     aids_ += aid;
   }
 
+  void Add(const v1::Row& row) {
+    const auto& cells = row.values();
+    Add(cells.at(0).int_value(), cells.at(1).int_value(), cells.at(2).int_value(),
+        cells.at(3).text_value());
+  }
+
   Run Finish(bool ended_well) const {
     const Seconds elapsed = watch_.Elapsed();
     const bool each_once = expected_ < kAccounts || aids_ == expected_ * (expected_ + 1) / 2;
     if (!ended_well || right_ != expected_ || !each_once) {
       throw std::runtime_error("a stream had " + std::to_string(right_) + " right rows");
     }
-    return {.calls = 1, .elapsed = elapsed, .latencies_us = {Microseconds(elapsed).count()}};
+    return OneCall(elapsed);
   }
 
  private:
@@ -57,13 +63,17 @@ Run StreamThroughPgkeel(const Server& server, int rows) {
     google::protobuf::Arena arena(block.data(), block.size());
     auto* response = google::protobuf::Arena::CreateMessage<v1::StreamQueryResponse>(&arena);
     if (!reader->Read(response)) break;
-    for (const v1::Row& row : response->chunk().rows()) {
-      const auto& cells = row.values();
-      tally.Add(cells.at(0).int_value(), cells.at(1).int_value(), cells.at(2).int_value(),
-                cells.at(3).text_value());
-    }
+    for (const v1::Row& row : response->chunk().rows()) tally.Add(row);
   }
   return tally.Finish(reader->Finish().ok());
+}
+
+Run StreamThroughLibrary(const Client& client, int rows) {
+  Tally tally(rows);
+  Expected<RowStream> stream = client.StreamQuery(pgkeel::Sql(tally.Sql()), {.timeout = 1min});
+  if (!stream.ok()) throw std::runtime_error(Describe(stream.failure()));
+  for (const v1::Row& row : *stream) tally.Add(row);
+  return tally.Finish(stream->Finish().ok());
 }
 
 Run StreamDirect(const Sql& session, int rows) {

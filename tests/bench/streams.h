@@ -4,6 +4,7 @@
 
 #include <string>
 
+#include "pgkeel/client.h"
 #include "tests/bench/meter.h"
 #include "tests/support/server.h"
 #include "tests/support/sql.h"
@@ -11,6 +12,7 @@
 namespace pgkeel::test {
 
 Run StreamThroughPgkeel(const Server& server, int rows);
+Run StreamThroughLibrary(const Client& client, int rows);
 // In libpq's single-row mode.
 Run StreamDirect(const Sql& session, int rows);
 

@@ -3,6 +3,7 @@
 #include <absl/strings/str_join.h>
 #include <fmt/format.h>
 
+#include <atomic>
 #include <random>
 #include <vector>
 
@@ -16,18 +17,9 @@ constexpr const char* kScriptSelect = "SELECT abalance FROM pgbench_accounts WHE
 constexpr const char* kCompareBalance = "\\if :abalance != :aid\nSELECT 1 / 0;\n\\endif\n";
 
 std::int64_t Between(std::int64_t low, std::int64_t high) {
-  static std::minstd_rand random;
+  static std::atomic<unsigned> threads = 0;
+  thread_local std::mt19937 random(++threads);
   return std::uniform_int_distribution(low, high)(random);
-}
-
-void PickAccount(v1::Statement& select) {
-  if (select.sql().empty()) select = Statement(kPointSelect, {Int(0)});
-  select.mutable_params(0)->set_int_value(Between(1, kAccounts));
-}
-
-bool HasBalance(const v1::Statement& select, const v1::Result& result) {
-  return result.rows_size() == 1 && result.rows(0).values_size() == 1 &&
-         result.rows(0).values(0).int_value() == select.params(0).int_value();
 }
 
 std::string PickAccountLine() { return fmt::format("\\set aid random(1, {})\n", kAccounts); }
@@ -39,6 +31,16 @@ std::string LimitedTransaction(std::vector<std::string> statements, bool joined)
 }
 
 }  // namespace
+
+void PickAccount(v1::Statement& select) {
+  if (select.sql().empty()) select = Statement(kPointSelect, {Int(0)});
+  select.mutable_params(0)->set_int_value(Between(1, kAccounts));
+}
+
+bool HasBalance(const v1::Statement& select, const v1::Result& result) {
+  return result.rows_size() == 1 && result.rows(0).values_size() == 1 &&
+         result.rows(0).values(0).int_value() == select.params(0).int_value();
+}
 
 QueryWork PointSelect() {
   return {&v1::DatabaseService::Stub::AsyncQuery,
@@ -148,8 +150,7 @@ CLOSE ALL;
 UNLISTEN *;
 DISCARD TEMP;
 DISCARD SEQUENCES;
-SELECT pg_advisory_unlock_all(), current_setting('synchronous_standby_names')
-  UNION ALL SELECT NULL, NULL FROM pg_prepared_statement() WHERE from_sql;
+SELECT pg_advisory_unlock_all(), current_setting('synchronous_standby_names');
 \endpipeline
 )"};
 }
@@ -158,6 +159,15 @@ Script PipelinedSelectsScript(int count) {
   std::string script = "\\startpipeline\n";
   for (int i = 0; i < count; ++i) script += PointSelectScript().timed;
   return {script + "\\endpipeline\n"};
+}
+
+Script SelectBeforeResetScript(bool joined) {
+  const std::string limit = "SET statement_timeout = 10000";
+  if (!joined)
+    return {PickAccountLine() + "\\startpipeline\n" + limit + ";\n" + kScriptSelect +
+            ";\n\\endpipeline\n"};
+  const std::string select = PickAccountLine() + limit + " \\;\n" + kScriptSelect;
+  return {select + ";\n", select + " \\gset\n" + kCompareBalance};
 }
 
 Script LimitedSelectScript(bool joined) {

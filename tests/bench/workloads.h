@@ -17,6 +17,8 @@ using QueryWork = Work<v1::QueryRequest, v1::QueryResponse>;
 using BatchWork = Work<v1::BatchRequest, v1::BatchResponse>;
 
 // The checks of point selects rely on every account's balance being its number.
+void PickAccount(v1::Statement& select);  // makes an empty statement a point select first
+bool HasBalance(const v1::Statement& select, const v1::Result& result);
 QueryWork PointSelect();
 QueryWork PointSelectInTurns(int texts);       // each spelt differently, and so prepared separately
 QueryWork PointSelectAsTenants(int tenants);   // each with a setting of its own
@@ -35,9 +37,12 @@ struct Script {
 };
 
 Script PointSelectScript();
-// PostgreSQL's own cost: the commands that pgkeel sends for one Query, in one flight.
+// PostgreSQL's own cost: the commands that pgkeel sends for one of a run of Queries, in one flight.
 Script FlightScript();
 Script PipelinedSelectsScript(int count);
+// A time limit and the select in one round trip, for a pooler that resets the session afterwards:
+// as one text if `joined`, and otherwise pipelined.
+Script SelectBeforeResetScript(bool joined);
 // Behind a transaction pooler, only SET LOCAL inside a transaction is safe. `joined` sends all of
 // the transaction as one text, which takes the simple protocol and values spliced into the SQL.
 Script LimitedSelectScript(bool joined);

@@ -57,7 +57,8 @@ std::set<std::string> NameAndLabels(const std::string& series) {
 }  // namespace
 
 Server::Server(const Variables& environment, const ServerOptions& options)
-    : process_(ServerCommand(options.arguments, options.launcher), OnFreePorts(environment)) {
+    : process_(ServerCommand(options.arguments, options.launcher), OnFreePorts(environment)),
+      authority_(options.authority) {
   LogEvent listening = AwaitEvent("listening");
   address_ = listening.fields["address"];
   metrics_address_ = listening.fields["metrics_address"];
@@ -108,8 +109,10 @@ std::shared_ptr<grpc::Channel> Server::NewChannel() const {
   const std::string scheme = address_.starts_with('[')      ? "ipv6:"
                              : address_.starts_with("127.") ? "ipv4:"
                                                             : "";
-  return grpc::CreateCustomChannel(scheme + address_, grpc::InsecureChannelCredentials(),
-                                   arguments);
+  return grpc::CreateCustomChannel(
+      scheme + address_,
+      authority_.empty() ? grpc::InsecureChannelCredentials() : grpc::SslCredentials({authority_}),
+      arguments);
 }
 
 v1::HealthResponse Server::Health() const {

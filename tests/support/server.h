@@ -25,6 +25,7 @@ struct ServerOptions {
   std::vector<std::string> arguments;
   Until until = Until::kReady;        // how long the constructor waits
   std::vector<std::string> launcher;  // a command that becomes the server, such as prlimit
+  std::string authority;              // in PEM; with one, the channels use TLS and trust it
 };
 
 // Listens on free loopback ports unless `environment` says otherwise. Failures throw.
@@ -40,6 +41,7 @@ class Server {
   void WaitUntilReady() { AwaitEvent("ready"); }
 
   const std::string& address() const { return address_; }
+  const std::string& authority() const { return authority_; }
   const std::string& metrics_address() const { return metrics_address_; }
   const std::shared_ptr<grpc::Channel>& channel() const { return channel_; }
   // A channel with a TCP connection of its own, and gRPC's default limits.
@@ -72,6 +74,7 @@ class Server {
   LogEvent AwaitEvent(const std::string& name);
 
   Process process_;
+  std::string authority_;
   std::string address_;
   std::string metrics_address_;
   std::shared_ptr<grpc::Channel> channel_;
