@@ -3,10 +3,9 @@
 #include <string>
 #include <utility>
 
-#include "server/values/array_text.h"
 #include "server/values/packed.h"
-#include "server/values/scalar_text.h"
 #include "text/utf8.h"
+#include "text/value_decoding.h"
 
 namespace pgkeel {
 namespace {

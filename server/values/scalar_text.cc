@@ -3,40 +3,11 @@
 #include <array>
 #include <charconv>
 #include <cmath>
-#include <cstdint>
 
 #include "absl/strings/escaping.h"
-#include "text/number.h"
-#include "text/utf8.h"
 
 namespace pgkeel {
 namespace {
-
-std::string DecodeHex(std::string_view digits) {
-  const auto nibble = [](char digit) { return digit <= '9' ? digit - '0' : digit - 'a' + 10; };
-  std::string bytes(digits.size() / 2, '\0');
-  for (std::size_t i = 0; i < bytes.size(); ++i) {
-    bytes[i] = static_cast<char>(nibble(digits[2 * i]) * 16 + nibble(digits[2 * i + 1]));
-  }
-  return bytes;
-}
-
-// Either form of bytea_output: a call or a function may choose the older one.
-std::string DecodeBytea(std::string_view text) {
-  if (text.starts_with("\\x")) return DecodeHex(text.substr(2));
-  std::string bytes;
-  for (std::size_t i = 0; i < text.size(); ++i) {
-    if (text[i] == '\\' && i + 3 < text.size() && text[i + 1] != '\\') {
-      bytes += static_cast<char>((text[i + 1] - '0') << 6 | (text[i + 2] - '0') << 3 |
-                                 (text[i + 3] - '0'));
-      i += 3;
-    } else {
-      bytes += text[i];
-      if (text[i] == '\\') ++i;
-    }
-  }
-  return bytes;
-}
 
 // The shortest text that reads back the same.
 std::string EncodeDouble(double number, const Notation& notation) {
@@ -59,25 +30,6 @@ std::string EncodeDouble(double number, const Notation& notation) {
 }
 
 }  // namespace
-
-void DecodeScalar(std::string_view text, Decoding::Scalar scalar, v1::Value& out) {
-  const auto integer =
-      scalar == Decoding::Scalar::kInt ? ParseNumber<std::int64_t>(text) : std::nullopt;
-  const auto real = scalar == Decoding::Scalar::kDouble ? ParseNumber<double>(text) : std::nullopt;
-  if (integer.has_value()) {
-    out.set_int_value(*integer);
-  } else if (real.has_value()) {
-    out.set_double_value(*real);
-  } else if (scalar == Decoding::Scalar::kBool) {
-    out.set_bool_value(text == "t");
-  } else if (scalar == Decoding::Scalar::kBytes) {
-    out.set_bytes_value(DecodeBytea(text));
-  } else if (IsUtf8(text)) {
-    out.set_text_value(text.data(), text.size());
-  } else {
-    out.set_bytes_value(text.data(), text.size());
-  }
-}
 
 Notation Notation::For(TypeOid type, std::string_view decimal_point) {
   switch (type) {

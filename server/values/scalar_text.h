@@ -1,4 +1,4 @@
-// Single values to and from PostgreSQL's text.
+// Single values as PostgreSQL's text.
 #ifndef PGKEEL_SERVER_VALUES_SCALAR_TEXT_H_
 #define PGKEEL_SERVER_VALUES_SCALAR_TEXT_H_
 
@@ -9,10 +9,6 @@
 #include "server/values/types.h"
 
 namespace pgkeel {
-
-// Loses nothing: text that is not the expected kind stays text, and text that is not UTF-8,
-// which a protobuf string cannot carry, becomes bytes.
-void DecodeScalar(std::string_view text, Decoding::Scalar scalar, v1::Value& out);
 
 // How the type that will read a double needs it written.
 struct Notation {

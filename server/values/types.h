@@ -6,6 +6,8 @@
 #include <string>
 #include <unordered_map>
 
+#include "text/value_decoding.h"
+
 namespace pgkeel {
 
 using TypeOid = std::uint32_t;
@@ -47,15 +49,6 @@ struct Place {
   bool IsJson() const { return !array && (scalar == kJsonOid || scalar == kJsonbOid); }
 
   TypeOid scalar = 0;  // of the elements, for an array; 0 if nothing is known
-  bool array = false;
-  char delimiter = ',';
-};
-
-// How a type's text becomes a Value.
-struct Decoding {
-  enum class Scalar : std::uint8_t { kText, kBool, kInt, kDouble, kBytes };
-
-  Scalar scalar = Scalar::kText;  // of the elements, for an array
   bool array = false;
   char delimiter = ',';
 };

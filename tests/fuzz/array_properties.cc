@@ -5,6 +5,7 @@
 #include "server/values/parameters.h"
 #include "tests/fuzz/properties.h"
 #include "text/utf8.h"
+#include "text/value_decoding.h"
 
 namespace pgkeel::fuzz {
 namespace {
