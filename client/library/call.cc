@@ -9,9 +9,10 @@
 #include <utility>
 #include <vector>
 
-#include "absl/strings/str_replace.h"
 #include "client/library/channel.h"
+#include "client/library/grpc_parts.h"
 #include "client/library/local_failure.h"
+#include "client/library/probe.h"
 #include "client/library/retry.h"
 #include "client/library/unexplained_failure.h"
 #include "text/duration.h"
@@ -38,24 +39,6 @@ constexpr std::chrono::seconds kStepGrace(3);
 // gRPC reads a socket only while some call waits, and a poll handles one event. What has arrived
 // may be behind a wake-up or a GOAWAY.
 constexpr int kCatchUpPolls = 4;
-
-gpr_timespec After(nanoseconds duration) {
-  return gpr_time_add(gpr_now(GPR_CLOCK_MONOTONIC),
-                      gpr_time_from_nanos(Bounded(duration).count(), GPR_TIMESPAN));
-}
-
-grpc::ByteBuffer Encode(const MessageLite& message) {
-  grpc::Slice slice(message.ByteSizeLong());
-  // The slice is new and unshared, so writing to it is safe.
-  message.SerializeWithCachedSizesToArray(const_cast<std::uint8_t*>(slice.begin()));
-  return {&slice, 1};
-}
-
-bool Decode(const grpc::ByteBuffer& buffer, MessageLite& message) {
-  grpc::Slice slice;
-  return (buffer.TrySingleSlice(&slice).ok() || buffer.DumpToSingleSlice(&slice).ok()) &&
-         message.ParseFromArray(slice.begin(), static_cast<int>(slice.size()));
-}
 
 // The calling thread drives a completion queue of the call's own, which is what lets each wait
 // have a limit that is not sent to the service as a deadline.
@@ -188,20 +171,15 @@ class GrpcCall final : public Call {
 
   void Cancel() override { GiveUp(Trouble::kCancelled); }
 
+  void RejectMessage() override {
+    GiveUp(Trouble::kGarbled);
+    drained_ = true;
+  }
+
  private:
   struct Operation {
     bool pending = false;
     bool ok = false;
-  };
-
-  // A Health call on the same link. HTTP/2 pings would do, but servers and proxies close
-  // connections that send them often.
-  struct Probe {
-    grpc::ClientContext context;
-    std::unique_ptr<grpc::GenericClientAsyncResponseReader> reader;
-    grpc::ByteBuffer response;
-    grpc::Status status;
-    std::string no_peer;  // what peer() says of a call that has no connection yet
   };
 
   // One silence of the service, which may span several waits.
@@ -244,17 +222,6 @@ class GrpcCall final : public Call {
     return chosen;
   }
 
-  void Authorize(grpc::ClientContext& context) const {
-    const std::string& token = credentials_->token;
-    if (!token.empty()) context.AddMetadata("authorization", "Bearer " + token);
-  }
-
-  // A proxy may quote the header that it refuses.
-  std::string WithoutToken(const std::string& text) const {
-    const std::string& token = credentials_->token;
-    return token.empty() ? text : absl::StrReplaceAll(text, {{token, "[token]"}});
-  }
-
   void Send(const MessageLite& message, v1::Outcome if_lost, grpc::WriteOptions options) {
     Await(write_);
     read_watch_.reset();  // a service that takes data is not silent
@@ -265,7 +232,7 @@ class GrpcCall final : public Call {
     if (trouble_ != Trouble::kNone || drained_ || finished_) return;
     if (stream_ == nullptr) {
       if (const auto left = TimeLeft()) context_.set_deadline(After(*left));
-      Authorize(context_);
+      Authorize(*credentials_, context_);
       context_.set_initial_metadata_corked(true);  // so StartCall completes nothing of its own
       stream_ = grpc::GenericStub(link_.connection).PrepareCall(&context_, Path(method_), &queue_);
       stream_->StartCall(nullptr);
@@ -296,33 +263,13 @@ class GrpcCall final : public Call {
   }
 
   void EndProbe() {
-    if (probe_ != nullptr) probe_->context.TryCancel();
+    if (probe_ != nullptr) probe_->Cancel();
     while (probed_.pending) Poll(kStopCheckInterval);
   }
 
   void StartProbe(nanoseconds limit) {
     EndProbe();
-    probe_ = std::make_unique<Probe>();
-    probe_->context.set_deadline(After(limit));
-    Authorize(probe_->context);
-    const grpc::Slice empty;
-    probe_->reader = grpc::GenericStub(link_.connection)
-                         .PrepareUnaryCall(&probe_->context, Path(Method::kHealth),
-                                           grpc::ByteBuffer(&empty, 1), &queue_);
-    probe_->no_peer = probe_->context.peer();
-    probe_->reader->StartCall();
-    probe_->reader->Finish(&probe_->response, &probe_->status, Start(probed_));
-  }
-
-  // gRPC spreads a link's calls over all that its name resolves to, and a probe cannot be aimed.
-  // The probe must be pending: gRPC forgets the peer of a call that has run out of time.
-  bool ProbedAnotherReplica() const {
-    // With no connection ready, no replica answers. Nor is peer() safe then: in gRPC 1.51, a call
-    // that waits to be sent again still points into the connection that refused it.
-    if (link_.connection->GetState(false) != GRPC_CHANNEL_READY) return false;
-    const std::string probed = probe_->context.peer();
-    const std::string called = context_.peer();
-    return probed != called && probed != probe_->no_peer && called != probe_->no_peer;
+    probe_ = std::make_unique<Probe>(link_, *credentials_, limit, queue_, Start(probed_));
   }
 
   void Await(const Operation& operation) {
@@ -373,7 +320,8 @@ class GrpcCall final : public Call {
     watch.probed = now;
     // Any status is an answer: a service that is shutting down refuses new calls while it
     // finishes this one.
-    if (watch.probing && probed_.pending && !ProbedAnotherReplica()) GiveUp(Trouble::kFrozen);
+    if (watch.probing && probed_.pending && !probe_->WentElsewhere(context_))
+      GiveUp(Trouble::kFrozen);
     watch.probing = trouble_ == Trouble::kNone;
     if (watch.probing) StartProbe(interval * 2);  // it is judged while it still has a peer
   }
@@ -382,7 +330,7 @@ class GrpcCall final : public Call {
   std::string ConnectError() {
     StartProbe(kStopCheckInterval * 4);
     while (probed_.pending) Poll(kStopCheckInterval);
-    return WithoutToken(probe_->status.error_message());
+    return WithoutToken(*credentials_, probe_->status().error_message());
   }
 
   FailedCall Failed() const {
@@ -405,7 +353,8 @@ class GrpcCall final : public Call {
       channel_->Distrust(link_.connection);
     }
     if (trouble != Trouble::kNone) return ExplainTrouble(Failed(), trouble);
-    return ExplainStatus(Failed(), status_.error_code(), WithoutToken(status_.error_message()));
+    return ExplainStatus(Failed(), status_.error_code(),
+                         WithoutToken(*credentials_, status_.error_message()));
   }
 
   const std::shared_ptr<Channel> channel_;
@@ -453,6 +402,8 @@ std::string Path(Method method) {
       return database + "StreamQuery";
     case Method::kBatch:
       return database + "Batch";
+    case Method::kMultiplex:
+      return database + "Multiplex";
     case Method::kTransaction:
       return database + "Transaction";
     case Method::kSession:

@@ -22,6 +22,7 @@ enum class Method : std::uint8_t {
   kQuery,
   kStreamQuery,
   kBatch,
+  kMultiplex,
   kTransaction,
   kSession,
   kCopyIn,
@@ -90,6 +91,9 @@ class Call {
   virtual bool EndedByService() const = 0;
 
   virtual void Cancel() = 0;
+
+  // Ends the call because the message that was just read makes no sense.
+  virtual void RejectMessage() = 0;
 };
 
 // Sends the only request of a call, and waits for its only response.

@@ -10,16 +10,12 @@ namespace pgkeel::inline client_library {
 
 using google::protobuf::util::TimeUtil;
 
-Expected<std::unique_ptr<Call>> OpenWithOptions(const std::shared_ptr<Channel>& channel,
-                                                Method method, const CallOptions& options,
-                                                v1::CallOptions& wire) {
-  if (auto failure = CheckEncoding(options)) return *std::move(failure);
-  Expected<std::unique_ptr<Call>> call = Call::Open(channel, method, options);
-  if (!call.ok()) return call;
+void FillInOptions(const CallOptions& options, std::optional<std::chrono::nanoseconds> time_left,
+                   v1::CallOptions& wire) {
   // gRPC rounds its deadline up on the wire. With that alone, the service's explanation of a
   // timeout could arrive after the caller has stopped listening.
-  if (const auto left = (*call)->TimeLeft()) {
-    *wire.mutable_timeout() = TimeUtil::NanosecondsToDuration(left->count());
+  if (time_left.has_value()) {
+    *wire.mutable_timeout() = TimeUtil::NanosecondsToDuration(time_left->count());
   }
   if (options.leak_detection_timeout.has_value()) {
     *wire.mutable_leak_detection_timeout() =
@@ -29,6 +25,14 @@ Expected<std::unique_ptr<Call>> OpenWithOptions(const std::shared_ptr<Channel>& 
   wire.set_isolation(options.isolation);
   wire.set_deferrable(options.deferrable);
   wire.mutable_settings()->insert(options.settings.begin(), options.settings.end());
+}
+
+Expected<std::unique_ptr<Call>> OpenWithOptions(const std::shared_ptr<Channel>& channel,
+                                                Method method, const CallOptions& options,
+                                                v1::CallOptions& wire) {
+  if (auto failure = CheckEncoding(options)) return *std::move(failure);
+  Expected<std::unique_ptr<Call>> call = Call::Open(channel, method, options);
+  if (call.ok()) FillInOptions(options, (*call)->TimeLeft(), wire);
   return call;
 }
 

@@ -2,6 +2,7 @@
 #ifndef PGKEEL_CLIENT_LIBRARY_CALL_OPTIONS_H_
 #define PGKEEL_CLIENT_LIBRARY_CALL_OPTIONS_H_
 
+#include <chrono>
 #include <memory>
 #include <optional>
 #include <string>
@@ -10,6 +11,10 @@
 #include "pgkeel/options.h"
 
 namespace pgkeel::inline client_library {
+
+// `options` must have passed CheckEncoding.
+void FillInOptions(const CallOptions& options, std::optional<std::chrono::nanoseconds> time_left,
+                   v1::CallOptions& wire);
 
 // Connects, then fills in `wire` with the time that connecting has left.
 Expected<std::unique_ptr<Call>> OpenWithOptions(const std::shared_ptr<Channel>& channel,

@@ -10,6 +10,7 @@
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_split.h"
+#include "client/library/multiplexer.h"
 
 namespace pgkeel::inline client_library {
 namespace {
@@ -36,12 +37,16 @@ bool IsIn(const Link& link, grpc_connectivity_state state) {
 }  // namespace
 
 Channel::Channel(ClientOptions options)
-    : options_(std::move(options)), links_(LinksOf(options_.address)) {
+    : options_(std::move(options)),
+      links_(LinksOf(options_.address)),
+      multiplexer_(std::make_unique<Multiplexer>(*this)) {
   // Or every short-lived process would call the first address.
   if (options_.round_robin) turn_ = std::random_device()() % links_.size();
 }
 
-Expected<Routes> Channel::Get() {
+Channel::~Channel() = default;
+
+Expected<Routes> Channel::Get(Turn turn) {
   const std::scoped_lock lock(mutex_);
   if (const Expected<void> usable = RefreshCredentials(); !usable.ok()) return usable.failure();
   const auto is_ready = [](const Link& link) { return IsIn(link, GRPC_CHANNEL_READY); };
@@ -61,7 +66,7 @@ Expected<Routes> Channel::Get() {
   // spread over the rest.
   const auto ready = std::ranges::find_if(routes.links, is_ready);
   if (ready != routes.links.end()) turn_ += ready - routes.links.begin();
-  turn_ = (turn_ + (options_.round_robin ? 1 : 0)) % links_.size();
+  turn_ = (turn_ + (options_.round_robin && turn == Turn::kTake ? 1 : 0)) % links_.size();
   return routes;
 }
 

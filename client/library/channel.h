@@ -4,6 +4,7 @@
 
 #include <chrono>
 #include <cstddef>
+#include <cstdint>
 #include <memory>
 #include <mutex>
 #include <string>
@@ -33,15 +34,22 @@ struct Routes {
   std::string stale;  // why the credentials could not be read again, if they could not
 };
 
+class Multiplexer;
+
 class Channel {
  public:
+  // Whether the next call is to start with another link.
+  enum class Turn : std::uint8_t { kTake, kLeave };
+
   explicit Channel(ClientOptions options);
+  ~Channel();
 
   const ClientOptions& options() const { return options_; }
   PostgresDetector& postgres_detector() { return postgres_detector_; }
+  Multiplexer& multiplexer() { return *multiplexer_; }
 
   // Fails if the credentials have never been usable.
-  Expected<Routes> Get();
+  Expected<Routes> Get(Turn turn = Turn::kTake);
 
   // Makes later calls connect afresh. TCP can take minutes to notice a dead path by itself.
   void Distrust(const std::shared_ptr<grpc::Channel>& connection);
@@ -58,6 +66,7 @@ class Channel {
   std::shared_ptr<const Credentials> credentials_;
   std::string stale_;
   std::chrono::steady_clock::time_point next_refresh_;
+  std::unique_ptr<Multiplexer> multiplexer_;  // last, since its thread uses the rest
 };
 
 }  // namespace pgkeel::inline client_library

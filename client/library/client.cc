@@ -6,7 +6,9 @@
 #include "client/library/call_options.h"
 #include "client/library/channel.h"
 #include "client/library/local_failure.h"
+#include "client/library/multiplexer.h"
 #include "client/library/retry.h"
+#include "client/library/row_unpacker.h"
 
 namespace pgkeel::inline client_library {
 namespace {
@@ -22,10 +24,20 @@ Expected<Response> Send(const std::shared_ptr<Channel>& channel, Method method, 
     request.mutable_write()->set_idempotency_key(options.idempotency_key);
     request.mutable_write()->set_buffer_if_unavailable(options.buffer_if_unavailable);
   }
-  return WithRetries(channel->options().retry, options, [&](const CallOptions& attempt) {
-    auto call = OpenWithOptions(channel, method, attempt, *request.mutable_options());
+  request.mutable_options()->set_packed_rows(options.packed_rows);
+  const Multiplexer::Presence presence(channel->multiplexer());
+  const auto send = [&](const CallOptions& attempt) -> Expected<Response> {
+    const Clock::time_point began = Clock::now();
+    if (auto shared = channel->multiplexer().Send(request, attempt)) return *std::move(shared);
+    // In whole milliseconds, so that a failure normally quotes the timeout as it was given.
+    CallOptions rest = attempt;
+    if (rest.timeout.has_value())
+      rest.timeout = Bounded(*rest.timeout) -
+                     std::chrono::floor<std::chrono::milliseconds>(Clock::now() - began);
+    auto call = OpenWithOptions(channel, method, rest, *request.mutable_options());
     return Exchange<Response>(std::move(call), request, v1::OUTCOME_UNKNOWN);
-  });
+  };
+  return WithRetries(channel->options().retry, options, send);
 }
 
 // Send(), under a new key if one is wanted.
@@ -75,6 +87,7 @@ Expected<RowStream> Client::StreamQuery(v1::Statement statement, const CallOptio
   if (auto failure = CheckEncoding(statement)) return *std::move(failure);
   v1::StreamQueryRequest request;
   *request.mutable_statement() = std::move(statement);
+  AskForPackedRows(*request.mutable_options());
   const auto open = [&](const CallOptions& attempt) -> Expected<RowStream> {
     auto call =
         OpenWithOptions(channel_, Method::kStreamQuery, attempt, *request.mutable_options());

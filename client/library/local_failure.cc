@@ -33,15 +33,19 @@ v1::Failure MakeFailure(v1::FailureCode code, v1::Outcome outcome, std::string m
   return failure;
 }
 
+void DoubtUnknownOutcome(v1::Failure& failure) {
+  if (failure.outcome() == v1::OUTCOME_UNSPECIFIED || !v1::Outcome_IsValid(failure.outcome())) {
+    failure.set_outcome(v1::OUTCOME_UNKNOWN);
+  }
+}
+
 std::optional<v1::Failure> DecodeFailure(const std::string& status_details) {
   wire::Status status;
   if (!status.ParseFromString(status_details)) return std::nullopt;
   for (const auto& detail : status.details()) {
     v1::Failure failure;
     if (!detail.UnpackTo(&failure)) continue;
-    if (failure.outcome() == v1::OUTCOME_UNSPECIFIED || !v1::Outcome_IsValid(failure.outcome())) {
-      failure.set_outcome(v1::OUTCOME_UNKNOWN);  // from a newer service: assume nothing
-    }
+    DoubtUnknownOutcome(failure);
     return failure;
   }
   return std::nullopt;

@@ -14,6 +14,9 @@ namespace pgkeel::inline client_library {
 v1::Failure MakeFailure(v1::FailureCode code, v1::Outcome outcome, std::string message,
                         std::string suggestion);
 
+// Assumes nothing of an outcome that a newer service added.
+void DoubtUnknownOutcome(v1::Failure& failure);
+
 // The Failure in the bytes of a google.rpc.Status, if it has one.
 std::optional<v1::Failure> DecodeFailure(const std::string& status_details);
 

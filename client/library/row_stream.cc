@@ -3,11 +3,14 @@
 #include <utility>
 
 #include "client/library/call.h"
+#include "client/library/row_unpacker.h"
 
 namespace pgkeel::inline client_library {
 
 RowStream::RowStream(std::unique_ptr<Call> call, ProgressCallback on_progress)
-    : call_(std::move(call)), on_progress_(std::move(on_progress)) {}
+    : call_(std::move(call)),
+      on_progress_(std::move(on_progress)),
+      unpacker_(std::make_unique<RowUnpacker>()) {}
 
 RowStream::RowStream(RowStream&& other) noexcept = default;
 RowStream& RowStream::operator=(RowStream&& other) noexcept = default;
@@ -15,6 +18,7 @@ RowStream::~RowStream() = default;
 
 const v1::Row* RowStream::Next() {
   while (next_row_ >= message_.chunk().rows_size()) {
+    if (const v1::Row* row = unpacker_->Next()) return row;
     if (!Fetch()) return nullptr;
   }
   return &message_.chunk().rows(next_row_++);
@@ -29,12 +33,14 @@ Expected<v1::QueryResponse> RowStream::Finish() {
 }
 
 void RowStream::Cancel() {
+  if (!unpacker_->Finish()) call_->RejectMessage();
   message_.Clear();
   // After the last message only the status is left, and it is worth having.
   if (!summary_.has_info()) call_->Cancel();
 }
 
 bool RowStream::Fetch() {
+  if (!unpacker_->Finish()) call_->RejectMessage();
   next_row_ = 0;
   while (call_->Read(message_)) {
     if (message_.has_progress() && on_progress_) {
@@ -42,7 +48,8 @@ bool RowStream::Fetch() {
                    std::chrono::nanoseconds(message_.progress().nanos()));
     }
     if (!message_.has_chunk() && !message_.has_info()) continue;
-    const v1::Result& chunk = message_.chunk();
+    v1::Result& chunk = *message_.mutable_chunk();
+    unpacker_->Start(chunk);
     v1::Result& result = *summary_.mutable_result();
     if (columns_.empty()) {
       columns_.assign(chunk.columns().begin(), chunk.columns().end());

@@ -53,7 +53,10 @@ std::optional<v1::Ready> SessionStep::Run(const v1::SessionRequest& request,
       if (options_.stop.stop_requested()) Cancel();
     }
     if (!call_.Read(response)) return std::nullopt;
-    if (response.has_chunk()) TakeChunk(*response.mutable_chunk());
+    if (response.has_chunk() && !TakeChunk(*response.mutable_chunk())) {
+      call_.RejectMessage();
+      return std::nullopt;
+    }
     if (response.copy_ready() && !response.has_ready()) {
       SendCopyData(request.has_statement() ? v1::OUTCOME_ROLLED_BACK : if_lost_);
     }
@@ -76,8 +79,12 @@ Expected<std::vector<v1::Result>> SessionStep::Conclude(const v1::Ready& ready) 
   return *std::move(abandoned_);
 }
 
-void SessionStep::TakeChunk(v1::Result& chunk) {
-  if (!mid_result_) results_.emplace_back();
+bool SessionStep::TakeChunk(v1::Result& chunk) {
+  if (!mid_result_) {
+    results_.emplace_back();
+    unpacker_ = {};
+  }
+  if (!unpacker_.Unpack(chunk)) return false;
   mid_result_ = chunk.command_tag().empty();
   v1::Result& result = results_.back();
   if (options_.on_rows) {
@@ -92,6 +99,7 @@ void SessionStep::TakeChunk(v1::Result& chunk) {
   chunk.clear_columns();
   chunk.clear_rows();
   result.MergeFrom(chunk);
+  return true;
 }
 
 void SessionStep::TakeCopyData(const std::string& bytes) {

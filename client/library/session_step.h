@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "client/library/call.h"
+#include "client/library/row_unpacker.h"
 #include "pgkeel/session.h"
 
 namespace pgkeel::inline client_library {
@@ -26,7 +27,8 @@ class SessionStep {
   bool seen() const { return seen_; }
 
  private:
-  void TakeChunk(v1::Result& chunk);
+  // False if it is malformed.
+  bool TakeChunk(v1::Result& chunk);
   void TakeCopyData(const std::string& bytes);
   void SendCopyData(v1::Outcome until_done);
   void Cancel();
@@ -36,6 +38,7 @@ class SessionStep {
   const StepOptions& options_;
   v1::Outcome if_lost_ = v1::OUTCOME_UNKNOWN;
   std::vector<v1::Result> results_;
+  RowUnpacker unpacker_;
   bool mid_result_ = false;  // the last of them has more parts to come
   bool seen_ = false;
   bool cancelled_ = false;

@@ -10,6 +10,7 @@
 #include "client/library/channel.h"
 #include "client/library/local_failure.h"
 #include "client/library/retry.h"
+#include "client/library/row_unpacker.h"
 #include "client/library/session_step.h"
 
 namespace pgkeel::inline client_library {
@@ -77,6 +78,7 @@ SessionStream::Results SessionStream::RunOnce(v1::SessionRequest& request,
     if (!call.ok()) return call.failure();
     if (options.stop.stop_requested()) return StoppedBeforeSending();
     request.mutable_options()->clear_timeout();  // each step brings its own
+    AskForPackedRows(*request.mutable_options());
     call_ = *std::move(call);
     accepted_ = false;
     timeout = call_->TimeLeft();

@@ -10,17 +10,18 @@
 #include <utility>
 #include <vector>
 
-#include "pgkeel/copy.h"          // IWYU pragma: export
-#include "pgkeel/expected.h"      // IWYU pragma: export
-#include "pgkeel/failure.h"       // IWYU pragma: export
-#include "pgkeel/key.h"           // IWYU pragma: export
-#include "pgkeel/options.h"       // IWYU pragma: export
-#include "pgkeel/row_stream.h"    // IWYU pragma: export
-#include "pgkeel/session.h"       // IWYU pragma: export
-#include "pgkeel/statement.h"     // IWYU pragma: export
-#include "pgkeel/subscription.h"  // IWYU pragma: export
-#include "pgkeel/transaction.h"   // IWYU pragma: export
-#include "pgkeel/type_oid.h"      // IWYU pragma: export
+#include "pgkeel/copy.h"           // IWYU pragma: export
+#include "pgkeel/expected.h"       // IWYU pragma: export
+#include "pgkeel/failure.h"        // IWYU pragma: export
+#include "pgkeel/key.h"            // IWYU pragma: export
+#include "pgkeel/options.h"        // IWYU pragma: export
+#include "pgkeel/packed_reader.h"  // IWYU pragma: export
+#include "pgkeel/row_stream.h"     // IWYU pragma: export
+#include "pgkeel/session.h"        // IWYU pragma: export
+#include "pgkeel/statement.h"      // IWYU pragma: export
+#include "pgkeel/subscription.h"   // IWYU pragma: export
+#include "pgkeel/transaction.h"    // IWYU pragma: export
+#include "pgkeel/type_oid.h"       // IWYU pragma: export
 #include "pgkeel/v1/admin_service.pb.h"
 #include "pgkeel/v1/health.pb.h"
 #include "pgkeel/v1/query.pb.h"

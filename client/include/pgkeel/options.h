@@ -58,6 +58,9 @@ struct ClientOptions {
   // A bearer token, or a file that holds one and is read again as it changes.
   std::string token;
   std::string token_file;
+  // Queries and batches that run at the same time share a stream. False: each is a gRPC call of its
+  // own, as a proxy that balances or authorizes call by call needs.
+  bool multiplex = true;
 };
 
 struct CallOptions {
@@ -82,6 +85,8 @@ struct CallOptions {
   std::optional<RetryPolicy> retry;
   // With `read_only` and ISOLATION_SERIALIZABLE: waits for a snapshot that cannot lose a conflict.
   bool deferrable = false;
+  // Query and the batches: the rows come as text in Result::packed, for a PackedReader.
+  bool packed_rows = false;
 };
 
 // How Client::RunInTransaction repeats a transaction that lost a conflict. Each wait is random,

@@ -15,6 +15,7 @@
 namespace pgkeel::inline client_library {
 
 class Call;
+class RowUnpacker;
 
 // Told the time so far after each silent second, on the thread that is waiting for rows.
 using ProgressCallback = std::function<void(std::chrono::nanoseconds elapsed)>;
@@ -77,6 +78,7 @@ class RowStream {
   std::vector<v1::Column> columns_;
   v1::StreamQueryResponse message_;
   int next_row_ = 0;
+  std::unique_ptr<RowUnpacker> unpacker_;
   v1::QueryResponse summary_;
 };
 
