@@ -123,7 +123,9 @@ int HookedClose(int descriptor) {
   return original(descriptor);
 }
 
-// gRPC goes on reading for as long as it is given anything.
+// gRPC goes on reading for as long as it is given anything. It takes a short read to mean that
+// OpenSSL has room for more input, so this reads until `buffer` is full or OpenSSL has nothing
+// left.
 int HookedTlsRead(SSL* session, void* buffer, int size) {
   static auto* const original = Original<decltype(HookedTlsRead)>("SSL_read");
   const std::shared_ptr<Http2Meter> meter = MeterOf(session);
@@ -133,12 +135,15 @@ int HookedTlsRead(SSL* session, void* buffer, int size) {
     if (received > 0) ReadMeter::Decrypted({room.data(), static_cast<std::size_t>(received)});
     return received;
   }
-  while (!meter->has_undelivered()) {
-    const int received = original(session, buffer, size);
-    if (received <= 0) return received;
-    if (!meter->Receive({room.data(), static_cast<std::size_t>(received)})) return -1;
+  std::span<char> left = room.subspan(meter->Deliver(room));
+  while (!left.empty()) {
+    const int received = original(session, left.data(), static_cast<int>(left.size()));
+    if (received <= 0 && left.size() == room.size()) return received;
+    if (received <= 0) break;
+    if (!meter->Receive({left.data(), static_cast<std::size_t>(received)})) return -1;
+    left = left.subspan(meter->Deliver(left));
   }
-  return static_cast<int>(meter->Deliver(room));
+  return static_cast<int>(room.size() - left.size());
 }
 
 int HookedTlsWrite(SSL* session, void* buffer, int size) {
