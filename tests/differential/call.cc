@@ -23,7 +23,8 @@ Param Spelled(v1::Value value, std::string spelling) {
 }
 
 Route Model(Route route) {
-  if (route == Route::kStream || route == Route::kSession) return Route::kQuery;
+  if (route == Route::kStream || route == Route::kMultiplex || route == Route::kSession)
+    return Route::kQuery;
   if (route == Route::kSessionStatements) return Route::kAtomicBatch;
   return route == Route::kSessionBlock ? Route::kTransaction : route;
 }
@@ -42,9 +43,15 @@ v1::Statement StatementOf(const Step& step) {
 }
 
 std::string Describe(const Call& call, Route route) {
-  constexpr std::array kNames = {
-      "Query",        "StreamQuery",        "Session",     "independent Batch",
-      "atomic Batch", "Session, pipelined", "Transaction", "Session, step by step"};
+  constexpr std::array kNames = {"Query",
+                                 "StreamQuery",
+                                 "Multiplex",
+                                 "Session",
+                                 "independent Batch",
+                                 "atomic Batch",
+                                 "Session, pipelined",
+                                 "Transaction",
+                                 "Session, step by step"};
   std::string text = kNames.at(static_cast<std::size_t>(route));
   if (!call.token.empty()) absl::StrAppend(&text, " by ", call.token);
   for (const auto& [name, value] : call.settings) absl::StrAppend(&text, " ", name, "=", value);

@@ -74,12 +74,14 @@ struct Call {
   bool read_only = false;
   bool deferrable = false;
   std::string token;
+  bool pins = false;  // it would pin a session, so Multiplex refuses it
 };
 
 // Those that must be answered alike are neighbours.
 enum class Route : std::uint8_t {
-  kQuery,  // this and the next two make one call of each step
+  kQuery,  // this and the next three make one call of each step
   kStream,
+  kMultiplex,
   kSession,
   kIndependentBatch,
   kAtomicBatch,        // from here on, the steps are one block
@@ -88,10 +90,15 @@ enum class Route : std::uint8_t {
   kSessionBlock,  // in a step each
 };
 
-inline constexpr std::array kRoutes = {Route::kQuery,       Route::kStream,
-                                       Route::kSession,     Route::kIndependentBatch,
-                                       Route::kAtomicBatch, Route::kSessionStatements,
-                                       Route::kTransaction, Route::kSessionBlock};
+inline constexpr std::array kRoutes = {Route::kQuery,
+                                       Route::kStream,
+                                       Route::kMultiplex,
+                                       Route::kSession,
+                                       Route::kIndependentBatch,
+                                       Route::kAtomicBatch,
+                                       Route::kSessionStatements,
+                                       Route::kTransaction,
+                                       Route::kSessionBlock};
 
 inline bool IsBlock(Route route) { return route >= Route::kAtomicBatch; }
 inline bool IsSession(Route route) {

@@ -128,7 +128,7 @@ TEST_P(DifferentialSequenceTest, NoCallerSeesThatOthersCameBefore) {
 
   for (int turn = 0; turn < kSequenceTurns; ++turn) {
     const Call call = dealer.Next();
-    const Route route = kRoutes.at(call.needs_block ? 4 + dealer.Below(4) : dealer.Below(8));
+    const Route route = kRoutes.at(call.needs_block ? 5 + dealer.Below(4) : dealer.Below(9));
     const int runs = dealer.Below(6) == 0 ? kWarmRuns : 1;
     absl::StrAppend(&story, runs, " x ", Describe(call, route));
     for (int run = 1; run <= runs; ++run) {

@@ -68,8 +68,11 @@ TEST_F(DifferentialSettingsTest, WhatACallsSqlSetsDoesNotReachTheNextCall) {
            {"DO $$BEGIN SET app.tenant = 'c'; END$$"},
            {"SELECT * FROM as_b"},
        }) {
-    calls.push_back(
-        {.steps = {change, look}, .settings = as_a, .needs_block = change.sql.starts_with("SET")});
+    calls.push_back({.steps = {change, look},
+                     .settings = as_a,
+                     .needs_block = change.sql.starts_with("SET"),
+                     .pins = change.sql == "SELECT set_config('app.tenant', 'b', false)" ||
+                             change.sql.starts_with("DO")});
     calls.push_back({.steps = {look}, .settings = as_a});
   }
   for (const char* tenant : {"b", "c"}) {

@@ -128,7 +128,8 @@ TEST_F(DifferentialStatementsTest, DdlHasTheSameEffect) {
           {.steps = {{"CREATE TABLE goods ()"}}, .errors = {"42P07"}},
           {.steps = {{"DROP TYPE grade"}}, .errors = {"2BP01"}},
           {.steps = {{"CREATE TEMP TABLE scratch AS SELECT 1 AS n"}, {"TABLE scratch"}},
-           .errors = {"42P01"}},
+           .errors = {"42P01"},
+           .pins = true},
           {{{"TRUNCATE trail"}, {"ANALYZE trail"}, {"NOTIFY news, 'x'"}}},
       });
 }

@@ -6,6 +6,7 @@
 
 #include "absl/strings/str_cat.h"
 #include "tests/support/calls.h"
+#include "tests/support/multiplex_stream.h"
 #include "tests/support/session_call.h"
 
 namespace pgkeel::test {
@@ -60,6 +61,17 @@ void SendStream(const Server& server, const Call& call, const Step& step, Transc
   for (v1::StreamQueryResponse part; reader->Read(&part);) whole.MergeFrom(part.chunk());
   const grpc::Status status = reader->Finish();
   status.ok() ? transcript.Add(whole) : transcript.Add(FailureIn(status));
+}
+
+void SendMultiplexed(const Server& server, const Call& call, Transcript& transcript) {
+  MultiplexStream stream(server, {.token = call.token});
+  v1::QueryRequest request;
+  *request.mutable_options() = OptionsOf(call);
+  for (const Step& step : call.steps) {
+    *request.mutable_statement() = StatementOf(step);
+    const MultiplexedAnswer answer = stream.Run(request);
+    answer.ok() ? transcript.Add(answer.result()) : transcript.Add(answer.failure);
+  }
 }
 
 void SendBatch(const Server& server, const Call& call, bool independent, Transcript& transcript) {
@@ -170,6 +182,9 @@ Transcript ThroughPgkeel(const Server& server, const Call& call, Route route) {
       break;
     case Route::kStream:
       for (const Step& step : call.steps) SendStream(server, call, step, transcript);
+      break;
+    case Route::kMultiplex:
+      SendMultiplexed(server, call, transcript);
       break;
     case Route::kIndependentBatch:
     case Route::kAtomicBatch:

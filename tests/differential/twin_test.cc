@@ -35,6 +35,7 @@ void TwinTest::Compare(Effect effect, const std::vector<Call>& calls) {
     StartWithOneConnection();
     for (std::size_t i = 0; i < calls.size(); ++i) {
       if (calls[i].needs_block && !IsBlock(route)) continue;
+      if (calls[i].pins && route == Route::kMultiplex) continue;
       errors[i].merge(CompareRuns(effect, calls[i], route, expected[i]));
       // Once they differ, so would all that follows.
       if (effect != Effect::kNone) {
@@ -62,8 +63,9 @@ std::set<std::string> TwinTest::CompareRuns(Effect effect, const Call& call, Rou
   const bool as_before =
       Model(route) != route || (route == Route::kIndependentBatch && call.steps.size() == 1);
   bool reported = false;
-  // Sessions are warmed further by the sequences, which costs less.
-  const int runs = effect == Effect::kSchema || IsSession(route) ? 2 : kWarmRuns;
+  // Sessions and Multiplex are warmed further by the sequences, which costs less.
+  const int runs =
+      effect == Effect::kSchema || IsSession(route) || route == Route::kMultiplex ? 2 : kWarmRuns;
   for (int run = 1; run <= runs; ++run) {
     if (effect != Effect::kNone || (run == 1 && !as_before)) expected = direct().Run(call, route);
     errors.insert(expected.errors().begin(), expected.errors().end());

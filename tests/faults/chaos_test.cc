@@ -13,6 +13,7 @@
 
 #include "tests/support/copy_calls.h"
 #include "tests/support/listen_call.h"
+#include "tests/support/multiplex_stream.h"
 #include "tests/support/server_test.h"
 #include "tests/support/session_call.h"
 
@@ -107,8 +108,9 @@ class Claims {
     Add(id, status.ok() ? kCommitted : failure ? failure->outcome() : kUnknown);
   }
 
-  // Of a step that would commit the row.
-  void Add(int id, const StepAnswer& answer) {
+  // Of a step or a multiplexed call that would commit the row.
+  template <typename AnyAnswer>
+  void Add(int id, const AnyAnswer& answer) {
     EXPECT_TRUE(answer.ok() || answer.failure.outcome() != v1::OUTCOME_UNSPECIFIED) << answer;
     Add(id, answer.ok() ? kCommitted : answer.failure.outcome());
   }
@@ -189,14 +191,48 @@ void UseCopy(const Server& server, const v1::CallOptions& options, int id, Claim
   claims.Add(id + 1, out.status);
 }
 
+// Three calls in one message, of which one is a batch. One may be cancelled, or all abandoned.
+void UseMultiplex(const Server& server, v1::CallOptions options, int id, Claims& claims,
+                  std::mt19937& random) {
+  v1::MultiplexRequest message;
+  for (int row = id; row < id + 3; ++row) {
+    (*options.mutable_settings())["app.id"] = std::to_string(row);
+    v1::QueryRequest query;
+    *query.mutable_statement() = Insert(row, random);
+    *query.mutable_options() = options;
+    v1::BatchRequest batch = BatchOf({query.statement()});
+    *batch.mutable_options() = options;
+    row == id ? AddCall(message, row, batch) : AddCall(message, row, query);
+  }
+  MultiplexStream stream(server);
+  stream.Send(message);
+  std::this_thread::sleep_for(std::chrono::microseconds(random() % 5000));
+  if (random() % 2 == 0) stream.SendCancel(id + random() % 3);
+  if (random() % 10 == 0) {
+    for (int row = id; row < id + 3; ++row) claims.Add(row, kUnknown);
+    return;
+  }
+  EXPECT_THAT(stream.Close(), Succeeds());
+  for (int row = id; row < id + 3; ++row) {
+    const MultiplexedAnswer answer = stream.Await(row);
+    claims.Add(row, answer);
+    if (!answer.ok()) continue;
+    ExpectOwnAnswer(row == id ? answer.message.batch().entries().at(0).result() : answer.result(),
+                    row, row);
+  }
+  EXPECT_EQ(stream.unclaimed(), 0U);
+}
+
 void TakeATurn(const Server& server, Claims& claims, std::mt19937& random) {
   const int id = claims.NextId();
   v1::CallOptions options;
   (*options.mutable_settings())["app.id"] = std::to_string(id);
   Set(options.mutable_timeout(),
       std::chrono::milliseconds(random() % 3 == 0 ? 5 + random() % 60 : 2000));
-  const auto kind = random() % 9;
-  if (kind == 8) {
+  const auto kind = random() % 11;
+  if (kind >= 9) {
+    UseMultiplex(server, options, id, claims, random);
+  } else if (kind == 8) {
     UseCopy(server, options, id, claims, random);
   } else if (kind >= 6) {
     UseASession(server, options, id, claims, random);

@@ -12,6 +12,7 @@
 #include "tests/support/keyed_calls.h"
 #include "tests/support/listen_call.h"
 #include "tests/support/multi_calls.h"
+#include "tests/support/packed_rows.h"
 #include "tests/support/standard_services.h"
 #include "tests/support/values.h"
 
@@ -22,12 +23,13 @@ void SoakCaller::Run(const std::stop_token& stop) {
       &SoakCaller::Read,       &SoakCaller::Read,   &SoakCaller::Read,      &SoakCaller::Read,
       &SoakCaller::Misbehave,  &SoakCaller::Cancel, &SoakCaller::SendBatch, &SoakCaller::ReadStream,
       &SoakCaller::MoveStock,  &SoakCaller::Pay,    &SoakCaller::Observe,   &SoakCaller::UseSession,
-      &SoakCaller::UseSession, &SoakCaller::Copy,   &SoakCaller::Subscribe};
+      &SoakCaller::UseSession, &SoakCaller::Copy,   &SoakCaller::Subscribe, &SoakCaller::Multiplex};
   while (!stop.stop_requested() && !testing::Test::HasFailure()) {
     (this->*kTurns.at(Below(kTurns.size())))();
     std::this_thread::sleep_for(std::chrono::milliseconds(Below(80)));
   }
   session_.reset();
+  multiplexed_.reset();
   subscription_.reset();
 }
 
@@ -46,7 +48,8 @@ bool SoakCaller::Note(const grpc::Status& status, v1::FailureCode expected) {
   return false;
 }
 
-bool SoakCaller::Note(const StepAnswer& answer, v1::FailureCode expected) {
+template <typename AnyAnswer>
+bool SoakCaller::Note(const AnyAnswer& answer, v1::FailureCode expected) {
   if (answer.ok()) return Note(grpc::Status::OK);
   // Its gRPC connection has aged.
   if (answer.failure.reopen_session()) expected = kShuttingDown;
@@ -194,6 +197,35 @@ bool SoakCaller::WorkIn(SessionCall& session) {
       EXPECT_FALSE(Note(session.Run(StatementsStep({"SELECT 1", "SELECT 1 / 0"})), kQueryError));
       return true;
   }
+}
+
+// One stream lasts for many turns. Each sends some reads, a call that fails and one to cancel.
+void SoakCaller::Multiplex() {
+  if (multiplexed_ == nullptr || multiplexed_->closing()) {
+    multiplexed_ =
+        std::make_unique<MultiplexStream>(server_, StreamOptions{.deadline = kNoDeadline});
+  }
+  const int reads = Below(20);
+  v1::MultiplexRequest message;
+  for (int id = 0; id < reads; ++id)
+    AddCall(message, id, Packed(Request("SELECT id FROM items WHERE id = $1", {Int(id)})));
+  AddCall(message, reads, BatchOfSql({"SELECT litter()", "SELECT 1 / 0"}));
+  multiplexed_->Send(message);
+  const std::uint64_t sleeper = multiplexed_->Start(Request("SELECT pg_sleep(60)"));
+  std::this_thread::sleep_for(std::chrono::microseconds(Below(20'000)));
+  if (Below(100) == 0) {
+    ++endings_["ABANDONED"];
+    multiplexed_.reset();
+    return;
+  }
+  multiplexed_->SendCancel(sleeper);
+  for (int id = 0; id < reads; ++id) {
+    const MultiplexedAnswer answer = multiplexed_->Await(id);
+    if (!Note(answer)) continue;
+    EXPECT_EQ(Unpack(answer.result()), TextRows{{std::to_string(id)}});
+  }
+  EXPECT_FALSE(Note(multiplexed_->Await(reads), kQueryError));
+  EXPECT_FALSE(Note(multiplexed_->Await(sleeper), v1::FAILURE_CODE_CANCELLED));
 }
 
 // Exports some items and loads them again, into a table that keeps none.

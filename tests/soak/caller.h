@@ -11,6 +11,7 @@
 
 #include "tests/support/calls.h"
 #include "tests/support/listen_call.h"
+#include "tests/support/multiplex_stream.h"
 #include "tests/support/server.h"
 #include "tests/support/session_call.h"
 
@@ -43,7 +44,8 @@ class SoakCaller {
   int Below(int bound) { return static_cast<int>(random_() % bound); }
   // Whether the call succeeded. It may fail as in an outage, or with `expected`.
   bool Note(const grpc::Status& status, v1::FailureCode expected = v1::FAILURE_CODE_UNSPECIFIED);
-  bool Note(const StepAnswer& answer, v1::FailureCode expected = v1::FAILURE_CODE_UNSPECIFIED);
+  template <typename AnyAnswer>  // of a step or a multiplexed call
+  bool Note(const AnyAnswer& answer, v1::FailureCode expected = v1::FAILURE_CODE_UNSPECIFIED);
   void NoteFailure(v1::FailureCode code, v1::FailureCode expected, const std::string& message);
 
   void Read();
@@ -55,6 +57,7 @@ class SoakCaller {
   void Pay();
   void UseSession();
   bool WorkIn(SessionCall& session);  // false if it may still hold something
+  void Multiplex();
   void Copy();
   void Subscribe();
   void Unsubscribe();  // once its stream has ended
@@ -66,6 +69,7 @@ class SoakCaller {
   std::map<std::string, std::int64_t> endings_;
   int payments_ = 0;
   std::unique_ptr<SessionCall> session_;
+  std::unique_ptr<MultiplexStream> multiplexed_;
   std::unique_ptr<ListenCall> subscription_;
 };
 

@@ -1,5 +1,6 @@
-// doomed-caller ADDRESS Session|CopyIn|CopyOut SQL [DATA]
+// doomed-caller ADDRESS Session|CopyIn|CopyOut|Multiplex SQL [DATA]
 // Begins one call, sends the data of its COPY without ending it, and waits to be killed.
+// On Multiplex it begins the same call three times.
 #include <grpcpp/grpcpp.h>
 #include <unistd.h>
 
@@ -39,6 +40,17 @@ int main(int argc, char** argv) {
     v1::CopyOutRequest request;
     request.set_sql(sql);
     const auto reader = stub->CopyOut(&context, request);
+    pause();
+  } else if (rpc == "Multiplex") {
+    const auto stream = stub->Multiplex(&context);
+    v1::MultiplexRequest request;
+    for (int id = 1; id <= 3; ++id) {
+      v1::MultiplexCall& call = *request.add_calls();
+      call.set_id(id);
+      call.mutable_query()->mutable_statement()->set_sql(sql);
+      call.mutable_query()->mutable_options()->mutable_timeout()->set_seconds(60);
+    }
+    stream->Write(request);
     pause();
   }
   return 2;
