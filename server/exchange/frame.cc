@@ -252,7 +252,7 @@ void Frame::Set(Step step, const std::string& name, const std::string& value) {
 
 void Frame::SendOwn(Step step, const char* sql, const Parameters& parameters) {
   if (use_cache_) {
-    pipeline().SendCached(step, sql, parameters, {.key = sql, .own = true});
+    pipeline().SendOwn(step, sql, parameters);
   } else {
     pipeline().Send(step, sql, parameters);
   }

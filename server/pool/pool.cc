@@ -12,6 +12,8 @@ namespace {
 
 // A pool that is pointed at a standby on purpose reconnects at most this often over stray writes.
 constexpr Duration kSeekInterval = 1s;
+// A connection that goes straight from one call to the next is not worth a system call to check.
+constexpr Duration kJustAnswered = 50us;
 
 bool IsRoutine(CloseReason reason) {
   return reason == CloseReason::kLifetime || reason == CloseReason::kQueries ||
@@ -113,7 +115,7 @@ SlotPtr Pool::TakeVerified(TimePoint now) {
     // The slack lets a connection that was validated a moment ago pass even a limit of zero.
     if (now - slot->verified_at > config_.pool.validation_idle_time + 10ms) continue;
     // The loop may not have heard yet that the server hung up. The Housekeeper removes such a one.
-    slot->connection->pipeline().Probe();
+    if (now - slot->verified_at > kJustAnswered) slot->connection->pipeline().Probe();
     if (slot->connection->pipeline().breakage()) continue;
     idle_.erase(std::next(newest).base());
     return slot;

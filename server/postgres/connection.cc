@@ -146,10 +146,10 @@ void Connection::SendStandbyQuestion() {
 
 void Connection::SendReset() {
   for (const char* sql : kResetCommands) {
-    pipeline_->SendCached({.role = Role::kReset}, sql, {}, {.key = sql, .own = true});
+    pipeline_->SendOwn({.role = Role::kReset}, sql, {});
   }
   const char* check = scan_rule_.ResetScans() ? kUnlockAndScan : kUnlock;
-  pipeline_->SendCached({.role = Role::kResetCheck}, check, {}, {.key = check, .own = true});
+  pipeline_->SendOwn({.role = Role::kResetCheck}, check, {});
 }
 
 void Connection::SendFullReset() {

@@ -124,12 +124,24 @@ std::optional<StatementCache::Entry> Pipeline::SendCached(Step step, const char*
              {.step = step, .prepares = entry->number, .describes = true});
     }
   }
-  if (breakage_) return entry;
+  SendPrepared(step, name.c_str(), parameters);
+  return entry;
+}
+
+void Pipeline::SendOwn(Step step, const char* sql, const Parameters& parameters) {
+  if (const char* name = cache_.OwnName(sql)) {
+    SendPrepared(step, name, parameters);
+  } else {
+    SendCached(step, sql, parameters, {.key = sql, .own = true});
+  }
+}
+
+void Pipeline::SendPrepared(Step step, const char* name, const Parameters& parameters) {
+  if (breakage_) return;
   CountSent(parameters.bytes());
-  Queued(PQsendQueryPrepared(raw(), name.c_str(), parameters.count(), parameters.values(),
+  Queued(PQsendQueryPrepared(raw(), name, parameters.count(), parameters.values(),
                              parameters.lengths(), parameters.formats(), 0),
          {.step = step});
-  return entry;
 }
 
 void Pipeline::SendDescribe(Step step, const char* sql, const TypeOids& types,

@@ -71,6 +71,8 @@ class Pipeline {
   std::optional<StatementCache::Entry> SendCached(Step step, const char* sql,
                                                   const Parameters& parameters,
                                                   CacheRequest request);
+  // As that, for one of pgkeel's own statements.
+  void SendOwn(Step step, const char* sql, const Parameters& parameters);
   // With a `request`, the statement is kept for SendCached if the cache will have it.
   void SendDescribe(Step step, const char* sql, const TypeOids& types,
                     const std::optional<CacheRequest>& request);
@@ -136,6 +138,7 @@ class Pipeline {
   Pipeline(Loop& loop, std::unique_ptr<Handle> handle, StatementCache cache,
            std::size_t max_message_bytes);
 
+  void SendPrepared(Step step, const char* name, const Parameters& parameters);
   void Queued(int accepted, Pending pending);
   std::optional<Reply> Interpret(Reply::Result result);
   std::optional<Reply> InterpretError(Reply::Result result);

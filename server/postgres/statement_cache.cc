@@ -32,6 +32,11 @@ std::optional<StatementCache::Entry> StatementCache::Find(CacheRequest request,
   return Entry{.number = *number, .is_new = true, .is_old = false, .earlier_runs = 0};
 }
 
+const char* StatementCache::OwnName(std::string_view sql) const {
+  const auto found = kept_.find(sql);
+  return found == kept_.end() ? nullptr : found->second.name.c_str();
+}
+
 std::optional<std::uint64_t> StatementCache::Add(const CacheRequest& request, TimePoint now) {
   // Preparing it for this call alone pays only if the call uses it again.
   if (capacity_ == 0 || (request.this_call_only && !request.repeats)) return std::nullopt;
@@ -41,7 +46,8 @@ std::optional<std::uint64_t> StatementCache::Add(const CacheRequest& request, Ti
   }
   if (!request.own) ++callers_statements_;
   expires_ = std::min(expires_, now + lifetime_);
-  kept_.insert_or_assign(request.key, Kept{.number = ++issued_});
+  ++issued_;
+  kept_.insert_or_assign(request.key, Kept{.number = issued_, .name = NameOf(issued_)});
   return issued_;
 }
 

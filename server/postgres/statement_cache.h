@@ -13,6 +13,7 @@
 #include <cstdint>
 #include <optional>
 #include <string>
+#include <string_view>
 #include <unordered_map>
 #include <vector>
 
@@ -43,6 +44,9 @@ class StatementCache {
 
   // Nothing if the statement should run unprepared.
   std::optional<Entry> Find(CacheRequest request, const Parameters& parameters, TimePoint now);
+  // The name of one of pgkeel's own statements, if it is prepared. Each call sends about ten, so
+  // this allocates nothing.
+  const char* OwnName(std::string_view sql) const;
   // The number under which to prepare the statement afresh, or nothing if it should not be kept.
   std::optional<std::uint64_t> Add(const CacheRequest& request, TimePoint now);
   // No other connection uses the name, though a pooler may have them share a server's session.
@@ -62,7 +66,11 @@ class StatementCache {
  private:
   struct Kept {
     std::uint64_t number;
+    std::string name;
     int runs = 0;
+  };
+  struct Hash : std::hash<std::string_view> {
+    using is_transparent = void;
   };
 
   bool Reusable(std::uint64_t number, const CacheRequest& request,
@@ -72,7 +80,7 @@ class StatementCache {
   Duration lifetime_;
   std::string prefix_;
   TimePoint expires_ = kNever;
-  std::unordered_map<std::string, Kept> kept_;
+  std::unordered_map<std::string, Kept, Hash, std::equal_to<>> kept_;
   std::unordered_map<std::uint64_t, std::vector<TypeOid>> parameter_types_;
   int callers_statements_ = 0;  // on the server, superseded ones included
   std::uint64_t issued_ = 0;
