@@ -39,8 +39,6 @@ std::vector<PackedColumn> PackedColumns() {
        "('1e100'), ('1.7976931348623157e308'), ('0.30000000000000004'), ('NaN'), ('Infinity'), "
        "('-Infinity')",
        "float8", Column::KIND_DOUBLE},
-      // Each lies halfway between two doubles.
-      {"('1e23'), ('5e22'), ('9007199254740993')", "float8", Column::KIND_DOUBLE},
       {"('1.500'), ('NaN'), ('1e30')", "numeric"},
       {R"((''), ('NULL'), ('Grüße 🐘'), (E'a\n\t\\"b'), (repeat('x', 126)), (repeat('x', 127)), (repeat('x', 16383)))",
        "text"},
@@ -67,6 +65,15 @@ std::vector<PackedColumn> PackedColumns() {
       {R"x(('{"(1,\"a b\")",NULL}'))x", "pair[]", Column::KIND_TEXT, ","},
       {"('7')", "amount", Column::KIND_INT},
       {"('{7,NULL}')", "amount[]", Column::KIND_INT, ","},
+  };
+}
+
+// A keyed write may spell these otherwise, as docs/values.md says.
+std::vector<PackedColumn> RespelledColumns() {
+  using Column = v1::Column;
+  return {
+      // Each lies halfway between two doubles.
+      {"('1e23'), ('5e22'), ('9007199254740993')", "float8", Column::KIND_DOUBLE},
       {"('{1e6,0.1}')", "weight[]", Column::KIND_DOUBLE, ","},
       {"('{(1,1),(0,0);(3,3),(2,2)}')", "frame[]", Column::KIND_TEXT, ";"},
   };
@@ -185,12 +192,15 @@ class PackedRowsTest : public ServerTest {
     return ways;
   }
 
-  void CompareEveryType(const std::map<std::string, Way>& ways) {
+  void StartWithUserTypes() {
     sql().Exec(
         "CREATE TYPE mood AS ENUM ('glad', 'so so'); CREATE TYPE pair AS (n int, s text);"
         "CREATE DOMAIN amount AS int; CREATE DOMAIN weight AS float4; CREATE DOMAIN frame AS box");
     Start();
-    for (const PackedColumn& column : PackedColumns()) {
+  }
+
+  void Compare(const std::vector<PackedColumn>& columns, const std::map<std::string, Way>& ways) {
+    for (const PackedColumn& column : columns) {
       const std::string select = std::string("SELECT v::") + column.type + " FROM (VALUES " +
                                  column.rows + ", (NULL)) given (v)";
       const TextRows expected = DirectRows(sql(), select);
@@ -209,9 +219,11 @@ class PackedRowsTest : public ServerTest {
   int keys_ = 0;
 };
 
-TEST_F(PackedRowsTest, EveryTypeHasTheTextOfADirectConnection) { CompareEveryType(UnkeyedWays()); }
-
-TEST_F(PackedRowsTest, EveryTypeHasThatTextInAKeyedWriteToo) { CompareEveryType(KeyedWays()); }
+TEST_F(PackedRowsTest, EveryTypeHasTheTextOfADirectConnection) {
+  StartWithUserTypes();
+  Compare(PackedColumns(), EveryWay());
+  Compare(RespelledColumns(), UnkeyedWays());
+}
 
 TEST_F(PackedRowsTest, TheBytesAreAsDocumentedAndOnlyComeWhenAskedFor) {
   const v1::QueryRequest request = Request("SELECT 7, NULL, 'ab'");
