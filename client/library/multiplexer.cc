@@ -30,13 +30,13 @@ constexpr std::chrono::milliseconds kReviewInterval(50);
 }  // namespace
 
 Multiplexer::~Multiplexer() {
-  if (!queue_.has_value()) return;
+  if (queue_ == nullptr) return;
   {
     const std::scoped_lock lock(mutex_);
     for (const Stream& stream : streams_) stream->Retire();
   }
   grpc::Alarm review;
-  review.Set(&*queue_, gpr_inf_past(GPR_CLOCK_MONOTONIC), nullptr);
+  review.Set(queue_.get(), gpr_inf_past(GPR_CLOCK_MONOTONIC), nullptr);
   poller_.join();
   groups_.clear();
   queue_->Shutdown();
@@ -127,7 +127,7 @@ Multiplexer::Stream Multiplexer::Choose() {
 }
 
 Multiplexer::Stream Multiplexer::Open(const Link& link, const Routes& routes, Group& group) {
-  if (!queue_.has_value()) queue_.emplace();
+  if (queue_ == nullptr) queue_ = std::make_unique<grpc::CompletionQueue>();
   if (streams_.empty()) {
     if (poller_.joinable()) poller_.join();  // it has had its last review
     poller_ = std::thread(&Multiplexer::Poll, this);

@@ -77,10 +77,10 @@ class Multiplexer {
   std::atomic<std::uint64_t> last_id_ = 0;
   std::atomic<std::size_t> turn_ = 0;
 
-  std::mutex mutex_;                            // for the rest
-  std::optional<grpc::CompletionQueue> queue_;  // made with the first stream
-  std::map<std::string, Group> groups_;         // by address
-  std::vector<Stream> streams_;                 // retired ones too
+  std::mutex mutex_;                              // for the rest
+  std::unique_ptr<grpc::CompletionQueue> queue_;  // made with the first stream
+  std::map<std::string, Group> groups_;           // by address
+  std::vector<Stream> streams_;                   // retired ones too
   std::thread poller_;
 };
 

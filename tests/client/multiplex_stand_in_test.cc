@@ -26,7 +26,7 @@ class MultiplexStandInTest : public testing::Test, private v1::DatabaseService::
     builder.AddListeningPort("127.0.0.1:0", grpc::InsecureServerCredentials(), &port_);
     server_ = builder.RegisterService(this).BuildAndStart();
   }
-  ~MultiplexStandInTest() override {
+  void TearDown() override {
     Disconnect();
     server_->Shutdown(std::chrono::system_clock::now());
   }

@@ -26,7 +26,6 @@ class MultiplexTest : public RestartTest {
  protected:
   // No unique index: a write that is applied twice must show.
   MultiplexTest() { sql().Exec("CREATE TABLE writes (id int8)"); }
-  ~MultiplexTest() override { company_.reset(); }
 
   // While one call runs, every other of that client is multiplexed.
   void KeepCompany(const Client& client) {
@@ -154,6 +153,7 @@ TEST_F(MultiplexTest, ATimeoutOrAStopEndsOnlyItsOwnCall) {
   EXPECT_EQ(Fate(client.Query(pgkeel::Sql("SELECT 1"), {.stop = stop_first.get_token()})),
             "cancelled not_executed");
   stop_second.request_stop();
+  EXPECT_EQ(second.get(), "cancelled unknown");
 }
 
 TEST_F(MultiplexTest, AFrozenServiceIsNoticedAndASlowCallIsNotMistakenForOne) {

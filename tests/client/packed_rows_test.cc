@@ -58,8 +58,7 @@ TEST_F(PackedRowsTest, StreamsAndSessionsGiveTheValuesOfAPlainQuery) {
           "SELECT ARRAY[box '(0,0),(1,1)', box '(2,2),(3,3)'], '1 2'::int2vector",
           "SELECT ARRAY['a b', 'NULL']::mood[], ARRAY[1, 2]::count[], 3::count",
           "SELECT g, md5(g::text) FROM generate_series(1, 10000) g",
-          "SELECT g, repeat('x', CASE g WHEN 2 THEN 3000000 ELSE g END)::bytea FROM "
-          "generate_series(1, 3) g",
+          "SELECT repeat('x', n)::bytea FROM unnest(ARRAY[1, 3000000, 3]) n",
           "SELECT FROM generate_series(1, 3)",
           "SELECT 1 WHERE false",
       }) {
