@@ -30,12 +30,14 @@ Task<bool> FlightReader::FlyCancellable(RowSink& sink) {
 }
 
 Task<bool> FlightReader::Launch(RowSink& sink, bool always_cancel) {
+  connection().TakeBusyTime();
   pipeline().Launch();
   const TimePoint launched = Clock::now();
   const bool succeeded = co_await AwaitLanding(sink, always_cancel);
   const TimePoint now = Clock::now();
   if (!pipeline().breakage()) {
-    context_.plan_watch.Judge(watched_, now - launched, error_ && error_->IsLockTimeout());
+    context_.plan_watch.Judge(watched_, now - launched, connection().TakeBusyTime(),
+                              error_ && error_->IsLockTimeout());
   }
   watched_ = {};
   if (succeeded) flight_began_ = now;

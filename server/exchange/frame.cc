@@ -10,12 +10,14 @@
 namespace pgkeel {
 namespace {
 
-// A kLimit command returns the limit in force, and may add synchronous_standby_names. "ISO"
-// alone keeps the database's order of day and month. $3 is whether the settings are local.
+// A kLimit command returns the limit in force, and may add synchronous_standby_names and, as its
+// fourth column, the time. "ISO" alone keeps the database's order of day and month. $3 is whether
+// the settings are local.
 constexpr const char* kSetLimit =
     "SELECT pg_catalog.set_config($1, $2, $3), "
     "pg_catalog.current_setting('synchronous_standby_names'), "
-    "pg_catalog.set_config('DateStyle', 'ISO', $3)";
+    "pg_catalog.set_config('DateStyle', 'ISO', $3), "
+    "pg_catalog.date_part('epoch', pg_catalog.clock_timestamp())";
 // What is left only shrinks, so a lower limit is one that the caller's SQL chose, and stays.
 constexpr const char* kLowerLimit =
     "SELECT CASE WHEN pg_catalog.current_setting('statement_timeout')::pg_catalog.interval "

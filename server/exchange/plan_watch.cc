@@ -22,9 +22,11 @@ void PlanWatch::Flight::Add(const std::string& sql, int earlier_runs) {
   if (earlier_runs >= kRunsWithFreshPlans) suspects_.insert(HashOf(sql));
 }
 
-void PlanWatch::Judge(const Flight& flight, Duration taken, bool blocked) {
+void PlanWatch::Judge(const Flight& flight, Duration taken, std::optional<Duration> busy,
+                      bool blocked) {
   round_trip_ = std::min(round_trip_, taken);
-  const Duration lost = taken - round_trip_ - flight.statements_ * kAllowancePerStatement;
+  const Duration lost =
+      busy.value_or(taken - round_trip_) - flight.statements_ * kAllowancePerStatement;
   if (lost < kSlowFlight && !blocked) return;
   if (runs_left_.size() >= kMaxBarred) runs_left_.clear();
   for (const std::size_t suspect : flight.suspects_) {

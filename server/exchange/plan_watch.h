@@ -8,6 +8,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <optional>
 #include <set>
 #include <string>
 #include <unordered_map>
@@ -30,8 +31,10 @@ class PlanWatch {
     std::set<std::size_t> suspects_;
   };
 
-  // `blocked`: it ended in lock_timeout.
-  void Judge(const Flight& flight, Duration taken, bool blocked);
+  // `busy` is the part of `taken` in which the backend was at it, if that is known. The rest says
+  // nothing of a plan, and is long on a machine that is short of CPU. `blocked`: it ended in
+  // lock_timeout.
+  void Judge(const Flight& flight, Duration taken, std::optional<Duration> busy, bool blocked);
   bool Bars(const std::string& sql) const;
   void CountUnpreparedRun(const std::string& sql);
 

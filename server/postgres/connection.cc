@@ -23,12 +23,14 @@ constexpr std::array kResetCommands = {
 
 constexpr const char* kUnlock =
     "SELECT pg_catalog.pg_advisory_unlock_all(), "
-    "pg_catalog.current_setting('synchronous_standby_names')";
+    "pg_catalog.current_setting('synchronous_standby_names'), "
+    "pg_catalog.date_part('epoch', pg_catalog.clock_timestamp())";
 // As that, with a second row if a function ran PREPARE, which only the full reset undoes.
 constexpr const char* kUnlockAndScan =
     "SELECT pg_catalog.pg_advisory_unlock_all(), "
-    "pg_catalog.current_setting('synchronous_standby_names') "
-    "UNION ALL SELECT NULL, NULL FROM pg_catalog.pg_prepared_statement() WHERE from_sql";
+    "pg_catalog.current_setting('synchronous_standby_names'), "
+    "pg_catalog.date_part('epoch', pg_catalog.clock_timestamp()) "
+    "UNION ALL SELECT NULL, NULL, NULL FROM pg_catalog.pg_prepared_statement() WHERE from_sql";
 
 }  // namespace
 
@@ -84,6 +86,7 @@ std::optional<Reply> Connection::Poll() {
         reply->columns() > 1) {
       facts_.names_standbys = !reply->Cell(1).value_or("").empty();
     }
+    NoteTime(*reply);
     if (reply->kind() == Reply::Kind::kError) {
       reset_passed_ = false;
       scan_rule_.Suspect();
@@ -111,6 +114,22 @@ std::optional<Reply> Connection::Poll() {
     return reply;
   }
   return std::nullopt;
+}
+
+void Connection::NoteTime(const Reply& reply) {
+  const auto seconds = [&](int column) {
+    return ParseNumber<double>(reply.Cell(column).value_or(""));
+  };
+  if (reply.step().role == Role::kLimit && reply.columns() > 3 && !began_at_)
+    began_at_ = seconds(3);
+  if (reply.step().role == Role::kResetCheck && reply.columns() > 2) ended_at_ = seconds(2);
+}
+
+std::optional<Duration> Connection::TakeBusyTime() {
+  const std::optional<double> began = std::exchange(began_at_, std::nullopt);
+  const std::optional<double> ended = std::exchange(ended_at_, std::nullopt);
+  if (!began || !ended || *ended < *began) return std::nullopt;
+  return std::chrono::round<Duration>(std::chrono::duration<double>(*ended - *began));
 }
 
 void Connection::SendCacheExpiry(Step step, std::uint64_t schema_version) {

@@ -42,6 +42,9 @@ class Connection {
   // Pipeline::Poll, except that answers to the commands below are dealt with here.
   std::optional<Reply> Poll();
 
+  // By the server's clock, from a time limit to a reset, if both were answered since the last call.
+  std::optional<Duration> TakeBusyTime();
+
   // Call before sending anything for a caller. The session is then dirty until a reset succeeds.
   void Dirty() { dirty_ = true; }
   // As Dirty, for a caller whose SQL may change any setting for good.
@@ -77,6 +80,7 @@ class Connection {
 
  private:
   bool Reports(const char* setting) const { return Reported(setting) == "on"; }
+  void NoteTime(const Reply& reply);
   void LearnType(const Reply& row);
 
   std::uint64_t id_;
@@ -87,6 +91,8 @@ class Connection {
   std::optional<std::string> plan_context_;
   std::optional<bool> read_only_before_session_;
   ScanRule scan_rule_;
+  std::optional<double> began_at_;  // these two, in seconds
+  std::optional<double> ended_at_;
   int discards_in_flight_ = 0;
   bool dirty_ = false;
   bool tainted_ = false;

@@ -95,6 +95,9 @@ Task<std::optional<Failure>> Multiplexer::Run() {
     const TimePoint now = Clock::now();
     WatchForEnd(now);
     const bool more = Receive();
+    // Calls whose replies have already reached their sockets get into the same message.
+    if (!answers_.empty() && !in_flight_.empty() && wire_.Ready())
+      co_await dispatcher_.loop().Yield();
     TimePoint wake = Send(now);
     const bool delivered = outbox_.empty() && answers_.empty();
     const TimePoint give_up =
