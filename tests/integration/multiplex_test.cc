@@ -20,12 +20,14 @@ class MultiplexTest : public ServerTest {
   // Starts an insert that runs until Release().
   std::uint64_t StartHeld(MultiplexStream& stream, int n) {
     sql().Exec("SELECT pg_advisory_lock($1)", {std::to_string(n)});
-    const int before = Running("xact_lock");
     v1::QueryRequest request =
         Request("INSERT INTO t SELECT $1::int FROM pg_advisory_xact_lock($1::int)", {Int(n)});
     Set(request.mutable_options()->mutable_timeout(), 30s);
     const std::uint64_t id = stream.Start(request);
-    EXPECT_TRUE(Eventually([&] { return Running("xact_lock") == before + 1; }));
+    // It also shows as running while its types are asked for, so only the lock tells.
+    const std::string waiters =
+        "SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND NOT granted AND objid = $1";
+    EXPECT_TRUE(Eventually([&] { return sql().Number(waiters, {std::to_string(n)}) > 0; }));
     return id;
   }
   void Release() { sql().Exec("SELECT pg_advisory_unlock_all()"); }
