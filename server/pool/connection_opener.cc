@@ -84,9 +84,12 @@ Task<> ConnectionOpener::Attempt(std::shared_ptr<Round> round) {
   Connected connected = co_await connector_.Open(Connector::Goal::kBestHost, queued);
   if (stopped_) co_return;
   const bool current = round->epoch == epoch_;
-  if (current) --opening_;
+  // One that failed keeps its place until its round is judged, or another would follow at once.
+  const bool opened = connected.connection != nullptr;
+  round->failed += opened ? 0 : 1;
   --round->pending;
-  if (connected.connection != nullptr) {
+  if (current) opening_ -= (opened ? 1 : 0) + (round->pending == 0 ? round->failed : 0);
+  if (opened) {
     if (during_shortage && current) EndShortage();
     pool_.Adopt(std::move(connected.connection));
   } else {

@@ -32,6 +32,7 @@ class ConnectionOpener {
   // Attempts that start together, and that count as one failure.
   struct Round {
     int pending = 0;
+    int failed = 0;
     bool probe = false;
     std::uint64_t epoch = 0;
     std::optional<ConnectError> error;

@@ -300,8 +300,8 @@ TEST_F(OutageTest, ARefusedLoginIsNotHammered) {
             {.user = role, .password = "hunter2", .database = database(), .port = proxy().port()})},
        {"PGKEEL_REQUIRE_DATABASE_AT_START", "false"},
        {"PGKEEL_RECONNECT_MIN_DELAY", "1m"},
-       {"PGKEEL_RECONNECT_MAX_DELAY", "1m"}});
-  proxy().ResetCounters();
+       {"PGKEEL_RECONNECT_MAX_DELAY", "1m"},
+       {"POOL_MIN_SIZE", "4"}});
 
   for (const Stopwatch watch; watch.Elapsed() < 700ms;) {
     const Answer answer = Query(server(), "SELECT 1");
@@ -311,7 +311,8 @@ TEST_F(OutageTest, ARefusedLoginIsNotHammered) {
     ASSERT_GT(ToChrono(answer.failure.retry_after()), 30s);
   }
 
-  EXPECT_EQ(proxy().Counters().connections, 0);
+  // One for each of the pool's places, and one that asks for the refusal's SQLSTATE.
+  EXPECT_EQ(proxy().Counters().connections, 5);
 }
 
 TEST_F(OutageTest, WritesResumeOnAPromotedStandby) {
