@@ -113,6 +113,10 @@ std::optional<v1::MultiplexAnswer> MultiplexStream::Run(Request request,
 
   if (end == Waiter::End::kNotRun) return std::nullopt;
   if (end == Waiter::End::kLost) return AsAnswer(ExplainEnd(failed()));
+  if (--waking_ == 0) {
+    std::unique_lock lock(mutex_);
+    Flush(lock);
+  }
   v1::MultiplexAnswer& answer = waiter->answer;
   if (answer.has_failure() ||
       (method == Method::kQuery ? answer.has_query() : answer.has_batch())) {
@@ -127,7 +131,7 @@ bool MultiplexStream::Enqueue(const std::shared_ptr<Waiter>& waiter) {
   if (waiting_.empty()) quiet_since_ = Clock::now();
   waiting_.emplace(waiter->request.id, waiter);
   unsent_.push_back(waiter);
-  Flush(lock);
+  FlushUnlessWaking(lock);
   return true;
 }
 
@@ -161,6 +165,10 @@ void MultiplexStream::Flush(std::unique_lock<std::mutex>& lock) {
   stream_->Write(grpc::ByteBuffer(&slice, 1), &written_);
 }
 
+void MultiplexStream::FlushUnlessWaking(std::unique_lock<std::mutex>& lock) {
+  if (waking_ == 0) Flush(lock);
+}
+
 v1::Failure MultiplexStream::ExplainEnd(const FailedCall& call) const {
   if (trouble_ != Trouble::kNone) return ExplainTrouble(call, trouble_);
   if (status_.ok()) return ExplainTrouble(call, Trouble::kGarbled);
@@ -183,7 +191,7 @@ bool MultiplexStream::OnWritten(bool ok) {
     open_ = false;
     writable_ = false;
   }
-  Flush(lock);
+  FlushUnlessWaking(lock);
   return !ok || ended_;
 }
 
@@ -217,7 +225,7 @@ void MultiplexStream::Deliver(v1::MultiplexResponse& response) {
   Waiters turned_away;
   answered.reserve(response.answers_size());
   {
-    const std::scoped_lock lock(mutex_);
+    std::unique_lock lock(mutex_);
     quiet_since_ = Clock::now();
     for (; closing_ && !unsent_.empty(); unsent_.pop_front()) {
       waiting_.erase(unsent_.front()->request.id);
@@ -232,6 +240,8 @@ void MultiplexStream::Deliver(v1::MultiplexResponse& response) {
       (refused ? turned_away : answered).push_back(std::move(found->second));
       waiting_.erase(found);
     }
+    waking_ += answered.size();
+    Flush(lock);  // or a steady flow of answers could hold calls back for ever
   }
   for (const auto& waiter : answered) waiter->Wake(Waiter::End::kAnswered);
   for (const auto& waiter : turned_away) waiter->Wake(Waiter::End::kNotRun);

@@ -24,6 +24,9 @@ namespace pgkeel::inline client_library {
 
 // Callers write to it themselves when it is free, and then sleep until their answer is there. One
 // thread, the poller, takes the queue's events: it reads, and writes what gathered during a write.
+//
+// Callers that were answered together tend to call again together. So while some of them have yet
+// to be given a processor, the last to wake does the writing for all.
 class MultiplexStream {
  public:
   using Clock = std::chrono::steady_clock;
@@ -77,6 +80,7 @@ class MultiplexStream {
   bool Withdraw(Waiter& waiter);
   // Writes what waits unless a write is under way, and releases `lock`.
   void Flush(std::unique_lock<std::mutex>& lock);
+  void FlushUnlessWaking(std::unique_lock<std::mutex>& lock);
   v1::Failure ExplainEnd(const FailedCall& call) const;
 
   bool OnWritten(bool ok);
@@ -97,6 +101,7 @@ class MultiplexStream {
   Event finished_{this, &MultiplexStream::OnFinished};
   Event probed_{this, &MultiplexStream::OnProbed};
   std::atomic<bool> open_ = true;
+  std::atomic<std::size_t> waking_ = 0;  // callers who have been answered and still sleep
 
   std::mutex mutex_;  // for this group
   std::unordered_map<std::uint64_t, std::shared_ptr<Waiter>> waiting_;
