@@ -8,9 +8,10 @@ namespace {
 constexpr int kRunsWithFreshPlans = 5;  // PostgreSQL's number
 constexpr Duration kSlowFlight = 10ms;
 constexpr Duration kAllowancePerStatement = 200us;
-// A busy machine also makes slow runs, so the bar ends: after one run for each of these that was
-// lost. By then, planning has cost about ten times as much as another slow run would.
-constexpr Duration kLossPerUnpreparedRun = 5us;
+// A busy machine also makes slow runs, so the bar ends. A run that is just slow enough bars this
+// many, whose planning costs about as much as was lost. Such runs are mostly the machine's doing
+// and far slower ones are not, so the bar grows with the square of the loss.
+constexpr double kShortestBar = 200;
 constexpr std::size_t kMaxBarred = 10000;
 
 std::size_t HashOf(const std::string& sql) { return std::hash<std::string>{}(sql); }
@@ -29,9 +30,9 @@ void PlanWatch::Judge(const Flight& flight, Duration taken, std::optional<Durati
       busy.value_or(taken - round_trip_) - flight.statements_ * kAllowancePerStatement;
   if (lost < kSlowFlight && !blocked) return;
   if (runs_left_.size() >= kMaxBarred) runs_left_.clear();
-  for (const std::size_t suspect : flight.suspects_) {
-    runs_left_[suspect] = std::max(lost, kSlowFlight) / kLossPerUnpreparedRun;
-  }
+  const double excess = std::chrono::duration<double>(std::max(lost, kSlowFlight)) / kSlowFlight;
+  for (const std::size_t suspect : flight.suspects_)
+    runs_left_[suspect] = static_cast<std::int64_t>(kShortestBar * excess * excess);
 }
 
 bool PlanWatch::Bars(const std::string& sql) const {
