@@ -1,0 +1,107 @@
+"""Starts calls that are safe to repeat, and repeats them while the server is being replaced."""
+
+import random
+import time
+from collections.abc import Iterator
+from datetime import timedelta
+
+from google.protobuf.message import Message
+
+from pgkeel._options import Options
+from pgkeel._protocol import failures
+from pgkeel._transport.stream import Stream
+from pgkeel._transport.waiting import Task, sleep, until
+from pgkeel.errors import Outcome
+from pgkeel.v1 import failure_pb2
+from pgkeel.v1.call_pb2 import CallOptions
+from pgkeel.v1.failure_pb2 import Failure
+
+# The server answers a timeout or a cancel within about a second, whatever PostgreSQL does.
+GRACE = 3.0
+
+
+def call_options(options: Options, timeout: float | None = None) -> CallOptions:
+    message = CallOptions(read_only=options.read_only, settings=options.settings, packed_rows=True)
+    if timeout is not None:
+        message.timeout.FromTimedelta(timedelta(seconds=timeout))
+    return message
+
+
+def backoff() -> Iterator[float]:
+    limit = 0.02
+    while True:
+        yield random.uniform(limit / 2, limit)
+        limit = min(limit * 2, 1.0)
+
+
+def start_call(
+    options: Options,
+    method: str,
+    request: Message,
+    *,
+    timeout: float | None,
+    if_lost: Outcome = Outcome.NOT_EXECUTED,
+    more_requests: bool = False,
+    patient: bool = True,
+) -> Task[tuple[Stream, bytes]]:
+    """Returns the call's stream and its first answer, for which it waits `timeout`.
+
+    A server that is draining is passed over, for up to connect_timeout. So is one that cannot be
+    reached, if the caller is patient.
+    """
+    give_up = time.monotonic() + options.connect_timeout
+    delays = backoff()
+    in_doubt = False
+    while True:
+        stream = Stream(options, method)
+        try:
+            stream.send(request.SerializeToString())
+            if not more_requests:
+                stream.finish_sending()
+            answer = yield from _first_answer(options, stream, timeout, if_lost)
+        except BaseException:
+            stream.abort()
+            raise
+        if isinstance(answer, bytes):
+            return stream, answer
+
+        from_server = stream.end is not None and failures.sent_failure(stream.end) is not None
+        stream.abort()
+        in_doubt |= answer.outcome == failure_pb2.OUTCOME_UNKNOWN
+        if from_server:
+            again = answer.code == failure_pb2.FAILURE_CODE_SHUTTING_DOWN
+        else:
+            again = patient and answer.code == failure_pb2.FAILURE_CODE_CONNECTION_FAILED
+        delay = next(delays)
+        if not again or time.monotonic() + delay >= give_up:
+            if in_doubt and answer.outcome != failure_pb2.OUTCOME_COMMITTED:
+                answer.outcome = failure_pb2.OUTCOME_UNKNOWN
+            raise failures.exception_for(answer)
+        yield from sleep(delay)
+
+
+def _first_answer(
+    options: Options, stream: Stream, timeout: float | None, if_lost: Outcome
+) -> Task[bytes | Failure]:
+    began = time.monotonic()
+    deadline = None if timeout is None else began + timeout
+    # A request that has not left within connect_timeout is not going to.
+    connected_by = began + min(options.connect_timeout, timeout or options.connect_timeout)
+    if not (yield from until(stream, stream.readable, connected_by)) and stream.written:
+        yield from until(stream, stream.readable, deadline)
+
+    if not stream.readable():
+        stream.abort()
+        yield from until(stream, stream.readable, None)  # at once, and then `written` is final
+        failure = failures.unanswered(options, if_lost if stream.written else Outcome.NOT_EXECUTED)
+    elif (answer := stream.take()) is not None:
+        return answer
+    else:
+        assert stream.end is not None
+        if (sent := failures.sent_failure(stream.end)) is not None:
+            return sent
+        if not stream.written or if_lost is Outcome.NOT_EXECUTED:
+            return failures.unreachable(options, stream.end)
+        failure = failures.broken_off(options, stream.end, if_lost)
+    failure.retryable = True
+    return failure

@@ -1,0 +1,59 @@
+"""One step of a session, from its request to its Ready."""
+
+import re
+import time
+
+from pgkeel._protocol.calls import GRACE
+from pgkeel._transport.stream import Stream
+from pgkeel.errors import Outcome
+from pgkeel.v1.session_pb2 import SessionRequest
+
+_CANCEL = SessionRequest(cancel=SessionRequest.Cancel()).SerializeToString()
+
+# Inside a transaction block not even a procedure can commit, so a statement's first word decides.
+# A comment may hide that word, and so counts as one.
+_MAY_END_TRANSACTION = re.compile(
+    r"(?:\A|;)\s*(?:(?:commit|end|prepare|rollback|abort)\b|--|/\*)", re.IGNORECASE
+)
+
+
+def outcome_if_lost(request: SessionRequest, in_transaction: bool) -> Outcome:
+    """What became of a step whose stream broke after it was sent."""
+    texts = [request.script, request.statement.sql, *(s.sql for s in request.statements.statements)]
+    if in_transaction and not any(map(_MAY_END_TRANSACTION.search, texts)):
+        return Outcome.ROLLED_BACK
+    return Outcome.UNKNOWN
+
+
+class Step:
+    def __init__(self, stream: Stream, request: SessionRequest, timeout: float | None) -> None:
+        self.stream = stream
+        self.request = request
+        self.position = stream.queued + 1
+        """Which of the stream's messages is the request."""
+        self.if_lost: Outcome | None = None
+        """Overrides what the request's text suggests."""
+        self.answered = False
+        self.done = False
+        self.cancelled = False
+        self.abandoned = False
+        self._deadline = None if timeout is None else time.monotonic() + timeout
+
+    def overdue_at(self) -> float | None:
+        """When a wait that starts now has shown that the server is not answering."""
+        now = time.monotonic()
+        if self.abandoned:
+            return now + 2 * GRACE
+        return None if self._deadline is None else max(self._deadline, now) + GRACE
+
+    def cancel(self) -> None:
+        """Safe from any thread. A late cancel is dropped, and never reaches the next step."""
+        self.cancelled = True
+        self.stream.interject(_CANCEL, lambda: not self.done)
+
+    def abandon(self) -> None:
+        """Stops a step whose answer nobody wants. The session's next use reads what is left."""
+        if not self.done and not self.abandoned:
+            self.abandoned = True
+            self.cancel()
+            self.stream.limit_reading(False)

@@ -1,0 +1,1 @@
+"""Moves messages over gRPC, and knows nothing of what they mean."""

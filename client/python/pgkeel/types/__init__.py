@@ -1,0 +1,1 @@
+"""Python values for the PostgreSQL types that the standard library has none for."""

@@ -1,0 +1,1 @@
+"""The stubs of the gRPC API, written by client/python/generate."""
