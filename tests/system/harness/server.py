@@ -1,14 +1,16 @@
 """pgkeel-server as a child."""
 
 import json
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from harness.processes import ROOT, Command, Daemon, Environment, daemon
 
-SERVER = ROOT / "build/bin/pgkeel-server"
+SERVER = Path(os.environ.get("PGKEEL_TEST_SERVER", ROOT / "build/bin/pgkeel-server"))
 COMMAND = ROOT / "build/bin/pgkeel"
 FREE_PORTS = {
     "PGKEEL_LISTEN": "127.0.0.1:0",
