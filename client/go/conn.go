@@ -1,0 +1,196 @@
+package pgkeel
+
+import (
+	"context"
+	"database/sql/driver"
+	"time"
+	"unicode/utf8"
+
+	pb "pgkeel.dev/pgkeel/pgkeelv1"
+)
+
+// The service's default cap on a multiplexed call. A longer budget needs a session.
+const maxMultiplexedBudget = 30 * time.Second
+
+// The SQLSTATE of a write in a read-only transaction.
+const writeRefused = "25006"
+
+// A conn is one connection of database/sql, which never uses it from two goroutines at once. It
+// chooses for each statement between its own session and the channel's shared Multiplex stream.
+type conn struct {
+	config  *config
+	channel *channel
+	session session
+	reading bool // it has open rows
+}
+
+var (
+	_ driver.ExecerContext      = (*conn)(nil)
+	_ driver.QueryerContext     = (*conn)(nil)
+	_ driver.ConnBeginTx        = (*conn)(nil)
+	_ driver.ConnPrepareContext = (*conn)(nil)
+	_ driver.NamedValueChecker  = (*conn)(nil)
+	_ driver.Pinger             = (*conn)(nil)
+	_ driver.SessionResetter    = (*conn)(nil)
+	_ driver.Validator          = (*conn)(nil)
+)
+
+func newConn(config *config) *conn {
+	channel := shareChannel(config.endpoint)
+	return &conn{config: config, channel: channel, session: session{channel: channel, config: config}}
+}
+
+func (c *conn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
+	statement, key, failure := c.bind(query, args)
+	if failure != nil {
+		return nil, failure
+	}
+	if key != nil {
+		return c.execKeyed(ctx, key, statement)
+	}
+	statement.MaxRows = 1 // nobody reads them, and so they cannot be too many
+	b := c.budget(ctx)
+	if isQueryOrWrite(query) {
+		if result, failure := c.tryMultiplexed(b, statement, false); result != nil || failure != nil {
+			b.release()
+			return affected(result.GetRowsAffected(), failure)
+		}
+	}
+	t := c.startStep(b, statement, true)
+	failure = t.finish()
+	return affected(t.rowsAffected, failure)
+}
+
+func affected(rows uint64, failure *Failure) (driver.Result, error) {
+	if failure != nil {
+		return nil, failure
+	}
+	return driver.RowsAffected(rows), nil
+}
+
+func (c *conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
+	statement, key, failure := c.bind(query, args)
+	if failure != nil {
+		return nil, failure
+	}
+	if key != nil {
+		return c.queryKeyed(ctx, key, statement)
+	}
+	b := c.budget(ctx)
+	// A multiplexed call may commit, and only then find that its rows do not fit in a message. So a
+	// query is multiplexed only as a read-only call, which can be sent again whatever became of it.
+	if isPlainRead(query) {
+		if result, failure := c.tryMultiplexed(b, statement, true); result != nil || failure != nil {
+			b.release()
+			return c.wholeRows(result, failure)
+		}
+	}
+	return c.streamedRows(c.startStep(b, statement, false))
+}
+
+// tryMultiplexed returns neither a result nor a failure if the statement is to run on the session,
+// and has had no effect so far.
+func (c *conn) tryMultiplexed(b budget, statement *pb.Statement, readOnly bool) (*pb.Result, *Failure) {
+	if c.session.mustBeUsed() || b.length > maxMultiplexedBudget || b.Err() != nil {
+		return nil, nil
+	}
+	options := c.config.callOptions()
+	options.Timeout = b.timeout()
+	options.ReadOnly = options.ReadOnly || readOnly
+	result, failure := c.channel.currentMultiplexer().run(b,
+		&pb.QueryRequest{Statement: statement, Options: options})
+	if failure == nil {
+		return result, nil
+	}
+	needsSession := failure.NeedsSession || failure.asksForAnotherStream() ||
+		failure.Code == pb.FailureCode_FAILURE_CODE_RESULT_TOO_LARGE ||
+		failure.SQLState() == writeRefused && readOnly && !c.config.readOnly // as through a view
+	if needsSession && (failure.hadNoEffect() || options.ReadOnly) {
+		return nil, nil
+	}
+	if options.ReadOnly {
+		failure.markRepeatable()
+	}
+	return nil, b.blame(failure)
+}
+
+// startStep sends a statement on the session. With asScript, a text without parameters may hold any
+// number of statements.
+func (c *conn) startStep(b budget, statement *pb.Statement, asScript bool) *step {
+	request := &pb.SessionRequest{Step: &pb.SessionRequest_Statement{Statement: statement}}
+	if asScript && len(statement.Params) == 0 {
+		request.Step = &pb.SessionRequest_Script{Script: statement.Sql}
+	}
+	ifLost := RolledBack
+	if mayCommit(statement.Sql, c.session.inTransaction) {
+		ifLost = Unknown
+	}
+	return c.session.start(b, request, ifLost)
+}
+
+func (c *conn) budget(ctx context.Context) budget { return newBudget(ctx, c.config.timeout) }
+
+// admit returns why the SQL cannot be sent now, if it cannot.
+func (c *conn) admit(query string) *Failure {
+	if c.reading {
+		return refusal("The connection is busy with the rows of another query.",
+			"Close them first, or use another connection.")
+	}
+	if !utf8.ValidString(query) {
+		return refusal("The SQL is not UTF-8.", "Send binary data as a []byte parameter.")
+	}
+	return nil
+}
+
+func (c *conn) bind(query string, args []driver.NamedValue) (*pb.Statement, *Key, *Failure) {
+	if failure := c.admit(query); failure != nil {
+		return nil, nil, failure
+	}
+	var key *Key
+	values := make([]any, 0, len(args))
+	for _, arg := range args {
+		if arg.Name != "" {
+			return nil, nil, refusal("PostgreSQL has no named parameters.", "Write $1, $2 and so on.")
+		} else if given, ok := arg.Value.(*Key); ok && given != nil && key == nil {
+			key = given
+		} else {
+			values = append(values, arg.Value)
+		}
+	}
+	statement, failure := newStatement(query, values)
+	return statement, key, failure
+}
+
+// CheckNamedValue lets every value through to newStatement, which takes more types than
+// database/sql would.
+func (c *conn) CheckNamedValue(*driver.NamedValue) error { return nil }
+
+// Ping goes all the way to PostgreSQL.
+func (c *conn) Ping(ctx context.Context) error {
+	_, err := c.ExecContext(ctx, "SELECT 1", nil)
+	return err
+}
+
+// IsValid keeps a connection out of the pool if it has lost its state, may have, or was left in a
+// transaction. Settings and locks stay with a pooled connection, as they do with a direct one.
+func (c *conn) IsValid() bool {
+	s := &c.session
+	return !c.reading && s.check() == nil && !s.inTransaction && (s.pinned || !s.inDoubt)
+}
+
+// ResetSession finds what has been lost while the connection was in the pool.
+func (c *conn) ResetSession(context.Context) error {
+	if !c.IsValid() {
+		return driver.ErrBadConn
+	}
+	return nil
+}
+
+func (c *conn) Close() error {
+	if c.channel != nil {
+		c.session.close()
+		c.channel.release()
+		c.channel = nil
+	}
+	return nil
+}

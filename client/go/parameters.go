@@ -1,0 +1,153 @@
+package pgkeel
+
+import (
+	"database/sql/driver"
+	"encoding"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math"
+	"net"
+	"reflect"
+	"strconv"
+	"time"
+	"unicode/utf8"
+
+	pb "pgkeel.dev/pgkeel/pgkeelv1"
+)
+
+// More than PostgreSQL's six dimensions need, with pointers and Valuers between them. It stops a
+// value that contains itself.
+const maxNesting = 32
+
+// errDocument says that a value is, or holds, a map or a struct, and so is sent whole as JSON.
+var errDocument = errors.New("a JSON document")
+
+// newStatement leaves the parameters' types for PostgreSQL to infer, as pgx does.
+func newStatement(query string, args []any) (*pb.Statement, *Failure) {
+	statement := &pb.Statement{Sql: query, Params: make([]*pb.Value, len(args))}
+	for i, arg := range args {
+		value, err := encode(arg, 0)
+		if err == errDocument {
+			value, err = encodeText(json.Marshal(arg))
+		}
+		if err != nil {
+			failure := refusal(fmt.Sprintf("Cannot send $%d, a %T: %v.", i+1, arg, err), "")
+			failure.cause = err
+			return nil, failure
+		}
+		statement.Params[i] = value
+		switch arg.(type) {
+		case time.Duration, *time.Duration:
+			// Taken for an interval, its nanoseconds would silently become seconds.
+			statement.ParamTypes = append(statement.ParamTypes, make([]uint32, i-len(statement.ParamTypes))...)
+			statement.ParamTypes = append(statement.ParamTypes, oidInt8)
+		}
+	}
+	return statement, nil
+}
+
+func encode(arg any, depth int) (*pb.Value, error) {
+	if depth > maxNesting {
+		return nil, errors.New("it is nested too deeply")
+	}
+	switch arg.(type) {
+	case Key, *Key:
+		return nil, errors.New("a statement takes one key, as a pointer that is not nil")
+	}
+	value := reflect.ValueOf(arg)
+	if arg == nil || value.Kind() == reflect.Pointer && value.IsNil() {
+		return null(), nil
+	}
+	switch arg := arg.(type) {
+	case driver.Valuer:
+		inner, err := arg.Value()
+		if err != nil {
+			return nil, err
+		}
+		return encode(inner, depth+1)
+	case time.Time:
+		return encodeText(formatTime(arg), nil)
+	case *time.Time:
+		return encodeText(formatTime(*arg), nil)
+	case net.IPNet:
+		return encodeText(arg.String(), nil)
+	}
+	if scalar, err := encodeScalar(reflect.Indirect(value)); scalar != nil || err != nil {
+		return scalar, err
+	}
+	return encodeComposite(value, depth)
+}
+
+// encodeScalar returns nothing for a value of any other kind.
+func encodeScalar(value reflect.Value) (*pb.Value, error) {
+	switch {
+	case value.Kind() == reflect.String:
+		return encodeText(value.String(), nil)
+	case value.Kind() == reflect.Bool:
+		return &pb.Value{Kind: &pb.Value_BoolValue{BoolValue: value.Bool()}}, nil
+	case value.CanInt():
+		return &pb.Value{Kind: &pb.Value_IntValue{IntValue: value.Int()}}, nil
+	case value.CanUint() && value.Uint() <= math.MaxInt64:
+		return &pb.Value{Kind: &pb.Value_IntValue{IntValue: int64(value.Uint())}}, nil
+	case value.CanUint():
+		return encodeText(strconv.FormatUint(value.Uint(), 10), nil)
+	case value.CanFloat():
+		return &pb.Value{Kind: &pb.Value_DoubleValue{DoubleValue: value.Float()}}, nil
+	}
+	return nil, nil
+}
+
+func encodeComposite(value reflect.Value, depth int) (*pb.Value, error) {
+	kind := value.Kind()
+	if (kind == reflect.Slice || kind == reflect.Map) && value.IsNil() {
+		return null(), nil
+	}
+	switch arg := value.Interface().(type) {
+	case net.HardwareAddr:
+		return encodeText(arg.String(), nil)
+	case encoding.TextMarshaler:
+		return encodeText(arg.MarshalText())
+	case json.Marshaler:
+		return encodeText(arg.MarshalJSON())
+	}
+	switch kind {
+	case reflect.Pointer:
+		return encode(value.Elem().Interface(), depth+1)
+	case reflect.Map, reflect.Struct:
+		return nil, errDocument
+	case reflect.Slice, reflect.Array:
+		return encodeList(value, depth)
+	}
+	return nil, errors.New("PostgreSQL has nothing like it")
+}
+
+func encodeList(list reflect.Value, depth int) (*pb.Value, error) {
+	if list.Type().Elem() == reflect.TypeFor[byte]() {
+		content := make([]byte, list.Len())
+		reflect.Copy(reflect.ValueOf(content), list)
+		return &pb.Value{Kind: &pb.Value_BytesValue{BytesValue: content}}, nil
+	}
+	array := &pb.ArrayValue{Elements: make([]*pb.Value, list.Len())}
+	for i := range array.Elements {
+		var err error
+		if array.Elements[i], err = encode(list.Index(i).Interface(), depth+1); err != nil {
+			return nil, err
+		}
+	}
+	return &pb.Value{Kind: &pb.Value_ArrayValue{ArrayValue: array}}, nil
+}
+
+// encodeText takes what a marshalling function returns.
+func encodeText[Text string | []byte](text Text, err error) (*pb.Value, error) {
+	if err != nil {
+		return nil, err
+	}
+	content := string(text)
+	if !utf8.ValidString(content) {
+		return nil, errors.New("its text is not UTF-8; send binary data as []byte")
+	}
+	return &pb.Value{Kind: &pb.Value_TextValue{TextValue: content}}, nil
+}
+
+func null() *pb.Value { return &pb.Value{Kind: &pb.Value_NullValue{}} }

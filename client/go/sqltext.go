@@ -1,0 +1,105 @@
+package pgkeel
+
+import (
+	"strings"
+	"unicode"
+)
+
+// The driver reads only enough of a statement to choose a route for it, and to judge a lost one. In
+// doubt it chooses the session, and the outcome Unknown.
+
+const spaces = " \t\r\n\f"
+
+var (
+	readWords   = wordSet("select with values table")
+	writeWords  = wordSet("insert update delete merge")
+	beginWords  = wordSet("begin start")
+	commitWords = wordSet("commit end prepare")
+	// With one of these a query may write, lock rows, or see that its transaction is read-only.
+	unplainWords = wordSet("insert update delete merge into share pg_settings")
+	// What may stand before a parenthesis in a plain read: keywords, and common built-in functions.
+	plainCalls = wordSet(`all and any array as between by case cast distinct else except exists filter
+		from group having ilike in intersect join lateral like limit materialized not offset on or over
+		row select some then union using values when where
+		abs array_agg array_length avg bool_and bool_or cardinality ceil coalesce concat count
+		date_part date_trunc dense_rank extract floor generate_series greatest json_agg
+		json_build_object jsonb_agg jsonb_build_object lag lead least left length lower max min now
+		nullif rank repeat replace right round row_number row_to_json string_agg substring sum to_char
+		to_json to_jsonb trim unnest upper`)
+)
+
+// isQueryOrWrite is false for DDL, transaction control, SET and the rest.
+func isQueryOrWrite(sql string) bool {
+	first := firstWord(sql)
+	return readWords.has(first) || writeWords.has(first)
+}
+
+// isPlainRead reports whether a query, as far as its text shows, does the same in a read-only
+// transaction. A user's function might not: it could catch the error of a refused write.
+func isPlainRead(sql string) bool {
+	if !readWords.has(firstWord(sql)) {
+		return false
+	}
+	for sql != "" {
+		word, rest := cutWord(sql)
+		rest = strings.TrimLeft(rest, spaces+`"`)
+		if unplainWords.has(word) || word != "" && strings.HasPrefix(rest, "(") && !plainCalls.has(word) {
+			return false
+		}
+		sql = strings.TrimLeftFunc(rest, endsWord)
+	}
+	return true
+}
+
+// mayCommit reports whether the SQL could commit anything. Inside a transaction block not even a
+// procedure can, so the first word of a lone statement decides.
+func mayCommit(sql string, inTransaction bool) bool {
+	if strings.Contains(strings.TrimRight(sql, spaces+";"), ";") {
+		return true
+	}
+	first := firstWord(sql)
+	if inTransaction {
+		return first == "" || commitWords.has(first)
+	}
+	return !beginWords.has(first)
+}
+
+// firstWord passes over spaces, parentheses and comments. It returns "" at a nested comment.
+func firstWord(sql string) string {
+	for {
+		sql = strings.TrimLeft(sql, spaces+"(")
+		if strings.HasPrefix(sql, "--") {
+			sql = strings.TrimLeftFunc(sql, func(r rune) bool { return r != '\n' && r != '\r' })
+		} else if rest, ok := strings.CutPrefix(sql, "/*"); ok {
+			comment, after, _ := strings.Cut(rest, "*/")
+			if strings.Contains(comment+"*", "/*") {
+				return ""
+			}
+			sql = after
+		} else {
+			word, _ := cutWord(sql)
+			return word
+		}
+	}
+}
+
+func cutWord(sql string) (word, rest string) {
+	if end := strings.IndexFunc(sql, endsWord); end >= 0 {
+		return sql[:end], sql[end:]
+	}
+	return sql, ""
+}
+
+func endsWord(r rune) bool { return r != '_' && !unicode.IsLetter(r) && !unicode.IsDigit(r) }
+
+type words map[string]bool
+
+func wordSet(list string) words {
+	set := words{}
+	for word := range strings.FieldsSeq(list) {
+		set[word] = true
+	}
+	return set
+}
+
+func (w words) has(word string) bool { return w[strings.ToLower(word)] }

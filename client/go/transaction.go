@@ -1,0 +1,81 @@
+package pgkeel
+
+import (
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"fmt"
+	"time"
+
+	pb "pgkeel.dev/pgkeel/pgkeelv1"
+)
+
+const rollbackTimeout = 30 * time.Second
+
+var isolationClauses = map[sql.IsolationLevel]string{
+	sql.LevelDefault:         "",
+	sql.LevelReadUncommitted: " ISOLATION LEVEL READ UNCOMMITTED",
+	sql.LevelReadCommitted:   " ISOLATION LEVEL READ COMMITTED",
+	sql.LevelRepeatableRead:  " ISOLATION LEVEL REPEATABLE READ",
+	sql.LevelSnapshot:        " ISOLATION LEVEL REPEATABLE READ",
+	sql.LevelSerializable:    " ISOLATION LEVEL SERIALIZABLE",
+}
+
+type transaction struct {
+	conn *conn
+	ctx  context.Context // BeginTx's, which also limits the commit
+}
+
+func (c *conn) Begin() (driver.Tx, error) {
+	return c.BeginTx(context.Background(), driver.TxOptions{})
+}
+
+func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx, error) {
+	level := sql.IsolationLevel(options.Isolation)
+	modes, ok := isolationClauses[level]
+	if !ok {
+		return nil, refusal(fmt.Sprintf("PostgreSQL has no isolation level %q.", level),
+			"Use read committed, repeatable read or serializable.")
+	}
+	if options.ReadOnly {
+		modes += " READ ONLY"
+	}
+	nested := c.session.inTransaction
+	if failure := c.control(ctx, "BEGIN"+modes); failure != nil {
+		if !nested {
+			c.leaveTransaction()
+		}
+		return nil, failure
+	}
+	return transaction{c, ctx}, nil
+}
+
+func (t transaction) Commit() error {
+	failure := t.conn.control(t.ctx, "COMMIT")
+	if failure != nil {
+		t.conn.leaveTransaction()
+	}
+	return failure.asError()
+}
+
+// Rollback has no use for the context, whose end is often the reason for it.
+func (t transaction) Rollback() error {
+	ctx, cancel := context.WithTimeout(context.Background(), rollbackTimeout)
+	defer cancel()
+	return t.conn.control(ctx, "ROLLBACK").asError()
+}
+
+// leaveTransaction follows a BEGIN or COMMIT that failed. It may have left a transaction open, which
+// database/sql knows nothing of.
+func (c *conn) leaveTransaction() {
+	if c.session.inTransaction {
+		_ = transaction{conn: c}.Rollback() // if this fails too, IsValid discards the connection
+	}
+}
+
+func (c *conn) control(ctx context.Context, command string) *Failure {
+	if failure := c.admit(command); failure != nil {
+		return failure
+	}
+	return c.startStep(c.budget(ctx), &pb.Statement{Sql: command}, false).finish()
+}
