@@ -51,6 +51,7 @@ class GrpcCall final : public Call {
         // A session can lift its own read_only.
         safe_to_repeat_(method != Method::kSession && IsSafeToRepeat(options)),
         stop_(options.stop),
+        traceparent_(options.traceparent),
         on_stop_(stop_, Canceller{&context_}) {}
 
   ~GrpcCall() override {
@@ -233,6 +234,7 @@ class GrpcCall final : public Call {
     if (stream_ == nullptr) {
       if (const auto left = TimeLeft()) context_.set_deadline(After(*left));
       Authorize(*credentials_, context_);
+      if (!traceparent_.empty()) context_.AddMetadata("traceparent", traceparent_);
       context_.set_initial_metadata_corked(true);  // so StartCall completes nothing of its own
       stream_ = grpc::GenericStub(link_.connection).PrepareCall(&context_, Path(method_), &queue_);
       stream_->StartCall(nullptr);
@@ -364,6 +366,7 @@ class GrpcCall final : public Call {
   std::stop_token step_stop_;
   const bool safe_to_repeat_;
   const std::stop_token stop_;
+  const std::string traceparent_;
   Clock::time_point started_ = Clock::now();
 
   // Each of these must be destroyed before those above it.
@@ -430,6 +433,16 @@ std::string Path(Method method) {
       return admin + "DropDeadLetters";
     case Method::kAdoptSpool:
       return admin + "AdoptSpool";
+    case Method::kPause:
+      return admin + "Pause";
+    case Method::kResume:
+      return admin + "Resume";
+    case Method::kListCalls:
+      return admin + "ListCalls";
+    case Method::kCancelCall:
+      return admin + "CancelCall";
+    case Method::kListStatements:
+      return admin + "ListStatements";
     case Method::kStandardHealth:
       return "/grpc.health.v1.Health/Check";
   }
@@ -438,6 +451,7 @@ std::string Path(Method method) {
 
 Expected<std::unique_ptr<Call>> Call::Open(std::shared_ptr<Channel> channel, Method method,
                                            const CallOptions& options) {
+  if (auto failure = CheckTraceparent(options.traceparent)) return *std::move(failure);
   auto call = std::make_unique<GrpcCall>(std::move(channel), method, options);
   if (const Expected<void> connected = call->Connect(); !connected.ok()) return connected.failure();
   return std::unique_ptr<Call>(std::move(call));

@@ -36,6 +36,11 @@ enum class Method : std::uint8_t {
   kRetryDeadLetters,
   kDropDeadLetters,
   kAdoptSpool,
+  kPause,
+  kResume,
+  kListCalls,
+  kCancelCall,
+  kListStatements,
   kStandardHealth,
 };
 

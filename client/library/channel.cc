@@ -8,9 +8,8 @@
 #include <random>
 #include <utility>
 
-#include "absl/strings/ascii.h"
-#include "absl/strings/str_split.h"
 #include "client/library/multiplexer.h"
+#include "client/library/target.h"
 
 namespace pgkeel::inline client_library {
 namespace {
@@ -20,13 +19,7 @@ constexpr int kReadAheadBytes = 4 << 20;
 
 std::vector<Link> LinksOf(const std::string& addresses) {
   std::vector<Link> links;
-  // These two kinds of target have commas of their own.
-  if (!addresses.starts_with("ipv4:") && !addresses.starts_with("ipv6:")) {
-    for (const absl::string_view part : absl::StrSplit(addresses, ',', absl::SkipWhitespace())) {
-      links.push_back({.address = std::string(absl::StripAsciiWhitespace(part))});
-    }
-  }
-  if (links.empty()) links.push_back({.address = addresses});
+  for (std::string& target : TargetsOf(addresses)) links.push_back({.address = std::move(target)});
   return links;
 }
 

@@ -28,7 +28,9 @@ Expected<Response> Send(const std::shared_ptr<Channel>& channel, Method method, 
   const Multiplexer::Presence presence(channel->multiplexer());
   const auto send = [&](const CallOptions& attempt) -> Expected<Response> {
     const Clock::time_point began = Clock::now();
-    if (auto shared = channel->multiplexer().Send(request, attempt)) return *std::move(shared);
+    if (attempt.traceparent.empty()) {  // a call on a shared stream has no headers of its own
+      if (auto shared = channel->multiplexer().Send(request, attempt)) return *std::move(shared);
+    }
     // In whole milliseconds, so that a failure normally quotes the timeout as it was given.
     CallOptions rest = attempt;
     if (rest.timeout.has_value())
@@ -118,10 +120,17 @@ Expected<v1::BatchResponse> Client::IndependentBatch(std::vector<v1::Statement> 
 
 Expected<v1::GetWriteResponse> Client::GetWrite(std::string idempotency_key,
                                                 const CallOptions& options) const {
+  return GetWriteOf("", std::move(idempotency_key), options);
+}
+
+Expected<v1::GetWriteResponse> Client::GetWriteOf(std::string caller, std::string idempotency_key,
+                                                  const CallOptions& options) const {
+  if (auto failure = CheckEncoding("The caller's name", caller)) return *std::move(failure);
   if (auto failure = CheckEncoding(CallOptions{.idempotency_key = idempotency_key})) {
     return *std::move(failure);
   }
   v1::GetWriteRequest request;
+  request.set_caller(std::move(caller));
   request.set_idempotency_key(std::move(idempotency_key));
   return WithRetries(channel_->options().retry, options, [&](const CallOptions& attempt) {
     return Exchange<v1::GetWriteResponse>(Call::Open(channel_, Method::kGetWrite, attempt), request,

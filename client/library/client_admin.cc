@@ -1,4 +1,5 @@
 // The calls of Client that look at or operate one replica.
+#include <google/protobuf/util/time_util.h>
 #include <google/protobuf/wrappers.pb.h>
 
 #include "client/library/call.h"
@@ -11,9 +12,9 @@ template <typename Response>
 Expected<Response> Ask(const std::shared_ptr<Channel>& channel, Method method,
                        const google::protobuf::MessageLite& request, const CallOptions& options,
                        v1::Outcome if_lost = v1::OUTCOME_NOT_EXECUTED) {
-  return Exchange<Response>(
-      Call::Open(channel, method, {.timeout = options.timeout, .stop = options.stop}), request,
-      if_lost);
+  const CallOptions used{
+      .timeout = options.timeout, .stop = options.stop, .traceparent = options.traceparent};
+  return Exchange<Response>(Call::Open(channel, method, used), request, if_lost);
 }
 
 }  // namespace
@@ -63,6 +64,38 @@ Expected<v1::DropDeadLettersResponse> Client::DropDeadLetters(
 Expected<v1::AdoptSpoolResponse> Client::AdoptSpool(const CallOptions& options) const {
   return Ask<v1::AdoptSpoolResponse>(channel_, Method::kAdoptSpool, v1::AdoptSpoolRequest(),
                                      options, v1::OUTCOME_UNKNOWN);
+}
+
+Expected<v1::PauseResponse> Client::Pause(std::optional<std::chrono::nanoseconds> limit,
+                                          const CallOptions& options) const {
+  v1::PauseRequest request;
+  if (limit.has_value()) {
+    *request.mutable_limit() =
+        google::protobuf::util::TimeUtil::NanosecondsToDuration(limit->count());
+  }
+  return Ask<v1::PauseResponse>(channel_, Method::kPause, request, options, v1::OUTCOME_UNKNOWN);
+}
+
+Expected<v1::ResumeResponse> Client::Resume(const CallOptions& options) const {
+  return Ask<v1::ResumeResponse>(channel_, Method::kResume, v1::ResumeRequest(), options,
+                                 v1::OUTCOME_UNKNOWN);
+}
+
+Expected<v1::ListCallsResponse> Client::ListCalls(const CallOptions& options) const {
+  return Ask<v1::ListCallsResponse>(channel_, Method::kListCalls, v1::ListCallsRequest(), options);
+}
+
+Expected<v1::CancelCallResponse> Client::CancelCall(std::uint64_t id,
+                                                    const CallOptions& options) const {
+  v1::CancelCallRequest request;
+  request.set_id(id);
+  return Ask<v1::CancelCallResponse>(channel_, Method::kCancelCall, request, options,
+                                     v1::OUTCOME_UNKNOWN);
+}
+
+Expected<v1::ListStatementsResponse> Client::ListStatements(
+    const v1::ListStatementsRequest& request, const CallOptions& options) const {
+  return Ask<v1::ListStatementsResponse>(channel_, Method::kListStatements, request, options);
 }
 
 }  // namespace pgkeel::inline client_library

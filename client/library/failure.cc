@@ -53,6 +53,10 @@ std::string Name(v1::CircuitState state) {
   return ShortName(v1::CircuitState_Name(state), "CIRCUIT_STATE_", state);
 }
 
+std::string Name(v1::CallState state) {
+  return ShortName(v1::CallState_Name(state), "CALL_STATE_", state);
+}
+
 std::string Describe(const v1::Failure& failure) {
   std::string line = "[" + Name(failure.code()) + "] " + failure.message() +
                      " (outcome: " + Name(failure.outcome()) + ")";

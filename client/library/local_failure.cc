@@ -1,8 +1,10 @@
 #include "client/library/local_failure.h"
 
 #include <algorithm>
+#include <string_view>
 #include <utility>
 
+#include "absl/strings/ascii.h"
 #include "pgkeel/wire/status.pb.h"
 #include "text/utf8.h"
 
@@ -18,6 +20,20 @@ v1::Failure NotUtf8(const std::string& what) {
   return MakeFailure(v1::FAILURE_CODE_INVALID_REQUEST, v1::OUTCOME_NOT_EXECUTED,
                      what + " is not valid UTF-8.",
                      "Convert text to UTF-8, and send binary data as a bytes parameter.");
+}
+
+bool IsTraceparent(std::string_view text) {
+  constexpr std::string_view kForm = "xx-xxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxx-xxxxxxxxxxxxxxxx-xx";
+  constexpr std::size_t kMaxBytes = 512;
+  const auto fits = [](char form, char c) {
+    return form == '-' ? c == '-' : absl::ascii_isxdigit(c) && !absl::ascii_isupper(c);
+  };
+  if (!std::ranges::equal(kForm, text.substr(0, kForm.size()), fits)) return false;
+  // Versions after 00 may add fields.
+  const std::string_view rest = text.substr(kForm.size());
+  return rest.empty() ||
+         (!text.starts_with("00") && rest.starts_with('-') && text.size() <= kMaxBytes &&
+          std::ranges::all_of(rest, absl::ascii_isgraph));
 }
 
 }  // namespace
@@ -80,6 +96,14 @@ std::optional<v1::Failure> CheckEncoding(const CallOptions& options) {
     if (!IsUtf8(name) || !IsUtf8(value)) return NotUtf8("The setting " + Printable(name));
   }
   return std::nullopt;
+}
+
+std::optional<v1::Failure> CheckTraceparent(const std::string& traceparent) {
+  if (traceparent.empty() || IsTraceparent(traceparent)) return std::nullopt;
+  return MakeFailure(v1::FAILURE_CODE_INVALID_REQUEST, v1::OUTCOME_NOT_EXECUTED,
+                     "The traceparent is not a W3C trace context.",
+                     "Give groups of 2, 32, 16 and 2 lower-case hex digits with dashes between "
+                     "them, or leave it empty.");
 }
 
 }  // namespace pgkeel::inline client_library

@@ -27,6 +27,10 @@ std::optional<v1::Failure> CheckEncoding(const std::vector<v1::Statement>& state
 std::optional<v1::Failure> CheckEncoding(const CallOptions& options);
 std::optional<v1::Failure> CheckEncoding(const std::string& what, const std::string& text);
 
+// Refuses a traceparent that is neither empty nor in the W3C's form. gRPC would end the process
+// over some of the bytes that a header cannot hold.
+std::optional<v1::Failure> CheckTraceparent(const std::string& traceparent);
+
 }  // namespace pgkeel::inline client_library
 
 #endif  // PGKEEL_CLIENT_LIBRARY_LOCAL_FAILURE_H_

@@ -2,6 +2,8 @@
 #ifndef PGKEEL_CLIENT_H_
 #define PGKEEL_CLIENT_H_
 
+#include <chrono>
+#include <cstdint>
 #include <functional>
 #include <memory>
 #include <optional>
@@ -37,6 +39,8 @@ class Channel;
 // repeated only when that cannot apply a write twice, and a failure's outcome covers all attempts.
 class Client {
  public:
+  struct Replica;
+
   explicit Client(ClientOptions options = {});
 
   // One statement in a transaction of its own. The result must fit in one message.
@@ -100,8 +104,16 @@ class Client {
   Expected<v1::GetWriteResponse> GetWrite(std::string idempotency_key,
                                           const CallOptions& options = {}) const;
 
-  // The rest concern one replica and are sent once. They use only the timeout and the stop token
-  // of their options.
+  // The same for a write of another caller, which only an admin may ask about.
+  Expected<v1::GetWriteResponse> GetWriteOf(std::string caller, std::string idempotency_key,
+                                            const CallOptions& options = {}) const;
+
+  // One entry for each address in this client's list, and for each that a name there has now. It is
+  // never empty. Looking the names up ends with `connect_timeout`, the timeout or the stop token.
+  std::vector<Replica> Replicas(const CallOptions& options = {}) const;
+
+  // The rest concern one replica and are sent once. They use only the timeout, the stop token and
+  // the traceparent of their options.
 
   // Asks grpc.health.v1. The empty name stands for the process, whatever its database does.
   Expected<bool> IsServing(std::string service = "", const CallOptions& options = {}) const;
@@ -115,6 +127,16 @@ class Client {
   Expected<v1::DropDeadLettersResponse> DropDeadLetters(const v1::DropDeadLettersRequest& request,
                                                         const CallOptions& options = {}) const;
   Expected<v1::AdoptSpoolResponse> AdoptSpool(const CallOptions& options = {}) const;
+  // Holds new calls back, and returns once none has a connection. The timeout is for that wait.
+  // The pause ends by itself after `limit`, which is 60 s if unset.
+  Expected<v1::PauseResponse> Pause(std::optional<std::chrono::nanoseconds> limit = std::nullopt,
+                                    const CallOptions& options = {}) const;
+  Expected<v1::ResumeResponse> Resume(const CallOptions& options = {}) const;
+  Expected<v1::ListCallsResponse> ListCalls(const CallOptions& options = {}) const;
+  Expected<v1::CancelCallResponse> CancelCall(std::uint64_t id,
+                                              const CallOptions& options = {}) const;
+  Expected<v1::ListStatementsResponse> ListStatements(const v1::ListStatementsRequest& request = {},
+                                                      const CallOptions& options = {}) const;
 
  private:
   Expected<Transaction> BeginOnce(const CallOptions& options) const;
@@ -123,6 +145,16 @@ class Client {
                                    std::vector<v1::Diagnostic>& commit_notices) const;
 
   std::shared_ptr<Channel> channel_;
+};
+
+struct Client::Replica {
+  // The entry of the client's list that led here, such as "pgkeel.internal:50051".
+  std::string name;
+  // This replica alone, such as "10.0.0.7:50051". It is `name` if that could not be looked up.
+  std::string address;
+  // It has the same options and calls only `address`, where TLS still checks the host of `name`.
+  // A failure says why the name could not be looked up.
+  Expected<Client> client;
 };
 
 }  // namespace pgkeel::inline client_library

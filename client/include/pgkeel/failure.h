@@ -4,6 +4,7 @@
 
 #include <string>
 
+#include "pgkeel/v1/admin_service.pb.h"
 #include "pgkeel/v1/call.pb.h"
 #include "pgkeel/v1/failure.pb.h"
 
@@ -15,6 +16,7 @@ std::string Name(v1::Outcome outcome);
 std::string Name(v1::WriteState state);
 std::string Name(v1::LifecycleState state);
 std::string Name(v1::CircuitState state);
+std::string Name(v1::CallState state);
 
 // One printable line with the code, message, outcome and suggestion, and then any data type,
 // internal query and context, and the first few notices.

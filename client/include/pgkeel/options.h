@@ -87,6 +87,12 @@ struct CallOptions {
   bool deferrable = false;
   // Query and the batches: the rows come as text in Result::packed, for a PackedReader.
   bool packed_rows = false;
+  // True: while the database is away, the call waits for it within its timeout. False: it fails at
+  // once. Unset: the service's PGKEEL_WAIT_FOR_DATABASE decides.
+  std::optional<bool> wait_for_database;
+  // A W3C trace context, whose trace id the service logs and lists with the call. It travels as a
+  // header, so such a call does not share a stream with others.
+  std::string traceparent;
 };
 
 // How Client::RunInTransaction repeats a transaction that lost a conflict. Each wait is random,
