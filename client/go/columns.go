@@ -25,6 +25,7 @@ const (
 	oidXML         = 142
 	oidFloat4      = 700
 	oidFloat8      = 701
+	oidUnknown     = 705
 	oidChar        = 1042
 	oidVarchar     = 1043
 	oidDate        = 1082

@@ -3,6 +3,7 @@ package pgkeel
 import (
 	"context"
 	"database/sql/driver"
+	"reflect"
 	"time"
 	"unicode/utf8"
 
@@ -162,8 +163,14 @@ func (c *conn) bind(query string, args []driver.NamedValue) (*pb.Statement, *Key
 }
 
 // CheckNamedValue lets every value through to newStatement, which takes more types than
-// database/sql would.
-func (c *conn) CheckNamedValue(*driver.NamedValue) error { return nil }
+// database/sql would. It drops the mode that pgx takes before the parameters, since GORM sends one
+// unless it is told the driver's name.
+func (c *conn) CheckNamedValue(arg *driver.NamedValue) error {
+	if arg.Ordinal == 1 && arg.Value != nil && reflect.TypeOf(arg.Value).String() == "pgx.QueryExecMode" {
+		return driver.ErrRemoveArgument
+	}
+	return nil
+}
 
 // Ping goes all the way to PostgreSQL.
 func (c *conn) Ping(ctx context.Context) error {

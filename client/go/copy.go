@@ -5,11 +5,16 @@ import (
 	"database/sql"
 	"errors"
 	"io"
+	"time"
 
 	pb "pgkeel.dev/pgkeel/pgkeelv1"
 )
 
-const copyMessageBytes = 128 << 10
+// A message of a load is sent once it has this much, or has been gathered for this long.
+const (
+	copyMessageBytes = 128 << 10
+	copyMessageTime  = 50 * time.Millisecond
+)
 
 var errCopyWithoutData = errors.New("COPY FROM STDIN needs pgkeel.CopyIn, which takes one such statement")
 
@@ -68,7 +73,7 @@ func runCopy(ctx context.Context, outer *sql.Conn, query string, transfer func(*
 func sendCopyData(t *step, data io.Reader) {
 	buffer := make([]byte, copyMessageBytes)
 	for !t.answered() && t.budget.Err() == nil { // an answer before the end is a failure
-		size, err := data.Read(buffer)
+		size, err := gather(buffer, data)
 		if size > 0 {
 			t.sendPart(t.stream, &pb.SessionRequest{
 				Step: &pb.SessionRequest_CopyData{CopyData: buffer[:size]}})
@@ -79,6 +84,17 @@ func sendCopyData(t *step, data io.Reader) {
 			return
 		} else if err != nil && err != io.EOF {
 			t.abandon(err)
+		}
+	}
+}
+
+// gather joins small reads, such as those from a pipe that is written row by row.
+func gather(buffer []byte, data io.Reader) (size int, err error) {
+	for start := time.Now(); ; {
+		var more int
+		more, err = data.Read(buffer[size:])
+		if size += more; err != nil || size == len(buffer) || time.Since(start) > copyMessageTime {
+			return size, err
 		}
 	}
 }

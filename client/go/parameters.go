@@ -37,14 +37,26 @@ func newStatement(query string, args []any) (*pb.Statement, *Failure) {
 			return nil, failure
 		}
 		statement.Params[i] = value
-		switch arg.(type) {
-		case time.Duration, *time.Duration:
-			// Taken for an interval, its nanoseconds would silently become seconds.
-			statement.ParamTypes = append(statement.ParamTypes, make([]uint32, i-len(statement.ParamTypes))...)
-			statement.ParamTypes = append(statement.ParamTypes, oidInt8)
+		if oid := typeOf(arg, value); oid != 0 {
+			if statement.ParamTypes == nil {
+				statement.ParamTypes = make([]uint32, len(args))
+			}
+			statement.ParamTypes[i] = oid
 		}
 	}
 	return statement, nil
+}
+
+// typeOf returns 0 for the many parameters that need no entry in param_types.
+func typeOf(arg any, encoded *pb.Value) uint32 {
+	switch arg.(type) {
+	case time.Duration, *time.Duration:
+		return oidInt8 // taken for an interval, its nanoseconds would silently become seconds
+	}
+	if _, ok := encoded.Kind.(*pb.Value_BytesValue); ok {
+		return oidUnknown // Go keeps JSON and text in bytes too, so the SQL decides what they are
+	}
+	return 0
 }
 
 func encode(arg any, depth int) (*pb.Value, error) {
@@ -56,7 +68,7 @@ func encode(arg any, depth int) (*pb.Value, error) {
 		return nil, errors.New("a statement takes one key, as a pointer that is not nil")
 	}
 	value := reflect.ValueOf(arg)
-	if arg == nil || value.Kind() == reflect.Pointer && value.IsNil() {
+	if arg == nil || value.Kind() == reflect.Pointer && value.IsNil() && !valuesItsPointer(value.Type()) {
 		return null(), nil
 	}
 	switch arg := arg.(type) {
@@ -77,6 +89,12 @@ func encode(arg any, depth int) (*pb.Value, error) {
 		return scalar, err
 	}
 	return encodeComposite(value, depth)
+}
+
+// valuesItsPointer reports whether Value has a pointer as its receiver, and so decides about nil too.
+func valuesItsPointer(pointer reflect.Type) bool {
+	valuer := reflect.TypeFor[driver.Valuer]()
+	return pointer.Implements(valuer) && !pointer.Elem().Implements(valuer)
 }
 
 // encodeScalar returns nothing for a value of any other kind.

@@ -26,30 +26,24 @@ func (c *conn) wholeRows(result *pb.Result, failure *Failure) (driver.Rows, erro
 	if failure != nil {
 		return nil, failure
 	}
-	return c.openRows(result, nil), nil
+	r := &rows{conn: c}
+	r.load(result)
+	c.reading = true
+	return r, nil
 }
 
 // streamedRows returns a failure that comes before any row, as the error of the query itself.
 func (c *conn) streamedRows(t *step) (driver.Rows, error) {
-	first := t.nextChunk()
-	if first.GetPackedCount() == 0 && len(first.GetRows()) == 0 && t.stream == nil {
-		return c.wholeRows(first, t.finish())
+	r := &rows{conn: c, step: t}
+	if err := r.fill(); err != nil && err != io.EOF {
+		return nil, err
 	}
-	return c.openRows(first, t), nil
-}
-
-func (c *conn) openRows(first *pb.Result, rest *step) *rows {
 	c.reading = true
-	r := &rows{columns: first.GetColumns(), conn: c, step: rest}
-	r.load(first)
-	return r
+	return r, nil
 }
 
-func (r *rows) load(chunk *pb.Result) {
-	r.packed, r.packedCount, r.unpacked = chunk.GetPacked(), chunk.GetPackedCount(), chunk.GetRows()
-}
-
-func (r *rows) Next(row []driver.Value) error {
+// fill waits until there is a row to read, or returns io.EOF.
+func (r *rows) fill() error {
 	for r.packedCount == 0 && len(r.unpacked) == 0 {
 		if r.step == nil {
 			return io.EOF
@@ -59,6 +53,20 @@ func (r *rows) Next(row []driver.Value) error {
 		} else if err := r.Close(); err != nil {
 			return err
 		}
+	}
+	return nil
+}
+
+func (r *rows) load(chunk *pb.Result) {
+	if r.columns == nil {
+		r.columns = chunk.GetColumns()
+	}
+	r.packed, r.packedCount, r.unpacked = chunk.GetPacked(), chunk.GetPackedCount(), chunk.GetRows()
+}
+
+func (r *rows) Next(row []driver.Value) error {
+	if err := r.fill(); err != nil {
+		return err
 	}
 	if r.packedCount == 0 {
 		return r.nextUnpacked(row)

@@ -102,4 +102,16 @@ func wordSet(list string) words {
 	return set
 }
 
-func (w words) has(word string) bool { return w[strings.ToLower(word)] }
+// has ignores case. It runs for each word of each query, so it does not allocate.
+func (w words) has(word string) bool {
+	var lower [24]byte
+	if len(word) > len(lower) {
+		return false
+	}
+	for i := range len(word) {
+		if lower[i] = word[i]; 'A' <= word[i] && word[i] <= 'Z' {
+			lower[i] += 'a' - 'A'
+		}
+	}
+	return w[string(lower[:len(word)])]
+}

@@ -404,7 +404,10 @@ func (x *Ready) GetPinned() bool {
 type SessionRequest_Statements struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// What to run: 1 to 10,000 statements. The first that fails ends the step.
-	Statements    []*Statement `protobuf:"bytes,1,rep,name=statements,proto3" json:"statements,omitempty"`
+	Statements []*Statement `protobuf:"bytes,1,rep,name=statements,proto3" json:"statements,omitempty"`
+	// Answer with one chunk for them all, and no rows: the last tag, the sum of rows_affected and
+	// the notices. After a failure it covers those that finished, or is left out.
+	TotalsOnly    bool `protobuf:"varint,2,opt,name=totals_only,json=totalsOnly,proto3" json:"totals_only,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -444,6 +447,13 @@ func (x *SessionRequest_Statements) GetStatements() []*Statement {
 		return x.Statements
 	}
 	return nil
+}
+
+func (x *SessionRequest_Statements) GetTotalsOnly() bool {
+	if x != nil {
+		return x.TotalsOnly
+	}
+	return false
 }
 
 // Ends the data of a COPY FROM STDIN.
@@ -524,7 +534,7 @@ var File_pgkeel_v1_session_proto protoreflect.FileDescriptor
 
 const file_pgkeel_v1_session_proto_rawDesc = "" +
 	"\n" +
-	"\x17pgkeel/v1/session.proto\x12\tpgkeel.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x14pgkeel/v1/call.proto\x1a\x17pgkeel/v1/failure.proto\x1a\x19pgkeel/v1/statement.proto\"\xa1\x04\n" +
+	"\x17pgkeel/v1/session.proto\x12\tpgkeel.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x14pgkeel/v1/call.proto\x1a\x17pgkeel/v1/failure.proto\x1a\x19pgkeel/v1/statement.proto\"\xc2\x04\n" +
 	"\x0eSessionRequest\x120\n" +
 	"\aoptions\x18\x01 \x01(\v2\x16.pgkeel.v1.CallOptionsR\aoptions\x12\x10\n" +
 	"\x03pin\x18\x02 \x01(\bR\x03pin\x123\n" +
@@ -536,12 +546,14 @@ const file_pgkeel_v1_session_proto_rawDesc = "" +
 	"\x06script\x18\x06 \x01(\tH\x00R\x06script\x12\x1d\n" +
 	"\tcopy_data\x18\a \x01(\fH\x00R\bcopyData\x12A\n" +
 	"\tcopy_done\x18\b \x01(\v2\".pgkeel.v1.SessionRequest.CopyDoneH\x00R\bcopyDone\x12:\n" +
-	"\x06cancel\x18\t \x01(\v2 .pgkeel.v1.SessionRequest.CancelH\x00R\x06cancel\x1aB\n" +
+	"\x06cancel\x18\t \x01(\v2 .pgkeel.v1.SessionRequest.CancelH\x00R\x06cancel\x1ac\n" +
 	"\n" +
 	"Statements\x124\n" +
 	"\n" +
 	"statements\x18\x01 \x03(\v2\x14.pgkeel.v1.StatementR\n" +
-	"statements\x1a\n" +
+	"statements\x12\x1f\n" +
+	"\vtotals_only\x18\x02 \x01(\bR\n" +
+	"totalsOnly\x1a\n" +
 	"\n" +
 	"\bCopyDone\x1a\b\n" +
 	"\x06CancelB\x06\n" +

@@ -69,6 +69,7 @@ func TestRandomValuesConvertAsWithPgx(t *testing.T) {
 	agrees(s, "", "float4", rapid.Float32())
 	agrees(s, "", "text", texts)
 	agrees(s, "", "bytea", blobs)
+	agrees(s, "", "varchar", rapid.Map(texts, func(text string) []byte { return []byte(text) }))
 	agrees(s, "settings.bytea_output=escape", "bytea", blobs)
 	agrees(s, "", "date", times)
 	agrees(s, "", "timestamp", times)

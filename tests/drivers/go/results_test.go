@@ -136,6 +136,15 @@ func TestClosingRowsEarlyKeepsTheWriteAndTheTransaction(t *testing.T) {
 	equal(t, one[int](t, s.direct, "SELECT count(*) FROM t"), 10000)
 }
 
+func TestAFailureBeforeAnyRowIsTheQuerysOwn(t *testing.T) {
+	s := newSite(t)
+	exec(t, s.direct, "CREATE TABLE t (n int UNIQUE DEFERRABLE INITIALLY DEFERRED)")
+	for query, state := range map[string]string{"INSERT INTO t VALUES (1), (1)": "23505", "SELECT sqrt(-random())": "2201F"} {
+		_, err := s.open("").Query(query)
+		equal(t, failureOf(t, err).SQLState(), state)
+	}
+}
+
 func TestQueryRowReportsACommitThatFails(t *testing.T) {
 	s := newSite(t)
 	exec(t, s.direct, "CREATE TABLE t (n int UNIQUE DEFERRABLE INITIALLY DEFERRED); INSERT INTO t VALUES (1)")

@@ -1,6 +1,7 @@
 package drivers
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"database/sql/driver"
@@ -67,20 +68,23 @@ func TestResultsAreThoseOfPgx(t *testing.T) {
 }
 
 type (
-	level  int
-	label  string
-	shout  string
-	failer struct{}
+	level    int
+	label    string
+	shout    string
+	failer   struct{}
+	document map[string]string
 )
 
 var errNoValue = errors.New("no value")
 
-func (s *shout) Value() (driver.Value, error) { return string(*s) + "!", nil }
-func (failer) Value() (driver.Value, error)   { return nil, errNoValue }
+func (s *shout) Value() (driver.Value, error)   { return string(*cmp.Or(s, new(shout))) + "!", nil }
+func (d document) Value() (driver.Value, error) { return json.Marshal(map[string]string(d)) }
+func (failer) Value() (driver.Value, error)     { return nil, errNoValue }
 
 func TestParametersAreStoredAsPgxStoresThem(t *testing.T) {
 	s := newSite(t)
-	db := s.open("")
+	exec(t, s.direct, "CREATE DOMAIN blob AS bytea")
+	db, pinned := s.open(""), s.open("pin=true")
 	moment := time.Date(2024, 6, 1, 23, 30, 0, 123456789, time.FixedZone("", -7*3600))
 	type point struct{ X, Y int }
 	_, network, _ := net.ParseCIDR("10.1.0.0/16")
@@ -89,7 +93,8 @@ func TestParametersAreStoredAsPgxStoresThem(t *testing.T) {
 		value   any
 	}{
 		{"int", nil}, {"int", (*int)(nil)}, {"int", new(new(5))}, {"int2", level(3)}, {"text", label("a")},
-		{"text", new(shout("a"))}, {"text", (*sql.NullString)(nil)}, {"int", sql.NullInt32{Int32: 1, Valid: true}},
+		{"text", new(shout("a"))}, {"text", (*shout)(nil)},
+		{"text", (*sql.NullString)(nil)}, {"int", sql.NullInt32{Int32: 1, Valid: true}},
 		{"numeric", uint64(math.MaxUint64)}, {"numeric", "1.50"}, {"float4", float32(0.1)}, {"numeric", 0.1},
 		{"bytea", []byte(nil)}, {"bytea", []byte{}}, {"bytea", []byte{0, '\\', 255}}, {"bool", true},
 		{"timestamptz", moment}, {"timestamp", &moment}, {"date", moment}, {"timestamptz", time.Time{}},
@@ -98,6 +103,8 @@ func TestParametersAreStoredAsPgxStoresThem(t *testing.T) {
 		{"inet", net.IP{10, 0, 0, 1}}, {"inet", netip.MustParseAddr("::1")}, {"cidr", network},
 		{"macaddr", net.HardwareAddr{1, 2, 3, 4, 5, 6}},
 		{"jsonb", `{"a": "\n"}`}, {"jsonb", json.RawMessage(`["\\"]`)}, {"jsonb", json.RawMessage(nil)},
+		{"jsonb", []byte(`{"é": "\n"}`)}, {"json", document{"a": `\`}}, {"text", []byte(`\x41`)}, {"varchar(9)", []byte{}},
+		{"blob", []byte{0, 255}}, {"bytea", document{"a": `\`}},
 		{"jsonb", map[string]any{"a": 1}}, {"jsonb", &point{1, 2}}, {"jsonb", []point{{1, 2}}},
 		{"jsonb", []string{"a", "1"}}, {"jsonb", []any{1, "a", map[string]int{}}},
 		{"int[]", []int(nil)}, {"int[]", []int{}}, {"int[]", []*int{new(1), nil}}, {"int[]", [][]int{{1}, {2}}},
@@ -106,8 +113,12 @@ func TestParametersAreStoredAsPgxStoresThem(t *testing.T) {
 	} {
 		t.Run(fmt.Sprintf("%s from %T", c.sqlType, c.value), func(t *testing.T) {
 			exec(t, s.direct, fmt.Sprintf("CREATE TABLE t%d (v %s)", i, c.sqlType))
-			insert := fmt.Sprintf("INSERT INTO t%d VALUES ($1) RETURNING v::text", i)
-			equal(t, table(t, db, insert, c.value), table(t, s.direct, insert, c.value))
+			insert := fmt.Sprintf("INSERT INTO t%d VALUES ($1)", i)
+			for _, on := range []runner{s.direct, db, pinned} {
+				exec(t, on, insert, c.value)
+			}
+			stored := table(t, s.direct, fmt.Sprintf("SELECT v::text FROM t%d", i))
+			equal(t, stored[1:], [][]any{stored[0], stored[0]})
 		})
 	}
 	huge, _ := new(big.Int).SetString("123456789012345678901234567890", 10)
@@ -141,6 +152,9 @@ func TestWhatWouldBeMisreadIsAnError(t *testing.T) {
 	exec(t, s.direct, "CREATE TABLE t (v interval)")
 	db := s.open("")
 	mentions(t, try(db, "INSERT INTO t VALUES ($1)", time.Second), "interval")
+	for _, notText := range []string{"a\x00b", "a\xffb"} {
+		failureOf(t, try(db, "SELECT $1::text", []byte(notText)))
+	}
 	mentions(t, db.QueryRow("SELECT 'infinity'::date").Scan(new(time.Time)), "string")
 	for _, style := range []string{"SQL", "German", "Postgres"} {
 		styled := s.open("settings.DateStyle=" + style)
