@@ -1,0 +1,11 @@
+"""SQLAlchemy's suite for dialects, as installed."""
+
+from sqlalchemy.testing import suite
+from sqlalchemy.testing.suite import *  # noqa: F403
+
+
+class ServerSideCursorsTest(suite.ServerSideCursorsTest):
+    def _is_server_side(self, cursor: object) -> bool:
+        # The suite knows only SQLAlchemy's own drivers, by name, and answers False for any other.
+        # This asks both drivers what it asks psycopg.
+        return bool(getattr(cursor, "name", None))
