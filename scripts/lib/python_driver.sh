@@ -23,6 +23,7 @@ lint_dbapi() {
 }
 
 test_dbapi() {
+  unset PYTHONDONTWRITEBYTECODE # or each of the many child processes compiles gRPC or pip again
   PGKEEL_TEST_POSTGRES_BIN=${PGKEEL_TEST_POSTGRES_BIN:-$(postgres_programs)} \
     pytest tests/drivers/python
 }

@@ -1,6 +1,6 @@
 """A DB-API 2.0 and asyncio driver for pgkeel, with the habits of psycopg 3."""
 
-from pgkeel import errors, rows
+from pgkeel import _before_grpc, errors, rows  # noqa: F401
 from pgkeel._async_connection import AsyncConnection
 from pgkeel._async_cursor import AsyncCursor, AsyncServerCursor
 from pgkeel._base_connection import ConnectionInfo, TransactionStatus

@@ -9,7 +9,7 @@ from typing import Any
 from pgkeel import errors
 from pgkeel._options import Options, seconds
 from pgkeel._protocol import writes
-from pgkeel._protocol.calls import start_call
+from pgkeel._protocol.calls import unary_call
 from pgkeel._protocol.listening import Listener
 from pgkeel._protocol.results import Column, Result, total_count
 from pgkeel._protocol.session import Session
@@ -190,7 +190,7 @@ class BaseConnection:
     def _greet(self) -> Task[None]:
         """Checks the address and the credentials, without a session and without the database."""
         options = self._session.options
-        yield from start_call(
+        yield from unary_call(
             options, "Health", HealthRequest(), timeout=options.connect_timeout, patient=False
         )
 

@@ -205,7 +205,10 @@ class BaseCursor:
                 raise
             sent += len(results)
             counts.append(total_count(result.count for result in results))
-            kept = [*kept, *results] if returning else [results[-1].without_rows()]
+            if returning:
+                kept += results
+            else:
+                kept = [results[-1].without_rows()]
         return kept, total_count(counts) if counts else 0
 
     def _start(self, request: SessionRequest, limit: float | None) -> Task[SessionResponse]:

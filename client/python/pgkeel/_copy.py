@@ -49,9 +49,11 @@ class BaseCopy:
         data, self._buffer = self._buffer, bytearray()
         yield from self._copy.send(data)
 
-    def _read(self) -> Task[bytes]:
+    def _check_exporting(self) -> None:
         if self._copy.loading:
             raise ProgrammingError("Cannot read from a COPY FROM STDIN.")
+
+    def _read(self) -> Task[bytes]:
         yield from self._copy.fill()
         return self._copy.received.popleft() if self._copy.received else b""
 
@@ -109,12 +111,14 @@ class Copy(BaseCopy):
 
     def read(self) -> bytes:
         """The next bytes, or none at the end."""
+        self._check_exporting()
         data: bytes = self._run(self._read())
         return data
 
     def read_row(self) -> tuple[Any, ...] | None:
         """The next row of a COPY in the default text format, or None at the end."""
         if not self._lines:
+            self._check_exporting()
             self._run(self._read_lines())
         return self._next_row()
 
@@ -143,11 +147,13 @@ class AsyncCopy(BaseCopy):
             await self._run(self._flush())
 
     async def read(self) -> bytes:
+        self._check_exporting()
         data: bytes = await self._run(self._read())
         return data
 
     async def read_row(self) -> tuple[Any, ...] | None:
         if not self._lines:
+            self._check_exporting()
             await self._run(self._read_lines())
         return self._next_row()
 

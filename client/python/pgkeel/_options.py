@@ -32,7 +32,7 @@ class Options:
     timeout: float | None = None
     connect_timeout: float = 10.0
     read_only: bool = False
-    wait_for_database: bool = False
+    wait_for_database: bool | None = None
     pin: bool = False
     settings: Mapping[str, str] = field(default_factory=dict, repr=False)
 
@@ -174,8 +174,10 @@ def _switch(name: str, value: object) -> bool:
 
 
 def _setting(name: object, value: object) -> str:
-    if not isinstance(value, str | int | float):
-        raise ProgrammingError(f"The setting {_shown(str(name))} must be text or a number.")
+    if not isinstance(value, str | int | float) or re.search(r"[\0\ud800-\udfff]", str(value)):
+        raise ProgrammingError(
+            f"The setting {_shown(str(name))} must be a number, or text in UTF-8 without a NUL."
+        )
     return str(value)
 
 

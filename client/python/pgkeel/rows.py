@@ -58,5 +58,5 @@ def _names(cursor: Described) -> tuple[str, ...]:
 
 @lru_cache(maxsize=256)
 def _named_tuple_maker(names: tuple[str, ...]) -> RowMaker[Any]:
-    row_type: Any = namedtuple("Row", names, rename=True)
+    row_type: Any = namedtuple("Row", names, rename=True)  # type: ignore[misc]
     return lambda values: row_type(*values)

@@ -41,7 +41,8 @@ def _hand_over(folder: Path) -> list[str]:
 
 
 @contextmanager
-def private_postgres() -> Iterator[Postgres]:
+def private_postgres(*settings: str) -> Iterator[Postgres]:
+    """Each setting is name=value."""
     programs = Path(os.environ["PGKEEL_TEST_POSTGRES_BIN"])
     postgres = Postgres(programs, free_port(), secrets.token_hex())
     locale = {"LC_ALL": "C.UTF-8"}
@@ -56,6 +57,7 @@ def private_postgres() -> Iterator[Postgres]:
 
         address = ["-h", "127.0.0.1", "-p", str(postgres.port)]
         command = [str(programs / "postgres"), "-F", "-D", str(data), "-k", "", *address]
+        command += [f"--{setting}" for setting in settings]
         with daemon(command, locale, signal.SIGINT, user) as process:
             process.wait_for(
                 "PostgreSQL", lambda: attempt([programs / "pg_isready", *address]).returncode == 0

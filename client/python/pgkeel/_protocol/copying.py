@@ -5,12 +5,15 @@ from collections import deque
 from pgkeel._protocol.results import Result, add_chunk
 from pgkeel._protocol.session import Session
 from pgkeel._protocol.step import Step
+from pgkeel._transport.stream import Parcel
 from pgkeel._transport.waiting import Task, until
 from pgkeel._values.adapters import Adapters
 from pgkeel.errors import Outcome, ProgrammingError
 from pgkeel.v1.session_pb2 import SessionRequest, SessionResponse
 
 MESSAGE_BYTES = 128 << 10
+
+_DONE = SessionRequest(copy_done=SessionRequest.CopyDone()).SerializeToString()
 
 
 class CopyStep:
@@ -53,7 +56,7 @@ class CopyStep:
             if step.done:
                 raise ProgrammingError("This COPY has ended.")
             part = bytes(data[at : at + MESSAGE_BYTES])
-            stream.send(SessionRequest(copy_data=part).SerializeToString())
+            stream.send(Parcel(SessionRequest(copy_data=part).SerializeToString()))
 
     def fill(self) -> Task[None]:
         """Waits until there is data in `received`, or the step has ended."""
@@ -66,9 +69,7 @@ class CopyStep:
             yield from self._receive()
         if not step.done:
             step.if_lost = None
-            step.stream.send(
-                SessionRequest(copy_done=SessionRequest.CopyDone()).SerializeToString()
-            )
+            step.stream.send(Parcel(_DONE))
         while not step.done:
             yield from self._receive()
 

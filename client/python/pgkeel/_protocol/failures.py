@@ -6,7 +6,7 @@ from google.rpc import status_pb2  # type: ignore[import-untyped]
 
 from pgkeel import errors
 from pgkeel._options import Options
-from pgkeel._transport.stream import End
+from pgkeel._transport.status import End
 from pgkeel.errors import Outcome
 from pgkeel.v1 import failure_pb2
 from pgkeel.v1.failure_pb2 import Failure
@@ -35,7 +35,7 @@ _TLS_FAULTS = {
         "its certificate has expired, or is not signed by a trusted authority",
         "Set ca_file to the authority that signed it, and check its dates.",
     ),
-    ("security connector",): (
+    ("security connector", "create security handshaker"): (
         "the TLS files cannot be used",
         "Check ca_file, and that key_file is the unencrypted key of cert_file.",
     ),

@@ -1,6 +1,7 @@
-"""The result of one statement, which stays packed until its rows are wanted."""
+"""The result of one statement, and the collecting of a step's results."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple, Self
 
 from pgkeel._protocol.session import Session
@@ -11,6 +12,9 @@ from pgkeel._values.unpacking import unpack_rows
 from pgkeel.errors import ProgrammingError
 from pgkeel.v1 import statement_pb2
 from pgkeel.v1.session_pb2 import SessionRequest, SessionResponse
+
+Rows = list[tuple[Any, ...]]
+Chunk = statement_pb2.Result | Rows
 
 _LENGTH_HEADER = 4  # which PostgreSQL adds to the modifiers of types of varying length
 
@@ -47,13 +51,14 @@ class Column(NamedTuple):
 class Result:
     def __init__(self, first: statement_pb2.Result, adapters: Adapters) -> None:
         self.columns = list(first.columns)
-        self.chunks: list[statement_pb2.Result] = []
+        self.chunks: list[Chunk] = []
         self.tag = ""
         """Empty until the result is complete."""
         self.count = -1
         """The number in the tag, if it has one."""
         self.size = 0
         """The number of rows."""
+        self._unpacked = 0
         self._loaders = [adapters.column_loader(column) for column in self.columns]
         self.add(first)
 
@@ -76,8 +81,17 @@ class Result:
         self.columns, self.chunks, self.size = [], [], 0
         return self
 
-    def rows_of(self, chunk: statement_pb2.Result) -> list[tuple[Any, ...]]:
-        return unpack_rows(chunk, self.columns, self._loaders)
+    def rows_of(self, chunk: Chunk) -> Rows:
+        return chunk if isinstance(chunk, list) else unpack_rows(chunk, self.columns, self._loaders)
+
+    def unpack_ahead(self) -> bool:
+        """Unpacks a chunk of a result that is still arriving, if there is one to unpack."""
+        if self.tag or self._unpacked == len(self.chunks):
+            return False
+        with suppress(Exception):  # the fetch will raise it; the statement is not to blame
+            self.chunks[self._unpacked] = self.rows_of(self.chunks[self._unpacked])
+        self._unpacked += 1
+        return True
 
 
 def add_chunk(results: list[Result], chunk: statement_pb2.Result, adapters: Adapters) -> None:
@@ -99,6 +113,9 @@ def run_step(
             add_chunk(results, response.chunk, adapters)
         if step.done:
             return results
+        # Time that would go on waiting for the server.
+        while results and not step.stream.readable() and results[-1].unpack_ahead():
+            pass
         response = yield from session.receive(step)
 
 

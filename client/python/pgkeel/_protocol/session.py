@@ -1,12 +1,13 @@
 """A Session stream that is opened when first needed, and again whenever it held nothing."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import TypeVar
 
 from pgkeel._options import Options
 from pgkeel._protocol import failures
-from pgkeel._protocol.calls import GRACE, call_options, start_call
+from pgkeel._protocol.calls import GRACE, call_options, set_duration, start_call
 from pgkeel._protocol.step import Step, outcome_if_lost
 from pgkeel._transport.stream import Stream
 from pgkeel._transport.waiting import Task, until
@@ -93,16 +94,15 @@ class Session:
         self, request: SessionRequest, timeout: float | None, if_lost: Outcome | None = None
     ) -> Task[tuple[Step, SessionResponse]]:
         """Sends a step, and returns it with the first part of its answer."""
-        if timeout is not None:
-            request.timeout.FromNanoseconds(max(int(timeout * 1e9), 1))
+        set_duration(request.timeout, timeout)
         reopenings = 0
         while True:
-            stream = yield from self._open()
+            stream = yield from self._open(timeout)
             request.pin = self.options.pin and not self.pinned
-            message = request.SerializeToString()
             step = self.step = Step(stream, request, timeout)
             step.if_lost = if_lost
-            stream.send(message)
+            stream.expendable = False
+            stream.send(step.parcel)
             try:
                 return step, (yield from self.receive(step))
             except Error as error:
@@ -129,6 +129,7 @@ class Session:
             elif not self.closed:
                 self.transaction, self.pinned = ready.transaction, ready.pinned
             step.done, self.step = True, None
+            stream.expendable = not (self.holds_state or self._in_doubt)
         for notice in (*response.chunk.notices, *ready.failure.notices):
             self._on_notice(Diagnostic.from_message(notice))
         if failed:
@@ -138,6 +139,7 @@ class Session:
     def give_up(self, step: Step) -> Error:
         """Drops the stream of a server that has stopped answering."""
         failure = failures.unanswered(self.options, self._outcome_of_loss(step))
+        step.stream.abort(distrust=True)
         self._drop_stream(failure, harmless=not self._in_doubt)
         return failures.exception_for(failure)
 
@@ -182,7 +184,7 @@ class Session:
             self._stream.abort()
         self._stream = self.step = None
 
-    def _open(self) -> Task[Stream]:
+    def _open(self, timeout: float | None) -> Task[Stream]:
         # Between steps the server sends nothing but the end of the stream.
         if self._stream is not None and self._stream.end is not None:
             failure = self._take_end(self._stream)
@@ -198,12 +200,13 @@ class Session:
                 self.options,
                 "Session",
                 request,
-                timeout=self.options.connect_timeout,
+                timeout=min(self.options.connect_timeout, (timeout or math.inf) + GRACE),
                 more_requests=True,
             )
             ready = SessionResponse.FromString(answer).ready
-            if ready.HasField("failure"):
+            if ready.HasField("failure") or self.closed:
                 stream.abort()
+                self.check_open()
                 raise failures.exception_for(ready.failure)
             self._stream = stream
         return self._stream
@@ -229,7 +232,7 @@ class Session:
         return could_not_end_it or code == failure_pb2.FAILURE_CODE_CONNECTION_FAILED
 
     def _outcome_of_loss(self, step: Step | None) -> Outcome:
-        if step is None or (step.stream.end is not None and step.stream.written < step.position):
+        if step is None or (step.stream.end is not None and not step.parcel.left):
             return Outcome.ROLLED_BACK if self.in_transaction else Outcome.NOT_EXECUTED
         return step.if_lost or outcome_if_lost(step.request, self.in_transaction)
 

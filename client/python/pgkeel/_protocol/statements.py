@@ -51,9 +51,12 @@ def batches_for(
         statement = statements.add()
         bind(statement, query, params, adapters)
         size += statement.ByteSize()
-        if len(statements) == _BATCH_STATEMENTS or size >= _BATCH_BYTES:
+        if len(statements) > _BATCH_STATEMENTS or (size > _BATCH_BYTES and len(statements) > 1):
+            following = SessionRequest(statements=SessionRequest.Statements(statements=[statement]))
+            size = statement.ByteSize()
+            del statements[-1]
             yield request
-            request, size = SessionRequest(), 0
+            request = following
     if request.HasField("statements"):
         yield request
 

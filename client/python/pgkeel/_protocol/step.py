@@ -4,7 +4,7 @@ import re
 import time
 
 from pgkeel._protocol.calls import GRACE
-from pgkeel._transport.stream import Stream
+from pgkeel._transport.stream import Parcel, Stream
 from pgkeel.errors import Outcome
 from pgkeel.v1.session_pb2 import SessionRequest
 
@@ -29,8 +29,7 @@ class Step:
     def __init__(self, stream: Stream, request: SessionRequest, timeout: float | None) -> None:
         self.stream = stream
         self.request = request
-        self.position = stream.queued + 1
-        """Which of the stream's messages is the request."""
+        self.parcel = Parcel(request.SerializeToString())
         self.if_lost: Outcome | None = None
         """Overrides what the request's text suggests."""
         self.answered = False
@@ -49,7 +48,7 @@ class Step:
     def cancel(self) -> None:
         """Safe from any thread. A late cancel is dropped, and never reaches the next step."""
         self.cancelled = True
-        self.stream.interject(_CANCEL, lambda: not self.done)
+        self.stream.send(Parcel(_CANCEL, wanted=lambda: not self.done))
 
     def abandon(self) -> None:
         """Stops a step whose answer nobody wants. The session's next use reads what is left."""

@@ -6,7 +6,7 @@ from enum import Enum
 from typing import Any
 
 from pgkeel._options import Options
-from pgkeel._protocol.calls import GRACE, call_options, start_call
+from pgkeel._protocol.calls import GRACE, call_options, set_duration, unary_call
 from pgkeel._protocol.statements import Params, Query, bind
 from pgkeel._transport.waiting import Task
 from pgkeel._values.adapters import Adapters
@@ -61,18 +61,15 @@ def keyed_request(
 def send_write(
     options: Options, request: BatchRequest, timeout: float | None
 ) -> Task[BatchResponse]:
-    if timeout is not None:
-        request.options.timeout.FromNanoseconds(max(int(timeout * 1e9), 1))
+    set_duration(request.options.timeout, timeout)
     wait = None if timeout is None else timeout + GRACE
-    _, answer = yield from start_call(
-        options, "Batch", request, timeout=wait, if_lost=Outcome.UNKNOWN
-    )
+    answer = yield from unary_call(options, "Batch", request, timeout=wait, if_lost=Outcome.UNKNOWN)
     return BatchResponse.FromString(answer)
 
 
 def get_write(options: Options, key: str) -> Task[WriteStatus]:
     request = GetWriteRequest(idempotency_key=_checked(key))
-    _, answer = yield from start_call(options, "GetWrite", request, timeout=None)
+    answer = yield from unary_call(options, "GetWrite", request, timeout=None)
     response = GetWriteResponse.FromString(answer)
     failure = response.failure if response.HasField("failure") else None
     return WriteStatus(WriteState(response.state), failure)

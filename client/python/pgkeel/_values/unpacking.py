@@ -5,6 +5,7 @@ making the tuples are left to loops that run in C.
 """
 
 from collections.abc import Sequence
+from itertools import repeat
 from typing import Any
 
 from pgkeel._values.containers import Loader, quote
@@ -72,7 +73,7 @@ def _split(packed: bytes, count: int) -> tuple[list[Any], bool]:
     at = 0
     try:
         if packed.isascii() and 0 not in packed:  # no NULL, and every length is one byte
-            for _ in range(count):
+            for _ in repeat(None, count):
                 mark = buffer[at]
                 buffer[at] = 0
                 at += mark

@@ -22,12 +22,13 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
+from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 from pgkeel.v1 import failure_pb2 as pgkeel_dot_v1_dot_failure__pb2
 from pgkeel.v1 import query_pb2 as pgkeel_dot_v1_dot_query__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dpgkeel/v1/admin_service.proto\x12\tpgkeel.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17pgkeel/v1/failure.proto\x1a\x15pgkeel/v1/query.proto\"\x12\n\x10ResetPoolRequest\"G\n\x11ResetPoolResponse\x12\x0e\n\x06\x63losed\x18\x01 \x01(\r\x12\x10\n\x08replaced\x18\x02 \x01(\r\x12\x10\n\x08\x64\x65\x66\x65rred\x18\x03 \x01(\r\"\xc1\x01\n\nDeadLetter\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x0e\n\x06\x63\x61ller\x18\x02 \x01(\t\x12\x17\n\x0fidempotency_key\x18\x03 \x01(\t\x12/\n\x0b\x62uffered_at\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12#\n\x07\x66\x61ilure\x18\x05 \x01(\x0b\x32\x12.pgkeel.v1.Failure\x12(\n\x07request\x18\x06 \x01(\x0b\x32\x17.pgkeel.v1.BatchRequest\"9\n\x16ListDeadLettersRequest\x12\x10\n\x08\x61\x66ter_id\x18\x01 \x01(\x04\x12\r\n\x05limit\x18\x02 \x01(\r\"T\n\x17ListDeadLettersResponse\x12+\n\x0c\x64\x65\x61\x64_letters\x18\x01 \x03(\x0b\x32\x15.pgkeel.v1.DeadLetter\x12\x0c\n\x04more\x18\x02 \x01(\x08\"L\n\x17RetryDeadLettersRequest\x12\x0b\n\x03ids\x18\x01 \x03(\x04\x12\x0b\n\x03\x61ll\x18\x02 \x01(\x08\x12\x17\n\x0f\x65ven_if_expired\x18\x03 \x01(\x08\"<\n\x18RetryDeadLettersResponse\x12\x0f\n\x07retried\x18\x01 \x01(\x04\x12\x0f\n\x07\x65xpired\x18\x02 \x01(\x04\"2\n\x16\x44ropDeadLettersRequest\x12\x0b\n\x03ids\x18\x01 \x03(\x04\x12\x0b\n\x03\x61ll\x18\x02 \x01(\x08\"*\n\x17\x44ropDeadLettersResponse\x12\x0f\n\x07\x64ropped\x18\x01 \x01(\x04\"\x13\n\x11\x41\x64optSpoolRequest\"%\n\x12\x41\x64optSpoolResponse\x12\x0f\n\x07\x62\x61\x63klog\x18\x01 \x01(\x04\x32\xb2\x03\n\x0c\x41\x64minService\x12\x46\n\tResetPool\x12\x1b.pgkeel.v1.ResetPoolRequest\x1a\x1c.pgkeel.v1.ResetPoolResponse\x12X\n\x0fListDeadLetters\x12!.pgkeel.v1.ListDeadLettersRequest\x1a\".pgkeel.v1.ListDeadLettersResponse\x12[\n\x10RetryDeadLetters\x12\".pgkeel.v1.RetryDeadLettersRequest\x1a#.pgkeel.v1.RetryDeadLettersResponse\x12X\n\x0f\x44ropDeadLetters\x12!.pgkeel.v1.DropDeadLettersRequest\x1a\".pgkeel.v1.DropDeadLettersResponse\x12I\n\nAdoptSpool\x12\x1c.pgkeel.v1.AdoptSpoolRequest\x1a\x1d.pgkeel.v1.AdoptSpoolResponseBS\n\rdev.pgkeel.v1B\x11\x41\x64minServiceProtoP\x01Z!pgkeel.dev/api/pgkeel/v1;pgkeelv1\xaa\x02\tPgkeel.V1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dpgkeel/v1/admin_service.proto\x12\tpgkeel.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17pgkeel/v1/failure.proto\x1a\x15pgkeel/v1/query.proto\"\x12\n\x10ResetPoolRequest\"G\n\x11ResetPoolResponse\x12\x0e\n\x06\x63losed\x18\x01 \x01(\r\x12\x10\n\x08replaced\x18\x02 \x01(\r\x12\x10\n\x08\x64\x65\x66\x65rred\x18\x03 \x01(\r\"\xc1\x01\n\nDeadLetter\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x0e\n\x06\x63\x61ller\x18\x02 \x01(\t\x12\x17\n\x0fidempotency_key\x18\x03 \x01(\t\x12/\n\x0b\x62uffered_at\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12#\n\x07\x66\x61ilure\x18\x05 \x01(\x0b\x32\x12.pgkeel.v1.Failure\x12(\n\x07request\x18\x06 \x01(\x0b\x32\x17.pgkeel.v1.BatchRequest\"9\n\x16ListDeadLettersRequest\x12\x10\n\x08\x61\x66ter_id\x18\x01 \x01(\x04\x12\r\n\x05limit\x18\x02 \x01(\r\"T\n\x17ListDeadLettersResponse\x12+\n\x0c\x64\x65\x61\x64_letters\x18\x01 \x03(\x0b\x32\x15.pgkeel.v1.DeadLetter\x12\x0c\n\x04more\x18\x02 \x01(\x08\"L\n\x17RetryDeadLettersRequest\x12\x0b\n\x03ids\x18\x01 \x03(\x04\x12\x0b\n\x03\x61ll\x18\x02 \x01(\x08\x12\x17\n\x0f\x65ven_if_expired\x18\x03 \x01(\x08\"<\n\x18RetryDeadLettersResponse\x12\x0f\n\x07retried\x18\x01 \x01(\x04\x12\x0f\n\x07\x65xpired\x18\x02 \x01(\x04\"2\n\x16\x44ropDeadLettersRequest\x12\x0b\n\x03ids\x18\x01 \x03(\x04\x12\x0b\n\x03\x61ll\x18\x02 \x01(\x08\"*\n\x17\x44ropDeadLettersResponse\x12\x0f\n\x07\x64ropped\x18\x01 \x01(\x04\"\x13\n\x11\x41\x64optSpoolRequest\"%\n\x12\x41\x64optSpoolResponse\x12\x0f\n\x07\x62\x61\x63klog\x18\x01 \x01(\x04\"8\n\x0cPauseRequest\x12(\n\x05limit\x18\x01 \x01(\x0b\x32\x19.google.protobuf.Duration\";\n\rPauseResponse\x12*\n\x07\x65nds_in\x18\x01 \x01(\x0b\x32\x19.google.protobuf.Duration\"\x0f\n\rResumeRequest\"\x97\x01\n\x0eResumeResponse\x12\x12\n\nwas_paused\x18\x01 \x01(\x08\x12-\n\npaused_for\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0f\n\x07waiting\x18\x03 \x01(\r\x12\x0e\n\x06server\x18\x04 \x01(\t\x12\x10\n\x08writable\x18\x05 \x01(\x08\x12\x0f\n\x07problem\x18\x06 \x01(\t\"\x86\x02\n\nCallReport\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x0e\n\x06\x63\x61ller\x18\x02 \x01(\t\x12\x0b\n\x03sql\x18\x03 \x01(\t\x12\x0c\n\x04peer\x18\x04 \x01(\t\x12\x0b\n\x03rpc\x18\x05 \x01(\t\x12\x12\n\nrequest_id\x18\x06 \x01(\t\x12\x10\n\x08trace_id\x18\x07 \x01(\t\x12#\n\x05state\x18\x08 \x01(\x0e\x32\x14.pgkeel.v1.CallState\x12&\n\x03\x61ge\x18\t \x01(\x0b\x32\x19.google.protobuf.Duration\x12,\n\ttime_left\x18\n \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x13\n\x0b\x62\x61\x63kend_pid\x18\x0b \x01(\r\"\x12\n\x10ListCallsRequest\"J\n\x11ListCallsResponse\x12$\n\x05\x63\x61lls\x18\x01 \x03(\x0b\x32\x15.pgkeel.v1.CallReport\x12\x0f\n\x07omitted\x18\x02 \x01(\r\"\x1f\n\x11\x43\x61ncelCallRequest\x12\n\n\x02id\x18\x01 \x01(\x04\"H\n\x12\x43\x61ncelCallResponse\x12\r\n\x05\x66ound\x18\x01 \x01(\x08\x12#\n\x04\x63\x61ll\x18\x02 \x01(\x0b\x32\x15.pgkeel.v1.CallReport\"&\n\x15ListStatementsRequest\x12\r\n\x05limit\x18\x01 \x01(\r\"\xbe\x01\n\x0fStatementReport\x12\x13\n\x0b\x66ingerprint\x18\x01 \x01(\t\x12\x0b\n\x03sql\x18\x02 \x01(\t\x12\r\n\x05\x63ount\x18\x03 \x01(\x04\x12\x10\n\x08\x66\x61ilures\x18\x04 \x01(\x04\x12\x0c\n\x04rows\x18\x05 \x01(\x04\x12-\n\ntotal_time\x18\x06 \x01(\x0b\x32\x19.google.protobuf.Duration\x12+\n\x08max_time\x18\x07 \x01(\x0b\x32\x19.google.protobuf.Duration\"l\n\x16ListStatementsResponse\x12.\n\nstatements\x18\x01 \x03(\x0b\x32\x1a.pgkeel.v1.StatementReport\x12\x11\n\tforgotten\x18\x02 \x01(\x04\x12\x0f\n\x07omitted\x18\x03 \x01(\r*\xb5\x01\n\tCallState\x12\x1a\n\x16\x43\x41LL_STATE_UNSPECIFIED\x10\x00\x12\x16\n\x12\x43\x41LL_STATE_WAITING\x10\x01\x12\x16\n\x12\x43\x41LL_STATE_RUNNING\x10\x02\x12\"\n\x1e\x43\x41LL_STATE_IDLE_IN_TRANSACTION\x10\x03\x12\x15\n\x11\x43\x41LL_STATE_PINNED\x10\x04\x12!\n\x1d\x43\x41LL_STATE_WAITING_FOR_CALLER\x10\x05\x32\x97\x06\n\x0c\x41\x64minService\x12\x46\n\tResetPool\x12\x1b.pgkeel.v1.ResetPoolRequest\x1a\x1c.pgkeel.v1.ResetPoolResponse\x12X\n\x0fListDeadLetters\x12!.pgkeel.v1.ListDeadLettersRequest\x1a\".pgkeel.v1.ListDeadLettersResponse\x12[\n\x10RetryDeadLetters\x12\".pgkeel.v1.RetryDeadLettersRequest\x1a#.pgkeel.v1.RetryDeadLettersResponse\x12X\n\x0f\x44ropDeadLetters\x12!.pgkeel.v1.DropDeadLettersRequest\x1a\".pgkeel.v1.DropDeadLettersResponse\x12I\n\nAdoptSpool\x12\x1c.pgkeel.v1.AdoptSpoolRequest\x1a\x1d.pgkeel.v1.AdoptSpoolResponse\x12:\n\x05Pause\x12\x17.pgkeel.v1.PauseRequest\x1a\x18.pgkeel.v1.PauseResponse\x12=\n\x06Resume\x12\x18.pgkeel.v1.ResumeRequest\x1a\x19.pgkeel.v1.ResumeResponse\x12\x46\n\tListCalls\x12\x1b.pgkeel.v1.ListCallsRequest\x1a\x1c.pgkeel.v1.ListCallsResponse\x12I\n\nCancelCall\x12\x1c.pgkeel.v1.CancelCallRequest\x1a\x1d.pgkeel.v1.CancelCallResponse\x12U\n\x0eListStatements\x12 .pgkeel.v1.ListStatementsRequest\x1a!.pgkeel.v1.ListStatementsResponseBS\n\rdev.pgkeel.v1B\x11\x41\x64minServiceProtoP\x01Z!pgkeel.dev/api/pgkeel/v1;pgkeelv1\xaa\x02\tPgkeel.V1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -35,28 +36,54 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'pgkeel.v1.admin_service_pb2
 if not _descriptor._USE_C_DESCRIPTORS:
   _globals['DESCRIPTOR']._loaded_options = None
   _globals['DESCRIPTOR']._serialized_options = b'\n\rdev.pgkeel.v1B\021AdminServiceProtoP\001Z!pgkeel.dev/api/pgkeel/v1;pgkeelv1\252\002\tPgkeel.V1'
-  _globals['_RESETPOOLREQUEST']._serialized_start=125
-  _globals['_RESETPOOLREQUEST']._serialized_end=143
-  _globals['_RESETPOOLRESPONSE']._serialized_start=145
-  _globals['_RESETPOOLRESPONSE']._serialized_end=216
-  _globals['_DEADLETTER']._serialized_start=219
-  _globals['_DEADLETTER']._serialized_end=412
-  _globals['_LISTDEADLETTERSREQUEST']._serialized_start=414
-  _globals['_LISTDEADLETTERSREQUEST']._serialized_end=471
-  _globals['_LISTDEADLETTERSRESPONSE']._serialized_start=473
-  _globals['_LISTDEADLETTERSRESPONSE']._serialized_end=557
-  _globals['_RETRYDEADLETTERSREQUEST']._serialized_start=559
-  _globals['_RETRYDEADLETTERSREQUEST']._serialized_end=635
-  _globals['_RETRYDEADLETTERSRESPONSE']._serialized_start=637
-  _globals['_RETRYDEADLETTERSRESPONSE']._serialized_end=697
-  _globals['_DROPDEADLETTERSREQUEST']._serialized_start=699
-  _globals['_DROPDEADLETTERSREQUEST']._serialized_end=749
-  _globals['_DROPDEADLETTERSRESPONSE']._serialized_start=751
-  _globals['_DROPDEADLETTERSRESPONSE']._serialized_end=793
-  _globals['_ADOPTSPOOLREQUEST']._serialized_start=795
-  _globals['_ADOPTSPOOLREQUEST']._serialized_end=814
-  _globals['_ADOPTSPOOLRESPONSE']._serialized_start=816
-  _globals['_ADOPTSPOOLRESPONSE']._serialized_end=853
-  _globals['_ADMINSERVICE']._serialized_start=856
-  _globals['_ADMINSERVICE']._serialized_end=1290
+  _globals['_CALLSTATE']._serialized_start=1989
+  _globals['_CALLSTATE']._serialized_end=2170
+  _globals['_RESETPOOLREQUEST']._serialized_start=157
+  _globals['_RESETPOOLREQUEST']._serialized_end=175
+  _globals['_RESETPOOLRESPONSE']._serialized_start=177
+  _globals['_RESETPOOLRESPONSE']._serialized_end=248
+  _globals['_DEADLETTER']._serialized_start=251
+  _globals['_DEADLETTER']._serialized_end=444
+  _globals['_LISTDEADLETTERSREQUEST']._serialized_start=446
+  _globals['_LISTDEADLETTERSREQUEST']._serialized_end=503
+  _globals['_LISTDEADLETTERSRESPONSE']._serialized_start=505
+  _globals['_LISTDEADLETTERSRESPONSE']._serialized_end=589
+  _globals['_RETRYDEADLETTERSREQUEST']._serialized_start=591
+  _globals['_RETRYDEADLETTERSREQUEST']._serialized_end=667
+  _globals['_RETRYDEADLETTERSRESPONSE']._serialized_start=669
+  _globals['_RETRYDEADLETTERSRESPONSE']._serialized_end=729
+  _globals['_DROPDEADLETTERSREQUEST']._serialized_start=731
+  _globals['_DROPDEADLETTERSREQUEST']._serialized_end=781
+  _globals['_DROPDEADLETTERSRESPONSE']._serialized_start=783
+  _globals['_DROPDEADLETTERSRESPONSE']._serialized_end=825
+  _globals['_ADOPTSPOOLREQUEST']._serialized_start=827
+  _globals['_ADOPTSPOOLREQUEST']._serialized_end=846
+  _globals['_ADOPTSPOOLRESPONSE']._serialized_start=848
+  _globals['_ADOPTSPOOLRESPONSE']._serialized_end=885
+  _globals['_PAUSEREQUEST']._serialized_start=887
+  _globals['_PAUSEREQUEST']._serialized_end=943
+  _globals['_PAUSERESPONSE']._serialized_start=945
+  _globals['_PAUSERESPONSE']._serialized_end=1004
+  _globals['_RESUMEREQUEST']._serialized_start=1006
+  _globals['_RESUMEREQUEST']._serialized_end=1021
+  _globals['_RESUMERESPONSE']._serialized_start=1024
+  _globals['_RESUMERESPONSE']._serialized_end=1175
+  _globals['_CALLREPORT']._serialized_start=1178
+  _globals['_CALLREPORT']._serialized_end=1440
+  _globals['_LISTCALLSREQUEST']._serialized_start=1442
+  _globals['_LISTCALLSREQUEST']._serialized_end=1460
+  _globals['_LISTCALLSRESPONSE']._serialized_start=1462
+  _globals['_LISTCALLSRESPONSE']._serialized_end=1536
+  _globals['_CANCELCALLREQUEST']._serialized_start=1538
+  _globals['_CANCELCALLREQUEST']._serialized_end=1569
+  _globals['_CANCELCALLRESPONSE']._serialized_start=1571
+  _globals['_CANCELCALLRESPONSE']._serialized_end=1643
+  _globals['_LISTSTATEMENTSREQUEST']._serialized_start=1645
+  _globals['_LISTSTATEMENTSREQUEST']._serialized_end=1683
+  _globals['_STATEMENTREPORT']._serialized_start=1686
+  _globals['_STATEMENTREPORT']._serialized_end=1876
+  _globals['_LISTSTATEMENTSRESPONSE']._serialized_start=1878
+  _globals['_LISTSTATEMENTSRESPONSE']._serialized_end=1986
+  _globals['_ADMINSERVICE']._serialized_start=2173
+  _globals['_ADMINSERVICE']._serialized_end=2964
 # @@protoc_insertion_point(module_scope)

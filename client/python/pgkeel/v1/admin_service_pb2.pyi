@@ -5,9 +5,11 @@ isort:skip_file
 
 from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
+from google.protobuf import duration_pb2 as _duration_pb2
 from google.protobuf import message as _message
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from pgkeel.v1 import failure_pb2 as _failure_pb2
 from pgkeel.v1 import query_pb2 as _query_pb2
 import builtins as _builtins
@@ -20,6 +22,42 @@ else:
     from typing_extensions import TypeAlias as _TypeAlias, Never as _Never
 
 DESCRIPTOR: _descriptor.FileDescriptor
+
+class _CallState:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _CallStateEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_CallState.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    CALL_STATE_UNSPECIFIED: _CallState.ValueType  # 0
+    """Never sent."""
+    CALL_STATE_WAITING: _CallState.ValueType  # 1
+    """It has no connection: it is in the queue, or between two attempts."""
+    CALL_STATE_RUNNING: _CallState.ValueType  # 2
+    """PostgreSQL has its statements."""
+    CALL_STATE_IDLE_IN_TRANSACTION: _CallState.ValueType  # 3
+    """Its transaction is open, and its caller has yet to send the next step."""
+    CALL_STATE_PINNED: _CallState.ValueType  # 4
+    """A session that keeps its connection between transactions."""
+    CALL_STATE_WAITING_FOR_CALLER: _CallState.ValueType  # 5
+    """Its caller has yet to read its rows, or to send the data of its COPY."""
+
+class CallState(_CallState, metaclass=_CallStateEnumTypeWrapper):
+    """What a call is doing."""
+
+CALL_STATE_UNSPECIFIED: CallState.ValueType  # 0
+"""Never sent."""
+CALL_STATE_WAITING: CallState.ValueType  # 1
+"""It has no connection: it is in the queue, or between two attempts."""
+CALL_STATE_RUNNING: CallState.ValueType  # 2
+"""PostgreSQL has its statements."""
+CALL_STATE_IDLE_IN_TRANSACTION: CallState.ValueType  # 3
+"""Its transaction is open, and its caller has yet to send the next step."""
+CALL_STATE_PINNED: CallState.ValueType  # 4
+"""A session that keeps its connection between transactions."""
+CALL_STATE_WAITING_FOR_CALLER: CallState.ValueType  # 5
+"""Its caller has yet to read its rows, or to send the data of its COPY."""
+Global___CallState: _TypeAlias = CallState  # noqa: Y015
 
 @_typing.final
 class ResetPoolRequest(_message.Message):
@@ -318,3 +356,377 @@ class AdoptSpoolResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___AdoptSpoolResponse: _TypeAlias = AdoptSpoolResponse  # noqa: Y015
+
+@_typing.final
+class PauseRequest(_message.Message):
+    """Asks for a pause, or for a new limit on the one in force."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LIMIT_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def limit(self) -> _duration_pb2.Duration:
+        """The pause ends by itself this long after the request: 60 s if unset, and at most an hour."""
+
+    def __init__(
+        self,
+        *,
+        limit: _duration_pb2.Duration | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["limit", b"limit"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["limit", b"limit"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PauseRequest: _TypeAlias = PauseRequest  # noqa: Y015
+
+@_typing.final
+class PauseResponse(_message.Message):
+    """The service is paused."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ENDS_IN_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def ends_in(self) -> _duration_pb2.Duration:
+        """The time until the pause ends by itself."""
+
+    def __init__(
+        self,
+        *,
+        ends_in: _duration_pb2.Duration | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["ends_in", b"ends_in"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ends_in", b"ends_in"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PauseResponse: _TypeAlias = PauseResponse  # noqa: Y015
+
+@_typing.final
+class ResumeRequest(_message.Message):
+    """Asks for the pause to end."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ResumeRequest: _TypeAlias = ResumeRequest  # noqa: Y015
+
+@_typing.final
+class ResumeResponse(_message.Message):
+    """The service is not paused. It is sent once the pool has a connection, or has failed to open one."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    WAS_PAUSED_FIELD_NUMBER: _builtins.int
+    PAUSED_FOR_FIELD_NUMBER: _builtins.int
+    WAITING_FIELD_NUMBER: _builtins.int
+    SERVER_FIELD_NUMBER: _builtins.int
+    WRITABLE_FIELD_NUMBER: _builtins.int
+    PROBLEM_FIELD_NUMBER: _builtins.int
+    was_paused: _builtins.bool
+    """False if there was no pause, or it had already reached its limit."""
+    waiting: _builtins.int
+    """The calls that were waiting."""
+    server: _builtins.str
+    """The host and port that the pool is connected to; empty if it has no connection."""
+    writable: _builtins.bool
+    """That server takes writes."""
+    problem: _builtins.str
+    """Why the pool has no connection; otherwise empty."""
+    @_builtins.property
+    def paused_for(self) -> _duration_pb2.Duration:
+        """For how long calls were held back."""
+
+    def __init__(
+        self,
+        *,
+        was_paused: _builtins.bool = ...,
+        paused_for: _duration_pb2.Duration | None = ...,
+        waiting: _builtins.int = ...,
+        server: _builtins.str = ...,
+        writable: _builtins.bool = ...,
+        problem: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["paused_for", b"paused_for"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["paused_for", b"paused_for", "problem", b"problem", "server", b"server", "waiting", b"waiting", "was_paused", b"was_paused", "writable", b"writable"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ResumeResponse: _TypeAlias = ResumeResponse  # noqa: Y015
+
+@_typing.final
+class CallReport(_message.Message):
+    """One call at one instant. It holds no parameter and no literal."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    CALLER_FIELD_NUMBER: _builtins.int
+    SQL_FIELD_NUMBER: _builtins.int
+    PEER_FIELD_NUMBER: _builtins.int
+    RPC_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
+    TRACE_ID_FIELD_NUMBER: _builtins.int
+    STATE_FIELD_NUMBER: _builtins.int
+    AGE_FIELD_NUMBER: _builtins.int
+    TIME_LEFT_FIELD_NUMBER: _builtins.int
+    BACKEND_PID_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    """For CancelCall. Each process starts its ids at random, so replicas do not share them."""
+    caller: _builtins.str
+    """Who sent it; empty when callers are not authenticated."""
+    sql: _builtins.str
+    """The shapes of its statements, or of its latest step's, with "; " between them."""
+    peer: _builtins.str
+    """The address that it came from; empty for the service's own work, such as replay."""
+    rpc: _builtins.str
+    """Such as "Query". A call on Multiplex is a "Query" or a "Batch"."""
+    request_id: _builtins.str
+    """Its x-request-id header, or a number of the service's."""
+    trace_id: _builtins.str
+    """The trace id of its traceparent header, or empty."""
+    state: Global___CallState.ValueType
+    """What it is doing."""
+    backend_pid: _builtins.int
+    """The process id that PostgreSQL gave for its connection; 0 while it has none."""
+    @_builtins.property
+    def age(self) -> _duration_pb2.Duration:
+        """The time since it arrived. For a session, since it asked for the connection that it needs now."""
+
+    @_builtins.property
+    def time_left(self) -> _duration_pb2.Duration:
+        """What is left of its budget; unset for a session between two steps."""
+
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+        caller: _builtins.str = ...,
+        sql: _builtins.str = ...,
+        peer: _builtins.str = ...,
+        rpc: _builtins.str = ...,
+        request_id: _builtins.str = ...,
+        trace_id: _builtins.str = ...,
+        state: Global___CallState.ValueType = ...,
+        age: _duration_pb2.Duration | None = ...,
+        time_left: _duration_pb2.Duration | None = ...,
+        backend_pid: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["age", b"age", "time_left", b"time_left"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age", b"age", "backend_pid", b"backend_pid", "caller", b"caller", "id", b"id", "peer", b"peer", "request_id", b"request_id", "rpc", b"rpc", "sql", b"sql", "state", b"state", "time_left", b"time_left", "trace_id", b"trace_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CallReport: _TypeAlias = CallReport  # noqa: Y015
+
+@_typing.final
+class ListCallsRequest(_message.Message):
+    """Asks what is running."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListCallsRequest: _TypeAlias = ListCallsRequest  # noqa: Y015
+
+@_typing.final
+class ListCallsResponse(_message.Message):
+    """What is running."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CALLS_FIELD_NUMBER: _builtins.int
+    OMITTED_FIELD_NUMBER: _builtins.int
+    omitted: _builtins.int
+    """Calls that were left out because the response was full."""
+    @_builtins.property
+    def calls(self) -> _containers.RepeatedCompositeFieldContainer[Global___CallReport]:
+        """Those with a connection first, and within each group the oldest first."""
+
+    def __init__(
+        self,
+        *,
+        calls: _abc.Iterable[Global___CallReport] | None = ...,
+        omitted: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["calls", b"calls", "omitted", b"omitted"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListCallsResponse: _TypeAlias = ListCallsResponse  # noqa: Y015
+
+@_typing.final
+class CancelCallRequest(_message.Message):
+    """Names the call to stop."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    """From ListCalls."""
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CancelCallRequest: _TypeAlias = CancelCallRequest  # noqa: Y015
+
+@_typing.final
+class CancelCallResponse(_message.Message):
+    """It is sent once the call has ended, or at the deadline."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FOUND_FIELD_NUMBER: _builtins.int
+    CALL_FIELD_NUMBER: _builtins.int
+    found: _builtins.bool
+    """False if this replica has no such call, as when it has ended already."""
+    @_builtins.property
+    def call(self) -> Global___CallReport:
+        """The call as it was found. Only its own caller is told its outcome."""
+
+    def __init__(
+        self,
+        *,
+        found: _builtins.bool = ...,
+        call: Global___CallReport | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["call", b"call"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["call", b"call", "found", b"found"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CancelCallResponse: _TypeAlias = CancelCallResponse  # noqa: Y015
+
+@_typing.final
+class ListStatementsRequest(_message.Message):
+    """Asks for the statements' totals."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LIMIT_FIELD_NUMBER: _builtins.int
+    limit: _builtins.int
+    """The most to return; 0 means all that fit in a response."""
+    def __init__(
+        self,
+        *,
+        limit: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["limit", b"limit"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListStatementsRequest: _TypeAlias = ListStatementsRequest  # noqa: Y015
+
+@_typing.final
+class StatementReport(_message.Message):
+    """The totals of one shape, since it was first seen or last forgotten."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FINGERPRINT_FIELD_NUMBER: _builtins.int
+    SQL_FIELD_NUMBER: _builtins.int
+    COUNT_FIELD_NUMBER: _builtins.int
+    FAILURES_FIELD_NUMBER: _builtins.int
+    ROWS_FIELD_NUMBER: _builtins.int
+    TOTAL_TIME_FIELD_NUMBER: _builtins.int
+    MAX_TIME_FIELD_NUMBER: _builtins.int
+    fingerprint: _builtins.str
+    """The same for one shape on every replica of a version."""
+    sql: _builtins.str
+    """The text, with ? for each literal, no comments, and long lists cut to their first item."""
+    count: _builtins.int
+    """Times that it was asked for."""
+    failures: _builtins.int
+    """Of those, the ones that failed."""
+    rows: _builtins.int
+    """Rows selected or written."""
+    @_builtins.property
+    def total_time(self) -> _duration_pb2.Duration:
+        """Time spent waiting for PostgreSQL. Statements that were sent together share theirs evenly."""
+
+    @_builtins.property
+    def max_time(self) -> _duration_pb2.Duration:
+        """The longest of those times."""
+
+    def __init__(
+        self,
+        *,
+        fingerprint: _builtins.str = ...,
+        sql: _builtins.str = ...,
+        count: _builtins.int = ...,
+        failures: _builtins.int = ...,
+        rows: _builtins.int = ...,
+        total_time: _duration_pb2.Duration | None = ...,
+        max_time: _duration_pb2.Duration | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["max_time", b"max_time", "total_time", b"total_time"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "failures", b"failures", "fingerprint", b"fingerprint", "max_time", b"max_time", "rows", b"rows", "sql", b"sql", "total_time", b"total_time"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StatementReport: _TypeAlias = StatementReport  # noqa: Y015
+
+@_typing.final
+class ListStatementsResponse(_message.Message):
+    """The statements' totals."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STATEMENTS_FIELD_NUMBER: _builtins.int
+    FORGOTTEN_FIELD_NUMBER: _builtins.int
+    OMITTED_FIELD_NUMBER: _builtins.int
+    forgotten: _builtins.int
+    """Shapes that were forgotten to make room, which happens to those with the least time."""
+    omitted: _builtins.int
+    """Shapes that were left out because of the limit, or because the response was full."""
+    @_builtins.property
+    def statements(self) -> _containers.RepeatedCompositeFieldContainer[Global___StatementReport]:
+        """The greatest total_time first."""
+
+    def __init__(
+        self,
+        *,
+        statements: _abc.Iterable[Global___StatementReport] | None = ...,
+        forgotten: _builtins.int = ...,
+        omitted: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["forgotten", b"forgotten", "omitted", b"omitted", "statements", b"statements"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListStatementsResponse: _TypeAlias = ListStatementsResponse  # noqa: Y015

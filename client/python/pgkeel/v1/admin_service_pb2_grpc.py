@@ -60,6 +60,31 @@ class AdminServiceStub:
                 request_serializer=pgkeel_dot_v1_dot_admin__service__pb2.AdoptSpoolRequest.SerializeToString,
                 response_deserializer=pgkeel_dot_v1_dot_admin__service__pb2.AdoptSpoolResponse.FromString,
                 _registered_method=True)
+        self.Pause = channel.unary_unary(
+                '/pgkeel.v1.AdminService/Pause',
+                request_serializer=pgkeel_dot_v1_dot_admin__service__pb2.PauseRequest.SerializeToString,
+                response_deserializer=pgkeel_dot_v1_dot_admin__service__pb2.PauseResponse.FromString,
+                _registered_method=True)
+        self.Resume = channel.unary_unary(
+                '/pgkeel.v1.AdminService/Resume',
+                request_serializer=pgkeel_dot_v1_dot_admin__service__pb2.ResumeRequest.SerializeToString,
+                response_deserializer=pgkeel_dot_v1_dot_admin__service__pb2.ResumeResponse.FromString,
+                _registered_method=True)
+        self.ListCalls = channel.unary_unary(
+                '/pgkeel.v1.AdminService/ListCalls',
+                request_serializer=pgkeel_dot_v1_dot_admin__service__pb2.ListCallsRequest.SerializeToString,
+                response_deserializer=pgkeel_dot_v1_dot_admin__service__pb2.ListCallsResponse.FromString,
+                _registered_method=True)
+        self.CancelCall = channel.unary_unary(
+                '/pgkeel.v1.AdminService/CancelCall',
+                request_serializer=pgkeel_dot_v1_dot_admin__service__pb2.CancelCallRequest.SerializeToString,
+                response_deserializer=pgkeel_dot_v1_dot_admin__service__pb2.CancelCallResponse.FromString,
+                _registered_method=True)
+        self.ListStatements = channel.unary_unary(
+                '/pgkeel.v1.AdminService/ListStatements',
+                request_serializer=pgkeel_dot_v1_dot_admin__service__pb2.ListStatementsRequest.SerializeToString,
+                response_deserializer=pgkeel_dot_v1_dot_admin__service__pb2.ListStatementsResponse.FromString,
+                _registered_method=True)
 
 
 class AdminServiceServicer:
@@ -102,6 +127,42 @@ class AdminServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Pause(self, request, context):
+        """Holds new calls back, and returns once none has a connection and the pool is closed. If that
+        takes past its deadline, it fails, names the calls in the way, and lets the others go on.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Resume(self, request, context):
+        """Ends a pause. The pool connects afresh, and so finds the writable server.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListCalls(self, request, context):
+        """Lists the calls that are running or waiting, and the sessions that hold a connection.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def CancelCall(self, request, context):
+        """Stops one of those for good. A session is ended, with its transaction and its locks.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListStatements(self, request, context):
+        """Gives totals for each shape of statement: its text without literals.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_AdminServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -129,6 +190,31 @@ def add_AdminServiceServicer_to_server(servicer, server):
                     servicer.AdoptSpool,
                     request_deserializer=pgkeel_dot_v1_dot_admin__service__pb2.AdoptSpoolRequest.FromString,
                     response_serializer=pgkeel_dot_v1_dot_admin__service__pb2.AdoptSpoolResponse.SerializeToString,
+            ),
+            'Pause': grpc.unary_unary_rpc_method_handler(
+                    servicer.Pause,
+                    request_deserializer=pgkeel_dot_v1_dot_admin__service__pb2.PauseRequest.FromString,
+                    response_serializer=pgkeel_dot_v1_dot_admin__service__pb2.PauseResponse.SerializeToString,
+            ),
+            'Resume': grpc.unary_unary_rpc_method_handler(
+                    servicer.Resume,
+                    request_deserializer=pgkeel_dot_v1_dot_admin__service__pb2.ResumeRequest.FromString,
+                    response_serializer=pgkeel_dot_v1_dot_admin__service__pb2.ResumeResponse.SerializeToString,
+            ),
+            'ListCalls': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListCalls,
+                    request_deserializer=pgkeel_dot_v1_dot_admin__service__pb2.ListCallsRequest.FromString,
+                    response_serializer=pgkeel_dot_v1_dot_admin__service__pb2.ListCallsResponse.SerializeToString,
+            ),
+            'CancelCall': grpc.unary_unary_rpc_method_handler(
+                    servicer.CancelCall,
+                    request_deserializer=pgkeel_dot_v1_dot_admin__service__pb2.CancelCallRequest.FromString,
+                    response_serializer=pgkeel_dot_v1_dot_admin__service__pb2.CancelCallResponse.SerializeToString,
+            ),
+            'ListStatements': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListStatements,
+                    request_deserializer=pgkeel_dot_v1_dot_admin__service__pb2.ListStatementsRequest.FromString,
+                    response_serializer=pgkeel_dot_v1_dot_admin__service__pb2.ListStatementsResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -267,6 +353,141 @@ class AdminService:
             '/pgkeel.v1.AdminService/AdoptSpool',
             pgkeel_dot_v1_dot_admin__service__pb2.AdoptSpoolRequest.SerializeToString,
             pgkeel_dot_v1_dot_admin__service__pb2.AdoptSpoolResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Pause(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/pgkeel.v1.AdminService/Pause',
+            pgkeel_dot_v1_dot_admin__service__pb2.PauseRequest.SerializeToString,
+            pgkeel_dot_v1_dot_admin__service__pb2.PauseResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Resume(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/pgkeel.v1.AdminService/Resume',
+            pgkeel_dot_v1_dot_admin__service__pb2.ResumeRequest.SerializeToString,
+            pgkeel_dot_v1_dot_admin__service__pb2.ResumeResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListCalls(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/pgkeel.v1.AdminService/ListCalls',
+            pgkeel_dot_v1_dot_admin__service__pb2.ListCallsRequest.SerializeToString,
+            pgkeel_dot_v1_dot_admin__service__pb2.ListCallsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def CancelCall(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/pgkeel.v1.AdminService/CancelCall',
+            pgkeel_dot_v1_dot_admin__service__pb2.CancelCallRequest.SerializeToString,
+            pgkeel_dot_v1_dot_admin__service__pb2.CancelCallResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListStatements(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/pgkeel.v1.AdminService/ListStatements',
+            pgkeel_dot_v1_dot_admin__service__pb2.ListStatementsRequest.SerializeToString,
+            pgkeel_dot_v1_dot_admin__service__pb2.ListStatementsResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -45,6 +45,18 @@ class AdminServiceStub:
     """Declares that a spool made for another database belongs to this one, as after a restore or a
     major upgrade. Its backlog is then replayed here.
     """
+    Pause: _grpc.UnaryUnaryMultiCallable[_admin_service_pb2.PauseRequest, _admin_service_pb2.PauseResponse]
+    """Holds new calls back, and returns once none has a connection and the pool is closed. If that
+    takes past its deadline, it fails, names the calls in the way, and lets the others go on.
+    """
+    Resume: _grpc.UnaryUnaryMultiCallable[_admin_service_pb2.ResumeRequest, _admin_service_pb2.ResumeResponse]
+    """Ends a pause. The pool connects afresh, and so finds the writable server."""
+    ListCalls: _grpc.UnaryUnaryMultiCallable[_admin_service_pb2.ListCallsRequest, _admin_service_pb2.ListCallsResponse]
+    """Lists the calls that are running or waiting, and the sessions that hold a connection."""
+    CancelCall: _grpc.UnaryUnaryMultiCallable[_admin_service_pb2.CancelCallRequest, _admin_service_pb2.CancelCallResponse]
+    """Stops one of those for good. A session is ended, with its transaction and its locks."""
+    ListStatements: _grpc.UnaryUnaryMultiCallable[_admin_service_pb2.ListStatementsRequest, _admin_service_pb2.ListStatementsResponse]
+    """Gives totals for each shape of statement: its text without literals."""
 
 @_typing.type_check_only
 class AdminServiceAsyncStub(AdminServiceStub):
@@ -63,6 +75,18 @@ class AdminServiceAsyncStub(AdminServiceStub):
     """Declares that a spool made for another database belongs to this one, as after a restore or a
     major upgrade. Its backlog is then replayed here.
     """
+    Pause: _aio.UnaryUnaryMultiCallable[_admin_service_pb2.PauseRequest, _admin_service_pb2.PauseResponse]  # type: ignore[assignment]
+    """Holds new calls back, and returns once none has a connection and the pool is closed. If that
+    takes past its deadline, it fails, names the calls in the way, and lets the others go on.
+    """
+    Resume: _aio.UnaryUnaryMultiCallable[_admin_service_pb2.ResumeRequest, _admin_service_pb2.ResumeResponse]  # type: ignore[assignment]
+    """Ends a pause. The pool connects afresh, and so finds the writable server."""
+    ListCalls: _aio.UnaryUnaryMultiCallable[_admin_service_pb2.ListCallsRequest, _admin_service_pb2.ListCallsResponse]  # type: ignore[assignment]
+    """Lists the calls that are running or waiting, and the sessions that hold a connection."""
+    CancelCall: _aio.UnaryUnaryMultiCallable[_admin_service_pb2.CancelCallRequest, _admin_service_pb2.CancelCallResponse]  # type: ignore[assignment]
+    """Stops one of those for good. A session is ended, with its transaction and its locks."""
+    ListStatements: _aio.UnaryUnaryMultiCallable[_admin_service_pb2.ListStatementsRequest, _admin_service_pb2.ListStatementsResponse]  # type: ignore[assignment]
+    """Gives totals for each shape of statement: its text without literals."""
 
 class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
     """Operates on one replica."""
@@ -108,5 +132,47 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
         """Declares that a spool made for another database belongs to this one, as after a restore or a
         major upgrade. Its backlog is then replayed here.
         """
+
+    @_abc_1.abstractmethod
+    def Pause(
+        self,
+        request: _admin_service_pb2.PauseRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_service_pb2.PauseResponse, _abc.Awaitable[_admin_service_pb2.PauseResponse]]:
+        """Holds new calls back, and returns once none has a connection and the pool is closed. If that
+        takes past its deadline, it fails, names the calls in the way, and lets the others go on.
+        """
+
+    @_abc_1.abstractmethod
+    def Resume(
+        self,
+        request: _admin_service_pb2.ResumeRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_service_pb2.ResumeResponse, _abc.Awaitable[_admin_service_pb2.ResumeResponse]]:
+        """Ends a pause. The pool connects afresh, and so finds the writable server."""
+
+    @_abc_1.abstractmethod
+    def ListCalls(
+        self,
+        request: _admin_service_pb2.ListCallsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_service_pb2.ListCallsResponse, _abc.Awaitable[_admin_service_pb2.ListCallsResponse]]:
+        """Lists the calls that are running or waiting, and the sessions that hold a connection."""
+
+    @_abc_1.abstractmethod
+    def CancelCall(
+        self,
+        request: _admin_service_pb2.CancelCallRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_service_pb2.CancelCallResponse, _abc.Awaitable[_admin_service_pb2.CancelCallResponse]]:
+        """Stops one of those for good. A session is ended, with its transaction and its locks."""
+
+    @_abc_1.abstractmethod
+    def ListStatements(
+        self,
+        request: _admin_service_pb2.ListStatementsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_service_pb2.ListStatementsResponse, _abc.Awaitable[_admin_service_pb2.ListStatementsResponse]]:
+        """Gives totals for each shape of statement: its text without literals."""
 
 def add_AdminServiceServicer_to_server(servicer: AdminServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

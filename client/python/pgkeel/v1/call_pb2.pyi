@@ -114,6 +114,8 @@ class CallOptions(_message.Message):
     DEFERRABLE_FIELD_NUMBER: _builtins.int
     PACKED_ROWS_FIELD_NUMBER: _builtins.int
     LARGE_ROWS_UNPACKED_FIELD_NUMBER: _builtins.int
+    WAIT_FOR_DATABASE_FIELD_NUMBER: _builtins.int
+    FAIL_FAST_FIELD_NUMBER: _builtins.int
     read_only: _builtins.bool
     """Run in a READ ONLY transaction."""
     isolation: Global___Isolation.ValueType
@@ -128,6 +130,12 @@ class CallOptions(_message.Message):
     """With packed_rows, in a StreamQuery or a Session: a row whose text is too large for a message
     comes in Result.rows if it fits that way, as a large bytea may. No chunk has rows of both kinds.
     """
+    wait_for_database: _builtins.bool
+    """When the database is away, wait for it within the budget instead of failing at once. A Query or
+    atomic Batch that loses its connection is also run again, if it had no effect or is read-only.
+    """
+    fail_fast: _builtins.bool
+    """Do not wait for it, even if PGKEEL_WAIT_FOR_DATABASE makes that the default."""
     @_builtins.property
     def timeout(self) -> _duration_pb2.Duration:
         """The budget for queueing, connecting and executing. With a gRPC deadline too, the smaller
@@ -153,10 +161,12 @@ class CallOptions(_message.Message):
         deferrable: _builtins.bool = ...,
         packed_rows: _builtins.bool = ...,
         large_rows_unpacked: _builtins.bool = ...,
+        wait_for_database: _builtins.bool = ...,
+        fail_fast: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["leak_detection_timeout", b"leak_detection_timeout", "timeout", b"timeout"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["deferrable", b"deferrable", "isolation", b"isolation", "large_rows_unpacked", b"large_rows_unpacked", "leak_detection_timeout", b"leak_detection_timeout", "packed_rows", b"packed_rows", "read_only", b"read_only", "settings", b"settings", "timeout", b"timeout"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["deferrable", b"deferrable", "fail_fast", b"fail_fast", "isolation", b"isolation", "large_rows_unpacked", b"large_rows_unpacked", "leak_detection_timeout", b"leak_detection_timeout", "packed_rows", b"packed_rows", "read_only", b"read_only", "settings", b"settings", "timeout", b"timeout", "wait_for_database", b"wait_for_database"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

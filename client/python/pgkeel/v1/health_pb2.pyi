@@ -137,6 +137,8 @@ class HealthResponse(_message.Message):
     LAST_FAILURE_FIELD_NUMBER: _builtins.int
     LAST_ERROR_FIELD_NUMBER: _builtins.int
     UPTIME_PERCENT_1H_FIELD_NUMBER: _builtins.int
+    PAUSED_FIELD_NUMBER: _builtins.int
+    PAUSE_ENDS_IN_FIELD_NUMBER: _builtins.int
     state: _state_pb2.LifecycleState.ValueType
     """The lifecycle state."""
     reason: _builtins.str
@@ -151,6 +153,8 @@ class HealthResponse(_message.Message):
     """That failure's cause."""
     uptime_percent_1h: _builtins.float
     """The share of the last hour, or of the time since start-up ended, not spent unhealthy: 0 to 100."""
+    paused: _builtins.bool
+    """An admin has paused the service, so calls wait. That is no outage, and changes nothing above."""
     @_builtins.property
     def next_probe_in(self) -> _duration_pb2.Duration:
         """The time until the next scheduled ping or connection attempt."""
@@ -175,6 +179,10 @@ class HealthResponse(_message.Message):
     def last_failure(self) -> _timestamp_pb2.Timestamp:
         """When it last failed."""
 
+    @_builtins.property
+    def pause_ends_in(self) -> _duration_pb2.Duration:
+        """The time until that pause ends by itself."""
+
     def __init__(
         self,
         *,
@@ -191,10 +199,12 @@ class HealthResponse(_message.Message):
         last_failure: _timestamp_pb2.Timestamp | None = ...,
         last_error: _builtins.str = ...,
         uptime_percent_1h: _builtins.float = ...,
+        paused: _builtins.bool = ...,
+        pause_ends_in: _duration_pb2.Duration | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["last_failure", b"last_failure", "last_success", b"last_success", "latency", b"latency", "latency_p95", b"latency_p95", "next_probe_in", b"next_probe_in", "pool", b"pool"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["last_failure", b"last_failure", "last_success", b"last_success", "latency", b"latency", "latency_p95", b"latency_p95", "next_probe_in", b"next_probe_in", "pause_ends_in", b"pause_ends_in", "pool", b"pool"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["circuit", b"circuit", "consecutive_failures", b"consecutive_failures", "last_error", b"last_error", "last_failure", b"last_failure", "last_success", b"last_success", "latency", b"latency", "latency_p95", b"latency_p95", "next_probe_in", b"next_probe_in", "pool", b"pool", "reason", b"reason", "recent_failures", b"recent_failures", "state", b"state", "uptime_percent_1h", b"uptime_percent_1h"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["circuit", b"circuit", "consecutive_failures", b"consecutive_failures", "last_error", b"last_error", "last_failure", b"last_failure", "last_success", b"last_success", "latency", b"latency", "latency_p95", b"latency_p95", "next_probe_in", b"next_probe_in", "pause_ends_in", b"pause_ends_in", "paused", b"paused", "pool", b"pool", "reason", b"reason", "recent_failures", b"recent_failures", "state", b"state", "uptime_percent_1h", b"uptime_percent_1h"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -64,6 +64,11 @@ class SessionRequest(_message.Message):
         DESCRIPTOR: _descriptor.Descriptor
 
         STATEMENTS_FIELD_NUMBER: _builtins.int
+        TOTALS_ONLY_FIELD_NUMBER: _builtins.int
+        totals_only: _builtins.bool
+        """Answer with one chunk for them all, and no rows: the last tag, the sum of rows_affected and
+        the notices. After a failure it covers those that finished, or is left out.
+        """
         @_builtins.property
         def statements(self) -> _containers.RepeatedCompositeFieldContainer[_statement_pb2.Statement]:
             """What to run: 1 to 10,000 statements. The first that fails ends the step."""
@@ -72,10 +77,11 @@ class SessionRequest(_message.Message):
             self,
             *,
             statements: _abc.Iterable[_statement_pb2.Statement] | None = ...,
+            totals_only: _builtins.bool = ...,
         ) -> None: ...
         _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["statements", b"statements"]  # noqa: Y015
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["statements", b"statements", "totals_only", b"totals_only"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 

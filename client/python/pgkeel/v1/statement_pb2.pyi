@@ -45,7 +45,8 @@ class Statement(_message.Message):
     @_builtins.property
     def param_types(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The parameters' types as pg_type OIDs, in order. A 0, or the end of the list, leaves a
-        parameter's type to be inferred. It may not be longer than `params`.
+        parameter's type to be inferred. It may not be longer than `params`. Bytes with the type
+        unknown (705) are bytea where the statement wants that, and elsewhere the value's text.
         """
 
     def __init__(
