@@ -7,11 +7,14 @@ from typing import Any
 from uuid import uuid4
 
 from sqlalchemy import URL, util
-from sqlalchemy.dialects.postgresql.base import PGExecutionContext
+from sqlalchemy.dialects.postgresql import HSTORE
+from sqlalchemy.dialects.postgresql.base import PGCompiler, PGExecutionContext
 from sqlalchemy.engine import Dialect, ExecutionContext
+from sqlalchemy.engine.interfaces import ExecuteStyle
 
 import pgkeel
 from pgkeel._options import seconds
+from pgkeel.sqlalchemy._paging import fitting_page_size
 from pgkeel.sqlalchemy._transactions import TransactionalDialect, without_begin
 from pgkeel.sqlalchemy._types import COLSPECS, load_hstore
 
@@ -28,7 +31,23 @@ def _timeout(context: Any) -> float | None:
     return None if value is None else seconds("pgkeel_timeout", value)
 
 
+class _Compiler(PGCompiler):
+    def render_bind_cast(self, type_: Any, dbapi_type: Any, sqltext: str) -> str:
+        cast: str = super().render_bind_cast(type_, dbapi_type, sqltext)
+        # A subscript after a bare cast would be read as a part of the type's name.
+        return f"({cast})" if isinstance(dbapi_type, HSTORE) else cast
+
+
 class _ExecutionContext(PGExecutionContext):
+    def pre_exec(self) -> None:
+        if self.execute_style is ExecuteStyle.INSERTMANYVALUES:
+            option = "insertmanyvalues_page_size"
+            wanted = self.execution_options.get(option, self.dialect.insertmanyvalues_page_size)
+            page_size = fitting_page_size(self.parameters, wanted)
+            self.execution_options = util.immutabledict(
+                {**self.execution_options, option: page_size}
+            )
+
     def create_server_side_cursor(self) -> Any:
         return self._dbapi_connection.cursor(f"sqlalchemy_{uuid4().hex}")
 
@@ -36,6 +55,7 @@ class _ExecutionContext(PGExecutionContext):
 class PgkeelDialect(TransactionalDialect):
     driver = "pgkeel"
     colspecs = COLSPECS
+    statement_compiler = _Compiler
     execution_ctx_cls = _ExecutionContext
     supports_statement_cache = True
     supports_server_side_cursors = True
@@ -84,7 +104,8 @@ class PgkeelDialect(TransactionalDialect):
             with without_begin(dbapi_connection), closing(dbapi_connection.cursor()) as cursor:
                 cursor.execute("SELECT 1")
         except pgkeel.OperationalError as error:
-            # No disconnect, since the driver would reopen it, but the pool should not raise either.
+            # The ping itself found a dead stream. That closes no connection that held nothing, so
+            # is_disconnect says no, and the pool would raise the error instead of trying anew.
             if error.code == "connection_failed" and not dbapi_connection.closed:
                 return False
             raise

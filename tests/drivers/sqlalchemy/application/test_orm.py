@@ -83,6 +83,22 @@ def test_many_objects_are_written_in_few_statements(engine: Engine) -> None:
         assert session.scalar(select(func.count()).where(Customer.name.like("C%"))) == 1500
 
 
+def test_large_objects_are_inserted_in_requests_that_fit(engine: Engine) -> None:
+    Base.metadata.create_all(engine)
+    sent = []
+    event.listen(engine, "before_cursor_execute", lambda *call: sent.append(call[2].split()[0]))
+    # 20 MB in all, where a request may have 16 MiB.
+    profiles = [{"essay": "x" * 200_000}] * 100 + [{}] * 200
+    with Session(engine) as session:
+        customers = [Customer(name=f"c{n}", profile=each) for n, each in enumerate(profiles, 1)]
+        session.add_all(customers)
+        session.flush()
+        assert all(customer.name == f"c{customer.id}" for customer in customers)
+        assert 1 < len(sent) < 20
+        written = func.sum(func.length(Customer.profile["essay"].astext))
+        assert session.scalar(select(written)) == 20_000_000
+
+
 def test_a_stale_version_is_noticed(engine: Engine) -> None:
     open_shop(engine)
     with Session(engine) as session:

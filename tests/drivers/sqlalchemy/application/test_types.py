@@ -82,7 +82,7 @@ def test_values_are_stored_found_and_read_back(
 
 def test_operators_take_parameters(engine: sa.Engine) -> None:
     document = sa.cast({"a": [10, {"b": "c"}]}, pg.JSONB)
-    pairs = sa.select(sa.literal({"a": "1", "b": "2"}, pg.HSTORE).label("pairs")).subquery().c.pairs
+    pairs = sa.literal({"a": "1", "b": "2"}, pg.HSTORE)
     expected = [
         (document["a"][0], 10),
         (document["a", 1, "b"].astext, "c"),
@@ -91,6 +91,7 @@ def test_operators_take_parameters(engine: sa.Engine) -> None:
         (pairs["b"], "2"),
         (pairs.contains({"a": "1"}), True),
         (pairs.concat({"a": None}), {"a": None, "b": "2"}),
+        (pairs.op("-")(sa.literal({"a": "1"}, pg.HSTORE)), {"b": "2"}),
         (pairs.keys(), ["a", "b"]),
         (sa.literal(Range(1, 9), pg.INT8RANGE).contains(Range(2, 2**40)), False),
         (sa.literal(Range(1, 9), pg.INT4RANGE).contains(3), True),
