@@ -27,6 +27,11 @@ enum class Action : std::uint8_t {
   kGetWrite,
   kHealth,
   kStats,
+  kTop,
+  kCalls,
+  kCancel,
+  kPause,
+  kResume,
   kProbe,
   kResetPool,
   kSpoolStatus,
@@ -48,7 +53,7 @@ struct Arguments {
   std::string file;  // used when there is no `sql`; "-" is standard input
   std::vector<v1::Value> params;
   std::vector<std::uint32_t> param_types;  // as in a Statement: up to the last one given
-  std::uint64_t max_rows = 0;
+  std::uint64_t max_rows = 0;              // also for top
   bool raw = false;
   bool quote_numbers = false;
 
@@ -57,14 +62,23 @@ struct Arguments {
 
   // listen
   std::vector<std::string> channels;
-  std::uint64_t count = 0;  // zero: without end
 
-  // stats
+  // listen and top
+  std::uint64_t count = 0;  // zero: not given
+
+  // stats and top
   bool watch = false;
   std::chrono::nanoseconds interval = std::chrono::seconds(1);
 
   // get-write
   std::string key;
+  std::string caller;  // empty: the one who asks
+
+  // cancel
+  std::uint64_t call_id = 0;
+
+  // pause
+  std::optional<std::chrono::nanoseconds> pause_limit;
 
   // probe
   std::string service;

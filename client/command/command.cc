@@ -10,13 +10,16 @@
 #include "client/command/arguments.h"
 #include "client/command/interrupt.h"
 #include "client/command/report.h"
+#include "client/command/run_calls.h"
 #include "client/command/run_copy_in.h"
 #include "client/command/run_copy_out.h"
 #include "client/command/run_listen.h"
+#include "client/command/run_pause.h"
 #include "client/command/run_query.h"
 #include "client/command/run_script.h"
 #include "client/command/run_spool.h"
 #include "client/command/run_status.h"
+#include "client/command/run_top.h"
 #include "client/command/source.h"
 
 namespace pgkeel::command {
@@ -50,6 +53,16 @@ ExitCode Dispatch(const Client& client, const Arguments& arguments, const Source
       return RunHealth(client, arguments, out, err);
     case Action::kStats:
       return RunStats(client, arguments, out, err);
+    case Action::kTop:
+      return RunTop(client, arguments, out, err);
+    case Action::kCalls:
+      return RunCalls(client, arguments, out, err);
+    case Action::kCancel:
+      return RunCancel(client, arguments, out, err);
+    case Action::kPause:
+      return RunPause(client, arguments, out, err);
+    case Action::kResume:
+      return RunResume(client, arguments, out, err);
     case Action::kGetWrite:
       return RunGetWrite(client, arguments, out, err);
     case Action::kSpoolStatus:
@@ -78,7 +91,8 @@ ExitCode RunAction(Arguments& arguments, Output& out, Output& err) {
   }
   if (!source.ok()) return ReportBadInput(std::string(source.status().message()), err);
 
-  const Interrupt interrupt;
+  const Interrupt interrupt(arguments.action == Action::kPause ? kPauseGrace
+                                                               : std::chrono::seconds(2));
   arguments.call.stop = interrupt.token();
   const Client client(arguments.client);
   const ExitCode code = Dispatch(client, arguments, *source, out, err);

@@ -38,10 +38,15 @@ bool UsesTheDatabase(Action action) {
          action == Action::kCopyOut || action == Action::kListen;
 }
 
+bool ReachesEveryReplica(Action action) {
+  return action == Action::kTop || action == Action::kCalls || action == Action::kCancel ||
+         action == Action::kPause || action == Action::kResume;
+}
+
 // These change one replica or speak of it alone, and a dead letter's id means nothing elsewhere.
 bool NeedsOneReplica(Action action) {
-  return !UsesTheDatabase(action) && action != Action::kGetWrite && action != Action::kHealth &&
-         action != Action::kStats;
+  return !UsesTheDatabase(action) && !ReachesEveryReplica(action) && action != Action::kGetWrite &&
+         action != Action::kHealth && action != Action::kStats;
 }
 
 absl::StatusOr<std::string> Addresses(const std::string& origin, const std::string& text,

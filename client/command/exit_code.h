@@ -17,7 +17,7 @@ enum class ExitCode : std::uint8_t {
   kOtherFailure = 7,
   kOutputFailed = 8,
   kStillBuffered = 9,
-  kWriteNotFound = 10,
+  kNotFound = 10,
   kPipeClosed = 141,  // what a shell reports for a death by SIGPIPE
 };
 

@@ -17,7 +17,7 @@ int PendingSignal() {
   return sigismember(&pending, SIGTERM) == 1 ? SIGTERM : 0;
 }
 
-Interrupt::Interrupt() {
+Interrupt::Interrupt(std::chrono::milliseconds grace) : grace_(grace) {
   sigemptyset(&signals_);
   for (const int signal : {SIGINT, SIGTERM}) {
     struct sigaction action = {};
@@ -50,12 +50,11 @@ void Interrupt::DieIfSignalled() const {
 }
 
 void Interrupt::Watch() {
-  constexpr int kGraceMilliseconds = 2000;
   std::array<pollfd, 2> watched = {
       {{.fd = quit_descriptor_, .events = POLLIN}, {.fd = signal_descriptor_, .events = POLLIN}}};
   while (true) {
-    const int ready =
-        poll(watched.data(), watched.size(), received_ == 0 ? -1 : kGraceMilliseconds);
+    const int ready = poll(watched.data(), watched.size(),
+                           received_ == 0 ? -1 : static_cast<int>(grace_.count()));
     if (ready < 0 && errno == EINTR) continue;
     if (ready < 0 || watched[0].revents != 0) return;
     DieIfSignalled();

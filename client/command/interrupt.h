@@ -3,6 +3,7 @@
 #define PGKEEL_CLIENT_COMMAND_INTERRUPT_H_
 
 #include <atomic>
+#include <chrono>
 #include <csignal>
 #include <stop_token>
 #include <thread>
@@ -13,11 +14,11 @@ namespace pgkeel::command {
 int PendingSignal();
 
 // Make it before any other thread starts, since it blocks the signals and threads inherit that.
-// A second signal ends the process at once, and so does a first that has had no effect after two
-// seconds, as when standard output is blocked.
+// A second signal ends the process at once, and so does a first that has had no effect after
+// `grace`, as when standard output is blocked.
 class Interrupt {
  public:
-  Interrupt();
+  explicit Interrupt(std::chrono::milliseconds grace);
   Interrupt(const Interrupt&) = delete;
   Interrupt& operator=(const Interrupt&) = delete;
   ~Interrupt();
@@ -31,6 +32,7 @@ class Interrupt {
  private:
   void Watch();
 
+  const std::chrono::milliseconds grace_;
   sigset_t signals_{};
   int signal_descriptor_ = -1;
   int quit_descriptor_ = -1;

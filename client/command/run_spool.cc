@@ -28,7 +28,7 @@ ExitCode ExitCodeOf(v1::WriteState state) {
     case v1::WRITE_STATE_DEAD_LETTER:
       return ExitCode::kRejected;
     case v1::WRITE_STATE_NOT_FOUND:
-      return ExitCode::kWriteNotFound;
+      return ExitCode::kNotFound;
     default:
       return ExitCode::kOutcomeUnknown;
   }
@@ -37,7 +37,8 @@ ExitCode ExitCodeOf(v1::WriteState state) {
 }  // namespace
 
 ExitCode RunGetWrite(const Client& client, const Arguments& arguments, Output& out, Output& err) {
-  const Expected<v1::GetWriteResponse> write = client.GetWrite(arguments.key, arguments.call);
+  const Expected<v1::GetWriteResponse> write =
+      client.GetWriteOf(arguments.caller, arguments.key, arguments.call);
   if (!write.ok()) {
     // This failure's own exit code would say that nothing was committed, which nobody knows.
     ReportFailure(write.failure(), err);

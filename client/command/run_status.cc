@@ -2,85 +2,60 @@
 
 #include <fmt/core.h>
 
-#include <condition_variable>
-#include <cstdlib>
-#include <mutex>
-
-#include "absl/time/clock.h"
-#include "absl/time/time.h"
-#include "client/command/display_width.h"
+#include "client/command/live_screen.h"
 #include "client/command/report.h"
 #include "client/command/result_writer.h"
 #include "client/command/status_view.h"
-#include "text/duration.h"
 #include "text/utf8.h"
 
 namespace pgkeel::command {
 namespace {
 
-bool CanRedraw(const Output& out) {
-  // NOLINTNEXTLINE(concurrency-mt-unsafe): nothing changes the environment.
-  const char* const terminal = std::getenv("TERM");
-  return out.is_terminal() && terminal != nullptr && std::string_view(terminal) != "dumb";
-}
-
-// Overwrites the screen from its top, cut to fit so that it never scrolls. No mode of the terminal
-// is changed, so there is nothing to restore however the process ends.
-std::string Frame(std::string_view text, Output::Size size) {
-  std::string frame = "\x1b[H";
-  for (std::size_t row = 1; row < size.rows && !text.empty(); ++row) {
-    const std::string_view line = text.substr(0, text.find('\n'));
-    frame += FitWidth(line, size.columns - 1);
-    frame += "\x1b[K\n";
-    text.remove_prefix(std::min(line.size() + 1, text.size()));
+// Of `health`, only the pause is shown, which Stats does not have.
+std::string Sample(const Expected<v1::StatsResponse>& stats, const v1::HealthResponse& health,
+                   const Arguments& arguments, const Output& out) {
+  const bool json = arguments.format == Format::kJson;
+  if (json && !stats.ok()) {
+    return fmt::format("{{\"time\":\"{}\",\"failure\":{}}}\n", SampleTime(),
+                       JsonLine(stats.failure()));
   }
-  return frame + "\x1b[J";
-}
-
-std::string Sample(const Expected<v1::StatsResponse>& stats, const Arguments& arguments,
-                   const Output& out) {
-  const std::string now = absl::FormatTime("%Y-%m-%dT%H:%M:%SZ", absl::Now(), absl::UTCTimeZone());
-  if (arguments.format == Format::kJson) {
-    return fmt::format("{{\"time\":\"{}\",\"{}\":{}}}\n", now, stats.ok() ? "stats" : "failure",
-                       stats.ok() ? JsonLine(*stats) : JsonLine(stats.failure()));
+  if (json) {
+    return fmt::format("{{\"time\":\"{}\",\"stats\":{},{}}}\n", SampleTime(), JsonLine(*stats),
+                       PauseJson(health));
   }
   if (!CanRedraw(out)) {
-    return now + " " + (stats.ok() ? StatsLine(*stats) : Describe(stats.failure())) + "\n";
+    return SampleTime() + " " + (stats.ok() ? StatsLine(*stats) : Describe(stats.failure())) +
+           (health.paused() ? " paused=true\n" : "\n");
   }
-  const std::string body = stats.ok() ? StatsView(*stats)
+  const std::string body = stats.ok() ? PauseView(health) + StatsView(*stats)
                                       : "No answer; still trying.\n" +
                                             Printable(stats.failure().message()) + "\n" +
                                             Printable(stats.failure().suggestion());
-  return Frame(
-      fmt::format("{}  {}  every {}, Ctrl-C to stop\n\n{}", Printable(arguments.client.address),
-                  now, FormatDuration(arguments.interval), body),
-      out.TerminalSize());
+  return Frame(FrameTitle(arguments) + "\n" + body, out.TerminalSize());
 }
 
 // It carries on while the service is away: a restart is what one watches for.
 ExitCode Watch(const Client& client, const Arguments& arguments, Output& out, Output& err) {
   const CallOptions options = PromptOptions(arguments);
-  if (arguments.format == Format::kTable && CanRedraw(out)) {
-    out.buffer().append(out.TerminalSize().rows, '\n');  // moves the screen into the scrollback
-  }
-  std::mutex mutex;
-  std::unique_lock lock(mutex);
-  std::condition_variable_any pause;
+  if (arguments.format == Format::kTable && CanRedraw(out)) MakeRoom(out);
   while (true) {
     const auto next = std::chrono::steady_clock::now() + arguments.interval;
-    const Expected<v1::StatsResponse> stats = client.Stats(options);
+    const Expected<v1::HealthResponse> health = client.Health(options);
+    const Expected<v1::StatsResponse> stats =
+        health.ok() ? client.Stats(options) : health.failure();
     if (options.stop.stop_requested()) return ExitCode::kSuccess;
-    const ExitCode code = PrintOrReport(Sample(stats, arguments, out), out, err);
+    const ExitCode code = PrintOrReport(
+        Sample(stats, stats.ok() ? *health : v1::HealthResponse(), arguments, out), out, err);
     if (code != ExitCode::kSuccess) return code;
-    pause.wait_until(lock, options.stop, next, [] { return false; });
+    SleepUntil(next, options.stop);
   }
 }
 
 }  // namespace
 
-CallOptions PromptOptions(const Arguments& arguments) {
+CallOptions PromptOptions(const Arguments& arguments, std::chrono::seconds by_default) {
   CallOptions options = arguments.call;
-  options.timeout = options.timeout.value_or(std::chrono::seconds(3));
+  options.timeout = options.timeout.value_or(by_default);
   return options;
 }
 

@@ -2,6 +2,8 @@
 #ifndef PGKEEL_CLIENT_COMMAND_RUN_STATUS_H_
 #define PGKEEL_CLIENT_COMMAND_RUN_STATUS_H_
 
+#include <chrono>
+
 #include "client/command/arguments.h"
 #include "client/command/exit_code.h"
 #include "client/command/output.h"
@@ -10,7 +12,8 @@
 namespace pgkeel::command {
 
 // Health and Stats answer in milliseconds, so a longer wait would only hide a frozen service.
-CallOptions PromptOptions(const Arguments& arguments);
+CallOptions PromptOptions(const Arguments& arguments,
+                          std::chrono::seconds by_default = std::chrono::seconds(3));
 
 ExitCode RunHealth(const Client& client, const Arguments& arguments, Output& out, Output& err);
 ExitCode RunStats(const Client& client, const Arguments& arguments, Output& out, Output& err);

@@ -66,6 +66,7 @@ std::string PoolLine(const v1::PoolStats& pool) {
 std::string HealthView(const v1::HealthResponse& health) {
   std::string view = Line("State", Name(health.state()));
   if (!health.reason().empty()) view += Line("Reason", health.reason());
+  view += PauseView(health);
   view += Line("Circuit", Name(health.circuit()));
   view += PoolLine(health.pool());
   if (health.has_latency()) {
@@ -80,6 +81,17 @@ std::string HealthView(const v1::HealthResponse& health) {
   view += Line("Last failure", ShownTime(health.last_failure()));
   if (!health.last_error().empty()) view += Line("Last error", health.last_error());
   return view + Line("Uptime", fmt::format("{:.2f}% of the last hour", health.uptime_percent_1h()));
+}
+
+std::string PauseView(const v1::HealthResponse& health) {
+  if (!health.paused()) return "";
+  return Line("Paused", "calls wait for 'pgkeel resume', or for at most " +
+                            ShownDuration(health.pause_ends_in()) + " more");
+}
+
+std::string PauseJson(const v1::HealthResponse& health) {
+  if (!health.paused()) return R"("paused":false)";
+  return R"("paused":true,"pause_ends_in":)" + JsonLine(health.pause_ends_in());
 }
 
 std::string StatsView(const v1::StatsResponse& stats) {

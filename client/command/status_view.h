@@ -14,6 +14,12 @@ std::string StatsView(const v1::StatsResponse& stats);
 std::string SpoolView(const v1::SpoolStats& spool);
 std::string DeadLetterView(const v1::DeadLetter& letter);
 
+// A line if the service is paused, and otherwise nothing.
+std::string PauseView(const v1::HealthResponse& health);
+
+// The members "paused" and, during a pause, "pause_ends_in" of a JSON object.
+std::string PauseJson(const v1::HealthResponse& health);
+
 // The state, circuit, pool and calls on one line, without its end.
 std::string StatsLine(const v1::StatsResponse& stats);
 

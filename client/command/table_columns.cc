@@ -16,11 +16,12 @@ Expected<std::vector<CopyColumn>> TableColumns(const Client& client,
       WHERE a.attrelid = $1::text::regclass AND a.attnum > 0 AND NOT a.attisdropped
         AND a.attgenerated = ''
       ORDER BY a.attnum)";
-  const Expected<v1::QueryResponse> response =
-      client.Query(Sql(kSql, QuoteNames(table, '.')), {.timeout = options.timeout,
-                                                       .read_only = true,
-                                                       .settings = options.settings,
-                                                       .stop = options.stop});
+  const Expected<v1::QueryResponse> response = client.Query(
+      Sql(kSql, QuoteNames(table, '.')), {.timeout = options.timeout,
+                                          .read_only = true,
+                                          .settings = options.settings,
+                                          .stop = options.stop,
+                                          .wait_for_database = options.wait_for_database});
   if (!response.ok()) {
     v1::Failure failure = response.failure();
     failure.set_outcome(v1::OUTCOME_NOT_EXECUTED);  // of the copy
