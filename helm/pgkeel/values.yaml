@@ -26,7 +26,7 @@ database:
 tokens:
   enabled: true
   secretName: pgkeel-tokens
-  # Lines of name:token or name:token:admin.
+  # Lines of name:token, name:token:admin or name:token:read-only.
   key: tokens
 tls:
   enabled: true
@@ -39,10 +39,15 @@ clientCertificates:
   key: ca.crt
   # The common names of administrators.
   admins: []
+  # The common names of callers that may only read.
+  readOnly: []
 # Allows both to be off. Whoever reaches the Service can then run SQL.
 insecure: false
 
-# Any other setting of docs/configuration.md, such as POOL_MAX_SIZE: 20.
+# Any other setting of docs/configuration.md, such as:
+#   POOL_MAX_SIZE: 20
+#   PGKEEL_WAIT_FOR_DATABASE: true   # in an outage calls wait, instead of failing at once
+#   PGKEEL_SLOW_CALL_TIME: 250ms     # slower calls are logged; the default is 1s, and 0 is off
 settings: {}
 extraArgs: []
 extraEnv: []

@@ -174,3 +174,68 @@ tests:
           - exp_labels: {severity: critical, job: pgkeel, instance: a}
             exp_annotations:
               summary: The spool of a belongs to another database, so replay has stopped.
+  - name: A pause is resumed, one fails, and one reaches its limit
+    interval: 1m
+    input_series:
+      - series: 'pgkeel_pauses_total{job="pgkeel", instance="a", result="resumed"}'
+        values: 0 1x40
+      - series: 'pgkeel_pauses_total{job="pgkeel", instance="a", result="failed"}'
+        values: 0 0 1x40
+      - series: 'pgkeel_pauses_total{job="pgkeel", instance="a", result="expired"}'
+        values: 0x9 1x30
+    alert_rule_test:
+      - {alertname: PgkeelPauseExpired, eval_time: 9m}
+      - alertname: PgkeelPauseExpired
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pgkeel, instance: a, result: expired}
+            exp_annotations:
+              summary: A pause of a reached its limit, so calls went on before anyone resumed them.
+      - {alertname: PgkeelPauseExpired, eval_time: 30m}
+  - name: Settings are reloaded, and then refused
+    interval: 1m
+    input_series:
+      - series: 'pgkeel_config_reloads_total{job="pgkeel", instance="a", result="ok"}'
+        values: 0 1x90
+      - series: 'pgkeel_config_reloads_total{job="pgkeel", instance="a", result="failed"}'
+        values: 0x4 1x90
+    alert_rule_test:
+      - {alertname: PgkeelConfigReloadFailed, eval_time: 4m}
+      - alertname: PgkeelConfigReloadFailed
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pgkeel, instance: a, result: failed}
+            exp_annotations:
+              summary: a refused new settings, and keeps its old ones. Its log says why.
+      - {alertname: PgkeelConfigReloadFailed, eval_time: 70m}
+  - name: What a long pause explains on a is still reported on b, and on a afterwards
+    interval: 1m
+    input_series:
+      - series: 'pgkeel_paused{job="pgkeel", instance="a"}'
+        values: 1x20 0x20
+      - series: 'pgkeel_paused{job="pgkeel", instance="b"}'
+        values: 0x41
+      - series: 'pgkeel_pool_waiters{job="pgkeel", instance="a"}'
+        values: 3x41
+      - series: 'pgkeel_pool_waiters{job="pgkeel", instance="b"}'
+        values: 3x20 0x20
+      - series: 'pgkeel_calls_total{job="pgkeel", instance="a", rpc="Query", code="timeout"}'
+        values: 0+10x20 200x20
+      - series: 'pgkeel_spool_oldest_age_seconds{job="pgkeel", instance="a"}'
+        values: 0+60x20 0x20
+    alert_rule_test:
+      - {alertname: PgkeelCallsFailing, eval_time: 20m}
+      - {alertname: PgkeelCallsFailing, eval_time: 23m}
+      - {alertname: PgkeelSpoolBacklogOld, eval_time: 20m}
+      - alertname: PgkeelPoolSaturated
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pgkeel, instance: b}
+            exp_annotations:
+              summary: Calls keep waiting for a connection on b.
+      - alertname: PgkeelPoolSaturated
+        eval_time: 32m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pgkeel, instance: a}
+            exp_annotations:
+              summary: Calls keep waiting for a connection on a.

@@ -47,12 +47,12 @@ def test_manifests_fit_the_schemas_of_kubernetes(version: str, tmp_path: Path) -
 @pytest.mark.parametrize(
     ("values", "kinds"),
     [
-        ("default", "Deployment Pod PodDisruptionBudget Service Service"),
-        ("spool", "Pod Pod PodDisruptionBudget Service Service StatefulSet"),
+        ("default", "Deployment Pod PodDisruptionBudget Service Service Service"),
+        ("spool", "Pod Pod PodDisruptionBudget Service Service Service StatefulSet"),
         (
             "everything",
             "ConfigMap Deployment HorizontalPodAutoscaler NetworkPolicy Pod Pod "
-            "PodDisruptionBudget PrometheusRule Service Service ServiceMonitor",
+            "PodDisruptionBudget PrometheusRule Service Service Service ServiceMonitor",
         ),
     ],
 )
@@ -156,6 +156,39 @@ def test_the_network_policy_admits_the_tests_but_never_everyone() -> None:
     assert all(rule["from"] for rule in policy["spec"]["ingress"] + bare["spec"]["ingress"])
 
 
+@each_combination
+def test_only_the_operators_name_has_replicas_that_are_not_ready(values: str) -> None:
+    [service] = [s for s in of_kind(values, "Service") if s["spec"].get("publishNotReadyAddresses")]
+    assert service["metadata"]["name"].endswith("-replicas")
+    assert service["spec"]["clusterIP"] == "None"
+    assert [port["targetPort"] for port in service["spec"]["ports"]] == ["grpc"]
+
+
+def test_the_network_policy_lets_one_replica_call_the_others() -> None:
+    [policy] = of_kind("everything", "NetworkPolicy")
+    for direction, side in (("ingress", "from"), ("egress", "to")):
+        ports = [
+            rule["ports"]
+            for rule in policy["spec"][direction]
+            for peer in rule.get(side, [])
+            if matches(peer.get("podSelector", {}).get("matchLabels", {}), server_pod("everything"))
+        ]
+        assert ports == [[{"port": 7000}]], direction
+
+
+@pytest.mark.parametrize(
+    ("values", "name", "value"),
+    [
+        ("certificates", "PGKEEL_READ_ONLY_CERTIFICATES", "reports,audit"),
+        ("everything", "PGKEEL_WAIT_FOR_DATABASE", "true"),
+        ("everything", "PGKEEL_SLOW_CALL_TIME", "0"),
+    ],
+)
+def test_values_become_settings(values: str, name: str, value: str) -> None:
+    assert literal_environment(server_pod(values)["spec"]["containers"][0])[name] == value
+    assert name not in literal_environment(server_pod("default")["spec"]["containers"][0])
+
+
 def test_the_dashboard_arrives_unchanged() -> None:
     [config_map] = of_kind("everything", "ConfigMap")
     original = json.loads((CHART / "files/dashboard.json").read_text())
@@ -168,6 +201,13 @@ def test_the_dashboard_arrives_unchanged() -> None:
         ("tokens.enabled=false", "insecure=true"),
         ("tls.enabled=false,clientCertificates.enabled=true", "needs tls.enabled"),
         ("clientCertificates.admins={operator}", "needs clientCertificates.enabled"),
+        ("clientCertificates.readOnly={reports}", "readOnly needs clientCertificates.enabled"),
+        (
+            "clientCertificates.enabled=true,clientCertificates.admins={a},"
+            "clientCertificates.readOnly={a}",
+            "a is in both",
+        ),
+        ("settings.PGKEEL_READ_ONLY_CERTIFICATES=a", "use clientCertificates.readOnly"),
         ("spool.enabled=true,autoscaling.enabled=true", "would strand"),
         ("autoscaling.minReplicas=9", "exceeds"),
         ("ports.health=50051", "must differ"),

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from harness import kubelet
-from harness.chart import SERVICE_NAME, VALUES, of_kind, server_pod
+from harness.chart import CHART, SERVICE_NAME, VALUES, of_kind, server_pod
 from harness.credentials import Credentials
 from harness.postgres import Postgres
 from harness.processes import attempt, free_port, run
@@ -77,6 +77,33 @@ def test_probes_and_helm_tests_pass(values: str, secrets: kubelet.Secrets, tmp_p
         stranger = attempt([COMMAND, "query", "SELECT 1", "--address", server.address])
         assert (stranger.returncode == 0) == (values == "insecure")
     assert server.daemon.process.returncode == 0
+
+
+def test_the_notes_say_how_to_pause(
+    secrets: kubelet.Secrets, credentials: Credentials, tmp_path: Path
+) -> None:
+    install = ["helm", "install", "pgkeel", str(CHART), "--namespace=shop", "--dry-run=client"]
+    notes = run([*install, "--values", VALUES["certificates"]]).split("\nNOTES:\n")[1]
+    [words] = [line.split()[1:] for line in notes.splitlines() if line.startswith("  pgkeel pause")]
+    at = words.index("--address") + 1
+    [name] = [
+        service["metadata"]["name"]
+        for service in of_kind("certificates", "Service")
+        if service["spec"].get("publishNotReadyAddresses")
+    ]
+    assert words[at] == f"{name}.shop.svc:50051"
+
+    environment, _ = kubelet.prepare(server_pod("certificates"), secrets, tmp_path)
+    admin = {
+        "PGKEEL_CLIENT_CA_FILE": credentials.path("ca.crt"),
+        "PGKEEL_CLIENT_CERT_FILE": credentials.path("operator.crt"),
+        "PGKEEL_CLIENT_KEY_FILE": credentials.path("operator.key"),
+    }
+    with serve(environment) as server:
+        words[at] = server.address
+        assert "paused" in run([COMMAND, *words], admin)
+        run([COMMAND, "probe", "--address", server.health_address])  # the pod stays ready
+        assert "resumed" in run([COMMAND, "resume", *words[1:]], admin)
 
 
 def test_an_updated_secret_needs_no_restart(

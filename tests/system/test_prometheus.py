@@ -2,6 +2,7 @@
 
 import json
 import re
+import secrets
 import subprocess
 import urllib.parse
 import urllib.request
@@ -14,13 +15,14 @@ import yaml
 
 from harness.chart import CHART, of_kind
 from harness.postgres import Postgres
-from harness.processes import daemon, free_port, run
+from harness.processes import attempt, daemon, free_port, run
 from harness.server import COMMAND, Server, serve
 
 ALERTS_FILE = CHART / "files/alerts.yaml"
 ALERT_TESTS = Path(__file__).with_name("alerts_test.yaml")
 ALERTS = [r for group in yaml.safe_load(ALERTS_FILE.read_text())["groups"] for r in group["rules"]]
 DASHBOARD = json.loads((CHART / "files/dashboard.json").read_text())
+ADMIN = {"PGKEEL_TOKEN": secrets.token_hex()}
 SELECTOR = re.compile(r"\b(?:pgkeel_\w+|up)\b(?:\{[^}]*\})?|\w+\{[^}]*\}")
 
 
@@ -43,10 +45,15 @@ def filled_in(expression: str) -> str:
 
 
 @pytest.fixture(scope="module")
-def server(postgres: Postgres) -> Iterator[Server]:
-    with serve({"DATABASE_URL": postgres.url}) as server:
+def server(postgres: Postgres, tmp_path_factory: pytest.TempPathFactory) -> Iterator[Server]:
+    # A caller's series exist only once it has been authenticated, and has called.
+    tokens = tmp_path_factory.mktemp("server") / "tokens"
+    tokens.write_text(f"operator:{ADMIN['PGKEEL_TOKEN']}:admin\n")
+    with serve({"DATABASE_URL": postgres.url, "PGKEEL_TOKENS_FILE": str(tokens)}) as server:
         for _ in range(3):
-            run([COMMAND, "query", "SELECT 1", "--address", server.address])
+            run([COMMAND, "query", "SELECT 1", "--address", server.address], ADMIN)
+        failed = attempt([COMMAND, "query", "SELECT 1 / 0", "--address", server.address], ADMIN)
+        assert failed.returncode == 1, failed
         yield server
 
 
@@ -81,6 +88,15 @@ def test_prometheus_counts_the_calls(prometheus: str) -> None:
 
 def test_a_healthy_server_meets_no_alert(prometheus: str) -> None:
     assert [rule["alert"] for rule in ALERTS if ask(prometheus, rule["expr"])] == []
+
+
+def test_a_paused_server_meets_no_alert(server: Server, prometheus: str) -> None:
+    run([COMMAND, "pause", "--limit=10m", "--timeout=30s", "--address", server.address], ADMIN)
+    try:
+        server.daemon.wait_for("a scrape", lambda: ask(prometheus, "pgkeel_paused == 1"))
+        assert [rule["alert"] for rule in ALERTS if ask(prometheus, rule["expr"])] == []
+    finally:
+        run([COMMAND, "resume", "--address", server.address], ADMIN)
 
 
 def test_every_query_reads_series_that_exist(prometheus: str) -> None:

@@ -3,6 +3,7 @@ tokens:
 clientCertificates:
   enabled: true
   admins: [operator, backup]
+  readOnly: [reports, audit]
 listenHost: "[::]"
 test:
   secretName: pgkeel-test

@@ -34,17 +34,19 @@ groups:
         annotations:
           summary: "The breaker of {{ $labels.instance }} keeps opening."
       - alert: PgkeelCallsFailing
-        # Leaves out the failures that callers cause, such as SQL errors.
+        # Leaves out the failures that callers cause, such as SQL errors. Calls that outwait a
+        # pause stay in the rate for 5 minutes, so a pause silences it for as long.
         expr: >-
           sum without (rpc, code) (rate(pgkeel_calls_total{job="pgkeel",
           code=~"timeout|connection_failed|circuit_open|pool_exhausted|spool_unavailable|internal"}[5m]))
           / sum without (rpc, code) (rate(pgkeel_calls_total{job="pgkeel"}[5m])) > 0.05
+          unless max_over_time(pgkeel_paused{job="pgkeel"}[5m]) == 1
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: "{{ $value | humanizePercentage }} of the calls to {{ $labels.instance }} fail."
       - alert: PgkeelPoolSaturated
-        expr: pgkeel_pool_waiters{job="pgkeel"} > 0
+        expr: pgkeel_pool_waiters{job="pgkeel"} > 0 unless pgkeel_paused{job="pgkeel"} == 1
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -59,10 +61,20 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} refused new credentials. Unless they were mended, a restart will fail."
+      - alert: PgkeelConfigReloadFailed
+        expr: increase(pgkeel_config_reloads_total{job="pgkeel", result="failed"}[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refused new settings, and keeps its old ones. Its log says why."
+      - alert: PgkeelPauseExpired
+        expr: increase(pgkeel_pauses_total{job="pgkeel", result="expired"}[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A pause of {{ $labels.instance }} reached its limit, so calls went on before anyone resumed them."
   - name: pgkeel-spool
     rules:
       - alert: PgkeelSpoolBacklogOld
-        expr: pgkeel_spool_oldest_age_seconds{job="pgkeel"} > 900
+        expr: pgkeel_spool_oldest_age_seconds{job="pgkeel"} > 900 unless pgkeel_paused{job="pgkeel"} == 1
         for: 1m
         labels: {severity: warning}
         annotations:

@@ -27,6 +27,9 @@ PGKEEL_TLS_CLIENT_CA_FILE: /etc/pgkeel/client-ca/{{ .clientCertificates.key }}
 {{- with .clientCertificates.admins }}
 PGKEEL_ADMIN_CERTIFICATES: {{ join "," . | quote }}
 {{- end }}
+{{- with .clientCertificates.readOnly }}
+PGKEEL_READ_ONLY_CERTIFICATES: {{ join "," . | quote }}
+{{- end }}
 {{- if not (or .tokens.enabled .clientCertificates.enabled) }}
 PGKEEL_INSECURE: {{ .insecure }}
 {{- end }}

@@ -8,6 +8,10 @@
 {{ include "pgkeel.fullname" . }}-headless
 {{- end }}
 
+{{- define "pgkeel.replicas" -}}
+{{ include "pgkeel.fullname" . }}-replicas
+{{- end }}
+
 {{- define "pgkeel.image" -}}
 {{- with .Values.image -}}
 {{ .repository }}{{ if .digest }}@{{ .digest }}{{ else }}:{{ .tag | default $.Chart.AppVersion }}{{ end }}

@@ -10,6 +10,14 @@
 {{- if and .clientCertificates.admins (not .clientCertificates.enabled) -}}
 {{- fail "clientCertificates.admins needs clientCertificates.enabled." -}}
 {{- end -}}
+{{- if and .clientCertificates.readOnly (not .clientCertificates.enabled) -}}
+{{- fail "clientCertificates.readOnly needs clientCertificates.enabled." -}}
+{{- end -}}
+{{- range .clientCertificates.readOnly -}}
+{{- if has . $.Values.clientCertificates.admins -}}
+{{- fail (printf "%s is in both clientCertificates.admins and clientCertificates.readOnly. Remove it from one." .) -}}
+{{- end -}}
+{{- end -}}
 {{- if and .spool.enabled .autoscaling.enabled -}}
 {{- fail "Scaling down would strand the writes in a replica's spool. Turn off autoscaling.enabled or spool.enabled." -}}
 {{- end -}}
@@ -28,6 +36,7 @@
   "PGKEEL_LISTEN" "ports.grpc"
   "PGKEEL_METRICS_LISTEN" "ports.metrics"
   "PGKEEL_PASSWORD_FILE" "database.passwordKey"
+  "PGKEEL_READ_ONLY_CERTIFICATES" "clientCertificates.readOnly"
   "PGKEEL_SHUTDOWN_TIMEOUT" "shutdown.timeoutSeconds"
   "PGKEEL_SPOOL_DIR" "spool.enabled"
   "PGKEEL_SPOOL_MAX_BYTES" "spool.maxBytes"

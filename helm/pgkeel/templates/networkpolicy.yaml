@@ -19,6 +19,13 @@ spec:
         {{- with .Values.networkPolicy.callers }}
         {{- toYaml . | nindent 8 }}
         {{- end }}
+    # For pgkeel pause and its like, run in one of the replicas.
+    - ports:
+        - port: {{ .Values.ports.grpc }}
+      from:
+        - podSelector:
+            matchLabels:
+              {{- include "pgkeel.selectorLabels" . | nindent 14 }}
     {{- /* A rule with no peers would admit everyone. */}}
     {{- with .Values.networkPolicy.scrapers }}
     - ports:
@@ -31,6 +38,12 @@ spec:
     - ports:
         - {port: 53, protocol: UDP}
         - {port: 53, protocol: TCP}
+    - ports:
+        - port: {{ $.Values.ports.grpc }}
+      to:
+        - podSelector:
+            matchLabels:
+              {{- include "pgkeel.selectorLabels" $ | nindent 14 }}
     {{- toYaml . | nindent 4 }}
   {{- end }}
 {{- end }}
