@@ -197,13 +197,14 @@ class BaseCursor:
         counts, sent = [], 0
         for batch in batches:
             left = None if limit is None else max(limit - (time.monotonic() - began), 0.001)
+            batch.statements.totals_only = not returning
             try:
                 results = yield from self._run_step(batch, left)
             except Error as error:
                 if error.failure is not None and error.failure.HasField("statement_index"):
                     error.failure.statement_index += sent
                 raise
-            sent += len(results)
+            sent += len(batch.statements.statements)
             counts.append(total_count(result.count for result in results))
             if returning:
                 kept += results

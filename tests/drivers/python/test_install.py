@@ -14,12 +14,13 @@ from harness.server import Server
 PIP = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
 # The build backend and the dependencies are those that are pinned for these tests.
 OFFLINE = ["--no-index", "--no-build-isolation", "--no-cache-dir"]
-PAGES = ["docs/python.md"]
 
 
-def first_example(page: str) -> str:
-    found = re.search(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-    assert found, f"{page} has no Python example"
+def first_example() -> str:
+    """The README's, or else the one that opens the manual page."""
+    pages = "".join((ROOT / page).read_text() for page in ("README.md", "docs/python.md"))
+    found = re.search(r"```python\n(.*?)```", pages, re.DOTALL)
+    assert found, "There is no Python example"
     return found[1]
 
 
@@ -49,10 +50,9 @@ def test_the_example_runs(server: Server, tmp_path: Path, source: str) -> None:
     run([python, *PIP[1:], "install", "--no-compile", *OFFLINE, package], clean)
     shutil.rmtree(repository)
 
-    for page in PAGES:
-        example, count = re.subn(r"(?<=pgkeel://)[\w.]+:50051", server.address, first_example(page))
-        assert count == 1, f"The example in {page} has no address"
-        assert run([python, "-c", example], clean, tmp_path) == "42\n"
+    example, count = re.subn(r"(?<=pgkeel://)[\w.]+:50051", server.address, first_example())
+    assert count == 1, "The example has no address"
+    assert run([python, "-c", example], clean, tmp_path) == "42\n"
     assert (packages / "pgkeel/py.typed").exists()
     assert (packages / "pgkeel/v1/session_pb2.pyi").exists()
     entry_points = next(packages.glob("pgkeel-*.dist-info")) / "entry_points.txt"

@@ -1,8 +1,8 @@
 """The status that a gRPC call really ended with."""
 
 import asyncio
+import time
 from collections.abc import Coroutine
-from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar, cast
 
 import grpc
@@ -24,28 +24,33 @@ class End(NamedTuple):
 class StatusWatch:
     """Keeps the server's status from being lost to a write that failed.
 
-    When a write meets the end of its call, grpc.aio sets a status of its own, which may come just
-    before the server's or replace it (grpc/grpc#36066). Only the server's says whether a step ran.
-    Done callbacks are called for each of the two, so that is where the real one is caught.
+    When a write meets the end of its call, grpc.aio sets a stand-in status (grpc/grpc#36066),
+    though only the server's says whether a step ran. Whichever comes second replaces the other. So
+    the first is read as soon as it is set, and if that is the stand-in, the second is waited for.
     """
 
     def __init__(self, call: grpc.aio.Call) -> None:
-        self._end = End(*_STAND_IN)
-        self._known = asyncio.Event()
-        call.add_done_callback(self._note)
+        self._call = call
+        self._first: End | None = None
+        call.add_done_callback(self._keep_first)
 
     async def end(self) -> End:
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_PATIENCE):
-                await self._known.wait()
-        return self._end
+        """Only for a call that is done."""
+        end = self._first or _status(self._call)
+        deadline = time.monotonic() + _PATIENCE
+        while (end.code, end.message) == _STAND_IN and time.monotonic() < deadline:
+            await asyncio.sleep(0.001)  # nothing announces the second status
+            end = _status(self._call)
+        return end
 
-    def _note(self, call: grpc.aio.Call) -> None:
-        code, message = _at_once(call.code()), _at_once(call.details())
-        if not self._known.is_set() and (code, message) != _STAND_IN:
-            details = _at_once(call.trailing_metadata()).get("grpc-status-details-bin")
-            self._end = End(code, message, details if isinstance(details, bytes) else b"")
-            self._known.set()
+    def _keep_first(self, call: grpc.aio.Call) -> None:
+        self._first = self._first or _status(call)
+
+
+def _status(call: grpc.aio.Call) -> End:
+    details = _at_once(call.trailing_metadata()).get("grpc-status-details-bin")
+    code, message = _at_once(call.code()), _at_once(call.details())
+    return End(code, message, details if isinstance(details, bytes) else b"")
 
 
 def _at_once(coroutine: Coroutine[Any, Any, T]) -> T:
