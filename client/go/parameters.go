@@ -27,10 +27,7 @@ var errDocument = errors.New("a JSON document")
 func newStatement(query string, args []any) (*pb.Statement, *Failure) {
 	statement := &pb.Statement{Sql: query, Params: make([]*pb.Value, len(args))}
 	for i, arg := range args {
-		value, err := encode(arg, 0)
-		if err == errDocument {
-			value, err = encodeText(json.Marshal(arg))
-		}
+		value, err := encodeWhole(arg, 0)
 		if err != nil {
 			failure := refusal(fmt.Sprintf("Cannot send $%d, a %T: %v.", i+1, arg, err), "")
 			failure.cause = err
@@ -59,6 +56,14 @@ func typeOf(arg any, encoded *pb.Value) uint32 {
 	return 0
 }
 
+func encodeWhole(arg any, depth int) (*pb.Value, error) {
+	value, err := encode(arg, depth)
+	if err == errDocument {
+		return encodeText(json.Marshal(arg))
+	}
+	return value, err
+}
+
 func encode(arg any, depth int) (*pb.Value, error) {
 	if depth > maxNesting {
 		return nil, errors.New("it is nested too deeply")
@@ -77,7 +82,7 @@ func encode(arg any, depth int) (*pb.Value, error) {
 		if err != nil {
 			return nil, err
 		}
-		return encode(inner, depth+1)
+		return encodeWhole(inner, depth+1)
 	case time.Time:
 		return encodeText(formatTime(arg), nil)
 	case *time.Time:
@@ -141,7 +146,10 @@ func encodeComposite(value reflect.Value, depth int) (*pb.Value, error) {
 }
 
 func encodeList(list reflect.Value, depth int) (*pb.Value, error) {
-	if list.Type().Elem() == reflect.TypeFor[byte]() {
+	switch list.Type().Elem() {
+	case reflect.TypeFor[json.RawMessage]():
+		return nil, errDocument
+	case reflect.TypeFor[byte]():
 		content := make([]byte, list.Len())
 		reflect.Copy(reflect.ValueOf(content), list)
 		return &pb.Value{Kind: &pb.Value_BytesValue{BytesValue: content}}, nil

@@ -106,7 +106,7 @@ func TestParametersAreStoredAsPgxStoresThem(t *testing.T) {
 		{"jsonb", []byte(`{"é": "\n"}`)}, {"json", document{"a": `\`}}, {"text", []byte(`\x41`)}, {"varchar(9)", []byte{}},
 		{"blob", []byte{0, 255}}, {"bytea", document{"a": `\`}},
 		{"jsonb", map[string]any{"a": 1}}, {"jsonb", &point{1, 2}}, {"jsonb", []point{{1, 2}}},
-		{"jsonb", []string{"a", "1"}}, {"jsonb", []any{1, "a", map[string]int{}}},
+		{"jsonb", []json.RawMessage{[]byte("{}")}}, {"jsonb", []string{"a", "1"}}, {"jsonb", []any{1, "a", map[string]int{}}},
 		{"int[]", []int(nil)}, {"int[]", []int{}}, {"int[]", []*int{new(1), nil}}, {"int[]", [][]int{{1}, {2}}},
 		{"text[]", []string{"", "NULL", `"\,{}`}}, {"bytea[]", [][]byte{{0}, nil}}, {"float8[]", [2]float64{1, 0.1}},
 		{"timestamptz[]", []time.Time{moment}}, {"bool[]", &[]bool{true}},
