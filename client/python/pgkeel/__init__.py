@@ -1,6 +1,6 @@
 """A DB-API 2.0 and asyncio driver for pgkeel, with the habits of psycopg 3."""
 
-from pgkeel import _before_grpc, errors, rows  # noqa: F401
+from pgkeel import _before_grpc, errors, rows, sql  # noqa: F401
 from pgkeel._async_connection import AsyncConnection
 from pgkeel._async_cursor import AsyncCursor, AsyncServerCursor
 from pgkeel._base_connection import ConnectionInfo, TransactionStatus
@@ -44,7 +44,8 @@ from pgkeel.errors import (
 )
 from pgkeel.rows import dict_row
 from pgkeel.types.json import Json, Jsonb
-from pgkeel.types.range import Multirange, Range
+from pgkeel.types.multirange import Multirange
+from pgkeel.types.range import Range
 
 __version__ = "0.1.0"
 
@@ -112,5 +113,6 @@ __all__ = [
     "errors",
     "paramstyle",
     "rows",
+    "sql",
     "threadsafety",
 ]

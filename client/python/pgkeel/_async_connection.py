@@ -69,7 +69,12 @@ class AsyncConnection(BaseConnection):
         return cursor
 
     async def execute(
-        self, query: Query, params: Params | None = None, *, timeout: float | None = None
+        self,
+        query: Query,
+        params: Params | None = None,
+        *,
+        timeout: float | None = None,
+        prepare: bool | None = None,
     ) -> AsyncCursor:
         return await self.cursor().execute(query, params, timeout=timeout)
 

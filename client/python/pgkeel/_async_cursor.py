@@ -24,7 +24,12 @@ class AsyncCursor(BaseCursor):
         self.connection = connection
 
     async def execute(
-        self, query: Query, params: Params | None = None, *, timeout: float | None = None
+        self,
+        query: Query,
+        params: Params | None = None,
+        *,
+        timeout: float | None = None,
+        prepare: bool | None = None,
     ) -> Self:
         await self.connection._perform(self._execute(query, params, timeout))
         return self
@@ -71,6 +76,12 @@ class AsyncCursor(BaseCursor):
 
     async def fetchall(self) -> list[Any]:
         return await self._fetch_rows(None)
+
+    async def results(self) -> AsyncIterator[Self]:
+        more = self._result is not None
+        while more:
+            yield self
+            more = bool(self.nextset())
 
     async def scroll(self, value: int, mode: str = "relative") -> None:
         self._scroll(value, mode)

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterable
 from enum import IntEnum
-from types import SimpleNamespace
+from types import GenericAlias, SimpleNamespace
 from typing import Any
 
 from pgkeel import errors
@@ -99,6 +99,10 @@ class BaseConnection:
         self._transactions = Transactions(self._session)
         self.info = ConnectionInfo(self._session)
         self.autocommit = autocommit
+
+    def __class_getitem__(cls, row: object) -> GenericAlias:
+        """Lets an annotation name a type of row, as with psycopg. Rows are typed as Any."""
+        return GenericAlias(cls, row)
 
     def __repr__(self) -> str:
         state = "closed" if self.closed else self.info.transaction_status.name

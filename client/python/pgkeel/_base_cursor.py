@@ -4,6 +4,7 @@ import itertools
 import operator
 import time
 from collections.abc import Iterable, Iterator, Sequence
+from types import GenericAlias
 from typing import Any
 
 from pgkeel._base_connection import BaseConnection
@@ -12,6 +13,7 @@ from pgkeel._protocol.results import Column, Result, refuse_copy, run_step, tota
 from pgkeel._protocol.statements import Params, Query, batches_for, bind, step_for
 from pgkeel._protocol.step import Step
 from pgkeel._transport.waiting import Task
+from pgkeel._values.adapters import Adapters
 from pgkeel.errors import Error, InterfaceError, ProgrammingError
 from pgkeel.rows import RowFactory, RowMaker
 from pgkeel.v1.session_pb2 import SessionRequest, SessionResponse
@@ -29,6 +31,15 @@ class BaseCursor:
         self._description: list[Column] | None = None
         self._make_row: RowMaker[Any] | None = None
         self._show(())
+
+    def __class_getitem__(cls, row: object) -> GenericAlias:
+        """Lets an annotation name a type of row, as with psycopg. Rows are typed as Any."""
+        return GenericAlias(cls, row)
+
+    @property
+    def adapters(self) -> Adapters:
+        """The connection's."""
+        return self._owner.adapters
 
     @property
     def row_factory(self) -> RowFactory[Any]:
@@ -167,18 +178,18 @@ class BaseCursor:
 
     def _run_step(self, request: SessionRequest, limit: float | None) -> Task[Sequence[Result]]:
         yield from self._owner._transactions.begin_if_needed(limit)
-        return (yield from run_step(self._session, request, limit, self._owner.adapters))
+        return (yield from run_step(self._session, request, limit, self.adapters))
 
     def _execute(self, query: Query, params: Params | None, timeout: float | None) -> Task[None]:
         limit = self._prepare(timeout)
-        request = step_for(query, params, self._owner.adapters)
+        request = step_for(query, params, self.adapters)
         self._show((yield from self._run_step(request, limit)))
 
     def _executemany(
         self, query: Query, params_seq: Iterable[Params], returning: bool, timeout: float | None
     ) -> Task[None]:
         limit = self._prepare(timeout)
-        batches = batches_for(query, params_seq, self._owner.adapters)
+        batches = batches_for(query, params_seq, self.adapters)
         first = list(itertools.islice(batches, 2))
         task = self._run_batches(itertools.chain(first, batches), returning, limit)
         # One step is atomic by itself.
@@ -219,9 +230,9 @@ class BaseCursor:
 
     def _start_copy(self, statement: Query, timeout: float | None) -> Task[CopyStep]:
         limit = self._prepare(timeout)
-        response = yield from self._start(step_for(statement, None, self._owner.adapters), limit)
+        response = yield from self._start(step_for(statement, None, self.adapters), limit)
         assert self._step is not None
-        copy = CopyStep(self._session, self._step, response, self._owner.adapters)
+        copy = CopyStep(self._session, self._step, response, self.adapters)
         yield from copy.begin()
         return copy
 
@@ -243,7 +254,7 @@ class Streaming:
         self._limit = cursor._prepare(timeout)
         self._request = SessionRequest()
         self._result: Result | None = None
-        bind(self._request.statement, query, params, cursor._owner.adapters)
+        bind(self._request.statement, query, params, cursor.adapters)
 
     @property
     def done(self) -> bool:
@@ -261,7 +272,7 @@ class Streaming:
         if not response.HasField("chunk"):
             return []
         if self._result is None:
-            self._result = Result(response.chunk, cursor._owner.adapters)
+            self._result = Result(response.chunk, cursor.adapters)
             cursor._show([self._result])
         else:
             self._result.add(response.chunk)

@@ -74,7 +74,12 @@ class Connection(BaseConnection):
         return cursor
 
     def execute(
-        self, query: Query, params: Params | None = None, *, timeout: float | None = None
+        self,
+        query: Query,
+        params: Params | None = None,
+        *,
+        timeout: float | None = None,
+        prepare: bool | None = None,
     ) -> Cursor:
         """Runs the SQL on a new cursor."""
         return self.cursor().execute(query, params, timeout=timeout)

@@ -25,9 +25,17 @@ class Cursor(BaseCursor):
         self.connection = connection
 
     def execute(
-        self, query: Query, params: Params | None = None, *, timeout: float | None = None
+        self,
+        query: Query,
+        params: Params | None = None,
+        *,
+        timeout: float | None = None,
+        prepare: bool | None = None,
     ) -> Self:
-        """Runs a statement. Without parameters, the SQL may be several; see nextset()."""
+        """Runs a statement. Without parameters, the SQL may be several; see nextset().
+
+        `prepare` is accepted for code written for psycopg, and has no effect.
+        """
         self.connection._perform(self._execute(query, params, timeout))
         return self
 
@@ -79,6 +87,13 @@ class Cursor(BaseCursor):
 
     def fetchall(self) -> list[Any]:
         return self._fetch_rows(None)
+
+    def results(self) -> Iterator[Self]:
+        """Yields the cursor at this result, and at each that follows."""
+        more = self._result is not None
+        while more:
+            yield self
+            more = bool(self.nextset())
 
     def scroll(self, value: int, mode: str = "relative") -> None:
         self._scroll(value, mode)

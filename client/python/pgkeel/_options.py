@@ -44,6 +44,7 @@ class Options:
 def parse_options(url: str, keywords: Mapping[str, object]) -> Options:
     """Keywords beat the URL. No message quotes a value, since any of them may be a stray token."""
     given = _read_url(url) | {name: value for name, value in keywords.items() if value is not None}
+    given.pop("prepare_threshold", None)  # psycopg's; a session never prepares
     settings = given.pop("settings", {})
     if not isinstance(settings, Mapping):
         raise ProgrammingError("settings must be a mapping; in a URL, write settings.NAME=value.")

@@ -16,16 +16,18 @@ class Described(Protocol):
     def description(self) -> list[Column] | None: ...
 
 
+TupleRow = tuple[Any, ...]
+DictRow = dict[str, Any]
 RowMaker = Callable[[Sequence[Any]], T]
 RowFactory = Callable[[Any], RowMaker[T]]
 """Takes a cursor, once for each result, and returns the function that makes each of its rows."""
 
 
-def tuple_row(cursor: Described) -> RowMaker[tuple[Any, ...]]:
+def tuple_row(cursor: Described) -> RowMaker[TupleRow]:
     return tuple
 
 
-def dict_row(cursor: Described) -> RowMaker[dict[str, Any]]:
+def dict_row(cursor: Described) -> RowMaker[DictRow]:
     names = _names(cursor)
     return lambda values: dict(zip(names, values, strict=True))
 
@@ -50,6 +52,14 @@ def class_row(cls: Callable[..., T]) -> RowFactory[T]:
         return lambda values: cls(**as_dict(values))
 
     return factory
+
+
+kwargs_row = class_row
+
+
+def args_row(function: Callable[..., T]) -> RowFactory[T]:
+    """Calls `function` with the columns as its positional arguments."""
+    return lambda cursor: lambda values: function(*values)
 
 
 def _names(cursor: Described) -> tuple[str, ...]:

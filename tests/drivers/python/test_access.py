@@ -73,6 +73,14 @@ def test_a_token_file_is_read_again(
     conn.close()
 
 
+def test_a_wrong_token_is_always_named(with_tokens: str, credentials: Credentials) -> None:
+    """It is refused from the headers, which races with the writing of the request."""
+    for _ in range(100):
+        with pytest.raises(errors.OperationalError) as raised:
+            pgkeel.connect(f"pgkeel://:{SECRET}@{with_tokens}", ca_file=credentials.path("ca.crt"))
+        assert raised.value.code == "unauthenticated"
+
+
 def test_a_client_certificate(
     connect: Connect, with_certificates: str, credentials: Credentials
 ) -> None:

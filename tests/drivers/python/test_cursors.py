@@ -1,8 +1,9 @@
 """Statements, placeholders, fetching and row factories."""
 
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast, get_origin
 
 import psycopg
 import pytest
@@ -66,7 +67,7 @@ def test_answers_as_psycopg_does(
         ("SELECT %s", ["\ud800"], errors.DataError, "surrogate"),
         ("SELECT '\ud800'", None, errors.ProgrammingError, "surrogate"),
         ("SELECT %s", [[1, 1.5]], errors.DataError, "float8 and int2"),
-        (5, None, TypeError, "must be str or bytes"),
+        (5, None, TypeError, "must be str, bytes"),
     ],
 )
 def test_bad_input_is_named_and_sends_nothing(
@@ -75,6 +76,12 @@ def test_bad_input_is_named_and_sends_nothing(
     with pytest.raises(error, match=message):
         conn.execute(sql, params)
     assert conn.info.transaction_status is pgkeel.TransactionStatus.IDLE
+
+
+def test_psycopgs_spellings_are_accepted(connect: Connect) -> None:
+    cursor = connect(prepare_threshold=0).execute("SELECT 1; SELECT 2", prepare=False)
+    assert [result.fetchall() for result in cursor.results()] == [[(1,)], [(2,)]]
+    assert get_origin(operator.getitem(cast(Any, Connection), rows.DictRow)) is Connection
 
 
 def test_a_script_has_a_result_for_each_statement(conn: Connection) -> None:
@@ -148,6 +155,7 @@ def test_row_factories(connect: Connect) -> None:
     assert list(conn.cursor("named").execute(sql)) == [{"x": 1, "y": 2}]
     assert list(conn.cursor(row_factory=rows.class_row(Point)).execute(sql)) == [Point(1, 2)]
     assert conn.cursor(row_factory=rows.namedtuple_row).execute(sql).fetchone().y == 2
+    assert list(conn.cursor(row_factory=rows.args_row(Point)).execute(sql)) == [Point(1, 2)]
     scalars = conn.cursor(row_factory=rows.scalar_row).execute("VALUES (NULL), (1)")
     assert list(scalars) == [None, 1]
 

@@ -53,5 +53,5 @@ def test_bad_subscriptions_are_refused(conn: Connection) -> None:
     for channels in ([], ["x" * 64], [["jobs"]]):
         with pytest.raises(errors.ProgrammingError, match="channel"):
             conn.listen(*channels)
-    with pytest.raises(errors.ProgrammingError, match="Use the Listen"):
+    with pytest.raises(errors.ProgrammingError, match=r"connection's listen\(\)"):
         conn.execute("LISTEN jobs")

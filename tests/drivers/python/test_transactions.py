@@ -43,7 +43,7 @@ def test_committing_a_failed_transaction_is_an_error(conn: Connection, judge: Ju
     assert conn.info.transaction_status is TransactionStatus.INERROR
     with pytest.raises(errors.InFailedSqlTransaction):
         conn.execute("SELECT 1")
-    with pytest.raises(errors.DatabaseError) as raised:
+    with pytest.raises(errors.DatabaseError, match="cannot commit") as raised:
         conn.commit()
     assert (raised.value.outcome, judge.numbers()) == (Outcome.ROLLED_BACK, [])
     assert conn.execute("SELECT 1").fetchone() == (1,)
@@ -152,6 +152,7 @@ def test_locks_end_with_the_connection(connect: Connect, url: str, judge: Judge)
         "SELECT 1 / 0",
         "SELECT nope(1)",
         "SELEC",
+        "SELECT 1;\nSELECT 'é', nope",
         "DO $$ BEGIN RAISE 'no' USING HINT = 'why', DETAIL = 'what'; END $$",
     ],
 )
@@ -167,7 +168,7 @@ def test_errors_have_the_fields_of_psycopgs(auto: Connection, judge: Judge, sql:
     }
     assert (error.sqlstate, error.code) == (expected.value.sqlstate, "query_error")
     assert error.outcome in (Outcome.NOT_EXECUTED, Outcome.ROLLED_BACK)
-    assert str(error).startswith(str(error.diag.message_primary))
+    assert str(error) == str(expected.value)
 
 
 def test_every_sqlstate_has_the_standard_class_that_psycopg_gives_it() -> None:
@@ -179,6 +180,9 @@ def test_every_sqlstate_has_the_standard_class_that_psycopg_gives_it() -> None:
         standard = ours.__mro__[1] if ours.sqlstate else ours
         assert standard.__name__ == theirs.__mro__[1].__name__, theirs
         assert ours.sqlstate is None or ours.__name__ == theirs.__name__
+    assert errors.lookup("UNIQUE_VIOLATION") is errors.UniqueViolation
+    with pytest.raises(KeyError):
+        errors.lookup("unique")
 
 
 def test_threads_may_share_a_connection(auto: Connection, threads: ThreadPoolExecutor) -> None:

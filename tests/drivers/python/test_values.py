@@ -22,6 +22,8 @@ from judge import Judge
 
 import pgkeel
 from pgkeel import Connection, Json, Jsonb, Multirange, Range, errors
+from pgkeel.sql import SQL
+from pgkeel.types.range import Int8Range
 
 QUICK = settings(
     max_examples=20,
@@ -31,7 +33,9 @@ QUICK = settings(
     suppress_health_check=list(HealthCheck),
 )
 
-AWKWARD = st.sampled_from(["NULL", "", " ", '"', "\\", '""', "{", "}", "(", ",", "\\N", "\t\n\r"])
+AWKWARD = st.sampled_from(
+    ["NULL", "", " ", '"', "\\", '""', "{", "}", "(", ",", "\\N", "'", "%s", "\t\n\r"]
+)
 LETTERS = st.characters(min_codepoint=1, exclude_categories=["Cs"])
 TEXTS = st.one_of(
     st.text(LETTERS),
@@ -108,9 +112,11 @@ def test_values_and_arrays_round_trip(
     row = data.draw(st.lists(st.none() | same_kind, max_size=3))
     nested = data.draw(st.booleans())
     array = [row, row] if row and nested else row
-    sql = f"SELECT v, a, v::text, a::text FROM (SELECT %s::{name} v, %s::{name}[] a) t"
-    *back, value_text, array_text = shared.execute(sql, [value, array]).fetchone()
+    echo = f"SELECT v, a, v::text, a::text FROM (SELECT %s::{name} v, %s::{name}[] a) t"
+    *back, value_text, array_text = shared.execute(echo, [value, array]).fetchone()
     assert back == [value, array]
+    literals = SQL(f"SELECT ({{}})::{name}, ({{}})::{name}[], %s").format(value, array)
+    assert shared.execute(literals, [0]).fetchone() == (value, array, 0)
     # What PostgreSQL held is what was meant, and not merely an error that cancels out.
     judged = direct.execute(f"SELECT %s::{name}, %s::{name}[]", [value_text, array_text])
     assert ours(list(judged.fetchall()[0])) == [value, array]
@@ -281,6 +287,11 @@ def test_a_row_too_large_to_pack_arrives_whole(conn: Connection) -> None:
     row = (large, 1, 0.1, True, None, date.min, [['a"', None]], [b"\0"], [1.5])
     sql = "SELECT %s, %s, %s, %s, %s, %s, %s::text[], %s, %s"
     assert conn.execute(sql, row).fetchall() == [row]
+
+
+def test_a_range_may_name_its_type(shared: Connection) -> None:
+    row = shared.execute("SELECT pg_typeof(%s)::text", [Int8Range(1, 2)]).fetchone()
+    assert row == ("int8range",)
 
 
 def test_a_range_knows_what_it_holds() -> None:

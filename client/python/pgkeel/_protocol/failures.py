@@ -5,6 +5,7 @@ from google.protobuf.message import DecodeError
 from google.rpc import status_pb2  # type: ignore[import-untyped]
 
 from pgkeel import errors
+from pgkeel._exceptions import class_for
 from pgkeel._options import Options
 from pgkeel._transport.status import End
 from pgkeel.errors import Outcome
@@ -42,20 +43,28 @@ _TLS_FAULTS = {
 }
 
 
-def exception_for(failure: Failure) -> errors.Error:
+def exception_for(failure: Failure, sql: str = "") -> errors.Error:
+    """`sql` is the text that PostgreSQL's position, if it gave one, is in."""
     postgres = failure.postgres
     if failure.code == failure_pb2.FAILURE_CODE_CONNECTION_FAILED:
-        cls = errors.lookup(postgres.sqlstate)
+        cls = class_for(postgres.sqlstate)
         cls = cls if issubclass(cls, errors.OperationalError) else errors.OperationalError
     elif postgres.sqlstate:
-        cls = errors.lookup(postgres.sqlstate)
+        cls = class_for(postgres.sqlstate)
     else:
         cls = _CLASSES.get(failure.code, errors.OperationalError)
 
     if failure.code == failure_pb2.FAILURE_CODE_QUERY_ERROR and postgres.message:
-        lines = [postgres.message]
+        # pgkeel's message is PostgreSQL's, unless it has more to say, as of a failed COMMIT.
+        says_no_more = failure.message.endswith(f"(SQLSTATE {postgres.sqlstate}).") and (
+            failure.message.startswith(postgres.message[:20])
+        )
+        lines = [postgres.message if says_no_more else failure.message]
     else:
-        lines = [f"{failure.message} {failure.suggestion}".strip()]
+        suggestion = failure.suggestion.replace("the Listen RPC", "the connection's listen()")
+        lines = [f"{failure.message} {suggestion}".strip()]
+    if 0 < postgres.position <= len(sql) + 1 and sql:
+        lines += _point_at(sql, postgres.position - 1)
     extras = {"DETAIL": postgres.detail, "HINT": postgres.hint, "CONTEXT": postgres.context}
     lines += [f"{label}:  {text}" for label, text in extras.items() if text]
     if failure.outcome == failure_pb2.OUTCOME_UNKNOWN:
@@ -109,6 +118,16 @@ def unreachable(options: Options, end: End) -> Failure:
 def unanswered(options: Options, outcome: Outcome) -> Failure:
     message = f"pgkeel at {options.address} did not answer in time."
     return _local(failure_pb2.FAILURE_CODE_CONNECTION_FAILED, outcome, message, _CHECK_THE_PATH)
+
+
+def _point_at(sql: str, at: int) -> list[str]:
+    """The line of the SQL, or the part of it that is near, with a caret under the place."""
+    before, after = sql[:at].rpartition("\n")[2], sql[at:].partition("\n")[0]
+    before = before if len(before) <= 60 else "..." + before[-50:]
+    after = after if len(after) <= 40 else after[:30] + "..."
+    number = sql.count("\n", 0, at) + 1
+    start = f"LINE {number}: {before}"
+    return [(start + after).replace("\t", " "), " " * len(start) + "^"]
 
 
 def _local(

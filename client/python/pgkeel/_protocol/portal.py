@@ -2,10 +2,11 @@
 
 from pgkeel._protocol.results import Result, run_step
 from pgkeel._protocol.session import Session
-from pgkeel._protocol.statements import Params, Query, bind, quote_identifier
+from pgkeel._protocol.statements import Params, Query, bind
 from pgkeel._transport.waiting import Task
 from pgkeel._values.adapters import Adapters
 from pgkeel.errors import ProgrammingError
+from pgkeel.sql import Identifier
 from pgkeel.v1 import session_pb2
 from pgkeel.v1.session_pb2 import SessionRequest
 
@@ -20,7 +21,7 @@ class Portal:
         self._session = session
         self._adapters = adapters
         self._name = name
-        self._quoted = quote_identifier(name)
+        self._quoted = Identifier(name).as_string()
         self._hold = hold
         scroll = {None: "", True: "SCROLL ", False: "NO SCROLL "}[scrollable]
         self._declare = f"DECLARE {self._quoted} {scroll}CURSOR {'WITH HOLD ' * hold}FOR "

@@ -133,7 +133,7 @@ class Session:
         for notice in (*response.chunk.notices, *ready.failure.notices):
             self._on_notice(Diagnostic.from_message(notice))
         if failed:
-            raise failures.exception_for(ready.failure)
+            raise failures.exception_for(ready.failure, step.sql(ready.failure.statement_index))
         return response
 
     def give_up(self, step: Step) -> Error:

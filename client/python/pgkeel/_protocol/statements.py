@@ -10,10 +10,11 @@ from google.protobuf.struct_pb2 import NULL_VALUE
 from pgkeel._values.adapters import Adapters
 from pgkeel._values.oids import OID, UNKNOWN
 from pgkeel.errors import DataError, ProgrammingError
+from pgkeel.sql import Composable
 from pgkeel.v1.session_pb2 import SessionRequest
 from pgkeel.v1.statement_pb2 import Statement
 
-Query = str | bytes
+Query = str | bytes | Composable
 Params = Sequence[Any] | Mapping[str, Any]
 
 _PLACEHOLDER = re.compile(r"%(?:\(([^)]+)\))?(.?)", re.DOTALL)
@@ -63,7 +64,7 @@ def batches_for(
 
 def bind(statement: Statement, query: Query, params: Params | None, adapters: Adapters) -> None:
     """Fills in the statement. With no `params`, a % in the SQL is just a character."""
-    sql = sql_text(query)
+    sql = _text_of(query, adapters, "%" if params is None else "%%")
     values: Sequence[Any] = ()
     if params is not None:
         template = (_cached_template if len(sql) <= _LONGEST_CACHED_SQL else _template)(sql)
@@ -94,19 +95,19 @@ def bind(statement: Statement, query: Query, params: Params | None, adapters: Ad
     statement.param_types.extend(oids)
 
 
-def sql_text(query: Query) -> str:
+def _text_of(query: Query, adapters: Adapters, percent: str) -> str:
     if isinstance(query, str):
         return query
+    if isinstance(query, Composable):
+        return query._render(adapters, percent)
     if not isinstance(query, bytes):
-        raise TypeError(f"The SQL must be str or bytes, not {type(query).__name__}.")
+        raise TypeError(
+            f"The SQL must be str, bytes or from pgkeel.sql, not {type(query).__name__}."
+        )
     try:
         return query.decode()
     except UnicodeDecodeError as error:
         raise ProgrammingError(f"The SQL is not UTF-8, at byte {error.start}.") from None
-
-
-def quote_identifier(name: str) -> str:
-    return '"' + name.replace('"', '""') + '"'
 
 
 def _template(sql: str) -> _Template:

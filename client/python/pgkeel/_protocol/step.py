@@ -38,6 +38,13 @@ class Step:
         self.abandoned = False
         self._deadline = None if timeout is None else time.monotonic() + timeout
 
+    def sql(self, index: int) -> str:
+        """The text that was sent for the statement."""
+        several = self.request.statements.statements
+        if index < len(several):
+            return several[index].sql
+        return self.request.script or self.request.statement.sql
+
     def overdue_at(self) -> float | None:
         """When a wait that starts now has shown that the server is not answering."""
         now = time.monotonic()

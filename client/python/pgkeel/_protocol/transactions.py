@@ -5,9 +5,9 @@ from enum import IntEnum
 from typing import TypeVar
 
 from pgkeel._protocol.session import Session
-from pgkeel._protocol.statements import quote_identifier
 from pgkeel._transport.waiting import Task
 from pgkeel.errors import Error, Outcome, ProgrammingError
+from pgkeel.sql import Identifier
 from pgkeel.v1.session_pb2 import SessionRequest
 from pgkeel.v1.statement_pb2 import Statement
 
@@ -83,7 +83,9 @@ class Transactions:
             if block.outermost:
                 yield from self._begin(self.timeout)
             if block.savepoint_name:
-                yield from self._command(f"SAVEPOINT {quote_identifier(block.savepoint_name)}")
+                yield from self._command(
+                    f"SAVEPOINT {Identifier(block.savepoint_name).as_string()}"
+                )
         except GeneratorExit:
             self._session.discard()
             raise
@@ -103,7 +105,7 @@ class Transactions:
                 "transaction() blocks ended out of order, as when threads or tasks share a "
                 "connection. It has been closed, and its transaction rolled back."
             )
-        savepoint = quote_identifier(block.savepoint_name or "")
+        savepoint = Identifier(block.savepoint_name or "").as_string()
         if error is None and not block.force_rollback:
             keep = self._end("COMMIT") if block.outermost else self._command(f"RELEASE {savepoint}")
             try:

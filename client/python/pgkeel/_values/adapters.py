@@ -11,8 +11,10 @@ from pgkeel._values.dumpers import INTEGER_OIDS, SCALAR_DUMPERS, Dumper
 from pgkeel._values.loaders import SCALAR_LOADERS
 from pgkeel._values.oids import ALIASES, ARRAY_OF, ELEMENT_OF, NAME, OID, UNKNOWN
 from pgkeel.errors import DataError, ProgrammingError
+from pgkeel.types import range as ranges
 from pgkeel.types.json import Json, Jsonb, JsonDumps, JsonLoads
-from pgkeel.types.range import Multirange, Range
+from pgkeel.types.multirange import Multirange
+from pgkeel.types.range import Range
 from pgkeel.v1.statement_pb2 import Column
 
 T = TypeVar("T")
@@ -28,6 +30,14 @@ _RANGE_PREFIXES = {
 }
 _RANGES = {f"{prefix}range": bound for bound, prefix in _RANGE_PREFIXES.items()}
 _MULTIRANGES = {f"{prefix}multirange": bound for bound, prefix in _RANGE_PREFIXES.items()}
+_RANGE_CLASSES: dict[type, int] = {
+    ranges.Int4Range: OID["int4range"],
+    ranges.Int8Range: OID["int8range"],
+    ranges.NumericRange: OID["numrange"],
+    ranges.DateRange: OID["daterange"],
+    ranges.TimestampRange: OID["tsrange"],
+    ranges.TimestamptzRange: OID["tstzrange"],
+}
 
 # The elements of an array of a domain are known only by their kind.
 _KIND_TYPES = {
@@ -119,7 +129,7 @@ class Adapters:
         if isinstance(value, Range):
             oids = set()
             text = self._dump_range(value, oids)
-            return _range_type(oids, "range"), text
+            return _RANGE_CLASSES.get(type(value)) or _range_type(oids, "range"), text
         if isinstance(value, tuple):
             fields = (None if field is None else self.dump(field)[1] for field in value)
             return UNKNOWN, f"({containers.join_fields(fields)})"

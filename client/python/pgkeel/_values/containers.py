@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any
 
-from pgkeel.types.range import Multirange, Range
+from pgkeel.types.multirange import Multirange
+from pgkeel.types.range import Range
 
 Loader = Callable[[str], Any]
 

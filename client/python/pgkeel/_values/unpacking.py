@@ -5,6 +5,7 @@ making the tuples are left to loops that run in C.
 """
 
 from collections.abc import Sequence
+from datetime import date, datetime
 from itertools import repeat
 from typing import Any
 
@@ -42,9 +43,12 @@ def load_cell(text: str, load: Loader, place: str) -> Any:  # noqa: ANN401
     try:
         return load(text)
     except _LOAD_ERRORS as error:
+        reason = str(error)
+        if load in (date.fromisoformat, datetime.fromisoformat):
+            reason = "it is infinite, BC or past the year 9999, or DateStyle is not ISO"
         shown = text if len(text) <= 60 else text[:60] + "..."
         raise DataError(
-            f"Cannot convert {shown!r} in {place} to a Python value: {error}. Cast it to text, or "
+            f"Cannot convert {shown!r} in {place} to a Python value: {reason}. Cast it to text, or "
             "register a loader for its type."
         ) from error
 

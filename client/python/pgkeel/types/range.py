@@ -1,5 +1,7 @@
-"""PostgreSQL's ranges and multiranges."""
+"""PostgreSQL's ranges."""
 
+from datetime import date, datetime
+from decimal import Decimal
 from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
@@ -84,8 +86,22 @@ class Range(Generic[T]):
         return f"{type(self).__name__}({parts})"
 
 
-class Multirange(list[Range[T]]):
-    """A list of ranges that is sent as a multirange, where a plain list would be an array."""
+# These are sent as the type that they name. A plain Range's type follows from its bounds.
 
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({super().__repr__()})"
+
+class Int4Range(Range[int]): ...
+
+
+class Int8Range(Range[int]): ...
+
+
+class NumericRange(Range[Decimal]): ...
+
+
+class DateRange(Range[date]): ...
+
+
+class TimestampRange(Range[datetime]): ...
+
+
+class TimestamptzRange(Range[datetime]): ...
