@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 #include <netinet/in.h>
 #include <sys/socket.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -51,6 +52,7 @@ CallerSockets::Door* CallerSockets::DoorOf(int listener) {
 int CallerSockets::Accept(int listener, const AcceptOne& accept_one) {
   Door* door = DoorOf(listener);
   if (door == nullptr) return accept_one();
+  SweepLingering();
   while (true) {
     const int socket = accept_one();
     if (socket >= 0) {
@@ -103,7 +105,8 @@ bool CallerSockets::MakeWay(Door& door) {
   }
   if (oldest == nullptr) return false;
   // gRPC then finds it ended, and closes it. That cannot have happened yet: Closing takes the lock.
-  shutdown(oldest->first, SHUT_RDWR);
+  // So would the hook on shutdown().
+  syscall(SYS_shutdown, oldest->first, SHUT_RDWR);
   oldest->second.leaving = true;
   ++door.leaving;
   return true;
@@ -114,6 +117,22 @@ void CallerSockets::AddMeter(Handle handle, Door& door) {
                                             door.port.max_streams);
   if (draining_ && &door == &main_) meter->Drain();
   meters_.insert_or_assign(handle, Metered{std::move(meter), &door});
+}
+
+bool CallerSockets::Linger(int socket) {
+  const std::lock_guard lock(mutex_);
+  const auto found = sockets_.find(socket);
+  if (found == sockets_.end() || !found->second.trusted) return false;
+  lingering_.Add(socket);
+  return true;
+}
+
+std::size_t CallerSockets::SweepLingering() {
+  std::unique_lock lock(mutex_);
+  const std::size_t limit = main_.port.max_connections;
+  const std::size_t room = limit - std::min(limit, main_.open);
+  lock.unlock();
+  return lingering_.Sweep(room);
 }
 
 void CallerSockets::Closing(Handle handle) {
@@ -187,6 +206,7 @@ void CallerSockets::ReportFailure(int listener, int error) {
 }
 
 bool CallerSockets::CheckAccepting() {
+  SweepLingering();
   std::unique_lock lock(mutex_);
   if (failing_.empty()) return true;
   // gRPC looks again only when a connection arrives, and none can while the backlog is full. So

@@ -20,6 +20,7 @@
 #include "server/telemetry/log.h"
 #include "server/telemetry/shared_stats.h"
 #include "server/transport/http2_meter.h"
+#include "server/transport/lingering_sockets.h"
 
 namespace pgkeel {
 
@@ -48,6 +49,10 @@ class CallerSockets {
   // In place of accept(). At a port's limit, its oldest connection that has never made an
   // authenticated call makes way; if there is none, the new one is closed.
   int Accept(int listener, const AcceptOne& accept_one);
+  // Whether the socket is to be shut down only for writing, as lingering_sockets.h says.
+  bool Linger(int socket);
+  // Closes those that have lingered enough, and returns how many are left.
+  std::size_t SweepLingering();
   void Closing(Handle handle);
 
   // Null unless the descriptor is a caller's, in plaintext.
@@ -98,6 +103,8 @@ class CallerSockets {
   Door probes_;
   SharedStats& stats_;
   Log& log_;
+
+  LingeringSockets lingering_;  // they take the main port's spare places
 
   mutable std::mutex mutex_;
   std::map<int, Socket> sockets_;

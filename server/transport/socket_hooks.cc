@@ -70,6 +70,7 @@ void HookSockets(std::shared_ptr<CallerSockets> sockets) { hooked_sockets = std:
 int HookedAccept(int listener, sockaddr* address, socklen_t* size, int flags) asm("accept4");
 ssize_t HookedReceive(int socket, msghdr* message, int flags) asm("recvmsg");
 ssize_t HookedSend(int socket, const msghdr* message, int flags) asm("sendmsg");
+int HookedShutdown(int socket, int how) asm("shutdown");
 int HookedClose(int descriptor) asm("close");
 int HookedTlsRead(SSL* session, void* buffer, int size) asm("SSL_read");
 int HookedTlsWrite(SSL* session, void* buffer, int size) asm("SSL_write");
@@ -115,6 +116,12 @@ ssize_t HookedSend(int socket, const msghdr* message, int flags) {
   if (sent <= 0) return sent;
   for (const std::span<char> piece : Front(pieces, sent)) meter->Sent(piece);
   return sent;
+}
+
+int HookedShutdown(int socket, int how) {
+  static auto* const original = Original<decltype(HookedShutdown)>("shutdown");
+  const std::shared_ptr<CallerSockets> sockets = hooked_sockets.load();
+  return original(socket, sockets != nullptr && sockets->Linger(socket) ? SHUT_WR : how);
 }
 
 int HookedClose(int descriptor) {

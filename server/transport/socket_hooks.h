@@ -2,8 +2,9 @@
 //
 // gRPC has no hook for accepting a connection or for the bytes on one, and a relay in front of it
 // would cost every call four more system calls. So, as postgres/read_meter.h does for libpq, the
-// program supplies its own accept4, recvmsg, sendmsg and close, and for TLS its own SSL_read,
-// SSL_write and SSL_free. On anything but a caller's connection they are the libraries' own.
+// program supplies its own accept4, recvmsg, sendmsg, shutdown and close, and for TLS its own
+// SSL_read, SSL_write and SSL_free. On anything but a caller's connection they are the libraries'
+// own.
 #ifndef PGKEEL_SERVER_TRANSPORT_SOCKET_HOOKS_H_
 #define PGKEEL_SERVER_TRANSPORT_SOCKET_HOOKS_H_
 

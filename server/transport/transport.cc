@@ -138,10 +138,13 @@ class GrpcTransport final : public Transport {
   }
 
   void Stop(Duration grace) override {
+    const TimePoint give_up = Clock::now() + grace;
     if (!thread_.joinable()) return;
     main_->Stop(grace);
     if (probes_ != nullptr) probes_->Stop(0s);
     thread_.join();
+    while (sockets_->SweepLingering() > 0 && Clock::now() < give_up)
+      std::this_thread::sleep_for(2ms);
   }
 
  private:

@@ -2,10 +2,12 @@
 #include <gmock/gmock.h>
 #include <gtest/gtest.h>
 
+#include <array>
 #include <csignal>
 #include <deque>
 #include <list>
 #include <string>
+#include <thread>
 #include <vector>
 
 #include "tests/support/copy_calls.h"
@@ -76,6 +78,27 @@ TEST_F(SessionFaultsTest, ACommitWhoseAnswerIsLostIsUnknown) {
 
   ExpectEachInDoubt(sessions);
   EXPECT_EQ(RowsOfT(), 8);
+}
+
+TEST_F(SessionFaultsTest, ABusySessionOnAnAgedConnectionAlwaysHearsWhyItEnded) {
+  Start({{"PGKEEL_MAX_CONNECTION_AGE", "10ms"}});
+  const auto reopen_often = [&] {
+    for (int i = 0; i < 40; ++i) {
+      SessionCall session(server(), {.channel = server().NewChannel()});
+      // Steps are sent ahead, so that one is on its way when the server hangs up.
+      std::jthread sender([&] {
+        while (session.Send(StatementStep("SELECT 1"))) std::this_thread::sleep_for(200us);
+      });
+      bool answered = false;
+      while (session.Next()) answered = true;
+      sender.join();
+      const Ending ending = session.Finish();
+      // A stream may also be refused because the connection aged before it was opened.
+      EXPECT_TRUE(ending.failure.reopen_session() || !answered) << ending;
+    }
+  };
+  const std::array<std::jthread, 2> callers = {std::jthread(reopen_often),
+                                               std::jthread(reopen_often)};
 }
 
 TEST_F(SessionFaultsTest, ACommitThatTheStandbyLacksIsNeverASuccess) {
