@@ -5,13 +5,13 @@ find_package(OpenSSL REQUIRED)
 
 # From the bottom up. A folder uses only those before it.
 add_library(pgkeel_server_libraries INTERFACE)
-foreach(folder config runtime policy telemetry sql values postgres pool exchange ledger session
-    notifications calls spool access transport rpc)
+foreach(folder config runtime policy telemetry sql values postgres pool monitor exchange ledger
+    session notifications calls spool access transport rpc)
   add_subdirectory(${folder})
   target_link_libraries(pgkeel_server_libraries INTERFACE pgkeel_${folder})
 endforeach()
 
-add_executable(pgkeel-server main.cc service.cc)
+add_executable(pgkeel-server main.cc reloader.cc service.cc)
 target_compile_definitions(pgkeel-server PRIVATE PGKEEL_VERSION="${PROJECT_VERSION}")
 target_link_libraries(pgkeel-server PRIVATE pgkeel_rpc)
 pgkeel_configure(pgkeel-server)

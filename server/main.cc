@@ -75,7 +75,11 @@ int PrintVerdict(const LoadedConfig& loaded) {
 }
 
 int Main(const std::vector<std::string>& arguments) {
-  LoadedConfig loaded = LoadConfig(arguments, ReadEnvironment());
+  // The environment as it was before PrepareProcess added to it.
+  const auto read = [arguments, environment = ReadEnvironment()] {
+    return LoadConfig(arguments, environment);
+  };
+  LoadedConfig loaded = read();
   if (loaded.output) {
     std::cout << *loaded.output;
     return 0;
@@ -91,7 +95,7 @@ int Main(const std::vector<std::string>& arguments) {
   log.CaptureStderr();
   for (const std::string& warning : loaded.warnings) log.Warn("configuration", warning);
   const std::jthread trimmer = StartHeapTrimmer();
-  Service service(loaded.config, log);
+  Service service(loaded, read, log);
   const int code = service.Run() ? 0 : kExitCannotStart;
   log.Flush(500ms);
 #ifdef __SANITIZE_ADDRESS__

@@ -22,17 +22,18 @@ Duration ForcingTime(const TimeConfig& config) {
 
 }  // namespace
 
-Service::Service(const Config& config, Log& log)
-    : config_(config),
+Service::Service(LoadedConfig& loaded, Reloader::Reader read_again, Log& log)
+    : config_(loaded.config),
       log_(log),
-      memory_(config.limits.MemoryBudgetBytes()),
+      memory_(config_.limits.MemoryBudgetBytes()),
       workers_(loop_, kMaxConnectThreads),
-      pools_(loop_, workers_, config, stats_, log),
-      engine_(config, pools_, stats_),
-      writes_(loop_, config, engine_, pools_.pool(), stats_, log),
-      notifications_(loop_, config, pools_, memory_, stats_, log),
-      access_(config.access, stats_, log),
-      dispatcher_(loop_, access_, pools_.queue(), memory_, stats_, log),
+      pools_(loop_, workers_, config_, stats_, log),
+      engine_(config_, pools_, stats_, log),
+      writes_(loop_, config_, engine_, pools_.pool(), stats_, log),
+      notifications_(loop_, config_, pools_, memory_, stats_, log),
+      access_(config_.access, stats_, log),
+      dispatcher_(loop_, access_, pools_.queue(), engine_.monitor(), memory_, stats_, log),
+      reloader_(loaded, std::move(read_again), workers_, pools_, stats_, log),
       serving_(loop_),
       signalled_(loop_),
       reload_due_(loop_),
@@ -41,7 +42,10 @@ Service::Service(const Config& config, Log& log)
 bool Service::Run() {
   loop_.OnStopSignal([this] { OnSignal(); });
   loop_.OnHangUp([this] {
-    log_.Info("hangup", "SIGHUP changes nothing; tokens and certificates reload by themselves");
+    log_.Info("hangup", "SIGHUP: reading the settings and the credentials again");
+    reloader_.Request();
+    reload_at_ = Clock::now();
+    reload_due_.Notify();
   });
   if (const absl::Status opened = Open(); !opened.ok()) {
     log_.Error("start_failed", std::string(opened.message()));
@@ -92,11 +96,11 @@ absl::Status Service::Open() {
 }
 
 Task<> Service::ReloadCredentials() {
-  TimePoint due = Clock::now() + config_.access.reload_interval;
+  reload_at_ = Clock::now() + config_.access.reload_interval;
   while (exit_by_ == kNever) {
-    co_await reload_due_.WaitUntil(due);
-    if (Clock::now() < due) continue;
-    due = Clock::now() + config_.access.reload_interval;
+    co_await reload_due_.WaitUntil(reload_at_);
+    if (Clock::now() < reload_at_) continue;
+    reload_at_ = Clock::now() + config_.access.reload_interval;
     if (reloading_) continue;
     reloading_ = workers_.Start([this] { access_.Reload(); },
                                 [this] {
@@ -118,6 +122,7 @@ void Service::OnSignal() {
   const TimePoint now = Clock::now();
   if (++signals_ == 1) {
     exit_by_ = now + config_.time.shutdown_timeout;
+    reloader_.Stop();
     dispatcher_.BeginDrain();
     pools_.BeginShutdown(fmt::format("a signal asked for it; {} calls have up to {} to finish",
                                      dispatcher_.running(),
@@ -157,7 +162,7 @@ Task<> Service::Serve() {
 }
 
 // Answers leave on another thread, and for the short while of a shutdown a poll will do.
-Wakeup::Awaiter Service::Pause() { return signalled_.WaitUntil(Clock::now() + 5ms); }
+Wakeup::Awaiter Service::Nap() { return signalled_.WaitUntil(Clock::now() + 5ms); }
 
 Task<> Service::ShutDown() {
   reload_due_.Notify();
@@ -167,19 +172,19 @@ Task<> Service::ShutDown() {
   const Duration forcing = ForcingTime(config_.time);
   while ((dispatcher_.running() > 0 || transport_->unanswered() > 0) &&
          Clock::now() < exit_by_ - forcing) {
-    co_await Pause();
+    co_await Nap();
   }
   const TimePoint now = Clock::now();
   dispatcher_.RefuseNewCalls();
   pools_.LogForcedCloses();
   dispatcher_.InterruptAll(now + forcing / 4);
-  while (dispatcher_.running() > 0) co_await Pause();
+  while (dispatcher_.running() > 0) co_await Nap();
   serving_.EndWatches();
   notifications_.Stop();
   co_await pools_.Close(now + forcing / 2);
   while ((transport_->unanswered() > 0 || writes_.disk_busy()) &&
          Clock::now() < now + forcing * 3 / 4) {
-    co_await Pause();
+    co_await Nap();
   }
 }
 

@@ -6,6 +6,7 @@
 
 #include "server/config/config.h"
 #include "server/pool/pool_manager.h"
+#include "server/reloader.h"
 #include "server/rpc/routes.h"
 #include "server/runtime/workers.h"
 #include "server/telemetry/metrics.h"
@@ -16,7 +17,8 @@ namespace pgkeel {
 
 class Service {
  public:
-  Service(const Config& config, Log& log);
+  // A reload changes `loaded`.
+  Service(LoadedConfig& loaded, Reloader::Reader read_again, Log& log);
 
   // Serves until SIGTERM or SIGINT. False, with the cause logged, if it could not start.
   bool Run();
@@ -29,7 +31,7 @@ class Service {
   void OnStateChange(v1::LifecycleState state);
   Task<> Serve();
   Task<> ShutDown();
-  Wakeup::Awaiter Pause();
+  Wakeup::Awaiter Nap();
 
   const Config& config_;
   Log& log_;
@@ -43,12 +45,14 @@ class Service {
   NotificationHub notifications_;
   Access access_;
   Dispatcher dispatcher_;
+  Reloader reloader_;
   ServingStatus serving_;
   std::unique_ptr<Transport> transport_;
   std::unique_ptr<MetricsEndpoint> metrics_;
   Wakeup signalled_;
   Wakeup reload_due_;
   Wakeup accept_check_due_;
+  TimePoint reload_at_;  // of the credentials
   bool reloading_ = false;
   int signals_ = 0;
   TimePoint exit_by_ = kNever;

@@ -20,15 +20,21 @@ Failure Unauthenticated(const char* message, const char* suggestion) {
   return Permanent(v1::FAILURE_CODE_UNAUTHENTICATED, message, suggestion);
 }
 
+std::set<std::string> NamesIn(const std::string& list) {
+  std::set<std::string> names;
+  for (const absl::string_view name : absl::StrSplit(list, ',', absl::SkipWhitespace()))
+    names.emplace(absl::StripAsciiWhitespace(name));
+  return names;
+}
+
 }  // namespace
 
 Access::Access(const AccessConfig& config, SharedStats& stats, Log& log)
-    : config_(config), stats_(stats), log_(log) {
-  for (const absl::string_view name :
-       absl::StrSplit(config.admin_certificates, ',', absl::SkipWhitespace())) {
-    admin_certificates_.emplace(absl::StripAsciiWhitespace(name));
-  }
-}
+    : config_(config),
+      stats_(stats),
+      log_(log),
+      admin_certificates_(NamesIn(config.admin_certificates)),
+      read_only_certificates_(NamesIn(config.read_only_certificates)) {}
 
 absl::Status Access::Load() {
   const absl::Status tokens = LoadTokens().status();
@@ -86,10 +92,15 @@ Fallible<Caller> Access::Authenticate(const Credentials& credentials) const {
     return Unauthenticated("The call came with no client certificate that has a common name.",
                            "Connect with a certificate from an authority that the service trusts.");
   }
-  const bool admin_certificate = needs_certificate && admin_certificates_.contains(common_name);
-  if (config_.tokens_file.empty()) {
-    return needs_certificate ? Caller{common_name, admin_certificate} : Caller{.admin = true};
-  }
+  // Read-only outranks admin, who can have dead letters written.
+  const auto with_certificate = [&](Caller caller) {
+    caller.read_only |= needs_certificate && read_only_certificates_.contains(common_name);
+    caller.admin |= needs_certificate && admin_certificates_.contains(common_name);
+    caller.admin &= !caller.read_only;
+    return caller;
+  };
+  if (config_.tokens_file.empty())
+    return needs_certificate ? with_certificate({common_name}) : Caller{.admin = true};
   const std::string& header = credentials.authorization;
   constexpr std::size_t kSchemeBytes = sizeof("bearer");
   if (!absl::StartsWithIgnoreCase(header, "bearer ")) {
@@ -104,8 +115,7 @@ Fallible<Caller> Access::Authenticate(const Credentials& credentials) const {
         "The token is not one that this service knows.",
         "Check it against the service's PGKEEL_TOKENS_FILE; it may have been replaced.");
   }
-  caller->admin |= admin_certificate;
-  return *std::move(caller);
+  return with_certificate(*std::move(caller));
 }
 
 Certificates Access::certificates() const {

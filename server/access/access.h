@@ -47,6 +47,7 @@ class Access {
   SharedStats& stats_;
   Log& log_;
   std::set<std::string> admin_certificates_;
+  std::set<std::string> read_only_certificates_;
   // These belong to whoever is loading, one at a time.
   std::string tokens_text_;
   std::string tokens_error_;

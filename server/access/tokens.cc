@@ -19,10 +19,18 @@ namespace {
 
 constexpr std::size_t kMaxNameBytes = 128;
 
+// What a line says after its token.
+std::string RightsIn(const std::vector<std::string>& fields) {
+  if (fields.size() < 3) return "";
+  const std::string word(WithoutQuotes(fields[2]));
+  return word == "read_only" || word == "readonly" ? "read-only" : word;
+}
+
 const char* Flaw(const std::vector<std::string>& fields) {
-  if (fields.size() < 2 || fields.size() > 3) return "is not name:token or name:token:admin";
-  if (fields.size() == 3 && WithoutQuotes(fields[2]) != "admin") {
-    return "has something other than admin after the token, which cannot hold a colon";
+  if (fields.size() < 2 || fields.size() > 3)
+    return "is not name:token or name:token:admin or name:token:read-only";
+  if (fields.size() == 3 && RightsIn(fields) != "admin" && RightsIn(fields) != "read-only") {
+    return "has something other than admin or read-only after the token, which cannot hold a colon";
   }
   if (fields[0].empty() || fields[0].size() > kMaxNameBytes || Printable(fields[0]) != fields[0]) {
     return "needs a name of 1 to 128 printable bytes";
@@ -61,7 +69,9 @@ absl::StatusOr<Tokens> Tokens::Parse(const std::string& text) {
     if (flaw == nullptr && !seen.insert(fields[1]).second) flaw = "repeats an earlier line's token";
     if (flaw != nullptr) return absl::InvalidArgumentError(fmt::format("line {} {}", number, flaw));
     tokens.entries_.push_back({.digest = Digest().Add(fields[1]).Finish(),
-                               .caller = {.name = fields[0], .admin = fields.size() == 3}});
+                               .caller = {.name = fields[0],
+                                          .admin = RightsIn(fields) == "admin",
+                                          .read_only = RightsIn(fields) == "read-only"}});
     bare_tokens.emplace(BareToken(fields[0], fields[1]), tokens.entries_.back().caller);
   }
   // Where lines differ only in their quotes, each token works only as it is written.

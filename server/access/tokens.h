@@ -14,11 +14,13 @@ namespace pgkeel {
 struct Caller {
   std::string name;  // empty when nobody is authenticated
   bool admin = false;
+  bool read_only = false;
 };
 
 class Tokens {
  public:
-  // Lines of name:token or name:token:admin. Errors name the line, and quote nothing from it.
+  // Lines of name:token, perhaps with :admin or :read-only. Errors name the line, and quote nothing
+  // from it.
   static absl::StatusOr<Tokens> Parse(const std::string& text);
 
   // Takes the same time whichever token it is, and however nearly it matches one. Quotes around

@@ -22,6 +22,7 @@ Task<Fallible<v1::BatchResponse>> RunBatch(Engine& engine, Call& call,
   const std::size_t max_bytes = engine.config().limits.max_response_bytes;
   v1::BatchResponse response;
   std::optional<ResultCollector> collector;
+  call.activity().work.independent = request.independent();
   const Engine::Work work = [&](Exchange& exchange) {
     if (request.independent())
       return RunIndependent(exchange, statements, max_bytes, call.results(), response);

@@ -47,7 +47,7 @@ Task<Failure> Relay(Engine& engine, Call& call, Subscription& subscription, Mess
     if (call.asked_to_leave()) co_return ShuttingDown();
     if (!call.counted() && subscription.state() != Subscription::State::kStarting) {
       call.MarkCounted();
-      engine.stats().CountCall(Rpc::kListen, v1::FAILURE_CODE_UNSPECIFIED,
+      engine.stats().CountCall(Rpc::kListen, call.origin().caller, v1::FAILURE_CODE_UNSPECIFIED,
                                Clock::now() - call.arrival());
       budget = Budget::Unlimited(time, call.arrival(), call.deadline());
     }

@@ -51,9 +51,11 @@ class Session {
         call_(call),
         inbox_(reader),
         outbox_(config_.time, writer),
-        setup_{.caller = call.origin().caller, .interactive = true},
+        setup_(DefaultSetup(call.origin())),
         lifetime_(Budget::Unlimited(config_.time, call.arrival(), call.deadline())),
-        budget_(lifetime_) {}
+        budget_(lifetime_) {
+    setup_.interactive = true;
+  }
 
   Task<std::optional<Failure>> Run();
 
@@ -115,6 +117,7 @@ Task<std::optional<Failure>> Session::Run() {
     const Statements first = step_->plan.statements();
     std::optional<Failure> failure =
         co_await engine_.Run(call_, budget_, setup_, first, work, info);
+    call_.activity().listing.reset();
     PublishPinned(false);
     if (failure) Answer(std::move(failure), nullptr);
   }
@@ -228,7 +231,9 @@ Task<bool> Session::AwaitStep(const Held* held) {
     std::optional<Failure> failure = co_await PlanStep(step);
     pin_owed_ |= step.request.message.pin() && !failure;
     if (!failure && (pin_owed_ || !step.plan.statements().empty())) {
+      Engine::BeginWork(call_, step.plan.statements(), step.start, budget_);
       step.sink.emplace(config_, inbox_, outbox_, step.plan.statements(), call_);
+      if (step.request.message.statements().totals_only()) step.sink->SendOnlyTotals();
       co_return true;
     }
     Answer(std::move(failure), held == nullptr ? nullptr : &held->runner);
@@ -277,7 +282,8 @@ Task<std::optional<SessionInbox::Request>> Session::AwaitRequest(const Held* hel
     TimePoint wake = outbox_.Flush(now);
     idle_since = std::max(idle_since, outbox_.last_sent());
     if (std::optional<Failure> reason = ReasonToEnd(held, now, idle_since, wake)) {
-      if (!reason->reopen_session()) engine_.stats().CountCall(Rpc::kSession, reason->code(), 0s);
+      if (!reason->reopen_session())
+        engine_.stats().CountCall(Rpc::kSession, call_.origin().caller, reason->code(), 0s);
       EndOver(*std::move(reason), holding);
       co_return std::nullopt;
     }
@@ -333,8 +339,10 @@ void Session::Answer(std::optional<Failure> failure, const StepRunner* runner) {
   ready.set_transaction(runner == nullptr ? v1::TRANSACTION_STATE_NONE : runner->transaction());
   ready.set_pinned(runner != nullptr && runner->pinned());
   PublishPinned(ready.pinned());
-  engine_.stats().CountCall(Rpc::kSession, failure ? failure->code() : v1::FAILURE_CODE_UNSPECIFIED,
+  engine_.stats().CountCall(Rpc::kSession, call_.origin().caller,
+                            failure ? failure->code() : v1::FAILURE_CODE_UNSPECIFIED,
                             Clock::now() - step_->start);
+  engine_.monitor().EndWork(call_, failure ? &*failure : nullptr);
   const std::uint32_t succeeded = failure ? failure->statement_index() : UINT32_MAX;
   if (failure) {
     Stamp(engine_.stats(), step_->start, *failure);

@@ -10,6 +10,12 @@
 namespace pgkeel {
 namespace {
 
+CallSetup AsTransaction(CallSetup setup) {
+  setup.interactive = true;
+  setup.lease_kind = LeaseKind::kStream;
+  return setup;
+}
+
 class Transaction {
  public:
   Transaction(Engine& engine, Call& call, MessageReader& reader, MessageWriter& writer);
@@ -53,7 +59,7 @@ Transaction::Transaction(Engine& engine, Call& call, MessageReader& reader, Mess
       call_(call),
       reader_(reader),
       writer_(writer),
-      setup_{.caller = call.origin().caller, .interactive = true, .lease_kind = LeaseKind::kStream},
+      setup_(AsTransaction(DefaultSetup(call.origin()))),
       budget_(engine.BudgetFor(call, setup_, {})) {}
 
 Task<std::optional<Failure>> Transaction::Run() {
@@ -114,6 +120,7 @@ Task<std::optional<Failure>> Transaction::AwaitStep(Exchange* exchange) {
         PlanStatement(message_.statement(), setup_, Venue::kTransaction, engine_.classifier());
     if (planned.ok()) {
       planned_ = std::move(*planned);
+      Engine::BeginWork(call_, Statements(&*planned_, 1), Clock::now(), budget_);
       co_return std::nullopt;
     }
     ReplyFailure(std::move(planned.failure()));
@@ -153,9 +160,7 @@ std::optional<Failure> Transaction::ReadOptions() {
   }
   auto setup = PlanCall(message_.options(), call_.origin());
   if (!setup.ok()) return std::move(setup.failure());
-  setup_ = std::move(*setup);
-  setup_.interactive = true;
-  setup_.lease_kind = LeaseKind::kStream;
+  setup_ = AsTransaction(std::move(*setup));
   budget_ = engine_.BudgetFor(call_, setup_, {});
   return std::nullopt;
 }
@@ -203,6 +208,7 @@ Task<std::optional<Failure>> Transaction::RunStatement(Exchange& exchange,
     if (result.ok()) {
       v1::TransactionResponse response;
       *response.mutable_result() = std::move(*result);
+      engine_.monitor().EndWork(call_, nullptr);
       writer_.Send(response);
       co_return std::nullopt;
     }
@@ -226,6 +232,8 @@ Task<std::optional<Failure>> Transaction::RunStatement(Exchange& exchange,
 Task<std::optional<Failure>> Transaction::Commit(Exchange& exchange) {
   if (aborted_by_) co_return CannotCommit(*aborted_by_);
   exchange.ResumeAt(executed_);
+  const PlannedStatement commit{.kind = engine_.classifier().Classify("COMMIT")};
+  Engine::BeginWork(call_, Statements(&commit, 1), Clock::now(), budget_);
   if (!exchange.flight().Halted()) {
     NoRows sink;
     exchange.Commit(executed_ - 1);
@@ -240,6 +248,7 @@ Task<std::optional<Failure>> Transaction::Commit(Exchange& exchange) {
 }
 
 void Transaction::ReplyFailure(Failure failure) {
+  engine_.monitor().EndWork(call_, &failure);
   failure.set_statement_index(statements_);
   Stamp(engine_.stats(), call_.arrival(), failure);
   v1::TransactionResponse response;

@@ -60,6 +60,8 @@ struct TimeConfig {
   Duration max_margin = 250ms;
   Duration stall_timeout = 1s;
   Duration shutdown_timeout = 30s;
+  bool wait_for_database = false;  // for calls that do not say
+  Duration slow_call_time = 1s;    // zero: none is logged
 };
 
 struct HealthConfig {
@@ -107,6 +109,7 @@ struct AccessConfig {
   std::string tls_key_file;
   std::string tls_client_ca_file;  // set: callers must show a certificate
   std::string admin_certificates;  // common names, separated by commas
+  std::string read_only_certificates;
   Duration reload_interval = 5s;
   int max_connections_per_caller = 0;  // zero: no cap
   Duration max_connection_age = 5min;  // of a caller's gRPC connection; zero: no limit

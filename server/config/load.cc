@@ -188,6 +188,8 @@ void CheckAccess(const AccessConfig& access, Problems& problems) {
   needs(authority, "PGKEEL_TLS_CLIENT_CA_FILE", cert, "PGKEEL_TLS_CERT_FILE");
   needs(!access.admin_certificates.empty(), "PGKEEL_ADMIN_CERTIFICATES", authority,
         "PGKEEL_TLS_CLIENT_CA_FILE");
+  needs(!access.read_only_certificates.empty(), "PGKEEL_READ_ONLY_CERTIFICATES", authority,
+        "PGKEEL_TLS_CLIENT_CA_FILE");
   needs(access.max_connections_per_caller > 0, "PGKEEL_MAX_CONNECTIONS_PER_CALLER",
         authority || !access.tokens_file.empty(),
         "PGKEEL_TOKENS_FILE or PGKEEL_TLS_CLIENT_CA_FILE");

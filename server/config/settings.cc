@@ -135,6 +135,10 @@ void AddTime(Table& table, TimeConfig& time) {
             "Close a connection silent this long past a timeout or cancel.");
   table.Row("PGKEEL_SHUTDOWN_TIMEOUT", DurationField(time.shutdown_timeout, 0s),
             "How long running calls get to finish after SIGTERM.");
+  table.Row("PGKEEL_WAIT_FOR_DATABASE", SwitchField(time.wait_for_database),
+            "Calls wait out an outage within their budgets, unless they set fail_fast.");
+  table.Row("PGKEEL_SLOW_CALL_TIME", DurationField(time.slow_call_time, 0s),
+            "Log a call, or a step of one, that takes longer; 0 is off.");
 }
 
 void AddHealth(Table& table, HealthConfig& health) {
@@ -213,7 +217,7 @@ void AddWrites(Table& table, WriteConfig& writes) {
 void AddAccess(Table& table, AccessConfig& access) {
   table.Section("Access");
   table.Row("PGKEEL_TOKENS_FILE", FileField(access.tokens_file),
-            "Lines of name:token or name:token:admin.");
+            "Lines of name:token, name:token:admin or name:token:read-only.");
   table.Row("PGKEEL_TLS_CERT_FILE", FileField(access.tls_cert_file),
             "The server's certificate chain, in PEM.");
   table.Row("PGKEEL_TLS_KEY_FILE", FileField(access.tls_key_file), "Its private key.");
@@ -221,6 +225,8 @@ void AddAccess(Table& table, AccessConfig& access) {
             "Callers must show a certificate from one of these authorities.");
   table.Row("PGKEEL_ADMIN_CERTIFICATES", TextField(access.admin_certificates, "NAMES"),
             "The common names of admin callers, separated by commas.");
+  table.Row("PGKEEL_READ_ONLY_CERTIFICATES", TextField(access.read_only_certificates, "NAMES"),
+            "The common names of read-only callers, separated by commas.");
   table.Row("PGKEEL_RELOAD_INTERVAL", DurationField(access.reload_interval, 100ms),
             "How often those files are read again.");
   table.Row("PGKEEL_MAX_CONNECTIONS_PER_CALLER",

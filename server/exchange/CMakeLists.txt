@@ -1,1 +1,1 @@
-pgkeel_library(pgkeel_exchange . PUBLIC pgkeel_pool pgkeel_sql PRIVATE absl::hash)
+pgkeel_library(pgkeel_exchange . PUBLIC pgkeel_monitor PRIVATE absl::hash)

@@ -2,14 +2,10 @@
 
 #include <algorithm>
 
+#include "server/exchange/reruns.h"
 #include "server/policy/proto_time.h"
 
 namespace pgkeel {
-namespace {
-
-constexpr int kMaxLeases = 3;
-
-}  // namespace
 
 void Stamp(const SharedStats& stats, TimePoint arrival, Failure& failure) {
   SetDuration(Clock::now() - arrival, *failure.mutable_duration());
@@ -19,10 +15,14 @@ void Stamp(const SharedStats& stats, TimePoint arrival, Failure& failure) {
   failure.set_circuit(circuit);
 }
 
-Engine::Engine(const Config& config, PoolManager& pools, SharedStats& stats)
-    : context_{.config = config, .stats = stats, .baseline = Baseline(config)},
+Engine::Engine(const Config& config, PoolManager& pools, SharedStats& stats, Log& log)
+    : context_{.config = config,
+               .stats = stats,
+               .baseline = Baseline(config),
+               .baseline_time_limit = BaselineTimeLimit(config)},
       queue_(pools.queue()),
-      health_(pools.health()) {
+      health_(pools.health()),
+      monitor_(config, stats, log) {
   pools.pool().OnOpened([this](const Connection& opened) {
     classifier_.SetBuiltInFunctions(opened.facts().built_in_functions);
   });
@@ -41,17 +41,51 @@ Budget Engine::BudgetFor(const Call& call, const CallSetup& setup, Statements st
   return {context_.config.time, request};
 }
 
+void Engine::BeginWork(Call& call, Statements statements, TimePoint began, const Budget& budget) {
+  call.activity().budget_end = budget.end();
+  CallWork& work = call.activity().work;
+  work.statements.clear();
+  for (const PlannedStatement& statement : statements)
+    work.statements.push_back({statement.kind.shape});
+  work.began = began;
+  work.in_database = 0s;
+  work.open = true;
+}
+
 Task<std::optional<Failure>> Engine::Run(Call& call, const Budget& budget, const CallSetup& setup,
                                          Statements statements, const Work& work,
                                          v1::CallInfo& info, const LeaseWatch* watch) {
-  LeaseTerms terms{.fingerprint = statements.empty() ? 0 : statements.front().kind.fingerprint,
+  Activity& activity = call.activity();
+  const TimePoint since = call.origin().own ? Clock::now() : call.arrival();
+  if (!activity.work.open)
+    BeginWork(call, setup.own_statements ? Statements() : statements, since, budget);
+  monitor_.List(call, activity.work.began);
+  std::optional<Failure> failure =
+      co_await RunOnLeases(call, budget, setup, statements, work, info, watch);
+  if (call.origin().own) {
+    monitor_.EndWork(call, failure ? &*failure : nullptr);
+    activity.listing.reset();
+  }
+  co_return failure;
+}
+
+Task<std::optional<Failure>> Engine::RunOnLeases(Call& call, const Budget& budget,
+                                                 const CallSetup& setup, Statements statements,
+                                                 const Work& work, v1::CallInfo& info,
+                                                 const LeaseWatch* watch) {
+  const Shape* first = statements.empty() ? nullptr : statements.front().kind.shape.get();
+  LeaseTerms terms{.fingerprint = first == nullptr ? 0 : first->fingerprint,
                    .kind = setup.lease_kind,
-                   .leak_limit = setup.leak_limit};
+                   .leak_limit = setup.leak_limit,
+                   .patient = setup.waits_for_database.value_or(config().time.wait_for_database)};
+  Reruns reruns(setup, terms);
   Duration queued{};
-  for (int leases = 1;; ++leases) {
+  TimePoint not_before = kLongAgo;
+  while (true) {
     const TimePoint asked = Clock::now();
+    if (asked < not_before) co_await call.Sleep(not_before);
     Fallible<Lease> lease = co_await queue_.Acquire(call, budget, terms);
-    if (!lease.ok()) co_return std::move(lease.failure());
+    if (!lease.ok()) co_return reruns.Conclude(std::move(lease.failure()));
     if (watch != nullptr && !watch->database.empty() &&
         watch->database != lease->connection().database()) {
       co_return Transient(v1::FAILURE_CODE_SPOOL_UNAVAILABLE,
@@ -79,18 +113,13 @@ Task<std::optional<Failure>> Engine::Run(Call& call, const Budget& budget, const
     }
     if (!failure) co_return failure;
 
-    const bool found_dead = (exchange.flight().found_dead() && HadNoEffect(failure->outcome()) &&
-                             !exchange.flight().Halted()) ||
-                            (failure->code() == v1::FAILURE_CODE_CONNECTION_FAILED &&
-                             failure->outcome() == v1::OUTCOME_NOT_EXECUTED);
-    // A stream or transaction may already have told its caller something.
-    const bool moves = exchange.flight().should_move() && HadNoEffect(failure->outcome()) &&
-                       !terms.wants_writable && terms.kind == LeaseKind::kBrief;
-    if ((!found_dead && !moves) || leases == kMaxLeases) {
+    const Reruns::Verdict verdict = reruns.After(exchange, *failure);
+    if (verdict == Reruns::Verdict::kAfterAPause)
+      not_before = Clock::now() + config().health.probe_interval;
+    if (verdict == Reruns::Verdict::kNo || not_before >= budget.stop()) {
       if (watch != nullptr) watch->on_failure(exchange, *failure);
-      co_return failure;
+      co_return reruns.Conclude(*std::move(failure));
     }
-    terms.wants_writable |= moves;
   }
 }
 

@@ -1,5 +1,6 @@
 // What every kind of call runs on. It gives the call a budget, and then a lease with an Exchange on
-// it. When the first lease provably did nothing, it gives another.
+// it. When the first lease provably did nothing, it gives another. So it does, for a call that
+// waits for the database, whenever running the work again is safe.
 #ifndef PGKEEL_SERVER_EXCHANGE_ENGINE_H_
 #define PGKEEL_SERVER_EXCHANGE_ENGINE_H_
 
@@ -8,6 +9,7 @@
 
 #include "pgkeel/v1/call.pb.h"
 #include "server/exchange/exchange.h"
+#include "server/monitor/call_monitor.h"
 #include "server/pool/pool_manager.h"
 
 namespace pgkeel {
@@ -23,13 +25,18 @@ class Engine {
  public:
   using Work = std::function<Task<std::optional<Failure>>(Exchange&)>;
 
-  Engine(const Config& config, PoolManager& pools, SharedStats& stats);
+  Engine(const Config& config, PoolManager& pools, SharedStats& stats, Log& log);
 
   const Config& config() const { return context_.config; }
   SharedStats& stats() const { return context_.stats; }
   Classifier& classifier() { return classifier_; }
+  CallMonitor& monitor() { return monitor_; }
 
   Budget BudgetFor(const Call& call, const CallSetup& setup, Statements statements) const;
+
+  // Run does this for a call's first statements, and the dispatcher ends that work. A call with
+  // several steps begins and ends each itself.
+  static void BeginWork(Call& call, Statements statements, TimePoint began, const Budget& budget);
 
   // Runs `work` on a lease, perhaps more than once, and fills in the times of `info`.
   Task<std::optional<Failure>> Run(Call& call, const Budget& budget, const CallSetup& setup,
@@ -37,10 +44,15 @@ class Engine {
                                    const LeaseWatch* watch = nullptr);
 
  private:
+  Task<std::optional<Failure>> RunOnLeases(Call& call, const Budget& budget, const CallSetup& setup,
+                                           Statements statements, const Work& work,
+                                           v1::CallInfo& info, const LeaseWatch* watch);
+
   ExchangeContext context_;
   Classifier classifier_;
   LeaseQueue& queue_;
   HealthTracker& health_;
+  CallMonitor monitor_;
 };
 
 // Adds the time since `arrival`, and the lifecycle and circuit states. Safe on any thread.

@@ -33,6 +33,8 @@ Exchange::Exchange(ExchangeContext& context, Call& call, const Budget& budget,
   // A pooler's next session may be anybody's.
   const bool plain = setup.lease_kind == LeaseKind::kBrief && !connection().facts().behind_pooler;
   connection().scan_rule().BeginLease(setup.PlanContext(), plain);
+  if (setup.guarded) connection().DistrustNames();
+  call.activity().lease = &lease_;
 }
 
 Task<bool> Exchange::ClearLeftovers() {
@@ -48,6 +50,7 @@ Task<bool> Exchange::ClearLeftovers() {
 Exchange::~Exchange() {
   pipeline().set_intake(nullptr);
   call_.intake().Force(0);
+  call_.activity().lease = nullptr;
   PublishChanges();
 }
 

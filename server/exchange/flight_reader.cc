@@ -11,6 +11,14 @@ namespace {
 // libpq copies what it is given into a buffer that never shrinks.
 constexpr std::size_t kCopyPieceBytes = std::size_t{128} << 10;
 constexpr std::size_t kMaxCopyPlaceBytes = 200;
+constexpr const char* kGuardsComplaint =
+    "the transaction wrote, took a transaction id in another way, or declared a cursor WITH HOLD";
+
+v1::Diagnostic OwnError(const char* sqlstate, const char* message) {
+  v1::Diagnostic error = OwnWarning(sqlstate, message);
+  error.set_severity("ERROR");
+  return error;
+}
 
 // The line of an error's context that names the table, line and column of a COPY, if any.
 std::string PlaceInCopy(const std::string& context) {
@@ -40,6 +48,7 @@ Task<bool> FlightReader::Launch(RowSink& sink, bool always_cancel) {
                               error_ && error_->IsLockTimeout());
   }
   watched_ = {};
+  call_.activity().work.in_database += now - launched;
   if (succeeded) flight_began_ = now;
   co_return succeeded;
 }
@@ -127,6 +136,7 @@ bool FlightReader::FeedCopy(RowSink& sink) {
 void FlightReader::OnStatementDone(const Reply& reply, RowSink& sink) {
   const std::uint32_t index = reply.step().statement;
   replies_.finished = index + 1;
+  if (!setup_.own_statements) call_.activity().work.NoteDone(index, reply.rows_affected());
   if (setup_.interactive) noticed_.Clear();  // the caller has had them with their statements
   sink.Take(reply, connection().types());
   PassNotices(index, sink);
@@ -189,6 +199,7 @@ void FlightReader::OnLanded(RowSink& sink) {
   const bool refused = error_ && (setup_.needs_primary ? error_step_.role == Role::kSetup
                                                        : error_->IsReadOnlyViolation());
   if (refused && !setup_.read_only && connection().ServerIsReadOnly()) {
+    met_standby_ = true;
     should_move_ = lease_.SeekWritable();
   }
 }
@@ -241,7 +252,7 @@ void FlightReader::Restart() {
   progress_ = {};
   replies_ = {};
   halt_.reset();
-  should_move_ = names_types_ = false;
+  met_standby_ = should_move_ = names_types_ = false;
   own_notices_.clear();
   pipeline().TakeReplicationCut();
   ResumeAt(0);
@@ -295,6 +306,9 @@ Failure FlightReader::Cause() const {
     return RowTooLarge(context_.config.limits.max_response_bytes);
   }
   if (error_ && !error_->EndsSession() && !(error_->IsCancel() && (halt_ || timed_out()))) {
+    if (setup_.guarded && error_->IsReadOnlyViolation())
+      return CallerIsReadOnly(error_->diagnostic().message() + ".");
+    if (FailedGuard()) return CallerIsReadOnly(std::string(kGuardsComplaint) + ".");
     if (!RanPastOwnLimit()) return error_->ToFailure();
     return Transient(v1::FAILURE_CODE_TIMEOUT,
                      "The statement ran past a statement_timeout that the call's own SQL set.",
@@ -328,6 +342,7 @@ Failure FlightReader::Explain(std::uint32_t first, std::uint32_t end) const {
   }
   if (error_ && (!unconfirmed || error_step_.statement < end)) {
     *failure.mutable_postgres() = error_->diagnostic();
+    if (FailedGuard()) *failure.mutable_postgres() = OwnError("25006", kGuardsComplaint);
     const Role role = error_step_.role;
     if (role == Role::kStatement || role == Role::kDescribe || role == Role::kTrial) {
       if (!failure.has_statement_index()) failure.set_statement_index(error_step_.statement);

@@ -73,7 +73,9 @@ class FlightReader {
   // The connection died before PostgreSQL had said anything of this call's.
   bool found_dead() const;
   bool timed_out() const;  // by the budget
-  // The server is read-only and so of no use, and the pool is looking for one that is not.
+  // The server is read-only and so of no use.
+  bool met_standby() const { return met_standby_; }
+  // And the pool is looking for one that is not.
   bool should_move() const { return should_move_; }
 
  private:
@@ -99,6 +101,7 @@ class FlightReader {
   std::size_t NoticeRoom() const;
   bool out_of_time() const { return halt_ && halt_->out_of_time; }
   bool RanPastOwnLimit() const;
+  bool FailedGuard() const { return error_ && error_step_.role == Role::kGuard && error_->sqlstate() == "22P02"; }
   Failure Cause() const;
   Failure Unconfirmed() const;
 
@@ -116,6 +119,7 @@ class FlightReader {
   Step error_step_{Role::kSync};
   std::optional<Halting> halt_;
   TimePoint flight_began_ = Clock::now();
+  bool met_standby_ = false;
   bool should_move_ = false;
   bool names_types_ = false;
   std::map<std::uint32_t, const v1::Diagnostic*> own_notices_;

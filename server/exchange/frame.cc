@@ -18,6 +18,11 @@ constexpr const char* kSetLimit =
     "pg_catalog.current_setting('synchronous_standby_names'), "
     "pg_catalog.set_config('DateStyle', 'ISO', $3), "
     "pg_catalog.date_part('epoch', pg_catalog.clock_timestamp())";
+const std::string& SetLimitAndLabel() {
+  static const std::string kSql =
+      std::string(kSetLimit) + ", pg_catalog.set_config('application_name', $4, $3)";
+  return kSql;
+}
 // What is left only shrinks, so a lower limit is one that the caller's SQL chose, and stays.
 constexpr const char* kLowerLimit =
     "SELECT CASE WHEN pg_catalog.current_setting('statement_timeout')::pg_catalog.interval "
@@ -40,6 +45,15 @@ constexpr std::string_view kExposeWarnings =
 constexpr const char* kFailOverLeftovers =
     "SELECT ('pgkeel: an earlier call left the statement ' || name)::pg_catalog.int4 "
     "FROM pg_catalog.pg_prepared_statement() WHERE from_sql";
+
+// READ ONLY is not enough against a caller who wants to write: up to PostgreSQL 15, RESET lifts it
+// and large objects ignore it. But whatever writes gets a transaction id. A cursor WITH HOLD would
+// be run by the commit, after this.
+constexpr const char* kFailOverWrites =
+    "SELECT pg_catalog.concat('pgkeel: the caller is read-only')::pg_catalog.int4 "
+    "WHERE pg_catalog.pg_current_xact_id_if_assigned() IS NOT NULL OR EXISTS (SELECT FROM "
+    "pg_catalog.pg_cursor() WHERE is_holdable AND creation_time OPERATOR(pg_catalog.>=) "
+    "pg_catalog.now())";
 
 std::string HeldCursor(std::string_view name) {
   return fmt::format("DECLARE {} NO SCROLL CURSOR WITH HOLD FOR {}", name, kExposeWarnings);
@@ -70,7 +84,7 @@ void Frame::Open(Block block) {
 
 void Frame::BeginSession() {
   connection_.BeginSession();
-  session_limit_.emplace(BaselineTimeLimit(context_.config));
+  session_limit_.emplace(context_.baseline_time_limit);
   block_ = Block::kNone;
   BypassCache();
 }
@@ -96,7 +110,14 @@ void Frame::CompleteBegin(const SessionEffects& begin, std::uint32_t index) {
                     {});
   }
   ApplyBaseline(index);
+  Label(index);
   ApplySettings(index);
+}
+
+// A session that has named itself keeps its name, and so does a call: its settings come later.
+void Frame::Label(std::uint32_t index) {
+  const std::string label = connection_.LabelFor(setup_.caller);
+  if (!label.empty()) Set({.role = Role::kSetup, .statement = index}, "application_name", label);
 }
 
 void Frame::ApplyBaseline(std::uint32_t index) {
@@ -107,6 +128,8 @@ void Frame::ApplyBaseline(std::uint32_t index) {
 }
 
 void Frame::Begin(std::uint32_t index, Opening opening) {
+  // As Connection::DistrustNames says: by now the caller's SQL has had its chance.
+  if (setup_.guarded && std::exchange(has_begun_, true)) BypassCache();
   // A deferrable transaction waits for its snapshot, so its limit must be in force by then.
   const bool waits = setup_.deferrable && setup_.read_only;
   Open(opening == Opening::kWithoutSnapshot || waits ? Block::kBeforeSnapshot : Block::kOpen);
@@ -134,6 +157,7 @@ void Frame::SetSessionsTimeLimit(std::uint32_t index) {
 void Frame::SetTimeLimit(std::uint32_t index) {
   if (in_session()) {
     SetSessionsTimeLimit(index);
+    if (in_block()) Label(index);
     return;
   }
   limit_in_force_ = statement_timeout_ = budget_.StatementTimeout(Clock::now());
@@ -141,13 +165,15 @@ void Frame::SetTimeLimit(std::uint32_t index) {
   if (before_snapshot()) {
     Set({.role = Role::kSetup, .statement = index}, "statement_timeout", limit);
     Set({.role = Role::kSetup, .statement = index}, "DateStyle", "ISO");
-  } else {
-    SendOwn({.role = Role::kLimit, .statement = index}, kSetLimit,
-            Parameters()
-                .AddText("statement_timeout")
-                .AddText(limit.c_str())
-                .AddText(block_ == Block::kNone ? "f" : "t"));
+    Label(index);
+    return;
   }
+  const std::string label = connection_.LabelFor(setup_.caller);
+  Parameters parameters;
+  parameters.AddText("statement_timeout").AddText(limit.c_str()).AddText(in_block() ? "t" : "f");
+  if (!label.empty()) parameters.AddText(label.c_str());
+  SendOwn({.role = Role::kLimit, .statement = index},
+          label.empty() ? kSetLimit : SetLimitAndLabel().c_str(), parameters);
 }
 
 void Frame::ApplySettings(std::uint32_t index) {
@@ -263,7 +289,7 @@ void Frame::SendOwn(Step step, const char* sql, const Parameters& parameters) {
 // Prepared, a command keeps PostgreSQL's parser out of the flight, but fails after a statement
 // that deallocates. So it is only where that is unheard of, and where the call can be run again.
 void Frame::SendAfterStatements(Step step, const char* sql) {
-  if (only_queries_) {
+  if (only_queries_ && !setup_.guarded) {
     SendOwn(step, sql, {});
   } else {
     pipeline().Send(step, sql, {});
@@ -271,6 +297,8 @@ void Frame::SendAfterStatements(Step step, const char* sql) {
 }
 
 void Frame::Commit(Step step, const char* sql) {
+  if (setup_.guarded)
+    pipeline().Send({.role = Role::kGuard, .statement = step.statement}, kFailOverWrites, {});
   SendAfterStatements(step, sql);
   if (open_cursor_.empty()) return;
   pipeline().Send({.role = Role::kReset}, ("CLOSE " + std::exchange(open_cursor_, {})).c_str(), {});

@@ -91,6 +91,7 @@ class Frame {
   void Open(Block block);
   void Set(Step step, const std::string& name, const std::string& value);
   void SetSessionsTimeLimit(std::uint32_t index);
+  void Label(std::uint32_t index);
   void ApplyBaseline(std::uint32_t index);
   void SetTimeLimit(std::uint32_t index);
   void SendAfterStatements(Step step, const char* sql);
@@ -108,6 +109,7 @@ class Frame {
   bool use_cache_ = true;
   bool cache_checked_ = false;  // for its age, in this attempt
   bool scan_queued_ = false;    // in this flight
+  bool has_begun_ = false;
   bool only_queries_ = true;
   bool has_cursor_ = false;  // ExposeWarnings has left one open
   std::string open_cursor_;  // in a session, which closes each by name

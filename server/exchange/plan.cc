@@ -83,6 +83,20 @@ std::optional<Failure> Objection(const Classification& kind, Venue venue) {
   return failure;
 }
 
+// What the check before a commit would not see.
+std::optional<Failure> ObjectionToReader(const Classification& kind) {
+  if (kind.effects.sets_read_write)
+    return CallerIsReadOnly("it cannot make a transaction writable.");
+  if (kind.session.control == SessionEffects::Control::kPrepare)
+    return CallerIsReadOnly("it cannot prepare a transaction.");
+  // Such a text could pass for one that needs no transaction.
+  if (kind.partly_read && !kind.is_query && !kind.complexity.explain &&
+      kind.session.copy == SessionEffects::Copy::kNone)
+    return CallerIsReadOnly(
+        fmt::format("only its queries may be over {} KiB long.", kMaxScannedBytes >> 10));
+  return std::nullopt;
+}
+
 }  // namespace
 
 std::optional<Failure> ReadDuration(const google::protobuf::Duration& given, const char* name,
@@ -104,11 +118,30 @@ std::string CallSetup::PlanContext() const {
   return context;
 }
 
-Fallible<CallSetup> PlanCall(const v1::CallOptions& options, const Origin& origin) {
-  CallSetup setup{.caller = origin.caller,
-                  .read_only = options.read_only(),
-                  .deferrable = options.deferrable()};
+Failure CallerIsReadOnly(std::string message) {
+  return Permanent(v1::FAILURE_CODE_PERMISSION_DENIED,
+                   "The caller is read-only: " + std::move(message),
+                   "Write with a token or a certificate that is not read-only.");
+}
+
+CallSetup DefaultSetup(const Origin& origin) {
+  CallSetup setup{
+      .caller = origin.caller, .read_only = origin.read_only, .guarded = origin.read_only};
   setup.refuses_pins = origin.multiplexed;
+  if (origin.own) setup.waits_for_database = false;  // it has its own ways of trying again
+  return setup;
+}
+
+Fallible<CallSetup> PlanCall(const v1::CallOptions& options, const Origin& origin) {
+  CallSetup setup = DefaultSetup(origin);
+  setup.read_only |= options.read_only();
+  setup.deferrable = options.deferrable();
+  if (options.wait_for_database() && options.fail_fast()) {
+    return InvalidRequest("options.wait_for_database and options.fail_fast are both set.",
+                          "Set one of them, or neither.");
+  }
+  if (options.fail_fast()) setup.waits_for_database = false;
+  if (options.wait_for_database() && !origin.own) setup.waits_for_database = true;
   if (options.packed_rows())
     setup.packing = options.large_rows_unpacked() ? Packing::kPackedWhereItFits : Packing::kPacked;
   constexpr std::array kLevels = {"", "read committed", "repeatable read", "serializable"};
@@ -145,6 +178,8 @@ Fallible<PlannedStatement> PlanStatement(const v1::Statement& statement, const C
     failure.set_needs_session(true);
     return failure;
   }
+  if (auto failure = setup.guarded ? ObjectionToReader(kind) : std::nullopt)
+    return *std::move(failure);
   if (setup.read_only && kind.effects.sets_read_write) {
     return InvalidRequest("A read-only call cannot make its transaction writable.",
                           "Send the call without options.read_only.");
@@ -155,8 +190,10 @@ Fallible<PlannedStatement> PlanStatement(const v1::Statement& statement, const C
   kind.complexity.many_rows = statement.max_rows() > kManyRows;
   auto shape = CheckParameters(statement.params(), statement.param_types());
   if (!shape.ok()) return std::move(shape.failure());
-  return PlannedStatement{
-      .request = &statement, .kind = kind, .shape = std::move(*shape), .packing = setup.packing};
+  return PlannedStatement{.request = &statement,
+                          .kind = std::move(kind),
+                          .shape = std::move(*shape),
+                          .packing = setup.packing};
 }
 
 }  // namespace pgkeel

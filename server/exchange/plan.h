@@ -26,6 +26,7 @@ struct CallSetup {
 
   std::string caller;
   bool read_only = false;
+  bool guarded = false;  // it is so because of its caller, whose SQL may try to get round that
   bool deferrable = false;
   bool keyed = false;
   bool interactive = false;  // the caller sees each result at once, so nothing can be run again
@@ -39,9 +40,15 @@ struct CallSetup {
   std::string cache_context;
   std::optional<Duration> timeout;
   std::optional<Duration> leak_limit;
+  std::optional<bool> waits_for_database;  // unset: as the service is configured
+  bool own_statements = false;             // pgkeel's, which are not the call's work
 };
 
+// Of a call without options.
+CallSetup DefaultSetup(const Origin& origin);
 Fallible<CallSetup> PlanCall(const v1::CallOptions& options, const Origin& origin);
+
+Failure CallerIsReadOnly(std::string message);
 
 // Reads a time limit of the request's field `name`.
 std::optional<Failure> ReadDuration(const google::protobuf::Duration& given, const char* name,

@@ -47,7 +47,8 @@ v1::Outcome Progress::OutcomeOf(std::uint32_t first, std::uint32_t end) const {
   // An ERROR aborts a commit, but a backend can be ended just after its commit is durable.
   if (step.role == Role::kCommit && error_->ends_session) return v1::OUTCOME_UNKNOWN;
   const bool started = step.role == Role::kStatement || step.role == Role::kTrial ||
-                       step.role == Role::kRecord || step.role == Role::kCommit;
+                       step.role == Role::kRecord || step.role == Role::kGuard ||
+                       step.role == Role::kCommit;
   return started || step.statement > first ? v1::OUTCOME_ROLLED_BACK : v1::OUTCOME_NOT_EXECUTED;
 }
 

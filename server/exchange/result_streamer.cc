@@ -30,7 +30,7 @@ void ResultStreamer::Take(const Reply& reply, const TypeCatalog& types) {
   if (discarded_ || refusal_) return;
   CloseStatement();
   const PlannedStatement& planned = statements_[reply.step().statement];
-  if (!encoder_) {
+  if (!encoder_ && !totals_only_) {
     v1::Result columns;
     encoder_.emplace(RowDecoder(reply, types, planned.packing != Packing::kValues, columns));
     chunk_ = columns.SerializeAsString();
@@ -39,8 +39,10 @@ void ResultStreamer::Take(const Reply& reply, const TypeCatalog& types) {
   if (reply.kind() == Reply::Kind::kDone) {
     if (!copy_data_.empty()) CloseChunk();
     ending_.set_command_tag(std::string(reply.tag()));
-    ending_.set_rows_affected(reply.rows_affected());
+    ending_.set_rows_affected(ending_.rows_affected() + reply.rows_affected());
     ended_ = reply.step().statement;
+  } else if (!encoder_) {
+    return;
   } else if (max_rows != 0 && rows_ == max_rows) {
     ending_.set_truncated(true);
   } else if (planned.packing == Packing::kValues) {
@@ -128,7 +130,7 @@ void ResultStreamer::RestartAt(std::uint32_t /*statement*/) {
 
 void ResultStreamer::CloseStatement() {
   // The last waits for End, since the commit that follows it may yet fail.
-  if (!ended_ || *ended_ + 1 == statements_.size()) return;
+  if (!ended_ || totals_only_ || *ended_ + 1 == statements_.size()) return;
   AddEnding();
   CloseChunk();
   RestartAt(0);
@@ -205,6 +207,7 @@ std::string ResultStreamer::TakeChunk() {
 Task<std::optional<Failure>> Deliver(Call& call, const Budget& budget, const CallSetup& setup,
                                      const ResultStreamer& streamer, Outbox& outbox,
                                      std::optional<Failure> failure) {
+  call.activity().delivering = true;
   while (!streamer.discarded()) {
     const TimePoint now = Clock::now();
     const TimePoint stalls_at = outbox.Flush(now);

@@ -37,10 +37,12 @@ class ResultStreamer : public RowSink {
   TimePoint Pause(TimePoint now) override;
   void Discard() override { discarded_ = true; }
 
+  // From here on there are no rows, and the statements have one ending between them.
+  void SendOnlyTotals() { totals_only_ = true; }
+
   bool discarded() const { return discarded_; }
-  const v1::Result& ending() const {
-    return ending_;
-  }  // the last statement's tag, count and notices
+  // The last statement's tag, count and notices.
+  const v1::Result& ending() const { return ending_; }
 
   // Queues what is left, and `last`, which is a response. Statements from `succeeded` on get their
   // rows but no tag.
@@ -77,6 +79,7 @@ class ResultStreamer : public RowSink {
   std::optional<std::uint32_t> ended_;  // the statement whose ending that is
   std::optional<Failure> refusal_;
   bool discarded_ = false;
+  bool totals_only_ = false;
 };
 
 // Once the connection is back in the pool: waits for the caller to take what is left of a stream.

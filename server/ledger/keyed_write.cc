@@ -41,6 +41,7 @@ std::optional<Failure> CheckKey(const std::string& key) {
 
 Task<Fallible<KeyedWrite>> PlanWrite(Engine& engine, Call& call, const v1::BatchRequest& request,
                                      bool is_batch) {
+  if (call.origin().read_only) co_return CallerIsReadOnly("it cannot make a keyed write.");
   if (auto failure = CheckKeyable(request)) co_return *std::move(failure);
   auto setup = PlanCall(request.options(), call.origin());
   if (!setup.ok()) co_return std::move(setup.failure());

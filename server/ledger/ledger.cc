@@ -53,7 +53,8 @@ CallSetup SetupForRecalling(const KeyedWrite& write) {
     return one.kind.effects.sets == Effects::Sets::kAnySetting &&
            absl::StrContains(absl::AsciiStrToLower(one.request->sql()), name);
   });
-  CallSetup setup{.caller = write.setup.caller};
+  CallSetup setup{.caller = write.setup.caller,
+                  .waits_for_database = write.setup.waits_for_database};
   const auto given = std::ranges::find(write.setup.settings, name, &Settings::value_type::first);
   if (set_in_sql) {
     setup.settings.emplace_back(name, "on");
@@ -137,7 +138,7 @@ Task<Applied> Ledger::Apply(Call& call, const Budget& budget, const KeyedWrite& 
     } else if (attempt.failed_before_claim && attempt.obstacle == Obstacle::kRejected) {
       co_await Recall(call, budget, write, attempt);
     } else if (attempt.failure && attempt.claim_failed && IsMissingTable(*attempt.failure)) {
-      co_await Create(call, budget, attempt);
+      co_await Create(call, budget, write, attempt);
     }
     if (!attempt.failure) {
       used_ = true;
@@ -234,11 +235,11 @@ Task<bool> Ledger::Recall(Call& call, const Budget& budget, const KeyedWrite& wr
   co_return true;
 }
 
-Task<> Ledger::Create(Call& call, const Budget& budget, Attempt& attempt) {
+Task<> Ledger::Create(Call& call, const Budget& budget, const KeyedWrite& write, Attempt& attempt) {
   std::vector<v1::Statement> ddl(1, OwnStatement(sql_.create_table));
   ddl.push_back(OwnStatement(sql_.create_index));
   OwnerOnly owner_only(sql_);
-  const CallSetup setup;
+  const CallSetup setup{.waits_for_database = write.setup.waits_for_database};
   Fallible<v1::Result> created = co_await Ask(call, budget, ddl, setup, &owner_only);
   // Another call may have created it first.
   const std::string sqlstate = created.ok() ? "" : created.failure().postgres().sqlstate();
@@ -252,8 +253,9 @@ Task<> Ledger::Create(Call& call, const Budget& budget, Attempt& attempt) {
       sql_.table));
 }
 
-Task<Fallible<bool>> Ledger::Contains(Call& call, const Budget& budget, const std::string& key) {
-  const CallSetup setup{.caller = call.origin().caller};
+Task<Fallible<bool>> Ledger::Contains(Call& call, const Budget& budget, const std::string& caller,
+                                      const std::string& key) {
+  const CallSetup setup{.caller = caller};
   Fallible<v1::Result> found = co_await Find(call, budget, sql_.exists, key, setup);
   if (!found.ok()) co_return std::move(found.failure());
   co_return !found->rows().empty();
@@ -282,7 +284,7 @@ Task<Fallible<bool>> Ledger::Prune(Call& call, const Budget& budget) {
   const std::chrono::duration<double> age = config_.writes.key_retention * retentions;
   const std::vector<v1::Statement> prune(
       1, OwnStatement(sql_.prune, {std::to_string(age.count()), std::to_string(kPrunedAtOnce)}));
-  const CallSetup setup;
+  const CallSetup setup = DefaultSetup(call.origin());
   Fallible<v1::Result> pruned = co_await Ask(call, budget, prune, setup);
   if (!pruned.ok()) co_return std::move(pruned.failure());
   co_return pruned->rows_affected() == kPrunedAtOnce;
@@ -295,7 +297,7 @@ Task<Fallible<v1::Result>> Ledger::Ask(Call& call, const Budget& budget,
   for (const v1::Statement& statement : statements) {
     planned.push_back({.request = &statement, .shape = *CheckParameters(statement.params())});
   }
-  setup.keyed = true;
+  setup.keyed = setup.own_statements = true;
   setup.isolation = "read committed";
   // A stored response is as large as any other, and its row has more around it.
   ResultCollector collector(planned, 0, config_.limits.max_response_bytes + 1024,

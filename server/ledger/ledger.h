@@ -49,7 +49,8 @@ class Ledger {
   }
 
   // Whether the key is committed, on the synchronous standby too. Never creates the table.
-  Task<Fallible<bool>> Contains(Call& call, const Budget& budget, const std::string& key);
+  Task<Fallible<bool>> Contains(Call& call, const Budget& budget, const std::string& caller,
+                                const std::string& key);
 
   // Deletes a bounded number of expired keys. True if there may be more.
   Task<Fallible<bool>> Prune(Call& call, const Budget& budget);
@@ -62,7 +63,7 @@ class Ledger {
                         const WriteTerms& terms);
   // Gives `attempt` the ledger's answer. False, leaving it as it was, if the key is not there.
   Task<bool> Recall(Call& call, const Budget& budget, const KeyedWrite& write, Attempt& attempt);
-  Task<> Create(Call& call, const Budget& budget, Attempt& attempt);
+  Task<> Create(Call& call, const Budget& budget, const KeyedWrite& write, Attempt& attempt);
   // The rows of `sql` for a key, as the primary has them and its synchronous standby confirms.
   Task<Fallible<v1::Result>> Find(Call& call, const Budget& budget, const std::string& sql,
                                   const std::string& key, CallSetup setup);

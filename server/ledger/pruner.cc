@@ -8,7 +8,7 @@ Pruner::Pruner(Loop& loop, const Config& config, Ledger& ledger, Log& log)
     : config_(config),
       ledger_(ledger),
       log_(log),
-      call_(loop, {.request_id = "prune"}, Clock::now(), std::nullopt) {}
+      call_(loop, {.request_id = "prune", .own = true}, Clock::now(), std::nullopt) {}
 
 Task<> Pruner::Run() {
   const Duration interval = std::min<Duration>(config_.writes.key_retention / 10, 1min);

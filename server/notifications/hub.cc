@@ -219,7 +219,9 @@ void NotificationHub::Lose(const std::string& cause, bool login_refused) {
             {{"retry_in_seconds", delay}});
 
   // One that was lost may only have been stale, so new callers wait for the next attempt.
-  const bool gives_up = !was_open || failures_ > 1;
+  const bool patient =
+      (pools_.pauser().paused() || config_.time.wait_for_database) && !login_refused;
+  const bool gives_up = (!was_open || failures_ > 1) && !patient;
   waiting_.clear();
   for (const SubscriptionPtr& subscription : subscriptions_) {
     subscription->Interrupt("The connection to the database was lost: " + cause + ".");

@@ -21,6 +21,8 @@ class Lifecycle {
   int consecutive_failures() const { return failures_; }
   int consecutive_successes() const { return successes_; }
 
+  void set_min_connections(int count) { min_connections_ = count; }
+
   void Started(int open, std::string_view last_error);
   void Succeeded(int open);
   // A connection was lost, stalled or failed a check.

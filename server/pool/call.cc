@@ -28,6 +28,10 @@ Failure Call::InterruptionFailure() const {
     return Permanent(v1::FAILURE_CODE_UNAUTHENTICATED, "The call's token has been withdrawn.",
                      "Open the stream again with a current token.");
   }
+  if (interruption_ == Interruption::kByAdmin) {
+    return Permanent(v1::FAILURE_CODE_CANCELLED, "An admin cancelled the call.",
+                     "Find out why before you send it again.");
+  }
   if (interruption_ == Interruption::kShutdown) return ShuttingDown();
   return Permanent(v1::FAILURE_CODE_CANCELLED, "The caller cancelled the call or went away.",
                    "Send it again if it is still wanted.");

@@ -8,27 +8,20 @@
 #include <string>
 
 #include "server/policy/failure.h"
+#include "server/pool/activity.h"
 #include "server/runtime/loop.h"
 #include "server/runtime/memory_budget.h"
-#include "server/telemetry/names.h"
+#include "server/telemetry/origin.h"
 
 namespace pgkeel {
-
-// Who asked, for the logs.
-struct Origin {
-  Rpc rpc = Rpc::kQuery;
-  std::string request_id;
-  std::string caller;  // empty when callers are not authenticated
-  std::string peer;
-  bool multiplexed = false;
-};
 
 class Call {
  public:
   enum class Interruption : std::uint8_t {
     kCallerGone,
     kShutdown,
-    kRevoked,        // its credentials no longer let it in
+    kRevoked,  // its credentials no longer let it in
+    kByAdmin,
     kStepCancelled,  // which ends only a session's running step
   };
 
@@ -46,6 +39,10 @@ class Call {
   const Origin& origin() const { return origin_; }
   TimePoint arrival() const { return arrival_; }
   std::optional<TimePoint> deadline() const { return deadline_; }
+
+  void set_id(std::uint64_t id) { origin_.id = id; }
+  Activity& activity() { return activity_; }
+  const Activity& activity() const { return activity_; }
 
   // Everything that the call waits for notifies this.
   Wakeup& wakeup() { return wakeup_; }
@@ -84,6 +81,7 @@ class Call {
   Origin origin_;
   TimePoint arrival_;
   std::optional<TimePoint> deadline_;
+  Activity activity_;
   Wakeup wakeup_;
   MemoryBudget* memory_;
   Reservation results_;

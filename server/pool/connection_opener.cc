@@ -65,7 +65,7 @@ TimePoint ConnectionOpener::Advance(TimePoint now) {
 TimePoint ConnectionOpener::ProbeAt(const Shortage& shortage) const {
   if (shortage.error.login_refused) return kNever;
   // A caller with nothing else to wait for gets a fresh verdict. The breaker bounds how often.
-  if (pool_.demand().waiting > 0 && pool_.size() == 0 && opening_ == 0) return kLongAgo;
+  if (pool_.demand().impatient > 0 && pool_.size() == 0 && opening_ == 0) return kLongAgo;
   if (pool_.demand().waiting == 0 && health_.turned_away_at() <= last_probe_) return kNever;
   return last_probe_ + config_.health.probe_interval;
 }

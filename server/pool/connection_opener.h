@@ -22,6 +22,8 @@ class ConnectionOpener {
 
   // Brings the next attempt forward to now.
   void RetryNow();
+  // Forgets past failures, and the attempts that are under way.
+  void EndShortage();
 
   int opening() const { return opening_; }
   int failed_attempts() const { return failed_attempts_; }  // in a row, probes aside
@@ -43,7 +45,6 @@ class ConnectionOpener {
   void Launch(int count, bool probe);
   Task<> Attempt(std::shared_ptr<Round> round);
   void RoundFailed(const ConnectError& error, bool probe);
-  void EndShortage();
 
   Loop& loop_;
   const Config& config_;

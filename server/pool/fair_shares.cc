@@ -6,11 +6,6 @@
 
 namespace pgkeel {
 
-FairShares::FairShares(const Config& config)
-    : max_waiters_(config.pool.max_waiters),
-      max_long_leases_(std::max(config.pool.max_size - 1, 1)),
-      max_caller_leases_(config.access.max_connections_per_caller) {}
-
 void FairShares::Add(const LeaseRecord& record, int Use::* what, int count) {
   all_.*what += count;
   by_kind_.at(static_cast<std::size_t>(record.kind)).*what += count;
@@ -34,7 +29,7 @@ FairShares::Use FairShares::LongLived() const {
 bool FairShares::IsPastLongShare(const LeaseRecord& record) const {
   if (record.kind == LeaseKind::kBrief) return false;
   if (record.kind == LeaseKind::kStep && OfKind(LeaseKind::kStep).leases == 0) return false;
-  return LongLived().leases >= max_long_leases_;
+  return LongLived().leases >= MaxLongLeases();
 }
 
 bool FairShares::HasRoom(const LeaseRecord& record) const {
@@ -46,7 +41,7 @@ std::string FairShares::DescribeLimit(const LeaseRecord& record) const {
   if (IsPastLongShare(record)) {
     return fmt::format(
         "Streams and transactions hold all {} connections that they may, counting sessions",
-        max_long_leases_);
+        MaxLongLeases());
   }
   return fmt::format(
       "This caller holds all {} connections that PGKEEL_MAX_CONNECTIONS_PER_CALLER allows",
@@ -54,8 +49,8 @@ std::string FairShares::DescribeLimit(const LeaseRecord& record) const {
 }
 
 bool FairShares::QueueOverflows(const LeaseRecord& record) const {
-  const int half = std::max(max_waiters_ / 2, 1);
-  return all_.waiters > max_waiters_ || OfKind(LeaseKind::kStream).waiters > half ||
+  const int half = std::max(config_.max_waiters / 2, 1);
+  return all_.waiters > config_.max_waiters || OfKind(LeaseKind::kStream).waiters > half ||
          OfCaller(record).waiters > half;
 }
 
@@ -68,7 +63,7 @@ int FairShares::Servable() const {
   const Use& steps = OfKind(LeaseKind::kStep);
   const int beside = steps.leases == 0 && steps.waiters > 0 ? 1 : 0;
   const Use long_lived = LongLived();
-  const int by_kind = std::min(blocked(long_lived, max_long_leases_), long_lived.waiters - beside);
+  const int by_kind = std::min(blocked(long_lived, MaxLongLeases()), long_lived.waiters - beside);
   return all_.waiters - std::max(by_caller, by_kind);
 }
 

@@ -2,6 +2,7 @@
 #ifndef PGKEEL_SERVER_POOL_FAIR_SHARES_H_
 #define PGKEEL_SERVER_POOL_FAIR_SHARES_H_
 
+#include <algorithm>
 #include <array>
 #include <map>
 #include <string>
@@ -13,7 +14,8 @@ namespace pgkeel {
 
 class FairShares {
  public:
-  explicit FairShares(const Config& config);
+  explicit FairShares(const Config& config)
+      : config_(config.pool), max_caller_leases_(config.access.max_connections_per_caller) {}
 
   void AddWaiters(const LeaseRecord& record, int count) { Add(record, &Use::waiters, count); }
   void AddLeases(const LeaseRecord& record, int count) { Add(record, &Use::leases, count); }
@@ -35,11 +37,11 @@ class FairShares {
   void Add(const LeaseRecord& record, int Use::* what, int count);
   const Use& OfKind(LeaseKind kind) const { return by_kind_.at(static_cast<std::size_t>(kind)); }
   Use LongLived() const;
+  int MaxLongLeases() const { return std::max(config_.max_size - 1, 1); }
   bool IsPastLongShare(const LeaseRecord& record) const;
   Use OfCaller(const LeaseRecord& record) const;
 
-  int max_waiters_;
-  int max_long_leases_;
+  const PoolConfig& config_;
   int max_caller_leases_;  // zero: no cap
   Use all_;
   std::array<Use, 4> by_kind_;

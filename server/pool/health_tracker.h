@@ -40,6 +40,7 @@ class HealthTracker {
   void ConnectFailed(int open, const std::string& cause);
   void AdaptiveLimitFired();
 
+  void Reconfigure() { lifecycle_.set_min_connections(config_.pool.min_size); }
   void Started(int open);
   void ShutDown(std::string_view cause);
   void Terminate();

@@ -54,8 +54,8 @@ TimePoint Housekeeper::WatchLease(const SlotPtr& slot, TimePoint now) {
     const Duration held = now - record.since;
     const std::string_view file = record.where.file_name();
     stats_.Update([](Snapshot& snapshot) { ++snapshot.pool.leaks; });
-    log_.Warn(
-        "possible_leak",
+    log_.About(
+        record.origin, LogLevel::kWarning, "possible_leak",
         fmt::format("Connection {} has been held for {} by request {}", slot->connection->id(),
                     FormatDuration(held), record.origin.request_id),
         {{"connection", slot->connection->id()},
@@ -63,10 +63,6 @@ TimePoint Housekeeper::WatchLease(const SlotPtr& slot, TimePoint now) {
          {"acquired_at",
           absl::FormatTime("%Y-%m-%dT%H:%M:%E3SZ", absl::Now() - absl::FromChrono(held),
                            absl::UTCTimeZone())},
-         {"rpc", Name(record.origin.rpc)},
-         {"request", record.origin.request_id},
-         {"caller", record.origin.caller},
-         {"peer", record.origin.peer},
          {"source", fmt::format("{}:{}", file.substr(file.rfind('/') + 1), record.where.line())},
          {"fingerprint", fmt::format("{:016x}", record.fingerprint)}});
   }
@@ -80,11 +76,13 @@ TimePoint Housekeeper::WatchQueue(TimePoint now) {
   if (since == kNever) return kNever;
   if (now >= std::max(since, queue_warned_at_) + config_.queue_warning_time) {
     queue_warned_at_ = now;
-    log_.Warn("queue_not_emptying",
-              "Calls keep waiting for connections; find the slow ones or raise POOL_MAX_SIZE",
-              {{"waiting", queue_.waiting()},
-               {"connections", pool_.size()},
-               {"queued_seconds", now - since}});
+    // Without connections, the log already says why: an outage or a pause.
+    if (pool_.size() > 0)
+      log_.Warn("queue_not_emptying",
+                "Calls keep waiting for connections; find the slow ones or raise POOL_MAX_SIZE",
+                {{"waiting", queue_.waiting()},
+                 {"connections", pool_.size()},
+                 {"queued_seconds", now - since}});
   }
   return std::max(since, queue_warned_at_) + config_.queue_warning_time;
 }

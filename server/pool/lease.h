@@ -31,6 +31,7 @@ class Lease {
 
   // Whether the connection is held up by the caller, who is not reading or not sending.
   void WaitForCaller(bool waiting);
+  bool waits_for_caller() const { return slot_->record.waiting_since != kNever; }
 
   // After the server refused a write as read-only: has the pool look for a writable server. True
   // if a call that wants one should try again.

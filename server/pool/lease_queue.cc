@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <utility>
 
 #include "text/duration.h"
 
@@ -17,20 +18,19 @@ LeaseQueue::LeaseQueue(const Config& config, Pool& pool, HealthTracker& health, 
 Task<Fallible<Lease>> LeaseQueue::Acquire(Call& call, const Budget& budget, const LeaseTerms& terms,
                                           std::source_location where) {
   const TimePoint arrival = Clock::now();
-  const Breaker::Admission admission = health_.Admit(arrival);
-  if (admission == Breaker::Admission::kRefused) {
-    pool_.demand_changed().Notify();
-    co_return CircuitOpen(arrival);
-  }
   Waiter waiter{.call = call, .budget = budget, .terms = terms};
   waiter.record = {.origin = call.origin(),
                    .fingerprint = terms.fingerprint,
                    .where = where,
                    .kind = terms.kind,
-                   .trial = admission == Breaker::Admission::kTrial,
                    .since = arrival};
+  waiter.counted_from = arrival;
+  waiter.patient = terms.patient;
+  Admit(waiter, arrival);
+  if (!waiter.admitted && !waiter.patient && gate_ == Gate::kOpen) co_return CircuitOpen(arrival);
   const auto position = waiters_.insert(waiters_.end(), &waiter);
   shares_.AddWaiters(waiter.record, 1);
+  impatient_ += waiter.patient ? 0 : 1;
   Dispatch();
 
   if (waiter.granted == nullptr && shares_.QueueOverflows(waiter.record)) {
@@ -42,9 +42,12 @@ Task<Fallible<Lease>> LeaseQueue::Acquire(Call& call, const Budget& budget, cons
     waiter.refusal = Overdue(waiter, Clock::now(), look_again);
     if (waiter.refusal) {
       Dequeue(position);
-    } else {
-      co_await call.wakeup().WaitUntil(look_again);
+      break;
     }
+    co_await call.wakeup().WaitUntil(look_again);
+    if (waiter.admitted || waiter.granted != nullptr || waiter.refusal) continue;
+    Admit(waiter, Clock::now());
+    if (waiter.admitted) Dispatch();
   }
   if (!waiter.refusal) co_return Lease(*this, std::move(waiter.granted));
   if (waiter.record.trial) health_.EndTrial();
@@ -52,13 +55,53 @@ Task<Fallible<Lease>> LeaseQueue::Acquire(Call& call, const Budget& budget, cons
   co_return *std::move(waiter.refusal);
 }
 
-std::optional<Failure> LeaseQueue::Overdue(const Waiter& waiter, TimePoint now,
+// Each refusal brings the next probe forward.
+void LeaseQueue::Admit(Waiter& waiter, TimePoint now) {
+  if (gate_ != Gate::kOpen) return;
+  const Breaker::Admission admission = health_.Admit(now);
+  waiter.admitted = admission != Breaker::Admission::kRefused;
+  waiter.record.trial = admission == Breaker::Admission::kTrial;
+  if (!waiter.admitted) pool_.demand_changed().Notify();
+}
+
+void LeaseQueue::SetGate(Gate gate) {
+  gate_ = gate;
+  // The database may need a moment after a pause, and these have waited for it already.
+  for (Waiter* waiter : waiters_) {
+    if (gate == Gate::kOpen && !std::exchange(waiter->patient, true)) --impatient_;
+    waiter->counted_from = Clock::now();
+    waiter->call.wakeup().Notify();
+  }
+  Dispatch();
+}
+
+std::optional<Failure> LeaseQueue::Overdue(Waiter& waiter, TimePoint now,
                                            TimePoint& look_again) const {
-  const std::optional<Shortage>& shortage = pool_.shortage();
   if (waiter.call.interruption()) return waiter.call.InterruptionFailure();
+  if (gate_ == Gate::kShut) return ShuttingDown();
+  const TimePoint stop = waiter.budget.stop();
+  if (gate_ == Gate::kHeld) {
+    look_again = stop;
+    if (now < stop) return std::nullopt;
+    return Transient(
+        v1::FAILURE_CODE_POOL_EXHAUSTED,
+        fmt::format("The service is paused, and the wait ran past {}.", waiter.budget.Describe()),
+        "Try again shortly, or allow more time than a pause takes.", config_.health.probe_interval);
+  }
+  const std::optional<Shortage>& shortage = pool_.shortage();
   if (pool_.size() == 0 && shortage && shortage->error.login_refused) {
     return Unreachable(shortage->error.cause);
   }
+  if (!waiter.patient || (pool_.size() > 0 && waiter.admitted))
+    return OverdueInQueue(waiter, now, look_again);
+  waiter.counted_from = now;
+  look_again = std::min(stop, now + config_.health.probe_interval);
+  if (now < stop) return std::nullopt;
+  return pool_.size() > 0 ? CircuitOpen(now) : NoConnection(waiter.budget.Describe());
+}
+
+std::optional<Failure> LeaseQueue::OverdueInQueue(const Waiter& waiter, TimePoint now,
+                                                  TimePoint& look_again) const {
   // An attempt can take much longer than this: libpq tries each address in turn.
   const Duration connect_limit = config_.database.connect_timeout * 5 / 4;
   const TimePoint unreachable_at =
@@ -67,7 +110,7 @@ std::optional<Failure> LeaseQueue::Overdue(const Waiter& waiter, TimePoint now,
   if (now >= unreachable_at) {
     return Unreachable("no connection opened in " + FormatDuration(connect_limit));
   }
-  const TimePoint queue_limit = waiter.record.since + config_.pool.timeout;
+  const TimePoint queue_limit = waiter.counted_from + config_.pool.timeout;
   look_again = std::min({unreachable_at, queue_limit, waiter.budget.stop()});
   if (now < look_again) return std::nullopt;
 
@@ -76,7 +119,12 @@ std::optional<Failure> LeaseQueue::Overdue(const Waiter& waiter, TimePoint now,
                                 : waiter.budget.Describe();
   if (pool_.size() > pool_.checking())
     return Exhausted(waiter.record, fmt::format("The wait ran past {}.", limit));
-  if (shortage) return Unreachable(shortage->error.cause);
+  return NoConnection(limit);
+}
+
+Failure LeaseQueue::NoConnection(const std::string& limit) const {
+  if (const std::optional<Shortage>& shortage = pool_.shortage())
+    return Unreachable(shortage->error.cause);
   return Transient(
       v1::FAILURE_CODE_TIMEOUT,
       fmt::format("The wait for the database to accept a connection ran past {}.", limit),
@@ -84,13 +132,15 @@ std::optional<Failure> LeaseQueue::Overdue(const Waiter& waiter, TimePoint now,
 }
 
 bool LeaseQueue::Eligible(const Waiter& waiter) const {
+  if (!waiter.admitted && health_.breaker().half_open_at() != kNever) return false;
   if (waiter.terms.wants_writable && pool_.seeking_writable()) return false;
   return shares_.HasRoom(waiter.record);
 }
 
 void LeaseQueue::Dispatch() {
   const TimePoint now = Clock::now();
-  for (auto next = waiters_.begin(); next != waiters_.end() && !pool_.idle().empty();) {
+  for (auto next = waiters_.begin();
+       gate_ == Gate::kOpen && next != waiters_.end() && !pool_.idle().empty();) {
     const auto position = next++;
     Waiter& waiter = **position;
     if (!Eligible(waiter)) continue;
@@ -100,7 +150,7 @@ void LeaseQueue::Dispatch() {
     Grant(waiter, slot, now);
   }
   // Waiters keep their places while connections that sat idle for long are validated for them.
-  pool_.ValidateIdle(shares_.Servable(), now);
+  pool_.ValidateIdle(Servable(), now);
   Publish();
 }
 
@@ -127,10 +177,8 @@ void LeaseQueue::Grant(Waiter& waiter, const SlotPtr& slot, TimePoint now) {
     snapshot.pool.peak_wait = std::max(snapshot.pool.peak_wait, waited);
   });
   if (log_.debugging()) {
-    log_.Debug("connection_acquired", "Lent a connection",
-               {{"connection", slot->connection->id()},
-                {"request", record.origin.request_id},
-                {"waited_seconds", waited}});
+    log_.About(record.origin, LogLevel::kDebug, "connection_acquired", "Lent a connection",
+               {{"connection", slot->connection->id()}, {"waited_seconds", waited}});
   }
   waiter.granted = slot;
   waiter.call.wakeup().Notify();
@@ -138,6 +186,7 @@ void LeaseQueue::Grant(Waiter& waiter, const SlotPtr& slot, TimePoint now) {
 
 void LeaseQueue::Dequeue(std::list<Waiter*>::iterator position) {
   shares_.AddWaiters((*position)->record, -1);
+  impatient_ -= (*position)->patient ? 0 : 1;
   waiters_.erase(position);
 }
 
@@ -147,11 +196,15 @@ void LeaseQueue::OnPoolEvent(Pool::Event event) {
     return;
   }
   const std::optional<Shortage>& shortage = pool_.shortage();
-  while (event == Pool::Event::kConnectFailed && shortage && pool_.size() == 0 &&
-         !waiters_.empty()) {
-    waiters_.front()->refusal = Unreachable(shortage->error.cause);
-    waiters_.front()->call.wakeup().Notify();
-    Dequeue(waiters_.begin());
+  const bool unreachable = event == Pool::Event::kConnectFailed && pool_.size() == 0;
+  for (auto next = waiters_.begin();
+       unreachable && shortage && gate_ == Gate::kOpen && next != waiters_.end();) {
+    const auto position = next++;
+    Waiter& waiter = **position;
+    if (waiter.patient && !shortage->error.login_refused) continue;
+    waiter.refusal = Unreachable(shortage->error.cause);
+    waiter.call.wakeup().Notify();
+    Dequeue(position);
   }
   Dispatch();
 }
@@ -163,10 +216,9 @@ void LeaseQueue::Release(const SlotPtr& slot) {
   shares_.AddLeases(slot->record, -1);
   stats_.Update([](Snapshot& snapshot) { ++snapshot.pool.releases; });
   if (log_.debugging()) {
-    log_.Debug("connection_released", "Took a connection back",
-               {{"connection", connection.id()},
-                {"request", slot->record.origin.request_id},
-                {"held_seconds", slot->used_at - slot->record.since}});
+    log_.About(
+        slot->record.origin, LogLevel::kDebug, "connection_released", "Took a connection back",
+        {{"connection", connection.id()}, {"held_seconds", slot->used_at - slot->record.since}});
   }
   pool_.Return(slot);
 }
@@ -178,14 +230,16 @@ void LeaseQueue::Publish() {
     queued_since_ = Clock::now();
     pool_.schedule_changed().NotifyBy(queued_since_ + config_.pool.queue_warning_time);
   }
-  pool_.SetDemand({.waiting = waiting(), .servable = shares_.Servable()});
+  pool_.SetDemand({.waiting = waiting(),
+                   .servable = Servable(),
+                   .impatient = gate_ == Gate::kOpen ? impatient_ : 0});
 }
 
 Failure LeaseQueue::Exhausted(const LeaseRecord& record, std::string_view why) const {
   const std::optional<Shortage>& shortage = pool_.shortage();
-  const std::string holders = shares_.HasRoom(record)
-                                  ? fmt::format("All {} connections are busy", pool_.size())
-                                  : shares_.DescribeLimit(record);
+  std::string holders = fmt::format("All {} connections are busy", pool_.size());
+  if (!shares_.HasRoom(record)) holders = shares_.DescribeLimit(record);
+  if (gate_ != Gate::kOpen) holders = "The service is paused";
   std::string message = fmt::format("{} ({} waiting). {}", holders, waiting(), why);
   if (shortage) message += " More cannot be opened: " + shortage->error.cause + ".";
   return Transient(v1::FAILURE_CODE_POOL_EXHAUSTED, std::move(message),

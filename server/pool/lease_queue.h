@@ -18,6 +18,7 @@ struct LeaseTerms {
   LeaseKind kind = LeaseKind::kBrief;
   bool wants_writable = false;  // waits for the outcome of Lease::SeekWritable
   std::optional<Duration> leak_limit;
+  bool patient = false;  // waits for a database that is away
 };
 
 class LeaseQueue {
@@ -28,6 +29,13 @@ class LeaseQueue {
   // the call.
   Task<Fallible<Lease>> Acquire(Call& call, const Budget& budget, const LeaseTerms& terms,
                                 std::source_location where = std::source_location::current());
+
+  enum class Gate : std::uint8_t {
+    kOpen,
+    kHeld,  // calls wait, whatever the state of the pool
+    kShut,  // they are refused, since the service will stop before it opens again
+  };
+  void SetGate(Gate gate);
 
   int waiting() const { return static_cast<int>(waiters_.size()); }
   TimePoint queued_since() const { return queued_since_; }  // kNever while the queue is empty
@@ -40,13 +48,20 @@ class LeaseQueue {
     const Budget& budget;
     const LeaseTerms& terms;
     LeaseRecord record;
+    TimePoint counted_from;  // toward POOL_TIMEOUT, which leaves out outages and pauses
+    bool patient = false;
+    bool admitted = false;  // by the breaker
     SlotPtr granted;
     std::optional<Failure> refusal;
   };
 
   void OnPoolEvent(Pool::Event event);
   void Release(const SlotPtr& slot);
-  std::optional<Failure> Overdue(const Waiter& waiter, TimePoint now, TimePoint& look_again) const;
+  void Admit(Waiter& waiter, TimePoint now);
+  std::optional<Failure> Overdue(Waiter& waiter, TimePoint now, TimePoint& look_again) const;
+  std::optional<Failure> OverdueInQueue(const Waiter& waiter, TimePoint now,
+                                        TimePoint& look_again) const;
+  int Servable() const { return gate_ == Gate::kOpen ? shares_.Servable() : 0; }
   bool Eligible(const Waiter& waiter) const;
   void Dispatch();
   void Grant(Waiter& waiter, const SlotPtr& slot, TimePoint now);
@@ -54,6 +69,7 @@ class LeaseQueue {
   void Publish();
   Failure Exhausted(const LeaseRecord& record, std::string_view why) const;
   Failure Unreachable(std::string_view cause) const;
+  Failure NoConnection(const std::string& limit) const;
   Failure CircuitOpen(TimePoint now) const;
   Duration RetryDelay(TimePoint now) const;
 
@@ -63,6 +79,8 @@ class LeaseQueue {
   SharedStats& stats_;
   Log& log_;
   std::list<Waiter*> waiters_;
+  int impatient_ = 0;  // of those
+  Gate gate_ = Gate::kOpen;
   TimePoint queued_since_ = kNever;
   FairShares shares_;
 };

@@ -18,7 +18,8 @@ constexpr Duration kJustAnswered = 50us;
 bool IsRoutine(CloseReason reason) {
   return reason == CloseReason::kLifetime || reason == CloseReason::kQueries ||
          reason == CloseReason::kIdle || reason == CloseReason::kReset ||
-         reason == CloseReason::kShutdown || reason == CloseReason::kSchemaChanged;
+         reason == CloseReason::kShutdown || reason == CloseReason::kSchemaChanged ||
+         reason == CloseReason::kPaused || reason == CloseReason::kResized;
 }
 
 bool IsLoss(const Breakage& breakage) {
@@ -35,10 +36,27 @@ Pool::Pool(Loop& loop, const Config& config, HealthTracker& health, SharedStats&
       log_(log),
       demand_changed_(loop),
       schedule_changed_(loop) {
-  stats_.Update([&](Snapshot& snapshot) {
-    snapshot.pool.min = config.pool.min_size;
-    snapshot.pool.max = config.pool.max_size;
-  });
+  Publish();
+}
+
+void Pool::Suspend() {
+  suspended_ = true;
+  seeking_writable_ = false;
+  for (const SlotPtr& slot : std::vector(slots_)) Close(slot, CloseReason::kPaused, "", true);
+}
+
+void Pool::Reopen() {
+  suspended_ = false;
+  RestartConnectWait();
+  Publish();
+}
+
+void Pool::Reconfigure() {
+  refill_to_ = std::min(refill_to_, config_.pool.max_size);
+  while (size() > config_.pool.max_size && !idle_.empty())
+    Close(idle_.front(), CloseReason::kResized, "", /*replace=*/false);
+  schedule_changed_.Notify();
+  on_event_(Event::kOffer);
 }
 
 void Pool::SetDemand(Demand demand) {
@@ -50,6 +68,8 @@ void Pool::Publish() {
   if (Missing() > 0) demand_changed_.Notify();
   stats_.Update([this](Snapshot& snapshot) {
     PoolFigures& pool = snapshot.pool;
+    pool.min = config_.pool.min_size;
+    pool.max = config_.pool.max_size;
     pool.idle = static_cast<int>(idle_.size());
     pool.active = size() - pool.idle;
     pool.peak_active = std::max(pool.peak_active, pool.active - checking_);
@@ -58,6 +78,7 @@ void Pool::Publish() {
 }
 
 int Pool::Missing() const {
+  if (suspended_) return 0;
   const int in_use = size() - static_cast<int>(idle_.size()) - checking_;
   // An open circuit needs a connection to probe with.
   const bool probing = health_.breaker().half_open_at() != kNever;
@@ -81,7 +102,8 @@ void Pool::Adopt(std::unique_ptr<Connection> connection) {
       if (other->connection->ServerIsReadOnly()) Condemn(other, CloseReason::kReadOnly);
     }
   }
-  if (size() >= config_.pool.max_size) return;  // an attempt that was given up on came through
+  // An attempt that was given up on may come through.
+  if (size() >= config_.pool.max_size || suspended_) return;
   const TimePoint now = Clock::now();
   const auto slot = std::make_shared<Slot>();
   slot->connection = std::move(connection);
@@ -202,6 +224,7 @@ bool Pool::HoldsTooMuch(const Slot& slot) const {
 // Takes a connection that has just been seen to work.
 void Pool::Park(const SlotPtr& slot) {
   slot->state = Slot::State::kIdle;
+  if (size() > config_.pool.max_size) slot->condemned = CloseReason::kResized;
   if (const std::optional<CloseReason> condemned = slot->condemned) {
     Close(slot, *condemned, "", /*replace=*/true);
     return;

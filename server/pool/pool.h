@@ -45,7 +45,8 @@ class Pool {
   };
   struct Demand {
     int waiting = 0;
-    int servable = 0;  // of those, if there were connections
+    int servable = 0;   // of those, if there were connections
+    int impatient = 0;  // of those, who fail when a connect does
   };
   void OnEvent(std::function<void(Event)> callback) { on_event_ = std::move(callback); }
   void SetDemand(Demand demand);
@@ -84,6 +85,11 @@ class Pool {
   // Replaces a connection as soon as nobody is using it.
   void Condemn(const SlotPtr& slot, CloseReason reason);
   void CondemnAll(CloseReason reason);
+  // While it is suspended, the pool has no connection and wants none.
+  void Suspend();
+  void Reopen();
+  // Takes up sizes and limits that have changed.
+  void Reconfigure();
 
  private:
   void Publish();
@@ -118,6 +124,7 @@ class Pool {
   TimePoint last_failed_lease_ = kLongAgo;
   TimePoint last_failed_check_ = kLongAgo;
   bool seeking_writable_ = false;
+  bool suspended_ = false;
   TimePoint next_seek_ = kLongAgo;
   Demand demand_;
   std::function<void(Event)> on_event_;

@@ -19,7 +19,8 @@ PoolManager::PoolManager(Loop& loop, Workers& workers, const Config& config, Sha
       opener_(loop, config, connector_, pool_, health_, stats, log),
       primary_finder_(loop, connector_, pool_),
       housekeeper_(config.pool, pool_, queue_, stats, log),
-      pinger_(config.health, pool_, health_, stats) {
+      pinger_(config.health, pool_, health_, stats),
+      pauser_(loop, pool_, queue_, opener_, stats, log) {
   opener_.OnProgress([this] { NotifyProgress(); });
 }
 
@@ -27,6 +28,7 @@ Task<std::optional<std::string>> PoolManager::Start() {
   loop_.Spawn(opener_.Run());
   loop_.Spawn(primary_finder_.Run());
   loop_.Spawn(housekeeper_.Run());
+  loop_.Spawn(pauser_.Run());
   const DatabaseConfig& database = config_.database;
   const int attempts = database.required_at_start ? database.start_retries + 1 : 1;
   while (!shutting_down() && pool_.size() < config_.pool.min_size) {
@@ -63,21 +65,43 @@ Task<v1::ResetPoolResponse> PoolManager::Reset(TimePoint deadline) {
   co_return response;
 }
 
+Task<v1::ResumeResponse> PoolManager::Resume(const Call& call, TimePoint deadline) {
+  v1::ResumeResponse response;
+  pauser_.Resume(call, response);
+  opener_.RetryNow();
+  while (pool_.size() == 0 && opener_.opening() > 0 && !shutting_down() && Clock::now() < deadline)
+    co_await AwaitProgress(deadline);
+  if (pool_.size() > 0) {
+    const Connection& newest = *pool_.slots().back()->connection;
+    response.set_server(newest.server());
+    response.set_writable(!newest.ServerIsReadOnly());
+  } else {
+    const std::optional<Shortage>& shortage = pool_.shortage();
+    response.set_problem(shortage ? shortage->error.cause : "no connection has opened yet");
+  }
+  co_return response;
+}
+
+void PoolManager::Reconfigure() {
+  health_.Reconfigure();
+  pool_.Reconfigure();
+}
+
 void PoolManager::BeginShutdown(std::string_view cause) {
   health_.ShutDown(cause);
   pinger_.Stop();
+  pauser_.Stop();
   NotifyProgress();
 }
 
 void PoolManager::LogForcedCloses() {
   for (const SlotPtr& slot : pool_.slots()) {
     if (slot->state != Slot::State::kLeased) continue;
-    log_.Warn("forced_close",
-              fmt::format("Shutdown is taking connection {} from its call", slot->connection->id()),
-              {{"connection", slot->connection->id()},
-               {"request", slot->record.origin.request_id},
-               {"rpc", Name(slot->record.origin.rpc)},
-               {"held_seconds", Clock::now() - slot->record.since}});
+    log_.About(
+        slot->record.origin, LogLevel::kWarning, "forced_close",
+        fmt::format("Shutdown is taking connection {} from its call", slot->connection->id()),
+        {{"connection", slot->connection->id()},
+         {"held_seconds", Clock::now() - slot->record.since}});
   }
 }
 
@@ -85,6 +109,7 @@ Task<> PoolManager::Close(TimePoint deadline) {
   opener_.Stop();
   primary_finder_.Stop();
   housekeeper_.Stop();
+  pauser_.Stop();
   // A connection that is being restored is left to finish, so that its cancel gets through.
   for (const SlotPtr& slot : std::vector(pool_.slots())) {
     slot->condemned = CloseReason::kShutdown;

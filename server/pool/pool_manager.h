@@ -10,6 +10,7 @@
 #include "server/pool/connection_opener.h"
 #include "server/pool/health_tracker.h"
 #include "server/pool/housekeeper.h"
+#include "server/pool/pauser.h"
 #include "server/pool/pinger.h"
 #include "server/pool/pool.h"
 #include "server/pool/primary_finder.h"
@@ -24,6 +25,7 @@ class PoolManager {
   Pool& pool() { return pool_; }
   LeaseQueue& queue() { return queue_; }
   Connector& connector() { return connector_; }
+  Pauser& pauser() { return pauser_; }
   HealthTracker& health() { return health_; }
 
   // Opens the first connections. The cause, if the service must not run without them. Ends early
@@ -32,6 +34,10 @@ class PoolManager {
 
   // Answers by `deadline` with what has happened by then.
   Task<v1::ResetPoolResponse> Reset(TimePoint deadline);
+
+  Task<v1::ResumeResponse> Resume(const Call& call, TimePoint deadline);  // likewise
+  // Takes up settings that have changed.
+  void Reconfigure();
 
   void BeginShutdown(std::string_view cause);
   // Logs each lease that shutdown is about to take away.
@@ -56,6 +62,7 @@ class PoolManager {
   PrimaryFinder primary_finder_;
   Housekeeper housekeeper_;
   Pinger pinger_;
+  Pauser pauser_;
   std::set<Wakeup*> awaiting_progress_;
 };
 

@@ -2,6 +2,7 @@
 
 #include <libpq-fe.h>
 
+#include <algorithm>
 #include <array>
 #include <utility>
 
@@ -36,7 +37,11 @@ constexpr const char* kUnlockAndScan =
 
 Connection::Connection(std::uint64_t id, std::unique_ptr<Pipeline> pipeline, TypeCatalog types,
                        SessionFacts facts)
-    : id_(id), pipeline_(std::move(pipeline)), types_(std::move(types)), facts_(std::move(facts)) {}
+    : id_(id),
+      pipeline_(std::move(pipeline)),
+      types_(std::move(types)),
+      facts_(std::move(facts)),
+      application_name_(Reported("application_name")) {}
 
 int Connection::backend_pid() const { return PQbackendPID(pipeline_->raw()); }
 
@@ -57,6 +62,15 @@ void Connection::BeginSession() {
 std::string_view Connection::Reported(const char* setting) const {
   const char* value = PQparameterStatus(pipeline_->raw(), setting);
   return value == nullptr ? "" : value;
+}
+
+std::string Connection::LabelFor(const std::string& caller) const {
+  constexpr std::size_t kMaxBytes = 63;  // or PostgreSQL cuts it, with a notice
+  if (caller.empty() || Reported("application_name") != application_name_) return "";
+  std::string label = application_name_.substr(0, kMaxBytes / 2) + "/" + caller;
+  // PostgreSQL shows only ASCII there, and the database's encoding may hold no more.
+  std::ranges::replace_if(label, [](unsigned char c) { return c >= 0x80; }, '?');
+  return label.substr(0, kMaxBytes);
 }
 
 bool Connection::HasSynchronousStandby() const {
@@ -82,18 +96,19 @@ bool Connection::clean() const {
 std::optional<Reply> Connection::Poll() {
   while (auto reply = pipeline_->Poll()) {
     const Role role = reply->step().role;
+    if (role == Role::kStatement && reply->kind() == Reply::Kind::kRow) return reply;
     if ((role == Role::kLimit || role == Role::kResetCheck || role == Role::kStandbys) &&
         reply->columns() > 1) {
       facts_.names_standbys = !reply->Cell(1).value_or("").empty();
     }
-    NoteTime(*reply);
+    if (role == Role::kLimit || role == Role::kResetCheck) NoteTime(*reply);
     if (reply->kind() == Reply::Kind::kError) {
       reset_passed_ = false;
       scan_rule_.Suspect();
       if (std::exchange(discards_in_flight_, 0) > 0) plan_context_.reset();  // they are skipped
     } else if (reply->kind() == Reply::Kind::kLanded) {
       if (std::exchange(reset_passed_, false)) {
-        dirty_ = false;
+        dirty_ = names_distrusted_ = false;
         scan_rule_.ResetPassed();
         read_only_before_session_.reset();
       }
@@ -164,11 +179,10 @@ void Connection::SendStandbyQuestion() {
 }
 
 void Connection::SendReset() {
-  for (const char* sql : kResetCommands) {
-    pipeline_->SendOwn({.role = Role::kReset}, sql, {});
-  }
+  const auto send = names_distrusted_ ? &Pipeline::Send : &Pipeline::SendOwn;
+  for (const char* sql : kResetCommands) (*pipeline_.*send)({.role = Role::kReset}, sql, {});
   const char* check = scan_rule_.ResetScans() ? kUnlockAndScan : kUnlock;
-  pipeline_->SendOwn({.role = Role::kResetCheck}, check, {});
+  (*pipeline_.*send)({.role = Role::kResetCheck}, check, {});
 }
 
 void Connection::SendFullReset() {

@@ -35,6 +35,9 @@ class Connection {
   // One of the few settings whose changes the server announces.
   std::string_view Reported(const char* setting) const;
 
+  // The application_name under which to work for `caller`. Empty if it is to stay as it is.
+  std::string LabelFor(const std::string& caller) const;
+
   Pipeline& pipeline() { return *pipeline_; }
   ScanRule& scan_rule() { return scan_rule_; }
   const TypeCatalog& types() const { return types_; }
@@ -49,6 +52,12 @@ class Connection {
   void Dirty() { dirty_ = true; }
   // As Dirty, for a caller whose SQL may change any setting for good.
   void BeginSession();
+  // SQL can put a statement of its own under the name of one of pgkeel's, and the reset would run
+  // that outside the caller's transaction. After this the next reset uses none, and looks for any.
+  void DistrustNames() {
+    names_distrusted_ = true;
+    scan_rule_.Suspect();
+  }
   // No reset will be enough: the connection must be closed.
   void Taint() { tainted_ = true; }
   bool tainted() const { return tainted_; }
@@ -87,6 +96,7 @@ class Connection {
   std::unique_ptr<Pipeline> pipeline_;
   TypeCatalog types_;
   SessionFacts facts_;
+  std::string application_name_;  // as the connection was opened
   std::optional<std::uint64_t> schema_version_ = 0;
   std::optional<std::string> plan_context_;
   std::optional<bool> read_only_before_session_;
@@ -96,6 +106,7 @@ class Connection {
   int discards_in_flight_ = 0;
   bool dirty_ = false;
   bool tainted_ = false;
+  bool names_distrusted_ = false;
   bool reset_passed_ = false;  // in this flight, whose end may still undo it
 };
 

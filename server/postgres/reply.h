@@ -31,6 +31,7 @@ enum class Role : std::uint8_t {
   kStatement,  // the caller's own
   kClaim,      // takes an idempotency key in the ledger
   kRecord,     // stores the response there, or otherwise readies the commit
+  kGuard,      // fails if a read-only caller's transaction has something to commit
   kCommit,
   kProof,       // a later commit, whose confirmation covers those before it
   kLookUp,      // reads pg_type

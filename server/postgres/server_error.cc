@@ -65,7 +65,8 @@ constexpr auto kAdvice = std::to_array<Advice>({
     {"53", true, "The database is short of a resource. Try again later, and check its capacity."},
     {"54", false, "The statement is past one of PostgreSQL's limits. Make it smaller."},
     {"55P03", true, "Another transaction holds the lock. Try again shortly."},
-    {"57014", true, "Someone cancelled it in the database. Try again if it is still wanted."},
+    {"57014", false,
+     "Someone cancelled it in the database. Find out why before you send it again."},
     {"", false, "See PostgreSQL's message, detail and hint."},
 });
 

@@ -33,25 +33,30 @@ Route Dispatcher::OnLoop(const google::protobuf::MethodDescriptor* method, std::
   return {method, [this, rpc, needs_admin, body = std::move(body)](const WirePtr& arrived) {
             Fallible<Caller> caller = Admit(*arrived, needs_admin);
             if (!caller.ok()) {
-              Finish(*arrived, rpc, std::move(caller.failure()));
+              Finish(*arrived, rpc, "", std::move(caller.failure()));
               return;
             }
-            arrived->Receive([this, rpc, &body, name = std::move(caller->name)](
-                                 const WirePtr& wire) { Dispatch(wire, name, rpc, body); });
+            arrived->Receive([this, rpc, &body, who = std::move(*caller)](const WirePtr& wire) {
+              Dispatch(wire, who, rpc, body);
+            });
           }};
 }
 
-void Dispatcher::Dispatch(const WirePtr& wire, std::string caller, std::optional<Rpc> rpc,
+void Dispatcher::Dispatch(const WirePtr& wire, Caller caller, std::optional<Rpc> rpc,
                           const Body& body) {
   // Counted first, so that shutdown either sees this call or has it refused.
   ++running_;
   if (refusing_) {
-    Finish(*wire, rpc, ShuttingDown());
+    Finish(*wire, rpc, caller.name, ShuttingDown());
     --running_;
     return;
   }
-  loop_.Post([this, wire, rpc, &body, name = std::move(caller)] {
-    loop_.Spawn(Run(wire, {.rpc = rpc.value_or(Rpc::kQuery), .caller = name}, rpc, body));
+  loop_.Post([this, wire, rpc, &body, who = std::move(caller)] {
+    Origin origin{.rpc = rpc.value_or(Rpc::kQuery),
+                  .caller = who.name,
+                  .read_only = who.read_only,
+                  .admin = who.admin};
+    loop_.Spawn(Run(wire, std::move(origin), rpc, body));
   });
 }
 
@@ -59,11 +64,11 @@ Route Dispatcher::AtOnce(const char* method, std::function<Answer(Wire&)> body) 
   auto handle = [this, body = std::move(body)](const WirePtr& arrived) {
     Fallible<Caller> caller = Admit(*arrived, /*needs_admin=*/false);
     if (!caller.ok()) {
-      Finish(*arrived, std::nullopt, std::move(caller.failure()));
+      Finish(*arrived, std::nullopt, "", std::move(caller.failure()));
       return;
     }
     arrived->Receive(
-        [this, &body](const WirePtr& wire) { Finish(*wire, std::nullopt, body(*wire)); });
+        [this, &body](const WirePtr& wire) { Finish(*wire, std::nullopt, "", body(*wire)); });
   };
   return {FindMethod(method), std::move(handle), /*vital=*/true};
 }
@@ -82,6 +87,7 @@ Fallible<Caller> Dispatcher::Admit(const Wire& wire, bool needs_admin) {
 
 Task<> Dispatcher::Run(WirePtr wire, Origin origin, std::optional<Rpc> rpc, const Body& body) {
   origin.peer = wire->peer();
+  origin.trace_id = TraceIdOf(wire->Header("traceparent"));
   origin.request_id = ClipUtf8(wire->Header("x-request-id"), kMaxRequestIdBytes);
   if (origin.request_id.empty()) origin.request_id = std::to_string(++last_request_);
   Call call(loop_, std::move(origin), wire->arrival(), wire->deadline(), &memory_);
@@ -92,24 +98,26 @@ Task<> Dispatcher::Run(WirePtr wire, Origin origin, std::optional<Rpc> rpc, cons
   Answer answer = co_await body(call, *wire);
   wire->Attach(nullptr);
   calls_.erase(&call);
+  monitor_.EndWork(call, answer.ok() ? nullptr : &answer.failure());
+  call.activity().listing.reset();
   if (!answer.ok()) LogFailure(call, answer.failure());
   // With a queue, the next call's flight leaves first, and answers then go out in runs.
   if (queue_.waiting() > 0) co_await loop_.Yield();
-  Finish(*wire, call.counted() ? std::nullopt : rpc, std::move(answer));
+  Finish(*wire, call.counted() ? std::nullopt : rpc, call.origin().caller, std::move(answer));
   --running_;
 }
 
 void Dispatcher::LogFailure(const Call& call, const Failure& failure) {
   if (!log_.debugging()) return;
-  log_.Debug("call_failed", "A call failed",
-             {{"request", call.origin().request_id},
-              {"code", Name(failure.code())},
+  log_.About(call.origin(), LogLevel::kDebug, "call_failed", "A call failed",
+             {{"code", Name(failure.code())},
               {"outcome", Name(failure.outcome())},
               {"sqlstate", failure.postgres().sqlstate()}});
 }
 
-void Dispatcher::Conclude(const Call& call, Failure* failure) {
-  stats_.CountCall(call.origin().rpc,
+void Dispatcher::Conclude(Call& call, Failure* failure) {
+  monitor_.EndWork(call, failure);
+  stats_.CountCall(call.origin().rpc, call.origin().caller,
                    failure == nullptr ? v1::FAILURE_CODE_UNSPECIFIED : failure->code(),
                    Clock::now() - call.arrival());
   if (failure == nullptr) return;
@@ -117,10 +125,12 @@ void Dispatcher::Conclude(const Call& call, Failure* failure) {
   Stamp(stats_, call.arrival(), *failure);
 }
 
-void Dispatcher::Finish(Wire& wire, std::optional<Rpc> rpc, Answer answer) {
+void Dispatcher::Finish(Wire& wire, std::optional<Rpc> rpc, const std::string& caller,
+                        Answer answer) {
   // Counted before the answer leaves, so that a caller who then asks for Stats finds its call.
   if (rpc) {
-    stats_.CountCall(*rpc, answer.ok() ? v1::FAILURE_CODE_UNSPECIFIED : answer.failure().code(),
+    stats_.CountCall(*rpc, caller,
+                     answer.ok() ? v1::FAILURE_CODE_UNSPECIFIED : answer.failure().code(),
                      Clock::now() - wire.arrival());
   }
   if (answer.ok()) {
@@ -142,7 +152,8 @@ void Dispatcher::CheckCredentialsAgain() {
     const Rpc rpc = call->origin().rpc;
     if (rpc != Rpc::kSession && rpc != Rpc::kListen && rpc != Rpc::kMultiplex) continue;
     Fallible<Caller> caller = access_.Authenticate(wire->credentials());
-    if (!caller.ok() || caller->name != call->origin().caller)
+    if (!caller.ok() || caller->name != call->origin().caller ||
+        caller->read_only != call->origin().read_only)
       call->Interrupt(Call::Interruption::kRevoked, kNever);
   }
 }

@@ -9,6 +9,7 @@
 #include <memory>
 
 #include "server/access/access.h"
+#include "server/monitor/call_monitor.h"
 #include "server/pool/lease_queue.h"
 #include "server/transport/transport.h"
 
@@ -21,9 +22,15 @@ class Dispatcher {
  public:
   using Body = std::function<Task<Answer>(Call&, Wire&)>;
 
-  Dispatcher(Loop& loop, const Access& access, const LeaseQueue& queue, MemoryBudget& memory,
-             SharedStats& stats, Log& log)
-      : loop_(loop), access_(access), queue_(queue), memory_(memory), stats_(stats), log_(log) {}
+  Dispatcher(Loop& loop, const Access& access, const LeaseQueue& queue, CallMonitor& monitor,
+             MemoryBudget& memory, SharedStats& stats, Log& log)
+      : loop_(loop),
+        access_(access),
+        queue_(queue),
+        monitor_(monitor),
+        memory_(memory),
+        stats_(stats),
+        log_(log) {}
 
   // `rpc` is set for those that carry SQL.
   Route OnLoop(const char* method, std::optional<Rpc> rpc, Body body);
@@ -33,7 +40,7 @@ class Dispatcher {
 
   // For a call that is answered inside another's stream: counts it, and completes its `failure`, if
   // any.
-  void Conclude(const Call& call, Failure* failure);
+  void Conclude(Call& call, Failure* failure);
   Loop& loop() const { return loop_; }
 
   // Asks the calls that would otherwise stay open for as long as their callers like to leave.
@@ -50,14 +57,15 @@ class Dispatcher {
   using WirePtr = std::shared_ptr<Wire>;
 
   Fallible<Caller> Admit(const Wire& wire, bool needs_admin);
-  void Dispatch(const WirePtr& wire, std::string caller, std::optional<Rpc> rpc, const Body& body);
+  void Dispatch(const WirePtr& wire, Caller caller, std::optional<Rpc> rpc, const Body& body);
   Task<> Run(WirePtr wire, Origin origin, std::optional<Rpc> rpc, const Body& body);
   void LogFailure(const Call& call, const Failure& failure);
-  void Finish(Wire& wire, std::optional<Rpc> rpc, Answer answer);
+  void Finish(Wire& wire, std::optional<Rpc> rpc, const std::string& caller, Answer answer);
 
   Loop& loop_;
   const Access& access_;
   const LeaseQueue& queue_;
+  CallMonitor& monitor_;
   MemoryBudget& memory_;
   SharedStats& stats_;
   Log& log_;

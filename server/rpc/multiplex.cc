@@ -66,7 +66,7 @@ class Multiplexer {
   void Start(const std::string& encoded);
   std::optional<Failure> Admit(InnerCall& inner) const;
   Task<> Serve(std::unique_ptr<InnerCall> inner);
-  void Answer(const InnerCall& inner, v1::MultiplexAnswer& answer);
+  void Answer(InnerCall& inner, v1::MultiplexAnswer& answer);
   TimePoint Send(TimePoint now);
 
   Dispatcher& dispatcher_;
@@ -233,7 +233,7 @@ Task<> Multiplexer::Serve(std::unique_ptr<InnerCall> inner) {
   call_.wakeup().Notify();
 }
 
-void Multiplexer::Answer(const InnerCall& inner, v1::MultiplexAnswer& answer) {
+void Multiplexer::Answer(InnerCall& inner, v1::MultiplexAnswer& answer) {
   answer.set_id(inner.request.id());
   dispatcher_.Conclude(inner.call, answer.has_failure() ? answer.mutable_failure() : nullptr);
   const std::string encoded = answer.SerializeAsString();

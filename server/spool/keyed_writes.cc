@@ -19,10 +19,10 @@ Failure NoSpool() {
 bool ShouldBuffer(const Failure& failure, Applied::Obstacle obstacle, const SharedStats& stats) {
   if (obstacle == Applied::Obstacle::kAway || obstacle == Applied::Obstacle::kLost) return true;
   if (failure.outcome() == v1::OUTCOME_UNKNOWN) return true;
-  // A pool whose connections are all stuck on a dead network looks busy.
+  // A pool whose connections are all stuck on a dead network looks busy, and so does a paused one.
   return failure.code() == v1::FAILURE_CODE_POOL_EXHAUSTED && stats.Read([](const Snapshot& now) {
-    return now.health.state;
-  }) != v1::LIFECYCLE_STATE_HEALTHY;
+    return now.health.state != v1::LIFECYCLE_STATE_HEALTHY || now.pause.ends_at != kNever;
+  });
 }
 
 Fallible<v1::BatchResponse> Packed(v1::BatchResponse response, std::size_t max_bytes) {
@@ -97,6 +97,8 @@ Task<Fallible<v1::BatchResponse>> KeyedWrites::Write(Call& call, const v1::Batch
   const Budget budget = engine_.BudgetFor(call, write->setup, write->statements);
   const bool asks_to_buffer = request.write().buffer_if_unavailable();
   const bool can_buffer = asks_to_buffer && spool_ != nullptr && spool_->Belongs();
+  // Only its own request makes it wait for what the spool can spare it.
+  if (can_buffer && !write->setup.waits_for_database) write->setup.waits_for_database = false;
 
   std::optional<Failure> cause;
   if (can_buffer && replayer_->HasBacklog()) {
@@ -148,12 +150,22 @@ Task<Fallible<v1::GetWriteResponse>> KeyedWrites::GetWrite(Call& call, const Bud
                                                            const v1::GetWriteRequest& request) {
   const std::string& key = request.idempotency_key();
   if (auto failure = CheckKey(key)) co_return *std::move(failure);
+  const Origin& asker = call.origin();
+  const std::string& caller = request.caller().empty() ? asker.caller : request.caller();
+  if (caller != asker.caller && !asker.admin) {
+    co_return Permanent(v1::FAILURE_CODE_PERMISSION_DENIED,
+                        "Only an admin may ask about another caller's key.",
+                        "Leave the caller out, or ask as an admin.");
+  }
+  if (caller.find('\0') != std::string::npos)
+    co_return InvalidRequest("The caller's name holds a NUL character.", "Remove it.");
   v1::GetWriteResponse response;
   response.set_state(v1::WRITE_STATE_NOT_FOUND);
   // The spool comes first, since a write leaves it only after it is in the ledger.
   if (spool_ != nullptr) {
-    std::function<std::optional<SpoolEntry>(Store&)> find =
-        [caller = call.origin().caller, key](Store& store) { return store.Find(caller, key); };
+    std::function<std::optional<SpoolEntry>(Store&)> find = [caller, key](Store& store) {
+      return store.Find(caller, key);
+    };
     const auto found = co_await spool_->disk().Run(call, budget.stop(), std::move(find));
     if (!found.ok()) co_return DiskFailure(found.status());
     if (const std::optional<SpoolEntry>& entry = *found) {
@@ -162,7 +174,7 @@ Task<Fallible<v1::GetWriteResponse>> KeyedWrites::GetWrite(Call& call, const Bud
       if (!response.mutable_failure()->ParseFromString(*entry->failure)) response.clear_failure();
     }
   }
-  Fallible<bool> committed = co_await ledger_.Contains(call, budget, key);
+  Fallible<bool> committed = co_await ledger_.Contains(call, budget, caller, key);
   const bool dead = response.state() == v1::WRITE_STATE_DEAD_LETTER;
   if (!committed.ok() && !dead) co_return std::move(committed.failure());
   // A dead letter may have been sent again since, unless it was rejected because the key was taken.

@@ -55,7 +55,8 @@ Replayer::Replayer(Loop& loop, const Config& config, Engine& engine, Ledger& led
       spool_(spool),
       stats_(stats),
       log_(log),
-      call_(loop, {.rpc = Rpc::kBatch, .request_id = "replay"}, Clock::now(), std::nullopt),
+      call_(loop, {.rpc = Rpc::kBatch, .request_id = "replay", .own = true}, Clock::now(),
+            std::nullopt),
       cursor_(spool.totals().backlog == 0 ? spool.totals().last_id : 0) {
   spool_.OnChange([this] { call_.wakeup().Notify(); });
 }

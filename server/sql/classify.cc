@@ -184,19 +184,6 @@ bool CastsParameters(const Words& s) {
   return true;
 }
 
-std::uint64_t FingerprintOf(const Words& s) {
-  std::string shape;
-  for (const Token& token : s.tokens()) {
-    if (token.text.starts_with('"')) {
-      shape += token.text.substr(0, token.text.rfind('"'));
-    } else {
-      shape += token.word.empty() ? "?" : token.word;
-    }
-    shape += ' ';
-  }
-  return std::hash<std::string>{}(shape);
-}
-
 }  // namespace
 
 Classification Classify(std::string_view sql, const FunctionNames& built_in) {
@@ -217,7 +204,8 @@ Classification Classify(std::string_view sql, const FunctionNames& built_in) {
   result.searches_tables = s.Has({"from", "merge"}) || s.At(0, {"update", "with"});
   result.complexity = ComplexityOf(s);
   result.explain_analyze = result.complexity.explain && s.Has({"analyze", "analyse"});
-  result.fingerprint = FingerprintOf(s);
+  result.partly_read = s.cut_short();
+  result.shape = std::make_shared<const Shape>(ShapeOf(s));
   return result;
 }
 
@@ -229,8 +217,9 @@ Classification Classifier::Classify(const std::string& sql) {
     known_.clear();
     bytes_ = 0;
   }
-  bytes_ += sql.size() + sizeof(*known_.begin());
-  return known_.emplace(sql, pgkeel::Classify(sql, built_in_)).first->second;
+  const Classification& kind = known_.emplace(sql, pgkeel::Classify(sql, built_in_)).first->second;
+  bytes_ += sql.size() + sizeof(*known_.begin()) + sizeof(Shape) + kind.shape->text.size();
+  return kind;
 }
 
 void Classifier::SetBuiltInFunctions(const std::string& lines) {

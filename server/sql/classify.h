@@ -10,6 +10,7 @@
 #include "server/policy/budget.h"
 #include "server/sql/effects.h"
 #include "server/sql/session_effects.h"
+#include "server/sql/shape.h"
 
 namespace pgkeel {
 
@@ -32,10 +33,11 @@ struct Classification {
   bool searches_tables = false;     // so that its best plan may depend on its parameters
   bool returns_user_types = false;  // it may, that is
   bool explain_analyze = false;
+  bool partly_read = false;  // it is too long for all of this to be sure
   Effects effects;
   SessionEffects session;
   Complexity complexity;
-  std::uint64_t fingerprint = 0;  // the same for texts that differ in constants, case or spacing
+  ShapePtr shape;  // null for pgkeel's own statements
 };
 
 // `sql` must be UTF-8 without NUL.

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <charconv>
 
+#include <utility>
 #include "absl/strings/ascii.h"
 #include "scanner/sql_scanner.h"
 
@@ -58,22 +59,6 @@ std::string_view SkipFiller(std::string_view sql) {
   return sql;
 }
 
-std::vector<Token> Tokenize(std::string_view sql) {
-  const std::string_view whole = SkipFiller(sql);
-  const Scan scan = ScanSql(whole.substr(0, kMaxScannedBytes));
-  std::vector<Token> tokens;
-  for (const SqlToken& token : scan.tokens) {
-    tokens.push_back(
-        {.word = WordOf(token.extent), .text = token.extent, .reserved = token.reserved});
-  }
-  // The first word decides whether a statement may run at all, so it is never left out.
-  if (tokens.empty() && !whole.empty()) {
-    const std::string_view first = whole.substr(0, 64);
-    tokens.push_back({.word = WordOf(first), .text = first});
-  }
-  return tokens;
-}
-
 std::size_t Token::parameter() const {
   std::size_t number = 0;
   if (text.starts_with('$')) std::from_chars(text.data() + 1, text.data() + text.size(), number);
@@ -85,8 +70,22 @@ std::string_view Token::Unquoted() const {
   return text.substr(open, text.rfind(text.substr(0, open)) - open);
 }
 
-Words::Words(std::string_view sql)
-    : tokens_(Tokenize(sql)), cut_short_(SkipFiller(sql).size() > kMaxScannedBytes) {}
+Words::Words(std::string_view sql) {
+  const std::string_view whole = SkipFiller(sql);
+  const Scan scan = ScanSql(whole.substr(0, kMaxScannedBytes));
+  cut_short_ = whole.size() > kMaxScannedBytes;
+  malformed_ = scan.problem.has_value();
+  for (const SqlToken& token : scan.tokens) {
+    tokens_.push_back(
+        {.word = WordOf(token.extent), .text = token.extent, .reserved = token.reserved});
+  }
+  // The first word decides whether a statement may run at all, so it is never left out.
+  if (tokens_.empty() && !whole.empty()) {
+    std::string word = WordOf(whole.substr(0, 64));
+    const std::string_view text = whole.substr(0, std::max<std::size_t>(word.size(), 1));
+    tokens_.push_back({.word = std::move(word), .text = text});
+  }
+}
 
 bool Words::HasDoubtfulString() const {
   return std::ranges::any_of(tokens_, [](const Token& token) {

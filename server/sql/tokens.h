@@ -25,10 +25,8 @@ struct Token {
 // Only this much is scanned, after any leading comments, which bounds the time on the loop.
 inline constexpr std::size_t kMaxScannedBytes = std::size_t{32} << 10;
 
-// The tokens without comments, up to the first that is malformed. They point into `sql`.
-std::vector<Token> Tokenize(std::string_view sql);
-
-// A statement's tokens, and questions about them.
+// A statement's tokens without comments, up to the first that is malformed, and questions about
+// them. They point into `sql`.
 class Words {
  public:
   using List = std::initializer_list<std::string_view>;
@@ -37,6 +35,7 @@ class Words {
 
   const std::vector<Token>& tokens() const { return tokens_; }
   bool cut_short() const { return cut_short_; }  // the text goes on past what was scanned
+  bool malformed() const { return malformed_; }  // as with a string that never ends
   // A string has \' in it, and ends elsewhere on a server without standard_conforming_strings.
   bool HasDoubtfulString() const;
 
@@ -49,7 +48,8 @@ class Words {
 
  private:
   std::vector<Token> tokens_;
-  bool cut_short_;
+  bool cut_short_ = false;
+  bool malformed_ = false;
 };
 
 // What follows leading white space, comments and semicolons.

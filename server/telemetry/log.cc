@@ -46,6 +46,15 @@ nlohmann::ordered_json ToJson(std::string_view text) { return ClipUtf8(text, kMa
 nlohmann::ordered_json ToJson(std::int64_t number) { return number; }
 nlohmann::ordered_json ToJson(double number) { return number; }
 
+void AddOrigin(const Origin& call, nlohmann::ordered_json& line) {
+  if (call.id != 0) line["call"] = call.id;
+  line["rpc"] = Name(call.rpc);
+  line["request"] = ToJson(call.request_id);
+  line["caller"] = ToJson(call.caller);
+  line["peer"] = ToJson(call.peer);
+  if (!call.trace_id.empty()) line["trace"] = call.trace_id;
+}
+
 std::string AsText(const nlohmann::ordered_json& line) {
   std::string text;
   int position = 0;
@@ -95,7 +104,8 @@ void Log::Flush(Duration limit) {
   state_->sink->AwaitFlush(limit);
 }
 
-void Log::Write(LogLevel level, std::string_view event, std::string_view message, Fields fields) {
+void Log::Write(LogLevel level, std::string_view event, std::string_view message, Fields fields,
+                const Origin* call) {
   if (level < level_) return;
   std::uint64_t suppressed = 0;
   if (level != LogLevel::kDebug) {
@@ -115,6 +125,7 @@ void Log::Write(LogLevel level, std::string_view event, std::string_view message
     line[std::string(field.key)] =
         std::visit([](auto value) { return ToJson(value); }, field.value);
   }
+  if (call != nullptr) AddOrigin(*call, line);
   if (suppressed > 0) line["suppressed"] = suppressed;
 
   const std::string text =

@@ -3,6 +3,7 @@
 #ifndef PGKEEL_SERVER_TELEMETRY_LOG_H_
 #define PGKEEL_SERVER_TELEMETRY_LOG_H_
 
+#include <atomic>
 #include <concepts>
 #include <cstdint>
 #include <initializer_list>
@@ -11,6 +12,7 @@
 #include <variant>
 
 #include "server/config/config.h"
+#include "server/telemetry/origin.h"
 
 namespace pgkeel {
 
@@ -26,7 +28,8 @@ struct LogField {
 };
 
 // `event` is a fixed name for programs, and `message` a sentence for people. Neither the message
-// nor a field may hold a parameter, SQL text, or PostgreSQL's words about a caller's statement.
+// nor a field may hold a parameter, SQL other than its shape, or PostgreSQL's words about a
+// caller's statement.
 class Log {
  public:
   using Fields = std::initializer_list<LogField>;
@@ -34,6 +37,8 @@ class Log {
   explicit Log(const LogConfig& config);
   ~Log();
 
+  LogLevel level() const { return level_; }
+  void set_level(LogLevel level) { level_ = level; }
   // Lets a hot path skip building a message that nobody will see.
   bool debugging() const { return level_ == LogLevel::kDebug; }
 
@@ -50,6 +55,12 @@ class Log {
     Write(LogLevel::kError, event, message, fields);
   }
 
+  // Any of those, about one call. Its origin comes after the other fields.
+  void About(const Origin& call, LogLevel level, std::string_view event, std::string_view message,
+             Fields fields = {}) {
+    Write(level, event, message, fields, &call);
+  }
+
   // Turns what libraries print to stdio's stderr, such as libpq's warnings, into log lines. The
   // log must then last as long as the process.
   void CaptureStderr();
@@ -60,9 +71,10 @@ class Log {
  private:
   struct State;
 
-  void Write(LogLevel level, std::string_view event, std::string_view message, Fields fields);
+  void Write(LogLevel level, std::string_view event, std::string_view message, Fields fields,
+             const Origin* call = nullptr);
 
-  LogLevel level_;
+  std::atomic<LogLevel> level_;
   std::unique_ptr<State> state_;
 };
 

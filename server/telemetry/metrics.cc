@@ -129,6 +129,29 @@ void AddCalls(const Snapshot& snapshot, Page& page) {
       .Add(snapshot.cache_misses, {{"result", "miss"}});
 }
 
+void AddCallers(const std::map<std::string, NamedFigures>& by_caller, Page& page) {
+  page.Counter("caller_calls_total", "Finished calls, by their caller's name.");
+  for (const auto& [name, calls] : by_caller) {
+    page.Add(calls.ok, {{"caller", name}, {"result", "ok"}})
+        .Add(calls.failed, {{"caller", name}, {"result", "failed"}});
+  }
+  page.Counter("caller_call_seconds_total", "The time that those calls took.");
+  for (const auto& [name, calls] : by_caller) page.Add(Seconds(calls.time), {{"caller", name}});
+}
+
+void AddOperating(const Snapshot& snapshot, Page& page) {
+  page.Gauge("paused", "1 while an admin has the service paused.")
+      .Add(snapshot.pause.ends_at != kNever);
+  page.Counter("pauses_total", "Pauses, by how they ended.");
+  for (std::size_t i = 0; i < kPauseEndNames.size(); ++i)
+    page.Add(snapshot.pause.ended.at(i), {{"result", std::string(kPauseEndNames.at(i))}});
+  page.Counter("slow_calls_total", "Calls and steps that took over PGKEEL_SLOW_CALL_TIME.")
+      .Add(snapshot.slow_calls);
+  page.Counter("config_reloads_total", "Times that SIGHUP had the settings read again.")
+      .Add(snapshot.config_reloads, {{"result", "ok"}})
+      .Add(snapshot.failed_config_reloads, {{"result", "failed"}});
+}
+
 void AddSpool(const SpoolFigures& spool, Page& page) {
   page.Gauge("spool_entries", "Writes in the spool.")
       .Add(spool.backlog, {{"state", "backlog"}})
@@ -156,9 +179,9 @@ void AddLimits(const MemoryBudget& memory, const CallerFigures& callers, Page& p
       .Add(callers.turned_away);
 }
 
-class BoardCollector final : public prometheus::Collectable {
+class StatsCollector final : public prometheus::Collectable {
  public:
-  BoardCollector(const SharedStats& stats, const MemoryBudget& memory)
+  StatsCollector(const SharedStats& stats, const MemoryBudget& memory)
       : stats_(stats), memory_(memory) {}
 
   std::vector<prometheus::MetricFamily> Collect() const override {
@@ -168,6 +191,8 @@ class BoardCollector final : public prometheus::Collectable {
     AddPool(snapshot.pool, page);
     AddHealth(snapshot.health, page);
     AddCalls(snapshot, page);
+    AddCallers(snapshot.by_caller, page);
+    AddOperating(snapshot, page);
     AddStreams(snapshot.streams, page);
     AddSpool(snapshot.spool, page);
     AddLimits(memory_, snapshot.callers, page);
@@ -185,7 +210,7 @@ class BoardCollector final : public prometheus::Collectable {
 class Exposed final : public MetricsEndpoint {
  public:
   Exposed(const ListenAddress& address, const SharedStats& stats, const MemoryBudget& memory)
-      : collector_(std::make_shared<BoardCollector>(stats, memory)),
+      : collector_(std::make_shared<StatsCollector>(stats, memory)),
         // The time limit keeps silent clients from occupying the few threads.
         exposer_(std::vector<std::string>{"listening_ports", address.ToString(), "num_threads", "4",
                                           "request_timeout_ms", "2000"}) {
@@ -195,7 +220,7 @@ class Exposed final : public MetricsEndpoint {
   int port() const override { return exposer_.GetListeningPorts().front(); }
 
  private:
-  std::shared_ptr<BoardCollector> collector_;
+  std::shared_ptr<StatsCollector> collector_;
   prometheus::Exposer exposer_;
 };
 

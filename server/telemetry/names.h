@@ -42,10 +42,17 @@ enum class CloseReason : std::uint8_t {
   kOrphaned,
   kShutdown,
   kSchemaChanged,
+  kPaused,
+  kResized,
 };
 inline constexpr auto kCloseReasonNames = std::to_array<std::string_view>(
     {"lifetime", "queries", "idle", "lost", "stalled", "check_failed", "dirty", "oversized",
-     "read_only", "reset", "orphaned", "shutdown", "schema_changed"});
+     "read_only", "reset", "orphaned", "shutdown", "schema_changed", "paused", "resized"});
+
+// How a pause ended.
+enum class PauseEnd : std::uint8_t { kResumed, kExpired, kFailed };
+inline constexpr auto kPauseEndNames =
+    std::to_array<std::string_view>({"resumed", "expired", "failed"});
 
 inline std::string_view Name(Rpc rpc) { return kRpcNames.at(static_cast<std::size_t>(rpc)); }
 inline std::string_view Name(CloseReason reason) {

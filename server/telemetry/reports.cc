@@ -84,6 +84,10 @@ v1::HealthResponse ReportHealth(const Snapshot& snapshot, const Instant& now) {
   if (health.last_failure) SetTimestamp(*health.last_failure, now, *out.mutable_last_failure());
   out.set_last_error(health.last_error);
   out.set_uptime_percent_1h(UptimePercent(health, now.monotonic));
+  if (const TimePoint end = snapshot.pause.ends_at; end != kNever) {
+    out.set_paused(true);
+    SetDuration(std::max(end, now.monotonic) - now.monotonic, *out.mutable_pause_ends_in());
+  }
   return out;
 }
 

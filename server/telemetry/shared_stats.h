@@ -7,6 +7,7 @@
 #include <array>
 #include <cstdint>
 #include <deque>
+#include <map>
 #include <mutex>
 #include <optional>
 #include <string>
@@ -121,6 +122,18 @@ struct StreamFigures {
   std::uint64_t gaps = 0;
 };
 
+struct PauseFigures {
+  TimePoint ends_at = kNever;  // kNever unless the service is paused
+  std::array<std::uint64_t, kPauseEndNames.size()> ended{};
+};
+
+// The calls of one caller.
+struct NamedFigures {
+  std::uint64_t ok = 0;
+  std::uint64_t failed = 0;
+  std::chrono::duration<double> time{};
+};
+
 struct Snapshot {
   TimePoint created = Clock::now();
   PoolFigures pool;
@@ -131,6 +144,11 @@ struct Snapshot {
   SpoolFigures spool;
   CallerFigures callers;
   StreamFigures streams;
+  PauseFigures pause;
+  std::map<std::string, NamedFigures> by_caller;
+  std::uint64_t slow_calls = 0;
+  std::uint64_t config_reloads = 0;
+  std::uint64_t failed_config_reloads = 0;
   std::uint64_t reloads = 0;  // of credentials
   std::uint64_t failed_reloads = 0;
 };
@@ -145,11 +163,18 @@ class SharedStats {
   }
 
   // The unspecified `code` is a success.
-  void CountCall(Rpc rpc, v1::FailureCode code, Duration taken) {
+  void CountCall(Rpc rpc, const std::string& caller, v1::FailureCode code, Duration taken) {
     Update([&](Snapshot& snapshot) {
       CallFigures& calls = snapshot.calls.at(static_cast<std::size_t>(rpc));
       ++calls.by_code.at(code);
       calls.durations.Observe(taken);
+      auto named = snapshot.by_caller.find(caller);
+      if (named == snapshot.by_caller.end()) {
+        const bool has_room = snapshot.by_caller.size() < kMaxNamedCallers;
+        named = snapshot.by_caller.try_emplace(has_room ? caller : "(other)").first;
+      }
+      ++(code == v1::FAILURE_CODE_UNSPECIFIED ? named->second.ok : named->second.failed);
+      named->second.time += taken;
     });
   }
 
@@ -165,6 +190,8 @@ class SharedStats {
   }
 
  private:
+  static constexpr std::size_t kMaxNamedCallers = 100;  // each is a metric's label
+
   mutable std::mutex mutex_;
   Snapshot snapshot_;
 };

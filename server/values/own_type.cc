@@ -130,8 +130,8 @@ OwnType OwnTypeFor(const v1::Value& value, const Place& place) {
 }
 
 bool ReadsDifferentlyElsewhere(const v1::Value& value) {
-  // A fraction as money, and an empty array as JSON.
-  return !Survey(value).whole() ||
+  // A fraction as money, an empty array as JSON, and bytes as text.
+  return value.has_bytes_value() || !Survey(value).whole() ||
          (value.has_array_value() && value.array_value().elements().empty());
 }
 

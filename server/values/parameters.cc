@@ -177,6 +177,11 @@ Fallible<ParameterShape> CheckParameters(const Values& values,
     const auto i = static_cast<int>(shape.types.size());
     const TypeOid named = i < types.size() ? types[i] : 0;
     const TypeOid own = inspection.type();
+    if (own == kByteaOid && named == kUnknownOid) {
+      shape.types.push_back(0);
+      shape.needs_places = true;
+      continue;
+    }
     if (own != 0 && named != 0 && named != own && named < kFirstAssignedOid) {
       return InvalidRequest(
           fmt::format("Parameter ${} is bytes, but param_types names type {}.", i + 1, named),
@@ -197,6 +202,13 @@ Parameters::Parameters(const Values& values, const Typing& typing) {
       Add(value.has_null_value() ? nullptr : value.text_value().c_str(), 0, 0, type);
     } else if (value.has_bytes_value() && type == kByteaOid) {
       AddBytes(value.bytes_value());
+    } else if (value.has_bytes_value() && type == 0) {
+      // The binary form of these types is the bytes themselves. libpq would cut a text at a NUL.
+      const std::string& bytes = value.bytes_value();
+      const bool raw = !place.array && (place.scalar == kByteaOid || place.scalar == kTextOid ||
+                                        place.scalar == kVarcharOid);
+      const bool binary = raw || bytes.find('\0') != std::string::npos;
+      Add(bytes.c_str(), static_cast<int>(bytes.size()), binary ? 1 : 0, 0);
     } else {
       Add(encoded_.emplace_front(Encode(value, place, typing)).c_str(), 0, 0, type);
     }
@@ -207,7 +219,8 @@ bool Parameters::UnalteredBy(const std::vector<TypeOid>& types) const {
   if (types.size() != values_.size()) return false;
   for (std::size_t i = 0; i < types.size(); ++i) {
     const bool is_inferred = values_[i] != nullptr && types_[i] == 0;
-    if (is_inferred && !ReadsBack(values_[i], types[i])) return false;
+    const bool is_bytea = formats_[i] == 1 && types[i] == kByteaOid;
+    if (is_inferred && !is_bytea && !ReadsBack(values_[i], types[i])) return false;
   }
   return true;
 }

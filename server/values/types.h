@@ -26,6 +26,7 @@ inline constexpr TypeOid kOidOid = 26;
 inline constexpr TypeOid kJsonOid = 114;
 inline constexpr TypeOid kFloat4Oid = 700;
 inline constexpr TypeOid kFloat8Oid = 701;
+inline constexpr TypeOid kUnknownOid = 705;
 inline constexpr TypeOid kMoneyOid = 790;
 inline constexpr TypeOid kBoolArrayOid = 1000;
 inline constexpr TypeOid kByteaArrayOid = 1001;

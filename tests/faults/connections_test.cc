@@ -214,7 +214,7 @@ TEST_F(ConnectionsTest, GrpcsErrorsAreLoggedSparinglyAndWithoutHeaderValues) {
   EXPECT_THAT(server().Log(), Not(HasSubstr("s3cret")));
 }
 
-TEST_F(ConnectionsTest, SighupIsLoggedAndChangesNothing) {
+TEST_F(ConnectionsTest, SighupIsLoggedAndHarmsNoCall) {
   Txn txn(Start());
   ASSERT_EQ(txn.Text("SELECT 1"), "1");
 

@@ -33,8 +33,12 @@ void CheckClassification(const std::string& input) {
   if (!IsUtf8(input) || input.find('\0') != std::string::npos) return;
   const Classification kind = Classify(input);
   const Classification commented = Classify("/* ; BEGIN */ -- '\n" + input);
-  Holds(commented.scope == kind.scope && commented.fingerprint == kind.fingerprint,
+  Holds(commented.scope == kind.scope && commented.shape->fingerprint == kind.shape->fingerprint,
         "a comment changes nothing");
+  const std::string& shape = kind.shape->text;
+  Holds(IsUtf8(shape) && shape.size() <= 1000, "a shape is short text");
+  Holds(shape.find('"') != std::string::npos || shape.find('\'') == std::string::npos,
+        "a shape has no string in it");
 
   const nlohmann::json statements = Parsed(input);
   if (statements.is_null()) return;

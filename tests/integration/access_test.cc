@@ -168,6 +168,25 @@ TEST_F(AccessTest, ClientCertificatesNameTheCaller) {
   EXPECT_EQ(Reset(Tls(authority_, authority_.Issue("ops"))), grpc::OK);
 }
 
+TEST_F(AccessTest, AReadOnlyCertificateCannotWriteAndIsNoAdmin) {
+  Start(WithTls({{"PGKEEL_TLS_CLIENT_CA_FILE", folder_.Write("ca", authority_.certificate())},
+                 {"PGKEEL_ADMIN_CERTIFICATES", "report"},
+                 {"PGKEEL_READ_ONLY_CERTIFICATES", "audit, report"}}));
+  const auto write = [&](const std::string& name) {
+    grpc::ClientContext context;
+    SetDeadline(context, kPatience);
+    v1::QueryResponse response;
+    return v1::DatabaseService::NewStub(Tls(authority_, authority_.Issue(name)))
+        ->Query(&context, Request("CREATE TABLE t ()"), &response)
+        .error_code();
+  };
+
+  EXPECT_THAT(Select(Tls(authority_, authority_.Issue("report"))), Succeeds());
+  EXPECT_EQ(write("report"), grpc::PERMISSION_DENIED);
+  EXPECT_EQ(Reset(Tls(authority_, authority_.Issue("report"))), grpc::PERMISSION_DENIED);
+  EXPECT_EQ(write("shop"), grpc::OK);
+}
+
 TEST_F(AccessTest, CertificatesReloadAndAHalfChangedPairKeepsTheOldOne) {
   Start(WithTls());
   const auto established = Tls(authority_);

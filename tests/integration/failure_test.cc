@@ -30,7 +30,7 @@ TEST_F(FailureTest, SqlstatesBecomeTheDocumentedStatuses) {
       {"0A000", grpc::UNIMPLEMENTED, false},
       {"P0001", grpc::FAILED_PRECONDITION, false},
       {"XX000", grpc::INTERNAL, false},
-      {"57014", grpc::ABORTED, true},
+      {"57014", grpc::ABORTED, false},
       // A caller cannot pass its own error off as an outage.
       {"08006", grpc::FAILED_PRECONDITION, false},
       {"57P01", grpc::FAILED_PRECONDITION, false},

@@ -221,5 +221,32 @@ TEST_F(ParametersTest, ParamTypesDecide) {
   EXPECT_THAT(Query(server(), with_types(keyed, {23})), FailsWith(kInvalidRequest, kNotExecuted));
 }
 
+TEST_F(ParametersTest, BytesOfUnknownTypeAreByteaOnlyWhereTheStatementWantsThat) {
+  sql().Exec(
+      "CREATE DOMAIN blob AS bytea; CREATE TABLE raw (b bytea, d blob, t text, j jsonb, a int[])");
+  Start();
+  const auto insert = [&](const std::string& column, const std::string& bytes) {
+    v1::QueryRequest request =
+        Request("INSERT INTO raw (" + column + ") VALUES ($1) RETURNING " + column + "::text",
+                {Bytes(bytes)});
+    request.mutable_statement()->add_param_types(705);
+    return Query(server(), request);
+  };
+
+  for (int round = 0; round < 3; ++round) {  // the later ones are prepared
+    EXPECT_EQ(insert("b", std::string("\\x\0\xff", 4)).Text(), "\\x5c7800ff");
+    EXPECT_EQ(insert("b", "").Text(), "\\x");
+    EXPECT_EQ(insert("d", "\\").Text(), "\\x5c");
+    EXPECT_EQ(insert("t", "\\x41 é").Text(), "\\x41 é");
+    EXPECT_EQ(insert("j", R"({"a":1})").Text(), R"({"a": 1})");
+    EXPECT_EQ(insert("a", "{1,2}").Text(), "{1,2}");
+    EXPECT_THAT(insert("t", std::string("a\0b", 3)), FailsWith(kQueryError, kRolledBack));
+    EXPECT_FALSE(insert("j", std::string("1\0"
+                                         "2",
+                                         3))
+                     .ok());
+  }
+}
+
 }  // namespace
 }  // namespace pgkeel::test

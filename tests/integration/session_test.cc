@@ -375,5 +375,25 @@ TEST_F(SessionTest, MetricsCountStepsAndSessions) {
   EXPECT_TRUE(sessions("pinned", 0));
 }
 
+TEST_F(SessionTest, TotalsOnlyAnswersManyStatementsWithOneChunk) {
+  sql().Exec("CREATE TABLE totals (n int)");
+  SessionCall session(Start());
+  v1::SessionRequest step = StatementsStep({"INSERT INTO totals VALUES (1), (2) RETURNING n",
+                                            "DO $$BEGIN RAISE NOTICE 'between'; END$$",
+                                            "UPDATE totals SET n = n + 1 WHERE n = 2"});
+  step.mutable_statements()->set_totals_only(true);
+
+  const StepAnswer answer = session.Run(step);
+
+  ASSERT_EQ(answer.results.size(), 1U) << answer;
+  EXPECT_EQ(answer.results[0].command_tag(), "UPDATE 1");
+  EXPECT_EQ(answer.results[0].rows_affected(), 3U);
+  EXPECT_EQ(answer.results[0].rows_size(), 0);
+  EXPECT_EQ(answer.results[0].notices_size(), 1);
+  *step.mutable_statements()->add_statements() = Statement("SELECT 1 / 0");
+  EXPECT_EQ(session.Run(step).failure.statement_index(), 3U);
+  EXPECT_EQ(session.Text("SELECT sum(n) FROM totals"), "4");
+}
+
 }  // namespace
 }  // namespace pgkeel::test

@@ -32,6 +32,28 @@ ProcessOptions OnFreePorts(Variables environment) {
   return {.environment = std::move(environment)};
 }
 
+class TokenAdder final : public grpc::experimental::Interceptor,
+                         public grpc::experimental::ClientInterceptorFactoryInterface {
+ public:
+  explicit TokenAdder(std::string token) : token_(std::move(token)) {}
+
+  Interceptor* CreateClientInterceptor(grpc::experimental::ClientRpcInfo* /*call*/) override {
+    return new TokenAdder(token_);  // NOLINT(cppcoreguidelines-owning-memory): gRPC owns it
+  }
+
+  void Intercept(grpc::experimental::InterceptorBatchMethods* batch) override {
+    using grpc::experimental::InterceptionHookPoints;
+    if (batch->QueryInterceptionHookPoint(InterceptionHookPoints::PRE_SEND_INITIAL_METADATA) &&
+        !batch->GetSendInitialMetadata()->contains("authorization")) {
+      batch->GetSendInitialMetadata()->emplace("authorization", "Bearer " + token_);
+    }
+    batch->Proceed();
+  }
+
+ private:
+  std::string token_;
+};
+
 bool SanitizerSpoke(const std::string& log) {
   return log.find("Sanitizer") != std::string::npos ||
          log.find(": runtime error: ") != std::string::npos;
@@ -58,7 +80,8 @@ std::set<std::string> NameAndLabels(const std::string& series) {
 
 Server::Server(const Variables& environment, const ServerOptions& options)
     : process_(ServerCommand(options.arguments, options.launcher), OnFreePorts(environment)),
-      authority_(options.authority) {
+      authority_(options.authority),
+      token_(options.token) {
   LogEvent listening = AwaitEvent("listening");
   address_ = listening.fields["address"];
   metrics_address_ = listening.fields["metrics_address"];
@@ -109,10 +132,12 @@ std::shared_ptr<grpc::Channel> Server::NewChannel() const {
   const std::string scheme = address_.starts_with('[')      ? "ipv6:"
                              : address_.starts_with("127.") ? "ipv4:"
                                                             : "";
-  return grpc::CreateCustomChannel(
+  std::vector<std::unique_ptr<grpc::experimental::ClientInterceptorFactoryInterface>> adders;
+  if (!token_.empty()) adders.push_back(std::make_unique<TokenAdder>(token_));
+  return grpc::experimental::CreateCustomChannelWithInterceptors(
       scheme + address_,
       authority_.empty() ? grpc::InsecureChannelCredentials() : grpc::SslCredentials({authority_}),
-      arguments);
+      arguments, std::move(adders));
 }
 
 v1::HealthResponse Server::Health() const {

@@ -26,6 +26,7 @@ struct ServerOptions {
   Until until = Until::kReady;        // how long the constructor waits
   std::vector<std::string> launcher;  // a command that becomes the server, such as prlimit
   std::string authority;              // in PEM; with one, the channels use TLS and trust it
+  std::string token;                  // for each call that has none of its own
 };
 
 // Listens on free loopback ports unless `environment` says otherwise. Failures throw.
@@ -75,6 +76,7 @@ class Server {
 
   Process process_;
   std::string authority_;
+  std::string token_;
   std::string address_;
   std::string metrics_address_;
   std::shared_ptr<grpc::Channel> channel_;

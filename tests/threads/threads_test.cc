@@ -29,7 +29,7 @@ class Core {
         log_(config_.log),
         workers_(loop_, 20),
         pools_(loop_, workers_, config_, stats_, log_),
-        engine_(config_, pools_, stats_),
+        engine_(config_, pools_, stats_, log_),
         writes_(loop_, config_, engine_, pools_.pool(), stats_, log_),
         stop_asked_(loop_) {
     EXPECT_TRUE(writes_.Open().ok());

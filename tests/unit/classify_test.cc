@@ -102,9 +102,9 @@ TEST(ClassifyTest, TimeLiteralsAndUtilityStatementsAreNotCached) {
 }
 
 TEST(ClassifyTest, TheFingerprintIgnoresConstantsCaseAndSpacing) {
-  const auto fingerprint = Classify("SELECT a FROM t WHERE b = 'x'").fingerprint;
-  EXPECT_EQ(Classify("select a\nfrom T /* c */ where b=42").fingerprint, fingerprint);
-  EXPECT_NE(Classify("SELECT a FROM u WHERE b = 'x'").fingerprint, fingerprint);
+  const auto fingerprint = Classify("SELECT a FROM t WHERE b = 'x'").shape->fingerprint;
+  EXPECT_EQ(Classify("select a\nfrom T /* c */ where b=42").shape->fingerprint, fingerprint);
+  EXPECT_NE(Classify("SELECT a FROM u WHERE b = 'x'").shape->fingerprint, fingerprint);
 }
 
 RC_GTEST_PROP(ClassifyTest, NothingAfterACommitHidesIt, ()) {

@@ -1,0 +1,50 @@
+#include "server/config/reload.h"
+
+#include <algorithm>
+#include <iterator>
+#include <set>
+
+#include "server/config/settings.h"
+
+namespace pgkeel {
+namespace {
+
+// The settings that differ, with their values in `after`.
+Environment Differences(Config before, Config after) {
+  const std::vector<Setting> old_settings = BindSettings(before);
+  const std::vector<Setting> new_settings = BindSettings(after);
+  Environment differences;
+  for (std::size_t i = 0; i < new_settings.size(); ++i) {
+    const std::string value = new_settings[i].field.show();
+    if (value != old_settings[i].field.show()) differences[new_settings[i].name] = value;
+  }
+  return differences;
+}
+
+}  // namespace
+
+Reloaded ApplyReload(const LoadedConfig& fresh, LoadedConfig& live) {
+  Config& config = live.config;
+  const Config before = config;
+  config.log.level = fresh.config.log.level;
+  config.time = fresh.config.time;
+  config.pool = fresh.config.pool;
+  config.pool.max_waiters = before.pool.max_waiters;  // gRPC's limit on streams is made from it
+
+  Reloaded reloaded;
+  for (const auto& [name, value] : Differences(before, config))
+    reloaded.applied.push_back(name + "=" + value);
+  std::set<std::string> pending;
+  for (const auto& [name, value] : Differences(config, fresh.config)) pending.insert(name);
+  // What is shown of it leaves the password out.
+  if (config.database.parameters != fresh.config.database.parameters)
+    pending.insert("DATABASE_URL");
+  Environment changed;
+  std::ranges::set_symmetric_difference(live.libpq_variables, fresh.libpq_variables,
+                                        std::inserter(changed, changed.end()));
+  for (const auto& [name, value] : changed) pending.insert(name);
+  reloaded.need_restart.assign(pending.begin(), pending.end());
+  return reloaded;
+}
+
+}  // namespace pgkeel

@@ -1,0 +1,1 @@
+pgkeel_library(pgkeel_monitor . PUBLIC pgkeel_pool)

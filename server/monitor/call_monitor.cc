@@ -1,0 +1,172 @@
+#include "server/monitor/call_monitor.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <random>
+#include <utility>
+#include <vector>
+
+#include "server/policy/proto_time.h"
+#include "server/pool/lease.h"
+#include "server/postgres/row_decoder.h"
+#include "text/duration.h"
+#include "text/utf8.h"
+
+namespace pgkeel {
+namespace {
+
+constexpr std::size_t kMaxShownShapes = 8;
+constexpr std::size_t kMaxShownSqlBytes = 1500;
+constexpr Duration kCancelPollInterval = 5ms;
+
+// Ids stay below 2^53, so that they survive JSON.
+std::uint64_t FirstCallId() {
+  std::random_device random;
+  return std::uniform_int_distribution<std::uint64_t>(100'000'000'000'000,
+                                                      900'000'000'000'000)(random);
+}
+
+// Each once, in order.
+std::string ShapesOf(const CallWork& work) {
+  std::vector<std::uint64_t> shown;
+  std::string text;
+  for (const CallWork::Statement& statement : work.statements) {
+    if (std::ranges::count(shown, statement.shape->fingerprint) > 0) continue;
+    if (!shown.empty()) text += "; ";
+    if (shown.size() == kMaxShownShapes) {
+      text += "...";
+      break;
+    }
+    shown.push_back(statement.shape->fingerprint);
+    text += statement.shape->text;
+  }
+  return ClipUtf8(text, kMaxShownSqlBytes);
+}
+
+v1::CallState StateOf(const Activity& activity) {
+  if (activity.lease == nullptr)
+    return activity.delivering ? v1::CALL_STATE_WAITING_FOR_CALLER : v1::CALL_STATE_WAITING;
+  Connection& connection = activity.lease->connection();
+  if (connection.pipeline().flying()) {
+    return activity.lease->waits_for_caller() ? v1::CALL_STATE_WAITING_FOR_CALLER
+                                              : v1::CALL_STATE_RUNNING;
+  }
+  if (activity.work.open) return v1::CALL_STATE_RUNNING;
+  return connection.transaction() == Connection::Transaction::kNone
+             ? v1::CALL_STATE_PINNED
+             : v1::CALL_STATE_IDLE_IN_TRANSACTION;
+}
+
+v1::CallReport ReportOn(const Call& call, TimePoint now) {
+  const Origin& origin = call.origin();
+  const Activity& activity = call.activity();
+  v1::CallReport report;
+  report.set_id(origin.id);
+  report.set_caller(origin.caller);
+  report.set_sql(ShapesOf(activity.work));
+  report.set_peer(origin.peer);
+  report.set_rpc(std::string(Name(origin.rpc)));
+  report.set_request_id(origin.request_id);
+  report.set_trace_id(origin.trace_id);
+  report.set_state(StateOf(activity));
+  if (activity.listing) SetDuration(now - activity.listing->since(), *report.mutable_age());
+  if (activity.work.open || origin.rpc != Rpc::kSession)
+    SetDuration(std::max(activity.budget_end, now) - now, *report.mutable_time_left());
+  if (activity.lease != nullptr) report.set_backend_pid(activity.lease->connection().backend_pid());
+  return report;
+}
+
+}  // namespace
+
+CallMonitor::CallMonitor(const Config& config, SharedStats& stats, Log& log)
+    : config_(config), stats_(stats), log_(log), last_id_(FirstCallId()) {}
+
+void CallMonitor::List(Call& call, TimePoint since) {
+  if (call.origin().id == 0) call.set_id(++last_id_);
+  if (!call.activity().listing) call.activity().listing.emplace(calls_, call, since);
+}
+
+void CallMonitor::EndWork(Call& call, const Failure* failure) {
+  CallWork& work = call.activity().work;
+  if (!std::exchange(work.open, false) || work.statements.empty()) return;
+  // A failure ends the work at the statement that it names, or else at the first unfinished one.
+  std::size_t count = work.statements.size();
+  if (failure != nullptr) {
+    const auto unfinished = std::ranges::find(work.statements, false, &CallWork::Statement::done);
+    const std::size_t at = failure->has_statement_index() ? failure->statement_index()
+                                                          : unfinished - work.statements.begin();
+    count = std::min(count, at + 1);
+  }
+  const Duration share = work.in_database / static_cast<Duration::rep>(count);
+  for (std::size_t i = 0; i < count; ++i) {
+    const CallWork::Statement& statement = work.statements[i];
+    // In an independent batch, a statement can fail in a call that does not.
+    const bool failed = failure != nullptr ? i + 1 == count : work.independent && !statement.done;
+    totals_.Add(statement.shape, {.failed = failed, .rows = statement.rows, .time = share});
+  }
+  const Duration slow = config_.time.slow_call_time;
+  const Duration taken = Clock::now() - work.began;
+  if (slow > 0s && taken >= slow) LogSlow(call, taken, failure);
+}
+
+void CallMonitor::LogSlow(const Call& call, Duration taken, const Failure* failure) {
+  const CallWork& work = call.activity().work;
+  stats_.Update([](Snapshot& now) { ++now.slow_calls; });
+  log_.About(call.origin(), LogLevel::kWarning, "slow_call",
+             fmt::format("A {} took {}", Name(call.origin().rpc), FormatDuration(taken)),
+             {{"seconds", taken},
+              {"database_seconds", work.in_database},
+              {"code", Name(failure == nullptr ? v1::FAILURE_CODE_UNSPECIFIED : failure->code())},
+              {"fingerprint", work.statements.front().shape->Fingerprint()},
+              {"sql", ShapesOf(work)}});
+}
+
+v1::ListCallsResponse CallMonitor::ListCalls() const {
+  std::vector<const Call*> calls(calls_.begin(), calls_.end());
+  std::ranges::stable_partition(calls,
+                                [](const Call* call) { return call->activity().lease != nullptr; });
+  const TimePoint now = Clock::now();
+  v1::ListCallsResponse response;
+  response.set_omitted(static_cast<std::uint32_t>(calls.size()));
+  std::size_t bytes = response.ByteSizeLong();
+  for (const Call* call : calls) {
+    v1::CallReport report = ReportOn(*call, now);
+    bytes += FieldSize(report.ByteSizeLong());
+    if (bytes > config_.limits.max_response_bytes) break;
+    *response.add_calls() = std::move(report);
+    response.set_omitted(response.omitted() - 1);
+  }
+  return response;
+}
+
+Call* CallMonitor::Find(std::uint64_t id) const {
+  const auto found =
+      std::ranges::find(calls_, id, [](const Call* call) { return call->origin().id; });
+  return found == calls_.end() ? nullptr : *found;
+}
+
+Task<Fallible<v1::CancelCallResponse>> CallMonitor::Cancel(Call& admin, std::uint64_t id,
+                                                           TimePoint deadline) {
+  v1::CancelCallResponse response;
+  Call* const call = Find(id);
+  if (call == nullptr) co_return response;
+  if (call->origin().own) {
+    co_return InvalidRequest(
+        "That is the service's own work, which has no caller to be told.",
+        "Use pg_cancel_backend on its backend pid. A buffered write then becomes a dead letter.");
+  }
+  const TimePoint now = Clock::now();
+  response.set_found(true);
+  *response.mutable_call() = ReportOn(*call, now);
+  log_.About(call->origin(), LogLevel::kWarning, "call_cancelled",
+             fmt::format("An admin cancelled call {}", id),
+             {{"admin", admin.origin().caller}, {"admin_peer", admin.origin().peer}});
+  // The limit is for a caller who has stopped reading.
+  call->Interrupt(Call::Interruption::kByAdmin, now + 2 * config_.time.stall_timeout);
+  while (Find(id) != nullptr && !admin.interruption() && Clock::now() < deadline)
+    co_await admin.Sleep(std::min(deadline, Clock::now() + kCancelPollInterval));
+  co_return response;
+}
+
+}  // namespace pgkeel

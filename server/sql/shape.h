@@ -1,0 +1,27 @@
+// A statement without its values, which is safe to show and the same for texts that differ only in
+// constants, case, spacing, comments or the length of a list.
+#ifndef PGKEEL_SERVER_SQL_SHAPE_H_
+#define PGKEEL_SERVER_SQL_SHAPE_H_
+
+#include <cstdint>
+#include <memory>
+#include <string>
+
+#include "server/sql/tokens.h"
+
+namespace pgkeel {
+
+struct Shape {
+  std::string Fingerprint() const;  // in hexadecimal
+
+  std::string text;  // valid UTF-8 of limited length, with ? for each literal
+  std::uint64_t fingerprint = 0;
+};
+
+using ShapePtr = std::shared_ptr<const Shape>;
+
+Shape ShapeOf(const Words& words);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_SQL_SHAPE_H_

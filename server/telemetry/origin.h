@@ -1,0 +1,31 @@
+// Who made a call, as logs and listings show it.
+#ifndef PGKEEL_SERVER_TELEMETRY_ORIGIN_H_
+#define PGKEEL_SERVER_TELEMETRY_ORIGIN_H_
+
+#include <cstdint>
+#include <string>
+#include <string_view>
+
+#include "server/telemetry/names.h"
+
+namespace pgkeel {
+
+struct Origin {
+  Rpc rpc = Rpc::kQuery;
+  std::string request_id;
+  std::string caller;  // empty when callers are not authenticated
+  std::string peer;
+  std::string trace_id;
+  std::uint64_t id = 0;  // by which an admin knows it; 0 until it is first listed
+  bool multiplexed = false;
+  bool read_only = false;  // its caller may never write
+  bool admin = false;
+  bool own = false;  // the service's own work, which goes on for as long as the service does
+};
+
+// The trace id in a W3C traceparent header. Empty if the header is not one.
+std::string TraceIdOf(std::string_view traceparent);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_TELEMETRY_ORIGIN_H_
