@@ -28,7 +28,8 @@ install(DIRECTORY ${PROJECT_BINARY_DIR}/generated/pgkeel/v1
   FILES_MATCHING PATTERN *.pb.h PATTERN *.grpc.pb.h EXCLUDE)
 
 set(package_folder ${CMAKE_INSTALL_LIBDIR}/cmake/pgkeel)
-write_basic_package_version_file(pgkeelConfigVersion.cmake COMPATIBILITY SameMinorVersion)
+# Releases only add to the library, so a program that asks for an older one can take this.
+write_basic_package_version_file(pgkeelConfigVersion.cmake COMPATIBILITY AnyNewerVersion)
 install(EXPORT pgkeelTargets NAMESPACE pgkeel:: DESTINATION ${package_folder} COMPONENT library)
 install(FILES pgkeelConfig.cmake ${CMAKE_CURRENT_BINARY_DIR}/pgkeelConfigVersion.cmake
   DESTINATION ${package_folder} COMPONENT library)
