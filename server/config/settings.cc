@@ -1,5 +1,6 @@
 // To add a setting: give it a member in config.h and a row here, then paste the output of
-// `pgkeel-server --print-settings` into docs/configuration.md.
+// `pgkeel-server --print-settings` into docs/configuration.md. SIGHUP changes the members of
+// PoolConfig and TimeConfig.
 #include "server/config/settings.h"
 
 #include <algorithm>
