@@ -100,12 +100,16 @@ std::vector<v1::CallReport> HoldersSince(const Client& replica,
   return holders;
 }
 
+bool FailedUncancelled(const Expected<v1::PauseResponse>& paused) {
+  return !paused.ok() && paused.failure().code() != v1::FAILURE_CODE_CANCELLED;
+}
+
 UndonePause UndoPause(const Client& replica, const Expected<v1::PauseResponse>& paused,
                       bool was_paused, std::chrono::steady_clock::time_point asked) {
   // Somebody may be in the middle of a switchover.
   if (was_paused) return {.remark = "was paused before this command, and is not resumed"};
   // The service's own account says that it is running, and who was in the way.
-  if (!paused.ok() && paused.failure().outcome() != v1::OUTCOME_UNKNOWN) return {};
+  if (FailedUncancelled(paused) && paused.failure().outcome() != v1::OUTCOME_UNKNOWN) return {};
   const CallOptions options{.timeout = kUndoTimeout};
   const Expected<v1::ResumeResponse> resumed = replica.Resume(options);
   UndonePause undone{.certain = resumed.ok(), .remark = "resumed"};
@@ -118,7 +122,12 @@ UndonePause UndoPause(const Client& replica, const Expected<v1::PauseResponse>& 
 }
 
 ExitCode ReportFailedPause(const PauseAnswers& pauses,
-                           const std::vector<ReplicaAnswer<UndonePause>>& undone, Output& err) {
+                           const std::vector<ReplicaAnswer<UndonePause>>& undone, bool signalled,
+                           Output& err) {
+  // Requests that this command cancelled would only bury the cause.
+  const bool cause_is_known =
+      signalled ||
+      std::ranges::any_of(pauses, FailedUncancelled, &ReplicaAnswer<v1::PauseResponse>::response);
   ExitCode code = ExitCode::kOtherFailure;  // for a signal, which leaves no failure to report
   bool certain = true;
   std::vector<ReplicaCall> holders;
@@ -130,7 +139,7 @@ ExitCode ReportFailedPause(const PauseAnswers& pauses,
     for (const v1::CallReport& call : after.holders) holders.push_back({replica, call});
     if (!after.remark.empty())
       remarks += "pgkeel: " + Printable(replica + ": " + after.remark) + "\n";
-    if (paused.ok() || paused.failure().code() == v1::FAILURE_CODE_CANCELLED) continue;
+    if (paused.ok() || (cause_is_known && !FailedUncancelled(paused))) continue;
     v1::Failure failure = paused.failure();
     if (after.certain) failure.set_outcome(v1::OUTCOME_NOT_EXECUTED);
     code = std::min(code, ReportReplicaFailure(replica, failure, err));
@@ -167,7 +176,7 @@ ExitCode RunPause(const Client& client, const Arguments& arguments, Output& out,
   const auto undone = replicas.Ask<UndonePause>([&](const Client& one, std::size_t i) {
     return UndoPause(one, pauses[i].response, before[i].response->paused(), asked);
   });
-  return ReportFailedPause(pauses, undone, err);
+  return ReportFailedPause(pauses, undone, arguments.call.stop.stop_requested(), err);
 }
 
 ExitCode RunResume(const Client& client, const Arguments& arguments, Output& out, Output& err) {
