@@ -173,6 +173,22 @@ TEST_F(CredentialsTest, TheCommandNeverPrintsAToken) {
   }
 }
 
+TEST_F(CredentialsTest, OnlyAnAdminOperatesTheServiceOrAsksAboutAnothersKey) {
+  Start(Tokens());
+  const Variables app = {{"PGKEEL_TOKEN", kAppToken}};
+  const Variables admin = {{"PGKEEL_TOKEN", kAdminToken}};
+  ASSERT_EQ(Pgkeel({"query", "CREATE TABLE made ()", "--key", "k"}, app).exit_code, 0);
+  EXPECT_EQ(Pgkeel({"get-write", "k"}, admin).out, "not_found\n");
+  EXPECT_EQ(Pgkeel({"get-write", "k", "--caller", "app"}, admin).out, "committed\n");
+  EXPECT_THAT(Pgkeel({"get-write", "k", "--caller", "ops"}, app).err,
+              HasSubstr("permission_denied"));
+  for (const char* subcommand : {"pause", "resume", "calls", "top"}) {
+    const Finished run = Pgkeel({subcommand}, app);
+    EXPECT_EQ(run.exit_code, 1) << run;
+    EXPECT_THAT(run.err, HasSubstr("permission_denied"));
+  }
+}
+
 TEST_F(CredentialsTest, TheProbeNeedsNoTokenAndPassesOnlyWhileServing) {
   StartThroughProxy(Tokens());
   const std::vector<std::string> database = {"probe", "--service", "pgkeel.v1.DatabaseService"};
