@@ -1,18 +1,19 @@
 # shellcheck shell=bash
 # Lints and tests client/python, apart from its SQLAlchemy dialect. Source it after tools.sh.
 
+readonly dbapi_tools=${tools:?}/dbapi
 readonly dbapi_pins=(tests/drivers/python/requirements.txt client/examples/python/requirements.txt)
 
 install_dbapi_tools() {
   install_packages python3-venv ca-certificates
-  python3 -m venv --clear "$tools/dbapi"
-  "$tools/dbapi/bin/pip" install --quiet --disable-pip-version-check --no-compile \
+  python3 -m venv --clear "$dbapi_tools"
+  "$dbapi_tools/bin/pip" install --quiet --disable-pip-version-check --no-compile \
     --requirement "${dbapi_pins[0]}"
 }
 
 use_dbapi_tools() {
   once dbapi-tools "$(cat "${dbapi_pins[@]}")" install_dbapi_tools
-  PATH=$tools/dbapi/bin:$PATH
+  PATH=$dbapi_tools/bin:$PATH
 }
 
 lint_dbapi() {

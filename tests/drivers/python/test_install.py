@@ -17,10 +17,8 @@ OFFLINE = ["--no-index", "--no-build-isolation", "--no-cache-dir"]
 
 
 def first_example() -> str:
-    """The README's, or else the one that opens the manual page."""
-    pages = "".join((ROOT / page).read_text() for page in ("README.md", "docs/python.md"))
-    found = re.search(r"```python\n(.*?)```", pages, re.DOTALL)
-    assert found, "There is no Python example"
+    found = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    assert found, "The README has no Python example"
     return found[1]
 
 
