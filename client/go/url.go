@@ -30,6 +30,7 @@ type config struct {
 	timeout         time.Duration // 0 is none
 	readOnly        bool
 	waitForDatabase bool
+	failFast        bool // wait_for_database is false, and not merely left to the service
 	pin             bool
 	settings        map[string]string
 }
@@ -41,6 +42,7 @@ func (c *config) callOptions() *pb.CallOptions {
 		Settings:        c.settings,
 		PackedRows:      true,
 		WaitForDatabase: c.waitForDatabase,
+		FailFast:        c.failFast,
 	}
 }
 
@@ -99,6 +101,7 @@ func readURL(text string) (*config, error) {
 			return nil, fmt.Errorf("an option %w", err)
 		}
 	}
+	c.failFast = options.Has("wait_for_database") && !c.waitForDatabase
 	if c.caFile != "" || c.certFile != "" || c.serverName != "" {
 		if options.Has("tls") && !c.tls {
 			return nil, errors.New("tls is false, but ca_file, cert_file and server_name need it")

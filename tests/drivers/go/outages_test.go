@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"pgkeel.dev/pgkeel"
 	"pgkeel.dev/tests/drivers/rig"
@@ -198,16 +199,24 @@ func TestARequestThatIsTooLargeFailsAlone(t *testing.T) {
 	s.insertedOnceEach(int(inserted.Load()) + 1)
 }
 
-func TestACallWaitsForTheDatabaseOnlyIfAsked(t *testing.T) {
-	s, _, back := newProxiedSite(t)
-	hasty, patient := s.open(""), s.open("wait_for_database=true&timeout=30")
-	back.Lead("")
-	back.Cut()
-	eventually(t, "a refusal", func() bool { return failureOf(t, hasty.Ping()).Outcome == pgkeel.NotExecuted })
-	multiplexed := execUnder(t.Context(), patient, insert)
-	onSession := execUnder(t.Context(), patient, "DO $$ BEGIN "+insert+"; END $$")
-	eventually(t, "both to wait", func() bool { return s.server.Metric(t, "pgkeel_pool_waiters", "") == 2 })
-	back.Lead(cluster.Address)
-	check(t, errors.Join(multiplexed(), onSession()))
-	s.insertedOnceEach(2)
+func TestTheURLOrElseTheServiceDecidesWhetherACallWaitsForTheDatabase(t *testing.T) {
+	for setting, options := range map[string]struct{ hasty, patient string }{
+		"false": {patient: "wait_for_database=true"},
+		"true":  {hasty: "wait_for_database=false"},
+	} {
+		t.Run(setting, func(t *testing.T) {
+			s, _, back := newProxiedSite(t, "PGKEEL_WAIT_FOR_DATABASE="+setting)
+			hasty, patient := s.open(options.hasty+"&timeout=9m"), s.open(options.patient)
+			back.Lead("")
+			back.Cut()
+			eventually(t, "a refusal", func() bool { return failureOf(t, hasty.Ping()).Outcome == pgkeel.NotExecuted })
+			equal(t, failureOf(t, hasty.Ping()).Duration.AsDuration() < 20*time.Second, true)
+			multiplexed := execUnder(t.Context(), patient, insert)
+			onSession := execUnder(t.Context(), patient, "DO $$ BEGIN "+insert+"; END $$")
+			eventually(t, "both to wait", func() bool { return s.server.Metric(t, "pgkeel_pool_waiters", "") == 2 })
+			back.Lead(cluster.Address)
+			check(t, errors.Join(multiplexed(), onSession()))
+			s.insertedOnceEach(2)
+		})
+	}
 }

@@ -58,11 +58,14 @@ func (p *Proxy) relay(caller net.Conn) {
 	if err != nil {
 		return
 	}
+	// The caller's socket stays open until the caller closes it. A reset could overtake the last answer.
 	go func() {
-		defer server.Close()
-		_, _ = io.Copy(server, caller)
+		_, _ = io.Copy(answers{caller, &p.muted}, server)
+		_ = caller.(*net.TCPConn).CloseWrite()
 	}()
-	_, _ = io.Copy(answers{caller, &p.muted}, server)
+	defer server.Close()
+	_, _ = io.Copy(server, caller)
+	_, _ = io.Copy(io.Discard, caller)
 }
 
 type answers struct {
