@@ -3,13 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
-from sqlalchemy import types
+from sqlalchemy import __version__, types
 from sqlalchemy.dialects import postgresql
 from sqlalchemy.dialects.postgresql import ranges
 from sqlalchemy.dialects.postgresql.psycopg import PGDialect_psycopg
 from sqlalchemy.engine import Dialect
 
 from pgkeel import Json, Jsonb, Multirange, Range
+
+if not hasattr(ranges, "AbstractSingleRangeImpl"):
+    raise ImportError(f"pgkeel's dialect needs SQLAlchemy 2.0.26 or later, not {__version__}.")
 
 Processor = Callable[[Any], Any]
 

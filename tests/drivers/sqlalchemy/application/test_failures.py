@@ -17,7 +17,7 @@ LIMIT = text("SELECT setting::int / 1000.0 FROM pg_settings WHERE name = 'statem
 
 def test_a_timeout_stops_the_statement_and_keeps_the_connection(engine: Engine) -> None:
     sleep = text("SELECT pg_sleep(:seconds)")
-    limited = {"pgkeel_timeout": 0.2}
+    limited = {"pgkeel_timeout": 0.3}
     calls = [
         (limited, {"seconds": 500}),
         (limited, [{"seconds": 0}, {"seconds": 500}]),
@@ -25,6 +25,7 @@ def test_a_timeout_stops_the_statement_and_keeps_the_connection(engine: Engine) 
     ]
     with engine.connect() as connection:
         for options, parameters in calls:
+            connection.execute(PID)  # so that the limit cannot end a wait for a connection
             with pytest.raises(OperationalError) as caught:
                 connection.execute(sleep, parameters, execution_options=options).all()
             assert caught.value.orig.code == "timeout"
@@ -92,7 +93,7 @@ def test_a_ping_replaces_a_connection_whose_path_was_cut_unseen(
     deployment: Deployment, make_engine: MakeEngine
 ) -> None:
     with relay_to(deployment.server.address) as relay:
-        url = f"postgresql+pgkeel://127.0.0.1:{relay.port}"
+        url = f"postgresql+pgkeel://127.0.0.1:{relay.port}?connect_timeout=120"
         engine = make_engine(url, pool_size=1, pool_pre_ping=True, isolation_level="AUTOCOMMIT")
         engine.connect().close()
         relay.cut_at_next_request.set()
@@ -107,7 +108,7 @@ def test_pooled_connections_outlive_a_restart_of_pgkeel(
     env = {"DATABASE_URL": deployment.postgres.url}
     with serve(env) as first:
         address = first.address
-        engine = make_engine(f"postgresql+pgkeel://{address}", pool_size=1)
+        engine = make_engine(f"postgresql+pgkeel://{address}?connect_timeout=120", pool_size=1)
         with engine.connect() as connection:
             before = connection.connection.driver_connection
     with daemon([SERVER], {**env, **FREE_PORTS, "PGKEEL_LISTEN": address}) as second:
