@@ -53,11 +53,10 @@ std::string DescribePause(const v1::PauseResponse& pause) {
 }
 
 std::string DescribeResume(const v1::ResumeResponse& resume) {
-  const std::string ended =
-      resume.was_paused()
-          ? fmt::format("resumed after {} with {} waiting", ShownDuration(resume.paused_for()),
-                        Counted(resume.waiting(), "call"))
-          : "was not paused, or its pause had reached the limit";
+  std::string ended = resume.was_paused() ? fmt::format("resumed after {} with {} waiting",
+                                                        ShownDuration(resume.paused_for()),
+                                                        Counted(resume.waiting(), "call"))
+                                          : "was not paused, or its pause had reached the limit";
   if (!resume.problem().empty()) return ended + "; not connected: " + resume.problem();
   if (resume.server().empty()) return ended;
   return ended + "; connected to " + resume.server() +

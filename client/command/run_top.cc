@@ -51,12 +51,25 @@ std::string TopFrame(const TopSample& sample, const Arguments& arguments, const 
   return Frame(FrameTitle(arguments) + TopScreen(sample, arguments.max_rows, room), size);
 }
 
+bool TopIsLive(const Arguments& arguments, const Output& out) {
+  return arguments.format == Format::kTable && CanRedraw(out) && arguments.count != 1;
+}
+
+ExitCode PrintTopSample(const TopSample& sample, bool first, const Arguments& arguments,
+                        Output& out, Output& err) {
+  if (arguments.format == Format::kJson)
+    return PrintOrReport(TopJson(sample, arguments.max_rows), out, err);
+  if (!TopIsLive(arguments, out)) {
+    return PrintOrReport((first ? "" : "\n") + TopText(sample, arguments.max_rows), out, err);
+  }
+  if (first) MakeRoom(out);
+  return PrintOrReport(TopFrame(sample, arguments, out), out, err);
+}
+
 }  // namespace
 
 ExitCode RunTop(const Client& client, const Arguments& arguments, Output& out, Output& err) {
-  const bool json = arguments.format == Format::kJson;
-  const bool live = !json && CanRedraw(out) && arguments.count != 1;
-  const bool endless = arguments.count == 0 && (live || arguments.watch);
+  const bool endless = arguments.count == 0 && (TopIsLive(arguments, out) || arguments.watch);
   const CallOptions options = PromptOptions(arguments);
   ReplicaSet replicas(client, options);
   StatementSamples previous;
@@ -69,17 +82,10 @@ ExitCode RunTop(const Client& client, const Arguments& arguments, Output& out, O
     if (options.stop.stop_requested()) break;
     if (taken == 1 && previous.empty()) return ReportFailures(sample.replicas, err);
 
-    std::string text;
-    if (json) {
-      text = TopJson(sample, arguments.max_rows);
-    } else if (live) {
-      if (taken == 1) MakeRoom(out);
-      text = TopFrame(sample, arguments, out);
-    } else {
-      text = (taken > 1 ? "\n" : "") + TopText(sample, arguments.max_rows);
-    }
-    if (const ExitCode code = PrintOrReport(text, out, err); code != ExitCode::kSuccess)
+    if (const ExitCode code = PrintTopSample(sample, taken == 1, arguments, out, err);
+        code != ExitCode::kSuccess) {
       return code;
+    }
     if (endless || previous.size() < sample.replicas.size()) judged = std::move(sample.replicas);
     if (!endless && taken >= arguments.count) return ReportFailures(judged, err);
     SleepUntil(next, options.stop);

@@ -1,5 +1,6 @@
 #include "client/library/name_lookup.h"
 
+#include <google/protobuf/util/time_util.h>
 #include <netdb.h>
 #include <sys/socket.h>
 
@@ -94,6 +95,17 @@ NameLookup::NameLookup(HostAndPort target)
 
 Expected<HostAddresses> NameLookup::Wait(std::chrono::nanoseconds limit,
                                          const std::stop_token& stop) const {
+  Expected<HostAddresses> addresses = AwaitAnswer(limit, stop);
+  if (addresses.ok()) return addresses;
+  v1::Failure failure = addresses.failure();
+  const std::chrono::nanoseconds took = std::chrono::steady_clock::now() - started_;
+  *failure.mutable_duration() =
+      google::protobuf::util::TimeUtil::NanosecondsToDuration(took.count());
+  return failure;
+}
+
+Expected<HostAddresses> NameLookup::AwaitAnswer(std::chrono::nanoseconds limit,
+                                                const std::stop_token& stop) const {
   std::unique_lock lock(answer_->mutex);
   const std::optional<Expected<HostAddresses>>& addresses = answer_->addresses;
   answer_->arrived.wait_until(lock, stop, started_ + Bounded(limit),

@@ -30,6 +30,9 @@ class NameLookup {
  private:
   struct Answer;
 
+  Expected<HostAddresses> AwaitAnswer(std::chrono::nanoseconds limit,
+                                      const std::stop_token& stop) const;
+
   HostAndPort target_;
   std::chrono::steady_clock::time_point started_ = std::chrono::steady_clock::now();
   std::shared_ptr<Answer> answer_;

@@ -161,18 +161,19 @@ TEST_F(TwoReplicasTest, ACallIsListedWithItsReplicaAndCancelledThere) {
 TEST_F(TwoReplicasTest, CallersTextStaysTextInEveryView) {
   grpc::ClientContext context;
   context.AddMetadata("x-request-id", "-cmd");
-  const auto call = std::async(std::launch::async, [&] {
-    return Query(second(), Request("SELECT pg_sleep(15) AS \"a\x1b[2J\u202eb\""), context);
+  auto call = std::async(std::launch::async, [&] {
+    return Query(second(), Request("SELECT pg_sleep(60) AS \"a\x1b[2J\u2028b\""), context);
   });
   EXPECT_TRUE(Eventually([&] { return Running("pg_sleep") == 1; }));
   for (const Words& words : {Words{"calls"}, Words{"calls", "--format", "json"}, Words{"top"},
                              Words{"top", "--format", "json"}}) {
     EXPECT_THAT(OnBoth(words).out,
-                AllOf(HasSubstr("[2J"), Not(HasSubstr("\x1b")), Not(HasSubstr("\u202e"))));
+                AllOf(HasSubstr("[2J"), Not(HasSubstr("\x1b")), Not(HasSubstr("\u2028"))));
   }
   EXPECT_THAT(OnBoth({"calls", "--format", "csv"}).out, HasSubstr(",'-cmd,"));
   EXPECT_THAT(OnBoth({"calls", "--format", "csv", "--raw"}).out, HasSubstr(",-cmd,"));
   context.TryCancel();
+  EXPECT_FALSE(call.get().ok());
 }
 
 TEST_F(TwoReplicasTest, TopMergesTheReplicasAndGivesRatesFromTheSecondSample) {
@@ -237,12 +238,14 @@ TEST_F(ClientTest, ATraceparentArrivesEvenWhileOtherCallsShareAStream) {
                           {.timeout = 1min, .stop = stop.get_token(), .traceparent = traceparent});
     });
   };
-  const auto plain = start("");
+  auto plain = start("");
   EXPECT_TRUE(Eventually([&] { return Running("pg_sleep") == 1; }));
-  const auto traced = start("00-" + trace + "-b7ad6b7169203331-01");
+  auto traced = start("00-" + trace + "-b7ad6b7169203331-01");
   EXPECT_TRUE(Eventually([&] { return Running("pg_sleep") == 2; }));
   const auto listed = client.ListCalls();
   stop.request_stop();
+  EXPECT_FALSE(plain.get().ok());
+  EXPECT_FALSE(traced.get().ok());
   ASSERT_TRUE(Succeeded(listed));
   ASSERT_EQ(listed->calls_size(), 2);
   EXPECT_EQ(listed->calls(0).trace_id() + listed->calls(1).trace_id(), trace);
