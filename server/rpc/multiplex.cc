@@ -20,6 +20,7 @@ constexpr std::size_t kMaxCallsInFlight = 2000;
 constexpr std::size_t kMaxUnreadBytes = std::size_t{1} << 20;
 // Then the loop serves others first.
 constexpr int kCallsPerTurn = 256;
+constexpr int kMaxGatheringTurns = 16;
 // The call, and the coroutines that serve it.
 constexpr std::size_t kBytesPerInnerCall = std::size_t{6} << 10;
 
@@ -59,6 +60,7 @@ class Multiplexer {
   Task<std::optional<Failure>> Run();
 
  private:
+  Task<> GatherReadyAnswers();
   void WatchForEnd(TimePoint now);
   void Close(Failure why);
   // True if there is more to do at once.
@@ -95,9 +97,7 @@ Task<std::optional<Failure>> Multiplexer::Run() {
     const TimePoint now = Clock::now();
     WatchForEnd(now);
     const bool more = Receive();
-    // Calls whose replies have already reached their sockets get into the same message.
-    if (!answers_.empty() && !in_flight_.empty() && wire_.Ready())
-      co_await dispatcher_.loop().Yield();
+    co_await GatherReadyAnswers();
     TimePoint wake = Send(now);
     const bool delivered = outbox_.empty() && answers_.empty();
     const TimePoint give_up =
@@ -117,6 +117,17 @@ Task<std::optional<Failure>> Multiplexer::Run() {
   failure.set_reopen_session(false);
   SetOutcome(failure, v1::OUTCOME_UNKNOWN, /*repeatable=*/false);
   co_return failure;
+}
+
+// Calls whose replies have already reached their sockets get into the same message. Nothing is
+// waited for: this ends with the first turn of the loop that brings no answer.
+Task<> Multiplexer::GatherReadyAnswers() {
+  std::size_t seen = 0;
+  for (int turn = 0; turn < kMaxGatheringTurns; ++turn) {
+    if (answers_.size() <= seen || in_flight_.empty() || !wire_.Ready()) break;
+    seen = answers_.size();
+    co_await dispatcher_.loop().Yield();
+  }
 }
 
 void Multiplexer::WatchForEnd(TimePoint now) {
