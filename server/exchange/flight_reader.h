@@ -101,7 +101,9 @@ class FlightReader {
   std::size_t NoticeRoom() const;
   bool out_of_time() const { return halt_ && halt_->out_of_time; }
   bool RanPastOwnLimit() const;
-  bool FailedGuard() const { return error_ && error_step_.role == Role::kGuard && error_->sqlstate() == "22P02"; }
+  bool FailedGuard() const {
+    return error_ && error_step_.role == Role::kGuard && error_->sqlstate() == "22P02";
+  }
   Failure Cause() const;
   Failure Unconfirmed() const;
 

@@ -352,7 +352,7 @@ void Pool::CondemnAll(CloseReason reason) {
 
 void Pool::Close(SlotPtr slot, CloseReason reason, std::string_view cause, bool replace) {
   if (slot->state == Slot::State::kClosed) return;
-  if (replace) refill_to_ = std::max(refill_to_, size());
+  if (replace && size() <= config_.pool.max_size) refill_to_ = std::max(refill_to_, size());
   if (reason != CloseReason::kCheckFailed) RestartConnectWait();
   Connection& connection = *slot->connection;
   if (slot->state != Slot::State::kIdle) {

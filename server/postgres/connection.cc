@@ -97,11 +97,8 @@ std::optional<Reply> Connection::Poll() {
   while (auto reply = pipeline_->Poll()) {
     const Role role = reply->step().role;
     if (role == Role::kStatement && reply->kind() == Reply::Kind::kRow) return reply;
-    if ((role == Role::kLimit || role == Role::kResetCheck || role == Role::kStandbys) &&
-        reply->columns() > 1) {
-      facts_.names_standbys = !reply->Cell(1).value_or("").empty();
-    }
-    if (role == Role::kLimit || role == Role::kResetCheck) NoteTime(*reply);
+    if (role == Role::kLimit || role == Role::kResetCheck || role == Role::kStandbys)
+      NoteStandbysAndTime(*reply);
     if (reply->kind() == Reply::Kind::kError) {
       reset_passed_ = false;
       scan_rule_.Suspect();
@@ -131,7 +128,8 @@ std::optional<Reply> Connection::Poll() {
   return std::nullopt;
 }
 
-void Connection::NoteTime(const Reply& reply) {
+void Connection::NoteStandbysAndTime(const Reply& reply) {
+  if (reply.columns() > 1) facts_.names_standbys = !reply.Cell(1).value_or("").empty();
   const auto seconds = [&](int column) {
     return ParseNumber<double>(reply.Cell(column).value_or(""));
   };

@@ -89,7 +89,7 @@ class Connection {
 
  private:
   bool Reports(const char* setting) const { return Reported(setting) == "on"; }
-  void NoteTime(const Reply& reply);
+  void NoteStandbysAndTime(const Reply& reply);
   void LearnType(const Reply& row);
 
   std::uint64_t id_;

@@ -15,6 +15,9 @@
 namespace pgkeel::test {
 namespace {
 
+constexpr const char* kLiftsAndRestores =
+    "DO $$BEGIN RESET transaction_read_only; DELETE FROM t; SET transaction_read_only = on; END$$";
+
 class ReadOnlyCallerTest : public ServerTest {
  protected:
   void SetUp() override {
@@ -69,9 +72,7 @@ TEST_F(ReadOnlyCallerTest, NoStatementWritesThroughAnyRpc) {
         "CREATE INDEX CONCURRENTLY made ON t (n)", "VACUUM FULL t",
         "ALTER SYSTEM SET work_mem = '5MB'", "SELECT lo_create(0)",
         "SELECT set_config('transaction_read_only', 'off', true), writes()",
-        "SELECT set_config('transaction_read_only', NULL, true), writes()",
-        "DO $$BEGIN RESET transaction_read_only; DELETE FROM t; SET transaction_read_only = on; "
-        "END$$"}) {
+        "SELECT set_config('transaction_read_only', NULL, true), writes()", kLiftsAndRestores}) {
     EXPECT_FALSE(Query(server(), statement).ok()) << statement;
     EXPECT_FALSE(MultiplexStream(server()).Run(Request(statement)).ok()) << statement;
     EXPECT_FALSE(Stream(server(), statement).Finish().ok()) << statement;

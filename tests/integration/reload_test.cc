@@ -49,6 +49,12 @@ TEST_F(ReloadTest, ThePoolGrowsAndShrinksWithoutHarmingACall) {
   EXPECT_THAT(Query(server(), "SELECT 1"), Succeeds());
   EXPECT_EQ(server().Metric("pgkeel_pool_max_connections"), 1);
   EXPECT_EQ(server().Health().state(), v1::LIFECYCLE_STATE_HEALTHY);
+
+  // Those that it closed are not owed to it once there is room again.
+  const std::string opened = R"(pgkeel_pool_connects_total{result="ok"})";
+  const std::optional<double> before = server().Metric(opened);
+  Reload("POOL_MIN_SIZE=1\nPOOL_MAX_SIZE=6\n");
+  EXPECT_FALSE(Eventually([&] { return server().Metric(opened) != before; }, 500ms));
 }
 
 TEST_F(ReloadTest, TimeLimitsAndTheLogLevelApplyToTheNextCall) {
