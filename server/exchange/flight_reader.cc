@@ -39,6 +39,7 @@ Task<bool> FlightReader::FlyCancellable(RowSink& sink) {
 
 Task<bool> FlightReader::Launch(RowSink& sink, bool always_cancel) {
   connection().TakeBusyTime();
+  const TimePoint queued = Clock::now();
   pipeline().Launch();
   const TimePoint launched = Clock::now();
   const bool succeeded = co_await AwaitLanding(sink, always_cancel);
@@ -48,7 +49,7 @@ Task<bool> FlightReader::Launch(RowSink& sink, bool always_cancel) {
                               error_ && error_->IsLockTimeout());
   }
   watched_ = {};
-  call_.activity().work.in_database += now - launched;
+  call_.activity().work.in_database += now - queued;
   if (succeeded) flight_began_ = now;
   co_return succeeded;
 }

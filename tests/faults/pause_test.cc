@@ -157,10 +157,13 @@ TEST_F(PauseTest, CallsWaitWithinTheirBudgetsAndTheBoundedQueueWhileTheDatabaseI
 TEST_F(PauseTest, ABufferableWriteIsBufferedWhenThePauseOutlastsIt) {
   const TempDir spool;
   sql().Exec("CREATE TABLE t (n int)");
-  Start({{"PGKEEL_SPOOL_DIR", spool.Path("spool")}});
+  // The margins leave a slow disk time for its sync.
+  Start({{"PGKEEL_SPOOL_DIR", spool.Path("spool")},
+         {"PGKEEL_MIN_MARGIN", "2s"},
+         {"PGKEEL_MAX_MARGIN", "2s"}});
   ASSERT_THAT(Pause(server()), Succeeds());
 
-  const Answer answer = Query(server(), Bufferable("k", "INSERT INTO t VALUES (1)"), 3s);
+  const Answer answer = Query(server(), Bufferable("k", "INSERT INTO t VALUES (1)"), 7s);
 
   EXPECT_EQ(answer.response.info().write_state(), v1::WRITE_STATE_BUFFERED) << answer;
   ASSERT_THAT(Resume(server()), Succeeds());

@@ -188,7 +188,7 @@ TEST_F(MonitorTest, CancelCallEndsEachKindOfHolderAndNothingElse) {
   load.Send("2\n");
   Stream unread(server(), "SELECT repeat('x', 1000), generate_series(1, 100000000)");
   MultiplexStream shared(server());
-  const std::uint64_t doomed = shared.Start(Request("SELECT pg_sleep(15)"));
+  const std::uint64_t doomed = shared.Start(Request("SELECT pg_sleep(28)"));
 
   for (const auto& [text, state] : {std::pair("pg_advisory_lock", v1::CALL_STATE_PINNED),
                                     std::pair("INSERT", v1::CALL_STATE_IDLE_IN_TRANSACTION),

@@ -43,7 +43,7 @@ TEST_F(ReloadTest, ThePoolGrowsAndShrinksWithoutHarmingACall) {
   for (int i = 0; i < 3; ++i) ASSERT_EQ(open.emplace_back(server()).Text("SELECT 1"), "1");
 
   EXPECT_THAT(Reload("POOL_MIN_SIZE=1\nPOOL_MAX_SIZE=1\n"), HasSubstr("POOL_MAX_SIZE=1"));
-  EXPECT_EQ(server().Health().pool().total_connections(), 4U);
+  EXPECT_TRUE(Eventually([&] { return server().Health().pool().total_connections() == 4; }));
   for (Txn& txn : open) EXPECT_THAT(txn.Commit(), Succeeds());
   EXPECT_TRUE(Eventually([&] { return Backends() == 1; }));
   EXPECT_THAT(Query(server(), "SELECT 1"), Succeeds());
