@@ -5,12 +5,13 @@
 #include <google/protobuf/message_lite.h>
 
 #include <chrono>
-#include <cstdint>
+#include <cstddef>
 #include <memory>
 #include <optional>
 #include <stop_token>
 #include <string>
 
+#include "client/library/method.h"
 #include "pgkeel/expected.h"
 #include "pgkeel/options.h"
 
@@ -18,37 +19,8 @@ namespace pgkeel::inline client_library {
 
 class Channel;
 
-enum class Method : std::uint8_t {
-  kQuery,
-  kStreamQuery,
-  kBatch,
-  kMultiplex,
-  kTransaction,
-  kSession,
-  kCopyIn,
-  kCopyOut,
-  kListen,
-  kHealth,
-  kStats,
-  kGetWrite,
-  kResetPool,
-  kListDeadLetters,
-  kRetryDeadLetters,
-  kDropDeadLetters,
-  kAdoptSpool,
-  kPause,
-  kResume,
-  kListCalls,
-  kCancelCall,
-  kListStatements,
-  kStandardHealth,
-};
-
 // The most COPY data in one message.
 inline constexpr std::size_t kCopyMessageBytes = std::size_t{128} << 10;
-
-// As gRPC names it: "/pgkeel.v1.DatabaseService/Query".
-std::string Path(Method method);
 
 // Every wait ends: by the deadline, by the stop token, or when the service proves frozen.
 // Destroying an unfinished call cancels it.

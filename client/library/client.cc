@@ -6,9 +6,10 @@
 #include "client/library/call_options.h"
 #include "client/library/channel.h"
 #include "client/library/local_failure.h"
-#include "client/library/multiplexer.h"
+#include "client/library/pending_state.h"
 #include "client/library/retry.h"
 #include "client/library/row_unpacker.h"
+#include "client/library/statement_call.h"
 
 namespace pgkeel::inline client_library {
 namespace {
@@ -16,52 +17,18 @@ namespace {
 using Clock = std::chrono::steady_clock;
 using std::chrono::nanoseconds;
 
-// Every attempt sends the same request, but for its timeout.
 template <typename Response, typename Request>
-Expected<Response> Send(const std::shared_ptr<Channel>& channel, Method method, Request& request,
+Expected<Response> Send(const std::shared_ptr<Channel>& channel, Expected<Request> request,
                         const CallOptions& options) {
-  if (!options.idempotency_key.empty() || options.buffer_if_unavailable) {
-    request.mutable_write()->set_idempotency_key(options.idempotency_key);
-    request.mutable_write()->set_buffer_if_unavailable(options.buffer_if_unavailable);
-  }
-  request.mutable_options()->set_packed_rows(options.packed_rows);
-  const Multiplexer::Presence presence(channel->multiplexer());
-  const auto send = [&](const CallOptions& attempt) -> Expected<Response> {
-    const Clock::time_point began = Clock::now();
-    if (attempt.traceparent.empty()) {  // a call on a shared stream has no headers of its own
-      if (auto shared = channel->multiplexer().Send(request, attempt)) return *std::move(shared);
-    }
-    // In whole milliseconds, so that a failure normally quotes the timeout as it was given.
-    CallOptions rest = attempt;
-    if (rest.timeout.has_value())
-      rest.timeout = Bounded(*rest.timeout) -
-                     std::chrono::floor<std::chrono::milliseconds>(Clock::now() - began);
-    auto call = OpenWithOptions(channel, method, rest, *request.mutable_options());
-    return Exchange<Response>(std::move(call), request, v1::OUTCOME_UNKNOWN);
-  };
-  return WithRetries(channel->options().retry, options, send);
+  if (!request.ok()) return request.failure();
+  return StatementCall<Response>(channel, *std::move(request), options).Finish();
 }
 
-// Send(), under a new key if one is wanted.
-template <typename Response, typename Request>
-Expected<Response> SendAtomic(const std::shared_ptr<Channel>& channel, Method method,
-                              Request& request, const CallOptions& options) {
-  if (!options.generate_key.value_or(channel->options().generate_keys) || options.read_only ||
-      !options.idempotency_key.empty()) {
-    return Send<Response>(channel, method, request, options);
-  }
-  CallOptions keyed = options;
-  keyed.idempotency_key = NewKey();
-  Expected<Response> response = Send<Response>(channel, method, request, keyed);
-  if (response.ok() || HadNoEffect(response.failure())) return response;
-  // The same call again would get another key, and so be another write.
-  v1::Failure failure = response.failure();
-  failure.set_retryable(false);
-  failure.set_suggestion(
-      "Repeat the write only under its key, or ask GetWrite what became of it. "
-      "Its key is " +
-      keyed.idempotency_key + ".");
-  return failure;
+Expected<v1::QueryRequest> MakeQuery(v1::Statement statement) {
+  if (auto failure = CheckEncoding(statement)) return *std::move(failure);
+  v1::QueryRequest request;
+  *request.mutable_statement() = std::move(statement);
+  return request;
 }
 
 Expected<v1::BatchRequest> MakeBatch(std::vector<v1::Statement> statements) {
@@ -77,10 +44,12 @@ Client::Client(ClientOptions options) : channel_(std::make_shared<Channel>(std::
 
 Expected<v1::QueryResponse> Client::Query(v1::Statement statement,
                                           const CallOptions& options) const {
-  if (auto failure = CheckEncoding(statement)) return *std::move(failure);
-  v1::QueryRequest request;
-  *request.mutable_statement() = std::move(statement);
-  return SendAtomic<v1::QueryResponse>(channel_, Method::kQuery, request, options);
+  return Send<v1::QueryResponse>(channel_, MakeQuery(std::move(statement)), options);
+}
+
+PendingQuery Client::StartQuery(v1::Statement statement, const CallOptions& options) const {
+  return PendingQuery(
+      std::make_unique<PendingQuery::State>(channel_, MakeQuery(std::move(statement)), options));
 }
 
 Expected<RowStream> Client::StreamQuery(v1::Statement statement, const CallOptions& options,
@@ -104,18 +73,21 @@ Expected<RowStream> Client::StreamQuery(v1::Statement statement, const CallOptio
 
 Expected<v1::BatchResponse> Client::Batch(std::vector<v1::Statement> statements,
                                           const CallOptions& options) const {
-  Expected<v1::BatchRequest> request = MakeBatch(std::move(statements));
-  if (!request.ok()) return request.failure();
-  return SendAtomic<v1::BatchResponse>(channel_, Method::kBatch, *request, options);
+  return Send<v1::BatchResponse>(channel_, MakeBatch(std::move(statements)), options);
+}
+
+PendingBatch Client::StartBatch(std::vector<v1::Statement> statements,
+                                const CallOptions& options) const {
+  return PendingBatch(
+      std::make_unique<PendingBatch::State>(channel_, MakeBatch(std::move(statements)), options));
 }
 
 Expected<v1::BatchResponse> Client::IndependentBatch(std::vector<v1::Statement> statements,
                                                      const CallOptions& options) const {
   if (auto failure = RefuseKey(options, "An independent batch")) return *std::move(failure);
   Expected<v1::BatchRequest> request = MakeBatch(std::move(statements));
-  if (!request.ok()) return request.failure();
-  request->set_independent(true);
-  return Send<v1::BatchResponse>(channel_, Method::kBatch, *request, options);
+  if (request.ok()) request->set_independent(true);
+  return Send<v1::BatchResponse>(channel_, std::move(request), options);
 }
 
 Expected<v1::GetWriteResponse> Client::GetWrite(std::string idempotency_key,

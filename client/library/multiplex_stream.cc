@@ -5,7 +5,6 @@
 
 #include <algorithm>
 #include <condition_variable>
-#include <stop_token>
 #include <utility>
 
 #include "client/library/grpc_parts.h"
@@ -19,6 +18,7 @@ namespace {
 constexpr std::size_t kFullMessageBytes = std::size_t{64} << 10;
 // The service takes 2,000, and counts those that were withdrawn until they have stopped.
 constexpr std::size_t kMaxWaitingCalls = 1000;
+constexpr std::chrono::milliseconds kLongestHold(1);
 constexpr std::chrono::seconds kUnusedStreamLife(2);
 constexpr std::chrono::milliseconds kShortestProbeInterval(50);
 
@@ -40,27 +40,28 @@ v1::MultiplexAnswer AsAnswer(v1::Failure failure) {
 
 // It has a lock of its own, so that a caller who wakes does not queue for the stream's.
 struct MultiplexStream::Waiter {
-  enum class End : std::uint8_t { kNone, kAnswered, kNotRun, kLost };
+  enum class End : std::uint8_t { kNone, kAnswered, kNotRun, kLost, kCancelled };
 
   explicit Waiter(Request sending) : request(std::move(sending)) {}
 
   void Wake(End how) {
     {
       const std::scoped_lock lock(mutex);
-      if (how != End::kNone) end = how;
+      end = how;
     }
     woken.notify_one();
   }
 
-  End Wait(Clock::time_point until, const std::stop_token& stop) {
-    const std::stop_callback on_stop(stop, [this] { Wake(End::kNone); });
+  End Wait(Clock::time_point until) {
     std::unique_lock lock(mutex);
-    woken.wait_until(lock, until, [&] { return end != End::kNone || stop.stop_requested(); });
+    woken.wait_until(lock, until, [this] { return end != End::kNone; });
     return end;
   }
 
   const Request request;
-  bool sent = false;  // under the stream's lock
+  // Under the stream's lock.
+  bool sent = false;
+  std::uint64_t answered_in = 0;  // which message, from 1
   v1::MultiplexAnswer answer;
   std::mutex mutex;
   std::condition_variable woken;
@@ -82,57 +83,63 @@ MultiplexStream::MultiplexStream(Channel& channel, Link link,
   stream_->Read(&incoming_, &read_);
 }
 
-std::optional<v1::MultiplexAnswer> MultiplexStream::Run(Request request,
-                                                        const CallOptions& options) {
-  const auto waiter = std::make_shared<Waiter>(std::move(request));
-  if (!Enqueue(waiter)) return std::nullopt;
-  const Method method = waiter->request.method;
-  const Clock::time_point started = waiter->request.started;
+std::shared_ptr<MultiplexStream::Waiter> MultiplexStream::Start(Request request) {
+  auto waiter = std::make_shared<Waiter>(std::move(request));
+  std::unique_lock lock(mutex_);
+  if (!open_ || waiting_.size() >= kMaxWaitingCalls) return nullptr;
+  if (waiting_.empty()) quiet_since_ = Clock::now();
+  waiting_.emplace(waiter->request.id, waiter);
+  unsent_.push_back(waiter);
+  FlushUnlessHeld(lock);
+  return waiter;
+}
+
+std::optional<v1::MultiplexAnswer> MultiplexStream::Await(Waiter& waiter) {
+  const Request& request = waiter.request;
   const auto failed = [&] {
     return FailedCall{.options = channel_.options(),
-                      .method = method,
+                      .method = request.method,
                       .address = link_.address,
-                      .timeout = options.timeout,
-                      .elapsed = Clock::now() - started,
-                      .outcome = waiter->sent ? v1::OUTCOME_UNKNOWN : v1::OUTCOME_NOT_EXECUTED,
-                      .safe_to_repeat = IsSafeToRepeat(options)};
+                      .timeout = request.timeout,
+                      .elapsed = Clock::now() - request.started,
+                      .outcome = waiter.sent ? v1::OUTCOME_UNKNOWN : v1::OUTCOME_NOT_EXECUTED,
+                      .safe_to_repeat = request.safe_to_repeat};
   };
 
-  Waiter::End end = waiter->Wait(
-      started + Bounded(options.timeout.value_or(channel_.options().max_silence)), options.stop);
-  if (end == Waiter::End::kNone && Withdraw(*waiter)) {
-    if (options.stop.stop_requested())
-      return AsAnswer(ExplainTrouble(failed(), Trouble::kCancelled));
+  if (!request.awaited_at_once) {
+    // This caller will collect no other answer meanwhile.
+    std::unique_lock lock(mutex_);
+    if (waiter.answered_in == 0) Flush(lock);
+  }
+  Waiter::End end = waiter.Wait(request.started +
+                                Bounded(request.timeout.value_or(channel_.options().max_silence)));
+  if (end == Waiter::End::kNone && Withdraw(waiter)) {
     // The service answers before a timeout, so something on the way is stuck.
     channel_.Distrust(link_.connection);
-    const Trouble late = waiter->sent ? Trouble::kOverdue : Trouble::kExpired;
+    const Trouble late = waiter.sent ? Trouble::kOverdue : Trouble::kExpired;
     return AsAnswer(
-        ExplainTrouble(failed(), options.timeout.has_value() ? late : Trouble::kSilent));
+        ExplainTrouble(failed(), request.timeout.has_value() ? late : Trouble::kSilent));
   }
-  while (end == Waiter::End::kNone) end = waiter->Wait(Clock::now() + std::chrono::hours(1), {});
+  while (end == Waiter::End::kNone) end = waiter.Wait(Clock::now() + std::chrono::hours(1));
 
   if (end == Waiter::End::kNotRun) return std::nullopt;
   if (end == Waiter::End::kLost) return AsAnswer(ExplainEnd(failed()));
-  if (--waking_ == 0) {
-    std::unique_lock lock(mutex_);
-    Flush(lock);
+  if (end == Waiter::End::kCancelled)
+    return AsAnswer(ExplainTrouble(failed(), Trouble::kCancelled));
+  if (std::unique_lock lock(mutex_); waiter.answered_in == messages_ && uncollected_ > 0) {
+    --uncollected_;
+    FlushUnlessHeld(lock);
   }
-  v1::MultiplexAnswer& answer = waiter->answer;
+  v1::MultiplexAnswer& answer = waiter.answer;
   if (answer.has_failure() ||
-      (method == Method::kQuery ? answer.has_query() : answer.has_batch())) {
+      (request.method == Method::kQuery ? answer.has_query() : answer.has_batch())) {
     return std::move(answer);
   }
   return AsAnswer(ExplainTrouble(failed(), Trouble::kGarbled));
 }
 
-bool MultiplexStream::Enqueue(const std::shared_ptr<Waiter>& waiter) {
-  std::unique_lock lock(mutex_);
-  if (!open_ || waiting_.size() >= kMaxWaitingCalls) return false;
-  if (waiting_.empty()) quiet_since_ = Clock::now();
-  waiting_.emplace(waiter->request.id, waiter);
-  unsent_.push_back(waiter);
-  FlushUnlessWaking(lock);
-  return true;
+void MultiplexStream::Cancel(Waiter& waiter) {
+  if (Withdraw(waiter)) waiter.Wake(Waiter::End::kCancelled);
 }
 
 bool MultiplexStream::Withdraw(Waiter& waiter) {
@@ -155,9 +162,13 @@ void MultiplexStream::Flush(std::unique_lock<std::mutex>& lock) {
   // Encoded messages merge when they are joined.
   std::string message = cancels_.SerializeAsString();
   cancels_.Clear();
+  const Clock::time_point now = Clock::now();
   for (; !unsent_.empty() && message.size() < kFullMessageBytes; unsent_.pop_front()) {
-    message += unsent_.front()->request.encoded;
-    unsent_.front()->sent = true;
+    Waiter& next = *unsent_.front();
+    // It is left to expire, so that its outcome stays certain.
+    if (next.request.timeout && now - next.request.started >= *next.request.timeout) continue;
+    message += next.request.encoded;
+    next.sent = true;
   }
   writing_ = true;
   lock.unlock();
@@ -165,8 +176,12 @@ void MultiplexStream::Flush(std::unique_lock<std::mutex>& lock) {
   stream_->Write(grpc::ByteBuffer(&slice, 1), &written_);
 }
 
-void MultiplexStream::FlushUnlessWaking(std::unique_lock<std::mutex>& lock) {
-  if (waking_ == 0) Flush(lock);
+void MultiplexStream::FlushUnlessHeld(std::unique_lock<std::mutex>& lock) {
+  if (uncollected_ == 0) {
+    Flush(lock);
+  } else {
+    lock.unlock();
+  }
 }
 
 v1::Failure MultiplexStream::ExplainEnd(const FailedCall& call) const {
@@ -191,7 +206,7 @@ bool MultiplexStream::OnWritten(bool ok) {
     open_ = false;
     writable_ = false;
   }
-  FlushUnlessWaking(lock);
+  FlushUnlessHeld(lock);
   return !ok || ended_;
 }
 
@@ -227,6 +242,7 @@ void MultiplexStream::Deliver(v1::MultiplexResponse& response) {
   {
     std::unique_lock lock(mutex_);
     quiet_since_ = Clock::now();
+    ++messages_;
     for (; closing_ && !unsent_.empty(); unsent_.pop_front()) {
       waiting_.erase(unsent_.front()->request.id);
       turned_away.push_back(unsent_.front());
@@ -237,10 +253,12 @@ void MultiplexStream::Deliver(v1::MultiplexResponse& response) {
       if (answer.has_failure()) DoubtUnknownOutcome(*answer.mutable_failure());
       const bool refused = answer.has_failure() && IsStreamsRefusal(answer.failure(), closing_);
       found->second->answer = std::move(answer);
+      found->second->answered_in = messages_;
       (refused ? turned_away : answered).push_back(std::move(found->second));
       waiting_.erase(found);
     }
-    waking_ += answered.size();
+    uncollected_ = answered.size();
+    held_until_ = quiet_since_ + kLongestHold;
     Flush(lock);  // or a steady flow of answers could hold calls back for ever
   }
   for (const auto& waiter : answered) waiter->Wake(Waiter::End::kAnswered);
@@ -272,13 +290,17 @@ bool MultiplexStream::OnProbed(bool /*ok*/) {
 }
 
 void MultiplexStream::Watch(Clock::time_point now) {
-  if (ended_ || trouble_ != Trouble::kNone) return;
   std::unique_lock lock(mutex_);
   const Clock::time_point quiet_since = quiet_since_;
   const bool unused = waiting_.empty();
   if (unused && now - quiet_since >= kUnusedStreamLife) open_ = false;
   const bool over = unused && !open_;
-  lock.unlock();
+  if (now >= held_until_) {
+    uncollected_ = 0;
+    held_until_ = Clock::time_point::max();
+  }
+  FlushUnlessHeld(lock);
+  if (ended_ || trouble_ != Trouble::kNone) return;
   if (over) GiveUp(Trouble::kCancelled);
 
   const std::chrono::nanoseconds interval = std::max<std::chrono::nanoseconds>(

@@ -25,8 +25,9 @@ namespace pgkeel::inline client_library {
 // Callers write to it themselves when it is free, and then sleep until their answer is there. One
 // thread, the poller, takes the queue's events: it reads, and writes what gathered during a write.
 //
-// Callers that were answered together tend to call again together. So while some of them have yet
-// to be given a processor, the last to wake does the writing for all.
+// Calls that were answered together tend to be followed by calls made together. So while the
+// answers of the last message are being collected, the caller who takes the last one does the
+// writing for all. The poller steps in if that takes over a millisecond.
 class MultiplexStream {
  public:
   using Clock = std::chrono::steady_clock;
@@ -45,7 +46,12 @@ class MultiplexStream {
     std::uint64_t id;
     std::string encoded;  // a MultiplexRequest with this call alone
     Clock::time_point started;
+    std::optional<std::chrono::nanoseconds> timeout;
+    bool safe_to_repeat;
+    bool awaited_at_once;
   };
+
+  struct Waiter;
 
   // It must live until done().
   MultiplexStream(Channel& channel, Link link, std::shared_ptr<const Credentials> credentials,
@@ -53,9 +59,12 @@ class MultiplexStream {
 
   // For any thread.
 
+  // Null if the stream takes no more calls. What it returns must be awaited or cancelled.
+  std::shared_ptr<Waiter> Start(Request request);
   // The answer has the request's kind of response, or a failure. Nothing if the call did not run
   // for a reason that is the stream's, so that it can be sent another way.
-  std::optional<v1::MultiplexAnswer> Run(Request request, const CallOptions& options);
+  std::optional<v1::MultiplexAnswer> Await(Waiter& waiter);
+  void Cancel(Waiter& waiter);
   // Takes no more calls, and ends once it has none.
   void Retire() { open_ = false; }
   bool open() const { return open_; }
@@ -63,8 +72,10 @@ class MultiplexStream {
 
   // For the poller.
 
-  // Ends a stream that is unused, or whose service is frozen. To be called often.
+  // Writes what was held back, and ends a stream that is unused or whose service is frozen. To be
+  // called often, and at held_until().
   void Watch(Clock::time_point now);
+  Clock::time_point held_until() const { return held_until_; }
   // The replica. Empty until it has taken a call.
   const std::string& peer() const { return peer_; }
   bool done();
@@ -72,15 +83,13 @@ class MultiplexStream {
   bool unsupported() const;
 
  private:
-  struct Waiter;
   using Waiters = std::vector<std::shared_ptr<Waiter>>;
 
-  bool Enqueue(const std::shared_ptr<Waiter>& waiter);
   // False if it is too late, because the call's end is being delivered.
   bool Withdraw(Waiter& waiter);
   // Writes what waits unless a write is under way, and releases `lock`.
   void Flush(std::unique_lock<std::mutex>& lock);
-  void FlushUnlessWaking(std::unique_lock<std::mutex>& lock);
+  void FlushUnlessHeld(std::unique_lock<std::mutex>& lock);
   v1::Failure ExplainEnd(const FailedCall& call) const;
 
   bool OnWritten(bool ok);
@@ -101,13 +110,16 @@ class MultiplexStream {
   Event finished_{this, &MultiplexStream::OnFinished};
   Event probed_{this, &MultiplexStream::OnProbed};
   std::atomic<bool> open_ = true;
-  std::atomic<std::size_t> waking_ = 0;  // callers who have been answered and still sleep
 
   std::mutex mutex_;  // for this group
   std::unordered_map<std::uint64_t, std::shared_ptr<Waiter>> waiting_;
   std::deque<std::shared_ptr<Waiter>> unsent_;  // of those
   v1::MultiplexRequest cancels_;
-  bool writing_ = true;  // at first, the headers
+  std::uint64_t messages_ = 0;   // received
+  std::size_t uncollected_ = 0;  // of the last one's answers
+  Clock::time_point held_until_ =
+      Clock::time_point::max();  // for those; only the poller changes it
+  bool writing_ = true;          // at first, the headers
   bool writable_ = true;
   // The last message, or the first call after a time with none.
   Clock::time_point quiet_since_ = Clock::now();

@@ -47,14 +47,16 @@ Multiplexer::~Multiplexer() {
 }
 
 template <typename Request>
-std::optional<v1::MultiplexAnswer> Multiplexer::Run(Method method, Request& request,
-                                                    Request* (v1::MultiplexCall::*field)(),
-                                                    const CallOptions& options) {
-  if (present_ < 2 || !channel_.options().multiplex) return std::nullopt;
+std::unique_ptr<SharedAttempt> Multiplexer::Start(Method method, Request& request,
+                                                  Request* (v1::MultiplexCall::*field)(),
+                                                  const CallOptions& options, Awaited awaited) {
+  if ((awaited == Awaited::kAtOnce && present_ < 2) || !channel_.options().multiplex)
+    return nullptr;
+  if (!options.traceparent.empty()) return nullptr;  // a call on a stream has no headers of its own
   // A unary call explains why these are not sent.
   if (options.stop.stop_requested() || CheckEncoding(options).has_value() ||
       (options.timeout.has_value() && options.timeout->count() <= 0)) {
-    return std::nullopt;
+    return nullptr;
   }
   const Clock::time_point started = Clock::now();
   FillInOptions(
@@ -72,26 +74,26 @@ std::optional<v1::MultiplexAnswer> Multiplexer::Run(Method method, Request& requ
   inner.Swap(&request);
 
   const Stream stream = small ? Choose() : nullptr;
-  if (stream == nullptr) return std::nullopt;
-  return stream->Run(
-      {.method = method, .id = call.id(), .encoded = std::move(encoded), .started = started},
-      options);
+  if (stream == nullptr) return nullptr;
+  auto waiter = stream->Start({.method = method,
+                               .id = call.id(),
+                               .encoded = std::move(encoded),
+                               .started = started,
+                               .timeout = options.timeout,
+                               .safe_to_repeat = IsSafeToRepeat(options),
+                               .awaited_at_once = awaited == Awaited::kAtOnce});
+  if (waiter == nullptr) return nullptr;
+  return std::make_unique<SharedAttempt>(stream, std::move(waiter), options.stop);
 }
 
-std::optional<Expected<v1::QueryResponse>> Multiplexer::Send(v1::QueryRequest& request,
-                                                             const CallOptions& options) {
-  auto answer = Run(Method::kQuery, request, &v1::MultiplexCall::mutable_query, options);
-  if (!answer.has_value()) return std::nullopt;
-  if (answer->has_failure()) return std::move(*answer->mutable_failure());
-  return std::move(*answer->mutable_query());
+std::unique_ptr<SharedAttempt> Multiplexer::Start(v1::QueryRequest& request,
+                                                  const CallOptions& options, Awaited awaited) {
+  return Start(Method::kQuery, request, &v1::MultiplexCall::mutable_query, options, awaited);
 }
 
-std::optional<Expected<v1::BatchResponse>> Multiplexer::Send(v1::BatchRequest& request,
-                                                             const CallOptions& options) {
-  auto answer = Run(Method::kBatch, request, &v1::MultiplexCall::mutable_batch, options);
-  if (!answer.has_value()) return std::nullopt;
-  if (answer->has_failure()) return std::move(*answer->mutable_failure());
-  return std::move(*answer->mutable_batch());
+std::unique_ptr<SharedAttempt> Multiplexer::Start(v1::BatchRequest& request,
+                                                  const CallOptions& options, Awaited awaited) {
+  return Start(Method::kBatch, request, &v1::MultiplexCall::mutable_batch, options, awaited);
 }
 
 Multiplexer::Stream Multiplexer::Choose() {
@@ -139,31 +141,34 @@ Multiplexer::Stream Multiplexer::Open(const Link& link, const Routes& routes, Gr
 }
 
 void Multiplexer::Poll() {
-  for (Clock::time_point reviewed = Clock::now();;) {
+  for (std::optional review_at = Clock::now() + kReviewInterval; review_at.has_value();) {
     void* tag = nullptr;
     bool ok = false;
-    const bool event =
-        queue_->AsyncNext(&tag, &ok, After(reviewed + kReviewInterval - Clock::now())) ==
-        grpc::CompletionQueue::GOT_EVENT;
-    const bool changed =
-        !event || tag == nullptr || static_cast<MultiplexStream::Event*>(tag)->Handle(ok);
+    const bool got_event = queue_->AsyncNext(&tag, &ok, After(*review_at - Clock::now())) ==
+                           grpc::CompletionQueue::GOT_EVENT;
+    const auto* event = got_event ? static_cast<MultiplexStream::Event*>(tag) : nullptr;
+    const bool changed = event == nullptr || event->Handle(ok);
     const Clock::time_point now = Clock::now();
-    if (!changed && now < reviewed + kReviewInterval) continue;
-    reviewed = now;
-    if (!Review(now)) return;
+    if (changed || now >= *review_at) {
+      review_at = Review(now);
+    } else {
+      review_at = std::min(*review_at, event->stream->held_until());
+    }
   }
 }
 
-bool Multiplexer::Review(Clock::time_point now) {
+std::optional<Multiplexer::Clock::time_point> Multiplexer::Review(Clock::time_point now) {
+  Clock::time_point next = now + kReviewInterval;
   const std::scoped_lock lock(mutex_);
   for (auto& [address, group] : groups_) Sort(group, now);
   std::erase_if(streams_, [&](const Stream& stream) {
     stream->Watch(now);
+    next = std::min(next, stream->held_until());
     if (!stream->done()) return false;
     if (stream->unsupported()) groups_[stream->address()].next_opening = now + kUnsupportedInterval;
     return true;
   });
-  return !streams_.empty();
+  return streams_.empty() ? std::nullopt : std::optional(next);
 }
 
 void Multiplexer::Sort(Group& group, Clock::time_point now) {

@@ -12,14 +12,37 @@
 #include <memory>
 #include <mutex>
 #include <optional>
+#include <stop_token>
 #include <string>
 #include <thread>
+#include <utility>
 #include <vector>
 
 #include "client/library/channel.h"
 #include "client/library/multiplex_stream.h"
 
 namespace pgkeel::inline client_library {
+
+// One attempt at a call, on a stream. It must be awaited, or its stop token fired.
+class SharedAttempt {
+ public:
+  SharedAttempt(std::shared_ptr<MultiplexStream> stream,
+                std::shared_ptr<MultiplexStream::Waiter> waiter, const std::stop_token& stop)
+      : stream_(std::move(stream)), waiter_(std::move(waiter)), on_stop_(stop, Canceller{this}) {}
+
+  // Nothing if the call has not run, and is to go as a unary call.
+  std::optional<v1::MultiplexAnswer> Await() { return stream_->Await(*waiter_); }
+
+ private:
+  struct Canceller {
+    SharedAttempt* attempt;
+    void operator()() const { attempt->stream_->Cancel(*attempt->waiter_); }
+  };
+
+  const std::shared_ptr<MultiplexStream> stream_;
+  const std::shared_ptr<MultiplexStream::Waiter> waiter_;
+  std::stop_callback<Canceller> on_stop_;
+};
 
 // It has a thread only while it has streams, and those end soon after their last call.
 class Multiplexer {
@@ -39,12 +62,15 @@ class Multiplexer {
   explicit Multiplexer(Channel& channel) : channel_(channel) {}
   ~Multiplexer();
 
-  // One attempt at a call that has a Presence. Nothing if it has not run, and is to go as a unary
-  // call. That is also the way of a call that is alone or has no connection yet.
-  std::optional<Expected<v1::QueryResponse>> Send(v1::QueryRequest& request,
-                                                  const CallOptions& options);
-  std::optional<Expected<v1::BatchResponse>> Send(v1::BatchRequest& request,
-                                                  const CallOptions& options);
+  // When the caller will wait for the answer.
+  enum class Awaited : std::uint8_t { kAtOnce, kLater };
+
+  // Begins an attempt at a call that has a Presence. Null if it is to go as a unary call, as one
+  // does that has no connection yet, or is alone and awaited at once.
+  std::unique_ptr<SharedAttempt> Start(v1::QueryRequest& request, const CallOptions& options,
+                                       Awaited awaited);
+  std::unique_ptr<SharedAttempt> Start(v1::BatchRequest& request, const CallOptions& options,
+                                       Awaited awaited);
 
  private:
   using Clock = std::chrono::steady_clock;
@@ -61,15 +87,15 @@ class Multiplexer {
   };
 
   template <typename Request>
-  std::optional<v1::MultiplexAnswer> Run(Method method, Request& request,
-                                         Request* (v1::MultiplexCall::*field)(),
-                                         const CallOptions& options);
+  std::unique_ptr<SharedAttempt> Start(Method method, Request& request,
+                                       Request* (v1::MultiplexCall::*field)(),
+                                       const CallOptions& options, Awaited awaited);
   // Null if there is none for now.
   Stream Choose();
   Stream Open(const Link& link, const Routes& routes, Group& group);
   void Poll();
-  // False when no stream is left, and the thread must end.
-  bool Review(Clock::time_point now);
+  // When to do so again. Nothing when no stream is left, and the thread must end.
+  std::optional<Clock::time_point> Review(Clock::time_point now);
   static void Sort(Group& group, Clock::time_point now);
 
   Channel& channel_;

@@ -43,6 +43,10 @@ class Attempts {
   // Starts an attempt: the call's options, with what is left of the timeout.
   const CallOptions& Next();
 
+  // Of the latest attempt.
+  const CallOptions& options() const { return options_; }
+  std::chrono::nanoseconds TimeInAttempt() const { return Clock::now() - attempt_started_; }
+
   std::optional<std::chrono::nanoseconds> TimeLeft() const;
 
   // After a failed attempt: whether to make another. If so, the backoff has been waited out.

@@ -45,8 +45,10 @@ Task<bool> FlightReader::Launch(RowSink& sink, bool always_cancel) {
   const bool succeeded = co_await AwaitLanding(sink, always_cancel);
   const TimePoint now = Clock::now();
   if (!pipeline().breakage()) {
-    context_.plan_watch.Judge(watched_, now - launched, connection().TakeBusyTime(),
-                              error_ && error_->IsLockTimeout());
+    context_.plan_watch.Judge(watched_, {.at = now,
+                                         .taken = now - launched,
+                                         .busy = connection().TakeBusyTime(),
+                                         .blocked = error_ && error_->IsLockTimeout()});
   }
   watched_ = {};
   call_.activity().work.in_database += now - queued;

@@ -12,7 +12,10 @@ constexpr Duration kAllowancePerStatement = 200us;
 // many, whose planning costs about as much as was lost. Such runs are mostly the machine's doing
 // and far slower ones are not, so the bar grows with the square of the loss.
 constexpr double kShortestBar = 200;
-constexpr std::size_t kMaxBarred = 10000;
+// Less than it takes to plan a select by primary key.
+constexpr Duration kSavedPerRun = 25us;
+constexpr Duration kMostSaved = 500ms;
+constexpr std::size_t kMaxAccounts = 10000;
 
 std::size_t HashOf(const std::string& sql) { return std::hash<std::string>{}(sql); }
 
@@ -20,28 +23,44 @@ std::size_t HashOf(const std::string& sql) { return std::hash<std::string>{}(sql
 
 void PlanWatch::Flight::Add(const std::string& sql, int earlier_runs) {
   ++statements_;
-  if (earlier_runs >= kRunsWithFreshPlans) suspects_.insert(HashOf(sql));
+  if (earlier_runs >= kRunsWithFreshPlans) ++suspects_[HashOf(sql)];
 }
 
-void PlanWatch::Judge(const Flight& flight, Duration taken, std::optional<Duration> busy,
-                      bool blocked) {
-  round_trip_ = std::min(round_trip_, taken);
-  const Duration lost =
-      busy.value_or(taken - round_trip_) - flight.statements_ * kAllowancePerStatement;
-  if (lost < kSlowFlight && !blocked) return;
-  if (runs_left_.size() >= kMaxBarred) runs_left_.clear();
-  const double excess = std::chrono::duration<double>(std::max(lost, kSlowFlight)) / kSlowFlight;
-  for (const std::size_t suspect : flight.suspects_)
-    runs_left_[suspect] = static_cast<std::int64_t>(kShortestBar * excess * excess);
+void PlanWatch::Judge(const Flight& flight, const Landing& landing) {
+  round_trip_ = std::min(round_trip_, landing.taken);
+  const Duration lost = landing.busy.value_or(landing.taken - round_trip_) -
+                        flight.statements_ * kAllowancePerStatement;
+  if (accounts_.size() >= kMaxAccounts) MakeRoom();
+  for (const auto& [suspect, runs] : flight.suspects_) {
+    Account& account = accounts_[suspect];
+    if (lost < kSlowFlight && !landing.blocked) {
+      account.saved = std::min(account.saved + runs * kSavedPerRun, kMostSaved);
+      continue;
+    }
+    // One stall holds up the flights of every connection, and is charged once.
+    const TimePoint began = std::max(landing.at - lost, account.charged_until);
+    account.charged_until = landing.at;
+    account.saved -= landing.at - began;
+    if (account.saved > 0s && !landing.blocked) continue;
+    const double excess = std::chrono::duration<double>(std::max(lost, kSlowFlight)) / kSlowFlight;
+    account = {.barred_runs = static_cast<std::int64_t>(kShortestBar * excess * excess)};
+  }
+}
+
+// Savings are forgotten first, which only makes the judgement stricter.
+void PlanWatch::MakeRoom() {
+  std::erase_if(accounts_, [](const auto& entry) { return entry.second.barred_runs == 0; });
+  if (accounts_.size() > kMaxAccounts / 2) accounts_.clear();
 }
 
 bool PlanWatch::Bars(const std::string& sql) const {
-  return !runs_left_.empty() && runs_left_.contains(HashOf(sql));
+  const auto found = accounts_.find(HashOf(sql));
+  return found != accounts_.end() && found->second.barred_runs > 0;
 }
 
 void PlanWatch::CountUnpreparedRun(const std::string& sql) {
-  const auto found = runs_left_.empty() ? runs_left_.end() : runs_left_.find(HashOf(sql));
-  if (found != runs_left_.end() && --found->second <= 0) runs_left_.erase(found);
+  const auto found = accounts_.find(HashOf(sql));
+  if (found != accounts_.end() && found->second.barred_runs > 0) --found->second.barred_runs;
 }
 
 }  // namespace pgkeel

@@ -17,6 +17,7 @@ Reruns::Verdict Reruns::After(Exchange& exchange, const Failure& failure) {
   }
   if (!terms_.patient || flight.Halted()) return Verdict::kNo;
   if (found_dead || (flight.met_standby() && harmless && brief)) return Verdict::kAfterAPause;
+  if (setup_.keyed && !setup_.own_statements) return Verdict::kNo;  // the ledger repeats it
   if (!lost || !brief || (!harmless && !setup_.read_only) || ++losses_ > kMaxLosses)
     return Verdict::kNo;
   worst_ = std::max(worst_, failure.outcome());

@@ -66,7 +66,7 @@ v1::CallReport ReportOn(const Call& call, TimePoint now) {
   report.set_caller(origin.caller);
   report.set_sql(ShapesOf(activity.work));
   report.set_peer(origin.peer);
-  report.set_rpc(std::string(Name(origin.rpc)));
+  report.set_rpc(std::string(origin.RpcName()));
   report.set_request_id(origin.request_id);
   report.set_trace_id(origin.trace_id);
   report.set_state(StateOf(activity));
@@ -114,11 +114,11 @@ void CallMonitor::LogSlow(const Call& call, Duration taken, const Failure* failu
   const CallWork& work = call.activity().work;
   stats_.Update([](Snapshot& now) { ++now.slow_calls; });
   log_.About(call.origin(), LogLevel::kWarning, "slow_call",
-             fmt::format("A {} took {}", Name(call.origin().rpc), FormatDuration(taken)),
+             fmt::format("A {} took {}", call.origin().RpcName(), FormatDuration(taken)),
              {{"seconds", taken},
               {"database_seconds", work.in_database},
               {"code", Name(failure == nullptr ? v1::FAILURE_CODE_UNSPECIFIED : failure->code())},
-              {"fingerprint", work.statements.front().shape->Fingerprint()},
+              {"fingerprint", FormatFingerprint(work.statements.front().shape->fingerprint)},
               {"sql", ShapesOf(work)}});
 }
 

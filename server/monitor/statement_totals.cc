@@ -43,7 +43,7 @@ v1::ListStatementsResponse StatementTotals::Report(std::size_t limit, std::size_
   std::size_t bytes = response.ByteSizeLong();
   for (const Totals* totals : MostTimeFirst()) {
     v1::StatementReport report;
-    report.set_fingerprint(totals->shape->Fingerprint());
+    report.set_fingerprint(FormatFingerprint(totals->shape->fingerprint));
     report.set_sql(totals->shape->text);
     report.set_count(totals->count);
     report.set_failures(totals->failures);

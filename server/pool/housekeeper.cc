@@ -6,6 +6,7 @@
 
 #include "absl/time/clock.h"
 #include "absl/time/time.h"
+#include "server/sql/shape.h"
 #include "text/duration.h"
 
 namespace pgkeel {
@@ -64,7 +65,7 @@ TimePoint Housekeeper::WatchLease(const SlotPtr& slot, TimePoint now) {
           absl::FormatTime("%Y-%m-%dT%H:%M:%E3SZ", absl::Now() - absl::FromChrono(held),
                            absl::UTCTimeZone())},
          {"source", fmt::format("{}:{}", file.substr(file.rfind('/') + 1), record.where.line())},
-         {"fingerprint", fmt::format("{:016x}", record.fingerprint)}});
+         {"fingerprint", FormatFingerprint(record.fingerprint)}});
   }
   if (now < record.orphaned_at) return std::min(record.leaked_at, record.orphaned_at);
   pool_.Close(slot, CloseReason::kOrphaned, "its lease outlived the call", /*replace=*/true);

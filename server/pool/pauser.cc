@@ -130,7 +130,7 @@ std::string Pauser::Holders() const {
       break;
     }
     const Origin& origin = record->origin;
-    named.push_back(fmt::format("{} {} (request {} from {}, for {})", Name(origin.rpc), origin.id,
+    named.push_back(fmt::format("{} {} (request {} from {}, for {})", origin.RpcName(), origin.id,
                                 ClipUtf8(origin.request_id, kMaxHolderFieldBytes),
                                 ClipUtf8(origin.own              ? "pgkeel"
                                          : origin.caller.empty() ? origin.peer

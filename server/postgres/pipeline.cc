@@ -20,8 +20,6 @@
 namespace pgkeel {
 namespace {
 
-// Then the loop serves others first.
-constexpr std::size_t kBytesPerRead = std::size_t{256} << 10;
 // PostgreSQL writes this much at a time, so after a read as long more is likely to be waiting.
 constexpr std::size_t kFullReadBytes = 8192;
 // On a dropped connection libpq gives one result and its end, and then parses all that is left.
@@ -169,34 +167,6 @@ void Pipeline::SendFlush() {
   }
 }
 
-// As a simple query. In the extended protocol, a COPY that fails before it reads answers two Syncs.
-void Pipeline::SendCopy(Step step, const char* sql) {
-  if (breakage_) return;
-  CountSent(std::strlen(sql));
-  mode_ = Mode::kCopyCommand;
-  lookout_ = {};
-  Queued(PQexitPipelineMode(raw()) == 1 ? PQsendQuery(raw(), sql) : 0, {.step = step});
-}
-
-void Pipeline::PutCopyData(std::string_view data) {
-  largest_flight_ = std::max(largest_flight_, data.size());
-  {
-    ReadMeter meter(kBytesPerRead);
-    Equip(meter);
-    if (PQputCopyData(raw(), data.data(), static_cast<int>(data.size())) != 1) BreakOverLibpq();
-  }
-  if (!breakage_) Flush();
-}
-
-void Pipeline::EndCopy(bool keep) {
-  mode_ = Mode::kCopyCommand;
-  {
-    const ReadMeter meter(kBytesPerRead);
-    if (PQputCopyEnd(raw(), keep ? nullptr : "pgkeel stopped it") != 1) BreakOverLibpq();
-  }
-  if (!breakage_) Flush();
-}
-
 void Pipeline::Launch() {
   if (breakage_) return;
   Queued(mode_ == Mode::kPipelined ? PQpipelineSync(raw()) : 1, {.step = {.role = Role::kSync}});
@@ -233,20 +203,6 @@ std::optional<Reply> Pipeline::Poll() {
     }
   }
   return std::nullopt;
-}
-
-std::optional<Reply> Pipeline::PollCopy() {
-  if (mode_ == Mode::kCopyIn) {
-    PQisBusy(raw());  // parses notices
-    if (lookout_.saw_error() || input_ == Input::kEnded) EndCopy(/*keep=*/false);
-    return std::nullopt;
-  }
-  char* row = nullptr;
-  const int size = PQgetCopyData(raw(), &row, /*async=*/1);
-  if (size < 0) mode_ = Mode::kCopyCommand;  // its result follows
-  if (size <= 0) return std::nullopt;
-  message_bytes_ = 0;
-  return Reply(pending_.front().step, std::unique_ptr<char, Reply::Clear>(row), size);
 }
 
 Reply Pipeline::Land(Reply::Result result) {
@@ -334,11 +290,6 @@ void Pipeline::PassNotifications() {
     if (receiver_) receiver_(notification->relname, notification->extra);
     PQfreemem(notification);
   }
-}
-
-void Pipeline::Equip(ReadMeter& meter) {
-  const bool may_copy_in = mode_ == Mode::kCopyCommand || mode_ == Mode::kCopyIn;
-  if (may_copy_in && PQgssEncInUse(raw()) == 0) meter.ShowTo(lookout_, PQsslInUse(raw()) != 0);
 }
 
 void Pipeline::CountSent(std::size_t bytes) {

@@ -120,6 +120,9 @@ class Pipeline {
   pg_conn* raw() const { return handle_->raw(); }
 
  private:
+  // Then the loop serves others first.
+  static constexpr std::size_t kBytesPerRead = std::size_t{256} << 10;
+
   // libpq allows no COPY in pipeline mode, so the connection leaves it for that flight.
   enum class Mode : std::uint8_t { kPipelined, kCopyCommand, kCopyIn, kCopyOut };
   enum class Input : std::uint8_t {

@@ -29,34 +29,35 @@ Route Dispatcher::OnLoop(const char* method, std::optional<Rpc> rpc, Body body) 
 Route Dispatcher::OnLoop(const google::protobuf::MethodDescriptor* method, std::optional<Rpc> rpc,
                          Body body) {
   const bool needs_admin = method->service()->name() == "AdminService";
-  // The transport keeps its routes, and so `body`, for as long as there are calls.
-  return {method, [this, rpc, needs_admin, body = std::move(body)](const WirePtr& arrived) {
+  Handler handler{.method = method, .rpc = rpc, .body = std::move(body)};
+  // The transport keeps its routes, and so `handler`, for as long as there are calls.
+  return {method, [this, needs_admin, handler = std::move(handler)](const WirePtr& arrived) {
             Fallible<Caller> caller = Admit(*arrived, needs_admin);
             if (!caller.ok()) {
-              Finish(*arrived, rpc, "", std::move(caller.failure()));
+              Finish(*arrived, handler.rpc, "", std::move(caller.failure()));
               return;
             }
-            arrived->Receive([this, rpc, &body, who = std::move(*caller)](const WirePtr& wire) {
-              Dispatch(wire, who, rpc, body);
+            arrived->Receive([this, &handler, who = std::move(*caller)](const WirePtr& wire) {
+              Dispatch(wire, who, handler);
             });
           }};
 }
 
-void Dispatcher::Dispatch(const WirePtr& wire, Caller caller, std::optional<Rpc> rpc,
-                          const Body& body) {
+void Dispatcher::Dispatch(const WirePtr& wire, Caller caller, const Handler& handler) {
   // Counted first, so that shutdown either sees this call or has it refused.
   ++running_;
   if (refusing_) {
-    Finish(*wire, rpc, caller.name, ShuttingDown());
+    Finish(*wire, handler.rpc, caller.name, ShuttingDown());
     --running_;
     return;
   }
-  loop_.Post([this, wire, rpc, &body, who = std::move(caller)] {
-    Origin origin{.rpc = rpc.value_or(Rpc::kQuery),
+  loop_.Post([this, wire, &handler, who = std::move(caller)] {
+    Origin origin{.rpc = handler.rpc.value_or(Rpc::kQuery),
                   .caller = who.name,
                   .read_only = who.read_only,
                   .admin = who.admin};
-    loop_.Spawn(Run(wire, std::move(origin), rpc, body));
+    if (!handler.rpc) origin.uncounted_rpc = handler.method->name();
+    loop_.Spawn(Run(wire, std::move(origin), handler));
   });
 }
 
@@ -85,7 +86,7 @@ Fallible<Caller> Dispatcher::Admit(const Wire& wire, bool needs_admin) {
   return caller;
 }
 
-Task<> Dispatcher::Run(WirePtr wire, Origin origin, std::optional<Rpc> rpc, const Body& body) {
+Task<> Dispatcher::Run(WirePtr wire, Origin origin, const Handler& handler) {
   origin.peer = wire->peer();
   origin.trace_id = TraceIdOf(wire->Header("traceparent"));
   origin.request_id = ClipUtf8(wire->Header("x-request-id"), kMaxRequestIdBytes);
@@ -95,7 +96,7 @@ Task<> Dispatcher::Run(WirePtr wire, Origin origin, std::optional<Rpc> rpc, cons
   if (draining_) call.AskToLeave();
   calls_.emplace(&call, wire.get());
   wire->Attach(&call);
-  Answer answer = co_await body(call, *wire);
+  Answer answer = co_await handler.body(call, *wire);
   wire->Attach(nullptr);
   calls_.erase(&call);
   monitor_.EndWork(call, answer.ok() ? nullptr : &answer.failure());
@@ -103,7 +104,8 @@ Task<> Dispatcher::Run(WirePtr wire, Origin origin, std::optional<Rpc> rpc, cons
   if (!answer.ok()) LogFailure(call, answer.failure());
   // With a queue, the next call's flight leaves first, and answers then go out in runs.
   if (queue_.waiting() > 0) co_await loop_.Yield();
-  Finish(*wire, call.counted() ? std::nullopt : rpc, call.origin().caller, std::move(answer));
+  Finish(*wire, call.counted() ? std::nullopt : handler.rpc, call.origin().caller,
+         std::move(answer));
   --running_;
 }
 

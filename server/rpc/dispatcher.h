@@ -54,11 +54,17 @@ class Dispatcher {
   void InterruptAll(TimePoint answer_by);
 
  private:
+  struct Handler {
+    const google::protobuf::MethodDescriptor* method;
+    std::optional<Rpc> rpc;
+    Body body;
+  };
+
   using WirePtr = std::shared_ptr<Wire>;
 
   Fallible<Caller> Admit(const Wire& wire, bool needs_admin);
-  void Dispatch(const WirePtr& wire, Caller caller, std::optional<Rpc> rpc, const Body& body);
-  Task<> Run(WirePtr wire, Origin origin, std::optional<Rpc> rpc, const Body& body);
+  void Dispatch(const WirePtr& wire, Caller caller, const Handler& handler);
+  Task<> Run(WirePtr wire, Origin origin, const Handler& handler);
   void LogFailure(const Call& call, const Failure& failure);
   void Finish(Wire& wire, std::optional<Rpc> rpc, const std::string& caller, Answer answer);
 

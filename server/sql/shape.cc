@@ -41,8 +41,8 @@ std::size_t CountTrusted(const Words& s) {
     if (!tokens[i].word.empty() || !text.ends_with('\'')) continue;
     const bool touches_word = i + 1 < tokens.size() && !IsSpacedFrom(tokens[i], tokens[i + 1]) &&
                               !s.NameAt(i + 1).empty();
-    const bool doubtful = text.starts_with('\'') && text.find("\\'") != std::string_view::npos;
-    if (touches_word || doubtful || (s.malformed() && !s.cut_short())) return i + 1;
+    if (touches_word || tokens[i].IsDoubtfulString() || (s.malformed() && !s.cut_short()))
+      return i + 1;
   }
   return tokens.size();
 }
@@ -109,7 +109,9 @@ class ShapeWriter {
 
 }  // namespace
 
-std::string Shape::Fingerprint() const { return fmt::format("{:016x}", fingerprint); }
+std::string FormatFingerprint(std::uint64_t fingerprint) {
+  return fmt::format("{:016x}", fingerprint);
+}
 
 Shape ShapeOf(const Words& words) {
   const std::size_t trusted = CountTrusted(words);

@@ -12,8 +12,6 @@
 namespace pgkeel {
 
 struct Shape {
-  std::string Fingerprint() const;  // in hexadecimal
-
   std::string text;  // valid UTF-8 of limited length, with ? for each literal
   std::uint64_t fingerprint = 0;
 };
@@ -21,6 +19,8 @@ struct Shape {
 using ShapePtr = std::shared_ptr<const Shape>;
 
 Shape ShapeOf(const Words& words);
+
+std::string FormatFingerprint(std::uint64_t fingerprint);
 
 }  // namespace pgkeel
 

@@ -87,10 +87,12 @@ Words::Words(std::string_view sql) {
   }
 }
 
+bool Token::IsDoubtfulString() const {
+  return text.starts_with('\'') && text.find("\\'") != std::string_view::npos;
+}
+
 bool Words::HasDoubtfulString() const {
-  return std::ranges::any_of(tokens_, [](const Token& token) {
-    return token.text.starts_with('\'') && token.text.find("\\'") != std::string_view::npos;
-  });
+  return std::ranges::any_of(tokens_, &Token::IsDoubtfulString);
 }
 
 bool Words::At(std::size_t i, List words) const {

@@ -14,6 +14,8 @@ struct Token {
   bool Is(std::string_view expected) const { return word == expected; }
   std::size_t parameter() const;      // 2 for $2, and 0 for anything but a parameter
   std::string_view Unquoted() const;  // of a dollar-quoted string
+  // A string with \' in it, which ends elsewhere on a server without standard_conforming_strings.
+  bool IsDoubtfulString() const;
 
   // A keyword or bare name in lower case, or one character of punctuation. Empty for constants,
   // parameters and quoted names.
@@ -36,7 +38,6 @@ class Words {
   const std::vector<Token>& tokens() const { return tokens_; }
   bool cut_short() const { return cut_short_; }  // the text goes on past what was scanned
   bool malformed() const { return malformed_; }  // as with a string that never ends
-  // A string has \' in it, and ends elsewhere on a server without standard_conforming_strings.
   bool HasDoubtfulString() const;
 
   // Whether token `i` is one of `words`. Any index is allowed, including one that wrapped below 0.

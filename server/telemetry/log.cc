@@ -48,7 +48,7 @@ nlohmann::ordered_json ToJson(double number) { return number; }
 
 void AddOrigin(const Origin& call, nlohmann::ordered_json& line) {
   if (call.id != 0) line["call"] = call.id;
-  line["rpc"] = Name(call.rpc);
+  line["rpc"] = call.RpcName();
   line["request"] = ToJson(call.request_id);
   line["caller"] = ToJson(call.caller);
   line["peer"] = ToJson(call.peer);

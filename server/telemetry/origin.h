@@ -11,7 +11,11 @@
 namespace pgkeel {
 
 struct Origin {
+  std::string_view RpcName() const { return uncounted_rpc.empty() ? Name(rpc) : uncounted_rpc; }
+
   Rpc rpc = Rpc::kQuery;
+  std::string_view
+      uncounted_rpc;  // instead, the name of one that carries no SQL and has no metrics
   std::string request_id;
   std::string caller;  // empty when callers are not authenticated
   std::string peer;

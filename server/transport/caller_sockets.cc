@@ -52,7 +52,7 @@ CallerSockets::Door* CallerSockets::DoorOf(int listener) {
 int CallerSockets::Accept(int listener, const AcceptOne& accept_one) {
   Door* door = DoorOf(listener);
   if (door == nullptr) return accept_one();
-  SweepLingering();
+  TrimLingering();
   while (true) {
     const int socket = accept_one();
     if (socket >= 0) {
@@ -127,12 +127,12 @@ bool CallerSockets::Linger(int socket) {
   return true;
 }
 
-std::size_t CallerSockets::SweepLingering() {
+void CallerSockets::TrimLingering() {
   std::unique_lock lock(mutex_);
   const std::size_t limit = main_.port.max_connections;
   const std::size_t room = limit - std::min(limit, main_.open);
   lock.unlock();
-  return lingering_.Sweep(room);
+  lingering_.Trim(room);
 }
 
 void CallerSockets::Closing(Handle handle) {
@@ -207,6 +207,7 @@ void CallerSockets::ReportFailure(int listener, int error) {
 
 bool CallerSockets::CheckAccepting() {
   SweepLingering();
+  TrimLingering();
   std::unique_lock lock(mutex_);
   if (failing_.empty()) return true;
   // gRPC looks again only when a connection arrives, and none can while the backlog is full. So

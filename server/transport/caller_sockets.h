@@ -52,7 +52,7 @@ class CallerSockets {
   // Whether the socket is to be shut down only for writing, as lingering_sockets.h says.
   bool Linger(int socket);
   // Closes those that have lingered enough, and returns how many are left.
-  std::size_t SweepLingering();
+  std::size_t SweepLingering() { return lingering_.Sweep(); }
   void Closing(Handle handle);
 
   // Null unless the descriptor is a caller's, in plaintext.
@@ -96,6 +96,7 @@ class CallerSockets {
   bool Admit(Door& door, int socket);
   bool MakeWay(Door& door);
   void AddMeter(Handle handle, Door& door);
+  void TrimLingering();
   void ReportFailure(int listener, int error);
   void Publish();
 

@@ -25,19 +25,23 @@ void LingeringSockets::Add(int socket) {
   kept_.push_back({.socket = duplicate, .until = Clock::now() + kLingerTime});
 }
 
-std::size_t LingeringSockets::Sweep(std::size_t room) {
+void LingeringSockets::Trim(std::size_t room) {
+  std::vector<int> done;
+  std::unique_lock lock(mutex_);
+  for (; kept_.size() > room; kept_.pop_front()) done.push_back(kept_.front().socket);
+  lock.unlock();
+  for (const int socket : done) close(socket);
+}
+
+std::size_t LingeringSockets::Sweep() {
   const TimePoint now = Clock::now();
   std::vector<int> done;
   std::unique_lock lock(mutex_);
-  std::deque<Kept> left;
-  for (const Kept& kept : kept_) {
-    if (kept_.size() - done.size() > room || now >= kept.until || HasHungUp(kept.socket)) {
-      done.push_back(kept.socket);
-    } else {
-      left.push_back(kept);
-    }
-  }
-  kept_.swap(left);
+  std::erase_if(kept_, [&](const Kept& kept) {
+    if (now < kept.until && !HasHungUp(kept.socket)) return false;
+    done.push_back(kept.socket);
+    return true;
+  });
   const std::size_t count = kept_.size();
   lock.unlock();
   for (const int socket : done) close(socket);

@@ -19,13 +19,14 @@ class LingeringSockets {
   LingeringSockets() = default;
   LingeringSockets(const LingeringSockets&) = delete;
   LingeringSockets& operator=(const LingeringSockets&) = delete;
-  ~LingeringSockets() { Sweep(0); }
+  ~LingeringSockets() { Trim(0); }
 
   // Keeps a duplicate of the descriptor, if it is needed and there is one to be had.
   void Add(int socket);
-  // Closes those whose callers have hung up or had their time, and the oldest past `room`. Returns
-  // how many are left.
-  std::size_t Sweep(std::size_t room);
+  // Closes the oldest past `room`.
+  void Trim(std::size_t room);
+  // Closes those whose callers have hung up or had their time. Returns how many are left.
+  std::size_t Sweep();
 
  private:
   struct Kept {

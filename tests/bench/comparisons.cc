@@ -48,9 +48,10 @@ class Field {
     return {name, &server_.process(), run, units};
   }
 
-  Contender Library(const std::string& name, int callers) const {
+  Contender Library(const std::string& name, Run (*select)(const Client&, int, Seconds),
+                    int callers) const {
     const auto run = [=, this, client = Client(rig_.OptionsFor(server_))](bool warming_up) {
-      return SelectThroughLibrary(client, callers, Length(warming_up));
+      return select(client, callers, Length(warming_up));
     };
     return {name, &server_.process(), run};
   }
@@ -110,11 +111,14 @@ void ComparePointSelects(int callers, Rig& rig, Report& report) {
 
 void CompareMultiplexed(Rig& rig, Report& report) {
   const Field field(rig);
-  std::vector<Contender> contenders = {field.Library("pgkeel", kManyCallers),
-                                       field.MultiplexStub("multiplex_stub", kManyCallers)};
+  std::vector<Contender> contenders = {
+      field.Library("pgkeel", SelectThroughLibrary, kManyCallers),
+      field.Library("one_thread", SelectWithPendingCalls, kManyCallers),
+      field.MultiplexStub("multiplex_stub", kManyCallers)};
   EnterPgBouncer(field, field.PreparedWorks(), kManyCallers, contenders);
   Race(rig, "multiplex_64", contenders,
        {{"multiplex_64", "pgbouncer", {.at_least = 0.85, .goal = 1.2}},
+        {.name = "multiplex_64_one_thread", .against = "pgbouncer", .of = "one_thread"},
         {.name = "multiplex_64_stub", .against = "pgbouncer", .of = "multiplex_stub"}},
        report);
 }

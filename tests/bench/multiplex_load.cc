@@ -2,6 +2,7 @@
 
 #include <grpcpp/grpcpp.h>
 
+#include <deque>
 #include <future>
 #include <optional>
 #include <stdexcept>
@@ -115,6 +116,12 @@ class MultiplexDriver {
   v1::MultiplexResponse* response_ = nullptr;
 };
 
+void RequireBalance(const v1::Statement& select, const Expected<v1::QueryResponse>& answer) {
+  if (!answer.ok()) throw std::runtime_error(Describe(answer.failure()));
+  if (!HasBalance(select, answer->result()))
+    throw std::runtime_error("pgkeel gave a wrong answer: " + answer->ShortDebugString());
+}
+
 }  // namespace
 
 Run SelectThroughLibrary(const Client& client, int callers, Seconds length) {
@@ -128,9 +135,7 @@ Run SelectThroughLibrary(const Client& client, int callers, Seconds length) {
       const Stopwatch waiting;
       const Expected<v1::QueryResponse> answer = client.Query(select, options);
       latencies_us.push_back(Microseconds(waiting.Elapsed()).count());
-      if (!answer.ok()) throw std::runtime_error(Describe(answer.failure()));
-      if (!HasBalance(select, answer->result()))
-        throw std::runtime_error("pgkeel gave a wrong answer: " + answer->ShortDebugString());
+      RequireBalance(select, answer);
     }
     return latencies_us;
   };
@@ -140,6 +145,34 @@ Run SelectThroughLibrary(const Client& client, int callers, Seconds length) {
   for (auto& thread : threads) {
     const std::vector<double> own = thread.get();
     run.latencies_us.insert(run.latencies_us.end(), own.begin(), own.end());
+  }
+  run.elapsed = watch.Elapsed();
+  run.calls = static_cast<double>(run.latencies_us.size());
+  return run;
+}
+
+Run SelectWithPendingCalls(const Client& client, int callers, Seconds length) {
+  struct Caller {
+    v1::Statement select;
+    Stopwatch waiting;
+    PendingQuery call;
+  };
+  const Stopwatch watch;
+  const CallOptions options{.timeout = kSelectTimeout};
+  std::deque<Caller> in_flight;
+  const auto start = [&](v1::Statement select) {
+    PickAccount(select);
+    const Stopwatch waiting;
+    PendingQuery call = client.StartQuery(select, options);
+    in_flight.push_back({std::move(select), waiting, std::move(call)});
+  };
+  for (int i = 0; i < callers; ++i) start({});
+  Run run;
+  for (; !in_flight.empty(); in_flight.pop_front()) {
+    Caller& oldest = in_flight.front();
+    RequireBalance(oldest.select, oldest.call.Get());
+    run.latencies_us.push_back(Microseconds(oldest.waiting.Elapsed()).count());
+    if (watch.Elapsed() < length) start(std::move(oldest.select));
   }
   run.elapsed = watch.Elapsed();
   run.calls = static_cast<double>(run.latencies_us.size());

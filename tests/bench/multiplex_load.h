@@ -10,7 +10,9 @@ namespace pgkeel::test {
 
 // Each caller is a thread.
 Run SelectThroughLibrary(const Client& client, int callers, Seconds length);
-// One thread keeps a call in flight for each caller, on one Multiplex stream.
+// One thread keeps a call in flight for each caller, with StartQuery.
+Run SelectWithPendingCalls(const Client& client, int callers, Seconds length);
+// The same on a generated stub.
 Run SelectOnMultiplexStub(const Server& server, int callers, Seconds length);
 
 }  // namespace pgkeel::test

@@ -141,7 +141,7 @@ Script FlightScript() {
   return {R"(\startpipeline
 BEGIN;
 SELECT set_config('statement_timeout', '10000', true), current_setting('synchronous_standby_names'),
-  set_config('DateStyle', 'ISO', true);
+  set_config('DateStyle', 'ISO', true), date_part('epoch', clock_timestamp());
 )" + PointSelectScript().timed +
           R"(COMMIT;
 SET SESSION AUTHORIZATION DEFAULT;
@@ -150,7 +150,8 @@ CLOSE ALL;
 UNLISTEN *;
 DISCARD TEMP;
 DISCARD SEQUENCES;
-SELECT pg_advisory_unlock_all(), current_setting('synchronous_standby_names');
+SELECT pg_advisory_unlock_all(), current_setting('synchronous_standby_names'),
+  date_part('epoch', clock_timestamp());
 \endpipeline
 )"};
 }

@@ -49,6 +49,7 @@ class MultiplexStandInTest : public testing::Test, private v1::DatabaseService::
     return response.ok() ? response->result().command_tag() : Fate(response);
   }
 
+  const Client& client() const { return *client_; }
   void LackMultiplex() { lacking_ = true; }
   int opened() const { return opened_; }
   int open() const { return opened_ - closed_; }
@@ -121,6 +122,12 @@ TEST_F(MultiplexStandInTest, OnlySmallCallsThatHaveCompanyShareAStream) {
   EXPECT_EQ(Send(std::string(20'000, 'x')), "unary");
   Disconnect();
   EXPECT_TRUE(Eventually([&] { return open() == 0; }));
+}
+
+TEST_F(MultiplexStandInTest, AStartedCallSharesAStreamOnceThereIsAConnection) {
+  Connect();
+  EXPECT_EQ(client().StartQuery(pgkeel::Sql("first")).Get()->result().command_tag(), "unary");
+  EXPECT_EQ(client().StartQuery(pgkeel::Sql("alone")).Get()->result().command_tag(), "shared");
 }
 
 TEST_F(MultiplexStandInTest, ItCanBeTurnedOff) {

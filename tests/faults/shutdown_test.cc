@@ -13,7 +13,7 @@ namespace pgkeel::test {
 namespace {
 
 // The sanitizer's leak check runs between the end of the shutdown and the exit.
-constexpr auto kExitSlack = kMemorySlack > 0 ? 5s : 1s;
+const auto kExitSlack = kMemorySlack > 0 ? 5s : 1s;
 
 class ShutdownTest : public ServerTest {
  protected:

@@ -141,6 +141,19 @@ TEST_F(WaitForDatabaseTest, AStatementThatEndsItsOwnBackendIsRunOnlyAFewTimes) {
   EXPECT_EQ(sql().Number("SELECT last_value FROM runs"), 5);
 }
 
+TEST_F(WaitForDatabaseTest, AKeyDoesNotMultiplyThoseRuns) {
+  sql().Exec("CREATE SEQUENCE runs");
+  Start({{"PGKEEL_PROBE_INTERVAL", "10ms"}});
+
+  const Answer answer = Query(
+      server(),
+      Waiting(Keyed(
+          "k", "SELECT nextval('runs'), pg_terminate_backend(pg_backend_pid()), pg_sleep(10)")));
+
+  EXPECT_THAT(answer, FailsWith(kConnectionFailed, kRolledBack));
+  EXPECT_EQ(sql().Number("SELECT last_value FROM runs"), 4);
+}
+
 TEST_F(WaitForDatabaseTest, AWriteThatFindsOnlyAStandbyWaitsForItsPromotion) {
   UseOwnCluster();
   sql().Exec("CREATE TABLE t (n int)");

@@ -98,6 +98,20 @@ TEST_F(MonitorTest, ARunningAndAWaitingCallAreShownWithoutTheirValues) {
               Not(HasSubstr("hush")));
 }
 
+TEST_F(MonitorTest, ACallWithoutSqlIsShownUnderItsOwnName) {
+  Start({{"POOL_MIN_SIZE", "1"}, {"POOL_MAX_SIZE", "1"}});
+  sql().Exec("SELECT pg_advisory_lock(7)");
+  const BackgroundQuery held(server(), "SELECT pg_advisory_xact_lock(7)");
+  AwaitCall(server(), "xact_lock", v1::CALL_STATE_RUNNING);
+  const auto asking = std::async(std::launch::async, [&] { return GetWrite(server(), "k"); });
+
+  EXPECT_TRUE(Eventually([&] {
+    const v1::ListCallsResponse listed = ListCalls(server()).response;
+    return listed.calls_size() == 2 && listed.calls(1).rpc() == "GetWrite";
+  }));
+  sql().Exec("SELECT pg_advisory_unlock(7)");
+}
+
 TEST_F(MonitorTest, EveryKindOfCallWorksUnderItsCallersNameUnlessItChoosesOne) {
   StartAsOps();
   const std::string ask = "SELECT current_setting('application_name')";

@@ -10,6 +10,7 @@
 #include <vector>
 
 #include "tests/soak/caller.h"
+#include "tests/support/admin_calls.h"
 #include "tests/support/server_test.h"
 
 namespace pgkeel::test {
@@ -35,20 +36,30 @@ struct Period {
 class Soak : public ServerTest {
  protected:
   void Disturb(int turn) {
-    if (turn % 4 == 0) {
+    if (turn % 5 == 0) {
       sql().Exec(
           "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = "
           "'pgkeel'");
-    } else if (turn % 4 == 2) {
+    } else if (turn % 5 == 2) {
       grpc::ClientContext context;
       SetDeadline(context, kPatience);
       v1::ResetPoolResponse response;
       EXPECT_TRUE(server().admin().ResetPool(&context, {}, &response).ok());
+    } else if (turn % 5 == 4) {
+      // A pinned session can make the pause fail, and then no restart is planned.
+      if (!Pause(server(), 5s).ok()) return;
+      ++pauses_;
+      Restart(StopMode::kFast, 0ms);
+      EXPECT_TRUE(Resume(server()).ok());
     } else {
-      cluster().Stop(turn % 4 == 1 ? StopMode::kFast : StopMode::kImmediate);
-      std::this_thread::sleep_for(std::chrono::milliseconds(turn % 5 * 500));
-      cluster().Start();
+      Restart(turn % 5 == 1 ? StopMode::kFast : StopMode::kImmediate, turn / 5 % 5 * 500ms);
     }
+  }
+
+  void Restart(StopMode mode, std::chrono::milliseconds absence) {
+    cluster().Stop(mode);
+    std::this_thread::sleep_for(absence);
+    cluster().Start();
   }
 
   Period Watch(std::chrono::nanoseconds length) {
@@ -85,6 +96,7 @@ class Soak : public ServerTest {
   }
 
   int seconds_ = 0;
+  int pauses_ = 0;
 };
 
 TEST_F(Soak, MemoryDescriptorsAndBackendsStayFlat) {
@@ -127,8 +139,8 @@ TEST_F(Soak, MemoryDescriptorsAndBackendsStayFlat) {
   }
   for (const auto& [ending, count] : endings) std::cout << ending << ": " << count << '\n';
   const v1::SpoolStats buffered = server().Stats().spool();
-  std::cout << "faults: " << seconds_ / kSecondsBetweenFaults << "\nkeyed writes: " << payments
-            << ", buffered: " << buffered.total_buffered()
+  std::cout << "faults: " << seconds_ / kSecondsBetweenFaults << "\ncompleted pauses: " << pauses_
+            << "\nkeyed writes: " << payments << ", buffered: " << buffered.total_buffered()
             << "\ndescriptors at rest: " << descriptors_before << " before, " << descriptors_after
             << " after\npeak MiB: " << server().process().PeakResidentBytes() / kMiB << '\n';
 

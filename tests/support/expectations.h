@@ -5,6 +5,7 @@
 #include <gmock/gmock.h>
 
 #include <chrono>
+#include <cstdlib>
 
 #include "pgkeel/v1/failure.pb.h"
 
@@ -58,11 +59,9 @@ class Stopwatch {
 };
 
 // AddressSanitizer holds freed memory back, so a bound on growth needs room for its quarantine.
-#ifdef __SANITIZE_ADDRESS__
-inline constexpr std::size_t kMemorySlack = std::size_t{600} << 20;
-#else
-inline constexpr std::size_t kMemorySlack = 0;
-#endif
+// scripts/test sets its options whenever the server has it.
+// NOLINTNEXTLINE(concurrency-mt-unsafe): before main
+inline const std::size_t kMemorySlack = std::getenv("ASAN_OPTIONS") == nullptr ? 0 : 600 << 20;
 inline constexpr std::size_t kMiB = std::size_t{1} << 20;
 
 }  // namespace pgkeel::test

@@ -10,7 +10,7 @@ namespace pgkeel::test {
 namespace {
 
 constexpr int kFloodConnections = 4;
-constexpr std::size_t kMemoryCap = 1536 * kMiB + kMemorySlack;
+const std::size_t kMemoryCap = 1536 * kMiB + kMemorySlack;
 
 void Prepare(grpc::ClientContext& context, const std::string& token,
              std::chrono::nanoseconds deadline) {

@@ -18,6 +18,7 @@
 #include "pgkeel/key.h"            // IWYU pragma: export
 #include "pgkeel/options.h"        // IWYU pragma: export
 #include "pgkeel/packed_reader.h"  // IWYU pragma: export
+#include "pgkeel/pending.h"        // IWYU pragma: export
 #include "pgkeel/row_stream.h"     // IWYU pragma: export
 #include "pgkeel/session.h"        // IWYU pragma: export
 #include "pgkeel/statement.h"      // IWYU pragma: export
@@ -35,7 +36,7 @@ namespace pgkeel::inline client_library {
 class Channel;
 
 // Safe to use from many threads; copies share their connections, which are opened by the first
-// call and again whenever they are lost. Every call blocks and ends in bounded time. A call is
+// call and again whenever they are lost. Every call ends in bounded time. A call is
 // repeated only when that cannot apply a write twice, and a failure's outcome covers all attempts.
 class Client {
  public:
@@ -57,6 +58,12 @@ class Client {
   // Each statement commits alone, and has a result or a failure among the entries.
   Expected<v1::BatchResponse> IndependentBatch(std::vector<v1::Statement> statements,
                                                const CallOptions& options = {}) const;
+
+  // Query() and Batch() without the wait, so that one thread can keep many calls in flight. Those
+  // run in no particular order.
+  PendingQuery StartQuery(v1::Statement statement, const CallOptions& options = {}) const;
+  PendingBatch StartBatch(std::vector<v1::Statement> statements,
+                          const CallOptions& options = {}) const;
 
   Expected<Transaction> Begin(const CallOptions& options = {}) const;
 
