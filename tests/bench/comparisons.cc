@@ -40,6 +40,8 @@ class Field {
     }
   }
 
+  void SetRoundLength(std::chrono::seconds length) { round_length_ = length; }
+
   template <typename AnyWork>
   Contender Pgkeel(const std::string& name, AnyWork work, int callers, double units = 1) const {
     const auto run = [=, this](bool warming_up) {
@@ -75,9 +77,7 @@ class Field {
   }
 
  private:
-  std::chrono::seconds Length(bool warming_up) const {
-    return warming_up ? 1s : rig_.round_length();
-  }
+  std::chrono::seconds Length(bool warming_up) const { return warming_up ? 1s : round_length_; }
 
   std::function<Run(bool)> Runner(const Pgbench& pgbench, const Script& script) const {
     return [=, this](bool warming_up) {
@@ -86,6 +86,7 @@ class Field {
   }
 
   const Rig& rig_;
+  std::chrono::seconds round_length_ = rig_.round_length();
   Pooler pooler_;
   Server server_;
   std::string direct_url_;
@@ -139,8 +140,12 @@ void CompareSameJob(Rig& rig, Report& report) {
 }
 
 void CompareFullCache(Rig& rig, Report& report) {
-  const Field field(rig);
-  const Field crowded(rig);
+  Field field(rig);
+  Field crowded(rig);
+  // A cache is dropped every 5 s, at work or not. So in a shorter round, followed by the other's,
+  // it would be filled more often for each call than under a steady load.
+  field.SetRoundLength(5s);
+  crowded.SetRoundLength(5s);
   // Both format their text for each call, so that only the server's work differs.
   Race(rig, "full_statement_cache",
        {crowded.Pgkeel("pgkeel", PointSelectInTurns(100), kManyCallers),
