@@ -103,13 +103,14 @@ TEST_F(MonitorTest, ACallWithoutSqlIsShownUnderItsOwnName) {
   sql().Exec("SELECT pg_advisory_lock(7)");
   const BackgroundQuery held(server(), "SELECT pg_advisory_xact_lock(7)");
   AwaitCall(server(), "xact_lock", v1::CALL_STATE_RUNNING);
-  const auto asking = std::async(std::launch::async, [&] { return GetWrite(server(), "k"); });
+  auto asking = std::async(std::launch::async, [&] { return GetWrite(server(), "k"); });
 
   EXPECT_TRUE(Eventually([&] {
     const v1::ListCallsResponse listed = ListCalls(server()).response;
     return listed.calls_size() == 2 && listed.calls(1).rpc() == "GetWrite";
   }));
   sql().Exec("SELECT pg_advisory_unlock(7)");
+  EXPECT_EQ(asking.get().state(), v1::WRITE_STATE_NOT_FOUND);
 }
 
 TEST_F(MonitorTest, EveryKindOfCallWorksUnderItsCallersNameUnlessItChoosesOne) {
