@@ -6,6 +6,7 @@
 #include <map>
 #include <stdexcept>
 #include <string>
+#include <string_view>
 
 namespace pgkeel::fuzz {
 
@@ -13,21 +14,38 @@ namespace pgkeel::fuzz {
 void CheckArray(const std::string& input);
 void CheckArrayParameter(const std::string& input);
 void CheckClassification(const std::string& input);
+void CheckCopyReplies(const std::string& input);
+void CheckCopyRows(const std::string& input);
 void CheckEnvFile(const std::string& input);
+void CheckHttp2(const std::string& input);
+void CheckPackedRows(const std::string& input);
+void CheckRequest(const std::string& input);
 void CheckTokensFile(const std::string& input);
+void CheckTraceparent(const std::string& input);
 void CheckUrl(const std::string& input);
 
 inline std::map<std::string, void (*)(const std::string&)> Checks() {
   return {{"array", CheckArray},
           {"array_parameter", CheckArrayParameter},
           {"sql", CheckClassification},
+          {"copy_replies", CheckCopyReplies},
+          {"copy_rows", CheckCopyRows},
           {"env_file", CheckEnvFile},
+          {"http2", CheckHttp2},
+          {"packed_rows", CheckPackedRows},
+          {"request", CheckRequest},
           {"tokens_file", CheckTokensFile},
+          {"traceparent", CheckTraceparent},
           {"url", CheckUrl}};
 }
 
 inline void Holds(bool holds, const char* property) {
   if (!holds) throw std::logic_error(property);
+}
+
+template <typename Take>
+void InPieces(std::string_view bytes, std::size_t piece, Take take) {
+  for (std::size_t at = 0; at < bytes.size(); at += piece) take(bytes.substr(at, piece));
 }
 
 }  // namespace pgkeel::fuzz
