@@ -227,8 +227,16 @@ std::optional<Reply> Pipeline::Interpret(Reply::Result result) {
     if (mode_ == Mode::kCopyOut) return std::nullopt;
     return Reply(Reply::Kind::kCopyReady, command.step, std::move(result));
   }
-  if (status == PGRES_SINGLE_TUPLE || static_cast<int>(status) == kChunkOfRows)
+  if (status == PGRES_SINGLE_TUPLE)
     return Reply(Reply::Kind::kRow, command.step, std::move(result));
+  if (static_cast<int>(status) == kChunkOfRows) {
+    // libpq puts the command's tag on a last chunk that is not full, and none on the result after.
+    if (*PQcmdStatus(result.get()) != '\0')
+      tagged_ending_.reset(PQcopyResult(result.get(), PG_COPYRES_ATTRS));
+    return Reply(Reply::Kind::kRow, command.step, std::move(result));
+  }
+  if (Reply::Result tagged = std::move(tagged_ending_); tagged && status == PGRES_TUPLES_OK)
+    result = std::move(tagged);
   switch (status) {
     case PGRES_COMMAND_OK:
     case PGRES_TUPLES_OK:

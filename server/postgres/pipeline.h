@@ -172,7 +172,8 @@ class Pipeline {
   Mode mode_ = Mode::kPipelined;
   ErrorLookout lookout_;  // of the last COPY
   std::deque<Pending> pending_;
-  bool command_begun_ = false;  // single-row mode has been chosen for the first pending command
+  bool command_begun_ = false;   // single-row mode has been chosen for the first pending command
+  Reply::Result tagged_ending_;  // stands in for that command's last result
   bool flight_failed_ = false;
   bool silence_explained_ = false;  // should the connection close during this flight
 

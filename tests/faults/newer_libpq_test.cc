@@ -39,8 +39,11 @@ class NewerLibpqTest : public ServerTest {
                                                        : std::optional(ToText(value)));
       }
     }
+    last_ = messages.empty() ? v1::Result() : messages.back().chunk();
     return rows;
   }
+
+  v1::Result last_;  // chunk of that stream
 };
 
 TEST_F(NewerLibpqTest, ACancelledInsertIsStoppedOnLibpq18) {
@@ -57,6 +60,16 @@ TEST_F(NewerLibpqTest, ACancelledInsertIsStoppedOnLibpq18) {
   EXPECT_EQ(server().Health().recent_failures(), 0U);
 }
 
+TEST_F(NewerLibpqTest, AWriteWhoseRowsComeInAChunkKeepsItsTagAndCount) {
+  sql().Exec("CREATE TABLE t (n int)");
+  const Answer answer =
+      Query(server(), "INSERT INTO t SELECT generate_series(1, $1::int) RETURNING n", {Int(3)});
+  EXPECT_EQ(answer.result().command_tag(), "INSERT 0 3");
+  const Answer typed = Query(server(), "DELETE FROM t WHERE n < $1 RETURNING n", {Int(3)});
+  EXPECT_EQ(typed.result().command_tag(), "DELETE 2");
+  EXPECT_EQ(typed.result().rows_affected(), 2U);
+}
+
 // Columns of bounded width are read in libpq's chunked mode, up to 128 rows at a time.
 TEST_F(NewerLibpqTest, AStreamReadInChunksGivesEveryRowInOrder) {
   const auto select = [](int rows) {
@@ -71,6 +84,8 @@ TEST_F(NewerLibpqTest, AStreamReadInChunksGivesEveryRowInOrder) {
       request.mutable_statement()->set_sql(select(rows));
       EXPECT_TRUE(Streamed(request, ending) == DirectRows(sql(), select(rows))) << rows;
       EXPECT_THAT(ending, Succeeds());
+      EXPECT_EQ(last_.command_tag(), "SELECT " + std::to_string(rows));
+      EXPECT_EQ(last_.rows_affected(), rows);
     }
 
     request.mutable_statement()->set_max_rows(200);

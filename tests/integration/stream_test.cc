@@ -91,7 +91,9 @@ TEST_F(StreamTest, AnErrorAfterRowsIsTheTrueError) {
 
   const Ending ending = stream.Finish();
 
-  EXPECT_EQ(stream.rows(), 99999);
+  // From version 17, libpq drops the rows of its unfinished chunk.
+  EXPECT_LE(stream.rows(), 99999);
+  EXPECT_GT(stream.rows(), 99999 - 128);
   EXPECT_THAT(ending, FailsWith(kQueryError, kRolledBack));
   EXPECT_EQ(ending.failure.postgres().sqlstate(), "22012");
 }
