@@ -1,4 +1,4 @@
-// The built server on a newer libpq than the one it was built against.
+// What the server does differently with libpq 17 or later. `scripts/check libpq` runs it on one.
 #include <gmock/gmock.h>
 #include <gtest/gtest.h>
 
@@ -8,7 +8,6 @@
 #include <vector>
 
 #include "tests/support/packed_rows.h"
-#include "tests/support/paths.h"
 #include "tests/support/server_test.h"
 
 namespace pgkeel::test {
@@ -16,14 +15,7 @@ namespace {
 
 class NewerLibpqTest : public ServerTest {
  protected:
-  void SetUp() override {
-    Start({{"LD_LIBRARY_PATH", SourceFile(".cache/tools/libpq-18")},
-           {"POOL_MIN_SIZE", "1"},
-           {"POOL_MAX_SIZE", "1"}});
-    ASSERT_THAT(ReadFile("/proc/" + std::to_string(server().process().pid()) + "/maps"),
-                testing::HasSubstr("/libpq-18/"))
-        << "scripts/test installs it";
-  }
+  void SetUp() override { Start({{"POOL_MIN_SIZE", "1"}, {"POOL_MAX_SIZE", "1"}}); }
 
   // The rows of a stream with three columns, packed or not.
   TextRows Streamed(const v1::StreamQueryRequest& request, Ending& ending) {
@@ -46,7 +38,7 @@ class NewerLibpqTest : public ServerTest {
   v1::Result last_;  // chunk of that stream
 };
 
-TEST_F(NewerLibpqTest, ACancelledInsertIsStoppedOnLibpq18) {
+TEST_F(NewerLibpqTest, ACancelledInsertIsStopped) {
   sql().Exec("CREATE TABLE t (n int)");
   const std::string backend = Query(server(), "SELECT pg_backend_pid()").Text();
   BackgroundQuery insert(server(), "INSERT INTO t SELECT 1 FROM pg_sleep(60)");
