@@ -2,6 +2,7 @@ package pgkeel
 
 import (
 	"database/sql"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"reflect"
@@ -15,7 +16,8 @@ var boxArray = regexp.MustCompile(`^\{(NULL;|\([^,)]*,)`)
 
 // Array returns a Scanner that reads an array of one dimension into a slice. The elements may be of
 // any type that [sql.Rows.Scan] takes; use pointers or [sql.Null] where they can be NULL. A NULL
-// array makes the slice nil.
+// array makes the slice nil. A byte slice gets the content of a bytea, or of anything else that
+// starts with \x, and the text of all other elements.
 //
 //	var tags []string
 //	err := row.Scan(pgkeel.Array(&tags))
@@ -61,11 +63,13 @@ func scanElement[Element any](element *Element, cell *string) (err error) {
 		return nil
 	}
 	var value any = *cell
-	switch any(element).(type) {
-	case *[]byte:
-		value, err = decodeBytea([]byte(*cell))
-	case *time.Time, **time.Time, *sql.NullTime, *sql.Null[time.Time]:
+	switch held := heldType(reflect.TypeFor[Element]()); {
+	case held == reflect.TypeFor[time.Time](), held == reflect.TypeFor[sql.NullTime]():
 		value, err = parseTime([]byte(*cell))
+	case held == reflect.TypeFor[json.RawMessage]():
+		value = []byte(*cell)
+	case held.Kind() == reflect.Slice && held.Elem().Kind() == reflect.Uint8 && strings.HasPrefix(*cell, `\x`):
+		value, err = decodeBytea([]byte(*cell))
 	}
 	if err != nil {
 		return err
@@ -74,6 +78,46 @@ func scanElement[Element any](element *Element, cell *string) (err error) {
 	err = converted.Scan(value)
 	*element = converted.V
 	return err
+}
+
+// heldType looks through pointers and sql.Null.
+func heldType(outer reflect.Type) reflect.Type {
+	switch {
+	case outer.Kind() == reflect.Pointer:
+		return heldType(outer.Elem())
+	case isSQLNull(outer):
+		return heldType(outer.Field(0).Type)
+	}
+	return outer
+}
+
+func isSQLNull(of reflect.Type) bool {
+	return of.PkgPath() == "database/sql" && strings.HasPrefix(of.Name(), "Null[")
+}
+
+// withHexElements rewrites a bytea[] that came with bytea_output=escape. A Scanner is not told the
+// column's type, so Array knows a bytea only by the \x of the hexadecimal form.
+func withHexElements(text string) (string, error) {
+	bounds, elements, _ := strings.Cut(text, "{")
+	if strings.Contains(elements, `"\\x`) || strings.HasPrefix(elements, "{") {
+		return text, nil // already so, or more dimensions than Array reads
+	}
+	cells, err := splitArray(text)
+	if err != nil {
+		return "", err
+	}
+	rewritten := make([]string, len(cells))
+	for i, cell := range cells {
+		if rewritten[i] = "NULL"; cell == nil {
+			continue
+		}
+		content, err := decodeBytea([]byte(*cell))
+		if err != nil {
+			return "", err
+		}
+		rewritten[i] = fmt.Sprintf(`"\\x%x"`, content)
+	}
+	return bounds + "{" + strings.Join(rewritten, ",") + "}", nil
 }
 
 // splitArray returns the elements of an array as PostgreSQL writes one, with nil for NULL.

@@ -23,6 +23,8 @@ func decodeCell(column *pb.Column, text []byte) (driver.Value, error) {
 		return string(text) == "t", nil
 	case oidBytea:
 		return decodeBytea(text)
+	case oidByteaArray:
+		return withHexElements(string(text))
 	case oidJSON, oidJSONB, oidXML:
 		return bytes.Clone(text), nil // a Scanner that keeps it must not keep the whole chunk
 	case oidDate, oidTimestamp, oidTimestamptz:

@@ -46,14 +46,39 @@ func newStatement(query string, args []any) (*pb.Statement, *Failure) {
 
 // typeOf returns 0 for the many parameters that need no entry in param_types.
 func typeOf(arg any, encoded *pb.Value) uint32 {
-	switch arg.(type) {
-	case time.Duration, *time.Duration:
-		return oidInt8 // taken for an interval, its nanoseconds would silently become seconds
-	}
-	if _, ok := encoded.Kind.(*pb.Value_BytesValue); ok {
+	switch encoded.Kind.(type) {
+	case *pb.Value_BytesValue:
 		return oidUnknown // Go keeps JSON and text in bytes too, so the SQL decides what they are
+	case *pb.Value_IntValue:
+		if holdsDuration(reflect.ValueOf(arg), 0) {
+			return oidInt8
+		}
+	case *pb.Value_ArrayValue:
+		if holdsDuration(reflect.ValueOf(arg), 0) {
+			return oidInt8Array
+		}
 	}
 	return 0
+}
+
+// holdsDuration finds the nanoseconds that, taken for an interval, would silently become seconds.
+func holdsDuration(value reflect.Value, depth int) bool {
+	if !value.IsValid() || depth > 2*maxNesting { // an interface is a level here
+		return false
+	}
+	switch value.Kind() {
+	case reflect.Pointer, reflect.Interface:
+		return holdsDuration(value.Elem(), depth+1)
+	case reflect.Struct:
+		return isSQLNull(value.Type()) && holdsDuration(value.Field(0), depth+1)
+	case reflect.Slice, reflect.Array:
+		for i := 0; i < value.Len() && value.Type().Elem().Kind() != reflect.Uint8; i++ {
+			if holdsDuration(value.Index(i), depth+1) {
+				return true
+			}
+		}
+	}
+	return value.Type() == reflect.TypeFor[time.Duration]()
 }
 
 func encodeWhole(arg any, depth int) (*pb.Value, error) {

@@ -110,6 +110,7 @@ func TestParametersAreStoredAsPgxStoresThem(t *testing.T) {
 		{"int[]", []int(nil)}, {"int[]", []int{}}, {"int[]", []*int{new(1), nil}}, {"int[]", [][]int{{1}, {2}}},
 		{"text[]", []string{"", "NULL", `"\,{}`}}, {"bytea[]", [][]byte{{0}, nil}}, {"float8[]", [2]float64{1, 0.1}},
 		{"timestamptz[]", []time.Time{moment}}, {"bool[]", &[]bool{true}},
+		{"int8[]", []time.Duration{time.Second}},
 	} {
 		t.Run(fmt.Sprintf("%s from %T", c.sqlType, c.value), func(t *testing.T) {
 			exec(t, s.direct, fmt.Sprintf("CREATE TABLE t%d (v %s)", i, c.sqlType))
@@ -149,9 +150,14 @@ func TestABadParameterIsRefusedAndNamed(t *testing.T) {
 
 func TestWhatWouldBeMisreadIsAnError(t *testing.T) {
 	s := newSite(t)
-	exec(t, s.direct, "CREATE TABLE t (v interval)")
+	exec(t, s.direct, "CREATE TABLE t (v interval, list interval[])")
 	db := s.open("")
-	mentions(t, try(db, "INSERT INTO t VALUES ($1)", time.Second), "interval")
+	second := time.Second
+	for _, duration := range []any{second, &second, new(&second), sql.Null[time.Duration]{V: second, Valid: true}} {
+		mentions(t, try(db, "INSERT INTO t (v) VALUES ($1)", duration), "interval")
+		mentions(t, try(db, "INSERT INTO t (list) VALUES ($1)", []any{nil, duration}), "interval[]")
+	}
+	mentions(t, try(db, "INSERT INTO t (list) VALUES ($1)", [][]time.Duration{{second}}), "interval[]")
 	for _, notText := range []string{"a\x00b", "a\xffb"} {
 		failureOf(t, try(db, "SELECT $1::text", []byte(notText)))
 	}
@@ -191,4 +197,29 @@ func TestArrayScansIntoSlices(t *testing.T) {
 		_, err := scanArray[int8](db, expression)
 		mentions(t, err, words)
 	}
+}
+
+func TestArrayGivesAnElementTheBytesThatItsColumnWouldGive(t *testing.T) {
+	type blob []byte
+	s := newSite(t)
+	const list, document = `ARRAY['\x005c41ff'::bytea, '', NULL]`, `["\\", "\n"]`
+	content := []byte{0, '\\', 'A', 255}
+	// Its elements are themselves spelled like the two forms of a bytea.
+	const bounded = `'[0:1]={"\\\\134","\\\\x41"}'::bytea[]`
+	var first, second []byte
+	check(t, s.direct.QueryRow("SELECT a[0], a[1] FROM (SELECT "+bounded+" AS a) t").Scan(&first, &second))
+	for _, format := range []string{"hex", "escape"} {
+		db := s.open("pin=true")
+		db.SetMaxOpenConns(1)
+		exec(t, db, "SET bytea_output = "+format)
+		arrayIs(t, db, list, [][]byte{content, {}, nil})
+		arrayIs(t, db, list, []blob{content, {}, nil})
+		arrayIs(t, db, list, []*[]byte{&content, {}, nil})
+		arrayIs(t, db, list, []sql.Null[[]byte]{{V: content, Valid: true}, {V: []byte{}, Valid: true}, {}})
+		arrayIs(t, db, bounded, [][]byte{first, second})
+	}
+	db := s.open("")
+	arrayIs(t, db, "ARRAY['"+document+"'::jsonb]", [][]byte{[]byte(document)})
+	arrayIs(t, db, "ARRAY['"+document+"'::jsonb, NULL]", []json.RawMessage{[]byte(document), nil})
+	arrayIs(t, db, `ARRAY['a\\b\101']`, [][]byte{[]byte(`a\\b\101`)})
 }
