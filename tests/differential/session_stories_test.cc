@@ -254,8 +254,8 @@ TEST_F(DifferentialSessionTest, WhatDriversAndToolsSendRunsAlike) {
        {"42601"}},
       {{"SET search_path = pg_temp, public", "CREATE TABLE scratch ()", "RESET search_path",
         "TABLE scratch"}},
-      {{"EXPLAIN (ANALYZE, COSTS OFF, TIMING OFF, SUMMARY OFF) CREATE TEMP TABLE scratch AS"
-        " SELECT 1",
+      {{"EXPLAIN (ANALYZE, COSTS OFF, TIMING OFF, SUMMARY OFF, BUFFERS OFF)"
+        " CREATE TEMP TABLE scratch AS SELECT 1",
         "TABLE scratch"}},
       {{"PREPARE p AS SELECT pg_advisory_lock(5)", "EXECUTE p", "DEALLOCATE p",
         "SELECT pg_advisory_unlock(5)"}},
