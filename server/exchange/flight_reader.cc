@@ -292,10 +292,12 @@ bool FlightReader::RanPastOwnLimit() const {
 }
 
 Failure FlightReader::Unconfirmed() const {
-  Failure failure =
-      halt_ ? halt_->why
-            : Transient(v1::FAILURE_CODE_CONNECTION_FAILED, "The wait for a commit was cut short.",
-                        "Check the database's replication.");
+  Failure failure = halt_ ? halt_->why
+                          : Transient(v1::FAILURE_CODE_CONNECTION_FAILED,
+                                      "The wait for a commit was cut short.", "");
+  failure.set_suggestion(
+      "Check in pg_stat_replication that the standbys in synchronous_standby_names are connected "
+      "and keeping up.");
   failure.mutable_message()->append(
       " The primary has committed, but its synchronous standby has not confirmed that.");
   return failure;

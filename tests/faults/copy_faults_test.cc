@@ -144,8 +144,10 @@ class CopyFaultsTest : public ServerTest {
   std::list<RunningCopy> copies_;
 };
 
+// The production shape speaks German.
 MATCHER_P(NamesTheBadCell, line, "") {
-  const auto names = AllOf(HasSubstr("line " + std::to_string(line)), HasSubstr("column n"));
+  const auto names =
+      testing::ContainsRegex("(line|Zeile) " + std::to_string(line) + ", (column|Spalte) n");
   return testing::Value(arg.message(), names) && testing::Value(arg.postgres().context(), names);
 }
 

@@ -84,6 +84,7 @@ TEST_F(StandbyTest, ARepeatAndGetWriteWaitForTheStandbyAsTheWriteDid) {
   const Answer first = Query(server(), write, 2500ms);
   ASSERT_THAT(first, FailsWith(kTimeout, kUnknown));
   EXPECT_THAT(first.failure.message(), HasSubstr("standby"));
+  EXPECT_THAT(first.failure.suggestion(), HasSubstr("synchronous_standby_names"));
   EXPECT_THAT(Query(server(), write, 2500ms), FailsWith(kTimeout, kUnknown));
   EXPECT_EQ(AskAfter("k", 2500ms).failure.code(), kTimeout);
   EXPECT_EQ(GetWrite(server(), "other").state(), v1::WRITE_STATE_NOT_FOUND);
