@@ -34,7 +34,8 @@ class ParametersTest : public ServerTest {
     const Ending ending = Stream(server(), request).Finish(&messages);
     v1::Result result;
     for (const auto& message : messages) result.MergeFrom(message.chunk());
-    return result.rows().empty() ? ending.failure.message() : ToText(result.rows(0).values(0));
+    return result.rows().empty() ? testing::PrintToString(ending)
+                                 : ToText(result.rows(0).values(0));
   }
 
   // Each kind of call gets to meet the statement first, by a comment that makes it new.
