@@ -108,7 +108,8 @@ func withHexElements(text string) (string, error) {
 	}
 	rewritten := make([]string, len(cells))
 	for i, cell := range cells {
-		if rewritten[i] = "NULL"; cell == nil {
+		if cell == nil {
+			rewritten[i] = "NULL"
 			continue
 		}
 		content, err := decodeBytea([]byte(*cell))

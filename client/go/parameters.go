@@ -72,7 +72,10 @@ func holdsDuration(value reflect.Value, depth int) bool {
 	case reflect.Struct:
 		return isSQLNull(value.Type()) && holdsDuration(value.Field(0), depth+1)
 	case reflect.Slice, reflect.Array:
-		for i := 0; i < value.Len() && value.Type().Elem().Kind() != reflect.Uint8; i++ {
+		if value.Type().Elem().Kind() == reflect.Uint8 {
+			return false
+		}
+		for i := range value.Len() {
 			if holdsDuration(value.Index(i), depth+1) {
 				return true
 			}

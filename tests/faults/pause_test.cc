@@ -39,9 +39,6 @@ TEST_F(PauseTest, ASwitchoverUnder32WritersFailsNoCallAndLosesNoWrite) {
   UseOwnCluster();
   sql().Exec("CREATE TABLE t (n bigint PRIMARY KEY)");
   const auto standby = cluster().StartStandby();
-  // It has a copy of the primary's settings, but no standby to wait for.
-  standby->Connect().Exec("ALTER SYSTEM RESET synchronous_standby_names");
-  standby->Connect().Exec("SELECT pg_reload_conf()");
   Start({{"DATABASE_URL", "postgresql://postgres@127.0.0.1:" + std::to_string(cluster().port()) +
                               ",127.0.0.1:" + std::to_string(standby->port()) + "/" + database()}});
   std::atomic<std::int64_t> sent = 0;

@@ -148,7 +148,17 @@ std::unique_ptr<Cluster> Cluster::StartStandby(int through_port) {
       })) {
     throw std::runtime_error("the standby does not stream:\n" + standby->Log());
   }
+  standby->NameSynchronousStandby("");  // it has a copy of the primary's settings
   return standby;
+}
+
+void Cluster::NameSynchronousStandby(const std::string& name) const {
+  Sql sql = Connect();
+  sql.Exec("ALTER SYSTEM SET synchronous_standby_names = '" + name + "'");
+  sql.Exec("SELECT pg_reload_conf()");
+  if (!Eventually([&] { return Connect().Scalar("SHOW synchronous_standby_names") == name; })) {
+    throw std::runtime_error("PostgreSQL did not reload its settings:\n" + Log());
+  }
 }
 
 void Cluster::WaitForReplay(const Cluster& standby) const {

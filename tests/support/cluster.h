@@ -53,6 +53,8 @@ class Cluster {
   // A running standby that streams from this cluster, directly or through a proxy's port. The
   // primary knows it as standby_PORT, with the standby's own port.
   std::unique_ptr<Cluster> StartStandby(int through_port = 0);
+  // Returns once new connections have the setting. An empty name clears it.
+  void NameSynchronousStandby(const std::string& name) const;
   // Waits until `standby` has replayed everything committed here.
   void WaitForReplay(const Cluster& standby) const;
   // Makes this standby a primary.

@@ -9,25 +9,11 @@
 #include "tests/support/eventually.h"
 
 namespace pgkeel::test {
-namespace {
-
-void NameSynchronousStandby(const Cluster& cluster, const std::string& name) {
-  Sql sql = cluster.Connect();
-  sql.Exec("ALTER SYSTEM SET synchronous_standby_names = '" + name + "'");
-  sql.Exec("SELECT pg_reload_conf()");
-  if (!Eventually(
-          [&] { return cluster.Connect().Scalar("SHOW synchronous_standby_names") == name; })) {
-    throw std::runtime_error("PostgreSQL did not reload its settings:\n" + cluster.Log());
-  }
-}
-
-}  // namespace
 
 ReplicatedPair::ReplicatedPair(Cluster& primary)
     : primary_(primary), link_(primary.port()), standby_(primary.StartStandby(link_.port())) {
-  NameSynchronousStandby(*standby_, "");  // it has a copy of the primary's settings
   const std::string name = "standby_" + std::to_string(standby_->port());
-  NameSynchronousStandby(primary_, name);
+  primary_.NameSynchronousStandby(name);
   Sql sql = primary_.Connect();
   // Backends wait only once the checkpointer has read the setting, as it does between checkpoints.
   sql.Exec("CHECKPOINT");
@@ -41,7 +27,7 @@ ReplicatedPair::ReplicatedPair(Cluster& primary)
 
 ReplicatedPair::~ReplicatedPair() {
   try {
-    if (primary_.Running()) NameSynchronousStandby(primary_, "");
+    if (primary_.Running()) primary_.NameSynchronousStandby("");
   } catch (const std::exception& error) {
     ADD_FAILURE() << error.what();
   }
