@@ -313,11 +313,14 @@ void GrpcWire::Finish(const google::protobuf::Message* response) {
 void GrpcWire::Fail(const Failure& failure) {
   BeginFinish();
   context_.AddTrailingMetadata(kFailureCodeTrailer, Name(failure.code()));
-  stream_.Finish(ToStatus(failure), Arm(finished_));
+  if (const std::optional<std::int64_t> pushback = RetryPushbackMs(failure))
+    context_.AddTrailingMetadata(kRetryPushbackTrailer, std::to_string(*pushback));
+  stream_.Finish(ToStatus(failure, StatusCodeOf(failure)), Arm(finished_));
 }
 
 void GrpcWire::FailAsNotFound(const std::string& message) {
   BeginFinish();
+  context_.AddTrailingMetadata(kRetryPushbackTrailer, std::to_string(kDoNotRetry));
   stream_.Finish({grpc::StatusCode::NOT_FOUND, message}, Arm(finished_));
 }
 

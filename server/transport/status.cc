@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <array>
 #include <string_view>
+#include <vector>
 
 #include "absl/strings/ascii.h"
 #include "pgkeel/wire/status.pb.h"
@@ -16,9 +17,12 @@ namespace {
 
 // Percent-encoding can triple it, and it is repeated in the details.
 constexpr std::size_t kMaxStatusMessageBytes = 640;
-// Clients allow 8 KiB for all trailers, of which the names and the small ones take the rest.
-constexpr std::ptrdiff_t kMaxEncodedBytes = 7700;
-constexpr std::size_t kMaxNoticeFieldBytes = 300;
+// nginx allows 4 KiB for all trailers, and past that answers 502 and shuns the replica. The names
+// and the small trailers take what the message and the details leave.
+constexpr std::size_t kMaxEncodedBytes = 3600;
+constexpr std::size_t kMaxNoticeTextBytes = 300;
+// With every text of a failure this short, it always fits.
+constexpr std::size_t kMinTextBytes = 32;
 
 struct Mapping {
   std::string_view sqlstate_prefix;
@@ -90,8 +94,7 @@ grpc::StatusCode StatusCodeOf(const Failure& failure) {
 
 namespace {
 
-grpc::Status StatusWith(const Failure& failure) {
-  const grpc::StatusCode code = StatusCodeOf(failure);
+grpc::Status StatusWith(const Failure& failure, grpc::StatusCode code) {
   const std::string name = Name(failure.code());
   wire::Status status;
   status.set_code(code);
@@ -116,36 +119,60 @@ grpc::Status StatusWith(const Failure& failure) {
   return {code, status.message(), status.SerializeAsString()};
 }
 
-// Percent-encoding can triple the message, and the details travel in base64.
-std::ptrdiff_t RoomLeft(const grpc::Status& status) {
-  return kMaxEncodedBytes - std::ssize(status.error_message()) * 3 -
-         std::ssize(status.error_details()) * 4 / 3;
+// The message travels percent-encoded, and the details in base64.
+bool FitsInTrailers(const grpc::Status& status) {
+  const std::string message = status.error_message();
+  const auto escaped =
+      std::ranges::count_if(message, [](char c) { return !absl::ascii_isprint(c) || c == '%'; });
+  return message.size() + 2 * escaped + status.error_details().size() * 4 / 3 <= kMaxEncodedBytes;
 }
 
-void Clip(std::size_t max_bytes, std::initializer_list<std::string*> texts) {
-  for (std::string* text : texts) *text = ClipUtf8(*text, max_bytes);
+// Goes by reflection, so that no field is missed. It also makes each text valid UTF-8, without
+// which a client could not parse the Failure.
+void ClipTexts(google::protobuf::Message& message, std::size_t max_bytes) {
+  using google::protobuf::FieldDescriptor;
+  const google::protobuf::Reflection& fields = *message.GetReflection();
+  std::vector<const FieldDescriptor*> present;
+  fields.ListFields(message, &present);
+  for (const FieldDescriptor* field : present) {
+    if (field->type() == FieldDescriptor::TYPE_STRING && !field->is_repeated())
+      fields.SetString(&message, field, ClipUtf8(fields.GetString(message, field), max_bytes));
+  }
 }
 
 }  // namespace
 
-grpc::Status ToStatus(const Failure& failure) {
-  if (grpc::Status whole = StatusWith(failure); RoomLeft(whole) >= 0) return whole;
+grpc::Status ToStatus(const Failure& failure, grpc::StatusCode code) {
   Failure shorter = failure;
   shorter.clear_notices();
-  for (std::size_t bytes = 1024; bytes >= 16 && RoomLeft(StatusWith(shorter)) < 0; bytes /= 2) {
-    v1::Diagnostic& error = *shorter.mutable_postgres();
-    Clip(bytes, {error.mutable_context(), error.mutable_internal_query()});
+  grpc::Status status;
+  // The longest texts are cut first, so that names and short explanations stay whole.
+  for (std::size_t bytes = kMaxEncodedBytes; bytes >= kMinTextBytes; bytes -= bytes / 8) {
+    ClipTexts(shorter, bytes);
+    if (shorter.has_postgres()) ClipTexts(*shorter.mutable_postgres(), bytes);
+    status = StatusWith(shorter, code);
+    if (FitsInTrailers(status)) break;
   }
-  for (const v1::Diagnostic& notice : failure.notices()) {
-    v1::Diagnostic& added = *shorter.add_notices() = notice;
-    Clip(kMaxNoticeFieldBytes,
-         {added.mutable_message(), added.mutable_detail(), added.mutable_hint(),
-          added.mutable_context(), added.mutable_internal_query()});
-    if (RoomLeft(StatusWith(shorter)) >= 0) continue;
-    shorter.mutable_notices()->RemoveLast();
-    break;
+  // Notices are cut only if they cannot all be sent whole.
+  for (const std::size_t bytes : {kMaxEncodedBytes, kMaxNoticeTextBytes}) {
+    shorter.clear_notices();
+    for (const v1::Diagnostic& notice : failure.notices()) {
+      ClipTexts(*shorter.add_notices() = notice, bytes);
+      if (FitsInTrailers(StatusWith(shorter, code))) continue;
+      shorter.mutable_notices()->RemoveLast();
+      break;
+    }
+    if (shorter.notices_size() == failure.notices_size()) break;
   }
-  return StatusWith(shorter);
+  return shorter.notices().empty() ? status : StatusWith(shorter, code);
+}
+
+std::optional<std::int64_t> RetryPushbackMs(const Failure& failure) {
+  if (!failure.retryable()) return kDoNotRetry;
+  if (!failure.has_retry_after()) return std::nullopt;
+  constexpr std::int64_t kNanosPerMs = 1'000'000;
+  const google::protobuf::Duration& wait = failure.retry_after();
+  return wait.seconds() * 1000 + (wait.nanos() + kNanosPerMs - 1) / kNanosPerMs;
 }
 
 }  // namespace pgkeel

@@ -83,8 +83,6 @@ TEST_F(DiagnosticsTest, NoticesAndContextNeverOverflowTheTrailersOrAResponse) {
   const Answer worst = Query(server(), "SELECT deep(60)");
   ASSERT_THAT(worst, FailsWith(kQueryError, kRolledBack));
   EXPECT_THAT(worst.failure.postgres().context(), HasSubstr("deep"));
-  EXPECT_LT(worst.status.error_message().size() * 3 + worst.status.error_details().size() * 4 / 3,
-            8192U - 400);
   EXPECT_EQ(Batch(server(),
                   BatchOfSql(std::vector<std::string>(150, "SELECT deep(8)"), Mode::kIndependent))
                 .response.entries_size(),

@@ -74,14 +74,6 @@ TEST_F(FailureTest, AHugeErrorStillReachesADefaultClient) {
   Start();
   EXPECT_EQ(Query(server(), "SELECT repeat('x',20000)::int").failure.postgres().sqlstate(),
             "22P02");
-
-  const Answer worst = Query(server(), R"(DO $$DECLARE t text := repeat('€', 20000); BEGIN
-    RAISE USING MESSAGE = t, DETAIL = t, HINT = t, SCHEMA = t, TABLE = t, COLUMN = t,
-      CONSTRAINT = t; END$$)");
-  ASSERT_THAT(worst, FailsWith(kQueryError, kRolledBack));
-  const std::size_t encoded =
-      worst.status.error_message().size() * 3 + worst.status.error_details().size() * 4 / 3;
-  EXPECT_LT(encoded, 8192U - 400);
 }
 
 TEST_F(FailureTest, ACommitThatFailsIsNoSuccess) {

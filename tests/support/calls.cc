@@ -18,6 +18,19 @@ std::string MissingCell(const Answer& answer) {
   return text.str();
 }
 
+Answer QueryOn(v1::DatabaseService::Stub& stub, const v1::QueryRequest& request,
+               grpc::ClientContext& context) {
+  Answer answer;
+  const auto start = std::chrono::steady_clock::now();
+  answer.status = stub.Query(&context, request, &answer.response);
+  answer.elapsed = std::chrono::steady_clock::now() - start;
+  answer.failure = DecodeFailure(answer.status).value_or(v1::Failure());
+  for (const auto& [name, value] : context.GetServerTrailingMetadata()) {
+    answer.trailers[{name.data(), name.size()}] = {value.data(), value.size()};
+  }
+  return answer;
+}
+
 }  // namespace
 
 void SetDeadline(grpc::ClientContext& context, std::chrono::nanoseconds deadline) {
@@ -60,22 +73,19 @@ v1::QueryRequest Request(const std::string& sql, const std::vector<v1::Value>& p
 }
 
 Answer Query(const Server& server, const v1::QueryRequest& request, grpc::ClientContext& context) {
-  Answer answer;
-  const auto start = std::chrono::steady_clock::now();
-  answer.status = server.database().Query(&context, request, &answer.response);
-  answer.elapsed = std::chrono::steady_clock::now() - start;
-  answer.failure = DecodeFailure(answer.status).value_or(v1::Failure());
-  for (const auto& [name, value] : context.GetServerTrailingMetadata()) {
-    answer.trailers[{name.data(), name.size()}] = {value.data(), value.size()};
-  }
-  return answer;
+  return QueryOn(server.database(), request, context);
+}
+
+Answer Query(v1::DatabaseService::Stub& stub, const v1::QueryRequest& request,
+             std::chrono::nanoseconds deadline) {
+  grpc::ClientContext context;
+  SetDeadline(context, deadline);
+  return QueryOn(stub, request, context);
 }
 
 Answer Query(const Server& server, const v1::QueryRequest& request,
              std::chrono::nanoseconds deadline) {
-  grpc::ClientContext context;
-  SetDeadline(context, deadline);
-  return Query(server, request, context);
+  return Query(server.database(), request, deadline);
 }
 
 Answer Query(const Server& server, const std::string& sql, const std::vector<v1::Value>& params,

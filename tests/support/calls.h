@@ -54,6 +54,9 @@ Answer Query(const Server& server, const std::string& sql,
              std::chrono::nanoseconds deadline = kPatience);
 // With a context of the test's own, for metadata.
 Answer Query(const Server& server, const v1::QueryRequest& request, grpc::ClientContext& context);
+// On a stub of the test's own, as of a channel with a retry policy.
+Answer Query(v1::DatabaseService::Stub& stub, const v1::QueryRequest& request,
+             std::chrono::nanoseconds deadline = kPatience);
 
 // A Query on a thread of its own. Destruction cancels it. `server` must outlive it.
 class BackgroundQuery {

@@ -124,11 +124,18 @@ LogEvent Server::AwaitEvent(const std::string& name) {
   return events.front();
 }
 
-std::shared_ptr<grpc::Channel> Server::NewChannel() const {
+std::shared_ptr<grpc::Channel> Server::NewChannel(Retries retries) const {
+  constexpr const char* kRetryPolicy = R"({"methodConfig": [{"name": [{}], "retryPolicy": {
+    "maxAttempts": 4, "initialBackoff": "0.01s", "maxBackoff": "0.01s", "backoffMultiplier": 1,
+    "retryableStatusCodes": ["UNKNOWN", "INVALID_ARGUMENT", "DEADLINE_EXCEEDED", "NOT_FOUND",
+      "ALREADY_EXISTS", "PERMISSION_DENIED", "RESOURCE_EXHAUSTED", "FAILED_PRECONDITION", "ABORTED",
+      "OUT_OF_RANGE", "UNIMPLEMENTED", "INTERNAL", "UNAVAILABLE", "DATA_LOSS", "UNAUTHENTICATED"]
+  }}]})";
   grpc::ChannelArguments arguments;
   arguments.SetInt(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1);
   arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
-  arguments.SetInt(GRPC_ARG_ENABLE_RETRIES, 0);  // a call that was sent is never sent again
+  arguments.SetInt(GRPC_ARG_ENABLE_RETRIES, retries == Retries::kByPolicy ? 1 : 0);
+  if (retries == Retries::kByPolicy) arguments.SetServiceConfigJSON(kRetryPolicy);
   const std::string scheme = address_.starts_with('[')      ? "ipv6:"
                              : address_.starts_with("127.") ? "ipv4:"
                                                             : "";

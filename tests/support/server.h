@@ -21,6 +21,11 @@ namespace pgkeel::test {
 
 enum class Until : std::uint8_t { kListening, kReady };
 
+enum class Retries : std::uint8_t {
+  kNever,
+  kByPolicy,  // gRPC's own: four attempts in all, on every status but OK and CANCELLED
+};
+
 struct ServerOptions {
   std::vector<std::string> arguments;
   Until until = Until::kReady;        // how long the constructor waits
@@ -46,7 +51,7 @@ class Server {
   const std::string& metrics_address() const { return metrics_address_; }
   const std::shared_ptr<grpc::Channel>& channel() const { return channel_; }
   // A channel with a TCP connection of its own, and gRPC's default limits.
-  std::shared_ptr<grpc::Channel> NewChannel() const;
+  std::shared_ptr<grpc::Channel> NewChannel(Retries retries = Retries::kNever) const;
   v1::DatabaseService::Stub& database() const { return *database_; }
   v1::AdminService::Stub& admin() const { return *admin_; }
 
