@@ -11,8 +11,14 @@ import (
 	"time"
 )
 
-// Only box separates its elements with semicolons, and only its elements have a bare comma.
-var boxArray = regexp.MustCompile(`^\{(NULL;|\([^,)]*,)`)
+const (
+	boxCorner  = `\((-?[0-9][-+.0-9e]*|-?Infinity|NaN),(-?[0-9][-+.0-9e]*|-?Infinity|NaN)\)`
+	boxElement = `(NULL|` + boxCorner + `,` + boxCorner + `)`
+)
+
+// Only box separates its elements with semicolons. The whole array must match, since a text may
+// begin as a box does.
+var boxArray = regexp.MustCompile(`^\{` + boxElement + `(;` + boxElement + `)*\}$`)
 
 // Array returns a Scanner that reads an array of one dimension into a slice. The elements may be of
 // any type that [sql.Rows.Scan] takes; use pointers or [sql.Null] where they can be NULL. A NULL
@@ -95,7 +101,7 @@ func isSQLNull(of reflect.Type) bool {
 	return of.PkgPath() == "database/sql" && strings.HasPrefix(of.Name(), "Null[")
 }
 
-// withHexElements rewrites a bytea[] that came with bytea_output=escape. A Scanner is not told the
+// withHexElements rewrites an array of bytes that came with bytea_output=escape. A Scanner is not told the
 // column's type, so Array knows a bytea only by the \x of the hexadecimal form.
 func withHexElements(text string) (string, error) {
 	bounds, elements, _ := strings.Cut(text, "{")

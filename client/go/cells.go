@@ -23,8 +23,6 @@ func decodeCell(column *pb.Column, text []byte) (driver.Value, error) {
 		return string(text) == "t", nil
 	case oidBytea:
 		return decodeBytea(text)
-	case oidByteaArray:
-		return withHexElements(string(text))
 	case oidJSON, oidJSONB, oidXML:
 		return bytes.Clone(text), nil // a Scanner that keeps it must not keep the whole chunk
 	case oidDate, oidTimestamp, oidTimestamptz:
@@ -32,6 +30,10 @@ func decodeCell(column *pb.Column, text []byte) (driver.Value, error) {
 			return string(text), nil
 		}
 		return parseTime(text)
+	}
+	// The OID would not show an array of a domain over bytea.
+	if column.Kind == pb.Column_KIND_BYTES && column.ArrayDelimiter != "" {
+		return withHexElements(string(text))
 	}
 	return string(text), nil
 }

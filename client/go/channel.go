@@ -1,7 +1,9 @@
 package pgkeel
 
 import (
+	"errors"
 	"math"
+	"slices"
 	"sync"
 	"time"
 
@@ -31,16 +33,23 @@ type channel struct {
 	users    int // under the lock of channels
 
 	mutex       sync.Mutex
-	link        *link // where new streams go; nil until one is needed
+	links       []*link // where new streams go: to the first that has room
+	streamLimit uint32  // the last that any link was told, which a new one starts with
 	multiplexer *multiplexer
 }
 
 // A link is one gRPC connection. It is closed when it is retired and its last stream has ended, so
-// that a transaction can finish on a replica that new calls have left.
+// that a transaction can finish on a replica that new calls have left. Its fields are under the
+// channel's lock.
 type link struct {
 	*grpc.ClientConn
-	users int // its streams, and the channel until it is retired; under the channel's lock
+	// gRPC makes a stream past the peer's limit wait until another ends, which a session may never do.
+	streams, streamLimit uint32
+	opening              map[*stream]bool // the streams that gRPC has not started yet
 }
+
+// errLinkFull stops the opening of a stream that has to go to another link.
+var errLinkFull = errors.New("it takes no more streams, even on a new connection")
 
 // shareChannel returns the endpoint's channel, which the caller must release.
 func shareChannel(to endpoint) *channel {
@@ -48,7 +57,7 @@ func shareChannel(to endpoint) *channel {
 	defer channels.Unlock()
 	shared := channels.open[to]
 	if shared == nil {
-		shared = &channel{endpoint: to}
+		shared = &channel{endpoint: to, streamLimit: math.MaxUint32}
 		channels.open[to] = shared
 	}
 	shared.users++
@@ -67,7 +76,9 @@ func (c *channel) release() {
 	if c.multiplexer != nil {
 		c.multiplexer.stop()
 	}
-	c.retireLocked(c.link)
+	for _, l := range slices.Clone(c.links) {
+		c.retireLocked(l)
+	}
 }
 
 // currentMultiplexer returns one that takes calls.
@@ -80,29 +91,67 @@ func (c *channel) currentMultiplexer() *multiplexer {
 	return c.multiplexer
 }
 
-// borrowLink returns the link for a new stream, which the caller must give to returnLink.
-func (c *channel) borrowLink() (*link, error) {
+// borrowLink gives a new stream its link. The caller must then call noteOpened, and in the end
+// returnLink.
+func (c *channel) borrowLink(s *stream) error {
 	c.mutex.Lock()
 	defer c.mutex.Unlock()
-	// Left to gRPC's backoff, a failed link would also fail the first calls after an outage.
-	if c.link != nil && c.link.GetState() == connectivity.TransientFailure {
-		c.retireLocked(c.link)
-	}
-	if c.link == nil {
-		connection, err := dial(c.endpoint)
-		if err != nil {
-			return nil, err
+	for at := 0; s.link == nil && at < len(c.links); {
+		switch l := c.links[at]; {
+		// Left to gRPC's backoff, a failed link would also fail the first calls after an outage.
+		case l.GetState() == connectivity.TransientFailure, l.streamLimit == 0:
+			c.retireLocked(l)
+		case l.streams < l.streamLimit:
+			s.link = l
+		default:
+			at++
 		}
-		c.link = &link{connection, 1}
 	}
-	c.link.users++
-	return c.link, nil
+	if s.link == nil {
+		l := &link{streamLimit: max(c.streamLimit, 1), opening: map[*stream]bool{}}
+		var err error
+		if l.ClientConn, err = dial(c.endpoint, func(limit uint32) { c.noteLimit(l, limit) }); err != nil {
+			return err
+		}
+		s.link, c.links = l, append(c.links, l)
+	}
+	s.link.streams++
+	s.link.opening[s] = true
+	return nil
 }
 
+func (c *channel) noteOpened(s *stream) {
+	c.mutex.Lock()
+	defer c.mutex.Unlock()
+	delete(s.link.opening, s)
+}
+
+// noteLimit turns away the streams that were given the link before it was known to have no room.
+func (c *channel) noteLimit(l *link, limit uint32) {
+	c.mutex.Lock()
+	defer c.mutex.Unlock()
+	l.streamLimit, c.streamLimit = limit, limit
+	excess := int64(l.streams) - int64(limit)
+	for s := range l.opening {
+		if excess--; excess < 0 {
+			break
+		}
+		s.abort(errLinkFull)
+	}
+}
+
+// returnLink keeps no link but the first open without a stream.
 func (c *channel) returnLink(l *link) {
 	c.mutex.Lock()
 	defer c.mutex.Unlock()
-	l.dropUser()
+	if l.streams--; l.streams > 0 {
+		return
+	}
+	if at := slices.Index(c.links, l); at > 0 {
+		c.retireLocked(l)
+	} else if at < 0 {
+		l.closeSoon()
+	}
 }
 
 // retire makes the next stream connect anew, which may lead it to another replica.
@@ -113,19 +162,18 @@ func (c *channel) retire(l *link) {
 }
 
 func (c *channel) retireLocked(l *link) {
-	if l != nil && l == c.link {
-		c.link = nil
-		l.dropUser()
+	if at := slices.Index(c.links, l); at >= 0 {
+		if c.links = slices.Delete(c.links, at, at+1); l.streams == 0 {
+			l.closeSoon()
+		}
 	}
 }
 
-func (l *link) dropUser() {
-	if l.users--; l.users == 0 {
-		go l.Close() // which may wait for the network, and the channel is locked
-	}
-}
+// closeSoon is for a locked channel, which must not wait for the network as Close may.
+func (l *link) closeSoon() { go l.Close() }
 
-func dial(to endpoint) (*grpc.ClientConn, error) {
+// dial calls noteLimit whenever the peer says how many streams it takes at once.
+func dial(to endpoint, noteLimit func(uint32)) (*grpc.ClientConn, error) {
 	certificates, err := to.readCertificates()
 	if err != nil {
 		return nil, err
@@ -133,7 +181,7 @@ func dial(to endpoint) (*grpc.ClientConn, error) {
 	// With passthrough the name is looked up at every connect, and no retry policy from DNS can
 	// send a write twice.
 	return grpc.NewClient("passthrough:///"+to.address,
-		grpc.WithTransportCredentials(certificates),
+		grpc.WithTransportCredentials(limitWatcher{certificates, noteLimit}),
 		grpc.WithNoProxy(),
 		grpc.WithConnectParams(grpc.ConnectParams{
 			Backoff: backoff.DefaultConfig, MinConnectTimeout: connectTimeout}),

@@ -26,7 +26,6 @@ const (
 	oidFloat4      = 700
 	oidFloat8      = 701
 	oidUnknown     = 705
-	oidByteaArray  = 1001
 	oidInt8Array   = 1016
 	oidChar        = 1042
 	oidVarchar     = 1043

@@ -7,14 +7,19 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"google.golang.org/protobuf/types/known/durationpb"
+
 	pb "pgkeel.dev/pgkeel/pgkeelv1"
 )
 
 // The service's default cap on a multiplexed call. A longer budget needs a session.
 const maxMultiplexedBudget = 30 * time.Second
 
-// The SQLSTATE of a write in a read-only transaction.
-const writeRefused = "25006"
+// The SQLSTATEs of a write in a read-only transaction, and of lock_timeout.
+const (
+	writeRefused     = "25006"
+	lockNotAvailable = "55P03"
+)
 
 // A conn is one connection of database/sql, which never uses it from two goroutines at once. It
 // chooses for each statement between its own session and the channel's shared Multiplex stream.
@@ -22,7 +27,8 @@ type conn struct {
 	config  *config
 	channel *channel
 	session session
-	reading bool // it has open rows
+	reader  *rows // the open rows, if there are any
+	places  knownPlaces
 }
 
 var (
@@ -42,24 +48,31 @@ func newConn(config *config) *conn {
 }
 
 func (c *conn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
-	statement, key, failure := c.bind(query, args)
+	b := c.budget(ctx)
+	defer b.release()
+	statement, key, failure := c.bind(b, query, args)
 	if failure != nil {
 		return nil, failure
 	}
 	if key != nil {
-		return c.execKeyed(ctx, key, statement)
+		return c.execKeyed(b, key, statement)
 	}
+	// Without a deadline a statement may run for longer than a multiplexed call can, and one that
+	// may write must not be stopped there to be run again.
+	return affected(c.exec(b, statement, isQueryOrWrite(query) && b.length > 0))
+}
+
+// exec returns the number of rows that the statement affected.
+func (c *conn) exec(b budget, statement *pb.Statement, mayMultiplex bool) (uint64, *Failure) {
 	statement.MaxRows = 1 // nobody reads them, and so they cannot be too many
-	b := c.budget(ctx)
-	if isQueryOrWrite(query) {
+	if mayMultiplex {
 		if result, failure := c.tryMultiplexed(b, statement, false); result != nil || failure != nil {
-			b.release()
-			return affected(result.GetRowsAffected(), failure)
+			return result.GetRowsAffected(), failure
 		}
 	}
 	t := c.startStep(b, statement, true)
-	failure = t.finish()
-	return affected(t.rowsAffected, failure)
+	failure := t.finish()
+	return t.rowsAffected, failure
 }
 
 func affected(rows uint64, failure *Failure) (driver.Result, error) {
@@ -70,14 +83,16 @@ func affected(rows uint64, failure *Failure) (driver.Result, error) {
 }
 
 func (c *conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
-	statement, key, failure := c.bind(query, args)
+	b := c.budget(ctx)
+	statement, key, failure := c.bind(b, query, args)
 	if failure != nil {
+		b.release()
 		return nil, failure
 	}
 	if key != nil {
-		return c.queryKeyed(ctx, key, statement)
+		defer b.release()
+		return c.queryKeyed(b, key, statement)
 	}
-	b := c.budget(ctx)
 	// A multiplexed call may commit, and only then find that its rows do not fit in a message. So a
 	// query is multiplexed only as a read-only call, which can be sent again whatever became of it.
 	if isPlainRead(query) {
@@ -96,14 +111,18 @@ func (c *conn) tryMultiplexed(b budget, statement *pb.Statement, readOnly bool) 
 		return nil, nil
 	}
 	options := c.config.callOptions()
-	options.Timeout = b.timeout()
+	if options.Timeout = b.timeout(); readOnly && b.length == 0 {
+		options.Timeout = durationpb.New(maxMultiplexedBudget) // and not the shorter adaptive limit
+	}
 	options.ReadOnly = options.ReadOnly || readOnly
 	result, failure := c.channel.currentMultiplexer().run(b,
 		&pb.QueryRequest{Statement: statement, Options: options})
 	if failure == nil {
 		return result, nil
 	}
+	failure = b.blame(failure)
 	needsSession := failure.NeedsSession || failure.asksForAnotherStream() ||
+		readOnly && outgrewMultiplex(failure) ||
 		failure.Code == pb.FailureCode_FAILURE_CODE_RESULT_TOO_LARGE ||
 		failure.SQLState() == writeRefused && readOnly && !c.config.readOnly // as through a view
 	if needsSession && (failure.hadNoEffect() || options.ReadOnly) {
@@ -112,7 +131,18 @@ func (c *conn) tryMultiplexed(b budget, statement *pb.Statement, readOnly bool) 
 	if options.ReadOnly {
 		failure.markRepeatable()
 	}
-	return nil, b.blame(failure)
+	return nil, failure
+}
+
+// outgrewMultiplex reports whether the limit on a multiplexed call ended it, and not the caller's.
+func outgrewMultiplex(f *Failure) bool {
+	if f.cause != nil {
+		return false
+	}
+	if f.Code == pb.FailureCode_FAILURE_CODE_CONNECTION_FAILED { // as it waited for the database
+		return f.Duration.AsDuration() > maxMultiplexedBudget-time.Second
+	}
+	return f.Code == pb.FailureCode_FAILURE_CODE_TIMEOUT && f.SQLState() != lockNotAvailable
 }
 
 // startStep sends a statement on the session. With asScript, a text without parameters may hold any
@@ -133,7 +163,7 @@ func (c *conn) budget(ctx context.Context) budget { return newBudget(ctx, c.conf
 
 // admit returns why the SQL cannot be sent now, if it cannot.
 func (c *conn) admit(query string) *Failure {
-	if c.reading {
+	if c.reader != nil {
 		return refusal("The connection is busy with the rows of another query.",
 			"Close them first, or use another connection.")
 	}
@@ -143,7 +173,7 @@ func (c *conn) admit(query string) *Failure {
 	return nil
 }
 
-func (c *conn) bind(query string, args []driver.NamedValue) (*pb.Statement, *Key, *Failure) {
+func (c *conn) bind(b budget, query string, args []driver.NamedValue) (*pb.Statement, *Key, *Failure) {
 	if failure := c.admit(query); failure != nil {
 		return nil, nil, failure
 	}
@@ -158,7 +188,7 @@ func (c *conn) bind(query string, args []driver.NamedValue) (*pb.Statement, *Key
 			values = append(values, arg.Value)
 		}
 	}
-	statement, failure := newStatement(query, values)
+	statement, failure := c.newStatement(b, query, values, key)
 	return statement, key, failure
 }
 
@@ -172,17 +202,24 @@ func (c *conn) CheckNamedValue(arg *driver.NamedValue) error {
 	return nil
 }
 
-// Ping goes all the way to PostgreSQL.
+// Ping goes all the way to PostgreSQL. It is multiplexed even without a deadline, so that the
+// service's adaptive limit soon tells of a database that does not answer.
 func (c *conn) Ping(ctx context.Context) error {
-	_, err := c.ExecContext(ctx, "SELECT 1", nil)
-	return err
+	const query = "SELECT 1"
+	if failure := c.admit(query); failure != nil {
+		return failure
+	}
+	b := c.budget(ctx)
+	defer b.release()
+	_, failure := c.exec(b, &pb.Statement{Sql: query}, true)
+	return failure.asError()
 }
 
 // IsValid keeps a connection out of the pool if it has lost its state, may have, or was left in a
 // transaction. Settings and locks stay with a pooled connection, as they do with a direct one.
 func (c *conn) IsValid() bool {
 	s := &c.session
-	return !c.reading && s.check() == nil && !s.inTransaction && (s.pinned || !s.inDoubt)
+	return c.reader == nil && s.check() == nil && !s.inTransaction && (s.pinned || !s.inDoubt)
 }
 
 // ResetSession finds what has been lost while the connection was in the pool.

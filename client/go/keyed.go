@@ -6,10 +6,17 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"errors"
+	"time"
 	"unicode/utf8"
+
+	"google.golang.org/protobuf/types/known/durationpb"
 
 	pb "pgkeel.dev/pgkeel/pgkeelv1"
 )
+
+// What a keyed write without a deadline asks for: as much as a session's step gets by default. The
+// service cuts that to its cap on a batch, where it would else choose the shorter adaptive limit.
+const keyedTimeout = 10 * time.Minute
 
 // A Key names a write, so that sending it again cannot apply it again. Pass a *Key among the
 // arguments of Exec, Query or QueryRow, where it takes no placeholder, or to [WriteBatch].
@@ -40,18 +47,20 @@ type Statement struct {
 // of rows that each affected, or nothing if the write was buffered.
 func WriteBatch(ctx context.Context, db *sql.DB, key *Key, statements ...Statement) (counts []int64, err error) {
 	err = withPooledConn(ctx, db, func(c *conn) error {
+		b := c.budget(ctx)
+		defer b.release()
 		batch := make([]*pb.Statement, len(statements))
 		for i, statement := range statements {
 			failure := c.admit(statement.SQL)
 			if failure == nil {
-				batch[i], failure = newStatement(statement.SQL, statement.Args)
+				batch[i], failure = c.newStatement(b, statement.SQL, statement.Args, key)
 			}
 			if failure != nil {
 				failure.StatementIndex = new(uint32(i))
 				return failure
 			}
 		}
-		entries, failure := c.write(ctx, key, batch...)
+		entries, failure := c.write(b, key, batch...)
 		for _, entry := range entries {
 			counts = append(counts, int64(entry.GetResult().GetRowsAffected()))
 		}
@@ -80,8 +89,8 @@ func GetWrite(ctx context.Context, db *sql.DB, name string) (*pb.GetWriteRespons
 	return response, nil
 }
 
-func (c *conn) execKeyed(ctx context.Context, key *Key, statement *pb.Statement) (driver.Result, error) {
-	entries, failure := c.write(ctx, key, statement)
+func (c *conn) execKeyed(b budget, key *Key, statement *pb.Statement) (driver.Result, error) {
+	entries, failure := c.write(b, key, statement)
 	if failure != nil {
 		return nil, failure
 	}
@@ -91,11 +100,11 @@ func (c *conn) execKeyed(ctx context.Context, key *Key, statement *pb.Statement)
 	return affected(entries[0].GetResult().GetRowsAffected(), nil)
 }
 
-func (c *conn) queryKeyed(ctx context.Context, key *Key, statement *pb.Statement) (driver.Rows, error) {
+func (c *conn) queryKeyed(b budget, key *Key, statement *pb.Statement) (driver.Rows, error) {
 	if key.BufferIfUnavailable {
 		return nil, refusal("A write that may be buffered has no rows to return.", "Send it with Exec.")
 	}
-	entries, failure := c.write(ctx, key, statement)
+	entries, failure := c.write(b, key, statement)
 	if failure != nil {
 		return nil, failure
 	}
@@ -103,7 +112,7 @@ func (c *conn) queryKeyed(ctx context.Context, key *Key, statement *pb.Statement
 }
 
 // write returns an entry for each statement, unless it fails or sets key.Buffered.
-func (c *conn) write(ctx context.Context, key *Key, statements ...*pb.Statement) ([]*pb.BatchEntry, *Failure) {
+func (c *conn) write(b budget, key *Key, statements ...*pb.Statement) ([]*pb.BatchEntry, *Failure) {
 	if key == nil {
 		return nil, refusal("The write has no key.", "Give it one.")
 	}
@@ -115,11 +124,9 @@ func (c *conn) write(ctx context.Context, key *Key, statements ...*pb.Statement)
 		return nil, refusal("A keyed write is a transaction of its own, so it cannot be part of "+
 			"another, or use a pinned connection's state.", "Send it on a connection that has neither.")
 	}
-	b := c.budget(ctx)
-	defer b.release()
 	request := func() any {
 		options := c.config.callOptions()
-		options.Timeout = b.timeout()
+		options.Timeout = cmp.Or(b.timeout(), durationpb.New(keyedTimeout))
 		return &pb.BatchRequest{Statements: statements, Options: options, Write: &pb.WriteOptions{
 			IdempotencyKey: key.Name, BufferIfUnavailable: key.BufferIfUnavailable}}
 	}

@@ -28,7 +28,7 @@ func (c *conn) wholeRows(result *pb.Result, failure *Failure) (driver.Rows, erro
 	}
 	r := &rows{conn: c}
 	r.load(result)
-	c.reading = true
+	c.reader = r
 	return r, nil
 }
 
@@ -38,7 +38,7 @@ func (c *conn) streamedRows(t *step) (driver.Rows, error) {
 	if err := r.fill(); err != nil && err != io.EOF {
 		return nil, err
 	}
-	c.reading = true
+	c.reader = r
 	return r, nil
 }
 
@@ -112,7 +112,11 @@ func unreadable(column *pb.Column, err error) error {
 // Close lets the statement run to its end, since stopping it would undo a write and fail a
 // transaction. Cancelling the query's context does stop it.
 func (r *rows) Close() error {
-	r.conn.reading = false
+	// Rows close themselves at their end, and database/sql closes them again. By then the connection
+	// may be busy with another goroutine's rows, which a third query must not be let in to take.
+	if r.conn.reader == r {
+		r.conn.reader = nil
+	}
 	t := r.step
 	if r.step = nil; t == nil {
 		return nil

@@ -1,12 +1,13 @@
 package pgkeel
 
 import (
+	"regexp"
 	"strings"
 	"unicode"
 )
 
-// The driver reads only enough of a statement to choose a route for it, and to judge a lost one. In
-// doubt it chooses the session, and the outcome Unknown.
+// The driver reads only enough of a statement to choose a route for it, to judge a lost one, and to
+// ask about its parameters. In doubt it chooses the session, and the outcome Unknown.
 
 const spaces = " \t\r\n\f"
 
@@ -62,6 +63,42 @@ func mayCommit(sql string, inTransaction bool) bool {
 		return first == "" || commitWords.has(first)
 	}
 	return !beginWords.has(first)
+}
+
+// sqlPiece matches a comment, a quotation, a word or any other character. It does not know nested
+// comments, or dollar quotes with a tag. A text that it cuts wrongly is rejected by PostgreSQL.
+var sqlPiece = regexp.MustCompile(`(?s)--[^\n\r]*|/\*.*?\*/|[eE]'(?:[^'\\]|\\.|'')*'|'[^']*'|"[^"]*"|\$\$.*?\$\$|\w+|\S`)
+
+// cutWith splits a statement after its WITH clause, if it has one, and drops its closing semicolon.
+// A WITH that writes cannot be nested in another, so a statement is wrapped by adding to its own.
+func cutWith(sql string) (with, main string) {
+	seeking := strings.EqualFold(firstWord(sql), "with")
+	if !seeking && !strings.Contains(sql, ";") {
+		return "", sql
+	}
+	start, end, depth, closedAt := 0, len(sql), 0, 0
+	for _, span := range sqlPiece.FindAllStringIndex(sql, -1) {
+		piece := sql[span[0]:span[1]]
+		if strings.HasPrefix(piece, "--") || strings.HasPrefix(piece, "/*") {
+			continue
+		}
+		if seeking && closedAt > 0 && (piece == "(" || readWords.has(piece) || writeWords.has(piece)) {
+			start, seeking = closedAt, false
+		}
+		closedAt = 0
+		switch piece {
+		case "(":
+			depth++
+		case ")":
+			if depth--; depth == 0 {
+				closedAt = span[1]
+			}
+		}
+		if piece != ";" {
+			end = span[1]
+		}
+	}
+	return sql[:start], sql[start:end]
 }
 
 // firstWord passes over spaces, parentheses and comments. It returns "" at a nested comment.

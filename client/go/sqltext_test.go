@@ -25,6 +25,19 @@ func TestOnlyAPlainReadIsOne(t *testing.T) {
 	}
 }
 
+func TestAStatementIsCutAfterItsWith(t *testing.T) {
+	for _, want := range [][3]string{
+		{"", "SELECT (1)", ""},
+		{"", "SELECT ';'", "; -- end;"},
+		{"WITH a (x) AS (SELECT (1)), b AS (TABLE a)", " /* ( */ DELETE FROM t", ""},
+		{`WITH "(" AS (SELECT ')', E'\')', $$)$$)`, "(SELECT 1) UNION (SELECT 2)", ";"},
+	} {
+		if with, main := cutWith(want[0] + want[1] + want[2]); with != want[0] || main != want[1] {
+			t.Errorf("got %q and %q, want %q", with, main, want[:2])
+		}
+	}
+}
+
 func TestInDoubtAStatementMayCommit(t *testing.T) {
 	for _, c := range []struct {
 		sql             string

@@ -38,16 +38,26 @@ type stream struct {
 
 // open starts a call. The context limits only the wait for a connection.
 func (c *channel) open(ctx context.Context, method string) (*stream, *Failure) {
+	for attempt := 0; ; attempt++ {
+		s, failure := c.openOnce(ctx, method)
+		if failure == nil || failure.cause != errLinkFull || attempt == maxReopenings {
+			return s, failure
+		}
+	}
+}
+
+func (c *channel) openOnce(ctx context.Context, method string) (*stream, *Failure) {
 	s := &stream{channel: c}
+	s.life, s.abort = context.WithCancelCause(context.Background())
 	var err error
 	if s.token, err = c.endpoint.readToken(); err == nil {
-		s.link, err = c.borrowLink()
+		err = c.borrowLink(s)
 	}
 	if err != nil {
+		s.abort(nil)
 		return nil, newFailure(pb.FailureCode_FAILURE_CODE_UNAUTHENTICATED, NotExecuted,
 			fmt.Sprintf("The credentials are unusable: %v.", err), "Check the files that the URL names.")
 	}
-	s.life, s.abort = context.WithCancelCause(context.Background())
 	context.AfterFunc(s.life, func() { c.returnLink(s.link) })
 	call := s.life
 	if s.token != "" {
@@ -56,8 +66,15 @@ func (c *channel) open(ctx context.Context, method string) (*stream, *Failure) {
 
 	stop := context.AfterFunc(ctx, func() { s.abort(ctx.Err()) })
 	s.ClientStream, err = s.link.NewStream(call, shapeOf(method), method)
-	if !stop() {
+	if c.noteOpened(s); !stop() {
 		return nil, interrupted(ctx.Err(), NotExecuted)
+	}
+	if context.Cause(s.life) == errLinkFull {
+		failure := newFailure(pb.FailureCode_FAILURE_CODE_CONNECTION_FAILED, NotExecuted,
+			fmt.Sprintf("Cannot use pgkeel at %s: %v.", c.endpoint.address, errLinkFull),
+			"Check the limit on HTTP/2 streams of any proxy on the way.")
+		failure.cause = errLinkFull
+		return nil, failure
 	}
 	if err != nil {
 		s.abort(nil)

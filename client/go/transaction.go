@@ -62,14 +62,19 @@ func (t transaction) Commit() error {
 func (t transaction) Rollback() error {
 	ctx, cancel := context.WithTimeout(context.Background(), rollbackTimeout)
 	defer cancel()
-	return t.conn.control(ctx, "ROLLBACK").asError()
+	failure := t.conn.control(ctx, "ROLLBACK")
+	if failure != nil && t.conn.session.inTransaction {
+		// database/sql takes the transaction for ended, so later writes would join it and be lost.
+		t.conn.session.lost = failure
+	}
+	return failure.asError()
 }
 
 // leaveTransaction follows a BEGIN or COMMIT that failed. It may have left a transaction open, which
 // database/sql knows nothing of.
 func (c *conn) leaveTransaction() {
 	if c.session.inTransaction {
-		_ = transaction{conn: c}.Rollback() // if this fails too, IsValid discards the connection
+		_ = transaction{conn: c}.Rollback() // if this fails too, the connection is given up
 	}
 }
 

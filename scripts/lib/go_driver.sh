@@ -23,20 +23,27 @@ lint_go_driver() {
 }
 
 test_go_driver() {
+  local shape
   export PGKEEL_TEST_POSTGRES_BIN=${PGKEEL_TEST_POSTGRES_BIN:-$(postgres_programs)}
   go -C client/go test -vet=off .
   # Go's cache of results does not know that the server has changed. The tests mostly wait.
-  go -C tests/drivers/go test -vet=off -count=1 -parallel=4 .
+  for shape in ${PGKEEL_TEST_SHAPE:-plain production}; do
+    echo "In the $shape shape:"
+    PGKEEL_TEST_SHAPE=$shape go -C tests/drivers/go test -vet=off -count=1 -parallel=4 .
+  done
 }
 
 check_go() {
   install_postgres
-  install_packages openssl protobuf-compiler libprotobuf-dev
+  # The race detector needs a C compiler, and the production shape the sources of its locale.
+  install_packages openssl protobuf-compiler libprotobuf-dev gcc libc6-dev locales
   [[ -x ${PGKEEL_TEST_SERVER:-build/bin/pgkeel-server} ]] || scripts/build pgkeel-server
   cd client/go || return
   use_go
   cd ../.. || return
   compare_go_stubs
+  # For the linter too, which then shares what the tests have compiled.
+  export CGO_ENABLED=1 GOFLAGS="$GOFLAGS -race"
   test_go_driver
   lint_go_driver
 }

@@ -73,8 +73,9 @@ func TestOnlyWhatNeedsTheSessionUsesIt(t *testing.T) {
 	exec(t, db, "CREATE INDEX ON t (n)")
 	equal(t, one[int](t, db, "DELETE FROM t RETURNING n"), 1)
 	exec(t, s.open("timeout=31"), "SELECT 1")
-	eventually(t, "three steps", func() bool { return calls("Session") == 3 })
-	equal(t, calls("Query"), 2)
+	exec(t, s.open(""), "INSERT INTO t VALUES ($1)", 1)
+	equal(t, one[int](t, s.open(""), "TABLE t"), 1)
+	eventually(t, "four steps and one more call", func() bool { return calls("Session") == 4 && calls("Query") == 3 })
 }
 
 func TestConcurrentCallersEachGetTheirOwnAnswer(t *testing.T) {
@@ -103,7 +104,7 @@ func TestAConnectionKeepsItsStateToItself(t *testing.T) {
 	exec(t, conn, "SELECT pg_advisory_lock($1)", 7) // refused on Multiplex, and moved
 	exec(t, conn, "SET work_mem = '77MB'; CREATE TEMP TABLE mine (n int)")
 	exec(t, conn, "INSERT INTO mine VALUES ($1)", 5)
-	mentions(t, try(conn, "SELECT 1/0"), "division by zero")
+	mentions(t, try(conn, "SELECT 1/0"), "22012")
 	equal(t, one[int](t, conn, "SELECT n FROM mine"), 5)
 	equal(t, one[string](t, conn, "SHOW work_mem"), "77MB")
 	equal(t, one[string](t, db, "SHOW work_mem"), "4MB")

@@ -28,7 +28,7 @@ func TestACancelStopsTheStatementInPostgreSQL(t *testing.T) {
 	db := s.open("")
 	pinned := connOf(t, db)
 	exec(t, pinned, "SET work_mem = '77MB'")
-	for _, on := range []runner{db, begin(t, db), pinned} {
+	for _, on := range []runner{s.open(multiplexing), db, begin(t, db), pinned} {
 		ctx, cancel := context.WithCancel(t.Context())
 		wait := execUnder(ctx, on, longSleep)
 		s.awaitBackends(1, sleeping)
@@ -60,6 +60,24 @@ func TestADeadlineBecomesTheStatementTimeout(t *testing.T) {
 	within(begin(t, db), 25*time.Second, 25)
 	within(s.open("timeout=20"), time.Hour, 20)
 	within(s.open("timeout=9m"), 100*time.Second, 100)
+}
+
+func TestWithoutADeadlineAStatementHasOneLimitOnEitherPath(t *testing.T) {
+	s := newSite(t, "PGKEEL_ADAPTIVE_TIMEOUT=false", "PGKEEL_BASE_TIMEOUT=1s", "PGKEEL_MIN_TIMEOUT=1s", "PGKEEL_MAX_TIMEOUT=2s")
+	exec(t, s.direct, `CREATE TABLE t (id serial);
+		CREATE VIEW slow AS SELECT 7 FROM pg_sleep(2.1);
+		CREATE VIEW allowed AS SELECT extract(epoch FROM current_setting('statement_timeout')::interval) AS seconds`)
+	db := s.open("")
+	write := inBackground(func() error { return try(db, "INSERT INTO t SELECT nextval('t_id_seq') FROM slow") })
+	read := inBackground(func() error { return s.open("timeout=30").QueryRow("TABLE slow").Scan(new(int)) })
+	equal(t, one[int](t, db, "TABLE slow"), 7)
+	check(t, errors.Join(write(), read()))
+	s.insertedOnceEach(1)
+
+	// With the default cap, neither a read nor a keyed write is held to the adaptive limit.
+	db = openAt(t, s.serve(cluster.Address, "PGKEEL_BASE_TIMEOUT=5s").Address, "")
+	equal(t, one[float64](t, db, "TABLE allowed") > 10, true)
+	equal(t, one[float64](t, db, "TABLE allowed", &pgkeel.Key{Name: "a"}) > 10, true)
 }
 
 func TestADeadlineIsReportedAsOne(t *testing.T) {

@@ -53,7 +53,7 @@ func TestAFailedCopyLoadsNothingAndLeavesTheConnectionUsable(t *testing.T) {
 
 	err := load(t.Context(), strings.NewReader("1\nx\n"), endless{})
 	failed(t, err, "query_error", pgkeel.RolledBack)
-	mentions(t, err, "line 2")
+	mentions(t, err, "e 2, ") // "line 2" or "Zeile 2"
 
 	err = load(t.Context(), strings.NewReader("1\n"), iotest.ErrReader(io.ErrUnexpectedEOF))
 	failed(t, err, "cancelled", pgkeel.RolledBack)

@@ -101,7 +101,7 @@ func shop(t *testing.T, dialect postgres.Config, prepare bool) (seen []any) {
 
 func TestAGormApplicationSeesWhatItSeesWithPgx(t *testing.T) {
 	t.Parallel()
-	want := shop(t, postgres.Config{DSN: cluster.URL(cluster.Address, newDatabase(t).database)}, false)
+	want := shop(t, postgres.Config{DSN: cluster.DirectURL(newDatabase(t).database)}, false)
 	serve := func() string { return "pgkeel://" + newDatabase(t).serve(cluster.Address).Address }
 	equal(t, shop(t, postgres.Config{DriverName: "pgkeel", DSN: serve()}, true), want)
 	equal(t, shop(t, postgres.Config{Conn: open(t, "pgkeel", serve())}, false), want)

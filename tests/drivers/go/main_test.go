@@ -17,7 +17,6 @@ import (
 
 var (
 	cluster   *rig.Postgres
-	admin     *sql.DB
 	databases atomic.Int32
 )
 
@@ -28,10 +27,17 @@ func TestMain(m *testing.M) {
 		log.Fatal(err)
 	}
 	defer cluster.Stop()
-	if admin, err = sql.Open("pgx", cluster.URL(cluster.Address, "postgres")); err != nil {
-		panic(err)
-	}
 	m.Run()
+}
+
+func TestTheClusterHasTheChosenShape(t *testing.T) {
+	s := newSite(t)
+	want := "t C.UTF-8 f"
+	if cluster.Production() {
+		want = "f de_DE.UTF-8 t"
+	}
+	equal(t, one[string](t, s.open(""), `SELECT concat_ws(' ', rolsuper, current_setting('lc_messages'),
+		current_setting('synchronous_standby_names') <> '') FROM pg_roles WHERE rolname = current_user`), want)
 }
 
 // A site is one test's database, with a pgkeel in front of it.
@@ -46,8 +52,8 @@ type site struct {
 func newDatabase(t *testing.T) *site {
 	t.Helper()
 	s := &site{t: t, database: fmt.Sprint("test_", databases.Add(1))}
-	exec(t, admin, "CREATE DATABASE "+s.database)
-	s.direct = open(t, "pgx", cluster.URL(cluster.Address, s.database))
+	check(t, cluster.CreateDatabase(s.database))
+	s.direct = open(t, "pgx", cluster.DirectURL(s.database))
 	return s
 }
 

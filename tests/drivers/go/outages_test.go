@@ -19,13 +19,17 @@ import (
 func newProxiedSite(t *testing.T, settings ...string) (s *site, front, back *rig.Proxy) {
 	t.Parallel()
 	s = newDatabase(t)
-	exec(t, s.direct, "CREATE TABLE t (id serial)")
+	exec(t, s.direct, cluster.TableSQL("t", "id serial"))
 	back = rig.StartProxy(t, cluster.Address)
 	s.server = s.serve(back.Address, settings...)
 	return s, rig.StartProxy(t, s.server.Address), back
 }
 
-const insert = "INSERT INTO t DEFAULT VALUES"
+const (
+	insert = "INSERT INTO t DEFAULT VALUES"
+	// An option without which an Exec goes on the session.
+	multiplexing = "timeout=30"
+)
 
 // insertedOnceEach checks the number of rows, and that no other attempt was made.
 func (s *site) insertedOnceEach(count int) {
@@ -68,7 +72,7 @@ func TestACutDuringCommitIsUnknownAndNeverRepeated(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			s, proxy, back := newProxiedSite(t)
-			db := openAt(t, proxy.Address, "")
+			db := openAt(t, proxy.Address, multiplexing)
 			if c.behind {
 				proxy = back
 			}
@@ -138,7 +142,7 @@ func keepInserting(t *testing.T, db *sql.DB, inserted *atomic.Int64) (stop func(
 
 func TestNoConnectionSeesARollingRestart(t *testing.T) {
 	s, balancer, _ := newProxiedSite(t)
-	db := openAt(t, balancer.Address, "")
+	db := openAt(t, balancer.Address, multiplexing)
 	var idle []*sql.Conn
 	for range 20 {
 		idle = append(idle, connOf(t, db))
@@ -172,7 +176,7 @@ func TestNoConnectionSeesARollingRestart(t *testing.T) {
 
 func TestNoConnectionSeesItsChannelGrowOld(t *testing.T) {
 	s, proxy, _ := newProxiedSite(t, "PGKEEL_MAX_CONNECTION_AGE=1s")
-	db := openAt(t, proxy.Address, "")
+	db := openAt(t, proxy.Address, multiplexing)
 	pinned := connOf(t, db)
 	exec(t, pinned, "SET work_mem = '77MB'")
 	var inserted atomic.Int64
@@ -188,7 +192,7 @@ func TestNoConnectionSeesItsChannelGrowOld(t *testing.T) {
 
 func TestARequestThatIsTooLargeFailsAlone(t *testing.T) {
 	s, proxy, _ := newProxiedSite(t, "PGKEEL_MAX_REQUEST_BYTES=8KiB")
-	db := openAt(t, proxy.Address, "")
+	db := openAt(t, proxy.Address, multiplexing)
 	var inserted atomic.Int64
 	stop := keepInserting(t, db, &inserted)
 	for _, size := range []int{9000, 9000, 9000, 100_000} {
@@ -206,7 +210,7 @@ func TestTheURLOrElseTheServiceDecidesWhetherACallWaitsForTheDatabase(t *testing
 	} {
 		t.Run(setting, func(t *testing.T) {
 			s, _, back := newProxiedSite(t, "PGKEEL_WAIT_FOR_DATABASE="+setting)
-			hasty, patient := s.open(options.hasty+"&timeout=9m"), s.open(options.patient)
+			hasty, patient := s.open(options.hasty+"&timeout=9m"), s.open(options.patient+"&"+multiplexing)
 			back.Lead("")
 			back.Cut()
 			eventually(t, "a refusal", func() bool { return failureOf(t, hasty.Ping()).Outcome == pgkeel.NotExecuted })

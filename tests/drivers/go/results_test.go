@@ -3,9 +3,13 @@ package drivers
 import (
 	"bytes"
 	"database/sql"
+	"database/sql/driver"
+	"errors"
 	"fmt"
+	"io"
 	"runtime"
 	"strings"
+	"sync"
 	"testing"
 
 	"pgkeel.dev/pgkeel"
@@ -134,6 +138,59 @@ func TestClosingRowsEarlyKeepsTheWriteAndTheTransaction(t *testing.T) {
 	check(t, rows.Close())
 	check(t, tx.Commit())
 	equal(t, one[int](t, s.direct, "SELECT count(*) FROM t"), 10000)
+}
+
+// database/sql closes rows once more after their end, and lets go of the connection's lock in between.
+func TestClosingRowsAgainDoesNotFreeTheConnectionOfOtherRows(t *testing.T) {
+	check(t, connOf(t, newSite(t).open("pin=true")).Raw(func(inner any) error {
+		query := func(text string) (driver.Rows, error) {
+			return inner.(driver.QueryerContext).QueryContext(t.Context(), text, nil)
+		}
+		first, err := query("SELECT")
+		check(t, errors.Join(err, first.Next(nil)))
+		equal(t, first.Next(nil), io.EOF)
+		second, err := query(wideRows(1000))
+		check(t, errors.Join(err, first.Close()))
+		_, err = query("SELECT 1")
+		mentions(t, err, "busy")
+		return second.Close()
+	}))
+}
+
+func TestGoroutinesThatShareATransactionGetTheirOwnRowsOrBusy(t *testing.T) {
+	tx := begin(t, newSite(t).open(""))
+	read := func(who int) error {
+		rows, err := tx.Query("SELECT $1::int, repeat('x', 1000) FROM generate_series(1, 300)", who)
+		if err != nil {
+			return err
+		}
+		defer rows.Close()
+		count := 0
+		for ; rows.Next(); count++ {
+			var got int
+			if err := rows.Scan(&got, new(string)); err != nil || got != who {
+				return fmt.Errorf("%d got a row of %d: %v", who, got, err)
+			}
+		}
+		if count != 300 {
+			return fmt.Errorf("%d got %d rows: %v", who, count, rows.Err())
+		}
+		return rows.Err()
+	}
+	var readers sync.WaitGroup
+	for who := range 4 {
+		readers.Go(func() {
+			for served := 0; served < 15 && !t.Failed(); runtime.Gosched() {
+				if err := read(who); err == nil {
+					served++
+				} else if !strings.Contains(err.Error(), "busy") {
+					t.Error(err)
+				}
+			}
+		})
+	}
+	readers.Wait()
+	check(t, tx.Commit())
 }
 
 func TestAFailureBeforeAnyRowIsTheQuerysOwn(t *testing.T) {

@@ -51,6 +51,22 @@ func TestOnlyACommitKeepsTheWork(t *testing.T) {
 	equal(t, one[int](t, s.direct, "SELECT sum(n) FROM t"), 4)
 }
 
+func TestAWriteNeverJoinsATransactionThatCouldNotBeEnded(t *testing.T) {
+	s := newSite(t)
+	exec(t, s.direct, "CREATE TABLE t (n int)")
+	for _, end := range []func(*sql.Tx) error{(*sql.Tx).Commit, (*sql.Tx).Rollback} {
+		conn := connOf(t, s.open(""))
+		tx := begin(t, conn)
+		rows, err := conn.QueryContext(t.Context(), "SELECT 1")
+		check(t, err)
+		ending := end(tx)
+		check(t, rows.Close())
+		mentions(t, ending, "busy")
+		mentions(t, try(conn, "INSERT INTO t VALUES (1)"), "This connection has ended")
+	}
+	s.awaitBackends(0, "state = 'idle in transaction'")
+}
+
 func TestASerializationFailureIsRetryable(t *testing.T) {
 	s := newSite(t)
 	exec(t, s.direct, "CREATE TABLE t (n int); INSERT INTO t VALUES (1)")

@@ -84,8 +84,7 @@ func (failer) Value() (driver.Value, error)     { return nil, errNoValue }
 func TestParametersAreStoredAsPgxStoresThem(t *testing.T) {
 	s := newSite(t)
 	exec(t, s.direct, "CREATE DOMAIN blob AS bytea")
-	db, pinned := s.open(""), s.open("pin=true")
-	moment := time.Date(2024, 6, 1, 23, 30, 0, 123456789, time.FixedZone("", -7*3600))
+	db, pinned := s.open(multiplexing), s.open("pin=true")
 	type point struct{ X, Y int }
 	_, network, _ := net.ParseCIDR("10.1.0.0/16")
 	for i, c := range []struct {
@@ -190,6 +189,8 @@ func TestArrayScansIntoSlices(t *testing.T) {
 	arrayIs(t, db, "ARRAY[1, NULL]", []sql.Null[int]{{V: 1, Valid: true}, {}})
 	arrayIs(t, db, "ARRAY['2024-02-03'::date]", []time.Time{time.Date(2024, 2, 3, 0, 0, 0, 0, time.UTC)})
 	arrayIs(t, db, "'{(1,1),(0,0);(3,3),(2,2)}'::box[]", []string{"(1,1),(0,0)", "(3,3),(2,2)"})
+	arrayIs(t, db, "ARRAY['(a', 'b)']", []string{"(a", "b)"})
+	arrayIs(t, db, "ARRAY['NULL;a', 'b']", []string{"NULL;a", "b"})
 	for expression, words := range map[string]string{
 		"ARRAY[1, NULL]": "element 2", "ARRAY[[1]]": "dimension", "ARRAY[300]": "out of range",
 		"1": "int64", "'a'": "no array", `'{"a}'`: "not closed",
@@ -204,6 +205,7 @@ func TestArrayGivesAnElementTheBytesThatItsColumnWouldGive(t *testing.T) {
 	s := newSite(t)
 	const list, document = `ARRAY['\x005c41ff'::bytea, '', NULL]`, `["\\", "\n"]`
 	content := []byte{0, '\\', 'A', 255}
+	exec(t, s.direct, "CREATE DOMAIN blob AS bytea; CREATE DOMAIN blobs AS blob[]")
 	// Its elements are themselves spelled like the two forms of a bytea.
 	const bounded = `'[0:1]={"\\\\134","\\\\x41"}'::bytea[]`
 	var first, second []byte
@@ -213,6 +215,9 @@ func TestArrayGivesAnElementTheBytesThatItsColumnWouldGive(t *testing.T) {
 		db.SetMaxOpenConns(1)
 		exec(t, db, "SET bytea_output = "+format)
 		arrayIs(t, db, list, [][]byte{content, {}, nil})
+		arrayIs(t, db, list+"::blob[]", [][]byte{content, {}, nil})
+		arrayIs(t, db, list+"::blobs", [][]byte{content, {}, nil})
+		arrayIs(t, db, `ARRAY['a\\b\101']`, [][]byte{[]byte(`a\\b\101`)})
 		arrayIs(t, db, list, []blob{content, {}, nil})
 		arrayIs(t, db, list, []*[]byte{&content, {}, nil})
 		arrayIs(t, db, list, []sql.Null[[]byte]{{V: content, Valid: true}, {V: []byte{}, Valid: true}, {}})
@@ -221,5 +226,5 @@ func TestArrayGivesAnElementTheBytesThatItsColumnWouldGive(t *testing.T) {
 	db := s.open("")
 	arrayIs(t, db, "ARRAY['"+document+"'::jsonb]", [][]byte{[]byte(document)})
 	arrayIs(t, db, "ARRAY['"+document+"'::jsonb, NULL]", []json.RawMessage{[]byte(document), nil})
-	arrayIs(t, db, `ARRAY['a\\b\101']`, [][]byte{[]byte(`a\\b\101`)})
+	arrayIs(t, s.open("settings.bytea_output=escape"), list+"::blob[]", [][]byte{content, {}, nil})
 }

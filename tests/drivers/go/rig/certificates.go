@@ -17,8 +17,8 @@ func MakeCertificates(t testing.TB) string {
 				"-addext", "basicConstraints=CA:FALSE", "-addext", "subjectAltName=DNS:pgkeel.test")
 		}
 		cmd.Dir = folder
-		if output, err := cmd.CombinedOutput(); err != nil {
-			t.Fatalf("openssl: %v\n%s", err, output)
+		if err := run(cmd); err != nil {
+			t.Fatal(err)
 		}
 	}
 	return folder

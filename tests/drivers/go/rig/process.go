@@ -39,6 +39,14 @@ func command(program string, args ...string) *exec.Cmd {
 	return cmd
 }
 
+// run waits for a command, and puts its output in the error.
+func run(cmd *exec.Cmd) error {
+	if output, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("%s: %w\n%s", cmd.Path, err, output)
+	}
+	return nil
+}
+
 // A daemon is a child process, and what it has written.
 type daemon struct {
 	cmd    *exec.Cmd
