@@ -23,16 +23,28 @@ lint_dbapi() {
   MYPYPATH=client/python:tests/system lint_python "${sources[@]}"
 }
 
-test_dbapi() {
+# run_dbapi_tests PATH...
+run_dbapi_tests() {
   unset PYTHONDONTWRITEBYTECODE # or each of the many child processes compiles gRPC or pip again
   PGKEEL_TEST_POSTGRES_BIN=${PGKEEL_TEST_POSTGRES_BIN:-$(postgres_programs)} \
-    pytest tests/drivers/python
+    pytest "$@"
+}
+
+test_dbapi() {
+  run_dbapi_tests tests/drivers/python
+}
+
+# The files whose results depend on the database's settings, its standby or the login's rights.
+test_dbapi_in_production() {
+  [[ ${PGKEEL_TEST_SHAPE-} != production ]] || return 0 # test_dbapi then runs them
+  PGKEEL_TEST_SHAPE=production \
+    run_dbapi_tests tests/drivers/python/test_{copy,cursors,sql,subclasses,transactions,values,writes}.py
 }
 
 check_dbapi() {
   install_postgres
-  install_packages openssl git
+  install_packages openssl git haproxy locales # the last has the sources of the German locale
   use_dbapi_tools
   [[ -x ${PGKEEL_TEST_SERVER:-build/bin/pgkeel-server} ]] || scripts/build pgkeel-server
-  together lint_dbapi 'client/python/generate --check' test_dbapi
+  together lint_dbapi 'client/python/generate --check' test_dbapi test_dbapi_in_production
 }

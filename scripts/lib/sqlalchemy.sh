@@ -60,7 +60,7 @@ test_sqlalchemy_suites() {
 
 # psycopg is not installed here, which shows that the dialect does without it.
 check_sqlalchemy() {
-  install_packages openssl
+  install_packages openssl locales # the latter for PGKEEL_TEST_SHAPE=production
   use_python_tools
   use_sqlalchemy_tools
   together lint_sqlalchemy test_sqlalchemy_application test_sqlalchemy_suites

@@ -40,7 +40,11 @@ def url(server: Server) -> str:
 
 @pytest.fixture(scope="session")
 def direct(postgres: Postgres) -> Iterator[psycopg.Connection[Any]]:
-    with psycopg.connect(postgres.url, autocommit=True, options="-c TimeZone=UTC") as connection:
+    # pgkeel's own formats, whatever the database's. psycopg cannot read some of the others.
+    formats = "TimeZone=UTC IntervalStyle=postgres extra_float_digits=3 bytea_output=hex"
+    options = " ".join(f"-c {setting}" for setting in formats.split())
+    with psycopg.connect(postgres.url, autocommit=True, options=options) as connection:
+        connection.execute("SET DateStyle = ISO")  # which keeps the order of day and month
         yield connection
 
 

@@ -69,7 +69,7 @@ def test_an_exception_loads_nothing(auto: Connection, judge: Judge) -> None:
 
 def test_a_bad_row_ends_an_endless_load_and_is_named(auto: Connection) -> None:
     with (
-        pytest.raises(errors.DataError, match="line 2") as raised,
+        pytest.raises(errors.DataError, match=r"numbers, (line|Zeile) 2") as raised,
         auto.cursor().copy(LOAD) as copy,
     ):
         copy.write("1\nbad\n")

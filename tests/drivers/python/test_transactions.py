@@ -163,9 +163,8 @@ def test_errors_have_the_fields_of_psycopgs(auto: Connection, judge: Judge, sql:
         auto.execute(sql)
     error = raised.value
     assert [c.__name__ for c in type(error).__mro__] == [c.__name__ for c in expected.type.__mro__]
-    assert vars(error.diag) == {
-        name: getattr(expected.value.diag, name) for name in vars(error.diag)
-    }
+    theirs = {name: getattr(expected.value.diag, name) for name in vars(error.diag)}
+    assert vars(error.diag) == theirs | {"severity": expected.value.diag.severity_nonlocalized}
     assert (error.sqlstate, error.code) == (expected.value.sqlstate, "query_error")
     assert error.outcome in (Outcome.NOT_EXECUTED, Outcome.ROLLED_BACK)
     assert str(error) == str(expected.value)

@@ -60,7 +60,7 @@ def test_autogenerate_upgrade_and_downgrade(
     # A migration that fails leaves nothing of itself.
     generated = second.read_text()
     rewrite(second, "# ### end Alembic commands ###", "op.execute('SELECT 1 / 0')")
-    assert "division by zero" in attempt([*command, "upgrade", "head"], cwd=tmp_path).stderr
+    assert "DivisionByZero" in attempt([*command, "upgrade", "head"], cwd=tmp_path).stderr
     assert query("SELECT * FROM customers") == ["1|Al|{}"]
 
     second.write_text(generated)

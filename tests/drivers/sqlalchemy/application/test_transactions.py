@@ -45,7 +45,7 @@ def test_a_connections_modes_end_when_it_is_returned(make_engine: MakeEngine) ->
     engine = make_engine(pool_size=1)
     with engine.connect().execution_options(**STRICT) as connection:
         assert modes(connection) == ("serializable", "on", "on")
-        with pytest.raises(InternalError, match="read-only transaction"):
+        with pytest.raises(InternalError, match="ReadOnlySqlTransaction"):
             write(connection, "no")
     with engine.connect() as connection:
         assert modes(connection) == DEFAULT_MODES
@@ -63,7 +63,7 @@ def test_no_option_lifts_a_urls_read_only(deployment: Deployment, make_engine: M
     for options in ({"postgresql_readonly": False}, {"isolation_level": "AUTOCOMMIT"}):
         with (
             engine.connect().execution_options(**options) as connection,
-            pytest.raises(DBAPIError, match="read-only transaction"),
+            pytest.raises(DBAPIError, match="ReadOnlySqlTransaction"),
         ):
             write(connection, "no")
 
@@ -163,7 +163,7 @@ def test_prepared_transactions_are_recovered(deployment: Deployment, engine: Eng
 def test_a_failed_transaction_is_not_reported_as_prepared(engine: Engine) -> None:
     with engine.connect() as connection:
         transaction = connection.begin_twophase()
-        with pytest.raises(DBAPIError, match="division by zero"):
+        with pytest.raises(DBAPIError, match="DivisionByZero"):
             connection.execute(text("SELECT 1 / 0"))
         with pytest.raises(DBAPIError) as caught:
             transaction.prepare()
