@@ -93,7 +93,7 @@ def seconds(name: str, value: object) -> float:
 def checked_token(name: str, value: object) -> str:
     if not isinstance(value, str) or not re.fullmatch(r"[ -~]+", value):
         raise ProgrammingError(f"{name} must be one line of printable ASCII, and not empty.")
-    return value
+    return str.__str__(value)
 
 
 def _read_url(url: str) -> dict[str, object]:
@@ -151,7 +151,7 @@ def _text(name: str, value: object) -> str:
     text = os.fspath(value) if isinstance(value, os.PathLike) else value
     if not isinstance(text, str) or not text or not text.isprintable():
         raise ProgrammingError(f"{name} must be printable text, and not empty.")
-    return text
+    return str.__str__(text)
 
 
 def _host(name: str, value: object) -> str:
@@ -175,11 +175,19 @@ def _switch(name: str, value: object) -> bool:
 
 
 def _setting(name: object, value: object) -> str:
-    if not isinstance(value, str | int | float) or re.search(r"[\0\ud800-\udfff]", str(value)):
+    text = None
+    # An enum, or another subclass, may print as something other than its value.
+    if isinstance(value, str):
+        text = str.__str__(value)
+    elif isinstance(value, float):
+        text = float.__repr__(value)
+    elif isinstance(value, int):
+        text = str(value) if isinstance(value, bool) else int.__repr__(value)
+    if text is None or re.search(r"[\0\ud800-\udfff]", text):
         raise ProgrammingError(
             f"The setting {_shown(str(name))} must be a number, or text in UTF-8 without a NUL."
         )
-    return str(value)
+    return text
 
 
 _READERS: dict[str, Callable[[str, object], object]] = {

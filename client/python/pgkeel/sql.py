@@ -103,7 +103,7 @@ class Identifier(Composable):
     def __init__(self, *names: str) -> None:
         if not names or not all(isinstance(name, str) for name in names):
             raise TypeError("Identifier() takes one or more names, each a str.")
-        self._names = names
+        self._names = tuple(map(str.__str__, names))  # a subclass may change what is added to it
 
     def _render(self, adapters: Adapters, percent: str) -> str:
         quoted = ('"' + name.replace('"', '""') + '"' for name in self._names)
@@ -144,7 +144,7 @@ class Placeholder(Composable):
     def __init__(self, name: str = "") -> None:
         if ")" in name:
             raise ProgrammingError("A placeholder's name may have no closing parenthesis.")
-        self._name = name
+        self._name = str.__str__(name)
 
     def _render(self, adapters: Adapters, percent: str) -> str:
         return f"%({self._name})s" if self._name else "%s"

@@ -83,7 +83,7 @@ class Adapters:
             text = dumper(value)
             if not isinstance(text, str):
                 raise ProgrammingError(f"The dumper for {cls.__name__} must return a str.")
-            return oid, text
+            return oid, str.__str__(text)
 
         self._dumpers[cls] = dump
 
@@ -152,7 +152,7 @@ class Adapters:
     def _dump_json(self, value: Json) -> tuple[int, str]:
         text = (value.dumps or self.json_dumps)(value.obj)
         oid = OID["jsonb" if isinstance(value, Jsonb) else "json"]
-        return oid, text if isinstance(text, str) else text.decode()
+        return oid, str.__str__(text) if isinstance(text, str) else text.decode()
 
     def _dump_part(self, value: object, oids: set[int]) -> str:
         oid, text = self.dump(value)
