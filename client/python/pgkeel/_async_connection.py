@@ -1,16 +1,19 @@
 """A connection for asyncio. The blocking one documents the methods."""
 
 import asyncio
+import threading
+import weakref
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from typing import Any, Self, TypeVar, overload
 
 from pgkeel._async_cursor import AsyncCursor, AsyncServerCursor
 from pgkeel._base_connection import BaseConnection
-from pgkeel._options import Options, parse_options
+from pgkeel._options import parse_options
 from pgkeel._protocol.statements import Params, Query
 from pgkeel._protocol.step import Step
 from pgkeel._protocol.transactions import IsolationLevel, Transaction
+from pgkeel._protocol.turns import User
 from pgkeel._protocol.writes import Write, WriteStatus
 from pgkeel._subscription import AsyncSubscription
 from pgkeel._transport.waiting import Task, run_async
@@ -21,12 +24,6 @@ T = TypeVar("T")
 
 class AsyncConnection(BaseConnection):
     """Tasks may share it: they take turns, and share its transaction."""
-
-    def __init__(
-        self, options: Options, autocommit: bool, row_factory: RowFactory[Any] | None
-    ) -> None:
-        super().__init__(options, autocommit, row_factory)
-        self._turn = asyncio.Lock()
 
     @classmethod
     async def connect(
@@ -97,6 +94,8 @@ class AsyncConnection(BaseConnection):
                 raise
         else:
             await self._run(self._transactions.leave(block, None))
+        finally:
+            self._transactions.check_left(block)
 
     async def write(
         self,
@@ -126,7 +125,7 @@ class AsyncConnection(BaseConnection):
         return AsyncSubscription(await run_async(self._listen(channels)))
 
     async def close(self) -> None:
-        await self._run(self._session.close())
+        await run_async(self._session.close())
 
     # psycopg's spelling for asyncio. Assigning to the attributes works too.
 
@@ -146,11 +145,19 @@ class AsyncConnection(BaseConnection):
         return self
 
     async def __aexit__(self, error_type: type[BaseException] | None, *_: object) -> None:
-        await self._run(self._exit(failed=error_type is not None))
+        await run_async(self._exit(_this_task(), failed=error_type is not None))
 
     async def _perform(self, task: Task[T], within: Step | None = None) -> T:
-        return await self._run(self._session.perform(task, within))
+        return await self._run(self._session.perform(task, within), within)
 
-    async def _run(self, task: Task[T]) -> T:
-        async with self._turn:
-            return await run_async(task)
+    async def _run(self, task: Task[T], within: Step | None = None) -> T:
+        return await run_async(self._turns.take(_this_task(), task, within))
+
+
+def _this_task() -> User:
+    """A coroutine that the garbage collector closes is in no task, and may be in no loop."""
+    try:
+        task = asyncio.current_task()
+    except RuntimeError:
+        task = None
+    return threading.get_ident() if task is None else weakref.ref(task)

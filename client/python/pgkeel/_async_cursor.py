@@ -65,7 +65,10 @@ class AsyncCursor(BaseCursor):
             yield copy
             await resume(copy._finish())
         finally:
-            await connection._run(self._end_copy(step))
+            if not step.step.done:
+                step.step.abandon()
+                await connection._run(self._stop_copy(step), step.step)
+            self._show_copy(step)
 
     async def fetchone(self) -> Any:  # noqa: ANN401
         rows = await self._fetch_rows(1)

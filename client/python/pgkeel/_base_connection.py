@@ -15,6 +15,7 @@ from pgkeel._protocol.results import Column, Result, total_count
 from pgkeel._protocol.session import Session
 from pgkeel._protocol.statements import Params, Query
 from pgkeel._protocol.transactions import IsolationLevel, Transactions
+from pgkeel._protocol.turns import Turns, User
 from pgkeel._transport.waiting import Task
 from pgkeel._values.adapters import Adapters
 from pgkeel.errors import Diagnostic
@@ -97,6 +98,7 @@ class BaseConnection:
         self._notice_handlers = _NoticeHandlers()
         self._session = Session(options, self._notice_handlers)
         self._transactions = Transactions(self._session)
+        self._turns = Turns(self._session)
         self.info = ConnectionInfo(self._session)
         self.autocommit = autocommit
 
@@ -206,10 +208,10 @@ class BaseConnection:
         yield from self._session.stop_step()
         yield from self._session.perform(self._transactions.end("ROLLBACK"))
 
-    def _exit(self, failed: bool) -> Task[None]:
+    def _exit(self, user: User, failed: bool) -> Task[None]:
         try:
             if not failed and not self.closed:
-                yield from self._commit()
+                yield from self._turns.take(user, self._commit())
         except GeneratorExit:
             self.terminate()
             raise

@@ -236,10 +236,12 @@ class BaseCursor:
         yield from copy.begin()
         return copy
 
-    def _end_copy(self, copy: CopyStep) -> Task[None]:
-        """Stops a COPY that is still running, as after an exception in its block."""
+    def _stop_copy(self, copy: CopyStep) -> Task[None]:
+        """Waits for the end of a COPY that was abandoned, as by an exception in its block."""
         if copy.step is self._session.step:
             yield from self._session.stop_step()
+
+    def _show_copy(self, copy: CopyStep) -> None:
         self._show([result for result in copy.results if result.tag.startswith("COPY")])
 
 

@@ -7,7 +7,7 @@ from typing import Any, Self, TypeVar, overload
 
 from pgkeel._base_connection import BaseConnection
 from pgkeel._cursor import Cursor, ServerCursor
-from pgkeel._options import Options, parse_options
+from pgkeel._options import parse_options
 from pgkeel._protocol.statements import Params, Query
 from pgkeel._protocol.step import Step
 from pgkeel._protocol.transactions import Transaction
@@ -24,12 +24,6 @@ class Connection(BaseConnection):
 
     As a context manager it commits, unless there was an exception, and closes.
     """
-
-    def __init__(
-        self, options: Options, autocommit: bool, row_factory: RowFactory[Any] | None
-    ) -> None:
-        super().__init__(options, autocommit, row_factory)
-        self._turn = threading.RLock()
 
     @classmethod
     def connect(
@@ -85,10 +79,10 @@ class Connection(BaseConnection):
         return self.cursor().execute(query, params, timeout=timeout)
 
     def commit(self) -> None:
-        self._run(self._commit())
+        self._run(self._commit(), may_nest=False)
 
     def rollback(self) -> None:
-        self._run(self._rollback())
+        self._run(self._rollback(), may_nest=False)
 
     @contextmanager
     def transaction(
@@ -104,6 +98,8 @@ class Connection(BaseConnection):
                 raise
         else:
             self._run(self._transactions.leave(block, None))
+        finally:
+            self._transactions.check_left(block)
 
     def write(
         self,
@@ -140,18 +136,17 @@ class Connection(BaseConnection):
         return Subscription(run(self._listen(channels)))
 
     def close(self) -> None:
-        """Rolls back, and frees the connection's locks."""
-        self._run(self._session.close())
+        """Rolls back, and frees the connection's locks. It stops whatever is running."""
+        run(self._session.close())
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
-        self._run(self._exit(failed=error_type is not None))
+        run(self._exit(threading.get_ident(), failed=error_type is not None))
 
     def _perform(self, task: Task[T], within: Step | None = None) -> T:
-        return self._run(self._session.perform(task, within))
+        return self._run(self._session.perform(task, within), within)
 
-    def _run(self, task: Task[T]) -> T:
-        with self._turn:
-            return run(task)
+    def _run(self, task: Task[T], within: Step | None = None, may_nest: bool = True) -> T:
+        return run(self._turns.take(threading.get_ident(), task, within, may_nest))

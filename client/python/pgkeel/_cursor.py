@@ -75,7 +75,10 @@ class Cursor(BaseCursor):
             yield copy
             resume(copy._finish())
         finally:
-            connection._run(self._end_copy(step))
+            if not step.step.done:
+                step.step.abandon()
+                connection._run(self._stop_copy(step), step.step)
+            self._show_copy(step)
 
     def fetchone(self) -> Any:  # noqa: ANN401
         """The next row, or None."""

@@ -1,19 +1,7 @@
 """What shows only in a process of its own: memory, forking and exiting."""
 
-import sys
-from textwrap import dedent
-
 from judge import Judge
-
-from harness.processes import ROOT, attempt
-
-
-def run_program(program: str, url: str) -> str:
-    """It must succeed, and write nothing to standard error."""
-    command = [sys.executable, "-c", f"import pgkeel\nURL = {url!r}\n{dedent(program)}"]
-    result = attempt(command, {"PYTHONPATH": str(ROOT / "client/python")})
-    assert (result.returncode, result.stderr) == (0, "")
-    return result.stdout
+from programs import run_program
 
 
 def test_large_transfers_take_flat_memory(url: str) -> None:

@@ -10,7 +10,7 @@ from judge import Judge, eventually
 
 from harness.postgres import Postgres
 from harness.proxy import Proxy
-from harness.server import behind_a_link
+from harness.server import behind_a_link, serve
 from pgkeel import Connection, Write, WriteState, dict_row, errors
 
 INSERT = "INSERT INTO numbers VALUES (%s) RETURNING n"
@@ -79,3 +79,12 @@ def test_a_buffered_write_is_applied_when_the_database_is_back(
     assert status.failure is not None
     assert (status.state, status.failure.postgres.sqlstate) == (WriteState.DEAD_LETTER, "23505")
     assert judge.numbers() == [1]
+
+
+def test_a_write_without_a_limit_gets_the_servers_maximum(
+    connect: Connect, postgres: Postgres
+) -> None:
+    guess = {"PGKEEL_ADAPTIVE_TIMEOUT": "false", "PGKEEL_BASE_TIMEOUT": "100ms"}
+    with serve({"DATABASE_URL": postgres.url, **guess}) as server:
+        conn = connect(f"pgkeel://{server.address}")
+        assert conn.write("SELECT 1 FROM pg_sleep(0.3)", key=str(uuid4())).rows == [(1,)]

@@ -61,11 +61,11 @@ def start_call(
     delays = backoff()
     in_doubt, first = False, True
     while True:
-        stream = Stream(options, method)
+        parcel = Parcel(request.SerializeToString())
+        stream = Stream(options, method, None if more_requests else parcel)
         try:
-            stream.send(parcel := Parcel(request.SerializeToString()))
-            if not more_requests:
-                stream.finish_sending()
+            if more_requests:
+                stream.send(parcel)
             answer = yield from _first_answer(options, stream, parcel, timeout, if_lost)
         except BaseException:
             stream.abort()
@@ -73,13 +73,13 @@ def start_call(
         if isinstance(answer, bytes):
             return stream, answer
 
-        from_server = stream.end is not None and failures.sent_failure(stream.end) is not None
-        stream.abort()
+        assert stream.end is not None
         in_doubt |= answer.outcome == failure_pb2.OUTCOME_UNKNOWN
-        if from_server:
+        if failures.sent_failure(stream.end) is not None:
             again = answer.code == failure_pb2.FAILURE_CODE_SHUTTING_DOWN
         else:
             again = (patient or first) and answer.code == failure_pb2.FAILURE_CODE_CONNECTION_FAILED
+        again &= not stream.end.aborted
         delay, first = next(delays), False
         if not again or time.monotonic() + delay >= give_up:
             if in_doubt and answer.outcome != failure_pb2.OUTCOME_COMMITTED:
@@ -116,7 +116,6 @@ def _first_answer(
 
     if not stream.readable():
         stream.abort(distrust=True)
-        yield from until(stream, stream.readable, None)  # at once, and then `left` is final
         failure = failures.unanswered(options, if_lost if parcel.left else Outcome.NOT_EXECUTED)
     elif (answer := stream.take()) is not None:
         return answer
@@ -124,8 +123,9 @@ def _first_answer(
         assert stream.end is not None
         if (sent := failures.sent_failure(stream.end)) is not None:
             return sent
-        if not parcel.left or if_lost is Outcome.NOT_EXECUTED:
+        outcome = if_lost if parcel.left else Outcome.NOT_EXECUTED
+        if outcome is Outcome.NOT_EXECUTED and not stream.end.aborted:
             return failures.unreachable(options, stream.end)
-        failure = failures.broken_off(options, stream.end, if_lost)
+        failure = failures.broken_off(options, stream.end, outcome)
     failure.retryable = True
     return failure

@@ -9,6 +9,7 @@ from pgkeel._options import Options
 from pgkeel._protocol import failures
 from pgkeel._protocol.calls import GRACE, call_options, set_duration, start_call
 from pgkeel._protocol.step import Step, outcome_if_lost
+from pgkeel._transport.network import on_network_thread, refuse_on_network_thread
 from pgkeel._transport.stream import Stream
 from pgkeel._transport.waiting import Task, until
 from pgkeel.errors import Diagnostic, Error, OperationalError, Outcome, ProgrammingError
@@ -35,6 +36,7 @@ class Session:
         """The step that is running."""
         self._on_notice = on_notice
         self._stream: Stream | None = None
+        self._opening = False
         # A step failed while something was held, so the end of the stream may be on its way.
         self._in_doubt = False
 
@@ -49,6 +51,10 @@ class Session:
     def holds_state(self) -> bool:
         return self.pinned or self.in_transaction
 
+    @property
+    def busy(self) -> bool:
+        return self._opening or self.step is not None
+
     def check_open(self) -> None:
         if self.loss is not None:
             failure = Failure(
@@ -60,8 +66,8 @@ class Session:
             raise failures.exception_for(failure)
         if self.closed:
             raise OperationalError("The connection is closed.")
-        if self._stream is not None:
-            self._stream.network.check_process()
+        if (stream := self._stream) is not None:
+            stream.network.check_process()
 
     def perform(self, task: Task[T], within: Step | None = None) -> Task[T]:
         """Runs a task that uses the session, and stops its step if anything interrupts it.
@@ -71,19 +77,15 @@ class Session:
         self.check_open()
         if within is not None and within.abandoned:
             raise ProgrammingError("This stream() or copy() has been stopped.")
-        if within is None and self.step is not None:
-            if not self.step.abandoned:
-                raise ProgrammingError(
-                    "The connection is in the middle of a stream() or copy(). Finish or close "
-                    "that first, or use another connection."
-                )
-            yield from self.stop_step()
-            self.check_open()
+        if within is not None and within.done:  # the running step, if any, is another's
+            return (yield from task)
+        if within is None:
+            yield from self._make_way()
         try:
             return (yield from task)
         except GeneratorExit:  # nobody is left to wait
-            if self.step is not None:
-                self.step.abandon()
+            if (step := self.step) is not None:
+                step.abandon()
             raise
         except BaseException as error:
             if self.step is not None:
@@ -94,6 +96,8 @@ class Session:
         self, request: SessionRequest, timeout: float | None, if_lost: Outcome | None = None
     ) -> Task[tuple[Step, SessionResponse]]:
         """Sends a step, and returns it with the first part of its answer."""
+        refuse_on_network_thread()
+        yield from self._make_way()  # the parameters may have come from a stream() of this session
         set_duration(request.timeout, timeout)
         reopenings = 0
         while True:
@@ -160,16 +164,20 @@ class Session:
         return "the statement had already succeeded."
 
     def close(self) -> Task[None]:
-        """Returns once the server has freed what the session held, or has had time to."""
-        stream, held = self._stream, self.holds_state or self.step is not None
-        if stream is None or stream.network.inherited:
+        """Returns once the server has freed what the session held, or has had time to.
+
+        It needs no turn: it takes no message from the stream, and a running call only fails.
+        """
+        self.closed = True
+        stream, step = self._stream, self.step
+        if stream is None or stream.network.inherited or on_network_thread():
             self.discard()
             return
-        if self.step is not None:
-            self.step.abandon()
-        stream.finish_sending()
         try:
-            if held:
+            if step is not None:
+                step.abandon()
+            stream.finish_sending()
+            if step is not None or self.holds_state:
                 yield from until(stream, lambda: stream.end is not None, time.monotonic() + GRACE)
             else:
                 self._stream = None  # it ends by itself
@@ -180,22 +188,48 @@ class Session:
         """Closes without waiting. The server rolls back and frees what the session held."""
         self.closed, self.pinned = True, False
         self.transaction = session_pb2.TRANSACTION_STATE_NONE
-        if self._stream is not None:
-            self._stream.abort()
+        if (stream := self._stream) is not None:
+            stream.abort()
         self._stream = self.step = None
+
+    def drop_transaction(self) -> None:
+        """Rolls back without waiting, by ending the stream. The next step opens another."""
+        if self.pinned:
+            self.discard()
+            raise OperationalError(
+                "A finalizer on the driver's own thread cannot wait for a rollback, so this pinned "
+                "connection has been closed instead. Close connections before dropping them."
+            )
+        self.transaction = session_pb2.TRANSACTION_STATE_NONE
+        self._drop_stream(Failure(), harmless=True)
+
+    def _make_way(self) -> Task[None]:
+        if (step := self.step) is None:
+            return
+        if not step.abandoned:
+            raise ProgrammingError(
+                "The connection is in the middle of a stream() or copy(). Finish or close that "
+                "first, or use another connection."
+            )
+        yield from self.stop_step()
+        self.check_open()
 
     def _open(self, timeout: float | None) -> Task[Stream]:
         # Between steps the server sends nothing but the end of the stream.
-        if self._stream is not None and self._stream.end is not None:
-            failure = self._take_end(self._stream)
+        if (stream := self._stream) is not None and stream.end is not None:
+            failure = self._take_end(stream)
             if self.closed:
                 raise failures.exception_for(failure)
+        stream = self._stream
         self.check_open()
-        if self._stream is None:
-            # The options go alone. A step then only ever enters a session that the server has
-            # accepted, and which it will not drop without saying whether that step ran.
-            request = SessionRequest(options=call_options(self.options))
-            request.options.large_rows_unpacked = True
+        if stream is not None:
+            return stream
+        # The options go alone. A step then only ever enters a session that the server has
+        # accepted, and which it will not drop without saying whether that step ran.
+        request = SessionRequest(options=call_options(self.options))
+        request.options.large_rows_unpacked = True
+        try:
+            self._opening = True
             stream, answer = yield from start_call(
                 self.options,
                 "Session",
@@ -203,19 +237,22 @@ class Session:
                 timeout=min(self.options.connect_timeout, (timeout or math.inf) + GRACE),
                 more_requests=True,
             )
-            ready = SessionResponse.FromString(answer).ready
-            if ready.HasField("failure") or self.closed:
-                stream.abort()
-                self.check_open()
-                raise failures.exception_for(ready.failure)
             self._stream = stream
-        return self._stream
+        finally:
+            self._opening = False
+        ready = SessionResponse.FromString(answer).ready
+        if ready.HasField("failure") or self.closed:
+            stream.abort()
+            self._stream = None
+            self.check_open()
+            raise failures.exception_for(ready.failure)
+        return stream
 
     def _may_send_again(self, step: Step, error: Error) -> bool:
         if self.closed or step.answered or step.cancelled or error.failure is None:
             return False
         end = step.stream.end
-        if end is None:  # the server fell silent, and the step's time is up
+        if end is None or end.aborted:  # as when the server fell silent, and the time is up
             return False
         if error.failure.reopen_session:
             return True
@@ -251,10 +288,10 @@ class Session:
         return failure
 
     def _drop_stream(self, failure: Failure, harmless: bool) -> None:
-        if self.step is not None:
-            self.step.done = True
-        if self._stream is not None:
-            self._stream.abort()
+        if (step := self.step) is not None:
+            step.done = True
+        if (stream := self._stream) is not None:
+            stream.abort()
         self._stream, self.step, self._in_doubt = None, None, False
         if self.closed or (harmless and not self.holds_state):
             return

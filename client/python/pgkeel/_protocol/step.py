@@ -38,6 +38,11 @@ class Step:
         self.abandoned = False
         self._deadline = None if timeout is None else time.monotonic() + timeout
 
+    @property
+    def active(self) -> bool:
+        """It is running, and its answer is wanted."""
+        return not self.done and not self.abandoned
+
     def sql(self, index: int) -> str:
         """The text that was sent for the statement."""
         several = self.request.statements.statements
@@ -59,7 +64,8 @@ class Step:
 
     def abandon(self) -> None:
         """Stops a step whose answer nobody wants. The session's next use reads what is left."""
-        if not self.done and not self.abandoned:
+        if self.active:
             self.abandoned = True
             self.cancel()
             self.stream.limit_reading(False)
+            self.stream.bell.ring()

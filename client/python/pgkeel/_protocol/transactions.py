@@ -5,8 +5,9 @@ from enum import IntEnum
 from typing import TypeVar
 
 from pgkeel._protocol.session import Session
+from pgkeel._transport.network import on_network_thread
 from pgkeel._transport.waiting import Task
-from pgkeel.errors import Error, Outcome, ProgrammingError
+from pgkeel.errors import Error, InterfaceError, Outcome, ProgrammingError
 from pgkeel.sql import Identifier
 from pgkeel.v1.session_pb2 import SessionRequest
 from pgkeel.v1.statement_pb2 import Statement
@@ -119,10 +120,23 @@ class Transactions:
         if block.outermost:
             yield from self._undo()
         elif not self._session.closed:
+            yield from self._undo_to(savepoint)
+        return isinstance(error, Rollback) and error.transaction in (None, block)
+
+    def check_left(self, block: Transaction) -> None:
+        """For a block whose end never got its turn. Later statements must not join its work."""
+        if block in self.blocks:
+            self.blocks.remove(block)
+            self._session.discard()
+
+    def _undo_to(self, savepoint: str) -> Task[None]:
+        try:
             yield from self._session.stop_step()
             undo = self._command(f"ROLLBACK TO {savepoint}; RELEASE {savepoint}")
             yield from self._session.perform(undo)
-        return isinstance(error, Rollback) and error.transaction in (None, block)
+        except (InterfaceError, GeneratorExit):  # a finalizer, which cannot wait
+            self._session.discard()  # or the block's work could still be committed
+            raise
 
     def _undo(self) -> Task[None]:
         """Rolls back without hiding the error that is the reason."""
@@ -147,7 +161,11 @@ class Transactions:
         yield from self._command(" ".join(words), timeout, Outcome.NOT_EXECUTED)
 
     def _end(self, verb: str) -> Task[None]:
-        if self._session.in_transaction:
+        if not self._session.in_transaction:
+            self._session.check_open()  # another thread's close() may be why there is none
+        elif verb == "ROLLBACK" and on_network_thread():
+            self._session.drop_transaction()
+        else:
             if_lost = Outcome.UNKNOWN if verb == "COMMIT" else Outcome.ROLLED_BACK
             yield from self._command(verb, if_lost=if_lost)
 

@@ -15,6 +15,8 @@ from pgkeel.v1 import call_pb2
 from pgkeel.v1.failure_pb2 import Failure
 from pgkeel.v1.query_pb2 import BatchRequest, BatchResponse, GetWriteRequest, GetWriteResponse
 
+_AS_LONG_AS_ALLOWED = 24 * 3600.0  # the server cuts it to its maximum
+
 
 class WriteState(Enum):
     COMMITTED = call_pb2.WRITE_STATE_COMMITTED
@@ -61,7 +63,9 @@ def keyed_request(
 def send_write(
     options: Options, request: BatchRequest, timeout: float | None
 ) -> Task[BatchResponse]:
-    set_duration(request.options.timeout, timeout)
+    # With no limit the server guesses a short one, which suits only a write that it may buffer.
+    default = None if request.write.buffer_if_unavailable else _AS_LONG_AS_ALLOWED
+    set_duration(request.options.timeout, timeout or default)
     wait = None if timeout is None else timeout + GRACE
     answer = yield from unary_call(options, "Batch", request, timeout=wait, if_lost=Outcome.UNKNOWN)
     return BatchResponse.FromString(answer)

@@ -1,5 +1,6 @@
 """The gRPC channels that a process's connections share. Only the network thread uses them."""
 
+import json
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
@@ -10,12 +11,19 @@ import grpc.aio
 from pgkeel._options import Options
 from pgkeel._transport.credentials import Certificates
 
+_MOST_CONNECTIONS = 1000
+_SERVICE_CONFIG = {"connectionScaling": {"maxConnectionsPerSubchannel": _MOST_CONNECTIONS}}
+
 _ARGUMENTS = (
     ("grpc.max_receive_message_length", -1),  # the server's own limit holds
     ("grpc.use_local_subchannel_pool", 1),  # or a new channel would inherit an old one's backoff
     ("grpc.enable_http_proxy", 0),
     # A retry policy published in DNS could send a write twice.
     ("grpc.service_config_disable_resolution", 1),
+    # The server or a proxy limits the streams of a connection. gRPC then opens another, where it
+    # would otherwise queue the stream behind sessions that may never end.
+    ("grpc.service_config", json.dumps(_SERVICE_CONFIG)),
+    ("grpc.max_connections_per_subchannel_cap", _MOST_CONNECTIONS),
     # gRPC takes a slow reader for a long network path and keeps widening its window, so that a
     # large result would pile up here instead of waiting in PostgreSQL.
     ("grpc.http2.bdp_probe", 0),
@@ -35,6 +43,13 @@ class SharedChannel:
     streams: int = 0
     retired: bool = False
     """It takes no new streams, and closes with its last."""
+
+    async def connect(self) -> bool:
+        """Waits for the attempt to connect, if there is none yet, and says if it succeeded."""
+        unsettled = (grpc.ChannelConnectivity.IDLE, grpc.ChannelConnectivity.CONNECTING)
+        while (state := self.channel.get_state(try_to_connect=True)) in unsettled:
+            await self.channel.wait_for_state_change(state)
+        return state is grpc.ChannelConnectivity.READY
 
 
 class Channels:

@@ -3,21 +3,26 @@
 Blocking and asyncio connections share it. It sees a stream end while the program is busy elsewhere,
 and neither Ctrl-C nor a cancelled task can interrupt it in the middle of a message.
 
+The garbage collector runs on it too, and with it the program's finalizers. They must never wait
+for this thread, and may keep it waiting for a lock of the program's.
+
 gRPC does not survive a fork, but shuts itself down with its last channel. So before a fork the
 thread closes everything, if that loses nothing, and each process then connects afresh.
 """
 
 import asyncio
 import atexit
+import contextvars
 import ctypes
 import os
+import sys
 import threading
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 
 from pgkeel._transport import grpc_runtime
 from pgkeel._transport.channels import Channels
-from pgkeel.errors import InterfaceError
+from pgkeel.errors import InterfaceError, NotSupportedError
 
 _LONGEST_WAIT = 10.0
 
@@ -29,6 +34,7 @@ class Network:
         self.inherited = False
         """This process is a fork of the one that has the thread."""
         self._grpc_is_down = False
+        self._pulse = 0
         self._forked = threading.Event()
         self._loop = asyncio.new_event_loop()
         self._tasks: dict[asyncio.Task[None], Callable[[], bool]] = {}
@@ -47,7 +53,18 @@ class Network:
         """Has the thread call the function, after those given before. Safe in a finalizer."""
         if not self.inherited:
             with suppress(RuntimeError):  # the interpreter is exiting, and the loop is closed
-                self._loop.call_soon_threadsafe(function)
+                # A copy of the caller's context would keep its variables for as long as a stream
+                # lives, and then have this thread run their finalizers.
+                self._loop.call_soon_threadsafe(function, context=contextvars.Context())
+
+    def is_current_thread(self) -> bool:
+        return not self.inherited and threading.get_ident() == self._thread.ident
+
+    def take_pulse(self) -> int:
+        """A number that will have changed by the next call, unless the thread is stuck."""
+        pulse = self._pulse
+        self.call(self._beat)
+        return pulse
 
     def spawn(
         self, work: Coroutine[None, None, None], expendable: Callable[[], bool]
@@ -70,6 +87,8 @@ class Network:
             self._loop.close()
 
     def prepare_to_fork(self) -> None:
+        if self.is_current_thread():
+            return
         prepared, forked = threading.Event(), threading.Event()
         self._forked = forked
 
@@ -95,6 +114,9 @@ class Network:
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))
         return self._grpc_is_down
 
+    def _beat(self) -> None:
+        self._pulse += 1
+
     async def _close_all(self) -> None:
         for task in self._tasks:
             task.cancel()
@@ -104,20 +126,57 @@ class Network:
         await self.channels.close()
 
 
-_changing = threading.Lock()
+_changing = threading.RLock()  # a finalizer or a signal handler may connect while it is held
 _network: Network | None = None
 
 
 def network() -> Network:
     global _network
+    _refuse_green_threads()
+    refuse_on_network_thread()
     if _network is None:
         with _changing:
             if _network is None:
-                _network = Network()
+                started = Network()
+                _network = _network or started
+                if _network is not started:
+                    started.stop()
     _network.check_process()
     if _network.stopped:
         raise InterfaceError("The interpreter is exiting, and the driver has stopped.")
     return _network
+
+
+def on_network_thread() -> bool:
+    return _network is not None and _network.is_current_thread()
+
+
+def refuse_on_network_thread() -> None:
+    if on_network_thread():
+        raise InterfaceError(
+            "The garbage collector ran a finalizer on the driver's own thread, where nothing can "
+            "wait for the server. There, use only close(), rollback() and cancel(); do other work "
+            "in a with block, or hand it to another thread."
+        )
+
+
+def _refuse_green_threads() -> None:
+    """gRPC polls in a thread of Python's, which as a greenlet would stop the whole process.
+
+    Nor do gevent's selectors and queues work between real threads.
+    """
+    gevent, eventlet = sys.modules.get("gevent.monkey"), sys.modules.get("eventlet.patcher")
+    needed = ("threading", "select", "selectors", "queue")
+    if gevent is not None and any(map(gevent.is_module_patched, needed)):
+        library = "gevent"
+    elif eventlet is not None and eventlet.is_monkey_patched("thread"):
+        library = "eventlet"
+    else:
+        return
+    raise NotSupportedError(
+        f"pgkeel needs real threads, and cannot run under {library}'s monkey patching. Use threads "
+        "or asyncio, as with gunicorn's gthread worker or Celery's prefork or threads pool."
+    )
 
 
 def _before_fork() -> None:

@@ -19,6 +19,8 @@ class End(NamedTuple):
     message: str
     details: bytes = b""
     """A google.rpc.Status, if one came."""
+    aborted: bool = False
+    """This side gave the call up, so there is no point in trying it again."""
 
 
 class StatusWatch:

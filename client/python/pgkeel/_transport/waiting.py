@@ -9,17 +9,25 @@ import queue
 import time
 from collections.abc import Callable, Generator
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple, TypeAlias, TypeVar, cast
 
+from pgkeel._transport.bell import Bell
+from pgkeel._transport.network import refuse_on_network_thread
 from pgkeel._transport.stream import Stream
 
 T = TypeVar("T")
 
+TICK = 1.0
+"""No wait for a bell is longer, since whoever should ring it may have been stopped."""
+# Ticks are counted, not seconds, so that a pause of the whole process proves nothing.
+_TICKS_UNTIL_STUCK = 20
+
 
 class Wait(NamedTuple):
-    stream: Stream | None
+    bell: Bell
     over: Callable[[], bool]
-    seconds: float | None
+    seconds: float
 
 
 Task: TypeAlias = Generator[Wait, None, T]
@@ -27,16 +35,26 @@ Task: TypeAlias = Generator[Wait, None, T]
 
 def until(stream: Stream, condition: Callable[[], bool], deadline: float | None) -> Task[bool]:
     """Waits for a condition of the stream. False if time.monotonic() reaches the deadline first."""
+    pulse, silent_ticks = -1, 0
     while not condition():
-        left = None if deadline is None else deadline - time.monotonic()
-        if left is not None and left <= 0:
+        began = time.monotonic()
+        left = TICK if deadline is None else deadline - began
+        if left <= 0:
             return False
-        yield Wait(stream, condition, left)
+        yield Wait(stream.bell, condition, min(left, TICK))
+        if time.monotonic() - began >= TICK / 2:
+            previous, pulse = pulse, stream.network.take_pulse()
+            silent_ticks = silent_ticks + 1 if pulse == previous else 0
+            if silent_ticks >= _TICKS_UNTIL_STUCK:
+                stream.abort(
+                    reason="the driver's thread is stuck, probably in a finalizer that the garbage "
+                    "collector ran there and that waits for a lock"
+                )
     return True
 
 
 def sleep(seconds: float) -> Task[None]:
-    yield Wait(None, lambda: False, max(seconds, 0))
+    yield Wait(Bell(), lambda: False, max(seconds, 0))
 
 
 def run(task: Task[T]) -> T:
@@ -72,33 +90,36 @@ async def run_async(task: Task[T]) -> T:
 
 
 def _block(wait: Wait) -> None:
-    bell: queue.SimpleQueue[None] = queue.SimpleQueue()
-    if wait.stream is not None:
-        wait.stream.on_change = lambda: bell.put(None)
-    if not wait.over():
-        with suppress(queue.Empty):
-            bell.get(timeout=wait.seconds)
+    refuse_on_network_thread()
+    rings: queue.SimpleQueue[None] = queue.SimpleQueue()
+    ring = partial(rings.put, None)
+    wait.bell.listeners.append(ring)
+    try:
+        if not wait.over():
+            with suppress(queue.Empty):
+                rings.get(timeout=wait.seconds)
+    finally:
+        wait.bell.listeners.remove(ring)
 
 
 async def _suspend(wait: Wait) -> None:
     loop = asyncio.get_running_loop()
-    bell = loop.create_future()
+    rung = loop.create_future()
 
     def ring() -> None:
-        if not bell.done():
-            bell.set_result(None)
+        if not rung.done():
+            rung.set_result(None)
 
-    def ring_from_the_network() -> None:
-        if not bell.done():
+    def ring_from_any_thread() -> None:
+        if not rung.done():
             with suppress(RuntimeError):  # the loop has closed
                 loop.call_soon_threadsafe(ring)
 
-    if wait.stream is not None:
-        wait.stream.on_change = ring_from_the_network
-    timer = None if wait.seconds is None else loop.call_later(wait.seconds, ring)
+    timer = loop.call_later(wait.seconds, ring)
+    wait.bell.listeners.append(ring_from_any_thread)
     try:
         if not wait.over():
-            await bell
+            await rung
     finally:
-        if timer is not None:
-            timer.cancel()
+        wait.bell.listeners.remove(ring_from_any_thread)
+        timer.cancel()

@@ -1,12 +1,16 @@
 """Timeouts, lost connections and restarts, as an application sees them."""
 
+import gc
+import threading
+
 import pytest
-from sqlalchemy import Engine, func, select, text
+from sqlalchemy import Engine, create_engine, func, select, text
 from sqlalchemy.exc import OperationalError, ProgrammingError
 
 from harness.processes import daemon
 from harness.server import FREE_PORTS, SERVER, Server, serve
 from pgkeel import Outcome
+from pgkeel._transport.network import network
 
 from deployment import Deployment, MakeEngine
 from relay import relay_to
@@ -100,6 +104,29 @@ def test_a_ping_replaces_a_connection_whose_path_was_cut_unseen(
         with engine.connect() as connection:
             assert connection.scalar(select(1)) == 1
         assert not relay.cut_at_next_request.is_set()
+
+
+def test_a_forgotten_connection_may_be_collected_on_the_drivers_thread(
+    deployment: Deployment, caplog: pytest.LogCaptureFixture
+) -> None:
+    deployment.postgres.query("CREATE TABLE notes (note text PRIMARY KEY)")
+    engine = create_engine(deployment.url, pool_size=1, max_overflow=0)
+    insert, collected = text("INSERT INTO notes VALUES ('once')"), threading.Event()
+    cycle = [engine.connect().execution_options(isolation_level="SERIALIZABLE")]
+    cycle[0].execute(insert)
+    cycle.append(cycle)
+    gc.disable()
+    try:
+        del cycle
+        network().call(lambda: (gc.collect(), collected.set()))
+        assert collected.wait(60)
+    finally:
+        gc.enable()
+    with engine.begin() as connection:
+        assert connection.get_isolation_level() == "READ COMMITTED"
+        connection.execute(insert)
+    engine.dispose()
+    assert (deployment.postgres.query("TABLE notes"), caplog.messages) == (["once"], [])
 
 
 def test_pooled_connections_outlive_a_restart_of_pgkeel(
