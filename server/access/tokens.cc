@@ -4,8 +4,11 @@
 #include <openssl/crypto.h>
 
 #include <algorithm>
+#include <array>
+#include <initializer_list>
 #include <map>
 #include <set>
+#include <utility>
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_replace.h"
@@ -51,6 +54,60 @@ std::string BareToken(const std::string& name, const std::string& token) {
   return std::string(WithoutQuotes(token));
 }
 
+// Whether the text is one of the words, whatever its case and the punctuation in or around it.
+bool SpellsOneOf(std::string text, std::initializer_list<std::string_view> words) {
+  std::erase_if(text, absl::ascii_ispunct);
+  return std::ranges::count(words, absl::AsciiStrToLower(text)) > 0;
+}
+
+// "${SHOP_TOKEN}" or "<your-token>", which a template or a person was meant to replace.
+bool IsUnfilledBlank(std::string_view token) {
+  constexpr auto kBrackets = std::to_array<std::pair<std::string_view, std::string_view>>(
+      {{"${", "}"}, {"$(", ")"}, {"{{", "}}"}, {"<", ">"}, {"%", "%"}});
+  const auto in_name = [](char c) {
+    return absl::ascii_isalnum(c) || c == '_' || c == '-' || c == '.';
+  };
+  for (const auto& [open, close] : kBrackets) {
+    if (token.size() < open.size() + close.size()) continue;
+    if (!token.starts_with(open) || !token.ends_with(close)) continue;
+    return std::all_of(token.begin() + open.size(), token.end() - close.size(), in_name);
+  }
+  return token.starts_with('$') &&
+         token.find_first_not_of("ABCDEFGHIJKLMNOPQRSTUVWXYZ_", 1) == std::string_view::npos;
+}
+
+bool StartsAsComment(const std::string& name) {
+  const std::string seen = absl::StrReplaceAll(
+      name, {{"\ufeff", ""}, {"\u00a0", ""}, {"\u200b", ""}, {"\"", ""}, {"'", ""}});
+  constexpr std::array kStarts = {"#", ";", "//", "/*", "--", "REM ", "rem "};
+  return std::ranges::any_of(kStarts, [&](const char* start) { return seen.starts_with(start); });
+}
+
+// Why a line that has the right form was not meant to let anyone in. Taken as it stands, it would
+// admit whoever guesses a word, or a caller that was thought to be shut out.
+const char* WhyNotACaller(const std::vector<std::string>& fields) {
+  const std::string& name = fields[0];
+  const std::string token = BareToken(name, fields[1]);
+  if (StartsAsComment(name) || (SpellsOneOf(name, {"http", "https"}) && token.starts_with("//"))) {
+    return "looks like a comment; remove it, or make # its first character";
+  }
+  if (SpellsOneOf(name, {"token"})) {
+    return "names a field, not a caller; write each caller on one line, as name:token";
+  }
+  if (SpellsOneOf(token, {"token", "tokens", "apitoken", "accesstoken", "bearertoken"}) ||
+      (SpellsOneOf(name, {"name", "user", "username", "login", "caller", "client", "key"}) &&
+       SpellsOneOf(token, {"password", "secret", "key", "apikey", "value"}))) {
+    return "is a heading or an example, whose token anyone could guess; start it with #";
+  }
+  if (fields.size() == 2 && SpellsOneOf(token, {"admin", "readonly"})) {
+    return "has no token between the name and the rights";
+  }
+  if (IsUnfilledBlank(token) || SpellsOneOf(token, {"", "null", "none", "undefined"})) {
+    return "has a placeholder for its token; nothing is expanded here, so write the token itself";
+  }
+  return nullptr;
+}
+
 }  // namespace
 
 absl::StatusOr<Tokens> Tokens::Parse(const std::string& text) {
@@ -66,6 +123,7 @@ absl::StatusOr<Tokens> Tokens::Parse(const std::string& text) {
     std::vector<std::string> fields = absl::StrSplit(line, ':');
     for (std::string& field : fields) absl::StripAsciiWhitespace(&field);
     const char* flaw = Flaw(fields);
+    if (flaw == nullptr) flaw = WhyNotACaller(fields);
     if (flaw == nullptr && !seen.insert(fields[1]).second) flaw = "repeats an earlier line's token";
     if (flaw != nullptr) return absl::InvalidArgumentError(fmt::format("line {} {}", number, flaw));
     tokens.entries_.push_back({.digest = Digest().Add(fields[1]).Finish(),
