@@ -63,7 +63,19 @@ absl::StatusOr<std::string> ParseValue(std::string_view text) {
   return std::string(Trimmed(text.substr(0, end)));
 }
 
-absl::Status ParseLine(std::string_view line, std::map<std::string, std::string>& variables) {
+void FindBuriedNames(std::string_view value, int line, std::vector<BuriedName>& buried) {
+  std::string word;
+  for (const char c : value) {
+    if (c == '=' && !word.empty()) buried.push_back({.line = line, .name = word});
+    if (absl::ascii_isalnum(c) || c == '_') {
+      word += c;
+    } else {
+      word.clear();
+    }
+  }
+}
+
+absl::Status ParseLine(std::string_view line, int number, EnvFile& file) {
   if (IsEmptyOrComment(line)) return absl::OkStatus();
   const std::size_t equals = line.find('=');
   std::string_view name = Trimmed(line.substr(0, equals));
@@ -74,8 +86,10 @@ absl::Status ParseLine(std::string_view line, std::map<std::string, std::string>
     return absl::InvalidArgumentError("is not NAME=value; correct it, or start it with #");
   }
   const absl::StatusOr<std::string> value = ParseValue(line.substr(equals + 1));
-  if (value.ok()) variables[std::string(name)] = *value;
-  return value.status();
+  if (!value.ok()) return value.status();
+  file.variables[std::string(name)] = *value;
+  FindBuriedNames(*value, number, file.buried);
+  return absl::OkStatus();
 }
 
 }  // namespace
@@ -83,7 +97,7 @@ absl::Status ParseLine(std::string_view line, std::map<std::string, std::string>
 EnvFile ParseEnvFile(std::string_view text) {
   EnvFile file;
   for (int number = 1; !text.empty(); ++number) {
-    const absl::Status status = ParseLine(TakeLine(text), file.variables);
+    const absl::Status status = ParseLine(TakeLine(text), number, file);
     if (!status.ok()) file.problems.push_back(absl::StrCat("line ", number, " ", status.message()));
   }
   return file;

@@ -39,9 +39,11 @@ void Overlay(GivenValues& values, const Environment& over, Given::Source source,
     values[name] = {.text = text, .source = source, .file = file};
 }
 
-GivenValues ReadEnvFiles(const std::vector<std::string>& paths, const std::string& home,
+GivenValues ReadEnvFiles(const std::vector<std::string>& paths,
+                         const std::vector<Setting>& settings, const std::string& home,
                          LoadedConfig& loaded) {
   GivenValues values;
+  const Environment of_libpq = LibpqVariables();
   for (const std::string& written : paths) {
     const std::string path = ResolveSettingPath("--env-file", written, home, loaded.warnings);
     const std::string name = PathMayBeSecret(path, PathEvidence::kNoAssignment)
@@ -55,6 +57,14 @@ GivenValues ReadEnvFiles(const std::vector<std::string>& paths, const std::strin
     const EnvFile file = ParseEnvFile(*text);
     for (const std::string& problem : file.problems) {
       loaded.problems.push_back(absl::StrCat("--env-file ", Printable(path), ": ", problem));
+    }
+    for (const auto& [line, buried] : file.buried) {
+      if (std::ranges::count(settings, buried, &Setting::name) == 0 && !of_libpq.contains(buried)) {
+        continue;
+      }
+      loaded.warnings.push_back(absl::StrCat(
+          "--env-file ", Printable(path), ": line ", line, " has ", buried,
+          " inside another variable's value, which does not set it; start a line with it"));
     }
     Overlay(values, file.variables, Given::Source::kFile, path);
   }
@@ -211,7 +221,7 @@ LoadedConfig LoadConfig(const std::vector<std::string>& arguments, const Environ
   if (loaded.output) return loaded;
 
   const std::string home = environment.contains("HOME") ? environment.at("HOME") : "";
-  GivenValues values = ReadEnvFiles(line.env_files, home, loaded);
+  GivenValues values = ReadEnvFiles(line.env_files, settings, home, loaded);
   Overlay(values, environment, Given::Source::kEnvironment);
   Overlay(values, line.values, Given::Source::kFlag);
   const Names refused = Apply(settings, values, home, loaded);

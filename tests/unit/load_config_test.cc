@@ -333,6 +333,21 @@ TEST(LoadConfigTest, LibpqVariablesOfTheFileYieldToTheEnvironment) {
               ElementsAre(Pair("PGPASSWORD", "b")));
 }
 
+TEST(LoadConfigTest, ASettingInsideAnotherVariablesValueGetsAWarning) {
+  const test::TempDir folder;
+  const auto warnings = [&](const std::string& text) {
+    return LoadWithUrl({}, {"--env-file", folder.Write(".env", text)}).warnings;
+  };
+  for (const std::string line :
+       {"Environment=POOL_MAX_SIZE=20", "Environment=\"A=1 POOL_MAX_SIZE=20\"\nEnvironment=B=2",
+        "export A=1 POOL_MAX_SIZE=20", "A=1;POOL_MAX_SIZE=20"}) {
+    EXPECT_THAT(warnings("# pool\n" + line), ElementsAre(HasSubstr("line 2 has POOL_MAX_SIZE")));
+  }
+  EXPECT_THAT(warnings("export PGUSER=app PGPASSWORD=hunter2"),
+              ElementsAre(AllOf(HasSubstr("has PGPASSWORD"), Not(HasSubstr("hunter")))));
+  EXPECT_THAT(warnings("DATABASE_URL=host=db user=app\nA=PGX= # POOL_MAX_SIZE=20"), IsEmpty());
+}
+
 TEST(LoadConfigTest, InvisibleCharactersArePointedOut) {
   const test::TempDir folder;
   const LoadedConfig loaded = LoadWithUrl(
