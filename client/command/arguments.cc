@@ -31,7 +31,7 @@ Exit codes (after 1, 2, 3, 4 and 7 nothing was committed):
   1 PostgreSQL rejected the SQL   6 committed, but the result was lost
   2 bad arguments or input        7 another failure
   3 unavailable; try again        8 the output could not be written
-  4 timeout)";
+  4 timeout                      11 a script without a transaction stopped part-way)";
 
 class Parser {
  public:
@@ -117,6 +117,11 @@ class Parser {
     }
     if (arguments.action == Action::kCopyIn || arguments.action == Action::kCopyOut) {
       CompleteCopy(arguments);
+    }
+    const CallOptions& call = arguments.call;
+    if (arguments.no_transaction &&
+        (call.read_only || call.deferrable || call.isolation != v1::ISOLATION_UNSPECIFIED)) {
+      throw BadValue("--no-transaction does not go with --read-only, --isolation or --deferrable");
     }
     if (arguments.raw && arguments.format != Format::kCsv) {
       throw BadValue("--raw needs --format csv");

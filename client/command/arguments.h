@@ -56,6 +56,7 @@ struct Arguments {
   std::uint64_t max_rows = 0;              // also for top
   bool raw = false;
   bool quote_numbers = false;
+  bool no_transaction = false;
 
   std::string encoding;  // of the file; empty: Unicode
   CopyArguments copy;

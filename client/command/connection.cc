@@ -8,8 +8,10 @@
 #include <vector>
 
 #include "absl/strings/ascii.h"
+#include "absl/strings/match.h"
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_split.h"
+#include "client/library/target.h"
 #include "text/given_value.h"
 #include "text/number.h"
 
@@ -52,7 +54,15 @@ bool NeedsOneReplica(Action action) {
 absl::StatusOr<std::string> Addresses(const std::string& origin, const std::string& text,
                                       Action action) {
   std::vector<std::string> addresses = absl::StrSplit(text, ',');
-  for (std::string& address : addresses) absl::StripAsciiWhitespace(&address);
+  for (std::string& address : addresses) {
+    address = WithoutScheme(std::string(absl::StripAsciiWhitespace(address)));
+    if (absl::StrContains(address, "pgkeel://")) {
+      return absl::InvalidArgumentError(
+          origin +
+          ": a URL may have only a host and a port here; give the rest as options, such as "
+          "--token-file, --tls and --set");
+    }
+  }
   if (!std::ranges::all_of(addresses, IsAddress)) {
     // The value is not quoted: it may be a database URL with a password.
     return absl::InvalidArgumentError(

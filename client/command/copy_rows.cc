@@ -120,6 +120,7 @@ bool RowSplitter::ScanField() {
   state_ = state;
   at_ = at;
   if (at == text.size() || state == State::kFieldEnd) return at < text.size();
+  if (text.substr(row_start_).starts_with(kByteOrderMark)) return Stop(kJoinedAtMark);
   Stop(state == State::kStrayQuote ? "has a quote in a field that does not start with one"
                                    : "has text after the quote that closes a field");
   problem_ +=

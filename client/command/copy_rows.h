@@ -13,6 +13,11 @@
 
 namespace pgkeel::command {
 
+inline constexpr std::string_view kByteOrderMark = "\xEF\xBB\xBF";
+// What is said of a line that starts with one.
+inline constexpr const char* kJoinedAtMark =
+    "starts with a byte-order mark; if files were joined, load each by itself";
+
 struct Dialect {
   bool csv = true;
   char delimiter = ',';

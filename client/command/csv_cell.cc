@@ -4,6 +4,7 @@
 #include <array>
 
 #include "client/command/cell_text.h"
+#include "client/command/result_writer.h"
 
 namespace pgkeel::command {
 
@@ -15,6 +16,13 @@ bool LooksLikeFormula(std::string_view text) {
   text.remove_prefix(std::min(text.find_first_not_of(" \t\r\n"), text.size()));
   return std::ranges::any_of(kStarts, [&](auto start) { return text.starts_with(start); }) &&
          !IsPlainNumber(text);
+}
+
+std::string FormulaWarning(std::uint64_t cells) {
+  if (cells == 0) return "";
+  return "pgkeel: warning: changed " + Counted(cells, "cell") +
+         " with a leading ', so that a spreadsheet runs no formula; give --raw for data that will "
+         "be loaded again\n";
 }
 
 bool NeedsQuotes(std::string_view text) {

@@ -44,6 +44,8 @@ class CsvWriter final : public ResultWriter {
     if (started_) out_ += "\"INCOMPLETE: the statement failed after the rows above\r\n";
   }
 
+  std::string Warnings() const override { return FormulaWarning(guarded_); }
+
  private:
   void Start() {
     if (std::exchange(started_, true)) return;
@@ -55,7 +57,10 @@ class CsvWriter final : public ResultWriter {
   }
 
   void AppendText(std::string text) {
-    if (style_.guard_formulas && LooksLikeFormula(text)) text.insert(text.begin(), '\'');
+    if (style_.guard_formulas && LooksLikeFormula(text)) {
+      text.insert(text.begin(), '\'');
+      ++guarded_;
+    }
     if (style_.for_terminal) text = Printable(text);
     if (!NeedsQuotes(text)) {
       out_ += text;
@@ -74,6 +79,7 @@ class CsvWriter final : public ResultWriter {
   std::vector<std::string> names_;
   std::vector<CellType> types_;
   bool started_ = false;
+  std::uint64_t guarded_ = 0;
 };
 
 }  // namespace

@@ -18,6 +18,7 @@ enum class ExitCode : std::uint8_t {
   kOutputFailed = 8,
   kStillBuffered = 9,
   kNotFound = 10,
+  kPartlyDone = 11,
   kPipeClosed = 141,  // what a shell reports for a death by SIGPIPE
 };
 

@@ -20,7 +20,7 @@ ExportFormatter::ExportFormatter(const Arguments& arguments, bool for_terminal, 
       out_(out) {}
 
 absl::Status ExportFormatter::Add(std::string_view bytes) {
-  if (!std::exchange(started_, true) && byte_order_mark_) out_ += "\xEF\xBB\xBF";
+  if (!std::exchange(started_, true) && byte_order_mark_) out_ += kByteOrderMark;
   if (format_ == CopyFormat::kBinary) {
     out_ += bytes;
     return {};
@@ -41,14 +41,17 @@ absl::Status ExportFormatter::Add(std::string_view bytes) {
   return rows_.problem().empty() ? absl::OkStatus() : absl::InvalidArgumentError(rows_.problem());
 }
 
-void ExportFormatter::AppendField(std::string_view field, std::string& out) const {
+void ExportFormatter::AppendField(std::string_view field, std::string& out) {
   if ((!guard_formulas_ && !for_terminal_) || field == dialect_.null) {
     out += field;
     return;
   }
   std::string value = dialect_.Unquote(field);
   // COPY gives no types, and this is the one number that is not a plain one.
-  if (guard_formulas_ && LooksLikeFormula(value) && value != "-Infinity") value.insert(0, 1, '\'');
+  if (guard_formulas_ && LooksLikeFormula(value) && value != "-Infinity") {
+    value.insert(0, 1, '\'');
+    ++guarded_;
+  }
   if (for_terminal_) value = Printable(value);
   const bool special = value.find(dialect_.quote) != std::string::npos ||
                        value.find(dialect_.delimiter) != std::string::npos;

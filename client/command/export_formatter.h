@@ -2,6 +2,7 @@
 #ifndef PGKEEL_CLIENT_COMMAND_EXPORT_FORMATTER_H_
 #define PGKEEL_CLIENT_COMMAND_EXPORT_FORMATTER_H_
 
+#include <cstdint>
 #include <optional>
 #include <string>
 #include <string_view>
@@ -24,8 +25,11 @@ class ExportFormatter {
   // The export failed. What there is gets an ending that no reader mistakes for a whole file's.
   void Abandon();
 
+  // The cells that got a leading '.
+  std::uint64_t guarded() const { return guarded_; }
+
  private:
-  void AppendField(std::string_view field, std::string& out) const;
+  void AppendField(std::string_view field, std::string& out);
   // False at a character that the encoding lacks.
   bool Emit(std::string_view text);
 
@@ -38,6 +42,7 @@ class ExportFormatter {
   RowSplitter rows_;
   std::string row_;
   bool started_ = false;
+  std::uint64_t guarded_ = 0;
   std::string& out_;
 };
 

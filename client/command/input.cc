@@ -5,12 +5,14 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <cerrno>
 #include <cstdlib>
 #include <system_error>
 
+#include "absl/strings/ascii.h"
 #include "client/command/interrupt.h"
-#include "client/command/output.h"
+#include "text/utf8.h"
 
 namespace pgkeel::command {
 namespace {
@@ -133,13 +135,38 @@ absl::Status Input::Error(const std::string& what) const {
   return absl::InvalidArgumentError(name() + ": " + what);
 }
 
-TextInput::TextInput(Input& input, const std::string& encoding)
-    : input_(input), decoder_(input.head(), TranscoderFor(encoding)) {}
+TextInput::TextInput(Input& input, const std::string& encoding, Output* warnings)
+    : input_(input),
+      encoding_(encoding),
+      decoder_(input.head(), TranscoderFor(encoding)),
+      warnings_(warnings) {
+  // A byte-order mark overrides the name.
+  if (encoding.empty() || NamesUtf8(encoding) || input.head().starts_with("\xEF\xBB\xBF")) {
+    warnings_ = nullptr;
+  }
+}
+
+// The first bytes that have more than ASCII decide, however far into the file they are.
+void TextInput::WarnIfUtf8(std::string_view bytes) {
+  if (warnings_ == nullptr) return;
+  // The last character may be cut.
+  while (!input_.is_all_head() && !bytes.empty() && !absl::ascii_isascii(bytes.back())) {
+    bytes.remove_suffix(1);
+  }
+  if (std::ranges::all_of(bytes, absl::ascii_isascii)) return;
+  if (IsUtf8(bytes)) {
+    warnings_->Print("pgkeel: warning: " + Printable(input_.name()) +
+                     " looks like UTF-8, but is read as " + Printable(encoding_) +
+                     "; if it is UTF-8, give --encoding UTF8\n");
+  }
+  warnings_ = nullptr;
+}
 
 absl::StatusOr<std::string> TextInput::Read() {
   while (true) {
     absl::StatusOr<std::string> bytes = input_.Read();
     if (!bytes.ok()) return bytes;
+    WarnIfUtf8(*bytes);
     absl::StatusOr<std::string> text =
         decoder_.Decode(*bytes, /*last=*/bytes->empty() || input_.is_all_head());
     if (!text.ok()) {

@@ -11,6 +11,7 @@
 #include <utility>
 
 #include "absl/status/statusor.h"
+#include "client/command/output.h"
 #include "text/text_decoder.h"
 
 namespace pgkeel::command {
@@ -66,15 +67,20 @@ class Input {
 // An Input as UTF-8, from its start. It must not outlive the Input.
 class TextInput {
  public:
-  // `encoding` may be empty; if not, it is one that Transcoder knows.
-  TextInput(Input& input, const std::string& encoding);
+  // `encoding` may be empty; if not, it is one that Transcoder knows. `warnings`, unless it is
+  // null, is told if the text is read in that encoding though it looks like UTF-8.
+  TextInput(Input& input, const std::string& encoding, Output* warnings);
 
   // Empty at the end.
   absl::StatusOr<std::string> Read();
 
  private:
+  void WarnIfUtf8(std::string_view bytes);
+
   Input& input_;
+  const std::string encoding_;
   TextDecoder decoder_;
+  Output* warnings_;  // null once there is nothing to look for
 };
 
 }  // namespace pgkeel::command

@@ -5,9 +5,11 @@
 #include <algorithm>
 #include <utility>
 
-#include "client/command/local_spelling.h"
+#include "absl/strings/ascii.h"
+#include "absl/strings/match.h"
 #include "client/command/result_writer.h"
 #include "client/command/sql_names.h"
+#include "client/command/value_spelling.h"
 #include "text/utf8.h"
 
 namespace pgkeel::command {
@@ -20,6 +22,21 @@ constexpr std::string_view kEndMarker = "\\.";
 
 bool IsSpaces(std::string_view field) {
   return field.find_first_not_of(' ') == std::string_view::npos;
+}
+
+absl::string_view BareField(std::string_view field, const Dialect& dialect) {
+  if (dialect.IsQuoted(field)) field = field.substr(1, field.size() - 2);
+  return absl::StripAsciiWhitespace(absl::string_view(field.data(), field.size()));
+}
+
+// Enough of the text format's escapes to find the quotes and the commas of a value.
+std::string WithoutBackslashes(std::string_view field) {
+  std::string value;
+  for (std::size_t i = 0; i < field.size(); ++i) {
+    if (field[i] == '\\') ++i;
+    value += field.substr(i, 1);
+  }
+  return value;
 }
 
 }  // namespace
@@ -66,8 +83,10 @@ absl::Status LoadCleaner::CleanRow(std::string& out) {
   if (std::exchange(header_left_, false)) {
     if (dialect.csv) out += '\n';
     if (!dialect.csv) LeaveOut();
+    for (const std::string_view field : fields) header_.emplace_back(BareField(field, dialect));
     return {};
   }
+  if (absl::Status status = CheckNotJoined(); !status.ok()) return status;
   if (end_marker_.has_value()) {
     return Refuse(fmt::format("follows the \\. on line {}, which ends the data", *end_marker_));
   }
@@ -84,6 +103,12 @@ absl::Status LoadCleaner::CleanRow(std::string& out) {
     LeaveOut();
     return {};
   }
+  return AppendRow(out);
+}
+
+absl::Status LoadCleaner::AppendRow(std::string& out) const {
+  const Dialect& dialect = layout_.dialect;
+  const std::vector<std::string_view>& fields = rows_.fields();
   const std::size_t wanted = layout_.fields.size();
   const auto lacks = [](const LoadField& field) { return field.column.has_value(); };
   if (fields.size() > wanted ||
@@ -111,40 +136,53 @@ absl::Status LoadCleaner::CleanRow(std::string& out) {
   return {};
 }
 
+// Files that were joined end to end keep their marks and their headers, which would become rows.
+absl::Status LoadCleaner::CheckNotJoined() const {
+  if (layout_.dialect.csv && rows_.row().starts_with(kByteOrderMark)) return Refuse(kJoinedAtMark);
+  const std::vector<std::string_view>& fields = rows_.fields();
+  if (fields.size() != header_.size()) return {};
+  // One word that differs in its case is more likely a value.
+  const auto same = [&](absl::string_view a, absl::string_view b) {
+    return fields.size() == 1 ? a == b : absl::EqualsIgnoreCase(a, b);
+  };
+  const absl::string_view first = BareField(fields[0], layout_.dialect);
+  if (std::ranges::none_of(header_, [&](const auto& name) { return same(name, first); })) return {};
+  std::vector<std::string> names;
+  names.reserve(fields.size());
+  for (const std::string_view field : fields) names.emplace_back(BareField(field, layout_.dialect));
+  if (!std::ranges::is_permutation(names, header_, same)) return {};
+  return Refuse(
+      "repeats the header; if files were joined, remove it or load each by itself. If it is data, "
+      "give --skip 1 --no-header");
+}
+
 absl::Status LoadCleaner::CleanField(std::string_view field, const CopyColumn& column,
                                      std::string& out) const {
   const Dialect& dialect = layout_.dialect;
-  const std::string_view value =
-      dialect.IsQuoted(field) ? field.substr(1, field.size() - 2) : field;
-  const auto refuse = [&](const char* why) {
-    return Refuse(fmt::format("has \"{}\" for {}, {}", ClipUtf8(value, 64), column.name, why));
-  };
+  std::string_view value = dialect.IsQuoted(field) ? field.substr(1, field.size() - 2) : field;
   // Some programs quote every field, and no number or date is empty text.
-  if (value.empty() && dialect.null.empty() && column.kind != CopyColumn::Kind::kOther) return {};
-  if (column.kind == CopyColumn::Kind::kDate && copy_.date_order.empty() && IsLocalDate(value) &&
-      value != dialect.null) {
-    return refuse("which could start with the day or the month; say which with --date-order");
-  }
-  if (column.kind != CopyColumn::Kind::kNumber || value == dialect.null ||
-      std::ranges::none_of(value, [](char c) { return c == '.' || c == ','; })) {
+  const bool is_other = column.type.kind == ColumnType::Kind::kOther;
+  if (value.empty() && dialect.null.empty() && !is_other) return {};
+  if (is_other || value == dialect.null) {
     out += field;
     return {};
   }
-  if (!copy_.decimal_mark.has_value()) {
-    // Spreadsheets separate with semicolons where the decimal mark is a comma.
-    if (value.find(',') != std::string_view::npos ||
-        (dialect.delimiter == ';' && MayBeGrouped(value))) {
-      return refuse("whose meaning depends on the decimal mark; give --decimal comma or point");
-    }
-    out += field;
-    return {};
+  std::string unescaped;
+  if (value.find(dialect.csv ? dialect.escape : '\\') != std::string_view::npos) {
+    value = unescaped = dialect.csv ? dialect.Unquote(field) : WithoutBackslashes(field);
   }
-  const std::optional<std::string> plain = WithDecimalPoint(value, *copy_.decimal_mark);
-  if (!plain.has_value()) return refuse("which is not a number with the mark that --decimal names");
-  if (dialect.IsQuoted(field)) {
-    dialect.AppendQuoted(*plain, out);
+  const auto respelt = Respell(value, column.type, copy_, dialect.delimiter);
+  if (!respelt.ok()) {
+    return Refuse(fmt::format("has \"{}\" for {}, {}", ClipUtf8(value, 64), column.name,
+                              std::string(respelt.status().message())));
+  }
+  const std::optional<std::string>& changed = *respelt;
+  if (!changed.has_value()) {
+    out += field;
+  } else if (dialect.csv) {
+    dialect.AppendQuoted(*changed, out);  // its mark may be the delimiter
   } else {
-    out += *plain;
+    for (const char c : *changed) out.append(c == dialect.delimiter ? 1 : 0, '\\') += c;
   }
   return {};
 }

@@ -33,6 +33,8 @@ class LoadCleaner {
 
  private:
   absl::Status CleanRow(std::string& out);
+  absl::Status CheckNotJoined() const;
+  absl::Status AppendRow(std::string& out) const;
   absl::Status CleanField(std::string_view field, const CopyColumn& column, std::string& out) const;
   absl::Status Refuse(const std::string& what) const;
   void LeaveOut();
@@ -42,6 +44,7 @@ class LoadCleaner {
   RowSplitter rows_;
   std::size_t preamble_left_;
   bool header_left_;
+  std::vector<std::string> header_;          // its names, once it has been read
   std::optional<std::uint64_t> end_marker_;  // the line of the text format's "\."
   // For each line that was left out after the preamble, the number that the next was sent as.
   std::vector<std::uint64_t> left_out_;

@@ -1,8 +1,11 @@
 #include "client/command/load_layout.h"
 
 #include <fmt/core.h>
+#include <utf8proc.h>
 
 #include <algorithm>
+#include <cstdlib>
+#include <memory>
 #include <string>
 #include <utility>
 
@@ -64,11 +67,17 @@ std::optional<char> DeclaredDelimiter(std::string_view line) {
   return line.back();
 }
 
-// "Full Name " and "full_name" are the same to a person.
+// "Full Name " and "full_name" are the same to a person. So are "État" and "état", however their
+// accents are composed, and whatever invisible characters they have.
 std::string LooseName(const std::string& name) {
-  std::string loose = absl::StrReplaceAll(name, {{"\u00a0", " "}, {"-", " "}, {"_", " "}});
+  const std::unique_ptr<utf8proc_uint8_t, void (*)(void*)> folded(
+      utf8proc_NFKC_Casefold(reinterpret_cast<const utf8proc_uint8_t*>(name.c_str())), std::free);
+  if (folded == nullptr) return name;  // it is not UTF-8
+  // The capital of a Turkish i folds to an i with a second dot.
+  std::string loose = absl::StrReplaceAll(reinterpret_cast<const char*>(folded.get()),
+                                          {{"i\u0307", "i"}, {"-", " "}, {"_", " "}});
   absl::RemoveExtraAsciiWhitespace(&loose);
-  return absl::AsciiStrToLower(loose);
+  return loose;
 }
 
 const CopyColumn* FindColumn(const std::vector<CopyColumn>& columns, const std::string& name) {

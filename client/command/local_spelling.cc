@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "absl/strings/ascii.h"
+
 namespace pgkeel::command {
 namespace {
 
@@ -47,9 +49,23 @@ bool IsLocalDate(std::string_view text) {
   TakeRun(text, " ");
   for (int part = 0; part < 2; ++part) {
     const std::size_t digits = TakeDigits(text).size();
-    if (digits == 0 || digits > 2 || TakeRun(text, "/.- ").empty()) return false;
+    if (digits == 0 || digits > 2 || TakeRun(text, "/.,- ").empty()) return false;
   }
   return !TakeDigits(text).empty();
+}
+
+bool IsSixDigitDate(std::string_view text) {
+  TakeRun(text, " ");
+  return TakeDigits(text).size() == 6 && !text.starts_with('-');
+}
+
+bool HasDecimalComma(std::string_view text) {
+  for (std::size_t i = 1; i + 1 < text.size(); ++i) {
+    if (text[i] == ',' && absl::ascii_isdigit(text[i - 1]) && absl::ascii_isdigit(text[i + 1])) {
+      return true;
+    }
+  }
+  return false;
 }
 
 }  // namespace pgkeel::command

@@ -18,6 +18,12 @@ bool MayBeGrouped(std::string_view number);
 // "01/02/2024" or "1.2.24 10:00", whose meaning depends on the order of day, month and year.
 bool IsLocalDate(std::string_view text);
 
+// "010224", which PostgreSQL reads with the year first whatever DateStyle says.
+bool IsSixDigitDate(std::string_view text);
+
+// A comma between digits, as in "1,5 hours".
+bool HasDecimalComma(std::string_view text);
+
 }  // namespace pgkeel::command
 
 #endif  // PGKEEL_CLIENT_COMMAND_LOCAL_SPELLING_H_

@@ -34,7 +34,7 @@ std::unique_ptr<ResultWriter> MakeWriter(const Arguments& arguments, Columns col
   return MakeTableWriter(columns, out.buffer());
 }
 
-void WriteResult(const Arguments& arguments, const v1::Result& result, Output& out) {
+std::string WriteResult(const Arguments& arguments, const v1::Result& result, Output& out) {
   const std::vector<v1::Column> columns(result.columns().begin(), result.columns().end());
   const std::unique_ptr<ResultWriter> writer = MakeWriter(arguments, columns, out);
   for (const v1::Row& row : result.rows()) {
@@ -42,6 +42,7 @@ void WriteResult(const Arguments& arguments, const v1::Result& result, Output& o
     out.FlushIfFull();
   }
   writer->Finish(result);
+  return writer->Warnings();
 }
 
 void PrintRemarks(const Arguments& arguments, const v1::Result& result, Output& err) {

@@ -17,8 +17,8 @@ namespace pgkeel::command {
 // A writer of the chosen format. It must not outlive `out`.
 std::unique_ptr<ResultWriter> MakeWriter(const Arguments& arguments, Columns columns, Output& out);
 
-// Appends a result that came in one piece.
-void WriteResult(const Arguments& arguments, const v1::Result& result, Output& out);
+// Appends a result that came in one piece, and returns the writer's warnings.
+std::string WriteResult(const Arguments& arguments, const v1::Result& result, Output& out);
 
 // The notices, and what a table says in its footer but CSV and JSON have no place for.
 void PrintRemarks(const Arguments& arguments, const v1::Result& result, Output& err);

@@ -31,6 +31,9 @@ class ResultWriter {
 
   // The statement failed. Rows so far get an ending that no reader mistakes for a whole result.
   virtual void Abandon() = 0;
+
+  // Lines for standard error about values that were not written as they are.
+  virtual std::string Warnings() const { return ""; }
 };
 
 using Columns = std::span<const v1::Column>;

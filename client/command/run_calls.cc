@@ -40,7 +40,7 @@ ExitCode RunCalls(const Client& client, const Arguments& arguments, Output& out,
   }
   if (!answered) return ReportFailures(answers, err);
   SortCalls(calls);
-  WriteResult(
+  remarks += WriteResult(
       arguments,
       arguments.format == Format::kTable ? CallTable(calls, CallDetail::kFull) : CallRecords(calls),
       out);

@@ -8,7 +8,6 @@
 #include <string>
 #include <utility>
 
-#include "absl/strings/ascii.h"
 #include "client/command/archive.h"
 #include "client/command/input.h"
 #include "client/command/load_cleaner.h"
@@ -120,13 +119,7 @@ ExitCode LoadBinary(const Client& client, const Arguments& arguments, const RunD
 
 ExitCode LoadText(const Client& client, const Arguments& arguments, const RunDeadline& deadline,
                   Input& input, Output& err) {
-  const std::string_view raw = input.head();
-  if (!arguments.encoding.empty() && !raw.starts_with("\xEF\xBB\xBF") &&
-      !std::ranges::all_of(raw, absl::ascii_isascii) && IsUtf8(raw.substr(0, raw.rfind('\n')))) {
-    err.Print("pgkeel: warning: " + Printable(input.name()) +
-              " looks like UTF-8, but is read as --encoding says\n");
-  }
-  TextInput text(input, arguments.encoding);
+  TextInput text(input, arguments.encoding, &err);
   absl::StatusOr<std::string> head = text.Read();
   if (!head.ok()) return ReportInputFailure(head.status(), v1::OUTCOME_NOT_EXECUTED, err);
   const auto table = TableColumns(client, arguments.copy.table, arguments.call);

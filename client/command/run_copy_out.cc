@@ -7,6 +7,7 @@
 #include <utility>
 #include <vector>
 
+#include "client/command/csv_cell.h"
 #include "client/command/export_file.h"
 #include "client/command/export_formatter.h"
 #include "client/command/looks_like_read.h"
@@ -110,6 +111,7 @@ ExitCode Export(CopyReader& reader, const Arguments& arguments, const std::strin
   }
   if (!response.ok()) return ReportExportFailure(response.failure(), arguments.copy, err);
   for (const v1::Diagnostic& notice : response->notices()) err.Print(NoticeReport(notice));
+  err.Print(FormulaWarning(formatter.guarded()));
   err.Print("Exported " + Counted(response->rows_affected(), "row") + ".\n");
   return ExitCode::kSuccess;
 }

@@ -46,8 +46,9 @@ ExitCode RunKeyed(const Client& client, const Arguments& arguments, const Source
         "pgkeel: buffered, and not yet applied; 'pgkeel get-write' says what becomes of it\n");
     return ExitCode::kSuccess;
   }
-  WriteResult(arguments, response->result(), out);
+  const std::string warnings = WriteResult(arguments, response->result(), out);
   const bool written = out.Flush();
+  if (written) err.Print(warnings);
   PrintRemarks(arguments, response->result(), err);
   if (response->info().duplicate()) {
     err.Print("pgkeel: this key had already committed; the result is that of the first run\n");
@@ -113,6 +114,7 @@ ExitCode RunQuery(const Client& client, const Arguments& arguments, const Source
     writer->Abandon();
   }
   const bool written = out.Flush();
+  if (written) err.Print(writer->Warnings());
   if (response.ok()) PrintRemarks(arguments, response->result(), err);
   if (!written && (response.ok() || response.failure().code() == v1::FAILURE_CODE_CANCELLED)) {
     v1::Outcome writes = response.ok() ? v1::OUTCOME_COMMITTED : response.failure().outcome();

@@ -20,6 +20,8 @@
 namespace pgkeel::command {
 namespace {
 
+constexpr const char* kActiveTransaction = "25001";
+
 // Opens the file, and returns the encoding to read it in.
 absl::StatusOr<std::string> OpenScript(Input& input, const Arguments& arguments) {
   if (const auto archive = ExplainArchiveFolder(arguments.file)) {
@@ -40,9 +42,11 @@ absl::StatusOr<std::string> OpenScript(Input& input, const Arguments& arguments)
       input.name(), ClipUtf8(declared, 40)));
 }
 
-ScriptReader ReaderOf(Input& input, const std::string& encoding) {
+ScriptReader ReaderOf(Input& input, const std::string& encoding, const Arguments& arguments,
+                      Output* warnings) {
   return {input.short_name(),
-          [text = std::make_shared<TextInput>(input, encoding)] { return text->Read(); }};
+          [text = std::make_shared<TextInput>(input, encoding, warnings)] { return text->Read(); },
+          arguments.no_transaction ? ScriptMode::kAsWritten : ScriptMode::kOneTransaction};
 }
 
 // `ending` says what became of the run.
@@ -50,6 +54,15 @@ ExitCode ReportProblem(const ScriptProblem& problem, const char* ending, Output&
   ReportBadInput((problem.place.empty() ? "" : problem.place + ": ") + problem.message, err);
   err.Print(problem.excerpt + ending);
   return problem.cancelled ? ExitCode::kOtherFailure : ExitCode::kBadInput;
+}
+
+// What became of the writes of a run that stops at this statement. Without a transaction around the
+// script, it speaks only of the statement, or of the block that the statement is in.
+v1::Outcome OutcomeOnStopping(const ScriptTransaction& transaction, const Arguments& arguments,
+                              const Expected<v1::Result>& result) {
+  if (!arguments.no_transaction) return v1::OUTCOME_ROLLED_BACK;
+  if (!result.ok()) return result.failure().outcome();
+  return transaction.in_block() ? v1::OUTCOME_ROLLED_BACK : v1::OUTCOME_COMMITTED;
 }
 
 // Runs a statement and prints its result. Returns the exit code if the script cannot go on.
@@ -78,29 +91,77 @@ std::optional<ExitCode> RunStatement(ScriptTransaction& transaction, ScriptReade
   v1::Statement statement = Sql(step.sql);
   statement.set_max_rows(arguments.max_rows);
   const Expected<v1::Result> result = transaction.Execute(std::move(statement), options);
+  std::string warnings;
   if (result.ok()) {
     PrintRemarks(arguments, *result, err);
     if (writer != nullptr) {
       writer->Finish(*result);
+      warnings = writer->Warnings();
     } else if (arguments.format == Format::kTable || !result->columns().empty()) {
-      WriteResult(arguments, *result, out);
+      warnings = WriteResult(arguments, *result, out);
     }
   } else if (writer != nullptr) {
     writer->Abandon();
   }
   const bool written = out.Flush();
+  if (written) err.Print(warnings);
   if (reader.problem().has_value() || (written && result.ok())) return std::nullopt;
+  const v1::Outcome outcome = OutcomeOnStopping(transaction, arguments, result);
   transaction.Rollback();
-  if (!written) return ReportOutputError(out, v1::OUTCOME_ROLLED_BACK, err);
+  if (!written) return ReportOutputError(out, outcome, err);
   v1::Failure failure = result.failure();
-  failure.set_outcome(v1::OUTCOME_ROLLED_BACK);  // of the script, whatever this statement did
+  failure.set_outcome(outcome);
+  if (failure.postgres().sqlstate() == kActiveTransaction && !arguments.no_transaction) {
+    failure.set_suggestion("If it cannot run in a transaction, give --no-transaction.");
+  }
   return ReportFailure(
       failure, err,
       copy_location.empty() ? FailureLocation(reader.window(), step, failure) : copy_location);
 }
 
-ExitCode RunChecked(const Client& client, const Arguments& arguments, const ScriptPlan& plan,
-                    ScriptReader reader, Output& out, Output& err) {
+// Runs every statement, and counts in `settled` those that no rollback can undo any more. Returns
+// the exit code if the script did not reach its end.
+std::optional<ExitCode> RunStatements(ScriptTransaction& transaction, ScriptReader& reader,
+                                      const ScriptPlan& plan, const Arguments& arguments,
+                                      std::uint64_t& settled, Output& out, Output& err) {
+  while (const std::optional<ScriptStatement> step = reader.Next()) {
+    if (const auto code = RunStatement(transaction, reader, *step, arguments, out, err)) {
+      return code;
+    }
+    if (!transaction.in_block() && !reader.problem().has_value()) {
+      settled = reader.plan().statements;
+    }
+  }
+  std::optional<ScriptProblem> problem = reader.problem();
+  if (!problem.has_value() && reader.plan().statements != plan.statements) {
+    problem = {.message = reader.window().name + " changed while it ran"};
+  }
+  if (!problem.has_value()) return std::nullopt;
+  transaction.Rollback();
+  return ReportProblem(*problem, arguments.no_transaction ? "" : "The script was rolled back.\n",
+                       err);
+}
+
+ExitCode RunAsWritten(const Client& client, const Arguments& arguments, const ScriptPlan& plan,
+                      ScriptReader reader, Output& out, Output& err) {
+  const auto opened = ScriptTransaction::OpenWithoutBegin(client, arguments.call);
+  if (!opened.ok()) return ReportFailure(opened.failure(), err);
+  std::uint64_t settled = 0;
+  const auto code = RunStatements(**opened, reader, plan, arguments, settled, out, err);
+  if (!code.has_value()) {
+    (*opened)->Rollback();  // ends the session, in which no block is open
+    err.Print("Ran " + Counted(plan.statements, "statement") + ".\n");
+    return ExitCode::kSuccess;
+  }
+  if (settled == 0 && code != ExitCode::kCommittedWithoutResult) return *code;
+  err.Print(fmt::format("The script stopped part-way. Before that it ran {}, whose work stays.\n",
+                        Counted(settled, "statement")));
+  // The other codes promise that all was committed, or nothing.
+  return code == ExitCode::kOutcomeUnknown ? *code : ExitCode::kPartlyDone;
+}
+
+ExitCode RunInTransaction(const Client& client, const Arguments& arguments, const ScriptPlan& plan,
+                          ScriptReader reader, Output& out, Output& err) {
   CallOptions options = arguments.call;
   options.read_only = options.read_only || plan.read_only;
   options.deferrable = options.deferrable || plan.deferrable;
@@ -109,18 +170,9 @@ ExitCode RunChecked(const Client& client, const Arguments& arguments, const Scri
   if (!begun.ok()) return ReportFailure(begun.failure(), err);
   ScriptTransaction& transaction = **begun;
 
-  while (const std::optional<ScriptStatement> step = reader.Next()) {
-    if (const auto code = RunStatement(transaction, reader, *step, arguments, out, err)) {
-      return *code;
-    }
-  }
-  std::optional<ScriptProblem> problem = reader.problem();
-  if (!problem.has_value() && reader.plan().statements != plan.statements) {
-    problem = {.message = reader.window().name + " changed while it ran"};
-  }
-  if (problem.has_value()) {
-    transaction.Rollback();
-    return ReportProblem(*problem, "The script was rolled back.\n", err);
+  std::uint64_t settled = 0;
+  if (const auto code = RunStatements(transaction, reader, plan, arguments, settled, out, err)) {
+    return *code;
   }
 
   const std::string count = Counted(plan.statements, "statement");
@@ -147,7 +199,7 @@ ExitCode RunScript(const Client& client, const Arguments& arguments, Output& out
   if (!encoding.ok()) return ReportBadInput(std::string(encoding.status().message()), err);
   ScriptPlan plan;
   {
-    ScriptReader check = ReaderOf(input, *encoding);
+    ScriptReader check = ReaderOf(input, *encoding, arguments, &err);
     check.ReadToEnd();
     if (const std::optional<ScriptProblem>& problem = check.problem()) {
       return ReportProblem(*problem, problem->place.empty() ? "" : "Nothing was run.\n", err);
@@ -159,7 +211,8 @@ ExitCode RunScript(const Client& client, const Arguments& arguments, Output& out
   if (const absl::Status rewound = input.Rewind(); !rewound.ok()) {
     return ReportBadInput(std::string(rewound.message()), err);
   }
-  return RunChecked(client, arguments, plan, ReaderOf(input, *encoding), out, err);
+  const auto run = arguments.no_transaction ? RunAsWritten : RunInTransaction;
+  return run(client, arguments, plan, ReaderOf(input, *encoding, arguments, nullptr), out, err);
 }
 
 }  // namespace pgkeel::command

@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "absl/strings/ascii.h"
+#include "text/transcoder.h"
 
 namespace pgkeel::command {
 namespace {
@@ -12,8 +13,9 @@ namespace {
 constexpr std::uint64_t kMaxTransactionBytes = std::uint64_t{256} << 20;
 
 constexpr const char* kMisplacedBegin =
-    "a script is one transaction, so BEGIN may only stand at its start; remove this, or split the "
-    "file here";
+    "a script is one transaction, so BEGIN may only stand at its start; remove this, or give "
+    "--no-transaction";
+constexpr const char* kUnendedBegin = "this BEGIN has no COMMIT; is the file cut short?";
 
 bool IsAt(Tokens tokens, std::size_t index, std::string_view word) {
   return index < tokens.size() && tokens[index].Is(word);
@@ -36,25 +38,37 @@ std::string_view CalledFunction(Tokens tokens) {
   return tokens[0].Is("select") && IsAt(tokens, name + 1, "(") ? tokens[name].text : "";
 }
 
-// COMMIT AND CHAIN, PREPARE TRANSACTION and their kind, but not a rollback to a savepoint.
-bool EndsTransactionOddly(Tokens tokens) {
+bool BeginsTransaction(Tokens tokens) {
+  return tokens[0].Is("begin") || (tokens[0].Is("start") && IsAt(tokens, 1, "transaction"));
+}
+
+// Also COMMIT AND CHAIN, PREPARE TRANSACTION and their kind, but not a rollback to a savepoint.
+bool EndsTransaction(Tokens tokens) {
   const SqlToken& first = tokens[0];
   if (first.Is("prepare")) return IsAt(tokens, 1, "transaction") && tokens.size() == 3;
   return (first.Is("commit") || first.Is("end") || first.Is("rollback") || first.Is("abort")) &&
          !IsAt(tokens, 1, "to") && !IsAt(tokens, 2, "to");
 }
 
-// The name in "SET client_encoding = 'name'".
+// The name in "SET client_encoding = 'name'" or "SET NAMES 'name'", which is the last token.
 std::optional<std::string> SetEncoding(Tokens tokens) {
-  if (tokens.size() != 4 || !tokens[0].Is("set") || !tokens[1].Is("client_encoding")) {
-    return std::nullopt;
-  }
-  std::string name(tokens[3].text);
-  if (tokens[3].Is("default") || (name.ends_with('\'') && !name.starts_with('\''))) {
+  const std::size_t at = IsAt(tokens, 1, "session") || IsAt(tokens, 1, "local") ? 2 : 1;
+  const bool sets = (IsAt(tokens, at, "client_encoding") && tokens.size() == at + 3) ||
+                    (IsAt(tokens, at, "names") && tokens.size() == at + 2);
+  if (!tokens[0].Is("set") || !sets) return std::nullopt;
+  std::string name(tokens.back().text);
+  if (tokens.back().Is("default") || (name.ends_with('\'') && !name.starts_with('\''))) {
     return std::nullopt;
   }
   std::erase_if(name, [](char c) { return c == '\'' || c == '"'; });
   return name;
+}
+
+// One spelling for the names under which a file is read alike. Empty for UTF-8.
+std::string ReadingOf(std::string encoding) {
+  std::erase_if(encoding, [](char c) { return !absl::ascii_isalnum(c); });
+  absl::AsciiStrToUpper(&encoding);
+  return NamesUtf8(encoding) || encoding == "SQLASCII" ? "" : encoding;
 }
 
 // The service refuses a SET that would outlast the transaction. Here the transaction is the
@@ -85,12 +99,15 @@ void MakeSetConfigLocal(Tokens tokens, ScriptStatement& statement) {
 
 }  // namespace
 
-ScriptReader::ScriptReader(std::string name, TextSupply supply)
-    : splitter_(std::move(name), std::move(supply)) {}
+ScriptReader::ScriptReader(std::string name, TextSupply supply, ScriptMode mode)
+    : splitter_(std::move(name), std::move(supply)),
+      one_transaction_(mode == ScriptMode::kOneTransaction),
+      plan_{.needs_session = !one_transaction_} {}
 
 std::optional<ScriptStatement> ScriptReader::Next() {
   while (const std::optional<ScriptSplitter::Statement> found = splitter_.Next()) {
-    if (TakeControl(found->tokens)) continue;
+    if (one_transaction_ && TakeControl(found->tokens)) continue;
+    if (!one_transaction_) FollowBlocks(found->tokens);
     ++plan_.statements;
     return Prepare(found->tokens, found->end);
   }
@@ -119,7 +136,7 @@ bool ScriptReader::TakeControl(Tokens tokens) {
     large_objects_.reset();
     return true;
   }
-  if (first.Is("begin") || (first.Is("start") && IsAt(tokens, 1, "transaction"))) {
+  if (BeginsTransaction(tokens)) {
     Begin(tokens);
     return true;
   }
@@ -129,7 +146,7 @@ bool ScriptReader::TakeControl(Tokens tokens) {
   if (!bare || !(rolls_back || first.Is("commit") || first.Is("end"))) return false;
   after_end_ = splitter_.ProblemAt(first.offset,
                                    "a script is one transaction, so only its last statement may "
-                                   "end it; remove this, or split the file here");
+                                   "end it; remove this, or give --no-transaction");
   plan_.roll_back = rolls_back;
   return true;
 }
@@ -141,8 +158,7 @@ void ScriptReader::Begin(Tokens tokens) {
     if (tokens.size() > 1 || !has_work_) splitter_.Fail(*large_objects_);
     return;
   }
-  unended_ =
-      splitter_.ProblemAt(tokens[0].offset, "this BEGIN has no COMMIT; is the file cut short?");
+  unended_ = splitter_.ProblemAt(tokens[0].offset, kUnendedBegin);
   std::size_t next = IsAt(tokens, 1, "work") || IsAt(tokens, 1, "transaction") ? 2 : 1;
   const auto take = [&](std::initializer_list<std::string_view> words) {
     std::size_t i = next;
@@ -177,28 +193,45 @@ void ScriptReader::Begin(Tokens tokens) {
   }
 }
 
+// A block that the file leaves open would be rolled back when the session ends.
+void ScriptReader::FollowBlocks(Tokens tokens) {
+  const bool chains = tokens.back().Is("chain") && !IsAt(tokens, tokens.size() - 2, "no");
+  if (BeginsTransaction(tokens)) {
+    unended_ = splitter_.ProblemAt(tokens[0].offset, kUnendedBegin);
+  } else if (EndsTransaction(tokens) && !chains) {
+    unended_.reset();
+  }
+}
+
 ScriptStatement ScriptReader::Prepare(Tokens tokens, std::size_t end) {
   const SqlToken& first = tokens[0];
   ScriptStatement statement{.sql = window().text.substr(first.offset, end - first.offset),
                             .offset = first.offset};
   absl::StripTrailingAsciiWhitespace(&statement.sql);
-  if (const auto encoding = SetEncoding(tokens); encoding.has_value() && !has_work_) {
+  if (const auto encoding = SetEncoding(tokens)) {
+    if (plan_.encoding.empty() && !has_work_) plan_.encoding = *encoding;
+    if (ReadingOf(*encoding) != ReadingOf(plan_.encoding)) {
+      splitter_.Fail(first.offset,
+                     "a file has one encoding, which only its first statements may name; move this "
+                     "to the start, or split the file here");
+    }
     // The text has been converted by now.
-    if (plan_.encoding.empty()) plan_.encoding = *encoding;
-    statement.sql.replace(tokens[3].offset - first.offset, std::string::npos, "'UTF8'");
+    statement.sql.replace(tokens.back().offset - first.offset, std::string::npos, "'UTF8'");
   }
   if (first.Is("set")) {
-    MakeLocal(tokens, statement);
+    if (one_transaction_) MakeLocal(tokens, statement);
     return statement;
   }
-  has_work_ = true;
-  if (CalledFunction(tokens) == "set_config") MakeSetConfigLocal(tokens, statement);
+  has_work_ = has_work_ || !BeginsTransaction(tokens);
+  if (one_transaction_ && CalledFunction(tokens) == "set_config") {
+    MakeSetConfigLocal(tokens, statement);
+  }
   statement.has_copy_data = Copies(tokens, "from", "stdin");
   if (statement.has_copy_data) splitter_.ExpectCopyData(first.offset);
   plan_.needs_session = plan_.needs_session || statement.has_copy_data || first.Is("reset");
 
   if (unfit_for_session_.has_value()) return statement;
-  if (EndsTransactionOddly(tokens)) {
+  if (one_transaction_ && EndsTransaction(tokens)) {
     unfit_for_session_ = splitter_.ProblemAt(
         first.offset, "a script is one transaction, which only a plain COMMIT or ROLLBACK may end");
   } else if (Copies(tokens, "to", "stdout")) {
@@ -211,7 +244,7 @@ ScriptStatement ScriptReader::Prepare(Tokens tokens, std::size_t end) {
 void ScriptReader::CheckEnd() {
   plan_.blank = splitter_.blank();
   plan_.needs_session = plan_.needs_session || splitter_.size() > kMaxTransactionBytes;
-  if (plan_.needs_session && splitter_.is_unfinished_dump()) {
+  if (splitter_.has_unfinished_dump()) {
     splitter_.Fail(window().text.size(),
                    "this dump lacks its last comment, \"PostgreSQL database dump complete\"; is "
                    "the file cut short? If that is meant, remove its first comment too");
@@ -225,7 +258,7 @@ void ScriptReader::CheckEnd() {
 std::string DeclaredEncoding(std::string_view head) {
   std::string ascii(head);
   std::ranges::replace_if(ascii, [](char c) { return !absl::ascii_isascii(c); }, '_');
-  ScriptReader reader("", WholeText(std::move(ascii)));
+  ScriptReader reader("", WholeText(std::move(ascii)), ScriptMode::kAsWritten);
   while (!reader.has_work() && reader.plan().encoding.empty() && reader.Next().has_value()) {
   }
   return reader.plan().encoding;

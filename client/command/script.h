@@ -1,4 +1,4 @@
-// Reads a SQL file as the statements of one transaction.
+// Reads a SQL file as statements, which are those of one transaction unless it makes its own.
 #ifndef PGKEEL_CLIENT_COMMAND_SCRIPT_H_
 #define PGKEEL_CLIENT_COMMAND_SCRIPT_H_
 
@@ -33,11 +33,16 @@ struct ScriptPlan {
   bool roll_back = false;
 };
 
-// A problem is anything that keeps the file from running as one transaction and can be seen
+enum class ScriptMode : std::uint8_t {
+  kOneTransaction,
+  kAsWritten,  // BEGIN, COMMIT and SET are statements like any other
+};
+
+// A problem is anything that keeps the file from running in that mode and can be seen
 // without running it: an open quote, a psql command, a COMMIT half-way, a dump that is cut short.
 class ScriptReader {
  public:
-  ScriptReader(std::string name, TextSupply supply);
+  ScriptReader(std::string name, TextSupply supply, ScriptMode mode = ScriptMode::kOneTransaction);
 
   // Nothing at the end, or after a problem.
   std::optional<ScriptStatement> Next();
@@ -56,10 +61,12 @@ class ScriptReader {
   // True if the statement controls the transaction, and so is not to be run.
   bool TakeControl(Tokens tokens);
   void Begin(Tokens tokens);
+  void FollowBlocks(Tokens tokens);
   ScriptStatement Prepare(Tokens tokens, std::size_t end);
   void CheckEnd();
 
   ScriptSplitter splitter_;
+  const bool one_transaction_;
   ScriptPlan plan_;
   bool has_work_ = false;
   // Each of these becomes the problem if the rest of the file turns out so.

@@ -130,15 +130,24 @@ void ScriptSplitter::Survey(std::size_t start) {
   if (const std::size_t nul = text.find('\0', start); nul != std::string_view::npos) {
     Fail(nul, "SQL cannot hold a NUL character");
   }
-  if (size_ < kMarginBytes) {
-    // The heading is the second line, after one of two dashes.
-    dump_began_ = text.starts_with("--") && text.substr(0, 40).find(kDumpHeading) < 8;
-  }
   size_ += text.size() - start;
   blank_ = blank_ && text.find_first_not_of(" \t\r\n", start) == std::string_view::npos;
-  dump_ended_ =
-      dump_ended_ ||
-      text.find(kDumpFooter, start - std::min(start, kDumpFooter.size())) != std::string_view::npos;
+  CountDumps(start);
+}
+
+// A comment counts when its last byte arrives, so that it counts once however the text is cut.
+void ScriptSplitter::CountDumps(std::size_t start) {
+  const std::string_view text = window_.text;
+  for (std::size_t at = text.find(kDumpHeading, start - std::min(start, kDumpFooter.size()));
+       at != std::string_view::npos; at = text.find(kDumpHeading, at + 1)) {
+    if (at > 0 && !IsLineEnd(text[at - 1])) continue;
+    const std::size_t after = at + kDumpHeading.size();
+    if (after >= start && after < text.size() && IsLineEnd(text[after])) ++open_dumps_;
+    if (text.substr(at).starts_with(kDumpFooter) && at + kDumpFooter.size() > start &&
+        open_dumps_ > 0) {
+      --open_dumps_;
+    }
+  }
 }
 
 std::string_view ScriptSplitter::TakeRestOfLine() {

@@ -61,8 +61,9 @@ class ScriptSplitter {
   // These are about the text so far.
   std::uint64_t size() const { return size_; }
   bool blank() const { return blank_; }
-  // It has the comment that pg_dump writes first, but not the one that it writes last.
-  bool is_unfinished_dump() const { return dump_began_ && !dump_ended_; }
+  // It has the comment that pg_dump writes first, but not the one that it writes last. Dumps may
+  // follow other text, or one another.
+  bool has_unfinished_dump() const { return open_dumps_ > 0; }
 
  private:
   void ScanMore();
@@ -70,6 +71,7 @@ class ScriptSplitter {
   // Drops text that is done with, and gets at least `ahead` bytes more unless the text ends.
   void Advance(std::size_t ahead);
   void Survey(std::size_t start);
+  void CountDumps(std::size_t start);
   std::string_view TakeRestOfLine();
   void SkipPsqlCommand(std::size_t offset, bool alone);
 
@@ -89,8 +91,7 @@ class ScriptSplitter {
 
   std::uint64_t size_ = 0;
   bool blank_ = true;
-  bool dump_began_ = false;
-  bool dump_ended_ = false;
+  std::uint64_t open_dumps_ = 0;
 };
 
 }  // namespace pgkeel::command

@@ -22,6 +22,7 @@ class PlainTransaction final : public ScriptTransaction {
   }
 
   void Rollback() override { transaction_.Rollback(); }
+  bool in_block() const override { return true; }
 
  private:
   Transaction transaction_;
@@ -49,6 +50,7 @@ class SessionTransaction final : public ScriptTransaction {
   }
 
   void Rollback() override { session_.Close(); }
+  bool in_block() const override { return session_.transaction() != v1::TRANSACTION_STATE_NONE; }
 
  private:
   Session session_;
@@ -70,24 +72,30 @@ std::string BeginSql(const CallOptions& options) {
 Expected<std::unique_ptr<ScriptTransaction>> ScriptTransaction::Begin(const Client& client,
                                                                       const CallOptions& options,
                                                                       bool needs_session) {
-  std::unique_ptr<ScriptTransaction> begun;
   if (!needs_session) {
     Expected<Transaction> transaction = client.Begin(options);
     if (!transaction.ok()) return transaction.failure();
-    begun = std::make_unique<PlainTransaction>(*std::move(transaction));
-    return begun;
+    return std::unique_ptr<ScriptTransaction>(
+        std::make_unique<PlainTransaction>(*std::move(transaction)));
   }
-  const RunDeadline deadline(options);
-  Expected<Session> session = client.OpenSession(options);
-  if (!session.ok()) return session.failure();
-  begun = std::make_unique<SessionTransaction>(*std::move(session), deadline);
-  if (const Expected<v1::Result> result = begun->Execute(Sql(BeginSql(options)), {});
+  Expected<std::unique_ptr<ScriptTransaction>> begun = OpenWithoutBegin(client, options);
+  if (!begun.ok()) return begun;
+  if (const Expected<v1::Result> result = (*begun)->Execute(Sql(BeginSql(options)), {});
       !result.ok()) {
     v1::Failure failure = result.failure();
     failure.set_outcome(v1::OUTCOME_NOT_EXECUTED);  // of the script
     return failure;
   }
   return begun;
+}
+
+Expected<std::unique_ptr<ScriptTransaction>> ScriptTransaction::OpenWithoutBegin(
+    const Client& client, const CallOptions& options) {
+  const RunDeadline deadline(options);
+  Expected<Session> session = client.OpenSession(options);
+  if (!session.ok()) return session.failure();
+  return std::unique_ptr<ScriptTransaction>(
+      std::make_unique<SessionTransaction>(*std::move(session), deadline));
 }
 
 }  // namespace pgkeel::command

@@ -16,6 +16,10 @@ class ScriptTransaction {
                                                             const CallOptions& options,
                                                             bool needs_session);
 
+  // A session in which only the script's own statements begin and end transactions.
+  static Expected<std::unique_ptr<ScriptTransaction>> OpenWithoutBegin(const Client& client,
+                                                                       const CallOptions& options);
+
   ScriptTransaction() = default;
   ScriptTransaction(const ScriptTransaction&) = delete;
   ScriptTransaction& operator=(const ScriptTransaction&) = delete;
@@ -26,6 +30,8 @@ class ScriptTransaction {
   // Returns the commit's notices.
   virtual Expected<std::vector<v1::Diagnostic>> Commit() = 0;
   virtual void Rollback() = 0;
+  // Whether the last statement that succeeded could still be rolled back.
+  virtual bool in_block() const = 0;
 };
 
 }  // namespace pgkeel::command

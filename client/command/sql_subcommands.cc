@@ -176,6 +176,9 @@ void AddScript(CommandLine& line) {
            [&line](const std::string& path) { SetFile(line, path); })
       ->required();
   AddSqlOptions(line, app);
+  line.options.AddFlag(app, "--no-transaction",
+                       "Commit each statement by itself, as VACUUM and CONCURRENTLY need",
+                       line.arguments.no_transaction);
   AddEncoding(line, app, "The file's encoding, if it is not Unicode and the file does not say");
 }
 

@@ -10,12 +10,28 @@
 
 namespace pgkeel::command {
 
-struct CopyColumn {
-  // Those whose spelling depends on a spreadsheet's locale, and the rest.
-  enum class Kind : std::uint8_t { kOther, kNumber, kDate };
+// Where a type has values whose spelling depends on a locale. A domain is its base type.
+struct ColumnType {
+  // A time may be an interval, a date may have a time, and a range may be a multirange.
+  enum class Kind : std::uint8_t {
+    kOther,  // also an array or a composite that has only such parts
+    kNumber,
+    kMoney,
+    kDate,
+    kTime,
+    kArray,
+    kRange,
+    kComposite,
+  };
 
-  std::string name;
   Kind kind = Kind::kOther;
+  char decimal_mark = '.';        // that PostgreSQL reads, which for money lc_monetary decides
+  std::vector<ColumnType> parts;  // the elements' type, or the fields'
+};
+
+struct CopyColumn {
+  std::string name;
+  ColumnType type;
 };
 
 // In the table's order, without the generated ones. `table` is the parts of its name.

@@ -19,11 +19,23 @@ bool ListsAddresses(const std::string& address) {
 
 }  // namespace
 
+std::string WithoutScheme(const std::string& target) {
+  absl::string_view rest = target;
+  if (!absl::ConsumePrefix(&rest, "pgkeel://") &&
+      !absl::ConsumePrefix(&rest, "postgresql+pgkeel://")) {
+    return target;
+  }
+  absl::ConsumeSuffix(&rest, "/");
+  if (rest.empty() || rest.find_first_of("/@?#") != absl::string_view::npos) return target;
+  const bool has_port = absl::StrContains(rest, ":") && !absl::EndsWith(rest, "]");
+  return std::string(rest) + (has_port ? "" : ":50051");
+}
+
 std::vector<std::string> TargetsOf(const std::string& address) {
   std::vector<std::string> targets;
   if (!ListsAddresses(address)) {
     for (const absl::string_view part : absl::StrSplit(address, ',', absl::SkipWhitespace())) {
-      targets.emplace_back(absl::StripAsciiWhitespace(part));
+      targets.push_back(WithoutScheme(std::string(absl::StripAsciiWhitespace(part))));
     }
   }
   if (targets.empty()) targets.push_back(address);

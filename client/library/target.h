@@ -8,6 +8,10 @@
 
 namespace pgkeel::inline client_library {
 
+// The "host:port" of a driver's URL, "pgkeel://host:port", or else the text as it is. A URL with a
+// token or options stays too, since to drop them could mean a connection without TLS.
+std::string WithoutScheme(const std::string& target);
+
 // Never empty.
 std::vector<std::string> TargetsOf(const std::string& address);
 

@@ -171,6 +171,20 @@ TEST(Arguments, ADatabaseUrlGivenAsTheAddressIsNotEchoed) {
   EXPECT_THAT(parsed.printed, Not(HasSubstr("secret")));
 }
 
+TEST(Arguments, ADriversUrlIsAnAddressUnlessSomeOfItWouldBeLost) {
+  const auto address = [](const char* url) {
+    return Parse({"health", "-a", url}).arguments.client.address;
+  };
+  EXPECT_EQ(address("pgkeel://localhost:7"), "localhost:7");
+  EXPECT_EQ(address("postgresql+pgkeel://localhost/,pgkeel://[::1]"),
+            "localhost:50051,[::1]:50051");
+  for (const char* url : {"pgkeel://:secret@localhost:7", "pgkeel://localhost:7?tls=true"}) {
+    const Parsed parsed = Parse({"health", "-a", url});
+    EXPECT_EQ(parsed.exit_code, ExitCode::kBadInput);
+    EXPECT_THAT(parsed.printed, testing::AllOf(HasSubstr("--tls"), Not(HasSubstr("secret"))));
+  }
+}
+
 TEST(Arguments, HelpAndVersionSucceed) {
   EXPECT_THAT(Parse({"--help"}).printed, HasSubstr("Exit codes"));
   EXPECT_THAT(Parse({"query", "--help"}).printed, HasSubstr("--param-null"));

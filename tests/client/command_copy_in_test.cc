@@ -129,6 +129,8 @@ TEST_F(CopyInCommandTest, AFileThatCouldBeMisreadIsRefusedWithTheCause) {
       {"id;pay\n1;1.234\n", {}, "--decimal"},
       {"id;pay\n1;1.5\n", {"--decimal", "comma"}, "not a number"},
       {"id,born\n1,01/02/2024\n", {}, "--date-order"},
+      {"id;born\n1;01,02,2024\n", {}, "--date-order"},
+      {"id,born\n1,010224\n", {"--date-order", "dmy"}, "for the year"},
       {"", {}, "no header, and no data"},
       {"1\n\\.\n2\n", {"--format", "text", "--columns", "id"}, "line 3 follows the \\."},
       {"PK\x03\x04....[Content_Types].xml", {}, "save the sheet as CSV"},
@@ -143,6 +145,43 @@ TEST_F(CopyInCommandTest, AFileThatCouldBeMisreadIsRefusedWithTheCause) {
     EXPECT_THAT(run.err, HasSubstr(one.expected));
     EXPECT_EQ(People(), "");
   }
+}
+
+TEST_F(CopyInCommandTest, AHeaderMatchesInAnyAlphabet) {
+  sql().Exec("CREATE TABLE lieux (имя text, état text)");
+  // The second has its accent as a character of its own, as macOS writes it.
+  for (const std::string header : {"Имя;État", "ИМЯ\u200b;E\u0301TAT"}) {
+    EXPECT_EQ(Pgkeel({"copy", "in", "lieux"}, header + "\na;b\n").err, "Loaded 1 row.\n");
+  }
+  EXPECT_EQ(sql().Scalar("SELECT string_agg(имя || état, ' ') FROM lieux"), "ab ab");
+}
+
+TEST_F(CopyInCommandTest, FilesThatWereJoinedAreRefusedWhereTheyMeet) {
+  sql().Exec("CREATE TABLE pairs (a text, b text)");
+  const std::vector<CopyCase> cases = {
+      {"\ufeffa,b\n1,2\n\ufeffa,b\n3,4\n", {}, "line 3 starts with a byte-order mark"},
+      {"\ufeffa,b\n1,2\n\ufeff\"a\",b\n", {}, "line 3 starts with a byte-order mark"},
+      {"\ufeff1,2\n\ufeff3,4\n", {"--no-header"}, "line 2 starts with a byte-order mark"},
+      {"a,b\n1,2\na,b\n3,4\n", {}, "line 3 repeats the header"},
+      {"a,b\n1,2\n\"B\",\"A\"\n4,3\n", {}, "line 3 repeats the header"},
+      {"a\n1\na\n2\n", {}, "line 3 repeats the header"},
+  };
+  for (const CopyCase& one : cases) {
+    Words words = {"copy", "in", "pairs"};
+    words.insert(words.end(), one.options.begin(), one.options.end());
+    EXPECT_THAT(Pgkeel(words, one.file).err, HasSubstr(one.expected));
+  }
+  EXPECT_EQ(sql().Number("SELECT count(*) FROM pairs"), 0);
+  EXPECT_EQ(Pgkeel({"copy", "in", "pairs"}, "a,b,\na,a,\na,,\n").err, "Loaded 2 rows.\n");
+  EXPECT_EQ(Pgkeel({"copy", "in", "pairs", "--skip", "1", "--no-header"}, "a,b\na,b\n").err,
+            "Loaded 1 row.\n");
+}
+
+TEST_F(CopyInCommandTest, Utf8UnderAnotherNameGetsAWarningHoweverLateItComes) {
+  const std::string start = "full_name\n" + std::string(300'000, 'x') + "\n";
+  const Words latin = {"--encoding", "LATIN1"};
+  EXPECT_THAT(Load(start + "Zoë\n", latin).err, HasSubstr("looks like UTF-8"));
+  EXPECT_EQ(Load("full_name\nZo\xEB", latin).err, "Loaded 1 row.\n");
 }
 
 TEST_F(CopyInCommandTest, NoValueEndsTheDataEarly) {

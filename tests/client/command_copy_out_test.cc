@@ -71,6 +71,16 @@ TEST_F(CopyOutCommandTest, CsvIsGuardedExactlyAsAQuerysIs) {
       "'''=1',-\n");
 }
 
+TEST_F(CopyOutCommandTest, AnExportSaysThatItChangedCells) {
+  const std::string query = "SELECT '+47 22 33' a, '=1' b, -1 c";
+  for (Words words : {Words{"copy", "out", query}, Words{"query", query, "--format", "csv"},
+                      Words{"script", "-", "--format", "csv"}}) {
+    EXPECT_THAT(Pgkeel(words, query).err, AllOf(HasSubstr("changed 2 cells"), HasSubstr("--raw")));
+    words.emplace_back("--raw");
+    EXPECT_THAT(Pgkeel(words, query).err, Not(HasSubstr("warning")));
+  }
+}
+
 TEST_F(CopyOutCommandTest, OptionsShapeTheFile) {
   Options();  // makes the table
   sql().Exec("INSERT INTO t VALUES (1); CREATE VIEW v AS SELECT id, 'é' AS \"Name\" FROM t");

@@ -160,6 +160,41 @@ TEST_F(RestoreCommandTest, ADumpThatIsCutShortOrFailsLeavesNothing) {
   EXPECT_EQ(sql().Number("SELECT count(*) FROM pg_largeobject_metadata"), 0);
 }
 
+TEST_F(RestoreCommandTest, ADumpOfInsertsThatIsCutAtALineEndLeavesNothing) {
+  const std::string original = AddDatabase();
+  cluster().Connect(original).Exec("CREATE TABLE a AS SELECT generate_series(1, 100) n");
+  const std::string dump = Dump(original, {"--inserts", "--clean", "--if-exists"});
+  const std::string cut = dump.substr(0, dump.find("INSERT INTO public.a VALUES (41)"));
+  StartEmpty();
+  for (const std::string& file : {cut, "SET lock_timeout = 0;\n" + cut, dump + cut, cut + dump}) {
+    EXPECT_THAT(Pgkeel({"script", "-"}, file).err, HasSubstr("cut short"));
+  }
+  EXPECT_THAT(Pgkeel({"script", "-", "--no-transaction"}, cut).err, HasSubstr("cut short"));
+  EXPECT_EQ(Tables(), 0);
+  EXPECT_EQ(Pgkeel({"script", "-"}, dump + dump).exit_code, 0);
+  EXPECT_EQ(Pgkeel({"script", "-", "--no-transaction"}, dump).exit_code, 0);
+  EXPECT_EQ(sql().Number("SELECT count(*) FROM a"), 100);
+}
+
+TEST_F(RestoreCommandTest, Utf8ThatDeclaresAnotherEncodingGetsAWarning) {
+  const std::string script = "SET client_encoding = 'LATIN1';\nSELECT 'Zoë';\n";
+  EXPECT_THAT(Pgkeel({"script", "-"}, script).err,
+              AllOf(HasSubstr("looks like UTF-8"), HasSubstr("--encoding UTF8")));
+  const Finished named = Pgkeel({"script", "-", "--encoding", "UTF8"}, script);
+  EXPECT_THAT(named.out, HasSubstr("Zoë"));
+  EXPECT_EQ(named.err, "Committed 2 statements.\n");
+}
+
+TEST_F(RestoreCommandTest, EveryWayToDeclareAnEncodingIsFollowedOrRefused) {
+  const std::string select = "; SELECT 'Zo\xEB';\n";
+  for (const std::string set : {"SET NAMES 'LATIN1'", "SET SESSION client_encoding TO latin1"}) {
+    const std::string part = set + select;
+    EXPECT_THAT(Pgkeel({"script", "-"}, part + part).out, HasSubstr("Zoë"));
+    EXPECT_THAT(Pgkeel({"script", "-"}, "SELECT 1;\n" + set + "; SELECT 'Zoë'").err,
+                HasSubstr("stdin:2: a file has one encoding"));
+  }
+}
+
 TEST_F(RestoreCommandTest, ASessionPrintsAndFailsAsATransactionDoes) {
   const std::string body =
       "SET app.x = 1;\nDO $$ BEGIN RAISE NOTICE 'hi'; END $$;\nSELECT generate_series(1, 3) n;\n"

@@ -96,5 +96,36 @@ TEST_F(CommandTest, AScriptThatEndsInRollbackIsATrialRun) {
   EXPECT_EQ(Rows(), 0);
 }
 
+TEST_F(CommandTest, AScriptWithoutATransactionRunsAsPsqlWouldRunIt) {
+  const std::string index = "CREATE INDEX CONCURRENTLY late ON t (id);";
+  EXPECT_THAT(Pgkeel({"script", "-"}, index).err, HasSubstr("--no-transaction"));
+
+  const Finished run = Pgkeel({"script", "-", "--no-transaction"},
+                              "SET app.id = 7; BEGIN; INSERT INTO t VALUES (1); ROLLBACK;" + index +
+                                  "INSERT INTO t SELECT current_setting('app.id')::int; VACUUM t;"
+                                  "BEGIN; COPY t FROM stdin;\n8\n\\.\nCOMMIT");
+
+  EXPECT_EQ(run.err, "Ran 10 statements.\n");
+  EXPECT_EQ(sql().Scalar("SELECT array_agg(id ORDER BY id) FROM t"), "{7,8}");
+  EXPECT_EQ(sql().Scalar("SELECT indisvalid FROM pg_index WHERE indexrelid = 'late'::regclass"),
+            "t");
+}
+
+TEST_F(CommandTest, AScriptWithoutATransactionSaysHowFarItGot) {
+  const Words words = {"script", "-", "--no-transaction"};
+  const std::string start = "INSERT INTO t VALUES (1);\nBEGIN; INSERT INTO t VALUES (2);\n";
+  EXPECT_THAT(Pgkeel(words, start).err, HasSubstr("stdin:2: this BEGIN has no COMMIT"));
+  EXPECT_THAT(Pgkeel(words, start + "COMMIT AND CHAIN").err, HasSubstr("has no COMMIT"));
+  EXPECT_EQ(Pgkeel(words, "SELECT oops; INSERT INTO t VALUES (1)").exit_code, 1);
+  EXPECT_EQ(Pgkeel({"script", "-", "--no-transaction", "--read-only"}, "SELECT").exit_code, 2);
+  EXPECT_EQ(Rows(), 0);
+
+  const Finished run = Pgkeel(words, start + "SELECT oops; COMMIT; INSERT INTO t VALUES (3)");
+
+  EXPECT_EQ(run.exit_code, 11);
+  EXPECT_THAT(run.err, AllOf(HasSubstr("At stdin:3"), HasSubstr("ran 1 statement, whose work")));
+  EXPECT_EQ(Rows(), 1);
+}
+
 }  // namespace
 }  // namespace pgkeel::test

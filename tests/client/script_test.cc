@@ -210,6 +210,11 @@ TEST(Script, ADumpWithoutItsLastCommentIsCutShort) {
   const std::string dump = "--\n-- PostgreSQL database dump\n--\nCOPY t FROM stdin;\n\\.\n";
   EXPECT_THAT(Split(dump), ElementsAre(HasSubstr("cut short")));
   EXPECT_THAT(Split(dump + "--\n-- PostgreSQL database dump complete\n", 3), testing::SizeIs(2));
+  const std::string whole = dump + "-- PostgreSQL database dump complete\n";
+  for (const std::size_t piece : {1, 7, 4096}) {
+    EXPECT_THAT(Split(whole + whole, piece), testing::SizeIs(4));
+    EXPECT_THAT(Split(dump + whole, piece), ElementsAre(HasSubstr("cut short")));
+  }
 }
 
 TEST(Script, OnlyAnOpeningSetDeclaresTheEncoding) {
