@@ -13,11 +13,12 @@ Task<Fallible<v1::BatchResponse>> RunBatch(Engine& engine, Call& call,
                                            const v1::BatchRequest& request) {
   auto setup = PlanCall(request.options(), call.origin());
   if (!setup.ok()) co_return std::move(setup.failure());
-  auto planned = co_await PlanBatch(engine, call, request.statements(), *setup,
+  Budget budget = engine.BudgetFor(call, *setup, {});
+  auto planned = co_await PlanBatch(engine, call, budget, request.statements(), *setup,
                                     request.independent() ? Venue::kAlone : Venue::kTransaction);
   if (!planned.ok()) co_return std::move(planned.failure());
   const Statements statements(*planned);
-  const Budget budget = engine.BudgetFor(call, *setup, statements);
+  budget = engine.BudgetFor(call, *setup, statements);
 
   const std::size_t max_bytes = engine.config().limits.max_response_bytes;
   v1::BatchResponse response;

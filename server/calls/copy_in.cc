@@ -93,8 +93,8 @@ Task<Fallible<v1::CopyInResponse>> RunCopyIn(Engine& engine, Call& call, Message
   std::optional<Failure> failure = co_await source.AwaitFirst(engine, call);
   CopyPlan plan;
   if (!failure)
-    failure = plan.Make(engine, call, source.request().sql(), source.request().options(),
-                        SessionEffects::Copy::kFromClient);
+    failure = co_await plan.Make(engine, call, source.request().sql(), source.request().options(),
+                                 SessionEffects::Copy::kFromClient);
   if (failure) co_return *std::move(failure);
   const Budget budget = engine.BudgetFor(call, plan.setup(), plan.statements());
   failure = co_await plan.Run(engine, call, budget, source, *response.mutable_info());

@@ -10,8 +10,8 @@ namespace pgkeel {
 Task<std::optional<Failure>> RunCopyOut(Engine& engine, Call& call,
                                         const v1::CopyOutRequest& request, MessageWriter& writer) {
   CopyPlan plan;
-  std::optional<Failure> failure =
-      plan.Make(engine, call, request.sql(), request.options(), SessionEffects::Copy::kToClient);
+  std::optional<Failure> failure = co_await plan.Make(
+      engine, call, request.sql(), request.options(), SessionEffects::Copy::kToClient);
   if (failure) co_return failure;
   const Budget budget = engine.BudgetFor(call, plan.setup(), plan.statements());
 

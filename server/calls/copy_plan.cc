@@ -3,23 +3,25 @@
 #include <utility>
 
 #include "server/exchange/atomic.h"
+#include "server/exchange/plan_batch.h"
 
 namespace pgkeel {
 
-std::optional<Failure> CopyPlan::Make(Engine& engine, const Call& call, const std::string& sql,
-                                      const v1::CallOptions& options,
-                                      SessionEffects::Copy direction) {
+Task<std::optional<Failure>> CopyPlan::Make(Engine& engine, Call& call, const std::string& sql,
+                                            const v1::CallOptions& options,
+                                            SessionEffects::Copy direction) {
   auto setup = PlanCall(options, call.origin());
-  if (!setup.ok()) return std::move(setup.failure());
+  if (!setup.ok()) co_return std::move(setup.failure());
   setup_ = std::move(*setup);
   setup_.lease_kind = LeaseKind::kStream;
   statement_.set_sql(sql);
-  auto planned = PlanStatement(statement_, setup_, Venue::kSession, engine.classifier());
-  if (!planned.ok()) return std::move(planned.failure());
+  const Budget budget = engine.BudgetFor(call, setup_, {});
+  auto planned = co_await PlanStatement(engine, call, budget, statement_, setup_, Venue::kSession);
+  if (!planned.ok()) co_return std::move(planned.failure());
   planned_ = std::move(*planned);
-  if (planned_.kind.session.copy == direction) return std::nullopt;
+  if (planned_.kind.session.copy == direction) co_return std::nullopt;
   const bool in = direction == SessionEffects::Copy::kFromClient;
-  return InvalidRequest(
+  co_return InvalidRequest(
       in ? "CopyIn runs only COPY ... FROM STDIN." : "CopyOut runs only COPY ... TO STDOUT.",
       "Use CopyIn to load, CopyOut to export, and Query for other statements.");
 }

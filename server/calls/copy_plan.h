@@ -16,8 +16,8 @@ class CopyPlan {
   CopyPlan(const CopyPlan&) = delete;
   CopyPlan& operator=(const CopyPlan&) = delete;
 
-  std::optional<Failure> Make(Engine& engine, const Call& call, const std::string& sql,
-                              const v1::CallOptions& options, SessionEffects::Copy direction);
+  Task<std::optional<Failure>> Make(Engine& engine, Call& call, const std::string& sql,
+                                    const v1::CallOptions& options, SessionEffects::Copy direction);
   const CallSetup& setup() const { return setup_; }
   Statements statements() const { return {&planned_, 1}; }
 

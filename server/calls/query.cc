@@ -3,6 +3,7 @@
 #include <utility>
 
 #include "server/exchange/atomic.h"
+#include "server/exchange/plan_batch.h"
 
 namespace pgkeel {
 
@@ -10,10 +11,12 @@ Task<Fallible<v1::QueryResponse>> RunQuery(Engine& engine, Call& call,
                                            const v1::QueryRequest& request) {
   auto setup = PlanCall(request.options(), call.origin());
   if (!setup.ok()) co_return std::move(setup.failure());
-  auto statement = PlanStatement(request.statement(), *setup, Venue::kAlone, engine.classifier());
+  Budget budget = engine.BudgetFor(call, *setup, {});
+  auto statement =
+      co_await PlanStatement(engine, call, budget, request.statement(), *setup, Venue::kAlone);
   if (!statement.ok()) co_return std::move(statement.failure());
   const Statements statements(&*statement, 1);
-  const Budget budget = engine.BudgetFor(call, *setup, statements);
+  budget = engine.BudgetFor(call, *setup, statements);
 
   ResultCollector collector(statements, 0, engine.config().limits.max_response_bytes,
                             ResultCollector::OnOverflow::kStop, call.results());

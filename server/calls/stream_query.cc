@@ -3,6 +3,7 @@
 #include <utility>
 
 #include "server/exchange/atomic.h"
+#include "server/exchange/plan_batch.h"
 #include "server/exchange/result_streamer.h"
 
 namespace pgkeel {
@@ -13,10 +14,12 @@ Task<std::optional<Failure>> RunStreamQuery(Engine& engine, Call& call,
   auto setup = PlanCall(request.options(), call.origin());
   if (!setup.ok()) co_return std::move(setup.failure());
   setup->lease_kind = LeaseKind::kStream;
-  auto statement = PlanStatement(request.statement(), *setup, Venue::kAlone, engine.classifier());
+  Budget budget = engine.BudgetFor(call, *setup, {});
+  auto statement =
+      co_await PlanStatement(engine, call, budget, request.statement(), *setup, Venue::kAlone);
   if (!statement.ok()) co_return std::move(statement.failure());
   const Statements statements(&*statement, 1);
-  const Budget budget = engine.BudgetFor(call, *setup, statements);
+  budget = engine.BudgetFor(call, *setup, statements);
 
   Outbox outbox(engine.config().time, writer);
   constexpr ResultStreamer::Fields kFields{

@@ -5,6 +5,7 @@
 
 #include "server/exchange/binding.h"
 #include "server/exchange/interactive.h"
+#include "server/exchange/plan_batch.h"
 #include "server/exchange/result_collector.h"
 
 namespace pgkeel {
@@ -116,8 +117,8 @@ Task<std::optional<Failure>> Transaction::AwaitStep(Exchange* exchange) {
       writer_.Send(v1::TransactionResponse());
       continue;
     }
-    auto planned =
-        PlanStatement(message_.statement(), setup_, Venue::kTransaction, engine_.classifier());
+    auto planned = co_await PlanStatement(engine_, call_, budget_, message_.statement(), setup_,
+                                          Venue::kTransaction);
     if (planned.ok()) {
       planned_ = std::move(*planned);
       Engine::BeginWork(call_, Statements(&*planned_, 1), Clock::now(), budget_);

@@ -33,6 +33,7 @@ Budget Engine::BudgetFor(const Call& call, const CallSetup& setup, Statements st
                         .deadline = call.deadline(),
                         .timeout = setup.timeout,
                         .long_lived = setup.lease_kind != LeaseKind::kBrief};
+  if (statements.empty()) request.adaptive = context_.config.time.base_timeout;
   const bool degraded = health_.lifecycle().state() == v1::LIFECYCLE_STATE_DEGRADED;
   for (const PlannedStatement& statement : statements) {
     request.adaptive = std::max(

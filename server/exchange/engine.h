@@ -11,6 +11,7 @@
 #include "server/exchange/exchange.h"
 #include "server/monitor/call_monitor.h"
 #include "server/pool/pool_manager.h"
+#include "server/pool/turns.h"
 
 namespace pgkeel {
 
@@ -30,8 +31,10 @@ class Engine {
   const Config& config() const { return context_.config; }
   SharedStats& stats() const { return context_.stats; }
   Classifier& classifier() { return classifier_; }
+  Turns& turns() { return turns_; }  // for planning
   CallMonitor& monitor() { return monitor_; }
 
+  // Without statements, it is the budget for planning them.
   Budget BudgetFor(const Call& call, const CallSetup& setup, Statements statements) const;
 
   // Run does this for a call's first statements, and the dispatcher ends that work. A call with
@@ -50,6 +53,7 @@ class Engine {
 
   ExchangeContext context_;
   Classifier classifier_;
+  Turns turns_;
   LeaseQueue& queue_;
   HealthTracker& health_;
   CallMonitor monitor_;

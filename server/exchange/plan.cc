@@ -90,10 +90,9 @@ std::optional<Failure> ObjectionToReader(const Classification& kind) {
   if (kind.session.control == SessionEffects::Control::kPrepare)
     return CallerIsReadOnly("it cannot prepare a transaction.");
   // Such a text could pass for one that needs no transaction.
-  if (kind.partly_read && !kind.is_query && !kind.complexity.explain &&
-      kind.session.copy == SessionEffects::Copy::kNone)
+  if (kind.kind_in_doubt)
     return CallerIsReadOnly(
-        fmt::format("only its queries may be over {} KiB long.", kMaxScannedBytes >> 10));
+        fmt::format("only its queries may be over {} KiB long.", kScanWindowBytes >> 10));
   return std::nullopt;
 }
 
@@ -163,13 +162,8 @@ Fallible<CallSetup> PlanCall(const v1::CallOptions& options, const Origin& origi
   return setup;
 }
 
-Fallible<PlannedStatement> PlanStatement(const v1::Statement& statement, const CallSetup& setup,
-                                         Venue venue, Classifier& classifier) {
-  if (HasNul(statement.sql())) {
-    return InvalidRequest("The SQL holds a NUL character.",
-                          "Remove it. Binary data belongs in a bytes parameter.");
-  }
-  Classification kind = classifier.Classify(statement.sql());
+Fallible<PlannedStatement> CheckStatement(const v1::Statement& statement, Classification kind,
+                                          const CallSetup& setup, Venue venue) {
   if (auto failure = Objection(kind, venue)) return *std::move(failure);
   if (setup.refuses_pins && kind.session.Pins()) {
     Failure failure =

@@ -76,8 +76,9 @@ enum class Venue : std::uint8_t {
   kSession,      // or a COPY call, which checks for itself that it has a COPY
 };
 
-Fallible<PlannedStatement> PlanStatement(const v1::Statement& statement, const CallSetup& setup,
-                                         Venue venue, Classifier& classifier);
+// `kind` is that of the statement's SQL.
+Fallible<PlannedStatement> CheckStatement(const v1::Statement& statement, Classification kind,
+                                          const CallSetup& setup, Venue venue);
 
 }  // namespace pgkeel
 

@@ -47,7 +47,8 @@ Task<Fallible<KeyedWrite>> PlanWrite(Engine& engine, Call& call, const v1::Batch
   if (!setup.ok()) co_return std::move(setup.failure());
   setup->keyed = true;
   setup->packing = Packing::kValues;  // as the ledger stores them
-  auto planned = co_await PlanBatch(engine, call, request.statements(), *setup,
+  const Budget budget = engine.BudgetFor(call, *setup, {});
+  auto planned = co_await PlanBatch(engine, call, budget, request.statements(), *setup,
                                     is_batch ? Venue::kTransaction : Venue::kAlone);
   if (!planned.ok()) co_return std::move(planned.failure());
   for (std::uint32_t i = 0; i < planned->size(); ++i) {

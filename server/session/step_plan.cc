@@ -25,19 +25,20 @@ bool MayLackStandardStrings(const Connection& connection, const CallSetup& setup
 Task<std::optional<Failure>> StepPlan::Make(Engine& engine, Call& call, const Budget& budget,
                                             const CallSetup& setup) {
   if (request_.has_statement()) {
-    auto planned = PlanStatement(request_.statement(), setup, Venue::kSession, engine.classifier());
+    auto planned =
+        co_await PlanStatement(engine, call, budget, request_.statement(), setup, Venue::kSession);
     if (!planned.ok()) co_return std::move(planned.failure());
     statements_.push_back(std::move(*planned));
     co_return std::nullopt;
   }
   Fallible<std::vector<PlannedStatement>> planned = std::vector<PlannedStatement>();
   if (request_.has_statements()) {
-    planned = co_await PlanBatch(engine, call, request_.statements().statements(), setup,
+    planned = co_await PlanBatch(engine, call, budget, request_.statements().statements(), setup,
                                  Venue::kSession);
   } else if (request_.has_script()) {
-    std::optional<Failure> failure = co_await Split(call, budget);
+    std::optional<Failure> failure = co_await Split(engine.turns(), call, budget);
     if (failure) co_return failure;
-    planned = co_await PlanEach(engine, call, pieces_, setup, Venue::kSession);
+    planned = co_await PlanEach(engine, call, budget, pieces_, setup, Venue::kSession);
   } else if (!request_.has_options() && !request_.pin()) {
     co_return InvalidRequest("The message has no step.", "Set statement, statements or script.");
   }
@@ -47,29 +48,30 @@ Task<std::optional<Failure>> StepPlan::Make(Engine& engine, Call& call, const Bu
 }
 
 // Each statement is sent by itself, so that each has its limit, its types and its exact outcome.
-Task<std::optional<Failure>> StepPlan::Split(Call& call, const Budget& budget) {
+Task<std::optional<Failure>> StepPlan::Split(Turns& turns, Call& call, const Budget& budget) {
   const std::string& script = request_.script();
   if (script.find('\0') != std::string::npos) {
     co_return InvalidRequest("The script holds a NUL character.", "Remove it.");
   }
   ScriptSplitter splitter(script);
-  while (true) {
+  for (std::size_t weight = 0; !splitter.done();) {
+    weight += std::min(script.size(), kScanWindowBytes);
+    std::optional<Failure> stopped = co_await turns.Await(call, budget, weight);
+    if (stopped) co_return stopped;
+    const Turns::Meter meter(turns);
     const std::vector<std::string_view> found = splitter.Advance();
     const std::size_t count = offsets_.size() + found.size();
     if (auto failure = Reserve(memory_, script.size() + count * kBytesPerPiece,
                                v1::FAILURE_CODE_INVALID_REQUEST))
       co_return failure;
     for (std::string_view sql : found) {
-      doubts_syntax_ = doubts_syntax_ || (sql.size() <= kMaxScannedBytes && !IsKnownSyntax(sql));
+      // Parsing a long statement would hold the loop, so PostgreSQL is asked.
+      doubts_syntax_ = doubts_syntax_ || sql.size() > kScanWindowBytes || !IsKnownSyntax(sql);
       // So that a position in the first statement is also one in the script.
       if (offsets_.empty()) sql = {script.data(), sql.end()};
       pieces_.Add()->set_sql(sql.data(), sql.size());
       offsets_.push_back(sql.data() - script.data());
     }
-    if (splitter.done()) break;
-    co_await call.wakeup().WaitUntil(Clock::now());
-    if (call.interruption()) co_return call.InterruptionFailure();
-    if (Clock::now() >= budget.stop()) co_return RanPast(budget);
   }
   has_doubtful_string_ = splitter.has_doubtful_string();
   if (splitter.malformed()) {

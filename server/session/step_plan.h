@@ -35,7 +35,7 @@ class StepPlan {
   void Locate(Failure& failure) const;
 
  private:
-  Task<std::optional<Failure>> Split(Call& call, const Budget& budget);
+  Task<std::optional<Failure>> Split(Turns& turns, Call& call, const Budget& budget);
 
   const v1::SessionRequest& request_;
   Reservation memory_;

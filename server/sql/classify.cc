@@ -1,10 +1,12 @@
 #include "server/sql/classify.h"
 
 #include <algorithm>
+#include <utility>
 #include <vector>
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_split.h"
+#include "server/sql/reading.h"
 #include "server/sql/tokens.h"
 
 namespace pgkeel {
@@ -31,28 +33,12 @@ bool HasSecondStatement(const Words& s) {
   return false;
 }
 
-// Whether a DO block's code has a COMMIT or ROLLBACK statement. One that is missed here, or that
-// sits in a procedure, is found when PostgreSQL objects to it.
-bool BlockCommits(const Words& s) {
-  return std::ranges::any_of(s.tokens(), [](const Token& token) {
-    if (!token.text.starts_with('$')) return false;
-    const Words code(token.Unquoted());
-    for (std::size_t i = 1; i < code.tokens().size(); ++i) {
-      if (code.At(i, {"commit", "rollback"}) &&
-          code.At(i - 1, {";", "begin", "then", "else", "loop"})) {
-        return true;
-      }
-    }
-    return false;
-  });
-}
-
 bool StandsAlone(const Words& s) {
   if (s.At(0, {"create", "drop"}) && s.At(1, {"database", "tablespace"})) return true;
   if (s.At(0, {"create", "drop"}) && s.Has({"index"}, {"concurrently"})) return true;
   if (s.At(0, {"reindex"}) && s.Has({"concurrently"})) return true;
   if (s.At(0, {"alter"}) && s.At(1, {"system"})) return true;
-  return s.At(0, {"vacuum"}) || (s.At(0, {"do"}) && BlockCommits(s));
+  return s.At(0, {"vacuum"}) || CodeCommits(Words(s.Code()));
 }
 
 Classification Restricted(Scope scope, std::string_view objection, std::string_view alternative) {
@@ -124,8 +110,10 @@ Classification ScopeOf(const Words& s, const SessionEffects& session) {
 
 Complexity ComplexityOf(const Words& s) {
   Complexity complexity{
-      .several_tables = s.Has({"join"}) || s.At(0, {"merge"}),
-      .grouped = s.Has({"group"}, {"by"}),
+      // A query may do anything in the part that was not read, and must not be short of time.
+      .several_tables = s.Has({"join"}) || s.At(0, {"merge"}) || s.cut_short(),
+      .subquery = s.cut_short(),
+      .grouped = s.Has({"group"}, {"by"}) || s.cut_short(),
       .explain = s.At(0, {"explain"}),
   };
   // One for each open bracket. FROM also appears in functions, where no query has begun.
@@ -163,6 +151,7 @@ Complexity ComplexityOf(const Words& s) {
 // keep the first value.
 bool NamesTheCurrentTime(const Token& token) {
   if (!token.word.empty() || token.text.starts_with('"')) return false;
+  if (token.text.size() > kScanWindowBytes) return true;  // too long to search, or to cache
   std::string word;
   for (const char c : std::string(token.text) + " ") {
     if (absl::ascii_isalpha(c)) {
@@ -186,32 +175,48 @@ bool CastsParameters(const Words& s) {
 
 }  // namespace
 
+bool CodeCommits(const Words& code) {
+  for (std::size_t i = 1; i < code.tokens().size(); ++i) {
+    if (code.At(i, {"commit", "rollback"}) &&
+        code.At(i - 1, {";", "begin", "then", "else", "loop"}))
+      return true;
+  }
+  return false;
+}
+
 Classification Classify(std::string_view sql, const FunctionNames& built_in) {
-  const Words s(sql);
-  const SessionEffects session = SessionEffectsOf(s, sql);
+  Reading reading(sql, built_in);
+  while (!reading.done()) reading.Advance();
+  return std::move(reading.kind());
+}
+
+Classification ClassifyWords(const Words& s, const FunctionNames& built_in) {
+  const SessionEffects session = SessionEffectsOf(s);
   Classification result = ScopeOf(s, session);
   result.session = session;
   result.effects = EffectsOf(s, built_in);
   result.is_query =
       s.At(0, {"select", "insert", "update", "delete", "merge", "with", "values", "table", "("});
   result.cacheable = result.is_query && !result.effects.changes_schema &&
-                     sql.size() <= kMaxScannedBytes &&
                      std::ranges::none_of(s.tokens(), NamesTheCurrentTime);
   result.returns_user_types =
       s.At(0, {"select", "with", "values", "table", "(", "fetch", "execute", "call"}) ||
       s.Has({"returning"}) || (s.cut_short() && result.is_query);
-  result.casts_parameters = CastsParameters(s);
+  result.casts_parameters = !s.cut_short() && CastsParameters(s);
   result.searches_tables = s.Has({"from", "merge"}) || s.At(0, {"update", "with"});
   result.complexity = ComplexityOf(s);
   result.explain_analyze = result.complexity.explain && s.Has({"analyze", "analyse"});
-  result.partly_read = s.cut_short();
   result.shape = std::make_shared<const Shape>(ShapeOf(s));
   return result;
 }
 
+const Classification* Classifier::Find(const std::string& sql) const {
+  const auto found = sql.size() > kScanWindowBytes ? known_.end() : known_.find(sql);
+  return found == known_.end() ? nullptr : &found->second;
+}
+
 Classification Classifier::Classify(const std::string& sql) {
-  if (sql.size() > kMaxScannedBytes) return pgkeel::Classify(sql, built_in_);
-  if (const auto found = known_.find(sql); found != known_.end()) return found->second;
+  if (const Classification* known = Find(sql)) return *known;
   // Starting afresh costs the texts in use one scan each, and needs no bookkeeping on a hit.
   if (bytes_ > kMaxRememberedBytes) {
     known_.clear();

@@ -33,20 +33,30 @@ struct Classification {
   bool searches_tables = false;     // so that its best plan may depend on its parameters
   bool returns_user_types = false;  // it may, that is
   bool explain_analyze = false;
-  bool partly_read = false;  // it is too long for all of this to be sure
+  bool kind_in_doubt = false;  // words too far into a long text may make it another kind
   Effects effects;
   SessionEffects session;
   Complexity complexity;
   ShapePtr shape;  // null for pgkeel's own statements
 };
 
-// `sql` must be UTF-8 without NUL.
+// `sql` must be UTF-8 without NUL. This reads all of it at once; a Reading does it in parts.
 Classification Classify(std::string_view sql, const FunctionNames& built_in = {});
 
-// Classify, remembering recent texts in bounded memory.
+// As far as these words show.
+Classification ClassifyWords(const Words& s, const FunctionNames& built_in);
+// Whether a DO block's code has a COMMIT or ROLLBACK statement. One that is missed here, or that
+// sits in a procedure, is found when PostgreSQL objects to it.
+bool CodeCommits(const Words& code);
+
+// Remembers recent short texts in bounded memory.
 class Classifier {
  public:
+  // Null if it is not remembered. It lasts until the next change to the classifier.
+  const Classification* Find(const std::string& sql) const;
+  // For a text of at most kScanWindowBytes.
   Classification Classify(const std::string& sql);
+  const FunctionNames& built_in() const { return built_in_; }
   void SetBuiltInFunctions(const std::string& lines);  // one name on each
 
  private:

@@ -78,6 +78,14 @@ Outdates OutdatedBy(const Words& s) {
 
 }  // namespace
 
+void Effects::Add(const Effects& part) {
+  sets = std::max(sets, part.sets);
+  outdates = std::max(outdates, part.outdates);
+  changes_schema |= part.changes_schema;
+  sets_read_write |= part.sets_read_write;
+  outlives_reset |= part.outlives_reset;
+}
+
 Effects EffectsOf(const Words& s, const FunctionNames& built_in) {
   Effects effects;
   ReadSet(s, effects);

@@ -23,6 +23,8 @@ struct Effects {
 
   // Afterwards, the same SQL may mean something else or need another plan.
   bool ChangesMeaning() const { return sets != Sets::kNothing || runs_user_code || changes_schema; }
+  // Takes in what a later part of a long text may do.
+  void Add(const Effects& part);
 
   Sets sets = Sets::kNothing;
   Outdates outdates = Outdates::kNoVariable;

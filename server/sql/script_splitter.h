@@ -7,31 +7,28 @@
 #include <vector>
 
 #include "scanner/statement_end.h"
+#include "server/sql/windowed_scan.h"
 
 namespace pgkeel {
 
 class ScriptSplitter {
  public:
   // `script` must outlive it, and have no NUL.
-  explicit ScriptSplitter(std::string_view script) : script_(script) {}
+  explicit ScriptSplitter(std::string_view script) : script_(script), scan_(script) {}
 
   // Scans a bounded part, and returns the statements that ended in it.
   std::vector<std::string_view> Advance();
-  bool done() const { return scanned_ == script_.size(); }
+  bool done() const { return scan_.done(); }
   // Once done: a quote or comment never ends, so the statements are not to be trusted.
-  bool malformed() const { return malformed_; }
+  bool malformed() const { return scan_.malformed(); }
   // A string has \' in it, and ends elsewhere on a server without standard_conforming_strings.
   bool has_doubtful_string() const { return has_doubtful_string_; }
 
  private:
-  static constexpr std::size_t kWindowBytes = std::size_t{32} << 10;
-
   std::string_view script_;
+  WindowedScan scan_;
   StatementEndFinder finder_;
-  std::size_t scanned_ = 0;
-  std::size_t window_ = kWindowBytes;
   std::size_t start_ = std::string_view::npos;  // of the statement that has begun
-  bool malformed_ = false;
   bool has_doubtful_string_ = false;
 };
 

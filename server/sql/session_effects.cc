@@ -3,7 +3,6 @@
 #include <algorithm>
 
 #include "absl/strings/ascii.h"
-#include "absl/strings/match.h"
 
 namespace pgkeel {
 namespace {
@@ -36,8 +35,7 @@ Copy CopyOf(const Words& s) {
     if (!s.At(i + 1, {"stdin", "stdout"})) return Copy::kNone;
     return s.At(i, {"from"}) ? Copy::kFromClient : Copy::kToClient;
   }
-  // Its direction lies past what was scanned. Only a query is that long, and queries are exported.
-  return s.cut_short() && s.At(1, {"("}) ? Copy::kToClient : Copy::kNone;
+  return Copy::kNone;
 }
 
 // Whether token `i` begins a SET that outlasts its transaction.
@@ -128,28 +126,14 @@ void ReadVisibleState(const Words& s, bool is_code, SessionEffects& effects) {
   }
 }
 
-void ReadState(const Words& s, std::string_view sql, SessionEffects& effects) {
+void ReadState(const Words& s, SessionEffects& effects) {
   if (s.At(0, {"discard"}) && s.At(1, {"all"})) effects.state = State::kDiscarded;
   // A definition only names what its object will do.
   const bool defines = s.At(0, {"create"}) && s.Has({"function", "procedure", "view", "rule"}) &&
                        !s.Has({"table", "materialized"});
   ReadVisibleState(s, /*is_code=*/false, effects);
   if (defines && !s.Has({"temp", "temporary", "pg_temp"})) effects = {};
-  if (s.At(0, {"do"})) {
-    for (const Token& token : s.tokens()) {
-      if (token.text.starts_with('$'))
-        ReadVisibleState(Words(token.Unquoted()), /*is_code=*/true, effects);
-    }
-  }
-  if (!s.cut_short() || s.At(0, {"create"})) return;
-  // The rest is only searched, which errs on the side of pinning.
-  const std::string text = absl::AsciiStrToLower(std::string(sql));
-  if (absl::StrContains(text, "advisory_lock("))
-    effects.state = std::max(effects.state, State::kTakesLock);
-  if (absl::StrContains(text, "set_config(") ||
-      (s.At(0, {"do"}) && absl::StrContains(text, "create temp"))) {
-    effects.state = State::kKept;
-  }
+  if (s.At(0, {"do"})) effects.AddState(SessionEffectsOfCode(Words(s.Code())));
 }
 
 bool NamesUtf8(const Words& s, std::size_t i) {
@@ -175,7 +159,21 @@ bool LeavesUtf8(const Words& s) {
 
 }  // namespace
 
-SessionEffects SessionEffectsOf(const Words& s, std::string_view sql) {
+void SessionEffects::AddState(const SessionEffects& part) {
+  state = std::max(state, part.state);
+  takes_lock |= part.takes_lock;
+  if (!objection.empty()) return;
+  objection = part.objection;
+  alternative = part.alternative;
+}
+
+SessionEffects SessionEffectsOfCode(const Words& code) {
+  SessionEffects effects;
+  ReadVisibleState(code, /*is_code=*/true, effects);
+  return effects;
+}
+
+SessionEffects SessionEffectsOf(const Words& s) {
   SessionEffects effects{.control = ControlOf(s), .copy = CopyOf(s)};
   if (effects.control != Control::kNone) {
     effects.chains = s.Has({"and"}, {"chain"});
@@ -183,7 +181,7 @@ SessionEffects SessionEffectsOf(const Words& s, std::string_view sql) {
     effects.names_deferrable = s.Has({"deferrable"});
   }
   effects.block = effects.chains ? Block::kOnlyCallers : BlockOf(s);
-  ReadState(s, sql, effects);
+  ReadState(s, effects);
   effects.resets = s.At(0, {"reset"}) || (s.At(0, {"set"}) && SetsToDefault(s));
   if (s.tokens().empty()) {
     effects.objection = "The SQL is empty.";

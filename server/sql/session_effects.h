@@ -36,6 +36,8 @@ struct SessionEffects {
   };
 
   bool Pins() const { return state == State::kTakesLock || state == State::kKept; }
+  // Takes in the state that a DO block's code, or a later part of a long text, leaves.
+  void AddState(const SessionEffects& part);
 
   Control control = Control::kNone;
   Copy copy = Copy::kNone;
@@ -51,8 +53,9 @@ struct SessionEffects {
   std::string_view alternative;
 };
 
-// `s` are the words of `sql`.
-SessionEffects SessionEffectsOf(const Words& s, std::string_view sql);
+SessionEffects SessionEffectsOf(const Words& s);
+// Of the code of a DO block: only the state that it leaves.
+SessionEffects SessionEffectsOfCode(const Words& code);
 
 // The setting that a RESET or SET ... TO DEFAULT names, in lower case; "all" for all of them.
 std::string SettingResetBy(const Words& s);

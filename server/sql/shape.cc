@@ -41,8 +41,7 @@ std::size_t CountTrusted(const Words& s) {
     if (!tokens[i].word.empty() || !text.ends_with('\'')) continue;
     const bool touches_word = i + 1 < tokens.size() && !IsSpacedFrom(tokens[i], tokens[i + 1]) &&
                               !s.NameAt(i + 1).empty();
-    if (touches_word || tokens[i].IsDoubtfulString() || (s.malformed() && !s.cut_short()))
-      return i + 1;
+    if (touches_word || tokens[i].IsDoubtfulString() || s.malformed()) return i + 1;
   }
   return tokens.size();
 }

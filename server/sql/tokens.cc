@@ -2,13 +2,15 @@
 
 #include <algorithm>
 #include <charconv>
-
 #include <utility>
+
 #include "absl/strings/ascii.h"
-#include "scanner/sql_scanner.h"
 
 namespace pgkeel {
 namespace {
+
+// More than it takes to tell any kind of statement from any other.
+constexpr std::size_t kLeadingTokens = 32;
 
 bool IsWordCharacter(char c) {
   return absl::ascii_isalnum(c) || c == '_' || c == '$' || static_cast<unsigned char>(c) >= 0x80;
@@ -26,36 +28,10 @@ std::string WordOf(std::string_view text) {
   return word;
 }
 
-// The length of the block comment that starts `sql`; these nest. Zero if it never ends.
-std::size_t BlockCommentLength(std::string_view sql) {
-  int depth = 0;
-  for (std::size_t i = 0; i + 1 < sql.size(); ++i) {
-    if (sql[i] == '/' && sql[i + 1] == '*') {
-      ++depth;
-      ++i;
-    } else if (sql[i] == '*' && sql[i + 1] == '/') {
-      if (--depth == 0) return i + 2;
-      ++i;
-    }
-  }
-  return 0;
-}
-
 }  // namespace
 
 std::string_view SkipFiller(std::string_view sql) {
-  while (!sql.empty()) {
-    std::size_t length = 0;
-    if (absl::ascii_isspace(sql.front()) || sql.front() == ';') {
-      length = 1;
-    } else if (sql.starts_with("--")) {
-      length = std::min(sql.find_first_of("\r\n"), sql.size());
-    } else if (sql.starts_with("/*")) {
-      length = BlockCommentLength(sql);
-    }
-    if (length == 0) break;
-    sql.remove_prefix(length);
-  }
+  while ((sql = SkipComments(sql)).starts_with(';')) sql.remove_prefix(1);
   return sql;
 }
 
@@ -72,19 +48,30 @@ std::string_view Token::Unquoted() const {
 
 Words::Words(std::string_view sql) {
   const std::string_view whole = SkipFiller(sql);
-  const Scan scan = ScanSql(whole.substr(0, kMaxScannedBytes));
-  cut_short_ = whole.size() > kMaxScannedBytes;
-  malformed_ = scan.problem.has_value();
-  for (const SqlToken& token : scan.tokens) {
-    tokens_.push_back(
-        {.word = WordOf(token.extent), .text = token.extent, .reserved = token.reserved});
-  }
+  WindowedScan scan(whole);
+  while (!scan.done() && tokens_.size() < kLeadingTokens) Append(scan.Next());
+  unread_ = scan.rest();
+  malformed_ = scan.malformed();
   // The first word decides whether a statement may run at all, so it is never left out.
   if (tokens_.empty() && !whole.empty()) {
     std::string word = WordOf(whole.substr(0, 64));
     const std::string_view text = whole.substr(0, std::max<std::size_t>(word.size(), 1));
     tokens_.push_back({.word = std::move(word), .text = text});
   }
+}
+
+void Words::Append(const std::vector<SqlToken>& tokens) {
+  for (const SqlToken& token : tokens) {
+    tokens_.push_back(
+        {.word = WordOf(token.extent), .text = token.extent, .reserved = token.reserved});
+  }
+}
+
+std::string_view Words::Code() const {
+  if (!At(0, {"do"})) return "";
+  const std::size_t i = At(1, {"language"}) ? 3 : 1;
+  if (i >= tokens_.size() || !tokens_[i].text.starts_with('$')) return "";
+  return tokens_[i].Unquoted();
 }
 
 bool Token::IsDoubtfulString() const {

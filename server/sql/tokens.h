@@ -8,6 +8,8 @@
 #include <string_view>
 #include <vector>
 
+#include "server/sql/windowed_scan.h"
+
 namespace pgkeel {
 
 struct Token {
@@ -24,19 +26,19 @@ struct Token {
   bool reserved = false;  // a keyword that is not free for every use as a name
 };
 
-// Only this much is scanned, after any leading comments, which bounds the time on the loop.
-inline constexpr std::size_t kMaxScannedBytes = std::size_t{32} << 10;
-
-// A statement's tokens without comments, up to the first that is malformed, and questions about
-// them. They point into `sql`.
+// A statement's first tokens without comments, up to any that is malformed, and questions about
+// them. They point into `sql`. They fill about one window of the scanner, which bounds the time on
+// the loop, but long strings and comments never keep the first few words out.
 class Words {
  public:
   using List = std::initializer_list<std::string_view>;
 
   explicit Words(std::string_view sql);
+  explicit Words(const std::vector<SqlToken>& tokens) { Append(tokens); }
 
   const std::vector<Token>& tokens() const { return tokens_; }
-  bool cut_short() const { return cut_short_; }  // the text goes on past what was scanned
+  std::string_view unread() const { return unread_; }  // the text past what was scanned
+  bool cut_short() const { return !unread_.empty(); }
   bool malformed() const { return malformed_; }  // as with a string that never ends
   bool HasDoubtfulString() const;
 
@@ -46,10 +48,14 @@ class Words {
   std::string NameAt(std::size_t i) const;
   // Whether one of `words` is followed by one of `next`, or by anything if that is empty.
   bool Has(List words, List next = {}) const;
+  // The dollar-quoted code of a DO block. Empty for any other statement.
+  std::string_view Code() const;
 
  private:
+  void Append(const std::vector<SqlToken>& tokens);
+
   std::vector<Token> tokens_;
-  bool cut_short_ = false;
+  std::string_view unread_;
   bool malformed_ = false;
 };
 

@@ -126,6 +126,7 @@ TEST_F(ReadOnlyCallerTest, NoSettingOrSessionStepLiftsIt) {
            {"DECLARE c CURSOR WITH HOLD FOR " + lifted},
            {"BEGIN", "DECLARE c CURSOR WITH HOLD FOR " + lifted, "COMMIT"},
            {"DECLARE c" + gap + "CURSOR WITH HOLD FOR SELECT writes()"},
+           {"DECLARE " + std::string(300'000, 'c') + " CURSOR WITH HOLD FOR SELECT writes()"},
            {"BEGIN", "SET" + gap + "TRANSACTION READ WRITE"}}) {
     SessionCall session(server());
     for (const std::string& step : steps) session.Run(step);

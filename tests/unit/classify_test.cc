@@ -5,7 +5,9 @@
 #include <rapidcheck/gtest.h>
 
 #include <string>
+#include <tuple>
 
+#include "absl/strings/str_replace.h"
 #include "server/sql/classify.h"
 
 namespace pgkeel {
@@ -105,6 +107,43 @@ TEST(ClassifyTest, TheFingerprintIgnoresConstantsCaseAndSpacing) {
   const auto fingerprint = Classify("SELECT a FROM t WHERE b = 'x'").shape->fingerprint;
   EXPECT_EQ(Classify("select a\nfrom T /* c */ where b=42").shape->fingerprint, fingerprint);
   EXPECT_NE(Classify("SELECT a FROM u WHERE b = 'x'").shape->fingerprint, fingerprint);
+}
+
+// Each ~ stands for a list of any length.
+TEST(ClassifyTest, ALongTextIsClassifiedAsAShortOneIs) {
+  const auto traits = [](const Classification& kind) {
+    return std::tuple(kind.scope, kind.session.copy, kind.session.state, kind.session.takes_lock,
+                      kind.session.control, kind.session.objection, kind.effects.sets,
+                      kind.effects.outdates, kind.effects.changes_schema,
+                      kind.effects.outlives_reset);
+  };
+  std::string list = "a";
+  while (list.size() < 100'000) list += ", a";
+  for (const char* sql : {"COPY t (~) FROM STDIN",
+                          "COPY t (~) TO STDOUT",
+                          "COPY t (~) FROM '/file'",
+                          "COPY (SELECT f(~) FROM stdin) TO '/file'",
+                          "COPY (SELECT ~ FROM t) TO STDOUT",
+                          "SELECT ~, pg_try_advisory_lock_shared (1)",
+                          "SELECT ~, setseed(0)",
+                          "SELECT ~, set_config('a', 'b', true)",
+                          "SELECT ~, set_config('client_encoding', 'x', true)",
+                          "SELECT ~ INTO TEMP t",
+                          "SELECT ~, 'pg_advisory_lock(1) set_config('",
+                          "INSERT INTO t VALUES (~), (pg_advisory_lock(1))",
+                          "CREATE TABLE t AS SELECT ~, pg_advisory_lock(1)",
+                          "CREATE OR REPLACE VIEW v AS SELECT ~, pg_advisory_lock(1)",
+                          "ALTER TABLE t ADD UNIQUE (~), ALTER a TYPE text",
+                          "DO $$BEGIN PERFORM ~; SET search_path = a; END$$",
+                          "DO LANGUAGE plpgsql $$BEGIN PERFORM ~; COMMIT; END$$",
+                          "DO $$BEGIN PERFORM ~; UPDATE t SET a = 1; END$$",
+                          "ROLLBACK /* ~ */ TO s",
+                          "SET -- ~\n LOCAL a = 1",
+                          "CREATE INDEX /* ~ */ CONCURRENTLY ON t (a)"}) {
+    EXPECT_EQ(traits(Classify(absl::StrReplaceAll(sql, {{"~", list}}))),
+              traits(Classify(absl::StrReplaceAll(sql, {{"~", "a"}}))))
+        << sql;
+  }
 }
 
 RC_GTEST_PROP(ClassifyTest, NothingAfterACommitHidesIt, ()) {

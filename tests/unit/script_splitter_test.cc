@@ -3,7 +3,9 @@
 #include <gmock/gmock.h>
 #include <gtest/gtest.h>
 
+#include <algorithm>
 #include <array>
+#include <iterator>
 #include <random>
 #include <string>
 #include <vector>
@@ -44,15 +46,45 @@ TEST(ScriptSplitterTest, AWindowsEdgeMayFallAnywhere) {
   }
 }
 
+TEST(ScriptSplitterTest, ALongTokenOfAnyKindIsSteppedOverAtOnce) {
+  const auto repeated = [](const std::string& piece) {
+    std::string text;
+    while (text.size() < 1'000'000) text += piece;
+    return text;
+  };
+  for (const std::string& token :
+       {"'" + repeated("a'';") + "\\'", "e'" + repeated("\\';") + "' -- ;\n '\\';'",
+        "U&\"" + repeated(";\"\"") + "\"", "$a$" + repeated("';$$") + "$a$",
+        "/*" + repeated("/* ' */;") + "*/", repeated("-- ';\n"), "--" + repeated("';") + "\n",
+        repeated(" ")}) {
+    const std::string first = "SELECT " + token + " AS a;";
+    const std::string script = first + " SELECT 2";
+    ScriptSplitter splitter(script);
+    std::vector<std::string_view> found;
+    int steps = 0;
+    for (; !splitter.done(); ++steps) std::ranges::copy(splitter.Advance(), back_inserter(found));
+
+    EXPECT_TRUE(found == (std::vector<std::string_view>{first, "SELECT 2"})) << token.substr(0, 20);
+    EXPECT_FALSE(splitter.malformed());
+    EXPECT_LE(steps, 3) << token.substr(0, 20);
+  }
+}
+
 TEST(ScriptSplitterTest, TheLastStatementNeedsNoSemicolon) {
   ScriptSplitter splitter("-- first\nSELECT 1;;SELECT 2");
   EXPECT_THAT(SplitAll(splitter), testing::ElementsAre("SELECT 1;", "SELECT 2"));
 }
 
 TEST(ScriptSplitterTest, AnOpenQuoteIsMalformed) {
-  ScriptSplitter splitter("SELECT 1; SELECT 'a; COMMIT");
-  SplitAll(splitter);
-  EXPECT_TRUE(splitter.malformed());
+  for (const char* opening : {"'", "$$", "/*", "\"\" "}) {
+    for (const std::size_t length : {0, 500'000}) {
+      const std::string script =
+          std::string("SELECT 1; SELECT ") + opening + std::string(length, 'a') + "; COMMIT";
+      ScriptSplitter splitter(script);
+      SplitAll(splitter);
+      EXPECT_TRUE(splitter.malformed()) << opening << length;
+    }
+  }
 }
 
 }  // namespace

@@ -5,11 +5,12 @@
 #include <string>
 
 #include "server/session/pins.h"
+#include "server/sql/classify.h"
 
 namespace pgkeel {
 namespace {
 
-SessionEffects InSession(const std::string& sql) { return SessionEffectsOf(Words(sql), sql); }
+SessionEffects InSession(const std::string& sql) { return Classify(sql).session; }
 
 TEST(SessionEffectsTest, WhatOutlastsATransactionPins) {
   for (const char* sql : {"SET search_path = a",
