@@ -13,6 +13,7 @@
 #include "server/access/access.h"
 #include "server/config/load.h"
 #include "server/config/paths.h"
+#include "server/postgres/connection_string.h"
 #include "server/runtime/heap_trimmer.h"
 #include "server/service.h"
 #include "server/telemetry/log.h"
@@ -46,6 +47,14 @@ void PrepareProcess(const Environment& libpq_variables) {
   (void)std::signal(SIGXFSZ, SIG_IGN);
 }
 // NOLINTEND(concurrency-mt-unsafe)
+
+// Only after PrepareProcess, since libpq finds its service file through the environment.
+LoadedConfig WithLibpqsLimit(LoadedConfig loaded) {
+  DatabaseConfig& database = loaded.config.database;
+  if (!loaded.has_connect_timeout)
+    database.connect_timeout = LibpqConnectTimeout(database).value_or(database.connect_timeout);
+  return loaded;
+}
 
 // What a start would find wrong with the files and the spool's folder, without opening the spool.
 void CheckFiles(const Config& config, std::vector<std::string>& problems) {
@@ -90,12 +99,13 @@ int Main(const std::vector<std::string>& arguments) {
   }
   if (loaded.listing || !loaded.problems.empty()) return PrintVerdict(loaded);
   PrepareProcess(loaded.libpq_variables);
+  loaded = WithLibpqsLimit(std::move(loaded));
 
   Log log(loaded.config.log);
   log.CaptureStderr();
   for (const std::string& warning : loaded.warnings) log.Warn("configuration", warning);
   const std::jthread trimmer = StartHeapTrimmer();
-  Service service(loaded, read, log);
+  Service service(loaded, [read] { return WithLibpqsLimit(read()); }, log);
   const int code = service.Run() ? 0 : kExitCannotStart;
   log.Flush(500ms);
 #ifdef __SANITIZE_ADDRESS__

@@ -231,6 +231,8 @@ LoadedConfig LoadConfig(const std::vector<std::string>& arguments, const Environ
   CheckPorts(config, refused, loaded.problems);
   CheckAccess(config.access, loaded.problems);
   loaded.config = config;
+  loaded.has_connect_timeout =
+      values.contains("PGKEEL_CONNECT_TIMEOUT") && !values["PGKEEL_CONNECT_TIMEOUT"].text.empty();
 
   if (!config.access.tokens_file.empty() && config.access.tls_cert_file.empty() &&
       !IsLoopback(config.listen)) {

@@ -19,6 +19,7 @@ struct LoadedConfig {
   std::vector<std::string> warnings;   // misspelt variables and the like
   std::optional<std::string> output;   // --help and its kin: print this and exit
   std::optional<std::string> listing;  // --check-config: print this and do not serve
+  bool has_connect_timeout = false;    // PGKEEL_CONNECT_TIMEOUT is given
   Environment libpq_variables;         // PG* variables to set: the env file's, and expanded paths
 };
 

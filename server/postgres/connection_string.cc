@@ -2,10 +2,14 @@
 
 #include <libpq-fe.h>
 
+#include <algorithm>
 #include <memory>
 
+#include "absl/strings/ascii.h"
+#include "absl/strings/match.h"
 #include "absl/strings/str_replace.h"
 #include "absl/strings/str_split.h"
+#include "text/number.h"
 
 namespace pgkeel {
 namespace {
@@ -14,15 +18,39 @@ std::string Milliseconds(Duration time) {
   return std::to_string(std::chrono::ceil<std::chrono::milliseconds>(time).count());
 }
 
-std::map<std::string, std::string> LibpqDefaults() {
-  const std::unique_ptr<PQconninfoOption, decltype(&PQconninfoFree)> options(PQconndefaults(),
-                                                                             PQconninfoFree);
-  std::map<std::string, std::string> defaults;
+using Keywords = std::map<std::string, std::string>;
+
+std::string Joined(const Keywords& parameters) {
+  std::string text;
+  for (const auto& [keyword, value] : parameters) {
+    text += keyword + "='" + absl::StrReplaceAll(value, {{"\\", "\\\\"}, {"'", "\\'"}}) + "' ";
+  }
+  return text;
+}
+
+// `given`, with what libpq would add from the service's entry, its variables and its defaults.
+// libpq reads a named service only for a connection, so one is begun with a value that libpq
+// refuses before it looks a host up. Of the two values put in here, the result says nothing.
+Keywords Resolved(Keywords given) {
+  given["channel_binding"] = "refuse-this";
+  given["password"] = "unused";  // or it would read .pgpass
+  const std::unique_ptr<PGconn, decltype(&PQfinish)> refused(PQconnectStart(Joined(given).c_str()),
+                                                             PQfinish);
+  const std::unique_ptr<PQconninfoOption, decltype(&PQconninfoFree)> options(
+      PQconninfo(refused.get()), PQconninfoFree);
   for (const auto* option = options.get(); option != nullptr && option->keyword != nullptr;
        ++option) {
-    if (option->val != nullptr) defaults[option->keyword] = option->val;
+    if (option->val != nullptr) given.emplace(option->keyword, option->val);
   }
-  return defaults;
+  return given;
+}
+
+// Whether `options` has -c name=..., -cname=... or --name=..., which may have dashes for
+// underscores.
+bool SetsInOptions(const std::string& options, const std::string& name) {
+  const std::string text = absl::StrReplaceAll(absl::AsciiStrToLower(" " + options),
+                                               {{" -c", " "}, {" --", " "}, {"-", "_"}});
+  return absl::StrContains(text, " " + absl::AsciiStrToLower(name) + "=");
 }
 
 bool IsName(const std::string& host) {
@@ -57,24 +85,26 @@ Settings Baseline(const Config& config) {
   return settings;
 }
 
-ConnectionString::ConnectionString(const Config& config) : parameters_(config.database.parameters) {
-  std::map<std::string, std::string> effective = parameters_;
-  effective.merge(LibpqDefaults());
+std::optional<Duration> LibpqConnectTimeout(const DatabaseConfig& database) {
+  const int seconds =
+      ParseNumber<int>(Resolved(database.parameters)["connect_timeout"]).value_or(0);
+  if (seconds <= 0) return std::nullopt;
+  return std::min<Duration>(std::chrono::seconds(seconds), 24h);
+}
 
-  std::string options = effective["options"];
+ConnectionString::ConnectionString(const Config& config) : parameters_(config.database.parameters) {
+  Keywords effective = Resolved(parameters_);
+
   for (const auto& [name, value] : Baseline(config)) {
-    options += " -c " + name + "=" +
-               absl::StrReplaceAll(value, {{"\\", "\\\\"}, {" ", "\\ "}, {"\t", "\\\t"}});
+    if (SetsInOptions(effective["options"], name)) overruled_.push_back(name);
+    // A pooler refuses start-up options. Each transaction then sets the baseline for itself.
+    if (config.database.behind_pooler) continue;
+    baseline_options_ += " -c " + name + "=" +
+                         absl::StrReplaceAll(value, {{"\\", "\\\\"}, {" ", "\\ "}, {"\t", "\\\t"}});
   }
-  // A pooler refuses start-up options. Each transaction then sets the baseline for itself.
-  if (!config.database.behind_pooler) parameters_["options"] = options;
   parameters_["client_encoding"] = "UTF8";
   parameters_["connect_timeout"] = std::to_string(
       std::chrono::ceil<std::chrono::seconds>(config.database.connect_timeout).count());
-  parameters_.insert({{"fallback_application_name", "pgkeel"},
-                      {"keepalives_idle", "15"},
-                      {"keepalives_interval", "5"},
-                      {"keepalives_count", "3"}});
 
   const std::string& list = effective[effective["hostaddr"].empty() ? "host" : "hostaddr"];
   const std::vector<std::string> hosts = absl::StrSplit(list, ',');
@@ -86,14 +116,20 @@ ConnectionString::ConnectionString(const Config& config) : parameters_(config.da
 }
 
 std::string ConnectionString::Build(const std::string& password, bool writable_only) const {
-  std::map<std::string, std::string> parameters = parameters_;
+  // Whatever is written here outranks the service's entry and the variables, so it starts from
+  // them.
+  Keywords effective = Resolved(parameters_);
+  Keywords parameters = parameters_;
+  if (!baseline_options_.empty()) parameters["options"] = effective["options"] + baseline_options_;
+  for (const auto& [keyword, value] : {std::pair("fallback_application_name", "pgkeel"),
+                                       {"keepalives_idle", "15"},
+                                       {"keepalives_interval", "5"},
+                                       {"keepalives_count", "3"}}) {
+    if (!effective.contains(keyword)) parameters[keyword] = value;
+  }
   if (!password.empty()) parameters["password"] = password;
   if (writable_only) parameters["target_session_attrs"] = "read-write";
-  std::string text;
-  for (const auto& [keyword, value] : parameters) {
-    text += keyword + "='" + absl::StrReplaceAll(value, {{"\\", "\\\\"}, {"'", "\\'"}}) + "' ";
-  }
-  return text;
+  return Joined(parameters);
 }
 
 }  // namespace pgkeel

@@ -3,6 +3,7 @@
 #define PGKEEL_SERVER_POSTGRES_CONNECTION_STRING_H_
 
 #include <map>
+#include <optional>
 #include <string>
 #include <utility>
 #include <vector>
@@ -20,12 +21,16 @@ Settings Baseline(const Config& config);
 // Its statement_timeout. No round number, so that one that a session sets can be told from it.
 Duration BaselineTimeLimit(const Config& config);
 
+// The connect_timeout of the URL, its service or PGCONNECT_TIMEOUT, if that sets a limit.
+std::optional<Duration> LibpqConnectTimeout(const DatabaseConfig& database);
+
 class ConnectionString {
  public:
   // Also reads libpq's variables and service file.
   explicit ConnectionString(const Config& config);
 
-  // An empty `password` leaves the choice to the URL, PGPASSWORD and .pgpass.
+  // An empty `password` leaves the choice to the URL, PGPASSWORD and .pgpass. This reads the
+  // service file again, as libpq does at each connect.
   std::string Build(const std::string& password, bool writable_only) const;
 
   // There are several hosts and the URL does not say how to choose, so a writable one is best.
@@ -34,9 +39,13 @@ class ConnectionString {
   int addresses() const { return addresses_; }
   // Hosts, ports and database: no secret.
   const std::string& target() const { return target_; }
+  // The settings in the operator's own `options` that the baseline overrules.
+  const std::vector<std::string>& overruled() const { return overruled_; }
 
  private:
   std::map<std::string, std::string> parameters_;
+  std::string baseline_options_;  // empty behind a pooler
+  std::vector<std::string> overruled_;
   std::string target_;
   bool prefers_writable_ = false;
   int addresses_ = 0;

@@ -144,6 +144,13 @@ Task<Connected> Connector::Open(Goal goal, std::function<void()> queued) {
                      attempt->verdict == LoginRefusals::Verdict::kRefused);
   }
   if (goal == Goal::kLogin) co_return Connected();
+  for (const std::string& name : connection_string_.overruled()) {
+    attempt->facts->warnings.push_back(
+        {"connection_option_overridden",
+         "The connection's options set " + name +
+             ", which gives way to pgkeel's own value. Use pgkeel's setting for it, or a call's "
+             "settings."});
+  }
   behind_pooler_ = attempt->facts->behind_pooler;
   auto pipeline =
       Pipeline::Create(loop_, *std::move(attempt->handle),
