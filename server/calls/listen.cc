@@ -12,6 +12,8 @@ namespace pgkeel {
 namespace {
 
 constexpr Duration kFarewellTime = 500ms;
+// A caller that takes nothing for this long is not being kept by a burst.
+constexpr Duration kReaderStallTime = 2s;
 constexpr int kMaxChannels = 1000;
 // PostgreSQL would cut a longer name, and so listen to another channel.
 constexpr std::size_t kMaxChannelBytes = 63;
@@ -36,7 +38,17 @@ std::optional<Failure> CheckChannels(const v1::ListenRequest& request) {
   return std::nullopt;
 }
 
-Task<Failure> Relay(Engine& engine, Call& call, Subscription& subscription, MessageWriter& writer) {
+// A commit's notifications come far faster than they can be sent, so a caller that keeps reading
+// may fall a long way behind.
+bool IsTooSlow(const Subscription::Backlog& backlog, const Call& call,
+               const MessageWriter& writer) {
+  if (backlog.bytes <= kSmallBacklogBytes) return false;
+  return backlog.bytes > call.memory()->limit() / 4 ||
+         (!writer.Ready() && Clock::now() - backlog.untouched_since >= kReaderStallTime);
+}
+
+Task<Failure> Relay(Engine& engine, Turns& turns, Call& call, Subscription& subscription,
+                    MessageWriter& writer) {
   const TimeConfig& time = engine.config().time;
   const BudgetRequest to_start{
       .start = call.arrival(), .deadline = call.deadline(), .adaptive = time.base_timeout};
@@ -52,11 +64,18 @@ Task<Failure> Relay(Engine& engine, Call& call, Subscription& subscription, Mess
       budget = Budget::Unlimited(time, call.arrival(), call.deadline());
     }
     if (Clock::now() >= budget.stop()) co_return RanPast(budget);
-    if (writer.Ready()) {
+    if (IsTooSlow(subscription.backlog(), call, writer)) subscription.Overflow();
+    if (!writer.Ready()) {
+      co_await call.wakeup().WaitUntil(std::min(budget.stop(), Clock::now() + kReaderStallTime));
+    } else if (!subscription.HasEvent()) {
+      co_await call.wakeup().WaitUntil(budget.stop());
+    } else {
+      std::optional<Failure> stopped = co_await turns.Await(call, budget, /*weight=*/0);
+      if (stopped) co_return *std::move(stopped);
+      const Turns::Meter meter(turns);
       if (std::optional<std::string> event = subscription.Take())
         writer.SendEncoded(*std::move(event));
     }
-    co_await call.wakeup().WaitUntil(budget.stop());
   }
 }
 
@@ -76,7 +95,7 @@ Task<std::optional<Failure>> RunListen(Engine& engine, NotificationHub& hub, Cal
       std::set<std::string>(request.channels().begin(), request.channels().end()), call,
       engine.stats());
   hub.Add(subscription);
-  failure = co_await Relay(engine, call, *subscription, writer);
+  failure = co_await Relay(engine, hub.turns(), call, *subscription, writer);
   hub.Remove(subscription);
   // Its caller must expect a gap now, so what it has not read need not hold up a shutdown.
   writer.CutOffAt(Clock::now() + kFarewellTime);

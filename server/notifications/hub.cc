@@ -26,7 +26,7 @@ Failure CannotListenBehindPooler() {
 
 NotificationHub::NotificationHub(Loop& loop, const Config& config, PoolManager& pools,
                                  MemoryBudget& memory, SharedStats& stats, Log& log)
-    : config_(config), pools_(pools), memory_(memory), stats_(stats), log_(log), wakeup_(loop) {
+    : config_(config), pools_(pools), memory_(&memory), stats_(stats), log_(log), wakeup_(loop) {
   pools_.pool().OnOpened([this](const Connection& opened) { OnPoolOpened(opened); });
 }
 
@@ -38,7 +38,7 @@ void NotificationHub::Stop() {
 void NotificationHub::Add(const SubscriptionPtr& subscription) {
   subscriptions_.insert(subscription);
   for (const std::string& channel : subscription->channels())
-    by_channel_[channel].insert(subscription.get());
+    subscription->Join(by_channel_.try_emplace(channel, memory_).first->second);
   waiting_.push_back(subscription);
   // A new caller is told soon whether the database can be reached.
   connect_at_ = std::min(connect_at_, failed_at_ + config_.health.probe_interval);
@@ -50,10 +50,9 @@ void NotificationHub::Remove(const SubscriptionPtr& subscription) {
   subscriptions_.erase(subscription);
   std::erase(waiting_, subscription);
   for (const std::string& channel : subscription->channels()) {
-    std::set<Subscription*>& others = by_channel_[channel];
-    others.erase(subscription.get());
-    if (!others.empty()) continue;
-    by_channel_.erase(channel);
+    const auto found = by_channel_.find(channel);
+    if (found == by_channel_.end() || !found->second.subscribers().empty()) continue;
+    by_channel_.erase(found);
     if (connection_ != nullptr) deserted_.insert(channel);
   }
   Publish();
@@ -192,8 +191,27 @@ void NotificationHub::OnNotification(const char* channel, const char* payload) {
   v1::ListenResponse response;
   response.mutable_notification()->set_channel(channel);
   response.mutable_notification()->set_payload(ClipUtf8(payload, kMaxPayloadBytes));
-  const auto event = std::make_shared<const ListenEvent>(response, &memory_);
-  for (Subscription* subscription : found->second) subscription->Offer(event);
+  std::string encoded = response.SerializeAsString();
+  MakeRoom(ChannelLog::BytesOf(encoded));
+  found->second.Append(received_, std::move(encoded));
+}
+
+// When memory is short, those who have read nothing for longest give up their backlogs. A
+// prompt reader in the middle of a burst is the last of them, though its backlog be the largest.
+void NotificationHub::MakeRoom(std::size_t bytes) {
+  const std::size_t held = memory_.bytes();
+  if (held + bytes <= kSmallBacklogBytes || memory_.Resize(held + bytes)) {
+    memory_.Force(held);
+    return;
+  }
+  std::multimap<TimePoint, Subscription*> idlest_first;
+  for (const SubscriptionPtr& subscription : subscriptions_)
+    idlest_first.emplace(subscription->backlog().untouched_since, subscription.get());
+  // Freeing more than is needed keeps the next notification from coming here too.
+  for (const auto& [since, subscription] : idlest_first) {
+    if (memory_.bytes() <= held / 8 * 7) break;
+    subscription->Overflow();
+  }
 }
 
 // After a failover the old primary may run on, and would be listened to in vain.
@@ -224,7 +242,7 @@ void NotificationHub::Lose(const std::string& cause, bool login_refused) {
   const bool gives_up = (!was_open || failures_ > 1) && !patient;
   waiting_.clear();
   for (const SubscriptionPtr& subscription : subscriptions_) {
-    subscription->Interrupt("The connection to the database was lost: " + cause + ".");
+    subscription->Interrupt(received_, "The connection to the database was lost: " + cause + ".");
     if (gives_up && subscription->state() == Subscription::State::kStarting) {
       subscription->End(Transient(
           v1::FAILURE_CODE_CONNECTION_FAILED, "Cannot listen on the database: " + cause + ".",

@@ -13,6 +13,7 @@
 
 #include "server/notifications/subscription.h"
 #include "server/pool/pool_manager.h"
+#include "server/pool/turns.h"
 
 namespace pgkeel {
 
@@ -30,6 +31,7 @@ class NotificationHub {
 
   void Add(const SubscriptionPtr& subscription);
   void Remove(const SubscriptionPtr& subscription);
+  Turns& turns() { return turns_; }  // for sending events
 
  private:
   // Does the next thing that is due, and returns when to look again.
@@ -41,6 +43,7 @@ class NotificationHub {
   Task<std::optional<ServerError>> Fly();
   void Send(const char* command, const std::string& channel);
   void OnNotification(const char* channel, const char* payload);
+  void MakeRoom(std::size_t bytes);
   void OnPoolOpened(const Connection& opened);
   void Lose(const std::string& cause, bool login_refused = false);
   void Close();
@@ -48,15 +51,16 @@ class NotificationHub {
 
   const Config& config_;
   PoolManager& pools_;
-  MemoryBudget& memory_;
+  Reservation memory_;  // for the entries of all logs
   SharedStats& stats_;
   Log& log_;
   Wakeup wakeup_;
+  Turns turns_;
   bool stopped_ = false;
 
   std::set<SubscriptionPtr> subscriptions_;
   std::deque<SubscriptionPtr> waiting_;  // to start, or to listen again
-  std::map<std::string, std::set<Subscription*>, std::less<>> by_channel_;
+  std::map<std::string, ChannelLog, std::less<>> by_channel_;
 
   std::unique_ptr<Connection> connection_;
   std::set<std::string> listened_;  // on that connection

@@ -1,82 +1,105 @@
 #include "server/notifications/subscription.h"
 
+#include <algorithm>
 #include <utility>
 
 namespace pgkeel {
-namespace {
 
-constexpr std::size_t kMaxBufferBytes = std::size_t{1} << 20;
-// Beyond its text, with the allocator's overhead.
-constexpr std::size_t kBytesPerEvent = 96;
-
-}  // namespace
-
-ListenEvent::ListenEvent(const v1::ListenResponse& response, MemoryBudget* budget)
-    : encoded(response.SerializeAsString()), is_gap(response.has_gap()), memory(budget) {
-  memory.Force(encoded.size() + kBytesPerEvent);
+void Subscription::Join(ChannelLog& log) {
+  log.subscribers().insert(&call_.wakeup());
+  cursors_.push_back({.log = &log});
 }
 
 void Subscription::Activate() {
-  const State before = state_;
-  if (before == State::kOver) return;
+  if (state_ == State::kOver) return;
+  if (state_ == State::kStarting) {
+    for (Cursor& cursor : cursors_) cursor.place = cursor.log->end();
+    own_events_.emplace_back().response.mutable_listening();
+  }
   state_ = State::kListening;
-  if (before == State::kInterrupted) AddGap(v1::Gap::CAUSE_CONNECTION_LOST, interruption_);
-  if (before != State::kStarting) return;
-  v1::ListenResponse response;
-  response.mutable_listening();
-  Add(std::make_shared<ListenEvent>(response, call_.memory()));
+  call_.wakeup().Notify();
 }
 
-void Subscription::Interrupt(const std::string& reason) {
+void Subscription::Interrupt(std::uint64_t last, const std::string& reason) {
   if (state_ != State::kListening) return;
   state_ = State::kInterrupted;
-  interruption_ = reason;
+  AddGap(last, v1::Gap::CAUSE_CONNECTION_LOST, reason);
 }
 
 void Subscription::End(std::optional<Failure> failure) {
   if (std::exchange(state_, State::kOver) == State::kOver) return;
+  for (const Cursor& cursor : cursors_) cursor.log->subscribers().erase(&call_.wakeup());
+  cursors_.clear();
+  own_events_.clear();
   failure_ = std::move(failure);
   call_.wakeup().Notify();
 }
 
-// When memory is short, the budget refuses the fullest buffers first.
-bool Subscription::HasRoomFor(const ListenEvent& event) const {
-  const std::size_t bytes = bytes_ + event.memory.bytes();
-  return events_.empty() || (bytes <= kMaxBufferBytes && Reservation(call_.memory()).Resize(bytes));
-}
-
-void Subscription::Offer(const std::shared_ptr<const ListenEvent>& event) {
-  if (state_ != State::kListening) return;
-  if (HasRoomFor(*event)) {
-    Add(event);
-  } else {
-    AddGap(v1::Gap::CAUSE_OVERFLOW, "The caller read too slowly, and its buffer overflowed.");
+// The cursor with the oldest notification, or null.
+Subscription::Cursor* Subscription::Earliest() {
+  Cursor* earliest = nullptr;
+  for (Cursor& cursor : cursors_) {
+    if (cursor.place == nullptr || cursor.place->next == nullptr) continue;
+    if (earliest == nullptr || cursor.place->sequence < earliest->place->sequence)
+      earliest = &cursor;
   }
+  return earliest;
 }
 
-void Subscription::AddGap(v1::Gap::Cause cause, const std::string& reason) {
-  if (!events_.empty() && events_.back()->is_gap) return;
-  v1::ListenResponse response;
-  response.mutable_gap()->set_cause(cause);
-  response.mutable_gap()->set_reason(reason);
-  Add(std::make_shared<ListenEvent>(response, call_.memory()));
-  stats_.Update([](Snapshot& now) { ++now.streams.gaps; });
+bool Subscription::OwnEventPrecedes(const Cursor* cursor) const {
+  return !own_events_.empty() &&
+         (cursor == nullptr || own_events_.front().after < cursor->place->sequence);
 }
 
-void Subscription::Add(std::shared_ptr<const ListenEvent> event) {
-  bytes_ += event->memory.bytes();
-  events_.push_back(std::move(event));
-  memory_.Force(events_.size() * sizeof(events_.front()));
-  call_.wakeup().Notify();
+bool Subscription::HasEvent() {
+  const Cursor* earliest = Earliest();
+  // A gap says that the subscription is working again, so it waits until that is true.
+  if (OwnEventPrecedes(earliest))
+    return state_ == State::kListening || !own_events_.front().response.has_gap();
+  if (earliest != nullptr) return true;
+  for (const Cursor& cursor : cursors_) cursor.log->ExpectWaiter();
+  return false;
 }
 
 std::optional<std::string> Subscription::Take() {
-  if (events_.empty()) return std::nullopt;
-  std::string encoded = events_.front()->encoded;
-  bytes_ -= events_.front()->memory.bytes();
-  events_.pop_front();
-  memory_.Force(events_.size() * sizeof(events_.front()));
-  return encoded;
+  if (!HasEvent()) return std::nullopt;
+  taken_at_ = Clock::now();
+  Cursor* earliest = Earliest();
+  if (OwnEventPrecedes(earliest)) {
+    std::string encoded = own_events_.front().response.SerializeAsString();
+    own_events_.pop_front();
+    return encoded;
+  }
+  return std::exchange(earliest->place, earliest->place->next)->encoded;
+}
+
+Subscription::Backlog Subscription::backlog() const {
+  Backlog backlog;
+  for (const Cursor& cursor : cursors_) {
+    if (cursor.place == nullptr || cursor.place->next == nullptr) continue;
+    backlog.bytes += cursor.log->BytesFrom(*cursor.place);
+    backlog.untouched_since = std::min(backlog.untouched_since, cursor.place->arrival);
+  }
+  backlog.untouched_since = std::max(backlog.untouched_since, taken_at_);
+  return backlog;
+}
+
+void Subscription::Overflow() {
+  if (Earliest() == nullptr) return;
+  for (Cursor& cursor : cursors_) cursor.place = cursor.log->end();
+  AddGap(0, v1::Gap::CAUSE_OVERFLOW, "The caller read too slowly, and its buffer overflowed.");
+  call_.wakeup().Notify();
+}
+
+void Subscription::AddGap(std::uint64_t after, v1::Gap::Cause cause, const std::string& reason) {
+  // With no notification to come between them, one gap stands for both.
+  if (Earliest() == nullptr && !own_events_.empty() && own_events_.back().response.has_gap())
+    return;
+  OwnEvent& event = own_events_.emplace_back();
+  event.after = after;
+  event.response.mutable_gap()->set_cause(cause);
+  event.response.mutable_gap()->set_reason(reason);
+  stats_.Update([](Snapshot& now) { ++now.streams.gaps; });
 }
 
 }  // namespace pgkeel

@@ -1,28 +1,24 @@
-// One Listen stream: its channels, and the events that its caller has yet to take.
+// One Listen stream: its channels, and its place in the log of each.
 #ifndef PGKEEL_SERVER_NOTIFICATIONS_SUBSCRIPTION_H_
 #define PGKEEL_SERVER_NOTIFICATIONS_SUBSCRIPTION_H_
 
 #include <cstddef>
+#include <cstdint>
 #include <deque>
-#include <memory>
 #include <optional>
 #include <set>
 #include <string>
+#include <vector>
 
 #include "pgkeel/v1/listen.pb.h"
+#include "server/notifications/channel_log.h"
 #include "server/pool/call.h"
 #include "server/telemetry/shared_stats.h"
 
 namespace pgkeel {
 
-// An encoded ListenResponse, which all who get it share.
-struct ListenEvent {
-  ListenEvent(const v1::ListenResponse& response, MemoryBudget* budget);
-
-  std::string encoded;
-  bool is_gap;
-  Reservation memory;
-};
+// A backlog up to this is never taken for a sign of a slow reader.
+inline constexpr std::size_t kSmallBacklogBytes = std::size_t{1} << 20;
 
 class Subscription {
  public:
@@ -32,38 +28,58 @@ class Subscription {
     kInterrupted,  // it will get a gap once it is listening again
     kOver,
   };
+  struct Backlog {
+    std::size_t bytes = 0;
+    TimePoint untouched_since = kNever;  // there has been one, and the caller has taken none of it
+  };
 
   // `call` must last until End.
   Subscription(std::set<std::string> channels, Call& call, SharedStats& stats)
-      : channels_(std::move(channels)), call_(call), stats_(stats), memory_(call.memory()) {}
+      : channels_(std::move(channels)), call_(call), stats_(stats) {}
 
   const std::set<std::string>& channels() const { return channels_; }
   State state() const { return state_; }
   const std::optional<Failure>& failure() const { return failure_; }
 
-  // PostgreSQL is listening on all of its channels, or has stopped.
+  // Gives it the log of one of its channels, which must last until End.
+  void Join(ChannelLog& log);
+  // PostgreSQL is listening on all of its channels.
   void Activate();
-  void Interrupt(const std::string& reason);
+  // It has stopped, after the notification numbered `last`.
+  void Interrupt(std::uint64_t last, const std::string& reason);
   void End(std::optional<Failure> failure);
 
-  // Queues a notification or, without room for it, a gap.
-  void Offer(const std::shared_ptr<const ListenEvent>& event);
-  std::optional<std::string> Take();
+  // If not, the call is woken by the next.
+  bool HasEvent();
+  std::optional<std::string> Take();  // an encoded ListenResponse
+
+  Backlog backlog() const;
+  // Gives up its backlog for a gap.
+  void Overflow();
 
  private:
-  bool HasRoomFor(const ListenEvent& event) const;
-  void Add(std::shared_ptr<const ListenEvent> event);
-  void AddGap(v1::Gap::Cause cause, const std::string& reason);
+  struct Cursor {
+    ChannelLog* log;
+    ChannelLog::Place place;  // null until it first listens
+  };
+  // An event of this stream alone, which follows the notification numbered `after`.
+  struct OwnEvent {
+    std::uint64_t after = 0;
+    v1::ListenResponse response;
+  };
+
+  Cursor* Earliest();
+  bool OwnEventPrecedes(const Cursor* cursor) const;
+  void AddGap(std::uint64_t after, v1::Gap::Cause cause, const std::string& reason);
 
   std::set<std::string> channels_;
   Call& call_;
   SharedStats& stats_;
   State state_ = State::kStarting;
-  std::string interruption_;
   std::optional<Failure> failure_;
-  std::deque<std::shared_ptr<const ListenEvent>> events_;
-  std::size_t bytes_ = 0;  // of those, although they are shared
-  Reservation memory_;     // for the list alone
+  std::vector<Cursor> cursors_;
+  std::deque<OwnEvent> own_events_;
+  TimePoint taken_at_ = kLongAgo;
 };
 
 }  // namespace pgkeel

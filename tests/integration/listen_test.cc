@@ -107,6 +107,8 @@ TEST_F(ListenTest, ASlowSubscriberGetsAGapAndSlowsNobody) {
     for (int i = first; i < first + 50; ++i) ASSERT_EQ(number(quick.Next()), i);
   }
 
+  ASSERT_TRUE(Eventually([&] { return server().Metric("pgkeel_notification_gaps_total") >= 1; }));
+
   int last = 0;
   std::string event;
   while ((event = slow.Next()).starts_with("c: ")) ASSERT_EQ(number(event), ++last);
@@ -120,7 +122,53 @@ TEST_F(ListenTest, ASlowSubscriberGetsAGapAndSlowsNobody) {
     ASSERT_TRUE(after_gap ? number(event) > last : number(event) == last + 1) << last;
     last = number(event);
   }
-  EXPECT_GE(server().Metric("pgkeel_notification_gaps_total"), 1);
+}
+
+TEST_F(ListenTest, APromptReaderGetsAllOfALargeCommitWhateverOthersHoard) {
+  constexpr int kSent = 20'000;
+  Start({{"PGKEEL_MEMORY_BUDGET", "48MiB"}});
+  ListenCall reader(server(), {"even", "odd"});
+  ASSERT_EQ(reader.Next(), ListenCall::kListening);
+  std::deque<ListenCall> hoarders;
+  const StreamOptions narrow{.channel = NarrowChannel(server())};
+  for (int i = 0; i < 40; ++i) {
+    hoarders.emplace_back(server(), std::vector{absl::StrCat("h", i)}, narrow);
+    ASSERT_EQ(hoarders.back().Next(), ListenCall::kListening);
+  }
+  // Each keeps under 1 MiB, and together they keep all that the budget will grant.
+  sql().Exec(
+      "SELECT pg_notify('h' || h, rpad(g::text, 7900))"
+      " FROM generate_series(1, 130) g, generate_series(0, 39) h");
+  ASSERT_TRUE(Eventually([&] { return server().Metric("pgkeel_notifications_total") == 5200; }));
+
+  sql().Exec(
+      "SELECT pg_notify((ARRAY['even', 'odd'])[g % 2 + 1], rpad(g::text, 300))"
+      " FROM generate_series(1, $1) g",
+      {std::to_string(kSent)});
+
+  for (int i = 1; i <= kSent; ++i) {
+    ASSERT_THAT(reader.Next(),
+                testing::StartsWith(absl::StrCat(i % 2 == 0 ? "even: " : "odd: ", i, " ")));
+  }
+}
+
+TEST_F(ListenTest, ALargeCommitToManySubscribersLeavesRoomForAQuery) {
+  Start();
+  std::deque<ListenCall> subscribers;
+  for (int i = 0; i < 1000; ++i) subscribers.emplace_back(server(), std::vector<std::string>{"c"});
+  for (ListenCall& subscriber : subscribers) ASSERT_EQ(subscriber.Next(), ListenCall::kListening);
+  const auto stub = v1::DatabaseService::NewStub(server().NewChannel());
+  ASSERT_THAT(Query(*stub, Request("SELECT 1")), Succeeds());
+
+  sql().Exec("SELECT pg_notify('c', g::text) FROM generate_series(1, 10000) g");
+
+  // Processor time is measured, since the time on the clock depends on the machine's load.
+  for (int i = 0; i < 5; ++i) {
+    const auto before = server().process().CpuTime();
+    ASSERT_THAT(Query(*stub, Request("SELECT 1")), Succeeds());
+    EXPECT_LT((server().process().CpuTime() - before) / 1ms, 700);
+  }
+  EXPECT_EQ(subscribers.back().Next(), "c: 1");
 }
 
 TEST_F(ListenTest, ChannelNamesAreNeverSql) {
