@@ -21,6 +21,22 @@ constexpr std::size_t kWindowBytes = std::size_t{64} << 10;
 // Calls that need no credentials may number one for each so many bytes of the budget.
 constexpr std::size_t kBudgetPerAnonymousCall = std::size_t{128} << 10;
 constexpr std::size_t kMaxVitalRequestBytes = 256;
+// A client that sends its one request and never says that it is the last is served after this.
+constexpr Duration kEndOfRequestWait = 1s;
+
+Failure NotOneRequest() {
+  return InvalidRequest("The call has no request message, or more than one.", "Send exactly one.");
+}
+
+// For breaches of its protocol, gRPC prescribes other statuses than invalid_request's.
+grpc::StatusCode StatusCodeOnTheWire(const Failure& failure) {
+  if (failure.code() != v1::FAILURE_CODE_INVALID_REQUEST) return StatusCodeOf(failure);
+  const auto is = [&](const Failure& breach) {
+    return failure.message().starts_with(breach.message());
+  };
+  if (is(NotOneRequest()) || is(UnsupportedCompression())) return grpc::UNIMPLEMENTED;
+  return is(DamagedCompression()) ? grpc::INTERNAL : StatusCodeOf(failure);
+}
 
 Failure CallerGone() {
   return Permanent(v1::FAILURE_CODE_CANCELLED, "The call ended before its request was read.",
@@ -141,6 +157,10 @@ void GrpcWire::OnProgress() {
     return;
   }
   if (progress.last) call_memory_.Force(kCallBytes);
+  if (end_awaited_until_ != kNever) {
+    DeliverIfAlone();
+    return;
+  }
   if (receiver_ && (progress.whole || progress.ended) && !std::exchange(read_due_, true)) {
     ++port_.reads_due;
     port_.last_due = Clock::now();
@@ -162,6 +182,19 @@ void GrpcWire::ReadIfWanted() {
   stream_.Read(&received_, Arm(read_));
 }
 
+// A method that takes one request runs only once it is known that no second follows.
+void GrpcWire::DeliverIfAlone() {
+  const StreamMeter::Progress progress = meter_->Peek();
+  if (progress.more) {
+    Refuse(NotOneRequest());
+  } else if (progress.ended) {
+    Deliver(State::kMessage);
+  } else if (end_awaited_until_ == kNever) {
+    end_awaited_until_ = Clock::now() + kEndOfRequestWait;
+    if (std::exchange(read_due_, false)) --port_.reads_due;
+  }
+}
+
 void GrpcWire::Refuse(Failure failure) {
   refusal_ = std::move(failure);
   Deliver(State::kMessage);
@@ -175,6 +208,7 @@ void GrpcWire::Deliver(State state) {
     });
     return;
   }
+  end_awaited_until_ = kNever;
   if (std::exchange(read_due_, false)) --port_.reads_due;
   if (receiver_) std::exchange(receiver_, nullptr)(shared_from_this());
 }
@@ -183,6 +217,8 @@ void GrpcWire::CheckPatience(TimePoint now) {
   if (cut_off_at_.load() < now) {
     cut_off_at_ = kNever;
     context_.TryCancel();
+  } else if (end_awaited_until_ < now) {
+    Deliver(State::kMessage);
   } else if (receiver_ && arrival_ < now - port_.patience) {
     wanted_ = false;
     Refuse(Transient(
@@ -194,14 +230,17 @@ void GrpcWire::CheckPatience(TimePoint now) {
 
 void GrpcWire::OnDone(bool /*ok*/) {
   if (context_.IsCancelled()) OnLoop([this] { caller_gone_ = true; });
-  if (receiver_ && wanted_.exchange(false)) Refuse(CallerGone());
+  if (receiver_ && (wanted_.exchange(false) || end_awaited_until_ != kNever)) Refuse(CallerGone());
   CountEnding();
 }
 
 void GrpcWire::OnRead(bool ok) {
   if (method_.client_streaming) {
     meter_->Pop();
-  } else if (!ok && receiver_ && meter_->Peek().next) {
+  } else if (ok && receiver_) {
+    DeliverIfAlone();
+    return;
+  } else if (receiver_ && meter_->Peek().next) {
     refusal_ = CallerGone();
   }
   Deliver(ok ? State::kMessage : State::kClosed);
@@ -264,7 +303,7 @@ std::optional<Failure> GrpcWire::Take(google::protobuf::Message& message) {
   if (method_.client_streaming) incoming_ = State::kWaiting;
   grpc::ByteBuffer bytes;
   bytes.Swap(&received_);
-  if (!bytes.Valid()) return InvalidRequest("The call has no request message.", "Send one.");
+  if (!bytes.Valid()) return NotOneRequest();
   message.Clear();
   request_memory_ = std::move(incoming_memory_);
   return DecodeRequest(bytes, compressed_, method_.max_request_bytes, request_memory_, message);
@@ -315,7 +354,10 @@ void GrpcWire::Fail(const Failure& failure) {
   context_.AddTrailingMetadata(kFailureCodeTrailer, Name(failure.code()));
   if (const std::optional<std::int64_t> pushback = RetryPushbackMs(failure))
     context_.AddTrailingMetadata(kRetryPushbackTrailer, std::to_string(*pushback));
-  stream_.Finish(ToStatus(failure, StatusCodeOf(failure)), Arm(finished_));
+  const grpc::StatusCode code = StatusCodeOnTheWire(failure);
+  if (code == grpc::UNIMPLEMENTED)
+    context_.AddTrailingMetadata("grpc-accept-encoding", kAcceptedEncodings);
+  stream_.Finish(ToStatus(failure, code), Arm(finished_));
 }
 
 void GrpcWire::FailAsNotFound(const std::string& message) {

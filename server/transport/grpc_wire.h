@@ -91,6 +91,7 @@ class GrpcWire final : public Wire, public std::enable_shared_from_this<GrpcWire
   std::optional<Failure> Admit();
   void OnProgress();
   void ReadIfWanted();
+  void DeliverIfAlone();
   void Refuse(Failure failure);
   void Deliver(State state);
   void OnDone(bool ok);
@@ -122,6 +123,7 @@ class GrpcWire final : public Wire, public std::enable_shared_from_this<GrpcWire
   Reservation call_memory_{&port_.memory};
   Receiver receiver_;
   bool read_due_ = false;
+  TimePoint end_awaited_until_ = kNever;  // set while a lone request waits for its stream's end
   int endings_ = 0;
 
   // Whoever turns `wanted_` off has these, until it delivers the message to whoever takes it.

@@ -46,7 +46,8 @@ StreamMeter::Progress StreamMeter::Peek() const {
       .ended = ended_, .last = ended_ && messages_.size() <= 1, .going_away = going_away_};
   if (!messages_.empty()) {
     progress.next = messages_.front();
-    progress.whole = messages_.size() > 1 || missing_ == 0;
+    progress.more = messages_.size() > 1;
+    progress.whole = progress.more || missing_ == 0;
   }
   return progress;
 }

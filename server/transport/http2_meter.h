@@ -36,6 +36,7 @@ class StreamMeter {
     bool whole = false;       // all of `next` has arrived
     bool ended = false;       // the caller will send no more
     bool last = false;        // it has ended, and nothing follows `next`
+    bool more = false;        // another message has begun after `next`
     bool going_away = false;  // the connection takes no new streams, as when it has grown old
   };
 

@@ -69,10 +69,9 @@ Fallible<grpc::ByteBuffer> Inflate(grpc::ByteBuffer& bytes, std::size_t max_byte
     if (zlib.avail_out < kInflateStep)
       pieces.emplace_back(piece.data(), kInflateStep - zlib.avail_out);
   }
-  if (state != Z_STREAM_END) {
-    return InvalidRequest("The request cannot be decompressed.",
-                          "Compress it with gzip or deflate, or not at all.");
-  }
+  // gRPC does not pass grpc-encoding on, but each of the two formats shows in its first two bytes.
+  if (state != Z_STREAM_END)
+    return zlib.total_in <= 2 ? UnsupportedCompression() : DamagedCompression();
   return grpc::ByteBuffer(pieces.data(), pieces.size());
 }
 
@@ -146,6 +145,16 @@ std::optional<Failure> WeighAndParse(CodedInputStream& input, std::size_t length
 }
 
 }  // namespace
+
+Failure UnsupportedCompression() {
+  return InvalidRequest("The request is compressed in a way that the service does not support.",
+                        "Compress it with gzip or deflate, or not at all.");
+}
+
+Failure DamagedCompression() {
+  return InvalidRequest("The request cannot be decompressed.",
+                        "Check what compresses it, and any proxy on the way.");
+}
 
 std::optional<Failure> ReserveForRequest(std::size_t length, std::size_t max_bytes,
                                          Reservation& memory) {

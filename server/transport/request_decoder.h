@@ -17,6 +17,12 @@ namespace pgkeel {
 std::optional<Failure> ReserveForRequest(std::size_t length, std::size_t max_bytes,
                                          Reservation& memory);
 
+inline constexpr const char* kAcceptedEncodings = "identity,deflate,gzip";
+
+// gRPC prescribes statuses of its own for these two, which DecodeRequest may return.
+Failure UnsupportedCompression();
+Failure DamagedCompression();
+
 // Grows `memory` to cover `message` and what is made from it, for as long as it is in use.
 std::optional<Failure> DecodeRequest(grpc::ByteBuffer& bytes, bool compressed,
                                      std::size_t max_bytes, Reservation& memory,
