@@ -5,6 +5,7 @@
 #include <utility>
 
 #include "server/exchange/type_search.h"
+#include "server/runtime/aside.h"
 
 namespace pgkeel {
 namespace {
@@ -140,10 +141,19 @@ Task<bool> BindAndExecute(Exchange& exchange, const PlannedStatement& statement,
     exchange.statements().RelyOn(*typing, statement, index);
   }
   if (search.stopped()) co_return false;
+  // One that is valid in no way is sent all the same, for the error that it has as it was given.
+  if (!typing) typing = Typing{.types = given};
+  std::optional<Parameters> parameters;
+  const auto encode = [&] { parameters.emplace(statement.request->params(), *typing); };
+  if (exchange.statements().HasEncodedMuch(statement)) {
+    const std::function<void()> work = encode;
+    co_await RunAside(exchange.loop(), work);
+  } else {
+    encode();
+  }
   // Asking may have waited for a lock.
   if (search.asked()) exchange.frame().LimitTime(index);
-  // One that is valid in no way is sent all the same, for the error that it has as it was given.
-  exchange.statements().Execute(statement, typing ? *typing : Typing{.types = given}, index);
+  exchange.statements().Execute(statement, *typing, *parameters, index);
   co_return true;
 }
 

@@ -51,6 +51,7 @@ class Exchange {
   Lease& lease() { return lease_; }
   Connection& connection() const { return lease_.connection(); }
   Pipeline& pipeline() const { return connection().pipeline(); }
+  Loop& loop() const { return call_.loop(); }
   const CallSetup& setup() const { return setup_; }
   ExchangeContext& context() const { return context_; }
 

@@ -130,6 +130,16 @@ Task<std::optional<std::string>> StatementSender::Ask(const char* sql, const Par
 
 void StatementSender::Execute(const PlannedStatement& statement, const Typing& typing,
                               std::uint32_t index) {
+  Execute(statement, typing, Parameters(statement.request->params(), typing), index);
+}
+
+bool StatementSender::HasEncodedMuch(const PlannedStatement& statement) {
+  scalars_ += statement.shape.scalars;
+  return scalars_ > kManyScalars && std::exchange(scalars_, 0) > 0;
+}
+
+void StatementSender::Execute(const PlannedStatement& statement, const Typing& typing,
+                              const Parameters& parameters, std::uint32_t index) {
   if (pipeline().breakage()) return;  // so it is never sent
   const std::string& sql = statement.request->sql();
   Step step{.role = Role::kStatement, .statement = index};
@@ -137,7 +147,6 @@ void StatementSender::Execute(const PlannedStatement& statement, const Typing& t
       described && described->statement == index && statement.kind.is_query &&
       statement.shape.types == typing.types)
     step = *described;
-  const Parameters parameters(statement.request->params(), typing);
   int earlier_runs = 0;
   if (std::optional<CacheRequest> cache = ToCache(statement, typing.types)) {
     const auto entry = pipeline().SendCached(step, sql.c_str(), parameters, *std::move(cache));

@@ -32,6 +32,11 @@ class StatementSender {
 
   // Only queues it, as statement `index` of the call.
   void Execute(const PlannedStatement& statement, const Typing& typing, std::uint32_t index);
+  // The same, with its parameters already encoded for `typing`.
+  void Execute(const PlannedStatement& statement, const Typing& typing,
+               const Parameters& parameters, std::uint32_t index);
+  // True once for every kManyScalars in the statements that it is asked about.
+  bool HasEncodedMuch(const PlannedStatement& statement);
   // Flies what is queued, and then a COPY with the client. False as after Fly, or a halt.
   Task<bool> Copy(const PlannedStatement& statement, std::uint32_t index, RowSink& sink);
   // For a statement that is queued some other way.
@@ -88,6 +93,7 @@ class StatementSender {
   bool trial_queued_ = false;
   std::uint64_t cache_hits_ = 0;
   std::uint64_t cache_misses_ = 0;
+  std::size_t scalars_ = 0;
 };
 
 }  // namespace pgkeel

@@ -6,6 +6,7 @@
 
 #include "server/exchange/plan_batch.h"
 #include "server/ledger/request_hash.h"
+#include "server/runtime/aside.h"
 
 namespace pgkeel {
 namespace {
@@ -59,8 +60,17 @@ Task<Fallible<KeyedWrite>> PlanWrite(Engine& engine, Call& call, const v1::Batch
     failure.set_statement_index(i);
     co_return failure;
   }
+  std::size_t scalars = 0;
+  for (const PlannedStatement& statement : *planned) scalars += statement.shape.scalars;
+  std::string hash;
+  const std::function<void()> make_hash = [&] { hash = RequestHash(*planned, *setup); };
+  if (scalars > kManyScalars) {
+    co_await RunAside(call.loop(), make_hash);
+  } else {
+    make_hash();
+  }
   KeyedWrite write{.key = request.write().idempotency_key(),
-                   .hash = RequestHash(*planned, *setup),
+                   .hash = std::move(hash),
                    .setup = std::move(*setup),
                    .statements = std::move(*planned)};
   co_return write;

@@ -28,7 +28,8 @@ class Call {
   // The server's own calls have no `memory` to ask.
   Call(Loop& loop, Origin origin, TimePoint arrival, std::optional<TimePoint> deadline,
        MemoryBudget* memory = nullptr)
-      : origin_(std::move(origin)),
+      : loop_(loop),
+        origin_(std::move(origin)),
         arrival_(arrival),
         deadline_(deadline),
         wakeup_(loop),
@@ -36,6 +37,7 @@ class Call {
         results_(memory),
         intake_(memory) {}
 
+  Loop& loop() const { return loop_; }
   const Origin& origin() const { return origin_; }
   TimePoint arrival() const { return arrival_; }
   std::optional<TimePoint> deadline() const { return deadline_; }
@@ -78,6 +80,7 @@ class Call {
   bool asked_to_leave() const { return asked_to_leave_; }
 
  private:
+  Loop& loop_;
   Origin origin_;
   TimePoint arrival_;
   std::optional<TimePoint> deadline_;

@@ -27,6 +27,8 @@ inline Task<Answer> AnswerWith(Task<std::optional<Failure>> work) {
 
 template <typename Request, typename Serve>
 Task<Answer> ReadAndServe(Serve serve, Call& call, Wire& wire) {
+  // A large request is decoded on another thread.
+  while (wire.Poll() == MessageReader::State::kWaiting) co_await call.wakeup().WaitUntil(kNever);
   Request request;
   if (auto failure = wire.Take(request)) co_return *std::move(failure);
   co_return co_await AnswerWith(serve(call, request, wire));

@@ -7,6 +7,7 @@
 #include <span>
 #include <utility>
 
+#include "server/runtime/aside.h"
 #include "server/transport/request_decoder.h"
 #include "server/transport/status.h"
 #include "text/duration.h"
@@ -21,6 +22,9 @@ constexpr std::size_t kWindowBytes = std::size_t{64} << 10;
 // Calls that need no credentials may number one for each so many bytes of the budget.
 constexpr std::size_t kBudgetPerAnonymousCall = std::size_t{128} << 10;
 constexpr std::size_t kMaxVitalRequestBytes = 256;
+// Decoding more than this could hold the loop for tens of milliseconds.
+constexpr std::size_t kLargeRequestBytes = std::size_t{512} << 10;
+constexpr std::size_t kLargeCompressedBytes = std::size_t{16} << 10;
 // A client that sends its one request and never says that it is the last is served after this.
 constexpr Duration kEndOfRequestWait = 1s;
 
@@ -289,12 +293,48 @@ std::string GrpcWire::Header(std::string_view name) const {
 }
 
 MessageReader::State GrpcWire::Poll() {
-  if (!method_.client_streaming) return State::kMessage;
+  if (!method_.client_streaming || incoming_ == State::kMessage)
+    return IsBeingDecoded() ? State::kWaiting : State::kMessage;
   if (incoming_ == State::kWaiting && !std::exchange(reading_, true)) {
     wanted_ = true;
     ReadIfWanted();
   }
   return incoming_;
+}
+
+bool GrpcWire::IsBeingDecoded() {
+  if (decoding_ || decoded_ != nullptr || refusal_ || method_.prototype == nullptr)
+    return decoding_;
+  decoding_ = received_.Length() > (compressed_ ? kLargeCompressedBytes : kLargeRequestBytes);
+  if (!decoding_) return false;
+  if (port_.to_decode.empty()) port_.loop.Spawn(DecodeAside(port_));
+  port_.to_decode.push_back(shared_from_this());
+  return true;
+}
+
+// One at a time: several that grew together could use up the memory budget, and all be refused.
+Task<> GrpcWire::DecodeAside(Port& port) {
+  for (; !port.to_decode.empty(); port.to_decode.pop_front()) {
+    GrpcWire& wire = *port.to_decode.front();
+    wire.decoded_.reset(wire.method_.prototype->New());
+    const std::function<void()> decode = [&wire] {
+      wire.decoding_failure_ =
+          DecodeRequest(wire.received_, wire.compressed_, wire.method_.max_request_bytes,
+                        wire.incoming_memory_, *wire.decoded_);
+    };
+    co_await RunAside(port.loop, decode);
+    if (wire.decoding_failure_) wire.incoming_memory_.Force(0);
+    wire.decoding_ = false;
+    wire.Wake();
+  }
+}
+
+std::optional<Failure> GrpcWire::Decode(grpc::ByteBuffer& bytes,
+                                        google::protobuf::Message& message) {
+  if (decoded_ == nullptr)
+    return DecodeRequest(bytes, compressed_, method_.max_request_bytes, request_memory_, message);
+  message.GetReflection()->Swap(&message, std::exchange(decoded_, nullptr).get());
+  return std::exchange(decoding_failure_, std::nullopt);
 }
 
 std::optional<Failure> GrpcWire::Take(google::protobuf::Message& message) {
@@ -306,7 +346,7 @@ std::optional<Failure> GrpcWire::Take(google::protobuf::Message& message) {
   if (!bytes.Valid()) return NotOneRequest();
   message.Clear();
   request_memory_ = std::move(incoming_memory_);
-  return DecodeRequest(bytes, compressed_, method_.max_request_bytes, request_memory_, message);
+  return Decode(bytes, message);
 }
 
 // The answer exists already, and what it was made from is about to be given back.

@@ -38,11 +38,14 @@ class GrpcWire final : public Wire, public std::enable_shared_from_this<GrpcWire
     std::list<std::shared_ptr<GrpcWire>> open;
     int reads_due = 0;  // of unary requests that have arrived whole
     TimePoint last_due;
+    // This belongs to the loop. The first is being decoded.
+    std::list<std::shared_ptr<GrpcWire>> to_decode;
   };
 
   // And those of one method.
   struct Method {
     Port& port;
+    const google::protobuf::Message* prototype;  // of its request, if that may be decoded aside
     std::size_t max_request_bytes;
     bool anonymous;  // it needs no credentials
     bool vital;      // as in Route
@@ -94,6 +97,9 @@ class GrpcWire final : public Wire, public std::enable_shared_from_this<GrpcWire
   void DeliverIfAlone();
   void Refuse(Failure failure);
   void Deliver(State state);
+  bool IsBeingDecoded();
+  static Task<> DecodeAside(Port& port);
+  std::optional<Failure> Decode(grpc::ByteBuffer& bytes, google::protobuf::Message& message);
   void OnDone(bool ok);
   void OnRead(bool ok);
   void OnWritten(bool ok);
@@ -141,6 +147,9 @@ class GrpcWire final : public Wire, public std::enable_shared_from_this<GrpcWire
   Call* call_ = nullptr;
   bool caller_gone_ = false;
   bool asked_to_leave_ = false;
+  bool decoding_ = false;  // on another thread, which has `received_` and `incoming_memory_`
+  std::unique_ptr<google::protobuf::Message> decoded_;
+  std::optional<Failure> decoding_failure_;
   bool reading_ = false;
   bool writing_ = false;
   State incoming_ = State::kWaiting;

@@ -21,6 +21,13 @@ constexpr Duration kDueReadWait = 1ms;
 constexpr Duration kPatienceInterval = 250ms;
 constexpr std::size_t kMaxAnonymousRequestBytes = 4096;
 
+// Null for those whose messages are mostly bytes, which take no time to decode. Multiplex also
+// reads its own as another type.
+const google::protobuf::Message* PrototypeOf(const google::protobuf::MethodDescriptor& method) {
+  if (method.name() == "Multiplex" || method.name() == "CopyIn") return nullptr;
+  return google::protobuf::MessageFactory::generated_factory()->GetPrototype(method.input_type());
+}
+
 // An event that nobody needs to see.
 class Unheeded final : public grpc::internal::CompletionQueueTag {
  public:
@@ -63,6 +70,7 @@ Listener::Listener(grpc::ServerBuilder& builder, Loop& loop, const Limits& limit
     const bool anonymous = route.method->service()->full_name() == "grpc.health.v1.Health";
     methods_.push_back(
         {.port = port_,
+         .prototype = PrototypeOf(*route.method),
          .max_request_bytes = anonymous ? kMaxAnonymousRequestBytes : limits.max_request_bytes,
          .anonymous = anonymous,
          .vital = route.vital,

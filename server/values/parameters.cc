@@ -44,6 +44,8 @@ class Inspection {
     return CheckBounds(value.array_value());
   }
 
+  std::size_t leaves() const { return leaves_; }
+
   TypeOid type() const {
     if (!has_bytes_) return 0;
     return lengths_.empty() ? kByteaOid : kByteaArrayOid;
@@ -174,6 +176,7 @@ Fallible<ParameterShape> CheckParameters(const Values& values,
       return InvalidRequest(fmt::format("Parameter ${} {}.", shape.types.size() + 1, flaw->what),
                             flaw->fix);
     }
+    shape.scalars += inspection.leaves();
     const auto i = static_cast<int>(shape.types.size());
     const TypeOid named = i < types.size() ? types[i] : 0;
     const TypeOid own = inspection.type();

@@ -22,7 +22,11 @@ struct ParameterShape {
   TypeOids types;  // the caller's choice, bytea, bytea[], or 0 for PostgreSQL to infer
   // Some value's type or text depends on what PostgreSQL infers: a number, a boolean or an array.
   bool needs_places = false;
+  std::size_t scalars = 0;  // in all of the values, with each element of an array
 };
+
+// To encode or hash more scalars than this would hold the loop for too long.
+inline constexpr std::size_t kManyScalars = 100'000;
 
 // Refuses what PostgreSQL would cut, misread or not accept. Failures never quote a value.
 Fallible<ParameterShape> CheckParameters(

@@ -11,6 +11,7 @@
 #include "tests/support/multiplex_stream.h"
 #include "tests/support/server_test.h"
 #include "tests/support/session_call.h"
+#include "tests/support/temp_dir.h"
 
 namespace pgkeel::test {
 namespace {
@@ -138,6 +139,29 @@ TEST_F(LongSqlTest, ManyCallsThatAreSlowToPlanLeaveRoomForAShortOne) {
               FailsWith(kInvalidRequest, kNotExecuted));
 
   EXPECT_LT(Cpu() - before, 1500ms);
+}
+
+TEST_F(LongSqlTest, AHugeArrayIsDecodedHashedAndEncodedOffTheLoop) {
+  v1::QueryRequest request = Request("SELECT cardinality($1::float8[])", {Array({})});
+  auto& elements = *request.mutable_statement()->mutable_params(0)->mutable_array_value();
+  for (int i = 0; i < 400'000; ++i) elements.add_elements()->set_double_value(i / 7.0);
+  v1::SessionRequest step;
+  *step.mutable_statement() = request.statement();
+  request.mutable_write()->set_idempotency_key("k");
+  SessionCall session(Start());
+  // The loop has the process's first thread.
+  const std::string pid = std::to_string(server().process().pid());
+  const auto on_loop = [&] {
+    return std::chrono::nanoseconds(
+        std::stoll(ReadFile("/proc/" + pid + "/task/" + pid + "/schedstat")));
+  };
+  const auto before = Cpu();
+  const auto loop_before = on_loop();
+
+  EXPECT_EQ(Query(server(), request, 30s).Text(), "400000");
+  EXPECT_EQ(session.Run(step).Text(), "400000");
+
+  EXPECT_LT((on_loop() - loop_before) / 1ms, (Cpu() - before) / 1ms * 2 / 3);
 }
 
 }  // namespace
