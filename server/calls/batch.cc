@@ -35,7 +35,9 @@ Task<Fallible<v1::BatchResponse>> RunBatch(Engine& engine, Call& call,
   if (failure) co_return *std::move(failure);
   if (collector) collector->ReleaseAll(response);
   for (v1::BatchEntry& entry : *response.mutable_entries()) {
-    if (entry.has_failure()) Stamp(engine.stats(), call.arrival(), *entry.mutable_failure());
+    if (!entry.has_failure()) continue;
+    Stamp(engine.stats(), call.arrival(), *entry.mutable_failure());
+    engine.monitor().NoteOutcome(call, entry.failure());
   }
   co_return response;
 }

@@ -51,6 +51,7 @@ void Engine::BeginWork(Call& call, Statements statements, TimePoint began, const
   work.began = began;
   work.in_database = 0s;
   work.open = true;
+  work.unknown = false;
 }
 
 Task<std::optional<Failure>> Engine::Run(Call& call, const Budget& budget, const CallSetup& setup,

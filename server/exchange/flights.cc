@@ -3,40 +3,38 @@
 #include "server/exchange/binding.h"
 
 namespace pgkeel {
-namespace {
 
-// For `statements`, of which the first is number `index`.
-void OpenTransaction(Exchange& exchange, Statements statements, std::uint32_t index,
-                     TransactionHooks* hooks) {
+Task<bool> QueueTransaction(Exchange& exchange, Statements statements, std::uint32_t first,
+                            RowSink& sink, TransactionHooks* hooks) {
   const bool hold_back = statements.size() > 1 && !statements[0].kind.effects.takes_snapshot;
-  exchange.frame().Begin(index,
+  exchange.frame().Begin(first,
                          hold_back ? Frame::Opening::kWithoutSnapshot : Frame::Opening::kQuery);
   if (hooks != nullptr) hooks->AfterBegin(exchange);
-  exchange.frame().ApplySettings(index);
+  exchange.frame().ApplySettings(first);
+  for (std::uint32_t i = 0; i < statements.size(); ++i) {
+    const std::uint32_t index = first + i;
+    exchange.frame().Approach(statements[i], index);
+    if (hooks != nullptr && !exchange.frame().before_snapshot())
+      hooks->BeforeStatement(exchange, index);
+    const bool queued = co_await BindAndExecute(exchange, statements[i], index, sink);
+    if (!queued) co_return false;
+    if (i + 1 < statements.size()) exchange.frame().ReadTimeLimit(statements[i], index);
+  }
+  if (hooks == nullptr) co_return true;
+  co_return co_await hooks->BeforeCommit(exchange, sink);
 }
-
-}  // namespace
 
 Task<bool> FlyRange(Exchange& exchange, Statements statements, std::uint32_t first,
                     std::uint32_t end, bool independent, RowSink& sink, TransactionHooks* hooks) {
   if (exchange.flight().Halted()) co_return false;
-  for (std::uint32_t i = first; i < end; ++i) {
-    if (independent || i == first) {
-      OpenTransaction(exchange, statements.subspan(i, independent ? 1 : end - i), i, hooks);
-    }
-    exchange.frame().Approach(statements[i], i);
-    if (hooks != nullptr && !exchange.frame().before_snapshot())
-      hooks->BeforeStatement(exchange, i);
-    const bool queued = co_await BindAndExecute(exchange, statements[i], i, sink);
+  const std::uint32_t size = independent ? 1 : end - first;
+  for (std::uint32_t i = first; i < end; i += size) {
+    const bool queued =
+        co_await QueueTransaction(exchange, statements.subspan(i, size), i, sink, hooks);
     if (!queued) co_return false;
-    if (!independent && i + 1 < end) exchange.frame().ReadTimeLimit(statements[i], i);
-    if (hooks != nullptr && i + 1 == end) {
-      const bool sealed = co_await hooks->BeforeCommit(exchange, sink);
-      if (!sealed) co_return false;
-    }
-    if (independent || i + 1 == end) exchange.Commit(i);
+    exchange.Commit(i + size - 1);
     // Should the next statement never answer, this one's fate is still known.
-    if (independent && i + 1 < end) exchange.pipeline().SendFlush();
+    if (i + size < end) exchange.pipeline().SendFlush();
   }
   if (end == statements.size()) exchange.Reset();
   co_return co_await exchange.Fly(sink);

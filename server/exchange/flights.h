@@ -20,6 +20,11 @@ class TransactionHooks {
   virtual Task<bool> BeforeCommit(Exchange& exchange, RowSink& sink) = 0;
 };
 
+// Queues all of a transaction but its COMMIT, which must not follow after false. Its `statements`
+// are numbered from `first`.
+Task<bool> QueueTransaction(Exchange& exchange, Statements statements, std::uint32_t first,
+                            RowSink& sink, TransactionHooks* hooks);
+
 // Flies statements [first, end): in one transaction, or `independent`ly in one each. Either way
 // PostgreSQL skips all that follows an error or a cancel, so nothing runs behind our back.
 Task<bool> FlyRange(Exchange& exchange, Statements statements, std::uint32_t first,

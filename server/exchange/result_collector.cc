@@ -95,6 +95,7 @@ void ResultCollector::TakePacked(const Reply& reply, const RowDecoder& decoder, 
 }
 
 void ResultCollector::TakeNotices(std::uint32_t statement, std::vector<v1::Diagnostic> notices) {
+  if (statement < first_) return;  // of an earlier transaction's commit, in the same flight
   Entry& entry = EntryOf(statement);
   if (!entry.overflow)
     Charge(entry, AppendNotices(std::move(notices), bytes_left_, *entry.result.mutable_notices()));

@@ -66,9 +66,14 @@ CallSetup SetupForRecalling(const KeyedWrite& write) {
 
 // The write's own settings or statements failed while its claim was waiting behind them.
 bool FailedBeforeClaim(const Exchange& exchange) {
-  const Role role = exchange.flight().error_step().role;
   return exchange.flight().error() && !exchange.flight().replies().claimed &&
-         (role == Role::kSettings || role == Role::kStatement);
+         IsCallers(exchange.flight().error_step().role);
+}
+
+// The server is read-only or out of room, which it says before it looks whether a key is taken.
+bool RefusesAnyWrite(const Failure& failure) {
+  const std::string& sqlstate = failure.postgres().sqlstate();
+  return sqlstate == "25006" || sqlstate.starts_with("53");
 }
 
 bool IsMissingTable(const Failure& failure) {
@@ -121,8 +126,8 @@ struct Ledger::Attempt {
   bool claimed = false;  // the key was free, so no earlier attempt committed
   bool claim_failed = false;
   bool key_taken = false;
-  bool failed_before_claim = false;
-  bool again = false;  // what stood in the way is gone
+  bool may_be_repeat = false;  // it failed without finding out whether the key is taken
+  bool again = false;          // what stood in the way is gone
 };
 
 Task<Applied> Ledger::Apply(Call& call, const Budget& budget, const KeyedWrite& write,
@@ -135,7 +140,7 @@ Task<Applied> Ledger::Apply(Call& call, const Budget& budget, const KeyedWrite& 
       in_doubt = true;
       const bool answered = co_await Recall(call, budget, write, attempt);
       attempt.again = !answered;  // it has just been pruned
-    } else if (attempt.failed_before_claim && attempt.obstacle == Obstacle::kRejected) {
+    } else if (attempt.may_be_repeat) {
       co_await Recall(call, budget, write, attempt);
     } else if (attempt.failure && attempt.claim_failed && IsMissingTable(*attempt.failure)) {
       co_await Create(call, budget, write, attempt);
@@ -185,7 +190,9 @@ Task<Ledger::Attempt> Ledger::TryOnce(Call& call, const Budget& budget, const Ke
         attempt.claim_failed
             ? sqlstate == "23505"
             : exchange.flight().error_step().role == Role::kRecord && sqlstate == "23502";
-    attempt.failed_before_claim = FailedBeforeClaim(exchange);
+    attempt.may_be_repeat = FailedBeforeClaim(exchange)
+                                ? obstacle == Obstacle::kRejected || RefusesAnyWrite(failure)
+                                : attempt.claim_failed && RefusesAnyWrite(failure);
   };
   attempt.failure = co_await engine_.Run(call, budget, write.setup, write.statements, work,
                                          *attempt.response.mutable_info(), &watch);
@@ -194,7 +201,8 @@ Task<Ledger::Attempt> Ledger::TryOnce(Call& call, const Budget& budget, const Ke
   if (attempt.failure && attempt.claim_failed &&
       attempt.failure->postgres().sqlstate().starts_with("22")) {
     attempt.failure->set_suggestion("Use a key that the database's encoding can hold.");
-  } else if (attempt.failure && attempt.claim_failed && attempt.obstacle != Obstacle::kRejected) {
+  } else if (attempt.failure && attempt.claim_failed && attempt.obstacle != Obstacle::kRejected &&
+             !attempt.may_be_repeat) {
     attempt.failure->set_suggestion(
         fmt::format("This came from the ledger, {}. Check that it is as documented, and the role's "
                     "rights to it.",
@@ -251,6 +259,18 @@ Task<> Ledger::Create(Call& call, const Budget& budget, const KeyedWrite& write,
   failure.set_suggestion(fmt::format(
       "Keys need the table {}. Create it as docs/writes.md shows, or set PGKEEL_LEDGER_SCHEMA.",
       sql_.table));
+}
+
+Task<bool> Ledger::TakesWrites(Call& call, const Budget& budget) {
+  // No caller can have the empty key.
+  std::vector<v1::Statement> trial(1, OwnStatement("SAVEPOINT pgkeel_blank"));
+  trial.push_back(OwnStatement(sql_.claim, {"", "", ""}));
+  trial.push_back(OwnStatement(sql_.record, {"", "", "", ""}));
+  trial.push_back(OwnStatement(sql_.recall, {"", ""}));
+  trial.push_back(OwnStatement("ROLLBACK TO pgkeel_blank"));
+  const CallSetup setup = DefaultSetup(call.origin());
+  const Fallible<v1::Result> tried = co_await Ask(call, budget, trial, setup);
+  co_return tried.ok();
 }
 
 Task<Fallible<bool>> Ledger::Contains(Call& call, const Budget& budget, const std::string& caller,

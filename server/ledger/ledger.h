@@ -11,7 +11,7 @@
 #include "server/exchange/engine.h"
 #include "server/ledger/ledger_entry.h"
 #include "server/ledger/ledger_sql.h"
-#include "server/ledger/write_group.h"
+#include "server/ledger/write_run.h"
 
 namespace pgkeel {
 
@@ -26,7 +26,7 @@ struct Applied {
     kRejected,  // the database answered, and objected to this write
     kLost,      // the connection broke or went silent under it
     kAway,      // no writable database could be reached, or its standby did not confirm
-    kOther,     // nothing to do with this write: a busy pool, a full disk, a missing ledger
+    kOther,     // it looks as if any write would fail: a busy pool, a full disk, a missing ledger
   };
 
   v1::BatchResponse response;
@@ -42,11 +42,14 @@ class Ledger {
   Task<Applied> Apply(Call& call, const Budget& budget, const KeyedWrite& write,
                       const WriteTerms& terms);
 
-  // As write_group.h says.
-  Task<bool> ApplyTogether(Call& call, const Budget& budget, std::span<const KeyedWrite> writes,
-                           const std::string& database) {
-    return pgkeel::ApplyTogether(engine_, sql_, call, budget, writes, database);
+  // As write_run.h says.
+  Task<RunResult> ApplyInOrder(Call& call, std::span<const KeyedWrite> writes,
+                               const std::string& database) {
+    return ApplyRun(engine_, sql_, call, writes, database);
   }
+
+  // Whether a write without SQL or settings of its own would go through. It leaves no key.
+  Task<bool> TakesWrites(Call& call, const Budget& budget);
 
   // Whether the key is committed, on the synchronous standby too. Never creates the table.
   Task<Fallible<bool>> Contains(Call& call, const Budget& budget, const std::string& caller,

@@ -5,6 +5,8 @@
 namespace pgkeel {
 namespace {
 
+constexpr std::size_t kMaxExpectedBytes = 256;
+
 // The caller's role may have no right to the ledger, and must be back for whatever follows.
 void SendAsLogin(Exchange& exchange, Step step, const LedgerSql& sql, const std::string& statement,
                  const Parameters& parameters) {
@@ -14,35 +16,29 @@ void SendAsLogin(Exchange& exchange, Step step, const LedgerSql& sql, const std:
   exchange.frame().SendOwn(around, sql.resume_role.c_str(), {});
 }
 
-}  // namespace
-
+// The parameters that name the write's row in the ledger.
 Parameters& AddKey(const KeyedWrite& write, Parameters& parameters) {
   return parameters.AddText(write.setup.caller.c_str())
       .AddText(write.key.c_str())
       .AddBytes(write.hash);
 }
 
-void LimitIdleTime(Exchange& exchange) {
+}  // namespace
+
+void LedgerEntry::AfterBegin(Exchange& exchange) {
   // Behind a dead connection, the transaction would hold the key against every retry.
   exchange.frame().SetLocal("idle_in_transaction_session_timeout",
                             std::to_string((exchange.frame().statement_timeout() + 1s) / 1ms));
-}
-
-Task<bool> FinishResults(Exchange& exchange, ResultCollector& collector, std::uint32_t last) {
-  const bool known =
-      co_await exchange.statements().LookUpTypes(collector.unknown_types(), last, collector);
-  if (!known) co_return false;
-  collector.ApplyTypes(exchange.connection().types());
-  co_return !collector.refusal() && !exchange.flight().Halted();
-}
-
-void LedgerEntry::AfterBegin(Exchange& exchange) {
-  LimitIdleTime(exchange);
   // The claim takes the snapshot, so it waits while the batch starts with LOCK TABLE or the like.
   claim_sent_ = !exchange.frame().before_snapshot();
   if (!claim_sent_) return;
   Parameters parameters;
-  exchange.frame().SendOwn({.role = Role::kClaim}, sql_.claim.c_str(), AddKey(write_, parameters));
+  AddKey(write_, parameters);
+  // No savepoint comes before this claim, so the write's SQL cannot undo it.
+  claim_has_response_ = last_response_ != nullptr && !last_response_->empty();
+  if (claim_has_response_) parameters.AddBytes(*last_response_);
+  const std::string& claim = claim_has_response_ ? sql_.claim_expecting : sql_.claim;
+  exchange.frame().SendOwn({.role = Role::kClaim}, claim.c_str(), parameters);
 }
 
 void LedgerEntry::BeforeStatement(Exchange& exchange, std::uint32_t index) {
@@ -53,26 +49,30 @@ void LedgerEntry::BeforeStatement(Exchange& exchange, std::uint32_t index) {
 }
 
 Task<bool> LedgerEntry::BeforeCommit(Exchange& exchange, RowSink& sink) {
-  const auto last = static_cast<std::uint32_t>(write_.statements.size() - 1);
-  BeforeStatement(exchange, last);
+  BeforeStatement(exchange, last_);
   bool ran = co_await exchange.Fly(sink);
-  if (ran) ran = co_await FinishResults(exchange, collector_, last);
+  if (ran)
+    ran = co_await exchange.statements().LookUpTypes(collector_.unknown_types(), last_, sink);
   if (!ran) co_return false;
+  collector_.ApplyTypes(exchange.connection().types());
+  if (collector_.refusal() || exchange.flight().Halted()) co_return false;
 
   v1::BatchResponse stored;
   collector_.ReleaseAll(stored);
   const std::string bytes = stored.SerializeAsString();
   response_.mutable_entries()->Swap(stored.mutable_entries());
+  if (claim_has_response_ && bytes == *last_response_) co_return true;
   Parameters parameters;
-  SendAsLogin(exchange, {.role = Role::kRecord, .statement = last}, sql_, sql_.record,
+  SendAsLogin(exchange, {.role = Role::kRecord, .statement = last_}, sql_,
+              claim_has_response_ ? sql_.correct : sql_.record,
               AddKey(write_, parameters).AddBytes(bytes));
+  if (last_response_ != nullptr) *last_response_ = bytes.size() <= kMaxExpectedBytes ? bytes : "";
   co_return true;
 }
 
 void LedgerEntry::AddCommitNotices() {
-  const int last = response_.entries_size() - 1;
-  Fallible<v1::Result> late = collector_.Release(last);
-  if (late.ok()) response_.mutable_entries(last)->mutable_result()->MergeFrom(*late);
+  Fallible<v1::Result> late = collector_.Release(last_);
+  if (late.ok()) response_.mutable_entries()->rbegin()->mutable_result()->MergeFrom(*late);
 }
 
 }  // namespace pgkeel

@@ -13,19 +13,28 @@
 
 namespace pgkeel {
 
-// The parameters that name the write's row in the ledger.
-Parameters& AddKey(const KeyedWrite& write, Parameters& parameters);
-// For a transaction that is about to claim a key.
-void LimitIdleTime(Exchange& exchange);
-// Once the statements have landed: gives their results their types. False if they must not commit.
-Task<bool> FinishResults(Exchange& exchange, ResultCollector& collector, std::uint32_t last);
+// Whether a step in this role is the caller's SQL or settings, and not pgkeel's own.
+inline bool IsCallers(Role role) {
+  return role == Role::kSettings || role == Role::kStatement || role == Role::kDescribe ||
+         role == Role::kTrial;
+}
 
 class LedgerEntry final : public TransactionHooks {
  public:
-  // BeforeCommit moves the results from `collector` to `response`.
+  // BeforeCommit moves the results from `collector` to `response`. The write's statements are
+  // numbered from `first`.
+  //
+  // Writes in a row mostly get the same short response. So the claim stores `last_response`, if
+  // there is one, and only another response needs a second statement. BeforeCommit updates it.
   LedgerEntry(const LedgerSql& sql, const KeyedWrite& write, ResultCollector& collector,
-              v1::BatchResponse& response)
-      : sql_(sql), write_(write), collector_(collector), response_(response) {}
+              v1::BatchResponse& response, std::uint32_t first = 0,
+              std::string* last_response = nullptr)
+      : sql_(sql),
+        write_(write),
+        collector_(collector),
+        response_(response),
+        last_(first + Count(write.statements) - 1),
+        last_response_(last_response) {}
 
   void AfterBegin(Exchange& exchange) override;
   void BeforeStatement(Exchange& exchange, std::uint32_t index) override;
@@ -38,7 +47,10 @@ class LedgerEntry final : public TransactionHooks {
   const KeyedWrite& write_;
   ResultCollector& collector_;
   v1::BatchResponse& response_;
+  std::uint32_t last_;  // the number of its last statement
+  std::string* last_response_;
   bool claim_sent_ = false;
+  bool claim_has_response_ = false;
 };
 
 }  // namespace pgkeel

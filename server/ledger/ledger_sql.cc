@@ -43,6 +43,8 @@ WHERE oid = $1::pg_catalog.regclass AND grantee <> relowner)";
   record = insert +
            "$4) ON CONFLICT (caller, key) DO UPDATE SET response = "
            "CASE pgkeel_ledger.response WHEN '' THEN excluded.response END";
+  claim_expecting = insert + "$4)";
+  correct = insert + "$4) ON CONFLICT (caller, key) DO UPDATE SET response = excluded.response";
   const std::string by_key =
       fmt::format(" FROM {} WHERE caller = $1 AND key = $2 FOR KEY SHARE", table);
   recall = "SELECT format, request_hash, response" + by_key;

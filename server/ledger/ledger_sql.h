@@ -22,6 +22,9 @@ struct LedgerSql {
   std::string resume_role;
   std::string claim;   // caller, key, hash. A key in use fails it, once its owner has committed.
   std::string record;  // caller, key, hash, response. It fails with 23502 if the claim was lost.
+  // Caller, key, hash, response: a claim with the response that is expected, and its correction.
+  std::string claim_expecting;
+  std::string correct;
   // These two lock the row, which is a write. So their commit waits for a synchronous standby,
   // which proves that the standby has the row too.
   std::string recall;  // caller, key; returns format, hash and response

@@ -89,6 +89,8 @@ void CallMonitor::List(Call& call, TimePoint since) {
 
 void CallMonitor::EndWork(Call& call, const Failure* failure) {
   CallWork& work = call.activity().work;
+  // A stream's status may repeat the failure of its last step.
+  if (failure != nullptr && !work.unknown) NoteOutcome(call, *failure);
   if (!std::exchange(work.open, false) || work.statements.empty()) return;
   // A failure ends the work at the statement that it names, or else at the first unfinished one.
   std::size_t count = work.statements.size();
@@ -108,6 +110,26 @@ void CallMonitor::EndWork(Call& call, const Failure* failure) {
   const Duration slow = config_.time.slow_call_time;
   const Duration taken = Clock::now() - work.began;
   if (slow > 0s && taken >= slow) LogSlow(call, taken, failure);
+}
+
+void CallMonitor::NoteOutcome(Call& call, const Failure& failure) {
+  const Origin& origin = call.origin();
+  // Replay asks the ledger what happened, and an RPC without SQL has no writes.
+  if (failure.outcome() != v1::OUTCOME_UNKNOWN || origin.own || !origin.uncounted_rpc.empty())
+    return;
+  CallWork& work = call.activity().work;
+  work.unknown = true;
+  stats_.Update([](Snapshot& now) { ++now.unknown_outcomes; });
+  const bool is_entry = work.independent && failure.statement_index() < work.statements.size();
+  // The log keeps few lines with the same message, and an outage leaves many calls in doubt at
+  // once.
+  log_.About(origin, LogLevel::kWarning, "outcome_unknown",
+             fmt::format("It is unknown whether {} {} (request {}) wrote anything",
+                         origin.RpcName(), origin.id, origin.request_id),
+             {{"code", Name(failure.code())},
+              {"retryable", failure.retryable() ? "yes" : "no"},
+              {"sql", is_entry ? work.statements[failure.statement_index()].shape->text
+                               : ShapesOf(work)}});
 }
 
 void CallMonitor::LogSlow(const Call& call, Duration taken, const Failure* failure) {

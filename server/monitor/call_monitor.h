@@ -1,5 +1,5 @@
-// Knows which calls are running or waiting, adds up their statements, and logs the slow ones.
-// Nothing that it shows has a parameter or a literal in it.
+// Knows which calls are running or waiting, adds up their statements, and logs the slow ones
+// and those of unknown outcome. Nothing that it shows has a parameter or a literal in it.
 #ifndef PGKEEL_SERVER_MONITOR_CALL_MONITOR_H_
 #define PGKEEL_SERVER_MONITOR_CALL_MONITOR_H_
 
@@ -22,6 +22,9 @@ class CallMonitor {
   void List(Call& call, TimePoint since);
   // Counts the call's work, if it has any that is open. `failure` is null for a success.
   void EndWork(Call& call, const Failure* failure);
+  // Counts and logs a failure that a caller is about to get, if its outcome is unknown. EndWork
+  // does this, so it is only for the entries of an independent batch.
+  void NoteOutcome(Call& call, const Failure& failure);
 
   v1::ListCallsResponse ListCalls() const;
   v1::ListStatementsResponse ListStatements(const v1::ListStatementsRequest& request) const {

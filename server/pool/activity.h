@@ -37,6 +37,7 @@ struct CallWork {
   Duration in_database{};
   bool independent = false;  // each statement succeeds or fails by itself
   bool open = false;         // it has yet to be counted
+  bool unknown = false;      // it was counted as an unknown outcome
 };
 
 // A call's place in the list of those that are running or waiting.

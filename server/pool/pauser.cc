@@ -94,6 +94,7 @@ void Pauser::Resume(const Call& call, v1::ResumeResponse& response) {
 void Pauser::Hold() {
   state_ = State::kDraining;
   held_since_ = Clock::now();
+  stats_.Update([](Snapshot& now) { now.pause.holds_calls = true; });
   queue_.SetGate(LeaseQueue::Gate::kHeld);
 }
 
@@ -111,6 +112,8 @@ void Pauser::End(PauseEnd how) {
   state_ = State::kRunning;
   stats_.Update([how](Snapshot& now) {
     now.pause.ends_at = kNever;
+    now.pause.holds_calls = false;
+    now.pause.last_end = Clock::now();
     ++now.pause.ended.at(static_cast<std::size_t>(how));
   });
   pool_.Reopen();

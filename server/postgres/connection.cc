@@ -66,7 +66,8 @@ std::string_view Connection::Reported(const char* setting) const {
 
 std::string Connection::LabelFor(const std::string& caller) const {
   constexpr std::size_t kMaxBytes = 63;  // or PostgreSQL cuts it, with a notice
-  if (caller.empty() || Reported("application_name") != application_name_) return "";
+  const bool renamed = !interim_reset_ && Reported("application_name") != application_name_;
+  if (caller.empty() || renamed) return "";
   std::string label = application_name_.substr(0, kMaxBytes / 2) + "/" + caller;
   // PostgreSQL shows only ASCII there, and the database's encoding may hold no more.
   std::ranges::replace_if(label, [](unsigned char c) { return c >= 0x80; }, '?');
@@ -100,7 +101,7 @@ std::optional<Reply> Connection::Poll() {
     if (role == Role::kLimit || role == Role::kResetCheck || role == Role::kStandbys)
       NoteStandbysAndTime(*reply);
     if (reply->kind() == Reply::Kind::kError) {
-      reset_passed_ = false;
+      reset_passed_ = interim_reset_ = false;
       scan_rule_.Suspect();
       if (std::exchange(discards_in_flight_, 0) > 0) plan_context_.reset();  // they are skipped
     } else if (reply->kind() == Reply::Kind::kLanded) {
@@ -111,6 +112,7 @@ std::optional<Reply> Connection::Poll() {
       }
     } else if (role == Role::kResetCheck) {
       reset_passed_ = reply->tag() == "SELECT 1" || reply->tag() == "DISCARD ALL";
+      if (std::exchange(interim_reset_, false)) tainted_ |= !std::exchange(reset_passed_, false);
       continue;
     } else if (role == Role::kStatement && reply->kind() == Reply::Kind::kDone) {
       if (reply->tag() == "DEALLOCATE ALL" || reply->tag() == "DISCARD ALL")

@@ -84,6 +84,12 @@ class Connection {
 
   // Everything that DISCARD ALL does, except that pgkeel's prepared statements and plans stay.
   void SendReset();
+  // The same between two transactions of one lease, which stays dirty. If it is not enough, the
+  // connection is tainted.
+  void SendInterimReset() {
+    SendReset();
+    interim_reset_ = true;
+  }
   // DISCARD ALL, which must be alone in its flight.
   void SendFullReset();
 
@@ -107,7 +113,8 @@ class Connection {
   bool dirty_ = false;
   bool tainted_ = false;
   bool names_distrusted_ = false;
-  bool reset_passed_ = false;  // in this flight, whose end may still undo it
+  bool interim_reset_ = false;  // is queued, or in this flight
+  bool reset_passed_ = false;   // in this flight, whose end may still undo it
 };
 
 }  // namespace pgkeel

@@ -16,6 +16,11 @@ namespace {
 constexpr std::uint32_t kMaxPage = 1000;
 constexpr std::size_t kMaxNameBytes = 1024;
 
+struct Chosen {
+  std::vector<std::int64_t> ids;  // oldest first
+  std::uint64_t expired = 0;      // left out for that reason
+};
+
 // Calls `visit` with each chosen dead letter, oldest first, or with none if the choice is wrong.
 template <typename Request, typename Visit>
 std::optional<Failure> ForEachChosen(Store& store, const Request& request, const Visit& visit) {
@@ -47,8 +52,7 @@ v1::DeadLetter Describe(const SpoolEntry& entry, std::size_t max_request_bytes) 
   letter.set_caller(ClipUtf8(entry.caller, kMaxNameBytes));
   letter.set_idempotency_key(ClipUtf8(entry.key, kMaxNameBytes));
   SetTimestamp(entry.buffered_at, *letter.mutable_buffered_at());
-  if (!letter.mutable_failure()->ParseFromString(entry.failure.value_or("")))
-    letter.clear_failure();
+  if (auto failure = FailureOf(entry)) *letter.mutable_failure() = *std::move(failure);
   if (!entry.intact || entry.request.size() > max_request_bytes ||
       !letter.mutable_request()->ParseFromString(entry.request)) {
     letter.clear_request();
@@ -57,6 +61,40 @@ v1::DeadLetter Describe(const SpoolEntry& entry, std::size_t max_request_bytes) 
 }
 
 }  // namespace
+
+std::string BriefFailure(const Failure& failure) {
+  Failure brief;
+  brief.set_code(failure.code());
+  brief.set_outcome(failure.outcome());
+  if (failure.has_postgres()) brief.mutable_postgres()->set_sqlstate(failure.postgres().sqlstate());
+  return brief.SerializeAsString();
+}
+
+std::optional<Failure> FailureOf(const SpoolEntry& letter) {
+  Failure failure;
+  if (!letter.failure || !failure.ParseFromString(*letter.failure)) return std::nullopt;
+  if (failure.message().empty()) {
+    failure.set_message("The spool's volume had no room for the details of this failure.");
+    failure.set_suggestion("Retry the dead letter to see them.");
+    failure.mutable_duration();
+  }
+  return failure;
+}
+
+Task<Fallible<std::uint64_t>> DeadLetters::Change(Call& call, TimePoint deadline,
+                                                  std::vector<std::int64_t> ids,
+                                                  std::function<void(Store&, SpoolEntry)> change) {
+  std::function<bool(Store&, std::int64_t)> work = [change = std::move(change)](Store& store,
+                                                                                std::int64_t id) {
+    std::optional<SpoolEntry> entry = store.Get(id);
+    if (!entry || !entry->failure) return false;
+    change(store, *std::move(entry));
+    return true;
+  };
+  const auto count = co_await disk_.RunForEach(call, deadline, std::move(ids), std::move(work));
+  if (!count.ok()) co_return DiskFailure(count.status());
+  co_return *count;
+}
 
 template <typename Response>
 Task<Fallible<Response>> DeadLetters::Run(Call& call, TimePoint deadline,
@@ -91,51 +129,62 @@ Task<Fallible<v1::ListDeadLettersResponse>> DeadLetters::List(
 
 Task<Fallible<v1::RetryDeadLettersResponse>> DeadLetters::Retry(
     Call& call, TimePoint deadline, const v1::RetryDeadLettersRequest& request) {
-  using Response = v1::RetryDeadLettersResponse;
-  std::function<Fallible<Response>(Store&)> work =
-      [request, retention = config_.writes.key_retention](Store& store) -> Fallible<Response> {
-    Response response;
-    auto failure = ForEachChosen(store, request, [&](SpoolEntry entry) {
+  const auto has_expired = [retention = config_.writes.key_retention](const SpoolEntry& entry) {
+    return WallNow() - entry.buffered_at > retention;
+  };
+  std::function<Fallible<Chosen>(Store&)> choose = [request,
+                                                    has_expired](Store& store) -> Fallible<Chosen> {
+    Chosen chosen;
+    auto failure = ForEachChosen(store, request, [&](const SpoolEntry& entry) {
       if (!entry.intact) return;  // writing it again would give it a good checksum
-      const bool expired = WallNow() - entry.buffered_at > retention;
-      if (expired && !request.even_if_expired()) {
-        response.set_expired(response.expired() + 1);
-        return;
+      if (has_expired(entry) && !request.even_if_expired()) {
+        ++chosen.expired;
+      } else {
+        chosen.ids.push_back(entry.id);
       }
-      if (expired) entry.buffered_at = WallNow();
-      store.Erase(std::exchange(entry.id, 0));
-      entry.failure.reset();
-      store.Insert(entry);
-      response.set_retried(response.retried() + 1);
     });
     if (failure) return *std::move(failure);
-    return response;
+    return chosen;
   };
-  Fallible<Response> response = co_await Run(call, deadline, std::move(work));
-  if (response.ok()) {
-    log_.Info("dead_letters_retried", "Dead letters were put back in the backlog",
-              {{"count", response->retried()}, {"caller", call.origin().caller}});
-  }
+  Fallible<Chosen> chosen = co_await Run(call, deadline, std::move(choose));
+  if (!chosen.ok()) co_return std::move(chosen.failure());
+  std::function<void(Store&, SpoolEntry)> requeue =
+      [has_expired, insists = request.even_if_expired()](Store& store, SpoolEntry entry) {
+        if (insists && has_expired(entry)) entry.buffered_at = WallNow();
+        store.Erase(std::exchange(entry.id, 0));
+        entry.failure.reset();
+        store.Insert(entry);
+      };
+  Fallible<std::uint64_t> count = co_await Change(call, deadline, chosen->ids, std::move(requeue));
+  if (!count.ok()) co_return std::move(count.failure());
+  log_.Info("dead_letters_retried", "Dead letters were put back in the backlog",
+            {{"count", *count}, {"caller", call.origin().caller}});
+  v1::RetryDeadLettersResponse response;
+  response.set_retried(*count);
+  response.set_expired(chosen->expired);
   co_return response;
 }
 
 Task<Fallible<v1::DropDeadLettersResponse>> DeadLetters::Drop(
     Call& call, TimePoint deadline, const v1::DropDeadLettersRequest& request) {
-  using Response = v1::DropDeadLettersResponse;
-  std::function<Fallible<Response>(Store&)> work = [request](Store& store) -> Fallible<Response> {
-    Response response;
-    auto failure = ForEachChosen(store, request, [&](const SpoolEntry& entry) {
-      store.Erase(entry.id);
-      response.set_dropped(response.dropped() + 1);
-    });
+  std::function<Fallible<Chosen>(Store&)> choose = [request](Store& store) -> Fallible<Chosen> {
+    Chosen chosen;
+    auto failure = ForEachChosen(store, request,
+                                 [&](const SpoolEntry& entry) { chosen.ids.push_back(entry.id); });
     if (failure) return *std::move(failure);
-    return response;
+    return chosen;
   };
-  Fallible<Response> response = co_await Run(call, deadline, std::move(work));
-  if (response.ok()) {
-    log_.Warn("dead_letters_dropped", "Dead letters were deleted",
-              {{"count", response->dropped()}, {"caller", call.origin().caller}});
-  }
+  Fallible<Chosen> chosen = co_await Run(call, deadline, std::move(choose));
+  if (!chosen.ok()) co_return std::move(chosen.failure());
+  std::function<void(Store&, SpoolEntry)> erase = [](Store& store, const SpoolEntry& entry) {
+    store.Erase(entry.id);
+  };
+  Fallible<std::uint64_t> count = co_await Change(call, deadline, chosen->ids, std::move(erase));
+  if (!count.ok()) co_return std::move(count.failure());
+  log_.Warn("dead_letters_dropped", "Dead letters were deleted",
+            {{"count", *count}, {"caller", call.origin().caller}});
+  v1::DropDeadLettersResponse response;
+  response.set_dropped(*count);
   co_return response;
 }
 

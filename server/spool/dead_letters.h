@@ -7,6 +7,11 @@
 
 namespace pgkeel {
 
+// For the spool to keep when the volume has no room for the whole failure.
+std::string BriefFailure(const Failure& failure);
+// Why `letter` is a dead letter. Nothing if that can no longer be read.
+std::optional<Failure> FailureOf(const SpoolEntry& letter);
+
 class DeadLetters {
  public:
   DeadLetters(const Config& config, Disk& disk, Log& log)
@@ -23,6 +28,11 @@ class DeadLetters {
   template <typename Response>
   Task<Fallible<Response>> Run(Call& call, TimePoint deadline,
                                std::function<Fallible<Response>(Store&)> work);
+
+  // Runs `change` on those of `ids` that are still dead letters, and returns how many they were.
+  Task<Fallible<std::uint64_t>> Change(Call& call, TimePoint deadline,
+                                       std::vector<std::int64_t> ids,
+                                       std::function<void(Store&, SpoolEntry)> change);
 
   const Config& config_;
   Disk& disk_;

@@ -10,6 +10,17 @@ namespace {
 constexpr int kMaxJobsInFlight = 50'000;
 constexpr std::size_t kMaxBytesInFlight = std::size_t{128} << 20;
 
+template <typename Access>
+absl::Status StatusOf(const Access& access) {
+  try {
+    access();
+    return absl::OkStatus();
+  } catch (const DiskError& error) {
+    return error.kind() == DiskError::Kind::kFull ? absl::ResourceExhaustedError(error.what())
+                                                  : absl::UnknownError(error.what());
+  }
+}
+
 }  // namespace
 
 Disk::Disk(Loop& loop, std::unique_ptr<SpoolFolder> folder,
@@ -50,6 +61,31 @@ Task<absl::Status> Disk::Await(Call& call, TimePoint deadline, Work work, std::s
       absl::DeadlineExceededError("the disk did not answer in time"));
 }
 
+Task<absl::StatusOr<std::uint64_t>> Disk::RunForEach(
+    Call& call, TimePoint deadline, std::vector<std::int64_t> ids,
+    std::function<bool(Store&, std::int64_t)> work) {
+  std::uint64_t total = 0;
+  std::span<const std::int64_t> rest = ids;
+  for (std::size_t size = rest.size(); !rest.empty();) {
+    size = std::min(size, rest.size());
+    std::function<std::uint64_t(Store&)> some =
+        [work, chosen = std::vector(rest.begin(), rest.first(size).end())](Store& store) {
+          return std::ranges::count_if(chosen, [&](std::int64_t id) { return work(store, id); });
+        };
+    const absl::StatusOr<std::uint64_t> count = co_await Run(call, deadline, std::move(some));
+    if (count.ok()) {
+      total += *count;
+      rest = rest.subspan(size);
+      size *= 2;
+    } else if (absl::IsResourceExhausted(count.status()) && size > 1) {
+      size = std::max<std::size_t>(size / 4, 1);
+    } else {
+      co_return count.status();
+    }
+  }
+  co_return total;
+}
+
 void Disk::Serve(const std::stop_token& stop) {
   while (true) {
     std::vector<Job> jobs;
@@ -60,30 +96,36 @@ void Disk::Serve(const std::stop_token& stop) {
     }
     std::optional<StoreTotals> totals;
     const absl::Status together = Commit(jobs, totals);
-    // On a full disk the reads and deletions must still get through, or it would stay full.
-    for (Job& job : jobs) {
-      job.status = together.ok() || jobs.size() == 1 ? together : Commit({&job, 1}, totals);
-      if (!job.status.ok() && !absl::IsResourceExhausted(together)) job.status = together;
-    }
+    for (Job& job : jobs) job.status = together;
+    const bool full = absl::IsResourceExhausted(together);
+    if (full) CommitOnFullDisk(jobs, totals);
+    if (full || (totals && totals->backlog == 0))
+      StatusOf([this] { folder_->RestoreRoom(); }).IgnoreError();
     loop_.Post([this, jobs = std::move(jobs), totals] { Deliver(jobs, totals); });
   }
 }
 
+// The reads and deletions must still get through, or the disk would stay full.
+void Disk::CommitOnFullDisk(std::span<Job> jobs, std::optional<StoreTotals>& totals) {
+  for (Job& job : jobs) {
+    // Should this fail, so will the job, with a better reason.
+    StatusOf([this] { folder_->MakeRoom(); }).IgnoreError();
+    job.status = Commit({&job, 1}, totals);
+  }
+}
+
 absl::Status Disk::Commit(std::span<Job> jobs, std::optional<StoreTotals>& totals) {
-  Store& store = folder_->store();
-  try {
+  return StatusOf([&] {
+    Store& store = folder_->store();
     store.Rollback();  // what an earlier failure left open
     store.Begin();
     for (const Job& job : jobs) job.work(store);
     const StoreTotals after = store.Totals();
+    folder_->KeepRoom();
     store.Commit();
     folder_->NoteLastId(after.last_id);
     totals = after;
-    return absl::OkStatus();
-  } catch (const DiskError& error) {
-    return error.kind() == DiskError::Kind::kFull ? absl::ResourceExhaustedError(error.what())
-                                                  : absl::UnknownError(error.what());
-  }
+  });
 }
 
 void Disk::Deliver(const std::vector<Job>& jobs, const std::optional<StoreTotals>& totals) {

@@ -21,7 +21,8 @@ namespace pgkeel {
 
 class Disk {
  public:
-  // It runs on the disk's thread, perhaps twice, and perhaps after its caller has given up.
+  // It runs on the disk's thread, perhaps more than once, and perhaps after its caller has given
+  // up.
   using Work = std::function<void(Store&)>;
 
   // `changed` runs on the loop after each commit, before the jobs in it are told.
@@ -43,6 +44,12 @@ class Disk {
     co_return std::move(**result);  // NOLINT(bugprone-unchecked-optional-access)
   }
 
+  // Runs `work` for each id, and returns how often it said true. That is one transaction if the
+  // disk has the room, and otherwise as many as it takes.
+  Task<absl::StatusOr<std::uint64_t>> RunForEach(Call& call, TimePoint deadline,
+                                                 std::vector<std::int64_t> ids,
+                                                 std::function<bool(Store&, std::int64_t)> work);
+
   std::size_t bytes_in_flight() const { return bytes_in_flight_; }
   int jobs_in_flight() const { return jobs_in_flight_; }
 
@@ -56,6 +63,7 @@ class Disk {
 
   Task<absl::Status> Await(Call& call, TimePoint deadline, Work work, std::size_t bytes);
   void Serve(const std::stop_token& stop);
+  void CommitOnFullDisk(std::span<Job> jobs, std::optional<StoreTotals>& totals);
   absl::Status Commit(std::span<Job> jobs, std::optional<StoreTotals>& totals);
   void Deliver(const std::vector<Job>& jobs, const std::optional<StoreTotals>& totals);
 

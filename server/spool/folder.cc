@@ -74,6 +74,8 @@ absl::StatusOr<std::unique_ptr<SpoolFolder>> SpoolFolder::Open(const std::string
     folder->FinishSalvage();
     if (const auto damage = folder->FindDamage()) folder->Salvage(*damage);
     folder->store_ = OpenStore(folder->database_);
+    folder->reserve_ = std::make_unique<DiskReserve>(OpenPrivate(folder->path_ / "reserve"));
+    folder->RestoreRoom();
     folder->TakeReport();
     return folder;
   } catch (const std::exception& error) {
@@ -101,6 +103,35 @@ void SpoolFolder::Lock() {
   if (pread(file, text.data(), text.size(), 0) < 0) ThrowErrno(path_);
   std::from_chars(text.begin(), text.end(), noted_id_);
   noted_id_ = std::clamp<std::int64_t>(noted_id_, 0, INT64_MAX / 2);
+}
+
+void SpoolFolder::KeepRoom() {
+  const std::optional<Store::Purpose> purpose = store_->Growth();
+  if (!purpose) return;
+  const std::uint64_t held = reserve_->held();
+  const int error = reserve_->Grow(store_->RoomToLeave(*purpose));
+  // The room is there. Any but a new write may borrow it for its pages in the log.
+  if (purpose != Store::Purpose::kNewWrite) reserve_->Shrink(held);
+  if (error == 0) return;
+  throw DiskError(DiskError::Kind::kFull,
+                  error == ENOSPC ? kDiskIsFull
+                                  : fmt::format("the disk has no room ({})",
+                                                std::generic_category().message(error)));
+}
+
+void SpoolFolder::MakeRoom() {
+  store_->Rollback();
+  reserve_->Shrink(0);
+  store_->Checkpoint();
+}
+
+void SpoolFolder::RestoreRoom() {
+  store_->Rollback();
+  using enum Store::Purpose;
+  reserve_->Shrink(store_->RoomToLeave(kNewWrite));
+  for (const Store::Purpose purpose : {kNewWrite, kWholeFailure, kEmptying}) {
+    if (reserve_->Grow(store_->RoomToLeave(purpose)) == 0) return;
+  }
 }
 
 void SpoolFolder::NoteLastId(std::int64_t id) {

@@ -1,4 +1,4 @@
-// The spool's folder: locks it, checks it, and sets damaged files aside.
+// The spool's folder: locks it, checks it, sets damaged files aside, and keeps room on its volume.
 #ifndef PGKEEL_SERVER_SPOOL_FOLDER_H_
 #define PGKEEL_SERVER_SPOOL_FOLDER_H_
 
@@ -10,6 +10,7 @@
 #include <string>
 
 #include "absl/status/statusor.h"
+#include "server/spool/disk_reserve.h"
 #include "server/spool/store.h"
 
 namespace pgkeel {
@@ -20,6 +21,14 @@ class SpoolFolder {
   static absl::StatusOr<std::unique_ptr<SpoolFolder>> Open(const std::string& path);
 
   Store& store() { return *store_; }
+
+  // Call before a commit. Throws DiskError if that would take room which the spool needs in order
+  // to empty itself.
+  void KeepRoom();
+  // After the disk was full: rolls back, frees the room that was kept, and empties the log.
+  void MakeRoom();
+  // Between transactions: keeps as much as is needed again, as far as the volume has it.
+  void RestoreRoom();
 
   // Call after a commit, before acknowledging it. SQLite takes damage at the end of its log for
   // an unfinished write, and drops it silently; this note is how that loss is noticed.
@@ -45,6 +54,7 @@ class SpoolFolder {
   std::int64_t noted_id_ = 0;
   std::optional<std::string> damage_report_;
   std::unique_ptr<Store> store_;
+  std::unique_ptr<DiskReserve> reserve_;
 };
 
 }  // namespace pgkeel

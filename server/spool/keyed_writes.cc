@@ -21,7 +21,7 @@ bool ShouldBuffer(const Failure& failure, Applied::Obstacle obstacle, const Shar
   if (failure.outcome() == v1::OUTCOME_UNKNOWN) return true;
   // A pool whose connections are all stuck on a dead network looks busy, and so does a paused one.
   return failure.code() == v1::FAILURE_CODE_POOL_EXHAUSTED && stats.Read([](const Snapshot& now) {
-    return now.health.state != v1::LIFECYCLE_STATE_HEALTHY || now.pause.ends_at != kNever;
+    return now.health.state != v1::LIFECYCLE_STATE_HEALTHY || now.pause.holds_calls;
   });
 }
 
@@ -171,7 +171,7 @@ Task<Fallible<v1::GetWriteResponse>> KeyedWrites::GetWrite(Call& call, const Bud
     if (const std::optional<SpoolEntry>& entry = *found) {
       response.set_state(entry->failure ? v1::WRITE_STATE_DEAD_LETTER : v1::WRITE_STATE_BUFFERED);
       if (!entry->failure) co_return response;
-      if (!response.mutable_failure()->ParseFromString(*entry->failure)) response.clear_failure();
+      if (auto failure = FailureOf(*entry)) *response.mutable_failure() = *std::move(failure);
     }
   }
   Fallible<bool> committed = co_await ledger_.Contains(call, budget, caller, key);

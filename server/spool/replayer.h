@@ -4,8 +4,10 @@
 
 #include <cstdint>
 #include <map>
+#include <memory>
 #include <optional>
 #include <span>
+#include <vector>
 
 #include "server/ledger/ledger.h"
 #include "server/spool/spool.h"
@@ -28,16 +30,25 @@ class Replayer {
   Task<> Pace(Call& call, TimePoint deadline);
 
  private:
-  // Applies a run of them from the first on, in one transaction if it can. Returns how many have
-  // left the backlog.
-  Task<std::size_t> SettleSome(std::span<const SpoolEntry> entries);
-  Task<std::size_t> SettleTogether(std::span<const SpoolEntry> entries);
+  struct Page {
+    std::int64_t after = 0;
+    std::vector<SpoolEntry> entries;
+    std::int64_t last_id = 0;  // of the whole spool
+  };
+
+  Task<absl::StatusOr<Page>> NextPage();
+  Task<> SettlePage(std::span<const SpoolEntry> entries);
+  // `request` is parsed from the entry, and must outlive the write.
+  Task<Fallible<KeyedWrite>> Plan(const SpoolEntry& entry, v1::BatchRequest& request);
+  // These return how many entries, from the first on, have left the backlog.
+  Task<std::size_t> SettleRun(std::span<const SpoolEntry> entries,
+                              std::span<const KeyedWrite> writes);
+  Task<std::size_t> SettleAlone(const SpoolEntry& entry);
   bool HasExpired(const SpoolEntry& entry) const;
-  // True once the entry has left the backlog.
-  Task<bool> Settle(const SpoolEntry& entry);
   Task<Applied> Apply(const SpoolEntry& entry);
   Task<bool> Bury(const SpoolEntry& entry, Failure failure);
-  void EraseUpTo(std::int64_t id);
+  void Erase(std::span<const SpoolEntry> applied);
+  Task<absl::Status> CatchUpOnErasing();
   void Advance(std::int64_t id);
   Task<> HoldUp(std::string problem, Duration delay);
   void WakePaced(std::uint64_t up_to);
@@ -51,9 +62,10 @@ class Replayer {
   Call call_;
   std::int64_t cursor_;  // the backlog is what comes after this id
   int strikes_ = 0;      // against the entry after the cursor
-  std::size_t group_size_ = 1;
-  std::size_t singles_owed_ = 0;  // writes to apply alone, since a group has failed
-  std::size_t next_penalty_ = 0;  // how many that last was; it doubles while groups keep failing
+  std::optional<Page> read_ahead_;
+  // After trouble, and while the ledger has the keys already, a run would only fail at its start.
+  bool alone_ = true;
+  bool erase_failed_ = false;  // the disk still has some writes from before the cursor
   bool held_up_ = true;
   std::uint64_t settled_ = 0;
   std::uint64_t last_ticket_ = 0;

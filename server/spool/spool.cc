@@ -171,9 +171,11 @@ void Spool::Publish() {
     spool.backlog = totals_.backlog;
     spool.dead_letters = totals_.dead_letters;
     spool.bytes = totals_.bytes;
-    spool.oldest = totals_.oldest;
+    if (std::exchange(spool.oldest, totals_.oldest) != totals_.oldest)
+      spool.moved_at = Clock::now();
     spool.wrong_database = !belongs;
     spool.problem = problem;
+    spool.replay_problem = belongs ? replay_problem_ : problem;
   });
 }
 

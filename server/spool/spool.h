@@ -35,7 +35,7 @@ class Spool {
   std::string ReplayTarget() const { return Belongs() ? seen_ : ""; }
   Task<std::optional<Failure>> Adopt(Call& call, TimePoint deadline);
 
-  // For Stats; empty when nothing is holding replay up.
+  // For Health and Stats; empty when nothing is holding replay up.
   void SetReplayProblem(std::string problem);
 
  private:

@@ -2,6 +2,7 @@
 
 #include <sqlite3.h>
 
+#include <cerrno>
 #include <system_error>
 
 namespace pgkeel {
@@ -44,7 +45,9 @@ void Sqlite::Check(int code) const {
   if ((code == SQLITE_IOERR || code == SQLITE_CANTOPEN) && system_error != 0) {
     what += " (" + std::generic_category().message(system_error) + ")";
   }
-  if (code == SQLITE_FULL) throw DiskError(DiskError::Kind::kFull, "the disk is full");
+  const bool over_quota =
+      sqlite3_extended_errcode(database_.get()) == SQLITE_IOERR_WRITE && system_error == EDQUOT;
+  if (code == SQLITE_FULL || over_quota) throw DiskError(DiskError::Kind::kFull, kDiskIsFull);
   // Our SQL is right, so a plain error means that the tables are not ours.
   const bool damaged = code == SQLITE_CORRUPT || code == SQLITE_NOTADB || code == SQLITE_ERROR;
   throw DiskError(damaged ? DiskError::Kind::kDamaged : DiskError::Kind::kOther, what);

@@ -14,6 +14,8 @@ struct sqlite3_stmt;
 
 namespace pgkeel {
 
+inline constexpr const char* kDiskIsFull = "the disk is full";
+
 class DiskError : public std::runtime_error {
  public:
   enum class Kind : std::uint8_t {

@@ -2,6 +2,10 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
+#include <filesystem>
+#include <system_error>
+
 #include "server/runtime/digest.h"
 
 namespace pgkeel {
@@ -9,6 +13,12 @@ namespace {
 
 // An entry's other columns and its share of the indexes.
 constexpr std::uint64_t kEntryOverhead = 200;
+
+// The pages of the tables and indexes that a change to one entry writes to the log.
+constexpr std::uint64_t kRoomForPages = std::uint64_t{256} << 10;
+// A brief failure, and its share of the pages that split over it.
+constexpr std::uint64_t kRoomPerWrite = 4 * kBriefFailureBytes;
+constexpr std::uint64_t kRoomForWholeFailures = std::uint64_t{256} << 10;
 
 constexpr const char* kSchema = R"(
 CREATE TABLE writes (
@@ -30,19 +40,27 @@ INSERT INTO binding VALUES (x'', x'');
 // In memory, and kept by triggers so that they roll back with everything else.
 constexpr const char* kTotals = R"(
 CREATE TEMP TABLE totals AS SELECT count(*) AS entries, count(failure) AS dead,
-  coalesce(sum(length(request) + {0}), 0) AS bytes FROM writes;
+  coalesce(sum(length(request) + {0}), 0) AS bytes,
+  coalesce(max(length(request) + coalesce(length(failure), 0)), 0) AS largest FROM writes;
 CREATE TEMP TRIGGER inserted AFTER INSERT ON main.writes BEGIN
   UPDATE totals SET entries = entries + 1, dead = dead + (new.failure IS NOT NULL),
-    bytes = bytes + length(new.request) + {0};
+    bytes = bytes + length(new.request) + {0}, largest = max(largest, length(new.request));
 END;
 CREATE TEMP TRIGGER deleted AFTER DELETE ON main.writes BEGIN
   UPDATE totals SET entries = entries - 1, dead = dead - (old.failure IS NOT NULL),
-    bytes = bytes - length(old.request) - {0};
+    bytes = bytes - length(old.request) - {0}, largest = largest * (entries > 1);
 END;
 CREATE TEMP TRIGGER buried AFTER UPDATE ON main.writes BEGIN
-  UPDATE totals SET dead = dead + (new.failure IS NOT NULL) - (old.failure IS NOT NULL);
+  UPDATE totals SET dead = dead + (new.failure IS NOT NULL) - (old.failure IS NOT NULL),
+    largest = max(largest, length(new.request) + coalesce(length(new.failure), 0));
 END;
 )";
+
+std::uint64_t SizeOnDisk(const std::string& path) {
+  std::error_code error;
+  const std::uint64_t size = std::filesystem::file_size(path, error);
+  return error ? 0 : size;
+}
 
 std::string Checksum(const SpoolEntry& entry) {
   Digest digest;
@@ -102,6 +120,13 @@ void Store::Prepare() {
   database_.Run(fmt::format(kTotals, kEntryOverhead));
 }
 
+void Store::Begin() {
+  database_.Run("BEGIN");
+  file_bytes_before_ = FileBytes();
+  bytes_before_ = Bytes();
+  stored_whole_failure_ = false;
+}
+
 void Store::Rollback() {
   if (database_.in_transaction()) database_.Run("ROLLBACK");
 }
@@ -132,6 +157,15 @@ std::vector<SpoolEntry> Store::Page(Which which, std::int64_t after, int max_ent
     page.push_back(*std::move(entry));
   }
   return page;
+}
+
+std::vector<std::int64_t> Store::BacklogIds(std::int64_t up_to) {
+  Sqlite::Rows rows = database_.Query(
+      "SELECT id FROM writes INDEXED BY backlog WHERE failure IS NULL AND id <= ? ORDER BY id");
+  rows.Bind(up_to);
+  std::vector<std::int64_t> ids;
+  while (rows.Next()) ids.push_back(rows.Number(0));
+  return ids;
 }
 
 std::optional<SpoolEntry> Store::Get(std::int64_t id) {
@@ -169,6 +203,7 @@ void Store::EraseBacklog(std::int64_t up_to) {
 }
 
 void Store::Bury(std::int64_t id, const std::string& failure) {
+  stored_whole_failure_ |= failure.size() > kBriefFailureBytes;
   database_.Query("UPDATE writes SET failure = ? WHERE id = ?").Bind(failure).Bind(id).Next();
 }
 
@@ -191,6 +226,34 @@ StoreTotals Store::Totals() {
       database_.Query("SELECT buffered_at FROM writes WHERE failure IS NULL ORDER BY id LIMIT 1");
   if (first.Next()) totals.oldest = WallTime(std::chrono::microseconds(first.Number(0)));
   return totals;
+}
+
+std::uint64_t Store::FileBytes() {
+  // A commit gives the free pages back.
+  const std::int64_t pages =
+      database_.Number("PRAGMA main.page_count") - database_.Number("PRAGMA main.freelist_count");
+  return pages * database_.Number("PRAGMA main.page_size");
+}
+
+std::optional<Store::Purpose> Store::Growth() {
+  if (FileBytes() <= file_bytes_before_) return std::nullopt;
+  if (Bytes() > bytes_before_) return Purpose::kNewWrite;
+  return stored_whole_failure_ ? Purpose::kWholeFailure : Purpose::kEmptying;
+}
+
+std::uint64_t Store::RoomToLeave(Purpose purpose) {
+  // Deleting or rewriting an entry logs its own pages, and those that move into their place.
+  std::uint64_t room = kRoomForPages + database_.Number("SELECT largest FROM totals") * 9 / 4;
+  if (purpose != Purpose::kEmptying)
+    room += database_.Number("SELECT entries - dead FROM totals") * kRoomPerWrite;
+  if (purpose == Purpose::kNewWrite) {
+    room += kRoomForWholeFailures;
+  } else {
+    room -= std::min(room, SizeOnDisk(path_ + "-wal"));  // which emptying the log gives back
+  }
+  // The log can be emptied only once the file has grown to take it.
+  const std::uint64_t size = FileBytes();
+  return room + size - std::min(size, SizeOnDisk(path_));
 }
 
 }  // namespace pgkeel

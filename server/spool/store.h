@@ -14,6 +14,8 @@
 namespace pgkeel {
 
 inline constexpr int kSpoolFormat = 1;
+// Room is kept for every write in the backlog to become a dead letter with a failure of this size.
+inline constexpr std::size_t kBriefFailureBytes = 32;
 
 using WallTime = std::chrono::time_point<std::chrono::system_clock, std::chrono::microseconds>;
 
@@ -55,7 +57,7 @@ class Store {
   enum class Which : std::uint8_t { kBacklog, kDeadLetters, kAll };
 
   // For reading a file that may be damaged, until Prepare is called.
-  explicit Store(const std::string& path) : database_(path) {}
+  explicit Store(const std::string& path) : path_(path), database_(path) {}
 
   std::int64_t Format() { return database_.Number("PRAGMA user_version"); }  // 0 for a new file
   std::optional<std::string> FindDamage();
@@ -64,7 +66,7 @@ class Store {
 
   // Makes the tables if the file is new. Writing and Totals need this.
   void Prepare();
-  void Begin() { database_.Run("BEGIN"); }
+  void Begin();
   void Commit() { database_.Run("COMMIT"); }  // returns once it is synced
   void Rollback();
   // Leaves everything in the one file.
@@ -76,6 +78,7 @@ class Store {
   // In order of id. It stops after the entry that reaches `max_bytes`.
   std::vector<SpoolEntry> Page(Which which, std::int64_t after, int max_entries,
                                std::size_t max_bytes);
+  std::vector<std::int64_t> BacklogIds(std::int64_t up_to);
   std::optional<SpoolEntry> Get(std::int64_t id);
   std::optional<SpoolEntry> Find(const std::string& caller, const std::string& key);
   void Insert(const SpoolEntry& entry);  // under a new id if it has none
@@ -88,8 +91,22 @@ class Store {
   std::uint64_t Bytes() { return database_.Number("SELECT bytes FROM totals"); }
   StoreTotals Totals();
 
+  // What a transaction that makes the file grow is for. Each must leave room for those below it.
+  enum class Purpose : std::uint8_t { kNewWrite, kWholeFailure, kEmptying };
+  // Of the open transaction. Nothing if the file does not grow.
+  std::optional<Purpose> Growth();
+  // The free room on the volume that must be left after such a transaction.
+  std::uint64_t RoomToLeave(Purpose purpose);
+
  private:
+  std::uint64_t FileBytes();  // once the log has been moved into it
+
+  std::string path_;
   Sqlite database_;
+  // These are as of the open transaction's start.
+  std::uint64_t file_bytes_before_ = 0;
+  std::uint64_t bytes_before_ = 0;
+  bool stored_whole_failure_ = false;
 };
 
 }  // namespace pgkeel

@@ -85,10 +85,10 @@ void AddPool(const PoolFigures& pool, Page& page) {
   page.Counter("pool_leaks_total", "Leases held past their leak limit.").Add(pool.leaks);
 }
 
-void AddHealth(const HealthFigures& health, Page& page) {
+void AddHealth(const HealthFigures& health, v1::LifecycleState current, Page& page) {
   page.Gauge("lifecycle_state", "1 for the current lifecycle state, 0 for the others.");
   for (int state = 1; state <= v1::LifecycleState_MAX; ++state) {
-    page.Add(state == health.state, {{"state", Name(static_cast<v1::LifecycleState>(state))}});
+    page.Add(state == current, {{"state", Name(static_cast<v1::LifecycleState>(state))}});
   }
   page.Gauge("circuit_state", "1 for the breaker's current state, 0 for the others.");
   for (int state = 1; state <= v1::CircuitState_MAX; ++state) {
@@ -120,6 +120,8 @@ void AddCalls(const Snapshot& snapshot, Page& page) {
                 {"code", Name(static_cast<v1::FailureCode>(code))}});
     }
   }
+  page.Counter("unknown_outcomes_total", "Failures that could not say whether a write happened.")
+      .Add(snapshot.unknown_outcomes);
   page.Times("call_duration_seconds", "The time from a call's arrival to its answer.");
   for (std::size_t i = 0; i < kRpcNames.size(); ++i) {
     page.Add(snapshot.calls.at(i).durations, {{"rpc", std::string(kRpcNames.at(i))}});
@@ -152,7 +154,7 @@ void AddOperating(const Snapshot& snapshot, Page& page) {
       .Add(snapshot.failed_config_reloads, {{"result", "failed"}});
 }
 
-void AddSpool(const SpoolFigures& spool, Page& page) {
+void AddSpool(const SpoolFigures& spool, bool stuck, Page& page) {
   page.Gauge("spool_entries", "Writes in the spool.")
       .Add(spool.backlog, {{"state", "backlog"}})
       .Add(spool.dead_letters, {{"state", "dead_letter"}});
@@ -160,6 +162,8 @@ void AddSpool(const SpoolFigures& spool, Page& page) {
   page.Gauge("spool_max_bytes", "The limit on that size; 0 without a spool.").Add(spool.max_bytes);
   page.Gauge("spool_oldest_age_seconds", "How long the first write of the backlog has waited.")
       .Add(Seconds(spool.OldestAge(std::chrono::system_clock::now())));
+  page.Gauge("spool_stuck", "1 while the backlog does not move, though the database is there.")
+      .Add(stuck);
   page.Gauge("spool_damaged", "Damaged spools that were set aside.").Add(spool.damaged);
   page.Gauge("spool_wrong_database", "1 while the spool belongs to another database.")
       .Add(spool.wrong_database);
@@ -186,15 +190,16 @@ class StatsCollector final : public prometheus::Collectable {
 
   std::vector<prometheus::MetricFamily> Collect() const override {
     const Snapshot snapshot = stats_.Read();
+    const TimePoint now = Clock::now();
     Page page;
     page.Gauge("build_info", "Always 1.").Add(1, {{"version", PGKEEL_VERSION}});
     AddPool(snapshot.pool, page);
-    AddHealth(snapshot.health, page);
+    AddHealth(snapshot.health, snapshot.ReportedState(now), page);
     AddCalls(snapshot, page);
     AddCallers(snapshot.by_caller, page);
     AddOperating(snapshot, page);
     AddStreams(snapshot.streams, page);
-    AddSpool(snapshot.spool, page);
+    AddSpool(snapshot.spool, snapshot.SpoolIsStuck(now), page);
     AddLimits(memory_, snapshot.callers, page);
     page.Counter("credential_reloads_total", "Changes to the tokens or certificates on disk.")
         .Add(snapshot.reloads, {{"result", "ok"}})

@@ -64,8 +64,13 @@ double UptimePercent(const HealthFigures& health, TimePoint now) {
 v1::HealthResponse ReportHealth(const Snapshot& snapshot, const Instant& now) {
   const HealthFigures& health = snapshot.health;
   v1::HealthResponse out;
-  out.set_state(health.state);
+  out.set_state(snapshot.ReportedState(now.monotonic));
   out.set_reason(health.reason);
+  if (snapshot.SpoolIsStuck(now.monotonic)) {
+    const std::string& problem = snapshot.spool.replay_problem;
+    out.set_reason("the spool's backlog is stuck: " +
+                   (problem.empty() ? "a write or the disk is taking very long" : problem));
+  }
   out.set_circuit(health.circuit);
   if (const TimePoint next = std::min(health.next_ping, health.next_connect); next != kNever) {
     SetDuration(std::max(next, now.monotonic) - now.monotonic, *out.mutable_next_probe_in());
@@ -94,7 +99,7 @@ v1::HealthResponse ReportHealth(const Snapshot& snapshot, const Instant& now) {
 v1::StatsResponse ReportStats(const Snapshot& snapshot, const Instant& now) {
   v1::StatsResponse out;
   *out.mutable_pool() = ReportPool(snapshot, now);
-  out.set_state(snapshot.health.state);
+  out.set_state(snapshot.ReportedState(now.monotonic));
   out.set_circuit(snapshot.health.circuit);
   for (const CallFigures& rpc : snapshot.calls) {
     for (int code = 0; code < v1::FailureCode_ARRAYSIZE; ++code) {

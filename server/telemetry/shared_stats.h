@@ -100,7 +100,9 @@ struct SpoolFigures {
   std::uint64_t replayed = 0;
   int damaged = 0;
   bool wrong_database = false;
-  std::string problem;
+  std::string problem;  // with buffering, or else with replay
+  std::string replay_problem;
+  TimePoint moved_at = Clock::now();  // when the first write of the backlog last changed
 
   Duration OldestAge(std::chrono::system_clock::time_point now) const {
     return std::max<Duration>(now - oldest.value_or(now), 0s);
@@ -124,6 +126,8 @@ struct StreamFigures {
 
 struct PauseFigures {
   TimePoint ends_at = kNever;  // kNever unless the service is paused
+  bool holds_calls = false;    // it is paused, or is waiting for running calls in order to be
+  TimePoint last_end = kLongAgo;
   std::array<std::uint64_t, kPauseEndNames.size()> ended{};
 };
 
@@ -135,6 +139,21 @@ struct NamedFigures {
 };
 
 struct Snapshot {
+  // The database is there, and yet the backlog does not move.
+  bool SpoolIsStuck(TimePoint now) const {
+    const bool reachable =
+        health.state == v1::LIFECYCLE_STATE_HEALTHY || health.state == v1::LIFECYCLE_STATE_DEGRADED;
+    if (spool.backlog == 0 || !reachable || pause.holds_calls) return false;
+    TimePoint since = std::max(spool.moved_at, pause.last_end);
+    if (!health.outages.empty()) since = std::max(since, std::min(health.outages.back().end, now));
+    // With no problem to show, it may be one slow write.
+    return now - since >= (spool.replay_problem.empty() ? 60s : 5s);
+  }
+  // As operators are told it. The pool goes by `health.state`, which is about the database alone.
+  v1::LifecycleState ReportedState(TimePoint now) const {
+    return SpoolIsStuck(now) ? v1::LIFECYCLE_STATE_DEGRADED : health.state;
+  }
+
   TimePoint created = Clock::now();
   PoolFigures pool;
   HealthFigures health;
@@ -147,6 +166,7 @@ struct Snapshot {
   PauseFigures pause;
   std::map<std::string, NamedFigures> by_caller;
   std::uint64_t slow_calls = 0;
+  std::uint64_t unknown_outcomes = 0;
   std::uint64_t config_reloads = 0;
   std::uint64_t failed_config_reloads = 0;
   std::uint64_t reloads = 0;  // of credentials

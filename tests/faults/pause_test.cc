@@ -170,6 +170,24 @@ TEST_F(PauseTest, ABufferableWriteIsBufferedWhenThePauseOutlastsIt) {
   EXPECT_TRUE(Eventually([&] { return sql().Number("SELECT count(*) FROM t") == 1; }));
 }
 
+TEST_F(PauseTest, ABufferableWriteIsBufferedWhileAPauseWaitsForARunningCall) {
+  const TempDir spool;
+  sql().Exec("CREATE TABLE t (n int)");
+  Start({{"PGKEEL_SPOOL_DIR", spool.Path("spool")}, {"POOL_TIMEOUT", "300ms"}});
+  Txn txn(server());
+  ASSERT_EQ(txn.Text("SELECT 1"), "1");
+  auto pausing = std::async(std::launch::async, [&] { return Pause(server()); });
+  ASSERT_TRUE(Eventually([&] { return !Query(server(), "SELECT 1").ok(); }));
+
+  const Answer answer = Query(server(), Bufferable("k", "INSERT INTO t VALUES (1)"));
+
+  EXPECT_EQ(answer.response.info().write_state(), v1::WRITE_STATE_BUFFERED) << answer;
+  EXPECT_THAT(txn.Commit(), Succeeds());
+  ASSERT_THAT(pausing.get(), Succeeds());
+  ASSERT_THAT(Resume(server()), Succeeds());
+  EXPECT_TRUE(Eventually([&] { return sql().Number("SELECT count(*) FROM t") == 1; }));
+}
+
 TEST_F(PauseTest, SigtermDuringAPauseRefusesTheWaitingCallsUnexecuted) {
   sql().Exec("CREATE TABLE t (n int)");
   Start({{"PGKEEL_SHUTDOWN_TIMEOUT", "5m"}});

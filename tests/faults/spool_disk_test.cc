@@ -28,6 +28,24 @@ class SpoolDiskTest : public SpoolTest {
     ASSERT_EQ(prlimit(server().process().pid(), RLIMIT_FSIZE, &limit, nullptr), 0);
   }
 
+  // The spool's folder takes no more than this.
+  Variables Volume(int mebibytes) const {
+    return {{"LD_PRELOAD", StuckCalls()},
+            {"PGKEEL_TEST_VOLUME", Path("")},
+            {"PGKEEL_TEST_VOLUME_BYTES", std::to_string(mebibytes << 20)}};
+  }
+
+  // Buffers writes, numbered from 1, until the volume is full. Returns how many it took.
+  int FillVolume(std::size_t body_bytes) {
+    for (int n = 1;; ++n) {
+      const Answer answer = Query(server(), Insert(n, std::string(body_bytes, 'x')));
+      if (answer.ok()) continue;
+      EXPECT_THAT(answer, FailsWith(kSpoolUnavailable, kNotExecuted));
+      EXPECT_THAT(answer.failure.message(), HasSubstr("disk is full"));
+      return n - 1;
+    }
+  }
+
   void EditSpool(const std::string& script) {
     sqlite3* database = nullptr;
     sqlite3_open(Path("spool.db").c_str(), &database);
@@ -164,6 +182,58 @@ TEST_F(SpoolDiskTest, AFullDiskStillReplaysAndIsTidiedWhenThereIsRoom) {
   EXPECT_TRUE(Eventually([&] { return Spool().total_replayed() == 3; }));
   LimitFiles(RLIM_INFINITY);
   EXPECT_EQ(StoredOnceDrained(), "1,2,3");
+}
+
+TEST_F(SpoolDiskTest, AFullVolumeEmptiesItselfThoughItsFirstWritesAreRejected) {
+  sql().Exec("ALTER TABLE t ADD CHECK (n > 10)");
+  StartInOutage(Volume(6));
+  const int buffered = FillVolume(20'000);
+  EXPECT_GT(buffered, 200);
+  Kill();
+  Start(Settings(Volume(6)), {.until = Until::kListening});
+
+  StoredOnceDrained();
+
+  EXPECT_EQ(sql().Number("SELECT count(*) FROM t"), buffered - 10);
+  EXPECT_EQ(Spool().dead_letters(), 10U);
+  EXPECT_THAT(GetWrite(server(), "key1").failure().message(), HasSubstr("check constraint"));
+}
+
+TEST_F(SpoolDiskTest, AVolumeFullOfRejectedWritesLetsThemBeRetriedAndDropped) {
+  sql().Exec(R"(
+    CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS
+      $$BEGIN RAISE check_violation USING DETAIL = repeat('why ', 2000); END$$;
+    CREATE TRIGGER refuse BEFORE INSERT ON t FOR EACH ROW EXECUTE FUNCTION refuse())");
+  StartInOutage(Volume(3));
+  const std::uint64_t buffered = FillVolume(12'000);
+
+  StoredOnceDrained();
+  ASSERT_EQ(Spool().dead_letters(), buffered);
+  const v1::Failure last = GetWrite(server(), "key" + std::to_string(buffered)).failure();
+  EXPECT_THAT(last, IsFailure(kQueryError, kRolledBack));
+  EXPECT_EQ(last.postgres().sqlstate(), "23514");
+
+  v1::RetryDeadLettersRequest retry;
+  retry.set_all(true);
+  EXPECT_EQ(Admin(&v1::AdminService::Stub::RetryDeadLetters, retry).retried(), buffered);
+  StoredOnceDrained();
+  v1::DropDeadLettersRequest drop;
+  drop.set_all(true);
+  EXPECT_EQ(Admin(&v1::AdminService::Stub::DropDeadLetters, drop).dropped(), buffered);
+  EXPECT_EQ(Spool().bytes(), 0U);
+}
+
+TEST_F(SpoolDiskTest, LargeWritesLeaveAVolumeThatSomethingElseHasFilled) {
+  sql().Exec("ALTER TABLE t ADD CHECK (n <> 1)");
+  StartInOutage(Volume(24));
+  for (int n = 1; n <= 3; ++n) Buffer(Insert(n, std::string(3'000'000, 'x')));
+  std::uintmax_t used = 0;
+  for (const auto& file : fs::directory_iterator(Path(""))) used += file.file_size();
+  fs::resize_file(folder_.Write("spool/stranger", ""), (24 << 20) - used);
+
+  EXPECT_EQ(StoredOnceDrained(), "2,3");
+
+  EXPECT_EQ(Spool().dead_letters(), 1U);
 }
 
 TEST_F(SpoolDiskTest, ASpoolThatStandsUnderALiteralTildeStillOpens) {

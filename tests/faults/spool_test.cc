@@ -267,6 +267,56 @@ TEST_F(SpoolTest, AWriteThatExhaustsAResourceByItselfDoesNotBlockTheRest) {
   EXPECT_EQ(GetWrite(server(), "greedy").failure().postgres().sqlstate(), "53400");
 }
 
+TEST_F(SpoolTest, AWriteThatAloneMeetsWhatLooksLikeTheServersTroubleDoesNotBlockTheRest) {
+  sql().Exec(R"(
+    CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS
+      $$BEGIN RAISE insufficient_resources; END$$;
+    CREATE TRIGGER refuse BEFORE INSERT ON t FOR EACH ROW WHEN (NEW.n = 2)
+      EXECUTE FUNCTION refuse())");
+  StartInOutage();
+  for (int n = 1; n <= 3; ++n) Buffer(Insert(n));
+
+  EXPECT_EQ(StoredOnceDrained(), "1,3");
+
+  EXPECT_EQ(GetWrite(server(), "key2").failure().postgres().sqlstate(), "53000");
+}
+
+TEST_F(SpoolTest, AWriteWhoseOwnSettingsLockItOutOfTheLedgerDoesNotBlockTheRest) {
+  v1::QueryRequest outsider = Bufferable("outsider", "SELECT 1");
+  (*outsider.mutable_options()->mutable_settings())["session_authorization"] =
+      cluster().CreateRole();
+  StartInOutage();
+  Buffer(outsider);
+  Buffer(Insert(1));
+
+  EXPECT_EQ(StoredOnceDrained(), "1");
+
+  EXPECT_EQ(GetWrite(server(), "outsider").failure().postgres().sqlstate(), "42501");
+}
+
+TEST_F(SpoolTest, AFullDiskInTheDatabaseOnlyDelaysReplayAndHealthSaysSo) {
+  sql().Exec(R"(
+    CREATE SEQUENCE tries;
+    CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS
+      $$BEGIN PERFORM nextval('tries'); RAISE disk_full; END$$;
+    CREATE TRIGGER refuse BEFORE INSERT ON t FOR EACH ROW EXECUTE FUNCTION refuse())");
+  StartInOutage();
+  for (int n = 1; n <= 2; ++n) Buffer(Insert(n));
+  EXPECT_EQ(server().Metric("pgkeel_spool_stuck"), 0);
+  proxy().Accept();
+
+  ASSERT_TRUE(Eventually([&] { return server().Metric("pgkeel_spool_stuck") == 1; }));
+  const v1::HealthResponse health = server().Health();
+  EXPECT_EQ(health.state(), v1::LIFECYCLE_STATE_DEGRADED);
+  EXPECT_THAT(health.reason(), AllOf(HasSubstr("spool"), HasSubstr("53100")));
+  // More tries than the strikes that make a dead letter.
+  ASSERT_TRUE(Eventually([&] { return sql().Number("SELECT last_value FROM tries") > 10; }, 40s));
+
+  sql().Exec("DROP TRIGGER refuse ON t");
+  EXPECT_EQ(StoredOnceDrained(), "1,2");
+  EXPECT_EQ(server().Health().state(), v1::LIFECYCLE_STATE_HEALTHY);
+}
+
 TEST_F(SpoolTest, AKeyThatTheDatabaseCannotHoldDoesNotBlockTheRest) {
   const std::string latin =
       cluster().CreateDatabase("TEMPLATE template0 ENCODING LATIN1 LOCALE 'C'");

@@ -249,6 +249,9 @@ TEST_F(StandbyTest, AStandbyNeverAnswersForAKeyAndThePoolReturnsToThePrimary) {
   const Ending asked = AskAfter("k", kPatience);
   EXPECT_EQ(asked.failure.code(), kConnectionFailed) << asked;
   EXPECT_TRUE(asked.failure.retryable());
+  const Answer repeat = Query(server(), Keyed("k", kOneRow));
+  EXPECT_EQ(repeat.failure.code(), kConnectionFailed) << repeat;
+  EXPECT_TRUE(repeat.failure.retryable());
   ASSERT_TRUE(Eventually([&] { return server().Stats().pool().idle_connections() == 2; }));
   cluster().Start();
 

@@ -58,6 +58,28 @@ TEST_F(KeyedWriteTest, TheSameKeyWithAnotherRequestIsRefused) {
   EXPECT_EQ(Rows(), 1);
 }
 
+TEST_F(KeyedWriteTest, ARepeatIsADuplicateWhileTheDatabaseIsReadOnly) {
+  const v1::QueryRequest write = Keyed("k", kInsert, {Text("a")});
+  const Answer first = Query(Start(), write);
+  ASSERT_THAT(first, Succeeds());
+  sql().Exec("ALTER DATABASE " + database() + " SET default_transaction_read_only = on");
+  TerminateBackends();
+  ASSERT_TRUE(
+      Eventually([&] { return Query(server(), "SHOW transaction_read_only").Text() == "on"; }));
+
+  const Answer repeat = Query(server(), write);
+
+  EXPECT_TRUE(repeat.response.info().duplicate()) << repeat;
+  EXPECT_EQ(Bytes(repeat), Bytes(first));
+  EXPECT_THAT(Query(server(), Keyed("k", kInsert, {Text("b")})),
+              FailsWith(kInvalidRequest, kNotExecuted));
+  const Answer fresh = Query(server(), Keyed("new", kInsert, {Text("c")}));
+  EXPECT_EQ(fresh.failure.postgres().sqlstate(), "25006") << fresh;
+  EXPECT_EQ(fresh.failure.outcome(), kNotExecuted);
+  EXPECT_THAT(fresh.failure.suggestion(), testing::Not(HasSubstr("ledger")));
+  EXPECT_EQ(Rows(), 1);
+}
+
 TEST_F(KeyedWriteTest, AFailedWriteLeavesItsKeyFree) {
   const v1::QueryRequest request = Keyed("k", "INSERT INTO later VALUES (1)");
   const Answer missing = Query(Start(), request);

@@ -174,6 +174,42 @@ tests:
           - exp_labels: {severity: critical, job: pgkeel, instance: a}
             exp_annotations:
               summary: The spool of a belongs to another database, so replay has stopped.
+  - name: One spool is stuck for a moment, one for good, and one has another database
+    interval: 1m
+    input_series:
+      - series: 'pgkeel_spool_stuck{job="pgkeel", instance="brief"}'
+        values: 0 1 1 0x20
+      - series: 'pgkeel_spool_stuck{job="pgkeel", instance="a"}'
+        values: 0 1x20
+      - series: 'pgkeel_lifecycle_state{job="pgkeel", instance="a", state="degraded"}'
+        values: 0 1x20
+      - series: 'pgkeel_spool_stuck{job="pgkeel", instance="moved"}'
+        values: 0 1x20
+      - series: 'pgkeel_spool_wrong_database{job="pgkeel", instance="moved"}'
+        values: 0 1x20
+    alert_rule_test:
+      - {alertname: PgkeelSpoolStuck, eval_time: 2m}
+      - alertname: PgkeelSpoolStuck
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: pgkeel, instance: a}
+            exp_annotations:
+              summary: The spool of a does not empty, though its database is there. Run pgkeel health for the cause.
+      - {alertname: PgkeelDegraded, eval_time: 15m}
+  - name: One outcome is unknown
+    interval: 1m
+    input_series:
+      - series: 'pgkeel_unknown_outcomes_total{job="pgkeel", instance="a"}'
+        values: 0x4 1x30
+    alert_rule_test:
+      - {alertname: PgkeelUnknownOutcomes, eval_time: 4m}
+      - alertname: PgkeelUnknownOutcomes
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pgkeel, instance: a}
+            exp_annotations:
+              summary: a could not tell a caller whether its write happened. See outcome_unknown in its log.
+      - {alertname: PgkeelUnknownOutcomes, eval_time: 25m}
   - name: A pause is resumed, one fails, and one reaches its limit
     interval: 1m
     input_series:

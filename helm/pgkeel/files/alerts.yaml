@@ -23,7 +23,9 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot use its database. Run pgkeel health for the cause."
       - alert: PgkeelDegraded
-        expr: pgkeel_lifecycle_state{job="pgkeel", state="degraded"} == 1
+        expr: >-
+          pgkeel_lifecycle_state{job="pgkeel", state="degraded"} == 1
+          unless ignoring (state) pgkeel_spool_stuck{job="pgkeel"} == 1
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -45,6 +47,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $value | humanizePercentage }} of the calls to {{ $labels.instance }} fail."
+      - alert: PgkeelUnknownOutcomes
+        expr: increase(pgkeel_unknown_outcomes_total{job="pgkeel"}[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} could not tell a caller whether its write happened. See outcome_unknown in its log."
       - alert: PgkeelPoolSaturated
         expr: pgkeel_pool_waiters{job="pgkeel"} > 0 unless pgkeel_paused{job="pgkeel"} == 1
         for: 10m
@@ -79,6 +86,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A buffered write has waited over 15 minutes on {{ $labels.instance }}."
+      - alert: PgkeelSpoolStuck
+        expr: pgkeel_spool_stuck{job="pgkeel"} == 1 unless pgkeel_spool_wrong_database{job="pgkeel"} == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The spool of {{ $labels.instance }} does not empty, though its database is there. Run pgkeel health for the cause."
       - alert: PgkeelSpoolNearlyFull
         expr: pgkeel_spool_bytes{job="pgkeel"} / (pgkeel_spool_max_bytes{job="pgkeel"} > 0) > 0.8
         for: 1m
