@@ -28,8 +28,12 @@ void Reloader::Apply(const LoadedConfig& fresh) {
                "No setting has changed: " + absl::StrJoin(fresh.problems, "; "));
     return;
   }
+  const Duration& idle_limit = live_.config.database.idle_in_transaction_timeout;
+  const Duration opened_with = idle_limit;
   const Reloaded reloaded = ApplyReload(fresh, live_);
   pools_.Reconfigure();
+  // A connection keeps the limit that it was opened with.
+  if (idle_limit != opened_with) pools_.pool().CondemnAll(CloseReason::kReset);
   stats_.Update([](Snapshot& now) { ++now.config_reloads; });
   // What the reload did is told at the lower of the two levels.
   const LogLevel level = live_.config.log.level;

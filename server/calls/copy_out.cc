@@ -15,7 +15,7 @@ Task<std::optional<Failure>> RunCopyOut(Engine& engine, Call& call,
   if (failure) co_return failure;
   const Budget budget = engine.BudgetFor(call, plan.setup(), plan.statements());
 
-  Outbox outbox(engine.config().time, writer);
+  Outbox outbox(engine.config().time, writer, Outbox::Requests::kOne);
   constexpr ResultStreamer::Fields kFields{.copy_data = v1::CopyOutResponse::kDataFieldNumber};
   ResultStreamer streamer(engine.config(), outbox, kFields, plan.statements(), call);
   v1::CallInfo info;
@@ -28,7 +28,7 @@ Task<std::optional<Failure>> RunCopyOut(Engine& engine, Call& call,
     *last.mutable_info() = info;
   }
   streamer.End(0, last);
-  co_return co_await Deliver(call, budget, plan.setup(), streamer, outbox, std::move(failure));
+  co_return co_await streamer.Deliver(budget, plan.setup(), std::move(failure));
 }
 
 }  // namespace pgkeel

@@ -17,9 +17,11 @@ struct SessionStep {
   SessionStep(SessionInbox::Request arrived, MemoryBudget* memory)
       : request(std::move(arrived)), plan(request.message, memory) {}
 
-  TimePoint start = Clock::now();
   SessionInbox::Request request;
+  TimePoint start = request.arrival;
   StepPlan plan;
+  // Once it has run, until it is answered.
+  std::optional<Failure> failure;
   std::optional<StepSink> sink;
 };
 
@@ -50,7 +52,7 @@ class Session {
         config_(engine.config()),
         call_(call),
         inbox_(reader),
-        outbox_(config_.time, writer),
+        outbox_(config_.time, writer, Outbox::Requests::kMany),
         setup_(DefaultSetup(call.origin())),
         lifetime_(Budget::Unlimited(config_.time, call.arrival(), call.deadline())),
         budget_(lifetime_) {
@@ -79,6 +81,8 @@ class Session {
   Task<std::optional<Failure>> RunStep(Held held, bool is_first);
   Task<> FinishStep(Held held, Holding before, std::optional<Failure> failure);
   Task<bool> Tidy(Held held);
+  std::optional<TimePoint> AnswerOverdueSteps(const StepRunner& runner, TimePoint now);
+  Fallible<Budget> BudgetFor(const SessionInbox::Request& step) const;
   // Answers the steps that need no connection. False once the session is over.
   Task<bool> AwaitStep(const Held* held);
   Task<std::optional<SessionInbox::Request>> AwaitRequest(const Held* held);
@@ -112,32 +116,27 @@ Task<std::optional<Failure>> Session::Run() {
   while (!over_) {
     const bool has_step = co_await AwaitStep(nullptr);
     if (!has_step || !step_) break;
-    setup_.lease_kind = pin_owed_ || step_->plan.MayHold() ? LeaseKind::kSession : LeaseKind::kStep;
+    setup_.lease_kind =
+        pin_owed_ || step_->plan.NeedsLongShare() ? LeaseKind::kSession : LeaseKind::kStep;
     v1::CallInfo info;
     const Statements first = step_->plan.statements();
     std::optional<Failure> failure =
         co_await engine_.Run(call_, budget_, setup_, first, work, info);
+    inbox_.NoteHolding(false);
     call_.activity().listing.reset();
     PublishPinned(false);
     if (failure) Answer(std::move(failure), nullptr);
   }
   engine_.stats().Update([](Snapshot& now) { --now.streams.sessions; });
 
-  // The last Ready goes before the status.
-  while (true) {
-    const TimePoint now = Clock::now();
-    const TimePoint stalls_at = outbox_.Flush(now);
-    const TimePoint give_up = std::min(lifetime_.answer(), call_.answer_by());
-    if (outbox_.empty() || outbox_.stall() || now >= give_up) break;
-    co_await call_.wakeup().WaitUntil(std::min(stalls_at, give_up));
-  }
-  co_return std::move(ending_);
+  co_return co_await outbox_.End(call_, lifetime_, std::move(ending_));
 }
 
 // A failure only if the first step found its connection dead, so that another may be tried.
 Task<std::optional<Failure>> Session::RunLeased(Exchange& exchange) {
   StepRunner runner(exchange, call_);
   const Held held{exchange, runner};
+  inbox_.NoteHolding(true);
   std::optional<Failure> unanswered = co_await RunStep(held, /*is_first=*/true);
   if (unanswered) co_return unanswered;
   while (runner.holds() && !over_) {
@@ -146,7 +145,10 @@ Task<std::optional<Failure>> Session::RunLeased(Exchange& exchange) {
   }
   if (over_ && !ending_ && runner.holds()) {
     // Waited for, so that whatever the caller does next finds its locks gone.
-    budget_ = Budget::Longest(config_.time, Clock::now());
+    const BudgetRequest to_close{.start = Clock::now(),
+                                 .deadline = call_.deadline(),
+                                 .timeout = setup_.timeout.value_or(config_.time.max_timeout)};
+    budget_ = Budget(config_.time, to_close);
     exchange.flight().Restart();
     exchange.frame().Rollback();
     exchange.connection().SendReset();
@@ -183,12 +185,13 @@ Task<std::optional<Failure>> Session::RunStep(Held held, bool is_first) {
 Task<> Session::FinishStep(Held held, Holding before, std::optional<Failure> failure) {
   auto& [exchange, runner] = held;
   const bool broken = exchange.pipeline().breakage().has_value();
+  if (step_) step_->failure = failure;
   // A flight that is still on its way has used up the step's time, so the answer does not wait.
-  const bool late = exchange.pipeline().flying() && !broken;
-  if (late) Answer(failure, &runner);
+  if (exchange.pipeline().flying() && !broken) Answer(failure, &runner);
   const Holding after = HoldingOf(&held);
   bool usable = !broken;
   if (usable && after.any()) usable = co_await Tidy(held);
+  const bool late = !step_;
   if (!usable && failure) runner.Abandon();
   if (!late) Answer(failure, &runner);
   PublishPinned(runner.pinned());
@@ -197,7 +200,9 @@ Task<> Session::FinishStep(Held held, Holding before, std::optional<Failure> fai
   const bool relied_on = failure ? before.any() || late : after.any();
   if (usable || !relied_on) co_return;
   Failure cause = broken && failure ? *failure : LossOf(exchange);
-  if (failure && !HadNoEffect(failure->outcome())) cause.set_outcome(failure->outcome());
+  if (!broken && call_.interruption()) cause = call_.InterruptionFailure();
+  if (failure && HadNoEffect(cause.outcome()))
+    SetOutcome(cause, std::max(cause.outcome(), failure->outcome()), setup_.read_only);
   const Holding lost{.transaction = before.transaction || after.transaction,
                      .pin = before.pin || after.pin};
   EndOver(std::move(cause), lost);
@@ -214,12 +219,49 @@ Task<bool> Session::Tidy(Held held) {
   call_.WatchForStepCancel(nullptr);
   const Duration stall = config_.time.stall_timeout;
   held.exchange.lease().KeepUntil(Clock::now() + 6 * stall);
-  const bool recovered = co_await held.runner.Recover();
+  const Meanwhile meanwhile = [this, &runner = held.runner, due = budget_.answer()](TimePoint now) {
+    if (step_ && now >= due) Answer(step_->failure, &runner);
+    return step_ ? std::optional(due) : AnswerOverdueSteps(runner, now);
+  };
+  const bool recovered = co_await held.runner.Recover(meanwhile);
   if (!recovered || !held.runner.pins().rests_on_doubtful_locks()) co_return recovered;
   const BudgetRequest brief{.start = Clock::now(), .timeout = stall};
   budget_ = Budget(config_.time, brief);
-  co_await held.runner.CheckLocks();
-  co_return co_await held.runner.Recover();
+  co_await held.runner.CheckLocks(meanwhile);
+  co_return co_await held.runner.Recover(meanwhile);
+}
+
+// While the connection is not ready for them, steps that wait fail by their own limits. Returns
+// when to look again, or nothing if the whole session is out of time.
+std::optional<TimePoint> Session::AnswerOverdueSteps(const StepRunner& runner, TimePoint now) {
+  const TimePoint give_up = std::min(lifetime_.stop(), call_.answer_by());
+  if (now >= give_up) return std::nullopt;
+  outbox_.Flush(now);
+  while (outbox_.empty()) {
+    const SessionInbox::Request* next = inbox_.NextStep();
+    if (next == nullptr) break;
+    Fallible<Budget> budget = BudgetFor(*next);
+    const bool cancelled = inbox_.StepCancelled();
+    if (budget.ok() && now < budget->stop() && !cancelled) return std::min(give_up, budget->stop());
+    step_.emplace(inbox_.Take(), call_.memory());
+    Failure failure = budget.ok() ? RanPast(*budget) : budget.failure();
+    if (budget.ok()) failure.mutable_message()->append(" The step before it has not yet stopped.");
+    Answer(cancelled ? call_.InterruptionFailure() : std::move(failure), &runner);
+  }
+  return give_up;
+}
+
+Fallible<Budget> Session::BudgetFor(const SessionInbox::Request& step) const {
+  if (step.refusal) return *step.refusal;
+  BudgetRequest time{.start = step.arrival,
+                     .deadline = call_.deadline(),
+                     .timeout = setup_.timeout,
+                     .long_lived = true};
+  if (step.message.has_timeout()) {
+    if (auto failure = ReadDuration(step.message.timeout(), "timeout", time.timeout))
+      return *std::move(failure);
+  }
+  return Budget(config_.time, time);
 }
 
 Task<bool> Session::AwaitStep(const Held* held) {
@@ -257,14 +299,9 @@ Task<std::optional<Failure>> Session::PlanStep(SessionStep& step) {
     setup_ = std::move(*setup);
     setup_.interactive = true;
   }
-  BudgetRequest time{.start = step.start,
-                     .deadline = call_.deadline(),
-                     .timeout = setup_.timeout,
-                     .long_lived = true};
-  if (request.has_timeout()) {
-    if (auto failure = ReadDuration(request.timeout(), "timeout", time.timeout)) co_return failure;
-  }
-  budget_ = Budget(config_.time, time);
+  Fallible<Budget> budget = BudgetFor(step.request);
+  if (!budget.ok()) co_return std::move(budget.failure());
+  budget_ = *budget;
   co_return co_await step.plan.Make(engine_, call_, budget_, setup_);
 }
 
@@ -344,6 +381,10 @@ void Session::Answer(std::optional<Failure> failure, const StepRunner* runner) {
                             Clock::now() - step_->start);
   engine_.monitor().EndWork(call_, failure ? &*failure : nullptr);
   const std::uint32_t succeeded = failure ? failure->statement_index() : UINT32_MAX;
+  // What a step does in a transaction that stays open is lost with the stream.
+  const bool commits = step_->sink && runner != nullptr && runner->committed();
+  const v1::Outcome success = commits ? v1::OUTCOME_COMMITTED : v1::OUTCOME_ROLLED_BACK;
+  outbox_.NoteAnswer(failure ? failure->outcome() : success, setup_.read_only);
   if (failure) {
     Stamp(engine_.stats(), step_->start, *failure);
     *ready.mutable_failure() = *std::move(failure);

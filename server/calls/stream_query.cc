@@ -21,7 +21,7 @@ Task<std::optional<Failure>> RunStreamQuery(Engine& engine, Call& call,
   const Statements statements(&*statement, 1);
   budget = engine.BudgetFor(call, *setup, statements);
 
-  Outbox outbox(engine.config().time, writer);
+  Outbox outbox(engine.config().time, writer, Outbox::Requests::kOne);
   constexpr ResultStreamer::Fields kFields{
       .chunk = v1::StreamQueryResponse::kChunkFieldNumber,
       .progress = v1::StreamQueryResponse::kProgressFieldNumber};
@@ -38,7 +38,7 @@ Task<std::optional<Failure>> RunStreamQuery(Engine& engine, Call& call,
   v1::StreamQueryResponse last;
   if (!failure) *last.mutable_info() = info;
   streamer.End(failure ? 0 : 1, last);
-  co_return co_await Deliver(call, budget, *setup, streamer, outbox, std::move(failure));
+  co_return co_await streamer.Deliver(budget, *setup, std::move(failure));
 }
 
 }  // namespace pgkeel

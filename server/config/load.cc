@@ -205,6 +205,24 @@ void CheckAccess(const AccessConfig& access, Problems& problems) {
         "PGKEEL_TOKENS_FILE or PGKEEL_TLS_CLIENT_CA_FILE");
 }
 
+// PostgreSQL's limit on an idle transaction only backs pgkeel's own up, so unless it is given it
+// stays above them. To PostgreSQL, a transaction whose caller is slow to read can be idle too.
+void FitIdleLimit(Config& config, const GivenValues& values, LoadedConfig& loaded) {
+  const auto given = [&](const char* name) {
+    return values.contains(name) && !absl::StripAsciiWhitespace(values.at(name).text).empty();
+  };
+  Duration& limit = config.database.idle_in_transaction_timeout;
+  const TimeConfig& time = config.time;
+  if (!given("PGKEEL_IDLE_IN_TRANSACTION_TIMEOUT")) {
+    limit = std::max({limit, 2 * time.transaction_idle_timeout, time.stream_idle_timeout});
+  } else if (given("PGKEEL_TRANSACTION_IDLE_TIMEOUT") && limit > 0s &&
+             limit < time.transaction_idle_timeout) {
+    loaded.warnings.emplace_back(
+        "PGKEEL_IDLE_IN_TRANSACTION_TIMEOUT ends a silent transaction before "
+        "PGKEEL_TRANSACTION_IDLE_TIMEOUT would; unset the first, and it follows the second");
+  }
+}
+
 // Windows' `echo secret > file` leaves such a space, and the login error would not explain it.
 bool PasswordHasOuterSpace(const std::string& path) {
   const std::string password = path.empty() ? "" : ReadPasswordFile(path).value_or("");
@@ -226,6 +244,7 @@ LoadedConfig LoadConfig(const std::vector<std::string>& arguments, const Environ
   Overlay(values, line.values, Given::Source::kFlag);
   const Names refused = Apply(settings, values, home, loaded);
   PrepareForLibpq(config.database, values, home, loaded);
+  FitIdleLimit(config, values, loaded);
   CheckOrder(settings, refused, loaded.problems);
   CheckListening(config, refused, loaded.problems);
   CheckPorts(config, refused, loaded.problems);

@@ -28,6 +28,7 @@ Reloaded ApplyReload(const LoadedConfig& fresh, LoadedConfig& live) {
   const Config before = config;
   config.log.level = fresh.config.log.level;
   config.time = fresh.config.time;
+  config.database.idle_in_transaction_timeout = fresh.config.database.idle_in_transaction_timeout;
   config.pool = fresh.config.pool;
   config.pool.max_waiters = before.pool.max_waiters;  // gRPC's limit on streams is made from it
 

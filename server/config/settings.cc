@@ -53,7 +53,8 @@ void AddDatabase(Table& table, DatabaseConfig& database) {
             "Every connection's lock_timeout; 0 keeps the database's.");
   table.Row("PGKEEL_IDLE_IN_TRANSACTION_TIMEOUT",
             DurationField(database.idle_in_transaction_timeout, 0s),
-            "Every connection's idle_in_transaction_session_timeout.");
+            "Every connection's idle_in_transaction_session_timeout. Unless it is set, it rises to "
+            "stay above pgkeel's own idle limits.");
   table.Row("PGKEEL_CLIENT_CHECK_INTERVAL", DurationField(database.client_check_interval, 0s),
             "Every connection's client_connection_check_interval; 0 is off.");
   table.Row("PGKEEL_BEHIND_POOLER", SwitchField(database.behind_pooler),

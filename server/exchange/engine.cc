@@ -16,10 +16,7 @@ void Stamp(const SharedStats& stats, TimePoint arrival, Failure& failure) {
 }
 
 Engine::Engine(const Config& config, PoolManager& pools, SharedStats& stats, Log& log)
-    : context_{.config = config,
-               .stats = stats,
-               .baseline = Baseline(config),
-               .baseline_time_limit = BaselineTimeLimit(config)},
+    : context_{.config = config, .stats = stats},
       queue_(pools.queue()),
       health_(pools.health()),
       monitor_(config, stats, log) {

@@ -14,8 +14,6 @@ namespace pgkeel {
 struct ExchangeContext {
   const Config& config;
   SharedStats& stats;
-  Settings baseline;                 // for behind a pooler, where no setting outlasts a transaction
-  Duration baseline_time_limit;      // as connections are opened, whatever a reload has changed
   std::uint64_t schema_version = 0;  // advances when a call may have changed the schema
   TypingCache typings;
   PlanWatch plan_watch;

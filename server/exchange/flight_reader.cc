@@ -212,7 +212,7 @@ void FlightReader::OnError(const Reply& reply) {
   // A failed reset is the pool's business. One that comes before the call's own commands skips
   // them, but so rarely that leaving their outcome unknown will do.
   if (step.role == Role::kReset || step.role == Role::kResetCheck || step.role == Role::kOutdated ||
-      step.role == Role::kStandbys) {
+      step.role == Role::kStandbys || step.role == Role::kLasting) {
     return;
   }
   if (step.role == Role::kSync) {

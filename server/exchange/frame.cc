@@ -84,7 +84,7 @@ void Frame::Open(Block block) {
 
 void Frame::BeginSession() {
   connection_.BeginSession();
-  session_limit_.emplace(context_.baseline_time_limit);
+  session_limit_.emplace(connection_.facts().baseline_time_limit);
   block_ = Block::kNone;
   BypassCache();
 }
@@ -123,7 +123,7 @@ void Frame::Label(std::uint32_t index) {
 void Frame::ApplyBaseline(std::uint32_t index) {
   if (!connection_.facts().behind_pooler) return;
   const Step step{.role = Role::kSetup, .statement = index};
-  for (const auto& [name, value] : context_.baseline) Set(step, name, value);
+  for (const auto& [name, value] : connection_.facts().baseline) Set(step, name, value);
   if (in_session()) Set(step, "DateStyle", "ISO");
 }
 

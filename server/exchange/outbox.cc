@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <array>
 #include <utility>
 
@@ -15,12 +16,45 @@ void Outbox::Add(std::string message) {
   messages_.push_back(std::move(message));
 }
 
+void Outbox::NoteAnswer(v1::Outcome outcome, bool repeatable) {
+  untold_ = std::max(untold_, outcome);
+  untold_repeatable_ &= repeatable || HadNoEffect(outcome);
+}
+
+Task<std::optional<Failure>> Outbox::End(Call& call, const Budget& budget,
+                                         std::optional<Failure> ending) {
+  while (!abandoned_) {
+    const TimePoint now = Clock::now();
+    const TimePoint stalls_at = Flush(now);
+    const TimePoint give_up = std::min(budget.answer(), call.answer_by());
+    if (empty() || stall_ || now >= give_up) break;
+    co_await call.wakeup().WaitUntil(std::min(stalls_at, give_up));
+  }
+  const bool all_told = empty() && !abandoned_;
+  if (!ending && all_told) co_return std::nullopt;
+  if (!ending)
+    ending = stall_ ? stall_ : call.interruption() ? call.InterruptionFailure() : RanPast(budget);
+  v1::Outcome outcome = all_told ? ending->outcome() : std::max(ending->outcome(), untold_);
+  // More requests may be on their way, and of those COMMITTED would be false.
+  if (requests_ == Requests::kMany && outcome == v1::OUTCOME_COMMITTED)
+    outcome = v1::OUTCOME_UNKNOWN;
+  // That promises that no request without an answer has run.
+  if (!all_told) ending->set_reopen_session(false);
+  if (HadNoEffect(ending->outcome())) SetOutcome(*ending, outcome, untold_repeatable_);
+  ending->set_outcome(outcome);
+  co_return ending;
+}
+
 TimePoint Outbox::Flush(TimePoint now) {
   while (!messages_.empty() && writer_.Ready()) {
     bytes_ -= messages_.front().capacity();
     writer_.SendEncoded(std::move(messages_.front()));
     messages_.pop_front();
     last_sent_ = now;
+  }
+  if (empty()) {
+    untold_ = v1::OUTCOME_NOT_EXECUTED;
+    untold_repeatable_ = true;
   }
   if (drained()) return kNever;
   const Duration limit = config_.stream_idle_timeout;

@@ -204,24 +204,12 @@ std::string ResultStreamer::TakeChunk() {
   return message;
 }
 
-Task<std::optional<Failure>> Deliver(Call& call, const Budget& budget, const CallSetup& setup,
-                                     const ResultStreamer& streamer, Outbox& outbox,
-                                     std::optional<Failure> failure) {
-  call.activity().delivering = true;
-  while (!streamer.discarded()) {
-    const TimePoint now = Clock::now();
-    const TimePoint stalls_at = outbox.Flush(now);
-    if (outbox.drained()) co_return failure;
-    const TimePoint give_up = std::min(budget.answer(), call.answer_by());
-    if (now >= give_up || outbox.stall()) break;
-    co_await call.wakeup().WaitUntil(std::min(stalls_at, give_up));
-  }
-  if (failure) co_return failure;
-  // The statement committed, but its rows did not all get through.
-  Failure undelivered =
-      outbox.stall().value_or(call.interruption() ? call.InterruptionFailure() : RanPast(budget));
-  SetOutcome(undelivered, v1::OUTCOME_COMMITTED, setup.read_only);
-  co_return undelivered;
+Task<std::optional<Failure>> ResultStreamer::Deliver(const Budget& budget, const CallSetup& setup,
+                                                     std::optional<Failure> failure) {
+  call_.activity().delivering = true;
+  if (!failure) outbox_.NoteAnswer(v1::OUTCOME_COMMITTED, setup.read_only);
+  if (discarded_) outbox_.Abandon();
+  return outbox_.End(call_, budget, std::move(failure));
 }
 
 }  // namespace pgkeel

@@ -47,6 +47,10 @@ class ResultStreamer : public RowSink {
   // Queues what is left, and `last`, which is a response. Statements from `succeeded` on get their
   // rows but no tag.
   void End(std::uint32_t succeeded, const google::protobuf::Message& last);
+  // Ends a stream that has no other request, once the connection is back in the pool. `failure` is
+  // the request's own.
+  Task<std::optional<Failure>> Deliver(const Budget& budget, const CallSetup& setup,
+                                       std::optional<Failure> failure);
 
  protected:
   Outbox& outbox() const { return outbox_; }
@@ -81,12 +85,6 @@ class ResultStreamer : public RowSink {
   bool discarded_ = false;
   bool totals_only_ = false;
 };
-
-// Once the connection is back in the pool: waits for the caller to take what is left of a stream.
-// Returns the stream's `failure`, or one of its own if not all of a success gets through.
-Task<std::optional<Failure>> Deliver(Call& call, const Budget& budget, const CallSetup& setup,
-                                     const ResultStreamer& streamer, Outbox& outbox,
-                                     std::optional<Failure> failure);
 
 }  // namespace pgkeel
 

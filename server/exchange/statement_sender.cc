@@ -195,6 +195,7 @@ void StatementSender::NoteEffects(const PlannedStatement& statement) {
   changes_.schema |= effects.changes_schema;
   changes_.outdates = std::max(changes_.outdates, effects.outdates);
   if (effects.runs_user_code || effects.changes_schema) lease_.connection().scan_rule().Suspect();
+  if (effects.writes) lease_.connection().ExpectLastingState();
   if (effects.outlives_reset) lease_.connection().Taint();
   if (effects.changes_schema || effects.sets == Effects::Sets::kAnySetting ||
       ((effects.rolls_back || statement.kind.session.control != SessionEffects::Control::kNone) &&

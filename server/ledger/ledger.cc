@@ -144,6 +144,8 @@ Task<Applied> Ledger::Apply(Call& call, const Budget& budget, const KeyedWrite& 
       co_await Recall(call, budget, write, attempt);
     } else if (attempt.failure && attempt.claim_failed && IsMissingTable(*attempt.failure)) {
       co_await Create(call, budget, write, attempt);
+      // A standby may lack a ledger that its primary has, with this key in it.
+      if (RefusesAnyWrite(*attempt.failure)) co_await Recall(call, budget, write, attempt);
     }
     if (!attempt.failure) {
       used_ = true;

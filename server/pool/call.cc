@@ -14,12 +14,20 @@ void Call::Interrupt(Interruption why, TimePoint answer_by) {
   wakeup_.Notify();
 }
 
+void Call::StopStep(Failure why) {
+  if (!step_cancelled_) return;
+  step_stopped_ = std::move(why);
+  wakeup_.Notify();
+}
+
 std::optional<Call::Interruption> Call::interruption() const {
-  if (!interruption_ && step_cancelled_ && step_cancelled_()) return Interruption::kStepCancelled;
+  if (!interruption_ && step_cancelled_ && (step_cancelled_() || step_stopped_))
+    return Interruption::kStepCancelled;
   return interruption_;
 }
 
 Failure Call::InterruptionFailure() const {
+  if (!interruption_ && step_stopped_) return *step_stopped_;
   if (!interruption_) {
     return Permanent(v1::FAILURE_CODE_CANCELLED, "The caller cancelled the step.",
                      "Send it again if it is still wanted.");

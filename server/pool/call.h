@@ -66,7 +66,10 @@ class Call {
   // Until it is set to null, `cancelled` is asked whenever the call looks for an interruption.
   void WatchForStepCancel(std::function<bool()> cancelled) {
     step_cancelled_ = std::move(cancelled);
+    step_stopped_.reset();
   }
+  // Ends a session's running step as a cancel would, but with this failure.
+  void StopStep(Failure why);
 
   // A stream without an end of its own is counted in the metrics by its parts, not as a whole.
   void MarkCounted() { counted_ = true; }
@@ -92,6 +95,7 @@ class Call {
   std::optional<Interruption> interruption_;
   TimePoint answer_by_ = kNever;
   std::function<bool()> step_cancelled_;
+  std::optional<Failure> step_stopped_;
   bool counted_ = false;
   bool asked_to_leave_ = false;
 };

@@ -15,6 +15,11 @@ void FairShares::Add(const LeaseRecord& record, int Use::* what, int count) {
   if (use.waiters == 0 && use.leases == 0) callers_.erase(record.origin.caller);
 }
 
+void FairShares::AddLeases(const LeaseRecord& record, int count) {
+  Add(record, &Use::leases, count);
+  if (record.borrower != nullptr) borrowed_ += count;
+}
+
 FairShares::Use FairShares::OfCaller(const LeaseRecord& record) const {
   const auto found = callers_.find(record.origin.caller);
   return found == callers_.end() ? Use() : found->second;
@@ -25,11 +30,12 @@ FairShares::Use FairShares::LongLived() const {
   return {.waiters = all_.waiters - brief.waiters, .leases = all_.leases - brief.leases};
 }
 
-// Pinned sessions may hold the whole share for hours, so one step can always run beside them.
+// Pinned sessions may hold the whole share for hours, so one step can always run beside them. It
+// borrows the connection that is kept for short calls, and LeaseQueue takes that back if it must.
 bool FairShares::IsPastLongShare(const LeaseRecord& record) const {
   if (record.kind == LeaseKind::kBrief) return false;
-  if (record.kind == LeaseKind::kStep && OfKind(LeaseKind::kStep).leases == 0) return false;
-  return LongLived().leases >= MaxLongLeases();
+  if (record.kind == LeaseKind::kStep && MayBorrow()) return false;
+  return LongLived().leases >= MaxLongLeases(pool_.size());
 }
 
 bool FairShares::HasRoom(const LeaseRecord& record) const {
@@ -41,17 +47,26 @@ std::string FairShares::DescribeLimit(const LeaseRecord& record) const {
   if (IsPastLongShare(record)) {
     return fmt::format(
         "Streams and transactions hold all {} connections that they may, counting sessions",
-        MaxLongLeases());
+        MaxLongLeases(pool_.size()));
   }
   return fmt::format(
       "This caller holds all {} connections that PGKEEL_MAX_CONNECTIONS_PER_CALLER allows",
       max_caller_leases_);
 }
 
-bool FairShares::QueueOverflows(const LeaseRecord& record) const {
+bool FairShares::IsPastQueueShare(const LeaseRecord& record) const {
   const int half = std::max(config_.max_waiters / 2, 1);
-  return all_.waiters > config_.max_waiters || OfKind(LeaseKind::kStream).waiters > half ||
-         OfCaller(record).waiters > half;
+  return OfKind(LeaseKind::kStream).waiters > half || OfCaller(record).waiters > half;
+}
+
+bool FairShares::Crowds(const LeaseRecord& other, const LeaseRecord& arrived) const {
+  return OfKind(other.kind).waiters > OfKind(arrived.kind).waiters;
+}
+
+int FairShares::SizeForLongWork() const {
+  const int waiters = LongLived().waiters - WaitingToBorrow();
+  const int wanted = LongLived().leases + std::min(waiters, Servable());
+  return waiters > 0 && wanted > 1 ? wanted + 1 : 0;
 }
 
 int FairShares::Servable() const {
@@ -60,10 +75,9 @@ int FairShares::Servable() const {
   };
   int by_caller = 0;
   for (const auto& [name, use] : callers_) by_caller += blocked(use, max_caller_leases_);
-  const Use& steps = OfKind(LeaseKind::kStep);
-  const int beside = steps.leases == 0 && steps.waiters > 0 ? 1 : 0;
   const Use long_lived = LongLived();
-  const int by_kind = std::min(blocked(long_lived, MaxLongLeases()), long_lived.waiters - beside);
+  const int by_kind = std::min(blocked(long_lived, MaxLongLeases(config_.max_size)),
+                               long_lived.waiters - WaitingToBorrow());
   return all_.waiters - std::max(by_caller, by_kind);
 }
 

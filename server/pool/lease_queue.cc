@@ -8,10 +8,21 @@
 #include "text/duration.h"
 
 namespace pgkeel {
+namespace {
+
+// For this long a session's step may keep short calls from the pool's last connection.
+constexpr Duration kLoanTime = 500ms;
+
+}  // namespace
 
 LeaseQueue::LeaseQueue(const Config& config, Pool& pool, HealthTracker& health, SharedStats& stats,
                        Log& log)
-    : config_(config), pool_(pool), health_(health), stats_(stats), log_(log), shares_(config) {
+    : config_(config),
+      pool_(pool),
+      health_(health),
+      stats_(stats),
+      log_(log),
+      shares_(config, pool) {
   pool_.OnEvent([this](Pool::Event event) { OnPoolEvent(event); });
 }
 
@@ -33,10 +44,7 @@ Task<Fallible<Lease>> LeaseQueue::Acquire(Call& call, const Budget& budget, cons
   impatient_ += waiter.patient ? 0 : 1;
   Dispatch();
 
-  if (waiter.granted == nullptr && shares_.QueueOverflows(waiter.record)) {
-    Dequeue(position);
-    waiter.refusal = Exhausted(waiter.record, "The queue is full.");
-  }
+  if (waiter.granted == nullptr) TurnAwayIfFull(position);
   while (waiter.granted == nullptr && !waiter.refusal) {
     TimePoint look_again = kNever;
     waiter.refusal = Overdue(waiter, Clock::now(), look_again);
@@ -44,6 +52,7 @@ Task<Fallible<Lease>> LeaseQueue::Acquire(Call& call, const Budget& budget, cons
       Dequeue(position);
       break;
     }
+    look_again = std::min(look_again, ReclaimForShortCall(waiter, Clock::now()));
     co_await call.wakeup().WaitUntil(look_again);
     if (waiter.admitted || waiter.granted != nullptr || waiter.refusal) continue;
     Admit(waiter, Clock::now());
@@ -53,6 +62,44 @@ Task<Fallible<Lease>> LeaseQueue::Acquire(Call& call, const Budget& budget, cons
   if (waiter.record.trial) health_.EndTrial();
   Publish();
   co_return *std::move(waiter.refusal);
+}
+
+// A full queue loses the newest waiter of its most numerous kind, so no kind can shut another out.
+void LeaseQueue::TurnAwayIfFull(std::list<Waiter*>::iterator arrived) {
+  auto loser = arrived;
+  if (!shares_.IsPastQueueShare((*arrived)->record)) {
+    if (waiting() <= config_.pool.max_waiters) return;
+    for (auto other = arrived; other != waiters_.begin();) {
+      if (shares_.Crowds((*--other)->record, (*loser)->record)) loser = other;
+    }
+  }
+  Waiter& waiter = **loser;
+  Dequeue(loser);
+  waiter.refusal = Exhausted(waiter.record, "The queue is full.");
+  waiter.call.wakeup().Notify();
+}
+
+// Stops a step that has borrowed the last connection for too long, if `waiter` has no other to hope
+// for. Returns when to ask again.
+TimePoint LeaseQueue::ReclaimForShortCall(const Waiter& waiter, TimePoint now) {
+  if (waiter.record.kind != LeaseKind::kBrief || waiter.record.origin.own || gate_ != Gate::kOpen)
+    return kNever;
+  const LeaseRecord* loan = nullptr;
+  for (const SlotPtr& slot : pool_.slots()) {
+    const LeaseRecord& record = slot->record;
+    if (slot->state != Slot::State::kLeased || record.kind == LeaseKind::kBrief) return kNever;
+    if (record.borrower != nullptr) loan = &record;
+  }
+  if (loan == nullptr || !Eligible(waiter) || (pool_.Missing() > 0 && !pool_.shortage()))
+    return kNever;
+  if (now < loan->since + kLoanTime) return loan->since + kLoanTime;
+  loan->borrower->StopStep(Transient(
+      v1::FAILURE_CODE_POOL_EXHAUSTED,
+      fmt::format("The step ran for over {} on the connection that is kept for short calls, and "
+                  "one of them needed it. Sessions, transactions and streams hold all the others.",
+                  FormatDuration(kLoanTime)),
+      "Try again when one of those has ended, or raise POOL_MAX_SIZE.", kLoanTime));
+  return kNever;
 }
 
 // Each refusal brings the next probe forward.
@@ -170,7 +217,12 @@ void LeaseQueue::Grant(Waiter& waiter, const SlotPtr& slot, TimePoint now) {
   }
   if (!config_.pool.enable_leak_detection) record.leaked_at = kNever;
   pool_.schedule_changed().NotifyBy(std::min(record.leaked_at, record.orphaned_at));
+  if (record.kind == LeaseKind::kStep && shares_.LongShareIsTaken()) {
+    record.borrower = &waiter.call;
+    WakeShortCalls();
+  }
   shares_.AddLeases(record, 1);
+  pool_.SetLongLeases(shares_.long_leases());
 
   stats_.Update([&](Snapshot& snapshot) {
     snapshot.pool.acquisitions.Observe(waited);
@@ -184,6 +236,14 @@ void LeaseQueue::Grant(Waiter& waiter, const SlotPtr& slot, TimePoint now) {
   waiter.call.wakeup().Notify();
 }
 
+// So that they look again at whether to reclaim a borrowed connection.
+void LeaseQueue::WakeShortCalls() {
+  if (shares_.long_leases() == 0) return;
+  for (Waiter* waiter : waiters_) {
+    if (waiter->record.kind == LeaseKind::kBrief) waiter->call.wakeup().Notify();
+  }
+}
+
 void LeaseQueue::Dequeue(std::list<Waiter*>::iterator position) {
   shares_.AddWaiters((*position)->record, -1);
   impatient_ -= (*position)->patient ? 0 : 1;
@@ -195,6 +255,7 @@ void LeaseQueue::OnPoolEvent(Pool::Event event) {
     for (Waiter* waiter : waiters_) waiter->call.wakeup().Notify();  // their limit has changed
     return;
   }
+  if (event == Pool::Event::kConnectFailed) WakeShortCalls();
   const std::optional<Shortage>& shortage = pool_.shortage();
   const bool unreachable = event == Pool::Event::kConnectFailed && pool_.size() == 0;
   for (auto next = waiters_.begin();
@@ -214,6 +275,8 @@ void LeaseQueue::Release(const SlotPtr& slot) {
   connection.pipeline().set_listener(nullptr);
   slot->used_at = Clock::now();
   shares_.AddLeases(slot->record, -1);
+  slot->record.borrower = nullptr;
+  pool_.SetLongLeases(shares_.long_leases());
   stats_.Update([](Snapshot& snapshot) { ++snapshot.pool.releases; });
   if (log_.debugging()) {
     log_.About(
@@ -232,7 +295,8 @@ void LeaseQueue::Publish() {
   }
   pool_.SetDemand({.waiting = waiting(),
                    .servable = Servable(),
-                   .impatient = gate_ == Gate::kOpen ? impatient_ : 0});
+                   .impatient = gate_ == Gate::kOpen ? impatient_ : 0,
+                   .least_size = gate_ == Gate::kOpen ? shares_.SizeForLongWork() : 0});
 }
 
 Failure LeaseQueue::Exhausted(const LeaseRecord& record, std::string_view why) const {

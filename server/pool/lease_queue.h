@@ -61,6 +61,9 @@ class LeaseQueue {
   std::optional<Failure> Overdue(Waiter& waiter, TimePoint now, TimePoint& look_again) const;
   std::optional<Failure> OverdueInQueue(const Waiter& waiter, TimePoint now,
                                         TimePoint& look_again) const;
+  void TurnAwayIfFull(std::list<Waiter*>::iterator arrived);
+  TimePoint ReclaimForShortCall(const Waiter& waiter, TimePoint now);
+  void WakeShortCalls();
   int Servable() const { return gate_ == Gate::kOpen ? shares_.Servable() : 0; }
   bool Eligible(const Waiter& waiter) const;
   void Dispatch();

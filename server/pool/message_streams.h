@@ -34,6 +34,12 @@ class MessageReader {
   virtual State Poll() = 0;
   // After kMessage. A failure if the message is malformed or too large.
   virtual std::optional<Failure> Take(google::protobuf::Message& message) = 0;
+  // Asks that a message that finds no room should not end the stream. More is spent on that while
+  // the stream `holds_state` that would be lost with it.
+  virtual void SurviveRefusals(bool holds_state) = 0;
+  // After a failure of Take: whether that was done. The message then has the fields that were sent,
+  // but empty.
+  virtual bool CanReadOn() const = 0;
   // What covers the message that was taken, for one that is kept past the next.
   virtual Reservation TakeMemory() = 0;
 };

@@ -53,10 +53,17 @@ void Pool::Reopen() {
 
 void Pool::Reconfigure() {
   refill_to_ = std::min(refill_to_, config_.pool.max_size);
-  while (size() > config_.pool.max_size && !idle_.empty())
+  while (size() > Capacity() && !idle_.empty())
     Close(idle_.front(), CloseReason::kResized, "", /*replace=*/false);
   schedule_changed_.Notify();
   on_event_(Event::kOffer);
+}
+
+// After a reload has lowered POOL_MAX_SIZE, long work that began before may hold that many or more.
+// Short calls still get one connection beside it.
+int Pool::Capacity() const {
+  const int most = config_.pool.max_size;
+  return most > 1 ? std::max(most, long_leases_ + 1) : most;
 }
 
 void Pool::SetDemand(Demand demand) {
@@ -82,9 +89,10 @@ int Pool::Missing() const {
   const int in_use = size() - static_cast<int>(idle_.size()) - checking_;
   // An open circuit needs a connection to probe with.
   const bool probing = health_.breaker().half_open_at() != kNever;
-  const int wanted = std::max(
-      {config_.pool.min_size, refill_to_, in_use + std::max(demand_.servable, probing ? 1 : 0)});
-  return std::max(std::min(wanted, config_.pool.max_size) - size(), 0);
+  const int succession = size() == 1 && slots_.front()->awaits_successor ? 2 : 0;
+  const int wanted = std::max({config_.pool.min_size, refill_to_, demand_.least_size, succession,
+                               in_use + std::max(demand_.servable, probing ? 1 : 0)});
+  return std::max(std::min(wanted, Capacity()) - size(), 0);
 }
 
 void Pool::SetShortage(std::optional<Shortage> shortage) {
@@ -103,12 +111,14 @@ void Pool::Adopt(std::unique_ptr<Connection> connection) {
     }
   }
   // An attempt that was given up on may come through.
-  if (size() >= config_.pool.max_size || suspended_) return;
+  if (size() >= Capacity() || suspended_) return;
+  for (const SlotPtr& other : slots_) other->awaits_successor = false;
+  closed_in_shortage_ = false;
   const TimePoint now = Clock::now();
   const auto slot = std::make_shared<Slot>();
   slot->connection = std::move(connection);
   slot->expires_at = now + ConnectionLifetime(config_.pool, Chance());
-  slot->used_at = now;
+  slot->used_at = slot->verified_at = now;
   slots_.push_back(slot);
   if (size() >= refill_to_) refill_to_ = 0;
   seeking_writable_ = false;
@@ -206,7 +216,11 @@ void Pool::Returned(const SlotPtr& slot, Restored restored) {
   } else if (restored == Restored::kDirty) {
     Close(slot, CloseReason::kDirty, "it could not be returned to its baseline", /*replace=*/true);
   } else {
-    health_.CallAnswered(size());
+    // A lease that heard nothing from the server is no evidence that it is there.
+    if (slot->connection->TakeAnswered()) {
+      slot->verified_at = Clock::now();
+      health_.CallAnswered(size());
+    }
     if (HoldsTooMuch(*slot)) slot->condemned = CloseReason::kOversized;
     Park(slot);
   }
@@ -221,31 +235,43 @@ bool Pool::HoldsTooMuch(const Slot& slot) const {
   return total > limit;
 }
 
-// Takes a connection that has just been seen to work.
+// Takes a connection with which nothing is known to be wrong.
 void Pool::Park(const SlotPtr& slot) {
   slot->state = Slot::State::kIdle;
-  if (size() > config_.pool.max_size) slot->condemned = CloseReason::kResized;
+  if (size() > Capacity()) slot->condemned = CloseReason::kResized;
   if (const std::optional<CloseReason> condemned = slot->condemned) {
     Close(slot, *condemned, "", /*replace=*/true);
     return;
   }
   const TimePoint now = Clock::now();
-  slot->verified_at = now;
   // A saturated pool never leaves a connection idle for the Housekeeper to find.
   const TimePoint recycle_at = RecycleAt(*slot);
-  if (recycle_at <= now) {
-    Recycle(slot, now);
-    return;
-  }
+  if (recycle_at <= now) Recycle(slot, now);
+  if (slot->state == Slot::State::kClosed) return;
   slot->connection->pipeline().set_listener(&schedule_changed_);
   idle_.insert(std::ranges::upper_bound(idle_, slot->used_at, {}, &Slot::used_at), slot);
-  schedule_changed_.NotifyBy(recycle_at);
+  if (recycle_at > now) schedule_changed_.NotifyBy(recycle_at);
   on_event_(Event::kOffer);
 }
 
+// At the database's connection limit, a new connection opens only once an old one has closed. But
+// the shortage may have another cause, so it costs no second connection until the first is back.
+bool Pool::MayCloseToReplace() const {
+  if (!shortage_) return true;
+  return size() > 1 && !closed_in_shortage_ && !shortage_->error.login_refused;
+}
+
+// The pool's last connection goes only after another has opened, unless there is no room for two.
+bool Pool::KeepAsLast(Slot& slot) {
+  if (size() > 1 || Capacity() == 1) return false;
+  slot.awaits_successor = true;
+  Publish();
+  return true;
+}
+
 TimePoint Pool::RecycleAt(const Slot& slot) const {
-  // A connection that could not be replaced is worth more than a young one.
-  if (shortage_ || size() < config_.pool.min_size) return kNever;
+  if (slot.awaits_successor || !MayCloseToReplace()) return kNever;
+  if (!shortage_ && size() < config_.pool.min_size) return kNever;
   TimePoint due = slot.expires_at;
   if (std::cmp_greater_equal(slot.queries, config_.pool.max_queries)) due = kLongAgo;
   if (size() > config_.pool.min_size)
@@ -254,7 +280,9 @@ TimePoint Pool::RecycleAt(const Slot& slot) const {
 }
 
 void Pool::Recycle(const SlotPtr& slot, TimePoint now) {
+  if (KeepAsLast(*slot)) return;
   next_recycle_ = now + config_.pool.recycle_interval;
+  closed_in_shortage_ = shortage_.has_value();
   CloseReason reason = now >= slot->expires_at ? CloseReason::kLifetime : CloseReason::kIdle;
   if (std::cmp_greater_equal(slot->queries, config_.pool.max_queries)) {
     reason = CloseReason::kQueries;
@@ -305,6 +333,8 @@ Task<bool> Pool::RunCheck(SlotPtr slot, Duration limit, bool is_evidence) {
   --checking_;
   if (slot->state == Slot::State::kClosed) co_return false;
   if (!error) {
+    slot->connection->TakeAnswered();
+    slot->verified_at = Clock::now();
     if (is_evidence) health_.ProbeAnswered(size());
     Park(slot);
     co_return true;
@@ -333,10 +363,12 @@ Task<bool> Pool::RunCheck(SlotPtr slot, Duration limit, bool is_evidence) {
 bool Pool::SeekWritable(Slot& slot) {
   if (seeking_writable_ || slot.condemned) return true;
   const TimePoint now = Clock::now();
-  if (shortage_ || now < next_seek_) return false;
+  if (!MayCloseToReplace() || now < next_seek_) return false;
   next_seek_ = now + kSeekInterval;
   seeking_writable_ = true;
-  // If its replacement is writable, Adopt condemns the rest.
+  // If the next connection to open is writable, Adopt condemns the rest.
+  if (KeepAsLast(slot)) return true;
+  closed_in_shortage_ = shortage_.has_value();
   slot.condemned = CloseReason::kReadOnly;
   return true;
 }

@@ -45,12 +45,14 @@ class Pool {
   };
   struct Demand {
     int waiting = 0;
-    int servable = 0;   // of those, if there were connections
-    int impatient = 0;  // of those, who fail when a connect does
+    int servable = 0;    // of those, if there were connections
+    int impatient = 0;   // of those, who fail when a connect does
+    int least_size = 0;  // at which long work can start and still leave a connection over
   };
   void OnEvent(std::function<void(Event)> callback) { on_event_ = std::move(callback); }
   void SetDemand(Demand demand);
   const Demand& demand() const { return demand_; }
+  void SetLongLeases(int count) { long_leases_ = count; }
   // An idle connection that is known to work, or null.
   SlotPtr TakeVerified(TimePoint now);
   // Checks connections that sat idle for long, until `wanted` checks are running.
@@ -95,6 +97,9 @@ class Pool {
   void Publish();
   Task<> RestoreSlot(SlotPtr slot);
   void Returned(const SlotPtr& slot, Restored restored);
+  int Capacity() const;
+  bool MayCloseToReplace() const;
+  bool KeepAsLast(Slot& slot);
   bool HoldsTooMuch(const Slot& slot) const;
   void Park(const SlotPtr& slot);
   void BeginCheck(const SlotPtr& slot);
@@ -118,7 +123,9 @@ class Pool {
   std::vector<SlotPtr> idle_;
   int checking_ = 0;
   int refill_to_ = 0;  // the size before connections that are to be replaced were closed
+  int long_leases_ = 0;
   std::optional<Shortage> shortage_;
+  bool closed_in_shortage_ = false;  // one to be replaced, and none has opened since
   TimePoint next_recycle_ = kLongAgo;
   TimePoint connect_wait_began_ = kLongAgo;
   TimePoint last_failed_lease_ = kLongAgo;

@@ -16,6 +16,8 @@ namespace pgkeel {
 // lease.
 inline constexpr Duration kOrphanGrace = 5s;
 
+class Call;
+
 // For how long a lease may be held, which decides its share of the pool.
 enum class LeaseKind : std::uint8_t {
   kBrief,    // a Query or Batch
@@ -31,6 +33,8 @@ struct LeaseRecord {
   std::source_location where;
   LeaseKind kind = LeaseKind::kBrief;
   bool trial = false;  // the half-open breaker's one call
+  // Set for a step that runs on the connection that is kept for short calls.
+  Call* borrower = nullptr;
   TimePoint since;
   TimePoint leaked_at = kNever;
   // A stream or transaction may be long. It is a leak only once its caller keeps it waiting.
@@ -49,6 +53,7 @@ struct Slot {
   TimePoint verified_at;  // when the server last answered on it
   std::uint64_t queries = 0;
   std::optional<CloseReason> condemned;  // to be closed when it comes back
+  bool awaits_successor = false;         // it would be closed, were it not the pool's last
   LeaseRecord record;                    // the current or the last
 };
 

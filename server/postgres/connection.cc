@@ -1,5 +1,6 @@
 #include "server/postgres/connection.h"
 
+#include <fmt/core.h>
 #include <libpq-fe.h>
 
 #include <algorithm>
@@ -22,16 +23,19 @@ constexpr std::array kResetCommands = {
     "DISCARD SEQUENCES",
 };
 
+// Nothing can ask whether a seed was set, so each reset sets one that no caller knows.
 constexpr const char* kUnlock =
     "SELECT pg_catalog.pg_advisory_unlock_all(), "
     "pg_catalog.current_setting('synchronous_standby_names'), "
-    "pg_catalog.date_part('epoch', pg_catalog.clock_timestamp())";
+    "pg_catalog.date_part('epoch', pg_catalog.clock_timestamp()), pg_catalog.setseed($1)";
 // As that, with a second row if a function ran PREPARE, which only the full reset undoes.
-constexpr const char* kUnlockAndScan =
-    "SELECT pg_catalog.pg_advisory_unlock_all(), "
-    "pg_catalog.current_setting('synchronous_standby_names'), "
-    "pg_catalog.date_part('epoch', pg_catalog.clock_timestamp()) "
-    "UNION ALL SELECT NULL, NULL, NULL FROM pg_catalog.pg_prepared_statement() WHERE from_sql";
+const std::string& UnlockAndScan() {
+  static const std::string kSql =
+      std::string(kUnlock) +
+      " UNION ALL SELECT NULL, NULL, NULL, NULL FROM pg_catalog.pg_prepared_statement() WHERE "
+      "from_sql";
+  return kSql;
+}
 
 }  // namespace
 
@@ -100,13 +104,16 @@ std::optional<Reply> Connection::Poll() {
     if (role == Role::kStatement && reply->kind() == Reply::Kind::kRow) return reply;
     if (role == Role::kLimit || role == Role::kResetCheck || role == Role::kStandbys)
       NoteStandbysAndTime(*reply);
+    if (role == Role::kLasting)
+      tainted_ |= reply->kind() == Reply::Kind::kError || reply->Cell(0) == "t";
     if (reply->kind() == Reply::Kind::kError) {
       reset_passed_ = interim_reset_ = false;
       scan_rule_.Suspect();
       if (std::exchange(discards_in_flight_, 0) > 0) plan_context_.reset();  // they are skipped
     } else if (reply->kind() == Reply::Kind::kLanded) {
+      answered_ = true;
       if (std::exchange(reset_passed_, false)) {
-        dirty_ = names_distrusted_ = false;
+        dirty_ = names_distrusted_ = may_have_lasting_state_ = false;
         scan_rule_.ResetPassed();
         read_only_before_session_.reset();
       }
@@ -181,8 +188,18 @@ void Connection::SendStandbyQuestion() {
 void Connection::SendReset() {
   const auto send = names_distrusted_ ? &Pipeline::Send : &Pipeline::SendOwn;
   for (const char* sql : kResetCommands) (*pipeline_.*send)({.role = Role::kReset}, sql, {});
-  const char* check = scan_rule_.ResetScans() ? kUnlockAndScan : kUnlock;
-  (*pipeline_.*send)({.role = Role::kResetCheck}, check, {});
+  if (may_have_lasting_state_) {
+    for (const std::string& sql : facts_.lasting_state_checks)
+      (*pipeline_.*send)({.role = Role::kLasting}, sql.c_str(), {});
+  }
+  const char* check = scan_rule_.ResetScans() ? UnlockAndScan().c_str() : kUnlock;
+  const std::string seed = fmt::format("{}", std::uniform_real_distribution(-1.0, 1.0)(seeds_));
+  (*pipeline_.*send)({.role = Role::kResetCheck}, check, Parameters().AddText(seed.c_str()));
+}
+
+void Connection::SendLastingStateCheck() {
+  for (const std::string& sql : facts_.lasting_state_checks)
+    pipeline_->Send({.role = Role::kLasting}, sql.c_str(), {});
 }
 
 void Connection::SendFullReset() {

@@ -5,8 +5,10 @@
 #include <cstdint>
 #include <memory>
 #include <optional>
+#include <random>
 #include <set>
 #include <string>
+#include <utility>
 
 #include "server/postgres/pipeline.h"
 #include "server/postgres/scan_rule.h"
@@ -58,9 +60,13 @@ class Connection {
     names_distrusted_ = true;
     scan_rule_.Suspect();
   }
+  // A function or trigger may have run, so the next reset asks for what it cannot undo.
+  void ExpectLastingState() { may_have_lasting_state_ = true; }
   // No reset will be enough: the connection must be closed.
   void Taint() { tainted_ = true; }
   bool tainted() const { return tainted_; }
+  // Whether a flight has landed since the last call.
+  bool TakeAnswered() { return std::exchange(answered_, false); }
   // Fit to be lent.
   bool clean() const;
 
@@ -84,6 +90,8 @@ class Connection {
 
   // Everything that DISCARD ALL does, except that pgkeel's prepared statements and plans stay.
   void SendReset();
+  // Taints the connection if it has state that even DISCARD ALL leaves, and undoes what it can.
+  void SendLastingStateCheck();
   // The same between two transactions of one lease, which stays dirty. If it is not enough, the
   // connection is tainted.
   void SendInterimReset() {
@@ -109,9 +117,12 @@ class Connection {
   ScanRule scan_rule_;
   std::optional<double> began_at_;  // these two, in seconds
   std::optional<double> ended_at_;
+  std::mt19937_64 seeds_{std::uint64_t{std::random_device()()} << 32 | std::random_device()()};
   int discards_in_flight_ = 0;
   bool dirty_ = false;
   bool tainted_ = false;
+  bool answered_ = false;
+  bool may_have_lasting_state_ = false;
   bool names_distrusted_ = false;
   bool interim_reset_ = false;  // is queued, or in this flight
   bool reset_passed_ = false;   // in this flight, whose end may still undo it

@@ -97,10 +97,6 @@ ConnectionString::ConnectionString(const Config& config) : parameters_(config.da
 
   for (const auto& [name, value] : Baseline(config)) {
     if (SetsInOptions(effective["options"], name)) overruled_.push_back(name);
-    // A pooler refuses start-up options. Each transaction then sets the baseline for itself.
-    if (config.database.behind_pooler) continue;
-    baseline_options_ += " -c " + name + "=" +
-                         absl::StrReplaceAll(value, {{"\\", "\\\\"}, {" ", "\\ "}, {"\t", "\\\t"}});
   }
   parameters_["client_encoding"] = "UTF8";
   parameters_["connect_timeout"] = std::to_string(
@@ -115,12 +111,19 @@ ConnectionString::ConnectionString(const Config& config) : parameters_(config.da
                       effective["target_session_attrs"] == "any";
 }
 
-std::string ConnectionString::Build(const std::string& password, bool writable_only) const {
+std::string ConnectionString::Build(const Config& config, const std::string& password,
+                                    bool writable_only) const {
   // Whatever is written here outranks the service's entry and the variables, so it starts from
   // them.
   Keywords effective = Resolved(parameters_);
   Keywords parameters = parameters_;
-  if (!baseline_options_.empty()) parameters["options"] = effective["options"] + baseline_options_;
+  std::string options = effective["options"];
+  for (const auto& [name, value] : Baseline(config)) {
+    options += " -c " + name + "=" +
+               absl::StrReplaceAll(value, {{"\\", "\\\\"}, {" ", "\\ "}, {"\t", "\\\t"}});
+  }
+  // A pooler refuses start-up options. Each transaction then sets the baseline for itself.
+  if (!config.database.behind_pooler) parameters["options"] = options;
   for (const auto& [keyword, value] : {std::pair("fallback_application_name", "pgkeel"),
                                        {"keepalives_idle", "15"},
                                        {"keepalives_interval", "5"},

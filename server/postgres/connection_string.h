@@ -31,7 +31,7 @@ class ConnectionString {
 
   // An empty `password` leaves the choice to the URL, PGPASSWORD and .pgpass. This reads the
   // service file again, as libpq does at each connect.
-  std::string Build(const std::string& password, bool writable_only) const;
+  std::string Build(const Config& config, const std::string& password, bool writable_only) const;
 
   // There are several hosts and the URL does not say how to choose, so a writable one is best.
   bool prefers_writable() const { return prefers_writable_; }
@@ -44,7 +44,6 @@ class ConnectionString {
 
  private:
   std::map<std::string, std::string> parameters_;
-  std::string baseline_options_;  // empty behind a pooler
   std::vector<std::string> overruled_;
   std::string target_;
   bool prefers_writable_ = false;

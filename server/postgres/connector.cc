@@ -83,14 +83,14 @@ class Connector::Attempt {
     if (!password_file.empty()) password = ReadPasswordFile(password_file);
     if (!password.ok()) return password.status();
     const bool writable_only = connection_string_.prefers_writable();
-    std::string parameters = connection_string_.Build(*password, writable_only);
+    std::string parameters = connection_string_.Build(config_, *password, writable_only);
     auto opened = Handle::Open(parameters);
     if (goal_ == Goal::kWritableHost) return opened;
     // These are libpq's words, not the server's.
     if (writable_only && absl::StrContains(opened.status().message(), "read-only")) {
       // Only standbys are up, and reads are better than nothing.
       ++passes;
-      parameters = connection_string_.Build(*password, false);
+      parameters = connection_string_.Build(config_, *password, false);
       opened = Handle::Open(parameters);
     }
     if (opened.ok()) return opened;

@@ -1,6 +1,7 @@
 #include "server/postgres/maintenance.h"
 
 #include <algorithm>
+#include <array>
 
 #include "text/duration.h"
 
@@ -27,7 +28,7 @@ class Listening {
 }  // namespace
 
 Task<Restored> Settle(Wakeup& listener, Connection& connection, TimePoint cancel_at,
-                      Duration stall_timeout) {
+                      Duration stall_timeout, Meanwhile meanwhile) {
   Pipeline& pipeline = connection.pipeline();
   while (true) {
     while (connection.Poll()) {
@@ -41,12 +42,13 @@ Task<Restored> Settle(Wakeup& listener, Connection& connection, TimePoint cancel
     const TimePoint now = Clock::now();
     const TimePoint give_up =
         std::min(cancel_at, pipeline.canceller().wanted_since()) + stall_timeout;
-    if (now >= give_up) {
+    const std::optional<TimePoint> other = meanwhile ? meanwhile(now) : kNever;
+    if (now >= give_up || !other) {
       if (!pipeline.flying()) co_return Restored::kDirty;
       co_return pipeline.canceller().ever_delivered() ? Restored::kStubborn : Restored::kSilent;
     }
     const TimePoint next = now >= cancel_at ? pipeline.Cancel(now) : cancel_at;
-    co_await listener.WaitUntil(std::min(next, give_up));
+    co_await listener.WaitUntil(std::min(next, std::min(give_up, *other)));
   }
 }
 
@@ -80,16 +82,17 @@ Task<Restored> Restore(Loop& loop, Connection& connection, Duration stall_timeou
   Pipeline& pipeline = connection.pipeline();
   Listening listening(loop, pipeline);
   Restored result = co_await Settle(listening.wakeup(), connection, Clock::now(), stall_timeout);
-  for (const bool full : {false, true}) {
+  const auto reset = [&] {
+    if (connection.transaction() != Connection::Transaction::kNone)
+      pipeline.Send({.role = Role::kReset}, "ROLLBACK", {});
+    connection.SendReset();
+  };
+  // A reset that fails may have skipped its check of what DISCARD ALL leaves.
+  const std::array<std::function<void()>, 3> flights = {
+      reset, [&] { connection.SendLastingStateCheck(); }, [&] { connection.SendFullReset(); }};
+  for (const std::function<void()>& queue : flights) {
     if (result != Restored::kClean || connection.clean() || connection.tainted()) break;
-    if (full) {
-      connection.SendFullReset();
-    } else {
-      if (connection.transaction() != Connection::Transaction::kNone) {
-        pipeline.Send({.role = Role::kReset}, "ROLLBACK", {});
-      }
-      connection.SendReset();
-    }
+    queue();
     pipeline.Launch();
     result = co_await Settle(listening.wakeup(), connection, Clock::now() + stall_timeout,
                              stall_timeout);

@@ -3,6 +3,7 @@
 #ifndef PGKEEL_SERVER_POSTGRES_MAINTENANCE_H_
 #define PGKEEL_SERVER_POSTGRES_MAINTENANCE_H_
 
+#include <functional>
 #include <optional>
 #include <string>
 
@@ -23,10 +24,13 @@ enum class Restored : std::uint8_t {
   kDirty,     // no reset worked, or a cancel may still arrive
 };
 
+// What else there is to do during a wait. Returns when to be called again, or nothing to give up.
+using Meanwhile = std::function<std::optional<TimePoint>(TimePoint now)>;
+
 // Waits for the flight and any cancel to end, cancelling from `cancel_at`. kClean here means only
 // that nothing is in flight any more. `listener` is the pipeline's.
 Task<Restored> Settle(Wakeup& listener, Connection& connection, TimePoint cancel_at,
-                      Duration stall_timeout);
+                      Duration stall_timeout, Meanwhile meanwhile = nullptr);
 
 // Stops whatever a call left running, drops its late results, and resets the session. A server
 // gets `stall_timeout` to answer a cancel.

@@ -38,7 +38,8 @@ enum class Role : std::uint8_t {
   kStandbys,    // asks whether there is a synchronous standby
   kPing,        // the validation query
   kReset,       // returns the session to its baseline
-  kResetCheck,  // the last of those, which says whether they sufficed
+  kLasting,     // fails, or says true, if there is state that only closing the connection removes
+  kResetCheck,  // the last of a reset, which says whether that sufficed
   kSync,        // ends a flight
 };
 

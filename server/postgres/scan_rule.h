@@ -21,7 +21,8 @@ class ScanRule {
     context_ = std::move(context);
     plain_leases_ = continues ? std::min(plain_leases_ + 1, kRunLength) : 0;
     suspected_ = false;
-    owed_ = !continues && unscanned_;
+    // The lease before may have ended without paying, as when its time ran out before it sent.
+    owed_ |= !continues && unscanned_;
   }
 
   // Whether a scan must come before this lease's statements.
@@ -33,7 +34,10 @@ class ScanRule {
 
   // Asked as a reset is queued.
   bool ResetScans() { return last_reset_scans_ = suspected_ || plain_leases_ < kRunLength; }
-  void ResetPassed() { unscanned_ = !last_reset_scans_; }
+  void ResetPassed() {
+    unscanned_ = !last_reset_scans_;
+    owed_ &= unscanned_;
+  }
   bool unscanned() const { return unscanned_; }
 
  private:

@@ -17,7 +17,9 @@ constexpr const char* kRights = R"(SELECT oid,
   pg_catalog.current_setting('synchronous_standby_names'),
   pg_catalog.current_setting('extra_float_digits') = '3' AND
     pg_catalog.current_setting('statement_timeout') <> '0',
-  pg_catalog.has_function_privilege('pg_catalog.pg_postmaster_start_time()', 'EXECUTE')
+  pg_catalog.has_function_privilege('pg_catalog.pg_postmaster_start_time()', 'EXECUTE'),
+  pg_catalog.has_function_privilege('pg_catalog.pg_get_replication_slots()', 'EXECUTE'),
+  pg_catalog.has_function_privilege('pg_catalog.pg_replication_origin_session_is_setup()', 'EXECUTE')
 FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database())";
 
 // Languages 12 and 13 are internal and C.
@@ -30,6 +32,37 @@ constexpr const char* kOverriddenTimeout = R"((SELECT setting
   WHERE setdatabase IN (0, {}) AND setting ^@ 'statement_timeout=' AND setrole IN
     (0, pg_catalog.to_regrole(pg_catalog.quote_ident(SESSION_USER)))
   ORDER BY setrole DESC, setdatabase DESC LIMIT 1))";
+
+// The schema of the dblink extension, if this login may close its connections.
+constexpr const char* kDblinkSchema = R"((SELECT pronamespace::pg_catalog.regnamespace
+  FROM pg_catalog.pg_proc WHERE proname = 'dblink_disconnect' AND pronargs = 0 AND prolang = 13
+    AND pg_catalog.has_function_privilege(oid, 'EXECUTE')
+    AND pg_catalog.has_schema_privilege(pronamespace, 'USAGE')
+    AND pg_catalog.has_language_privilege('plpgsql', 'USAGE') LIMIT 1))";
+
+constexpr const char* kHoldsTemporarySlot =
+    "EXISTS (SELECT FROM pg_catalog.pg_get_replication_slots() "
+    "WHERE temporary AND active_pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid())";
+// On a standby, asking is an error.
+constexpr const char* kHasOrigin =
+    "CASE WHEN pg_catalog.pg_is_in_recovery() THEN false "
+    "ELSE pg_catalog.pg_replication_origin_session_is_setup() END";
+// Only trying to close the unnamed connection shows whether there is one.
+constexpr const char* kCloseDblinks = R"(DO $pgkeel$BEGIN
+  PERFORM {0}.dblink_disconnect(n) FROM pg_catalog.unnest({0}.dblink_get_connections()) n;
+  PERFORM {0}.dblink_disconnect();
+EXCEPTION WHEN connection_does_not_exist THEN END$pgkeel$)";
+
+std::vector<std::string> LastingStateChecks(bool slots, bool origin, const std::string& dblink) {
+  std::vector<std::string> checks;
+  if (slots || origin) {
+    checks.push_back(fmt::format("SELECT {} OR {}", slots ? kHoldsTemporarySlot : "false",
+                                 origin ? kHasOrigin : "false"));
+  }
+  if (!dblink.empty() && dblink.find('$') == std::string::npos)
+    checks.push_back(fmt::format(kCloseDblinks, dblink));
+  return checks;
+}
 
 // A login that does not own the ledger may have its own right to it through a group.
 constexpr const char* kLedgerReaders = R"((SELECT pg_catalog.string_agg(DISTINCT
@@ -48,21 +81,25 @@ SessionFacts Inspect(const Config& config, const std::string& ledger_schema, con
   const std::vector<std::string> first = ask(kRights);
   const auto holds = [&](int column) { return first.at(column) == "t"; };
   const std::vector<std::string> second = ask(fmt::format(
-      "SELECT {}, {}, {}, {}, {}",
+      "SELECT {}, {}, {}, {}, {}, {}",
       // Where the cluster's identifier is withheld, the database's name is the next best thing.
       holds(1) ? "(SELECT system_identifier FROM pg_catalog.pg_control_system())"
                : "pg_catalog.current_database()",
       holds(2) ? kBuiltInFunctions : "NULL",
       holds(3) ? fmt::format(kOverriddenTimeout, first.at(0)) : "NULL",
       holds(4) ? fmt::format(kLedgerReaders, ledger_schema) : "NULL",
-      holds(7) ? "pg_catalog.pg_postmaster_start_time()" : "NULL"));
+      holds(7) ? "pg_catalog.pg_postmaster_start_time()" : "NULL",
+      holds(2) ? kDblinkSchema : "NULL"));
 
   const bool baseline_arrived = holds(6);
   SessionFacts facts{.database = second.at(0) + "/" + first.at(0),
                      .started = second.at(4),
+                     .baseline = Baseline(config),
+                     .baseline_time_limit = BaselineTimeLimit(config),
                      .behind_pooler = config.database.behind_pooler || !baseline_arrived,
                      .names_standbys = !first.at(5).empty(),
-                     .built_in_functions = second.at(1)};
+                     .built_in_functions = second.at(1),
+                     .lasting_state_checks = LastingStateChecks(holds(8), holds(9), second.at(5))};
   if (facts.behind_pooler && !config.database.behind_pooler) {
     facts.warnings.push_back(
         {"pooler_detected",

@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "server/config/config.h"
+#include "server/postgres/connection_string.h"
 
 namespace pgkeel {
 
@@ -18,10 +19,16 @@ struct SessionFacts {
 
   std::string database;  // the same on a database's physical standbys, and different for any other
   std::string started;   // when the server did, which tells it from the database's other servers
+  // As they were configured when it opened, whatever a reload has changed since.
+  Settings baseline;
+  Duration baseline_time_limit{};
   bool behind_pooler = false;  // as configured, or as found
   bool names_standbys = false;
   // One on each line: the names that only PostgreSQL's and extensions' compiled functions have.
   std::string built_in_functions;
+  // Statements that say true if the session has state that no reset undoes, as far as this login
+  // may ask.
+  std::vector<std::string> lasting_state_checks;
   std::vector<Warning> warnings;  // for the operator
 };
 

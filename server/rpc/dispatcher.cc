@@ -91,7 +91,9 @@ Task<> Dispatcher::Run(WirePtr wire, Origin origin, const Handler& handler) {
   origin.trace_id = TraceIdOf(wire->Header("traceparent"));
   origin.request_id = ClipUtf8(wire->Header("x-request-id"), kMaxRequestIdBytes);
   if (origin.request_id.empty()) origin.request_id = std::to_string(++last_request_);
-  Call call(loop_, std::move(origin), wire->arrival(), wire->deadline(), &memory_);
+  const bool is_stream = handler.method->client_streaming() || handler.method->server_streaming();
+  Call call(loop_, std::move(origin), wire->arrival(), wire->deadline(),
+            is_stream ? &lasting_memory_ : &memory_);
   if (interrupted_by_) call.Interrupt(Call::Interruption::kShutdown, *interrupted_by_);
   if (draining_) call.AskToLeave();
   calls_.emplace(&call, wire.get());

@@ -42,6 +42,7 @@ class Dispatcher {
   // any.
   void Conclude(Call& call, Failure* failure);
   Loop& loop() const { return loop_; }
+  MemoryBudget& memory() const { return memory_; }
 
   // Asks the calls that would otherwise stay open for as long as their callers like to leave.
   void BeginDrain();
@@ -73,6 +74,7 @@ class Dispatcher {
   const LeaseQueue& queue_;
   CallMonitor& monitor_;
   MemoryBudget& memory_;
+  MemoryBudget lasting_memory_{memory_, MemoryBudget::Term::kLasting};
   SharedStats& stats_;
   Log& log_;
   bool draining_ = false;

@@ -25,11 +25,12 @@ constexpr int kMaxGatheringTurns = 16;
 constexpr std::size_t kBytesPerInnerCall = std::size_t{6} << 10;
 
 struct InnerCall {
-  InnerCall(Loop& loop, Origin origin, TimePoint arrival, const Call& outer,
+  InnerCall(Dispatcher& dispatcher, Origin origin, TimePoint arrival, const Call& outer,
             v1::MultiplexCall parsed, Reservation reserved)
       : request(std::move(parsed)),
         memory(std::move(reserved)),
-        call(loop, std::move(origin), arrival, outer.deadline(), outer.memory()) {}
+        call(dispatcher.loop(), std::move(origin), arrival, outer.deadline(),
+             &dispatcher.memory()) {}
 
   v1::MultiplexCall request;
   Reservation memory;
@@ -54,7 +55,7 @@ class Multiplexer {
         call_(call),
         wire_(wire),
         lifetime_(Budget::Unlimited(config.time, call.arrival(), call.deadline())),
-        outbox_(config.time, wire),
+        outbox_(config.time, wire, Outbox::Requests::kMany),
         unread_(call.memory()) {}
 
   Task<std::optional<Failure>> Run();
@@ -99,24 +100,15 @@ Task<std::optional<Failure>> Multiplexer::Run() {
     const bool more = Receive();
     co_await GatherReadyAnswers();
     TimePoint wake = Send(now);
-    const bool delivered = outbox_.empty() && answers_.empty();
-    const TimePoint give_up =
-        outbox_.stall() ? kLongAgo : std::min(lifetime_.answer(), call_.answer_by());
-    if (in_flight_.empty() && (closing_ || input_ended_)) {
-      if (delivered && !more) co_return closing_;
-      if (now >= give_up) break;
-      wake = std::min(wake, give_up);
-    } else if (outbox_.stall()) {
-      wake = stopping_by_ ? kNever : now;
-    }
+    if (in_flight_.empty() && (closing_ || input_ended_) && !more) break;
+    if (outbox_.stall()) wake = stopping_by_ ? kNever : now;
     if (!closing_) wake = std::min(wake, lifetime_.stop());
     co_await call_.wakeup().WaitUntil(more ? now : wake);
   }
-  // Some answers did not get through.
-  Failure failure = outbox_.stall().value_or(closing_.value_or(RanPast(lifetime_)));
-  failure.set_reopen_session(false);
-  SetOutcome(failure, v1::OUTCOME_UNKNOWN, /*repeatable=*/false);
-  co_return failure;
+  if (!answers_.empty()) outbox_.Add(std::exchange(answers_, {}));
+  // Its answers are not followed one by one.
+  outbox_.NoteAnswer(v1::OUTCOME_UNKNOWN, /*repeatable=*/false);
+  co_return co_await outbox_.End(call_, lifetime_, closing_);
 }
 
 // Calls whose replies have already reached their sockets get into the same message. Nothing is
@@ -184,7 +176,7 @@ bool Multiplexer::Receive() {
 
 void Multiplexer::Start(const std::string& encoded) {
   v1::MultiplexCall request;
-  Reservation memory(call_.memory());
+  Reservation memory(&dispatcher_.memory());
   std::optional<Failure> failure = DecodePart(encoded, memory, request);
   if (failure) {
     envelope::Call named;
@@ -202,8 +194,8 @@ void Multiplexer::Start(const std::string& encoded) {
   origin.rpc = request.has_batch() ? Rpc::kBatch : Rpc::kQuery;
   origin.request_id += "/" + std::to_string(id);
   origin.multiplexed = true;
-  auto inner = std::make_unique<InnerCall>(dispatcher_.loop(), std::move(origin), received_at_,
-                                           call_, std::move(request), std::move(memory));
+  auto inner = std::make_unique<InnerCall>(dispatcher_, std::move(origin), received_at_, call_,
+                                           std::move(request), std::move(memory));
   if (!failure) failure = Admit(*inner);
   if (failure) {
     v1::MultiplexAnswer answer;

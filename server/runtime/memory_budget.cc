@@ -12,6 +12,24 @@ constexpr std::size_t kHeadroomFactor = 64;
 
 }  // namespace
 
+std::size_t MemoryBudget::Headroom(std::size_t bytes) const {
+  const std::size_t all = (limit_ - std::min<std::size_t>(limit_, counts_->by_streams)) / 4;
+  return std::min(all, bytes * kHeadroomFactor);
+}
+
+bool MemoryBudget::TermAllows(std::size_t more, std::size_t bytes) const {
+  if (term_ == Term::kBrief) return true;
+  if (term_ == Term::kStream && counts_->by_streams + more > limit_ / 4 * 3) return false;
+  const std::size_t all = Headroom(limit_);
+  return counts_->lasting + more + all + all / 8 + Headroom(bytes) / 8 <= limit_;
+}
+
+// Unsigned arithmetic wraps, so this also subtracts.
+void MemoryBudget::CountTerm(std::size_t more) {
+  if (term_ != Term::kBrief) counts_->lasting += more;
+  if (term_ == Term::kStream) counts_->by_streams += more;
+}
+
 Reservation::Reservation(Reservation&& other) noexcept
     : budget_(other.budget_), bytes_(std::exchange(other.bytes_, 0)) {}
 
@@ -31,26 +49,39 @@ std::size_t Reservation::most() const {
 }
 
 bool Reservation::Resize(std::size_t bytes) {
+  if (budget_ == nullptr || bytes <= bytes_) return Grow(bytes, 0);
+  if (budget_->TermAllows(bytes - bytes_, bytes)) return Grow(bytes, budget_->Headroom(bytes));
+  ++budget_->counts_->refusals;
+  return false;
+}
+
+bool Reservation::ResizeUrgently(std::size_t bytes) {
+  return Grow(bytes, budget_ == nullptr ? 0 : budget_->Headroom(budget_->limit_) / 4);
+}
+
+bool Reservation::Grow(std::size_t bytes, std::size_t headroom) {
   if (budget_ == nullptr || bytes <= bytes_) {
     Force(bytes);
     return true;
   }
-  const std::size_t ceiling =
-      budget_->limit_ - std::min(budget_->limit_ / 4, bytes * kHeadroomFactor);
+  MemoryBudget::Counts& counts = *budget_->counts_;
   const std::size_t more = bytes - bytes_;
-  std::size_t used = budget_->used_;
-  while (bytes <= most() && used + more <= ceiling) {
-    if (!budget_->used_.compare_exchange_weak(used, used + more)) continue;
+  std::size_t used = counts.used;
+  while (bytes <= most() && used + more <= budget_->limit_ - headroom) {
+    if (!counts.used.compare_exchange_weak(used, used + more)) continue;
+    budget_->CountTerm(more);
     bytes_ = bytes;
     return true;
   }
-  ++budget_->refusals_;
+  ++counts.refusals;
   return false;
 }
 
 void Reservation::Force(std::size_t bytes) {
-  // Unsigned arithmetic wraps, so this also subtracts.
-  if (budget_ != nullptr && bytes != bytes_) budget_->used_ += bytes - bytes_;
+  if (budget_ != nullptr && bytes != bytes_) {
+    budget_->counts_->used += bytes - bytes_;
+    budget_->CountTerm(bytes - bytes_);
+  }
   bytes_ = bytes;
 }
 

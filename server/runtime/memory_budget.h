@@ -6,25 +6,50 @@
 #include <atomic>
 #include <cstddef>
 #include <cstdint>
+#include <memory>
 
 namespace pgkeel {
 
-// Safe on any thread. The larger a reservation, the more it must leave free, up to a quarter of
-// the limit. So calls of any size run out of room before smaller ones do.
+// Safe on any thread. It keeps a quarter of what open streams do not take as headroom. The larger a
+// reservation, the more of that it must leave free, so calls of any size run out of room before
+// smaller ones do.
 class MemoryBudget {
  public:
+  // For how long reservations are held.
+  enum class Term : std::uint8_t {
+    kBrief,    // until a Query or Batch is answered
+    kLasting,  // for as long as a stream's caller likes; together they leave more than the headroom
+    kStream,   // what an open stream itself takes; together, three quarters of the limit at most
+  };
+
   explicit MemoryBudget(std::size_t limit) : limit_(limit) {}
+  // The bytes of `whole`, for reservations of another term.
+  MemoryBudget(const MemoryBudget& whole, Term term)
+      : limit_(whole.limit_), term_(term), counts_(whole.counts_) {}
 
   std::size_t limit() const { return limit_; }
-  std::size_t used() const { return used_; }
-  std::uint64_t refusals() const { return refusals_; }
+  std::size_t used() const { return counts_->used; }
+  std::uint64_t refusals() const { return counts_->refusals; }
 
  private:
   friend class Reservation;
 
+  struct Counts {
+    std::atomic<std::size_t> used = 0;
+    std::atomic<std::size_t> lasting = 0;     // of that, all that is not brief
+    std::atomic<std::size_t> by_streams = 0;  // and of that
+    std::atomic<std::uint64_t> refusals = 0;
+  };
+
+  // What a reservation of this size must leave free.
+  std::size_t Headroom(std::size_t bytes) const;
+  // Whether those of this term may hold `more`, for a reservation that is then of `bytes`.
+  bool TermAllows(std::size_t more, std::size_t bytes) const;
+  void CountTerm(std::size_t more);
+
   std::size_t limit_;
-  std::atomic<std::size_t> used_ = 0;
-  std::atomic<std::uint64_t> refusals_ = 0;
+  Term term_ = Term::kBrief;
+  std::shared_ptr<Counts> counts_ = std::make_shared<Counts>();
 };
 
 // A share of a budget, which must outlive it. It gives itself back. For one thread at a time.
@@ -42,10 +67,14 @@ class Reservation {
 
   // False, with nothing changed, if there is no room. Shrinking always succeeds.
   [[nodiscard]] bool Resize(std::size_t bytes);
+  // As that, but it may take most of the headroom: for a moment, and where a refusal costs much.
+  [[nodiscard]] bool ResizeUrgently(std::size_t bytes);
   // For memory that is already held, or that is being given back. It may overdraw the budget.
   void Force(std::size_t bytes);
 
  private:
+  bool Grow(std::size_t bytes, std::size_t headroom);
+
   MemoryBudget* budget_;
   std::size_t bytes_ = 0;
 };

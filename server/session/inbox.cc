@@ -19,7 +19,10 @@ void SessionInbox::Fill() {
     const MessageReader::State state = reader_.Poll();
     if (state == MessageReader::State::kWaiting) return;
     Request request;
-    if (state == MessageReader::State::kMessage) bad_request_ = reader_.Take(request.message);
+    if (state == MessageReader::State::kMessage) request.refusal = reader_.Take(request.message);
+    // Later steps must not run without the options.
+    if (request.refusal && (!reader_.CanReadOn() || request.message.has_options()))
+      bad_request_ = request.refusal;
     closed_ = state == MessageReader::State::kClosed || bad_request_;
     if (closed_) return;
     request.memory = reader_.TakeMemory();
@@ -33,9 +36,9 @@ void SessionInbox::Fill() {
   }
 }
 
-const v1::SessionRequest* SessionInbox::Peek() {
+const SessionInbox::Request* SessionInbox::Peek() {
   Fill();
-  return requests_.empty() ? nullptr : &requests_.front().message;
+  return requests_.empty() ? nullptr : &requests_.front();
 }
 
 SessionInbox::Request SessionInbox::Take() {
@@ -46,12 +49,14 @@ SessionInbox::Request SessionInbox::Take() {
   return request;
 }
 
+const SessionInbox::Request* SessionInbox::NextStep() {
+  Fill();
+  while (!requests_.empty() && IsPartOfStep(requests_.front().message)) Take();
+  return requests_.empty() ? nullptr : &requests_.front();
+}
+
 std::optional<SessionInbox::Request> SessionInbox::BeginStep() {
-  while (Peek() != nullptr) {
-    Request request = Take();
-    if (!IsPartOfStep(request.message)) return request;
-  }
-  return std::nullopt;
+  return NextStep() == nullptr ? std::nullopt : std::optional(Take());
 }
 
 void SessionInbox::EndStep() {

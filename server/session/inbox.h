@@ -16,17 +16,24 @@ class SessionInbox {
   struct Request {
     v1::SessionRequest message;
     Reservation memory;
+    TimePoint arrival = Clock::now();
+    // With one, the message only shows what kind of request was sent.
+    std::optional<Failure> refusal;
   };
 
-  explicit SessionInbox(MessageReader& reader) : reader_(reader) {}
+  explicit SessionInbox(MessageReader& reader) : reader_(reader) { NoteHolding(false); }
+
+  // Whether the session has a connection, and so may have something to lose.
+  void NoteHolding(bool holding) { reader_.SurviveRefusals(holding); }
 
   // Between steps: the next one, if it is here. The parts of steps that have ended are dropped.
+  const Request* NextStep();
   std::optional<Request> BeginStep();
   void EndStep();
 
   // During a step: whether the caller has cancelled it, and the next request, whatever that is.
   bool StepCancelled();
-  const v1::SessionRequest* Peek();
+  const Request* Peek();
   Request Take();
 
   // No request is left, and none will come: the caller has finished, or sent a `bad_request`.

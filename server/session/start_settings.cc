@@ -7,7 +7,7 @@ namespace pgkeel {
 
 StartSettings::StartSettings(Exchange& exchange)
     : exchange_(exchange), per_transaction_(exchange.connection().facts().behind_pooler) {
-  if (per_transaction_) settings_ = exchange.context().baseline;
+  if (per_transaction_) settings_ = exchange.connection().facts().baseline;
   if (per_transaction_ || !exchange.connection().Reported("DateStyle").starts_with("ISO")) {
     settings_.emplace_back("datestyle", "ISO");
   }

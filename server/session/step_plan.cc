@@ -89,11 +89,12 @@ bool StepPlan::Pins() const {
          });
 }
 
-bool StepPlan::MayHold() const {
+bool StepPlan::NeedsLongShare() const {
   return Pins() || std::ranges::any_of(statements_, [](const PlannedStatement& statement) {
            const SessionEffects& effects = statement.kind.session;
            return effects.control == SessionEffects::Control::kBegin ||
-                  effects.copy == SessionEffects::Copy::kFromClient;
+                  effects.copy == SessionEffects::Copy::kFromClient ||
+                  statement.kind.scope == Classification::Scope::kStandalone;
          });
 }
 

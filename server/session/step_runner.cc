@@ -27,6 +27,15 @@ const v1::Diagnostic& NoTransactionWarning() {
   return kWarning;
 }
 
+class NoRowsMeanwhile final : public NoRows {
+ public:
+  explicit NoRowsMeanwhile(const Meanwhile& meanwhile) : meanwhile_(meanwhile) {}
+  TimePoint Pause(TimePoint now) override { return meanwhile_(now).value_or(kNever); }
+
+ private:
+  const Meanwhile& meanwhile_;
+};
+
 bool JoinsFlight(const PlannedStatement& statement) {
   const SessionEffects& effects = statement.kind.session;
   return effects.control == Control::kNone && effects.block != SessionEffects::Block::kOnlyCallers;
@@ -61,6 +70,7 @@ Task<std::optional<Failure>> StepRunner::Run(const StepPlan& plan, StepSink& sin
   while (going && next_ < statements.size()) going = co_await Advance();
 
   finished_ = flight().replies().finished;
+  committed_ = flight().progress().committed() > 0;
   const bool unsure = exchange_.pipeline().flying() && !exchange_.pipeline().breakage();
   for (std::uint32_t i = 0; i < end_; ++i) {
     const SessionEffects& effects = statements[i].kind.session;
@@ -351,7 +361,7 @@ v1::TransactionState StepRunner::StateAfter(const Failure& failure) const {
   return untouched ? v1::TRANSACTION_STATE_OPEN : v1::TRANSACTION_STATE_FAILED;
 }
 
-Task<bool> StepRunner::Recover() {
+Task<bool> StepRunner::Recover(const Meanwhile& meanwhile) {
   Connection& connection = exchange_.connection();
   Pipeline& pipeline = exchange_.pipeline();
   const Duration stall = exchange_.context().config.time.stall_timeout;
@@ -359,7 +369,7 @@ Task<bool> StepRunner::Recover() {
   block_ = in_transaction ? Block::kCallers : Block::kNone;
   if (!in_transaction) exchange_.frame().Follow(Frame::Block::kNone);
 
-  Restored settled = co_await Settle(call_.wakeup(), connection, Clock::now(), stall);
+  Restored settled = co_await Settle(call_.wakeup(), connection, Clock::now(), stall, meanwhile);
   if (settled == Restored::kDirty) connection.Taint();  // a cancel may still reach it
   if (settled != Restored::kClean && settled != Restored::kDirty) co_return false;
   const Connection::Transaction actual = connection.transaction();
@@ -372,15 +382,15 @@ Task<bool> StepRunner::Recover() {
     co_return true;
   }
   pipeline.Launch();
-  settled = co_await Settle(call_.wakeup(), connection, Clock::now() + stall, stall);
+  settled = co_await Settle(call_.wakeup(), connection, Clock::now() + stall, stall, meanwhile);
   co_return settled == Restored::kClean&& connection.transaction() ==
       (in_transaction ? Connection::Transaction::kAborted : Connection::Transaction::kNone);
 }
 
-Task<> StepRunner::CheckLocks() {
+Task<> StepRunner::CheckLocks(const Meanwhile& meanwhile) {
   if (!pins_.rests_on_doubtful_locks() || state_ != v1::TRANSACTION_STATE_NONE) co_return;
   flight().Restart();
-  NoRows sink;
+  NoRowsMeanwhile sink(meanwhile);
   const Parameters none;
   const std::optional<std::string> any =
       co_await exchange_.statements().Ask(kHoldsLocks, none, 0, sink);

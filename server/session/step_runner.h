@@ -10,6 +10,7 @@
 #include <optional>
 
 #include "server/exchange/exchange.h"
+#include "server/postgres/maintenance.h"
 #include "server/session/pins.h"
 #include "server/session/start_settings.h"
 #include "server/session/step_plan.h"
@@ -26,9 +27,9 @@ class StepRunner {
   Task<std::optional<Failure>> Run(const StepPlan& plan, StepSink& sink, bool keeps_lease);
   // Makes the connection agree with transaction(), and ready for another step. It takes up to a few
   // stall timeouts, and false means that the connection is of no more use.
-  Task<bool> Recover();
+  Task<bool> Recover(const Meanwhile& meanwhile);
   // Finds out whether locks are left, if the pins rest on that and no transaction is open.
-  Task<> CheckLocks();
+  Task<> CheckLocks(const Meanwhile& meanwhile);
 
   v1::TransactionState transaction() const { return state_; }
   Pins& pins() { return pins_; }
@@ -41,6 +42,8 @@ class StepRunner {
   bool holds() const { return pins_.any() || state_ != v1::TRANSACTION_STATE_NONE; }
   // How many of the last step's statements PostgreSQL finished.
   std::uint32_t finished() const { return finished_; }
+  // Whether it committed any.
+  bool committed() const { return committed_; }
 
  private:
   enum class Block : std::uint8_t {
@@ -93,6 +96,7 @@ class StepRunner {
   std::uint32_t next_ = 0;
   std::uint32_t end_ = 0;  // of those that have been attempted
   std::uint32_t finished_ = 0;
+  bool committed_ = false;
   std::optional<Failure> verdict_;  // a failure that no flight explains
 };
 

@@ -54,7 +54,7 @@ void StepSink::BeginCopyIn() {
 }
 
 RowSink::CopyInput StepSink::NextCopyInput() {
-  const v1::SessionRequest* next = inbox_.Peek();
+  const SessionInbox::Request* next = inbox_.Peek();
   if (next == nullptr) {
     silence_.Start(Clock::now());
     if (inbox_.exhausted()) {
@@ -65,13 +65,17 @@ RowSink::CopyInput StepSink::NextCopyInput() {
     return {};
   }
   silence_.Stop();
-  if (!IsPartOfStep(*next)) {
+  if (!IsPartOfStep(next->message)) {
     Refuse(InvalidRequest("Another step arrived in the middle of a COPY.",
                           "End the data with copy_done, or stop the COPY with cancel."));
     return {};
   }
   copying_ = inbox_.Take();
   if (copying_.message.has_copy_done()) return {.kind = CopyInput::Kind::kEnd};
+  if (copying_.refusal) {
+    Refuse(*copying_.refusal);
+    return {};
+  }
   return {.kind = CopyInput::Kind::kData, .data = copying_.message.copy_data()};
 }
 

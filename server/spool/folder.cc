@@ -110,8 +110,9 @@ void SpoolFolder::KeepRoom() {
   if (!purpose) return;
   const std::uint64_t held = reserve_->held();
   const int error = reserve_->Grow(store_->RoomToLeave(*purpose));
-  // The room is there. Any but a new write may borrow it for its pages in the log.
-  if (purpose != Store::Purpose::kNewWrite) reserve_->Shrink(held);
+  // The room is there. Any but a new write may borrow it for its pages in the log, except what the
+  // file needs to take that log in: without that, the log could never be emptied.
+  if (purpose != Store::Purpose::kNewWrite) reserve_->Shrink(std::max(held, store_->OwedGrowth()));
   if (error == 0) return;
   throw DiskError(DiskError::Kind::kFull,
                   error == ENOSPC ? kDiskIsFull

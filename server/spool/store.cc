@@ -251,9 +251,12 @@ std::uint64_t Store::RoomToLeave(Purpose purpose) {
   } else {
     room -= std::min(room, SizeOnDisk(path_ + "-wal"));  // which emptying the log gives back
   }
-  // The log can be emptied only once the file has grown to take it.
+  return room + OwedGrowth();
+}
+
+std::uint64_t Store::OwedGrowth() {
   const std::uint64_t size = FileBytes();
-  return room + size - std::min(size, SizeOnDisk(path_));
+  return size - std::min(size, SizeOnDisk(path_));
 }
 
 }  // namespace pgkeel

@@ -97,6 +97,8 @@ class Store {
   std::optional<Purpose> Growth();
   // The free room on the volume that must be left after such a transaction.
   std::uint64_t RoomToLeave(Purpose purpose);
+  // By how much the file must grow before the log can be emptied into it.
+  std::uint64_t OwedGrowth();
 
  private:
   std::uint64_t FileBytes();  // once the log has been moved into it

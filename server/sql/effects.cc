@@ -1,6 +1,7 @@
 #include "server/sql/effects.h"
 
 #include <algorithm>
+#include <array>
 
 #include "absl/strings/ascii.h"
 
@@ -9,6 +10,36 @@ namespace {
 
 using Sets = Effects::Sets;
 using Outdates = Effects::Outdates;
+
+// Those of PostgreSQL's functions, and of its extensions', whose effect on a session DISCARD ALL
+// leaves. A replication slot may be a temporary one.
+constexpr std::array<std::string_view, 12> kLastingFunctions = {
+    "dblink_connect",
+    "dblink_connect_u",
+    "isn_weak",
+    "pg_backup_start",
+    "pg_copy_logical_replication_slot",
+    "pg_copy_physical_replication_slot",
+    "pg_create_logical_replication_slot",
+    "pg_create_physical_replication_slot",
+    "pg_replication_origin_session_setup",
+    "pg_start_backup",
+    "sepgsql_setcon",
+    "setseed",
+};
+
+// Whether a DO block's code has the name of one of those anywhere in it.
+// Code that would hold the loop for long to search is taken to.
+bool CodeNamesLastingFunction(const Words& s) {
+  constexpr std::size_t kMostSearched = std::size_t{1} << 20;
+  return s.At(0, {"do"}) && std::ranges::any_of(s.tokens(), [](const Token& token) {
+           if (token.text.size() > kMostSearched) return true;
+           const std::string code = absl::AsciiStrToLower(std::string(token.text));
+           return std::ranges::any_of(kLastingFunctions, [&](std::string_view name) {
+             return code.find(name) != std::string::npos;
+           });
+         });
+}
 
 // Whether token `i`, a name, is that of a function being called.
 bool IsCall(const Words& s, std::size_t i) {
@@ -37,7 +68,7 @@ void ReadCalls(const Words& s, const FunctionNames& built_in, Effects& effects) 
     const std::string name = s.NameAt(i);
     if (name == "set_config") {
       effects.sets = std::max(effects.sets, SetByFunction(s, i));
-    } else if (name == "setseed" || name == "dblink_connect" || name == "dblink_connect_u") {
+    } else if (LeavesLastingState(name)) {
       effects.outlives_reset = true;
     } else if (!name.empty() && !built_in.contains(name)) {
       effects.runs_user_code = true;
@@ -78,6 +109,10 @@ Outdates OutdatedBy(const Words& s) {
 
 }  // namespace
 
+bool LeavesLastingState(std::string_view function) {
+  return std::ranges::count(kLastingFunctions, function) > 0;
+}
+
 void Effects::Add(const Effects& part) {
   sets = std::max(sets, part.sets);
   outdates = std::max(outdates, part.outdates);
@@ -95,7 +130,7 @@ Effects EffectsOf(const Words& s, const FunctionNames& built_in) {
   effects.changes_schema =
       (s.At(0, {"select"}) && s.Has({"into"})) ||
       s.At(0, {"create", "alter", "drop", "do", "import", "grant", "revoke", "reassign"});
-  effects.outlives_reset |= s.At(0, {"load"});
+  effects.outlives_reset |= s.At(0, {"load"}) || CodeNamesLastingFunction(s);
   effects.outdates = OutdatedBy(s);
   effects.rolls_back = s.At(0, {"rollback"});
   effects.takes_snapshot =

@@ -37,6 +37,9 @@ struct Effects {
   bool writes = true;
 };
 
+// Whether only closing the connection undoes what the function of this name does to a session.
+bool LeavesLastingState(std::string_view function);
+
 // A function that is not among the `built_in` ones counts as the user's code.
 Effects EffectsOf(const Words& words, const FunctionNames& built_in);
 

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "absl/strings/ascii.h"
+#include "server/sql/effects.h"
 
 namespace pgkeel {
 namespace {
@@ -90,8 +91,7 @@ State StateOfCall(const Words& s, std::size_t i) {
   if (name.starts_with("pg_advisory_lock") || name.starts_with("pg_try_advisory_lock"))
     return State::kTakesLock;
   if (name.starts_with("pg_advisory_unlock")) return State::kReleasesLocks;
-  const bool keeps = (name == "set_config" && !SetsLocally(s, i)) || name == "setseed" ||
-                     name.starts_with("dblink_connect");
+  const bool keeps = (name == "set_config" && !SetsLocally(s, i)) || LeavesLastingState(name);
   return keeps ? State::kKept : State::kNone;
 }
 

@@ -139,16 +139,14 @@ std::optional<Failure> GrpcWire::Admit() {
     return Transient(v1::FAILURE_CODE_POOL_EXHAUSTED, "Too many health calls are open.",
                      "Try again shortly, or raise PGKEEL_MEMORY_BUDGET.", 1s);
   }
-  // The budget refuses what is larger first. So a call that may stay open for long asks for more
-  // than it keeps, and one whose request is only a moment behind its headers asks for less.
-  const bool lasting = method_.client_streaming || (method_.anonymous && !method_.vital);
-  const std::size_t brief = complete ? kCallBytes : 2 * kCallBytes;
-  Reservation admitted(&port_.memory);
-  if (auto failure =
-          Reserve(admitted, lasting ? 2 * kWindowBytes : brief, v1::FAILURE_CODE_POOL_EXHAUSTED)) {
-    return failure;
-  }
-  admitted.Force(kCallBytes + (complete ? 0 : kWindowBytes));
+  const bool is_stream = method_.client_streaming || method_.server_streaming;
+  Reservation admitted(is_stream ? &port_.stream_memory : &port_.memory);
+  const std::size_t kept = kCallBytes + (complete ? 0 : kWindowBytes);
+  // The budget refuses what is larger first, so a call whose request is only a moment behind its
+  // headers asks for less than it keeps.
+  const std::size_t asked = is_stream ? kept : std::min(kept, 2 * kCallBytes);
+  if (auto failure = Reserve(admitted, asked, v1::FAILURE_CODE_POOL_EXHAUSTED)) return failure;
+  admitted.Force(kept);
   call_memory_ = std::move(admitted);
   return std::nullopt;
 }
@@ -179,11 +177,26 @@ void GrpcWire::ReadIfWanted() {
     compressed_ = progress.next->compressed;
     if (auto failure =
             ReserveForRequest(progress.next->length, method_.max_request_bytes, incoming_memory_)) {
-      Refuse(*std::move(failure));
-      return;
+      if (!MakeRoomToPassOver(*progress.next)) {
+        Refuse(*std::move(failure));
+        return;
+      }
+      refusal_ = std::move(failure);
+      read_although_refused_ = true;
     }
   }
   stream_.Read(&received_, Arm(read_));
+}
+
+// A message that is only read, and not parsed or sent on, takes no more than its length.
+bool GrpcWire::MakeRoomToPassOver(StreamMeter::Message message) {
+  if (message.compressed || message.length > max_passed_over_) return false;
+  return message.length <= kWindowBytes || incoming_memory_.ResizeUrgently(message.length);
+}
+
+void GrpcWire::SurviveRefusals(bool holds_state) {
+  max_passed_over_ =
+      holds_state ? method_.max_request_bytes : std::min(kWindowBytes, method_.max_request_bytes);
 }
 
 // A method that takes one request runs only once it is known that no second follows.
@@ -338,15 +351,22 @@ std::optional<Failure> GrpcWire::Decode(grpc::ByteBuffer& bytes,
 }
 
 std::optional<Failure> GrpcWire::Take(google::protobuf::Message& message) {
-  // A refused message stays unread, so none can follow it.
-  if (refusal_) return refusal_;
+  outlined_ = false;
+  // A refused message that stays unread keeps any other from following it.
+  if (refusal_ && !std::exchange(read_although_refused_, false)) return refusal_;
   if (method_.client_streaming) incoming_ = State::kWaiting;
   grpc::ByteBuffer bytes;
   bytes.Swap(&received_);
   if (!bytes.Valid()) return NotOneRequest();
   message.Clear();
   request_memory_ = std::move(incoming_memory_);
-  return Decode(bytes, message);
+  std::optional<Failure> failure = std::exchange(refusal_, std::nullopt);
+  if (!failure) failure = Decode(bytes, message);
+  if (failure && max_passed_over_ > 0 && !compressed_) {
+    outlined_ = OutlineRequest(bytes, message);
+    request_memory_.Force(0);
+  }
+  return failure;
 }
 
 // The answer exists already, and what it was made from is about to be given back.

@@ -34,6 +34,8 @@ class GrpcWire final : public Wire, public std::enable_shared_from_this<GrpcWire
     CallbackQueue& callbacks;
     Duration patience;  // for a request to arrive, and for an answer to be read
     CallerSockets* sockets = nullptr;
+    MemoryBudget stream_memory{memory, MemoryBudget::Term::kStream};
+    MemoryBudget lasting_memory{memory, MemoryBudget::Term::kLasting};
     // These belong to the transport's thread.
     std::list<std::shared_ptr<GrpcWire>> open;
     int reads_due = 0;  // of unary requests that have arrived whole
@@ -50,6 +52,7 @@ class GrpcWire final : public Wire, public std::enable_shared_from_this<GrpcWire
     bool anonymous;  // it needs no credentials
     bool vital;      // as in Route
     bool client_streaming;
+    bool server_streaming;
     std::atomic<std::size_t>& unanswered;
     std::function<void(grpc::ServerContext*, Stream*, void* tag)> request;
     std::function<void(const std::shared_ptr<Wire>&)> handle;
@@ -76,6 +79,8 @@ class GrpcWire final : public Wire, public std::enable_shared_from_this<GrpcWire
   void FailAsNotFound(const std::string& message) override;
   State Poll() override;
   std::optional<Failure> Take(google::protobuf::Message& message) override;
+  void SurviveRefusals(bool holds_state) override;
+  bool CanReadOn() const override { return outlined_; }
   bool Ready() const override { return !writing_; }
   void Send(const google::protobuf::Message& message) override;
   void SendEncoded(std::string message) override;
@@ -94,6 +99,7 @@ class GrpcWire final : public Wire, public std::enable_shared_from_this<GrpcWire
   std::optional<Failure> Admit();
   void OnProgress();
   void ReadIfWanted();
+  bool MakeRoomToPassOver(StreamMeter::Message message);
   void DeliverIfAlone();
   void Refuse(Failure failure);
   void Deliver(State state);
@@ -136,11 +142,16 @@ class GrpcWire final : public Wire, public std::enable_shared_from_this<GrpcWire
   std::atomic<bool> wanted_ = false;
   grpc::ByteBuffer received_;
   bool compressed_ = false;
-  Reservation incoming_memory_{&port_.memory};
+  Reservation incoming_memory_{method_.client_streaming ? &port_.lasting_memory : &port_.memory};
   std::optional<Failure> refusal_;
+  bool read_although_refused_ = false;
+
+  // A refused message of up to this length is read all the same, so that the stream can go on.
+  std::atomic<std::size_t> max_passed_over_ = 0;
 
   // These belong to whoever answers the call.
   Reservation request_memory_;
+  bool outlined_ = false;
   Reservation answer_memory_{&port_.memory};
 
   // These belong to the loop.

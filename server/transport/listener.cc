@@ -75,6 +75,7 @@ Listener::Listener(grpc::ServerBuilder& builder, Loop& loop, const Limits& limit
          .anonymous = anonymous,
          .vital = route.vital,
          .client_streaming = route.method->client_streaming(),
+         .server_streaming = route.method->server_streaming(),
          .unanswered = anonymous ? unanswered_probes_ : unanswered_,
          .request = service_->Add(*route.method, queue_.get(), &quiet_),
          .handle = route.handle});

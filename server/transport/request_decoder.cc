@@ -178,6 +178,23 @@ std::optional<Failure> DecodeRequest(grpc::ByteBuffer& bytes, bool compressed,
   });
 }
 
+bool OutlineRequest(grpc::ByteBuffer& bytes, google::protobuf::Message& message) {
+  message.Clear();
+  grpc::ProtoBufferReader reader(&bytes);
+  CodedInputStream input(&reader);
+  while (const std::uint32_t tag = input.ReadTag()) {
+    if (!WireFormatLite::SkipField(&input, tag)) return false;
+    const FieldDescriptor* field =
+        message.GetDescriptor()->FindFieldByNumber(WireFormatLite::GetTagFieldNumber(tag));
+    if (field == nullptr || field->is_repeated()) continue;
+    if (field->cpp_type() == FieldDescriptor::CPPTYPE_MESSAGE)
+      message.GetReflection()->MutableMessage(&message, field);
+    if (field->cpp_type() == FieldDescriptor::CPPTYPE_STRING)
+      message.GetReflection()->SetString(&message, field, "");
+  }
+  return input.ConsumedEntireMessage();
+}
+
 std::optional<Failure> DecodePart(const std::string& bytes, Reservation& memory,
                                   google::protobuf::Message& message) {
   CodedInputStream input(reinterpret_cast<const std::uint8_t*>(bytes.data()),

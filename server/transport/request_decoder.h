@@ -28,6 +28,10 @@ std::optional<Failure> DecodeRequest(grpc::ByteBuffer& bytes, bool compressed,
                                      std::size_t max_bytes, Reservation& memory,
                                      google::protobuf::Message& message);
 
+// Sets the fields of `message` that are texts or messages and that `bytes` has, each to an empty
+// value. So it shows what kind of request was refused, in no memory. False if `bytes` is malformed.
+bool OutlineRequest(grpc::ByteBuffer& bytes, google::protobuf::Message& message);
+
 }  // namespace pgkeel
 
 #endif  // PGKEEL_SERVER_TRANSPORT_REQUEST_DECODER_H_

@@ -4,6 +4,7 @@
 
 #include <list>
 #include <string>
+#include <thread>
 #include <vector>
 
 #include "absl/strings/str_cat.h"
@@ -46,6 +47,26 @@ TEST_F(FalseOutageTest, BackendsThatAnOperatorEndsAreNoOutage) {
     EXPECT_THAT(call.Await(), FailsWith(kConnectionFailed, kRolledBack));
   }
   ExpectNoOutageSeen();
+}
+
+TEST_F(FalseOutageTest, ALeaseThatSentNothingIsNoSignOfLife) {
+  StartThroughProxy();
+  ASSERT_TRUE(Eventually([&] { return server().Health().has_latency(); }));
+  ASSERT_THAT(Query(server(), "SELECT 1"), Succeeds());
+  const auto last_success = [&] {
+    const google::protobuf::Timestamp time = server().Health().last_success();
+    return std::chrono::seconds(time.seconds()) + std::chrono::nanoseconds(time.nanos());
+  };
+  proxy().Freeze();
+  const auto before = last_success();
+  std::this_thread::sleep_for(1s);
+  v1::QueryRequest hopeless = Request("SELECT 1");
+  hopeless.mutable_options()->mutable_timeout()->set_nanos(1000);
+
+  ASSERT_THAT(Query(server(), hopeless), FailsWith(kTimeout, kNotExecuted));
+
+  EXPECT_LT(last_success() - before, 900ms);
+  proxy().Thaw();
 }
 
 TEST_F(FalseOutageTest, ReadersThatARecoveryConflictEndsAreNoOutage) {

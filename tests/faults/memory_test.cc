@@ -80,10 +80,9 @@ TEST_F(MemoryTest, WhatEarlierCallsLeftInLibpqIsBoundedToo) {
     Send(Encoded(Request("SELECT length($1::text)" + pause, {large})), {.calls = 3});
   }
 
-  // The idle server, 64 MiB that the pool may keep, and as much again at the top of an arena, where
-  // no trimming reaches. The nine rows alone would take 197 MiB.
+  // The idle server, and 64 MiB that the pool may keep. The nine rows alone would take 197 MiB.
   EXPECT_TRUE(Eventually([&] {
-    return server().process().ResidentBytes() < 200 * kMiB + kMemorySlack;
+    return server().process().ResidentBytes() < 140 * kMiB + kMemorySlack;
   })) << server().process().ResidentBytes() / kMiB;
   EXPECT_GT(server().Metric(R"(pgkeel_pool_recycles_total{reason="oversized"})"), 0);
   ExpectUnharmed(512);

@@ -177,9 +177,9 @@ TEST_F(PauseTest, ABufferableWriteIsBufferedWhileAPauseWaitsForARunningCall) {
   Txn txn(server());
   ASSERT_EQ(txn.Text("SELECT 1"), "1");
   auto pausing = std::async(std::launch::async, [&] { return Pause(server()); });
-  ASSERT_TRUE(Eventually([&] { return !Query(server(), "SELECT 1").ok(); }));
+  ASSERT_TRUE(Eventually([&] { return !Query(server(), Request("SELECT 1"), 500ms).ok(); }));
 
-  const Answer answer = Query(server(), Bufferable("k", "INSERT INTO t VALUES (1)"));
+  const Answer answer = Query(server(), Bufferable("k", "INSERT INTO t VALUES (1)"), 3s);
 
   EXPECT_EQ(answer.response.info().write_state(), v1::WRITE_STATE_BUFFERED) << answer;
   EXPECT_THAT(txn.Commit(), Succeeds());

@@ -202,6 +202,56 @@ TEST_F(SessionFaultsTest, AFrozenConnectionFailsItsStepInTimeAndEndsOnlyWhatItHe
   }));
 }
 
+TEST_F(SessionFaultsTest, AStepThatWaitsBehindAFrozenOneFailsByItsOwnLimit) {
+  StartThroughProxy({{"PGKEEL_STALL_TIMEOUT", "10s"}});
+  SessionCall session(server());
+  ASSERT_THAT(session.Run("BEGIN"), Succeeds());
+  proxy().Freeze();
+  ASSERT_EQ(session.Run(Within(200ms, StatementStep("SELECT 1"))).failure.code(), kTimeout);
+  const Stopwatch watch;
+
+  const StepAnswer late = session.Run(Within(200ms, StatementStep("ROLLBACK")));
+  session.Send(StatementStep("ROLLBACK"));
+  session.SendCancel();
+  const StepAnswer cancelled = session.Await();
+
+  EXPECT_LT(watch.Elapsed(), 5s);
+  EXPECT_THAT(late, FailsWith(kTimeout, kNotExecuted));
+  EXPECT_EQ(late.transaction, kFailedTransaction);
+  EXPECT_THAT(cancelled, FailsWith(v1::FAILURE_CODE_CANCELLED, kNotExecuted));
+  proxy().Thaw();
+  EXPECT_EQ(session.Run("ROLLBACK").transaction, kNoTransaction);
+}
+
+TEST_F(SessionFaultsTest, AStepIsAnsweredInTimeWhileItsCancelIsHeldUp) {
+  StartThroughProxy({{"PGKEEL_STALL_TIMEOUT", "10s"}});
+  SessionCall session(server());
+  ASSERT_TRUE(session.Run(PinStep()).pinned);
+  proxy().FreezeCancels();
+  session.Send(Within(1s, StatementStep("SELECT pg_sleep(0.3)")));
+  ASSERT_TRUE(ComeToWaitFor(sql(), "PgSleep"));
+  const Stopwatch watch;
+
+  session.SendCancel();
+
+  EXPECT_FALSE(session.Await().ended);
+  EXPECT_LT(watch.Elapsed(), 5s);
+  proxy().Thaw();
+}
+
+TEST_F(SessionFaultsTest, AStepsTimeRunsFromItsArrival) {
+  CreateT();
+  Start();
+  SessionCall session(server());
+
+  session.Send(StatementStep("SELECT pg_sleep(1.5)"));
+  session.Send(Within(200ms, StatementStep("INSERT INTO t VALUES (1)")));
+
+  EXPECT_THAT(session.Await(), Succeeds());
+  EXPECT_THAT(session.Await(), FailsWith(kTimeout, kNotExecuted));
+  EXPECT_EQ(RowsOfT(), 0);
+}
+
 TEST_F(SessionFaultsTest, ALateCancelNeverReachesTheNextStep) {
   StartThroughProxy(FixedPool(1));
   proxy().DelayCancels(200ms);

@@ -114,6 +114,64 @@ TEST_F(StreamMemoryTest, IdleSessionsAndSubscribersCannotCrowdOutSmallCalls) {
   ExpectUnharmed(128);
 }
 
+TEST_F(StreamMemoryTest, AsManyIdleSessionsAsFitLeaveRoomForAThousandRows) {
+  Begin({{"PGKEEL_MEMORY_BUDGET", "32MiB"}});
+  const std::string rows = "SELECT g, repeat('x', 100) FROM generate_series(1, 1000) g";
+  {
+    std::deque<SessionCall> sessions;
+    while (sessions.size() < 5000 && sessions.emplace_back(server()).Run("SELECT 1").ok()) {
+    }
+
+    EXPECT_THAT(sessions.back().Finish(), FailsWith(kPoolExhausted, kNotExecuted));
+    EXPECT_THAT(Query(server(), rows), Succeeds());
+    EXPECT_THAT(sessions.front().Run(rows), Succeeds());
+  }
+  ExpectUnharmed(128);
+}
+
+TEST_F(StreamMemoryTest, StepsThatAreSentAheadLeaveRoomForAQuery) {
+  Begin({{"PGKEEL_MEMORY_BUDGET", "32MiB"}, {"POOL_MAX_SIZE", "2"}});
+  {
+    std::deque<SessionCall> sessions;
+    for (int i = 0; i < 100; ++i) {
+      SessionCall& session = sessions.emplace_back(server());
+      session.Send(StatementStep("BEGIN"));
+      for (int ahead = 0; ahead < 50; ++ahead)
+        session.Send(StatementStep("SELECT $1", {Text(std::string(1000, 'x'))}));
+    }
+    ASSERT_TRUE(Eventually([&] { return Refusals() > 0; }));
+
+    EXPECT_THAT(Query(server(), "SELECT repeat('x', 100) FROM generate_series(1, 100)"),
+                Succeeds());
+  }
+  ExpectUnharmed(128);
+}
+
+TEST_F(StreamMemoryTest, AStepThatFindsNoRoomFailsAndItsSessionKeepsItsLock) {
+  sql().Exec("CREATE TABLE t (body text)");
+  Start({{"PGKEEL_MEMORY_BUDGET", "32MiB"}});
+  SessionCall holder(server());
+  ASSERT_TRUE(holder.Run("SELECT pg_advisory_lock(1)").pinned);
+  // Calls that wait for the lock, each with a request that takes its share of the budget.
+  const std::string wait = "SELECT length($1::text) FROM pg_advisory_xact_lock_shared(1)";
+  const Flood flood(server().address(), Encoded(Request(wait, {Text(std::string(30'000, 'x'))})),
+                    {.calls = 300});
+  ASSERT_TRUE(Eventually([&] { return Reserved() > 23 * kMiB && Refusals() > 0; }));
+
+  for (const std::size_t bytes : {std::size_t{50'000}, 2 * kMiB}) {
+    const std::string large(bytes, 'x');
+    const StepAnswer step = holder.Run("SELECT length($1::text)", {Text(large)});
+    EXPECT_THAT(step, FailsWith(kPoolExhausted, kNotExecuted));
+    EXPECT_TRUE(step.pinned) << step;
+    const StepAnswer load = holder.Run(StatementStep("COPY t FROM STDIN"), large);
+    EXPECT_THAT(load, FailsWith(kPoolExhausted, kRolledBack));
+    EXPECT_TRUE(load.pinned) << load;
+  }
+
+  EXPECT_EQ(holder.Text("SELECT pg_advisory_unlock(1)::text"), "true");
+  EXPECT_EQ(sql().Number("SELECT count(*) FROM t"), 0);
+}
+
 TEST_F(StreamMemoryTest, ManySlowSubscribersGetGapsRatherThanMemory) {
   constexpr int kSlow = 150;
   Begin({{"PGKEEL_MEMORY_BUDGET", "48MiB"}});

@@ -37,7 +37,7 @@ class UnknownOutcomeTest : public ServerTest {
     LogEvent line = server().Events("outcome_unknown").back();
     EXPECT_EQ(line.fields["rpc"], rpc);
     EXPECT_EQ(line.fields["code"], "connection_failed");
-    EXPECT_THAT(line.fields["sql"], HasSubstr(" t "));
+    EXPECT_THAT(line.fields["sql"], HasSubstr(rpc == "Transaction" ? "COMMIT" : " t "));
     EXPECT_THAT(server().Log(), testing::Not(HasSubstr("s3cret")));
   }
 

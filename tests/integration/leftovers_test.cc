@@ -44,6 +44,19 @@ TEST_F(LeftoversTest, ACallWithOtherSettingsNeverMeetsOne) {
   EXPECT_EQ(Query(server(), request).Text(), "0");
 }
 
+TEST_F(LeftoversTest, ACallThatRanOutOfTimeBeforeItLookedStillOwesTheLook) {
+  LeaveAStatement();
+  v1::QueryRequest request = Request(kCount);
+  (*request.mutable_options()->mutable_settings())["app.tenant"] = "b";
+  v1::QueryRequest hopeless = request;
+  hopeless.mutable_options()->mutable_timeout()->set_nanos(1000);
+
+  for (int i = 0; i < 6; ++i)
+    ASSERT_THAT(Query(server(), hopeless), FailsWith(kTimeout, kNotExecuted));
+
+  EXPECT_EQ(Query(server(), request).Text(), "0");
+}
+
 TEST_F(LeftoversTest, ACallThatCannotRunAgainNeverMeetsOne) {
   LeaveAStatement();
 

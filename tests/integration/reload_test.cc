@@ -7,6 +7,7 @@
 #include <string>
 
 #include "tests/support/multi_calls.h"
+#include "tests/support/pool_watch.h"
 #include "tests/support/server_test.h"
 #include "tests/support/session_call.h"
 
@@ -55,6 +56,39 @@ TEST_F(ReloadTest, ThePoolGrowsAndShrinksWithoutHarmingACall) {
   const std::optional<double> before = server().Metric(opened);
   Reload("POOL_MIN_SIZE=1\nPOOL_MAX_SIZE=6\n");
   EXPECT_FALSE(Eventually([&] { return server().Metric(opened) != before; }, 500ms));
+}
+
+TEST_F(ReloadTest, APoolThatShrinksBelowItsPinsKeepsAConnectionForShortCalls) {
+  StartWithFile("POOL_MAX_SIZE=10\n");
+  std::list<SessionCall> pinned;
+  for (int i = 0; i < 4; ++i) ASSERT_TRUE(pinned.emplace_back(server()).Run(PinStep()).pinned);
+
+  Reload("POOL_MAX_SIZE=4\n");
+
+  for (int i = 0; i < 3; ++i) EXPECT_THAT(Query(server(), "SELECT 1", {}, 5s), Succeeds());
+  EXPECT_THAT(SessionCall(server()).Run(Within(100ms, StatementStep("BEGIN"))),
+              FailsWith(kPoolExhausted, kNotExecuted));
+  for (SessionCall& session : pinned) EXPECT_THAT(session.Run("SELECT 1"), Succeeds());
+  pinned.pop_back();
+  EXPECT_TRUE(Eventually([&] { return Backends() == 4; }));
+  EXPECT_THAT(Query(server(), "SELECT 1"), Succeeds());
+}
+
+TEST_F(ReloadTest, PostgresNeverEndsASilentTransactionBeforeItsLimit) {
+  const std::string seconds =
+      "SELECT setting::int / 1000 FROM pg_settings WHERE name = "
+      "'idle_in_transaction_session_timeout'";
+  StartWithFile("PGKEEL_TRANSACTION_IDLE_TIMEOUT=5m\n");
+  EXPECT_EQ(Txn(server()).Text(seconds), "600");
+  ASSERT_TRUE(ComesToLend(server(), 0));
+
+  Reload("PGKEEL_TRANSACTION_IDLE_TIMEOUT=8m\n");
+  EXPECT_EQ(Txn(server()).Text(seconds), "960");
+
+  Reload("PGKEEL_TRANSACTION_IDLE_TIMEOUT=8m\nPGKEEL_IDLE_IN_TRANSACTION_TIMEOUT=2m\n");
+  EXPECT_EQ(Txn(server()).Text(seconds), "120");
+  ASSERT_THAT(server().Events("configuration"), testing::SizeIs(1));
+  EXPECT_THAT(server().Events("configuration")[0].message, HasSubstr("unset the first"));
 }
 
 TEST_F(ReloadTest, TimeLimitsAndTheLogLevelApplyToTheNextCall) {

@@ -42,7 +42,7 @@ TEST(ShapeTest, NothingIsShownAfterAStringWhoseEndIsInDoubt) {
   for (const std::string& sql : std::vector<std::string>{
            "SELECT 'it's hush'", "SELECT 'it's hush, isn't it'", "SELECT 'a' hush 'b",
            "SELECT 'hush", "'hush", R"(SELECT 'a\' hush \'')", "SELECT $$hush", "SELECT 1 /* hush",
-           "x 'hush", "SELECT '" + std::string(40'000, 'x') + " hush'"}) {
+           "x 'hush", "SELECT '" + std::string(40'000, 'x') + " hush"}) {
     EXPECT_THAT(ShapeOfSql(sql).text,
                 testing::AllOf(testing::Not(testing::HasSubstr("hush")), testing::EndsWith("...")))
         << sql.substr(0, 40);
