@@ -6,6 +6,7 @@
 
 #include "server/config/config.h"
 #include "server/pool/pool_manager.h"
+#include "server/postgres/connector.h"
 #include "server/reloader.h"
 #include "server/rpc/routes.h"
 #include "server/runtime/workers.h"
@@ -39,6 +40,7 @@ class Service {
   Loop loop_;
   SharedStats stats_;
   Workers workers_;
+  Connector connector_;
   PoolManager pools_;
   Engine engine_;
   KeyedWrites writes_;

@@ -20,7 +20,7 @@ Engine::Engine(const Config& config, PoolManager& pools, SharedStats& stats, Log
       queue_(pools.queue()),
       health_(pools.health()),
       monitor_(config, stats, log) {
-  pools.pool().OnOpened([this](const Connection& opened) {
+  pools.pool().OnOpened([this](const PooledConnection& opened) {
     classifier_.SetBuiltInFunctions(opened.facts().built_in_functions);
   });
 }
@@ -86,7 +86,7 @@ Task<std::optional<Failure>> Engine::RunOnLeases(Call& call, const Budget& budge
     Fallible<Lease> lease = co_await queue_.Acquire(call, budget, terms);
     if (!lease.ok()) co_return reruns.Conclude(std::move(lease.failure()));
     if (watch != nullptr && !watch->database.empty() &&
-        watch->database != lease->connection().database()) {
+        watch->database != lease->connection<Connection>().facts().database) {
       co_return Transient(v1::FAILURE_CODE_SPOOL_UNAVAILABLE,
                           "A connection reached another database.",
                           "Point every host in DATABASE_URL at the same database.");

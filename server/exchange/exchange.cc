@@ -22,7 +22,7 @@ Exchange::Exchange(ExchangeContext& context, Call& call, const Budget& budget,
       call_(call),
       setup_(setup),
       lease_(std::move(lease)),
-      frame_(context, budget, setup, lease_.connection()),
+      frame_(context, budget, setup, lease_.connection<Connection>()),
       flight_(context, call, budget, setup, lease_, frame_),
       statements_(context, setup, lease_, frame_, flight_) {
   // Whatever an earlier lease left unread is not this caller's.

@@ -49,7 +49,7 @@ class Exchange {
   void PublishChanges();
 
   Lease& lease() { return lease_; }
-  Connection& connection() const { return lease_.connection(); }
+  Connection& connection() const { return lease_.connection<Connection>(); }
   Pipeline& pipeline() const { return connection().pipeline(); }
   Loop& loop() const { return call_.loop(); }
   const CallSetup& setup() const { return setup_; }

@@ -86,7 +86,7 @@ class FlightReader {
     TimePoint heard_at;  // the halt, or the last reply since
   };
 
-  Connection& connection() const { return lease_.connection(); }
+  Connection& connection() const { return lease_.connection<Connection>(); }
   Pipeline& pipeline() const { return connection().pipeline(); }
   Task<bool> Launch(RowSink& sink, bool always_cancel);
   Task<bool> AwaitLanding(RowSink& sink, bool always_cancel);

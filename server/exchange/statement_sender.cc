@@ -115,7 +115,7 @@ Task<bool> StatementSender::LookUpTypes(const std::set<TypeOid>& types, std::uin
   if (types.empty()) co_return true;
   if (pipeline().flying() || pipeline().breakage()) co_return false;
   if (frame_.aborted()) frame_.Rollback();
-  lease_.connection().SendLookUp({.role = Role::kLookUp, .statement = index}, types);
+  connection().SendLookUp({.role = Role::kLookUp, .statement = index}, types);
   co_return co_await flight_.Fly(sink);
 }
 
@@ -184,8 +184,7 @@ Task<bool> StatementSender::Copy(const PlannedStatement& statement, std::uint32_
 }
 
 void StatementSender::KeepTypingsPrivate() {
-  history_ =
-      absl::HashOf(history_, lease_.connection().id(), Clock::now().time_since_epoch().count());
+  history_ = absl::HashOf(history_, connection().id(), Clock::now().time_since_epoch().count());
 }
 
 void StatementSender::NoteEffects(const PlannedStatement& statement) {
@@ -194,9 +193,9 @@ void StatementSender::NoteEffects(const PlannedStatement& statement) {
   changes_.writes |= effects.writes;
   changes_.schema |= effects.changes_schema;
   changes_.outdates = std::max(changes_.outdates, effects.outdates);
-  if (effects.runs_user_code || effects.changes_schema) lease_.connection().scan_rule().Suspect();
-  if (effects.writes) lease_.connection().ExpectLastingState();
-  if (effects.outlives_reset) lease_.connection().Taint();
+  if (effects.runs_user_code || effects.changes_schema) connection().scan_rule().Suspect();
+  if (effects.writes) connection().ExpectLastingState();
+  if (effects.outlives_reset) connection().Taint();
   if (effects.changes_schema || effects.sets == Effects::Sets::kAnySetting ||
       ((effects.rolls_back || statement.kind.session.control != SessionEffects::Control::kNone) &&
        history_ != 0)) {
@@ -208,9 +207,8 @@ bool StatementSender::BlameCache() {
   const std::optional<ServerError>& error = flight_.error();
   if (!frame_.uses_cache() || !error) return false;
   // A trigger's PREPARE may have met what it left in an earlier call, which no reset looked for.
-  const bool leftover =
-      (error->sqlstate() == "42P05" && lease_.connection().scan_rule().unscanned()) ||
-      (flight_.error_step().role == Role::kScan && error->sqlstate() == "22P02");
+  const bool leftover = (error->sqlstate() == "42P05" && connection().scan_rule().unscanned()) ||
+                        (flight_.error_step().role == Role::kScan && error->sqlstate() == "22P02");
   if (!leftover && !error->MayComeFromCache()) return false;
   const bool deallocated = error->sqlstate() == "26000";
   const bool stale = flight_.error_step().role == Role::kStatement &&

@@ -73,7 +73,8 @@ class StatementSender {
   void ForgetSent() { from_cache_.clear(); }
 
  private:
-  Pipeline& pipeline() const { return lease_.connection().pipeline(); }
+  Connection& connection() const { return lease_.connection<Connection>(); }
+  Pipeline& pipeline() const { return connection().pipeline(); }
   std::string StatementKey(const std::string& sql, const TypeOids& types) const;
   std::optional<CacheRequest> ToCache(const PlannedStatement& statement,
                                       const TypeOids& types) const;

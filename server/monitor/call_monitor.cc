@@ -9,6 +9,7 @@
 
 #include "server/policy/proto_time.h"
 #include "server/pool/lease.h"
+#include "server/postgres/connection.h"
 #include "server/postgres/row_decoder.h"
 #include "text/duration.h"
 #include "text/utf8.h"
@@ -47,7 +48,7 @@ std::string ShapesOf(const CallWork& work) {
 v1::CallState StateOf(const Activity& activity) {
   if (activity.lease == nullptr)
     return activity.delivering ? v1::CALL_STATE_WAITING_FOR_CALLER : v1::CALL_STATE_WAITING;
-  Connection& connection = activity.lease->connection();
+  Connection& connection = activity.lease->connection<Connection>();
   if (connection.pipeline().flying()) {
     return activity.lease->waits_for_caller() ? v1::CALL_STATE_WAITING_FOR_CALLER
                                               : v1::CALL_STATE_RUNNING;
@@ -73,7 +74,8 @@ v1::CallReport ReportOn(const Call& call, TimePoint now) {
   if (activity.listing) SetDuration(now - activity.listing->since(), *report.mutable_age());
   if (activity.work.open || origin.rpc != Rpc::kSession)
     SetDuration(std::max(activity.budget_end, now) - now, *report.mutable_time_left());
-  if (activity.lease != nullptr) report.set_backend_pid(activity.lease->connection().backend_pid());
+  if (activity.lease != nullptr)
+    report.set_backend_pid(activity.lease->connection<PooledConnection>().facts().backend_pid);
   return report;
 }
 

@@ -25,9 +25,16 @@ Failure CannotListenBehindPooler() {
 }
 
 NotificationHub::NotificationHub(Loop& loop, const Config& config, PoolManager& pools,
-                                 MemoryBudget& memory, SharedStats& stats, Log& log)
-    : config_(config), pools_(pools), memory_(&memory), stats_(stats), log_(log), wakeup_(loop) {
-  pools_.pool().OnOpened([this](const Connection& opened) { OnPoolOpened(opened); });
+                                 Connector& connector, MemoryBudget& memory, SharedStats& stats,
+                                 Log& log)
+    : config_(config),
+      pools_(pools),
+      connector_(connector),
+      memory_(&memory),
+      stats_(stats),
+      log_(log),
+      wakeup_(loop) {
+  pools_.pool().OnOpened([this](const PooledConnection& opened) { OnPoolOpened(opened); });
 }
 
 void NotificationHub::Stop() {
@@ -98,7 +105,7 @@ Task<TimePoint> NotificationHub::Advance() {
 }
 
 Task<> NotificationHub::Connect() {
-  Connected connected = co_await pools_.connector().Open(Connector::Goal::kBestHost, nullptr);
+  Connected connected = co_await connector_.Open(Connector::Goal::kBestHost, nullptr);
   if (connected.connection == nullptr) {
     if (!stopped_) Lose(connected.error.cause, connected.error.login_refused);
     co_return;
@@ -116,8 +123,8 @@ Task<> NotificationHub::Connect() {
   ping_at_ = Clock::now() + kPingInterval;
   log_.Info("listener_opened", "Opened the connection for notifications",
             {{"connection", connection_->id()},
-             {"server", connection_->server()},
-             {"backend_pid", connection_->backend_pid()}});
+             {"server", connection_->facts().server},
+             {"backend_pid", connection_->facts().backend_pid}});
 }
 
 // Each has a flight of its own, so that a name which PostgreSQL refuses harms no other.
@@ -215,7 +222,7 @@ void NotificationHub::MakeRoom(std::size_t bytes) {
 }
 
 // After a failover the old primary may run on, and would be listened to in vain.
-void NotificationHub::OnPoolOpened(const Connection& opened) {
+void NotificationHub::OnPoolOpened(const PooledConnection& opened) {
   if (connection_ == nullptr) {
     connect_at_ = std::min(connect_at_, failed_at_ + config_.health.probe_interval);
     wakeup_.Notify();

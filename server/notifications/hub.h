@@ -14,6 +14,7 @@
 #include "server/notifications/subscription.h"
 #include "server/pool/pool_manager.h"
 #include "server/pool/turns.h"
+#include "server/postgres/connector.h"
 
 namespace pgkeel {
 
@@ -23,8 +24,8 @@ class NotificationHub {
  public:
   using SubscriptionPtr = std::shared_ptr<Subscription>;
 
-  NotificationHub(Loop& loop, const Config& config, PoolManager& pools, MemoryBudget& memory,
-                  SharedStats& stats, Log& log);
+  NotificationHub(Loop& loop, const Config& config, PoolManager& pools, Connector& connector,
+                  MemoryBudget& memory, SharedStats& stats, Log& log);
 
   Task<> Run();
   void Stop();
@@ -44,13 +45,14 @@ class NotificationHub {
   void Send(const char* command, const std::string& channel);
   void OnNotification(const char* channel, const char* payload);
   void MakeRoom(std::size_t bytes);
-  void OnPoolOpened(const Connection& opened);
+  void OnPoolOpened(const PooledConnection& opened);
   void Lose(const std::string& cause, bool login_refused = false);
   void Close();
   void Publish();
 
   const Config& config_;
   PoolManager& pools_;
+  Connector& connector_;
   Reservation memory_;  // for the entries of all logs
   SharedStats& stats_;
   Log& log_;

@@ -8,7 +8,7 @@
 
 namespace pgkeel {
 
-ConnectionOpener::ConnectionOpener(Loop& loop, const Config& config, Connector& connector,
+ConnectionOpener::ConnectionOpener(Loop& loop, const Config& config, ConnectionSource& connector,
                                    Pool& pool, HealthTracker& health, SharedStats& stats, Log& log)
     : loop_(loop),
       config_(config),
@@ -20,7 +20,7 @@ ConnectionOpener::ConnectionOpener(Loop& loop, const Config& config, Connector& 
 
 Task<> ConnectionOpener::Run() {
   while (!stopped_) {
-    const TimePoint next = Advance(Clock::now());
+    const TimePoint next = Advance(pool_.Now());
     stats_.Update([next](Snapshot& snapshot) { snapshot.health.next_connect = next; });
     co_await pool_.demand_changed().WaitUntil(next);
   }
@@ -33,8 +33,8 @@ void ConnectionOpener::Stop() {
 }
 
 void ConnectionOpener::RetryNow() {
-  if (pool_.shortage() && !retrying_) retry_at_ = Clock::now();
-  Advance(Clock::now());
+  if (pool_.shortage() && !retrying_) retry_at_ = pool_.Now();
+  Advance(pool_.Now());
 }
 
 // Starts what is due, and returns when more will be.
@@ -81,7 +81,8 @@ void ConnectionOpener::Launch(int count, bool probe) {
 Task<> ConnectionOpener::Attempt(std::shared_ptr<Round> round) {
   const bool during_shortage = pool_.shortage().has_value();
   const std::function<void()> queued = [this] { pool_.RestartConnectWait(); };
-  Connected connected = co_await connector_.Open(Connector::Goal::kBestHost, queued);
+  Opened<PooledConnection> connected =
+      co_await connector_.OpenForPool(ConnectionSource::Goal::kBestHost, queued);
   if (stopped_) co_return;
   const bool current = round->epoch == epoch_;
   // One that failed keeps its place until its round is judged, or another would follow at once.
@@ -105,7 +106,7 @@ Task<> ConnectionOpener::Attempt(std::shared_ptr<Round> round) {
     if (!old_news) health_.ConnectFailed(pool_.size(), error->cause);
     RoundFailed(*error, round->probe);
   }
-  Advance(Clock::now());
+  Advance(pool_.Now());
   pool_.demand_changed().Notify();
   if (on_progress_) on_progress_();
 }
@@ -115,12 +116,12 @@ void ConnectionOpener::RoundFailed(const ConnectError& error, bool probe) {
     log_.Debug("probe_failed", "A probe could not connect: " + error.cause);
   } else if (retry_at_ == kNever && !retrying_) {
     const Duration delay = ReconnectDelay(config_.health, ++failed_attempts_, pool_.Chance());
-    retry_at_ = Clock::now() + delay;
+    retry_at_ = pool_.Now() + delay;
     log_.Warn("connect_failed",
               fmt::format("Attempt {} to connect failed: {}", failed_attempts_, error.cause),
               {{"attempt", failed_attempts_}, {"retry_in_seconds", delay}});
   }
-  pool_.SetShortage(Shortage{.error = error, .retry_at = retrying_ ? Clock::now() : retry_at_});
+  pool_.SetShortage(Shortage{.error = error, .retry_at = retrying_ ? pool_.Now() : retry_at_});
 }
 
 void ConnectionOpener::EndShortage() {

@@ -8,13 +8,13 @@
 #include <optional>
 
 #include "server/pool/pool.h"
-#include "server/postgres/connector.h"
+#include "server/postgres/pooled_connection.h"
 
 namespace pgkeel {
 
 class ConnectionOpener {
  public:
-  ConnectionOpener(Loop& loop, const Config& config, Connector& connector, Pool& pool,
+  ConnectionOpener(Loop& loop, const Config& config, ConnectionSource& connector, Pool& pool,
                    HealthTracker& health, SharedStats& stats, Log& log);
 
   Task<> Run();
@@ -48,7 +48,7 @@ class ConnectionOpener {
 
   Loop& loop_;
   const Config& config_;
-  Connector& connector_;
+  ConnectionSource& connector_;
   Pool& pool_;
   HealthTracker& health_;
   SharedStats& stats_;

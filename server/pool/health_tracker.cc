@@ -19,13 +19,14 @@ void Append(std::deque<T>& recent, T item, std::size_t limit) {
 }  // namespace
 
 HealthTracker::HealthTracker(Loop& loop, const Config& config, SharedStats& stats, Log& log)
-    : config_(config),
+    : loop_(loop),
+      config_(config),
       stats_(stats),
       log_(log),
       lifecycle_(config.health, config.pool.min_size),
       breaker_(config.breaker),
       changed_(loop) {
-  Publish(Clock::now());
+  Publish(loop_.Now());
 }
 
 Breaker::Admission HealthTracker::Admit(TimePoint now) {
@@ -38,7 +39,7 @@ Breaker::Admission HealthTracker::Admit(TimePoint now) {
 }
 
 void HealthTracker::CallAnswered(int open) {
-  const TimePoint now = Clock::now();
+  const TimePoint now = loop_.Now();
   last_success_ = now;
   lifecycle_.Succeeded(open);
   breaker_.RecordSuccess(now);
@@ -46,7 +47,7 @@ void HealthTracker::CallAnswered(int open) {
 }
 
 void HealthTracker::ProbeAnswered(int open) {
-  const TimePoint now = Clock::now();
+  const TimePoint now = loop_.Now();
   last_success_ = now;
   lifecycle_.Succeeded(open);
   breaker_.RecordProbeSuccess(now);
@@ -55,21 +56,21 @@ void HealthTracker::ProbeAnswered(int open) {
 
 void HealthTracker::Failed(const std::string& cause) {
   lifecycle_.Failed(cause);
-  RecordFailure(Clock::now(), cause, /*counts=*/true);
+  RecordFailure(loop_.Now(), cause, /*counts=*/true);
 }
 
 void HealthTracker::ConnectFailed(int open, const std::string& cause) {
   lifecycle_.ConnectFailed(open, cause);
-  RecordFailure(Clock::now(), cause, /*counts=*/open == 0);
+  RecordFailure(loop_.Now(), cause, /*counts=*/open == 0);
 }
 
 void HealthTracker::AdaptiveLimitFired() {
   if (!config_.breaker.count_adaptive_timeouts) return;
-  RecordFailure(Clock::now(), "a call ran past the adaptive limit", /*counts=*/true);
+  RecordFailure(loop_.Now(), "a call ran past the adaptive limit", /*counts=*/true);
 }
 
 void HealthTracker::Started(int open) {
-  const TimePoint now = Clock::now();
+  const TimePoint now = loop_.Now();
   lifecycle_.Started(open, last_error_);
   stats_.Update([&](Snapshot& snapshot) { snapshot.health.started = now; });
   Publish(now);
@@ -77,12 +78,12 @@ void HealthTracker::Started(int open) {
 
 void HealthTracker::ShutDown(std::string_view cause) {
   lifecycle_.ShutDown(cause);
-  Publish(Clock::now());
+  Publish(loop_.Now());
 }
 
 void HealthTracker::Terminate() {
   lifecycle_.Terminate();
-  Publish(Clock::now());
+  Publish(loop_.Now());
 }
 
 void HealthTracker::RecordFailure(TimePoint now, const std::string& cause, bool counts) {

@@ -52,6 +52,7 @@ class HealthTracker {
   void RecordFailure(TimePoint now, const std::string& cause, bool counts);
   void PublishState(TimePoint now);
 
+  const Loop& loop_;
   const Config& config_;
   SharedStats& stats_;
   Log& log_;

@@ -13,7 +13,7 @@ namespace pgkeel {
 
 Task<> Housekeeper::Run() {
   while (!stopped_) {
-    const TimePoint next = Advance(Clock::now());
+    const TimePoint next = Advance(pool_.Now());
     co_await pool_.schedule_changed().WaitUntil(next);
   }
 }

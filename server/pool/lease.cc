@@ -12,7 +12,7 @@ Lease::~Lease() {
 
 void Lease::WaitForCaller(bool waiting) {
   TimePoint& since = slot_->record.waiting_since;
-  since = waiting ? std::min(since, Clock::now()) : kNever;
+  since = waiting ? std::min(since, queue_->pool_.Now()) : kNever;
 }
 
 bool Lease::SeekWritable() { return queue_->pool_.SeekWritable(*slot_); }

@@ -19,7 +19,11 @@ class Lease {
   Lease& operator=(Lease&&) = delete;
   ~Lease();
 
-  Connection& connection() const { return *slot_->connection; }
+  // `Driver` is the type that the pool's ConnectionSource makes.
+  template <typename Driver>
+  Driver& connection() const {
+    return static_cast<Driver&>(*slot_->connection);
+  }
 
   // Counts toward POOL_MAX_QUERIES.
   void CountQuery() { ++slot_->queries; }

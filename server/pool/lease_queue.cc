@@ -28,7 +28,7 @@ LeaseQueue::LeaseQueue(const Config& config, Pool& pool, HealthTracker& health, 
 
 Task<Fallible<Lease>> LeaseQueue::Acquire(Call& call, const Budget& budget, const LeaseTerms& terms,
                                           std::source_location where) {
-  const TimePoint arrival = Clock::now();
+  const TimePoint arrival = pool_.Now();
   Waiter waiter{.call = call, .budget = budget, .terms = terms};
   waiter.record = {.origin = call.origin(),
                    .fingerprint = terms.fingerprint,
@@ -47,15 +47,15 @@ Task<Fallible<Lease>> LeaseQueue::Acquire(Call& call, const Budget& budget, cons
   if (waiter.granted == nullptr) TurnAwayIfFull(position);
   while (waiter.granted == nullptr && !waiter.refusal) {
     TimePoint look_again = kNever;
-    waiter.refusal = Overdue(waiter, Clock::now(), look_again);
+    waiter.refusal = Overdue(waiter, pool_.Now(), look_again);
     if (waiter.refusal) {
       Dequeue(position);
       break;
     }
-    look_again = std::min(look_again, ReclaimForShortCall(waiter, Clock::now()));
+    look_again = std::min(look_again, ReclaimForShortCall(waiter, pool_.Now()));
     co_await call.wakeup().WaitUntil(look_again);
     if (waiter.admitted || waiter.granted != nullptr || waiter.refusal) continue;
-    Admit(waiter, Clock::now());
+    Admit(waiter, pool_.Now());
     if (waiter.admitted) Dispatch();
   }
   if (!waiter.refusal) co_return Lease(*this, std::move(waiter.granted));
@@ -116,7 +116,7 @@ void LeaseQueue::SetGate(Gate gate) {
   // The database may need a moment after a pause, and these have waited for it already.
   for (Waiter* waiter : waiters_) {
     if (gate == Gate::kOpen && !std::exchange(waiter->patient, true)) --impatient_;
-    waiter->counted_from = Clock::now();
+    waiter->counted_from = pool_.Now();
     waiter->call.wakeup().Notify();
   }
   Dispatch();
@@ -185,7 +185,7 @@ bool LeaseQueue::Eligible(const Waiter& waiter) const {
 }
 
 void LeaseQueue::Dispatch() {
-  const TimePoint now = Clock::now();
+  const TimePoint now = pool_.Now();
   for (auto next = waiters_.begin();
        gate_ == Gate::kOpen && next != waiters_.end() && !pool_.idle().empty();) {
     const auto position = next++;
@@ -204,7 +204,7 @@ void LeaseQueue::Dispatch() {
 void LeaseQueue::Grant(Waiter& waiter, const SlotPtr& slot, TimePoint now) {
   const Duration waited = now - waiter.record.since;
   slot->state = Slot::State::kLeased;
-  slot->connection->pipeline().set_listener(&waiter.call.wakeup());
+  slot->connection->set_listener(&waiter.call.wakeup());
   LeaseRecord& record = slot->record = std::move(waiter.record);
   record.since = now;
   record.orphaned_at = waiter.budget.end() + kOrphanGrace;
@@ -271,9 +271,9 @@ void LeaseQueue::OnPoolEvent(Pool::Event event) {
 }
 
 void LeaseQueue::Release(const SlotPtr& slot) {
-  Connection& connection = *slot->connection;
-  connection.pipeline().set_listener(nullptr);
-  slot->used_at = Clock::now();
+  PooledConnection& connection = *slot->connection;
+  connection.set_listener(nullptr);
+  slot->used_at = pool_.Now();
   shares_.AddLeases(slot->record, -1);
   slot->record.borrower = nullptr;
   pool_.SetLongLeases(shares_.long_leases());
@@ -290,7 +290,7 @@ void LeaseQueue::Publish() {
   if (waiters_.empty()) {
     queued_since_ = kNever;
   } else if (queued_since_ == kNever) {
-    queued_since_ = Clock::now();
+    queued_since_ = pool_.Now();
     pool_.schedule_changed().NotifyBy(queued_since_ + config_.pool.queue_warning_time);
   }
   pool_.SetDemand({.waiting = waiting(),
@@ -318,7 +318,7 @@ Failure LeaseQueue::Unreachable(std::string_view cause) const {
                    shortage && shortage->error.login_refused
                        ? "Check pgkeel's database name, user and password, and pg_hba.conf."
                        : "Try again shortly. If it persists, check the database and the network.",
-                   RetryDelay(Clock::now()));
+                   RetryDelay(pool_.Now()));
 }
 
 Failure LeaseQueue::CircuitOpen(TimePoint now) const {

@@ -27,7 +27,7 @@ bool IsInUse(const SlotPtr& slot) {
 
 Task<> Pauser::Run() {
   while (!stopped_) {
-    if (paused() && Clock::now() >= ends_at_) {
+    if (paused() && pool_.Now() >= ends_at_) {
       log_.Warn("pause_expired", "The pause reached its limit without a Resume, so calls go on");
       End(PauseEnd::kExpired);
     }
@@ -51,8 +51,8 @@ Task<Fallible<v1::PauseResponse>> Pauser::Pause(Call& call, TimePoint deadline, 
   const auto draining = [&] { return state_ == State::kDraining && held_since_ == this_pause; };
   ++askers_;
   while (draining() && std::ranges::any_of(pool_.slots(), IsInUse) && !call.interruption() &&
-         Clock::now() < give_up) {
-    co_await call.wakeup().WaitUntil(std::min(give_up, Clock::now() + kDrainPollInterval));
+         pool_.Now() < give_up) {
+    co_await call.wakeup().WaitUntil(std::min(give_up, pool_.Now() + kDrainPollInterval));
   }
   --askers_;
   if (stopped_) co_return ShuttingDown();
@@ -76,13 +76,13 @@ Task<Fallible<v1::PauseResponse>> Pauser::Pause(Call& call, TimePoint deadline, 
   ends_at_ = ends_at;
   Complete(call);
   v1::PauseResponse response;
-  SetDuration(std::max<Duration>(ends_at_ - Clock::now(), 0s), *response.mutable_ends_in());
+  SetDuration(std::max<Duration>(ends_at_ - pool_.Now(), 0s), *response.mutable_ends_in());
   co_return response;
 }
 
 void Pauser::Resume(const Call& call, v1::ResumeResponse& response) {
   if (state_ == State::kRunning || stopped_) return;
-  const Duration held = Clock::now() - held_since_;
+  const Duration held = pool_.Now() - held_since_;
   response.set_was_paused(true);
   response.set_waiting(queue_.waiting());
   SetDuration(held, *response.mutable_paused_for());
@@ -93,7 +93,7 @@ void Pauser::Resume(const Call& call, v1::ResumeResponse& response) {
 
 void Pauser::Hold() {
   state_ = State::kDraining;
-  held_since_ = Clock::now();
+  held_since_ = pool_.Now();
   stats_.Update([](Snapshot& now) { now.pause.holds_calls = true; });
   queue_.SetGate(LeaseQueue::Gate::kHeld);
 }
@@ -104,16 +104,16 @@ void Pauser::Complete(const Call& call) {
   opener_.EndShortage();
   stats_.Update([this](Snapshot& now) { now.pause.ends_at = ends_at_; });
   log_.About(call.origin(), LogLevel::kInfo, "paused", "Paused, with every connection closed",
-             {{"ends_in_seconds", ends_at_ - Clock::now()}});
+             {{"ends_in_seconds", ends_at_ - pool_.Now()}});
   wakeup_.Notify();
 }
 
 void Pauser::End(PauseEnd how) {
   state_ = State::kRunning;
-  stats_.Update([how](Snapshot& now) {
+  stats_.Update([&](Snapshot& now) {
     now.pause.ends_at = kNever;
     now.pause.holds_calls = false;
-    now.pause.last_end = Clock::now();
+    now.pause.last_end = pool_.Now();
     ++now.pause.ended.at(static_cast<std::size_t>(how));
   });
   pool_.Reopen();
@@ -140,7 +140,7 @@ std::string Pauser::Holders() const {
                                                                  : origin.caller,
                                          kMaxHolderFieldBytes),
                                 FormatDuration(std::chrono::floor<std::chrono::milliseconds>(
-                                    Clock::now() - record->since))));
+                                    pool_.Now() - record->since))));
   }
   return absl::StrJoin(named, ", ");
 }

@@ -16,7 +16,7 @@ Task<> Pinger::Run() {
   TimePoint not_before = kLongAgo;
   bool was_open = false;
   while (!stopped_) {
-    const TimePoint now = Clock::now();
+    const TimePoint now = pool_.Now();
     health_.Publish(now);
     const v1::CircuitState circuit = health_.breaker().State(now);
     const bool open = circuit == v1::CIRCUIT_STATE_OPEN;
@@ -37,19 +37,20 @@ Task<> Pinger::Run() {
       not_before = now + config_.probe_interval;
     } else {
       co_await Ping();
-      last = Clock::now();
+      last = pool_.Now();
     }
   }
 }
 
 Task<> Pinger::Ping() {
-  const TimePoint start = Clock::now();
-  const bool answered = co_await pool_.Check(pool_.idle().back(), config_.check_timeout);
-  const TimePoint end = Clock::now();
+  const TimePoint start = pool_.Now();
+  const std::optional<Breakage> failed =
+      co_await pool_.Check(pool_.idle().back(), config_.check_timeout);
+  const TimePoint end = pool_.Now();
   stats_.Update([&](Snapshot& snapshot) {
     snapshot.health.last_check = end;
     std::deque<Duration>& latencies = snapshot.health.ping_latencies;
-    if (answered) latencies.push_back(end - start);
+    if (!failed) latencies.push_back(end - start);
     if (latencies.size() > kKeptLatencies) latencies.pop_front();
   });
 }

@@ -104,7 +104,7 @@ void Pool::SetShortage(std::optional<Shortage> shortage) {
   on_event_(Event::kConnectFailed);
 }
 
-void Pool::Adopt(std::unique_ptr<Connection> connection) {
+void Pool::Adopt(std::unique_ptr<PooledConnection> connection) {
   if (!connection->ServerIsReadOnly()) {
     for (const SlotPtr& other : std::vector(slots_)) {
       if (other->connection->ServerIsReadOnly()) Condemn(other, CloseReason::kReadOnly);
@@ -114,7 +114,7 @@ void Pool::Adopt(std::unique_ptr<Connection> connection) {
   if (size() >= Capacity() || suspended_) return;
   for (const SlotPtr& other : slots_) other->awaits_successor = false;
   closed_in_shortage_ = false;
-  const TimePoint now = Clock::now();
+  const TimePoint now = Now();
   const auto slot = std::make_shared<Slot>();
   slot->connection = std::move(connection);
   slot->expires_at = now + ConnectionLifetime(config_.pool, Chance());
@@ -123,12 +123,13 @@ void Pool::Adopt(std::unique_ptr<Connection> connection) {
   if (size() >= refill_to_) refill_to_ = 0;
   seeking_writable_ = false;
 
-  const Connection& opened = *slot->connection;
-  const std::string server = opened.server();
+  const PooledConnection& opened = *slot->connection;
+  const std::string server = opened.facts().server;
   stats_.Update([](Snapshot& snapshot) { ++snapshot.pool.opened; });
-  log_.Info(
-      "connection_opened", fmt::format("Opened connection {}", opened.id()),
-      {{"connection", opened.id()}, {"server", server}, {"backend_pid", opened.backend_pid()}});
+  log_.Info("connection_opened", fmt::format("Opened connection {}", opened.id()),
+            {{"connection", opened.id()},
+             {"server", server},
+             {"backend_pid", opened.facts().backend_pid}});
   if (opened.ServerIsReadOnly()) {
     log_.Warn("server_read_only", fmt::format("The server at {} is read-only", server));
   }
@@ -147,8 +148,8 @@ SlotPtr Pool::TakeVerified(TimePoint now) {
     // The slack lets a connection that was validated a moment ago pass even a limit of zero.
     if (now - slot->verified_at > config_.pool.validation_idle_time + 10ms) continue;
     // The loop may not have heard yet that the server hung up. The Housekeeper removes such a one.
-    if (now - slot->verified_at > kJustAnswered) slot->connection->pipeline().Probe();
-    if (slot->connection->pipeline().breakage()) continue;
+    if (now - slot->verified_at > kJustAnswered) slot->connection->Probe();
+    if (slot->connection->breakage()) continue;
     idle_.erase(std::next(newest).base());
     return slot;
   }
@@ -165,10 +166,10 @@ void Pool::ValidateIdle(int wanted, TimePoint now) {
 }
 
 void Pool::Return(const SlotPtr& slot) {
-  Connection& connection = *slot->connection;
+  PooledConnection& connection = *slot->connection;
   if (connection.clean()) {
     Returned(slot, Restored::kClean);
-  } else if (connection.pipeline().breakage()) {
+  } else if (connection.breakage()) {
     Returned(slot, Restored::kBroken);
   } else {
     slot->state = Slot::State::kRestoring;
@@ -178,7 +179,7 @@ void Pool::Return(const SlotPtr& slot) {
 }
 
 Task<> Pool::RestoreSlot(SlotPtr slot) {
-  const Restored restored = co_await Restore(loop_, *slot->connection, config_.time.stall_timeout);
+  const Restored restored = co_await slot->connection->Restore(loop_, config_.time.stall_timeout);
   Returned(slot, restored);
 }
 
@@ -188,11 +189,11 @@ void Pool::Returned(const SlotPtr& slot, Restored restored) {
     on_event_(Event::kOffer);
     return;
   }
-  const std::optional<Breakage> breakage = slot->connection->pipeline().breakage();
+  const std::optional<Breakage> breakage = slot->connection->breakage();
   // Calls that fail side by side tell of one event.
   const auto count_failure = [&](const std::string& cause) {
     if (slot->record.since <= last_failed_lease_) return;
-    last_failed_lease_ = Clock::now();
+    last_failed_lease_ = Now();
     health_.Failed(cause);
   };
   if (breakage && IsLoss(*breakage)) {
@@ -218,7 +219,7 @@ void Pool::Returned(const SlotPtr& slot, Restored restored) {
   } else {
     // A lease that heard nothing from the server is no evidence that it is there.
     if (slot->connection->TakeAnswered()) {
-      slot->verified_at = Clock::now();
+      slot->verified_at = Now();
       health_.CallAnswered(size());
     }
     if (HoldsTooMuch(*slot)) slot->condemned = CloseReason::kOversized;
@@ -229,9 +230,9 @@ void Pool::Returned(const SlotPtr& slot, Restored restored) {
 // Only closing a connection frees its buffers. Together they may take a quarter of the budget.
 bool Pool::HoldsTooMuch(const Slot& slot) const {
   const std::size_t limit = config_.limits.MemoryBudgetBytes() / 4;
-  if (slot.connection->pipeline().buffer_bytes() <= limit / config_.pool.max_size) return false;
+  if (slot.connection->buffer_bytes() <= limit / config_.pool.max_size) return false;
   std::size_t total = 0;
-  for (const SlotPtr& other : slots_) total += other->connection->pipeline().buffer_bytes();
+  for (const SlotPtr& other : slots_) total += other->connection->buffer_bytes();
   return total > limit;
 }
 
@@ -243,12 +244,12 @@ void Pool::Park(const SlotPtr& slot) {
     Close(slot, *condemned, "", /*replace=*/true);
     return;
   }
-  const TimePoint now = Clock::now();
+  const TimePoint now = Now();
   // A saturated pool never leaves a connection idle for the Housekeeper to find.
   const TimePoint recycle_at = RecycleAt(*slot);
   if (recycle_at <= now) Recycle(slot, now);
   if (slot->state == Slot::State::kClosed) return;
-  slot->connection->pipeline().set_listener(&schedule_changed_);
+  slot->connection->set_listener(&schedule_changed_);
   idle_.insert(std::ranges::upper_bound(idle_, slot->used_at, {}, &Slot::used_at), slot);
   if (recycle_at > now) schedule_changed_.NotifyBy(recycle_at);
   on_event_(Event::kOffer);
@@ -292,7 +293,7 @@ void Pool::Recycle(const SlotPtr& slot, TimePoint now) {
 
 void Pool::DropBrokenIdle() {
   for (const SlotPtr& slot : std::vector(idle_)) {
-    const std::optional<Breakage> breakage = slot->connection->pipeline().breakage();
+    const std::optional<Breakage> breakage = slot->connection->breakage();
     if (!breakage || slot->state != Slot::State::kIdle) continue;
     // No call was harmed, so this is no evidence. If the server is gone, the next connect says so.
     const bool lost = IsLoss(*breakage);
@@ -305,13 +306,13 @@ void Pool::DropBrokenIdle() {
 // not find the dead one by one.
 void Pool::SuspectIdle() {
   for (const SlotPtr& slot : std::vector(idle_)) {
-    if (slot->connection->pipeline().breakage()) continue;
+    if (slot->connection->breakage()) continue;
     BeginCheck(slot);
     loop_.Spawn(Validate(slot, /*is_evidence=*/false));
   }
 }
 
-Task<bool> Pool::Check(SlotPtr slot, Duration limit) {
+Task<std::optional<Breakage>> Pool::Check(SlotPtr slot, Duration limit) {
   BeginCheck(slot);
   Publish();
   return RunCheck(std::move(slot), limit, /*is_evidence=*/true);
@@ -327,28 +328,28 @@ void Pool::BeginCheck(const SlotPtr& slot) {
   ++checking_;
 }
 
-Task<bool> Pool::RunCheck(SlotPtr slot, Duration limit, bool is_evidence) {
-  const TimePoint start = Clock::now();
-  const auto error = co_await Ping(loop_, *slot->connection, config_.pool.validation_query, limit);
+Task<std::optional<Breakage>> Pool::RunCheck(SlotPtr slot, Duration limit, bool is_evidence) {
+  const TimePoint start = Now();
+  const std::optional<Breakage> error =
+      co_await slot->connection->Ping(loop_, config_.pool.validation_query, limit);
   --checking_;
-  if (slot->state == Slot::State::kClosed) co_return false;
+  if (slot->state == Slot::State::kClosed) co_return error;
   if (!error) {
     slot->connection->TakeAnswered();
-    slot->verified_at = Clock::now();
+    slot->verified_at = Now();
     if (is_evidence) health_.ProbeAnswered(size());
     Park(slot);
-    co_return true;
+    co_return std::nullopt;
   }
   stats_.Update([](Snapshot& snapshot) { ++snapshot.health.failed_checks; });
-  const std::optional<Breakage>& breakage = slot->connection->pipeline().breakage();
-  if (breakage && breakage->kind != Breakage::Kind::kLost) {
-    Close(slot, CloseReason::kCheckFailed, *error, /*replace=*/true);
-    co_return false;
+  if (error->kind != Breakage::Kind::kLost) {
+    Close(slot, CloseReason::kCheckFailed, error->cause, /*replace=*/true);
+    co_return error;
   }
   // Checks that ran side by side tell of one event.
   if (is_evidence && start > last_failed_check_) {
-    last_failed_check_ = Clock::now();
-    health_.Failed("a health check failed: " + *error);
+    last_failed_check_ = Now();
+    health_.Failed("a health check failed: " + error->cause);
   }
   // The others that are as old share its fate, and waiting for each to fail would take as long
   // again.
@@ -356,13 +357,13 @@ Task<bool> Pool::RunCheck(SlotPtr slot, Duration limit, bool is_evidence) {
     if (other->state != Slot::State::kIdle || other->verified_at > start) continue;
     Close(other, CloseReason::kCheckFailed, "another connection failed its check", true);
   }
-  Close(slot, CloseReason::kCheckFailed, *error, /*replace=*/true);
-  co_return false;
+  Close(slot, CloseReason::kCheckFailed, error->cause, /*replace=*/true);
+  co_return error;
 }
 
 bool Pool::SeekWritable(Slot& slot) {
   if (seeking_writable_ || slot.condemned) return true;
-  const TimePoint now = Clock::now();
+  const TimePoint now = Now();
   if (!MayCloseToReplace() || now < next_seek_) return false;
   next_seek_ = now + kSeekInterval;
   seeking_writable_ = true;
@@ -386,9 +387,9 @@ void Pool::Close(SlotPtr slot, CloseReason reason, std::string_view cause, bool 
   if (slot->state == Slot::State::kClosed) return;
   if (replace && size() <= config_.pool.max_size) refill_to_ = std::max(refill_to_, size());
   if (reason != CloseReason::kCheckFailed) RestartConnectWait();
-  Connection& connection = *slot->connection;
+  PooledConnection& connection = *slot->connection;
   if (slot->state != Slot::State::kIdle) {
-    connection.pipeline().Break(Breakage::Kind::kAbandoned, "pgkeel closed the connection");
+    connection.Abandon();
   }
   slot->state = Slot::State::kClosed;
 

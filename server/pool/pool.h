@@ -13,8 +13,7 @@
 
 #include "server/pool/health_tracker.h"
 #include "server/pool/slot.h"
-#include "server/postgres/connector.h"
-#include "server/postgres/maintenance.h"
+#include "server/postgres/pooled_connection.h"
 
 namespace pgkeel {
 
@@ -28,12 +27,13 @@ class Pool {
  public:
   Pool(Loop& loop, const Config& config, HealthTracker& health, SharedStats& stats, Log& log);
 
+  TimePoint Now() const { return loop_.Now(); }  // the clock of all that tends the pool
   int size() const { return static_cast<int>(slots_.size()); }
   const std::vector<SlotPtr>& slots() const { return slots_; }
   const std::vector<SlotPtr>& idle() const { return idle_; }  // the last used is last
   double Chance() { return std::uniform_real_distribution<>()(random_); }
 
-  void OnOpened(std::function<void(const Connection&)> callback) {
+  void OnOpened(std::function<void(const PooledConnection&)> callback) {
     on_opened_.push_back(std::move(callback));
   }
 
@@ -67,11 +67,11 @@ class Pool {
   // For the ConnectionOpener: how many connections to open, and what came of it.
   Wakeup& demand_changed() { return demand_changed_; }
   int Missing() const;
-  void Adopt(std::unique_ptr<Connection> connection);
+  void Adopt(std::unique_ptr<PooledConnection> connection);
   const std::optional<Shortage>& shortage() const { return shortage_; }
   void SetShortage(std::optional<Shortage> shortage);
   // Callers of an empty pool wait for as long as a connect may take, counted from now.
-  void RestartConnectWait() { connect_wait_began_ = Clock::now(); }
+  void RestartConnectWait() { connect_wait_began_ = Now(); }
 
   // For the Housekeeper, which is woken when an idle socket closes or something falls due earlier.
   Wakeup& schedule_changed() { return schedule_changed_; }
@@ -79,8 +79,8 @@ class Pool {
   void Recycle(const SlotPtr& slot, TimePoint now);
   void DropBrokenIdle();
 
-  // Pings an idle connection, which leaves the idle list at once. True if it answered.
-  Task<bool> Check(SlotPtr slot, Duration limit);
+  // Pings an idle connection, which leaves the idle list at once. Returns why it failed, if it did.
+  Task<std::optional<Breakage>> Check(SlotPtr slot, Duration limit);
 
   // Closes a connection, whoever is using it, and opens another if `replace`.
   void Close(SlotPtr slot, CloseReason reason, std::string_view cause, bool replace);
@@ -103,7 +103,7 @@ class Pool {
   bool HoldsTooMuch(const Slot& slot) const;
   void Park(const SlotPtr& slot);
   void BeginCheck(const SlotPtr& slot);
-  Task<bool> RunCheck(SlotPtr slot, Duration limit, bool is_evidence);
+  Task<std::optional<Breakage>> RunCheck(SlotPtr slot, Duration limit, bool is_evidence);
   Task<> Validate(SlotPtr slot, bool is_evidence);
   void SuspectIdle();
   Task<> OfferLater();
@@ -115,7 +115,7 @@ class Pool {
   Log& log_;
   Wakeup demand_changed_;
   Wakeup schedule_changed_;
-  std::vector<std::function<void(const Connection&)>> on_opened_;
+  std::vector<std::function<void(const PooledConnection&)>> on_opened_;
   std::set<std::string> warned_;  // what is wrong with the database is said once
   std::minstd_rand random_{std::random_device{}()};
 

@@ -6,18 +6,17 @@
 
 namespace pgkeel {
 
-PoolManager::PoolManager(Loop& loop, Workers& workers, const Config& config, SharedStats& stats,
-                         Log& log)
+PoolManager::PoolManager(Loop& loop, ConnectionSource& connector, const Config& config,
+                         SharedStats& stats, Log& log)
     : loop_(loop),
       config_(config),
       stats_(stats),
       log_(log),
       health_(loop, config, stats, log),
-      connector_(loop, workers, config),
       pool_(loop, config, health_, stats, log),
       queue_(config, pool_, health_, stats, log),
-      opener_(loop, config, connector_, pool_, health_, stats, log),
-      primary_finder_(loop, connector_, pool_),
+      opener_(loop, config, connector, pool_, health_, stats, log),
+      primary_finder_(loop, connector, pool_),
       housekeeper_(config.pool, pool_, queue_, stats, log),
       pinger_(config.health, pool_, health_, stats),
       pauser_(loop, pool_, queue_, opener_, stats, log) {
@@ -57,7 +56,7 @@ Task<v1::ResetPoolResponse> PoolManager::Reset(TimePoint deadline) {
 
   opener_.RetryNow();
   while (opener_.opening() > 0 && opened() - opened_before < response.closed() &&
-         !shutting_down() && Clock::now() < deadline) {
+         !shutting_down() && pool_.Now() < deadline) {
     co_await AwaitProgress(deadline);
   }
   response.set_replaced(static_cast<std::uint32_t>(
@@ -69,11 +68,11 @@ Task<v1::ResumeResponse> PoolManager::Resume(const Call& call, TimePoint deadlin
   v1::ResumeResponse response;
   pauser_.Resume(call, response);
   opener_.RetryNow();
-  while (pool_.size() == 0 && opener_.opening() > 0 && !shutting_down() && Clock::now() < deadline)
+  while (pool_.size() == 0 && opener_.opening() > 0 && !shutting_down() && pool_.Now() < deadline)
     co_await AwaitProgress(deadline);
   if (pool_.size() > 0) {
-    const Connection& newest = *pool_.slots().back()->connection;
-    response.set_server(newest.server());
+    const PooledConnection& newest = *pool_.slots().back()->connection;
+    response.set_server(newest.facts().server);
     response.set_writable(!newest.ServerIsReadOnly());
   } else {
     const std::optional<Shortage>& shortage = pool_.shortage();
@@ -101,7 +100,7 @@ void PoolManager::LogForcedCloses() {
         slot->record.origin, LogLevel::kWarning, "forced_close",
         fmt::format("Shutdown is taking connection {} from its call", slot->connection->id()),
         {{"connection", slot->connection->id()},
-         {"held_seconds", Clock::now() - slot->record.since}});
+         {"held_seconds", pool_.Now() - slot->record.since}});
   }
 }
 
@@ -117,8 +116,8 @@ Task<> PoolManager::Close(TimePoint deadline) {
       pool_.Close(slot, CloseReason::kShutdown, "", false);
   }
   Wakeup pause(loop_);
-  while (pool_.size() > 0 && Clock::now() < deadline) {
-    co_await pause.WaitUntil(std::min(deadline, Clock::now() + 5ms));
+  while (pool_.size() > 0 && pool_.Now() < deadline) {
+    co_await pause.WaitUntil(std::min(deadline, pool_.Now() + 5ms));
   }
   for (const SlotPtr& slot : std::vector(pool_.slots())) {
     pool_.Close(slot, CloseReason::kShutdown, "forced, with its statement unanswered", false);

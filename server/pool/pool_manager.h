@@ -20,11 +20,11 @@ namespace pgkeel {
 
 class PoolManager {
  public:
-  PoolManager(Loop& loop, Workers& workers, const Config& config, SharedStats& stats, Log& log);
+  PoolManager(Loop& loop, ConnectionSource& connector, const Config& config, SharedStats& stats,
+              Log& log);
 
   Pool& pool() { return pool_; }
   LeaseQueue& queue() { return queue_; }
-  Connector& connector() { return connector_; }
   Pauser& pauser() { return pauser_; }
   HealthTracker& health() { return health_; }
 
@@ -55,7 +55,6 @@ class PoolManager {
   SharedStats& stats_;
   Log& log_;
   HealthTracker health_;
-  Connector connector_;
   Pool pool_;
   LeaseQueue queue_;
   ConnectionOpener opener_;

@@ -16,10 +16,11 @@ bool MakesDo(const SlotPtr& slot) {
 
 Task<> PrimaryFinder::Run() {
   while (connector_.prefers_writable() && !stopped_) {
-    co_await wakeup_.WaitUntil(Clock::now() + kFindInterval);
+    co_await wakeup_.WaitUntil(pool_.Now() + kFindInterval);
     if (std::ranges::none_of(pool_.slots(), MakesDo)) continue;
     // Finding none says nothing against the server that the pool is using.
-    Connected found = co_await connector_.Open(Connector::Goal::kWritableHost, nullptr);
+    Opened<PooledConnection> found =
+        co_await connector_.OpenForPool(ConnectionSource::Goal::kWritableHost, nullptr);
     if (found.connection != nullptr && !stopped_) pool_.Adopt(std::move(found.connection));
   }
 }

@@ -4,20 +4,20 @@
 #define PGKEEL_SERVER_POOL_PRIMARY_FINDER_H_
 
 #include "server/pool/pool.h"
-#include "server/postgres/connector.h"
+#include "server/postgres/pooled_connection.h"
 
 namespace pgkeel {
 
 class PrimaryFinder {
  public:
-  PrimaryFinder(Loop& loop, Connector& connector, Pool& pool)
+  PrimaryFinder(Loop& loop, ConnectionSource& connector, Pool& pool)
       : connector_(connector), pool_(pool), wakeup_(loop) {}
 
   Task<> Run();
   void Stop();
 
  private:
-  Connector& connector_;
+  ConnectionSource& connector_;
   Pool& pool_;
   Wakeup wakeup_;
   bool stopped_ = false;

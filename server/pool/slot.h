@@ -8,7 +8,7 @@
 #include <source_location>
 
 #include "server/pool/call.h"
-#include "server/postgres/connection.h"
+#include "server/postgres/pooled_connection.h"
 
 namespace pgkeel {
 
@@ -46,7 +46,7 @@ struct LeaseRecord {
 struct Slot {
   enum class State : std::uint8_t { kIdle, kLeased, kChecking, kRestoring, kClosed };
 
-  std::unique_ptr<Connection> connection;
+  std::unique_ptr<PooledConnection> connection;
   State state = State::kChecking;
   TimePoint expires_at;
   TimePoint used_at;      // by a call; pings do not keep a connection from expiring

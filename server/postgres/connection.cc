@@ -45,12 +45,10 @@ Connection::Connection(std::uint64_t id, std::unique_ptr<Pipeline> pipeline, Typ
       pipeline_(std::move(pipeline)),
       types_(std::move(types)),
       facts_(std::move(facts)),
-      application_name_(Reported("application_name")) {}
-
-int Connection::backend_pid() const { return PQbackendPID(pipeline_->raw()); }
-
-std::string Connection::server() const {
-  return std::string(PQhost(pipeline_->raw())) + ":" + PQport(pipeline_->raw());
+      application_name_(Reported("application_name")) {
+  const PGconn* raw = pipeline_->raw();
+  facts_.server = std::string(PQhost(raw)) + ":" + PQport(raw);
+  facts_.backend_pid = PQbackendPID(raw);
 }
 
 bool Connection::ServerIsReadOnly() const {

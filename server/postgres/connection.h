@@ -17,20 +17,28 @@
 
 namespace pgkeel {
 
-class Connection {
+class Connection final : public PooledConnection {
  public:
   enum class Transaction : std::uint8_t { kNone, kOpen, kAborted };
 
   Connection(std::uint64_t id, std::unique_ptr<Pipeline> pipeline, TypeCatalog types,
              SessionFacts facts);
 
-  std::uint64_t id() const { return id_; }
-  const SessionFacts& facts() const { return facts_; }
-  const std::string& database() const { return facts_.database; }
-  int backend_pid() const;
-  std::string server() const;  // host and port
-  // As of the last flight: a standby, or a server whose transactions default to read-only.
-  bool ServerIsReadOnly() const;
+  std::uint64_t id() const override { return id_; }
+  const SessionFacts& facts() const override { return facts_; }
+  bool ServerIsReadOnly() const override;
+  const std::optional<Breakage>& breakage() const override { return pipeline_->breakage(); }
+  bool clean() const override;
+  bool TakeAnswered() override { return std::exchange(answered_, false); }
+  std::size_t buffer_bytes() const override { return pipeline_->buffer_bytes(); }
+  void set_listener(Wakeup* listener) override { pipeline_->set_listener(listener); }
+  void Probe() override { pipeline_->Probe(); }
+  Task<std::optional<Breakage>> Ping(Loop& loop, const std::string& sql, Duration limit) override;
+  Task<Restored> Restore(Loop& loop, Duration stall_timeout) override;
+  void Abandon() override {
+    pipeline_->Break(Breakage::Kind::kAbandoned, "pgkeel closed the connection");
+  }
+
   // As of the last time limit or reset: whether commits here can wait for a synchronous standby.
   bool HasSynchronousStandby() const;
   Transaction transaction() const;  // between flights
@@ -65,10 +73,6 @@ class Connection {
   // No reset will be enough: the connection must be closed.
   void Taint() { tainted_ = true; }
   bool tainted() const { return tainted_; }
-  // Whether a flight has landed since the last call.
-  bool TakeAnswered() { return std::exchange(answered_, false); }
-  // Fit to be lent.
-  bool clean() const;
 
   // Drops the prepared statements if they are old, or if the schema has changed. Like the next,
   // it takes the transaction's snapshot.

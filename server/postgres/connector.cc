@@ -164,6 +164,14 @@ Task<Connected> Connector::Open(Goal goal, std::function<void()> queued) {
   co_return connected;
 }
 
+Task<Opened<PooledConnection>> Connector::OpenForPool(Goal goal, std::function<void()> queued) {
+  Connected connected = co_await Open(goal, std::move(queued));
+  Opened<PooledConnection> opened;
+  opened.connection = std::move(connected.connection);
+  opened.error = std::move(connected.error);
+  co_return opened;
+}
+
 Task<std::optional<ConnectError>> Connector::Await(Attempt& attempt,
                                                    const std::function<void()>& queued) {
   // libpq's own limit covers neither the name lookup nor the first query. It is in whole seconds,

@@ -18,34 +18,17 @@
 
 namespace pgkeel {
 
-struct ConnectError {
-  std::string cause;
-  bool login_refused = false;  // trying again soon would only fill the server's log
-};
+using Connected = Opened<Connection>;
 
-struct Connected {
-  std::unique_ptr<Connection> connection;  // null on failure
-  ConnectError error;
-};
-
-class Connector {
+class Connector final : public ConnectionSource {
  public:
-  enum class Goal : std::uint8_t {
-    kBestHost,
-    kWritableHost,
-    kLogin,  // which gives no connection, only an error or none
-  };
-
   Connector(Loop& loop, Workers& workers, const Config& config);
 
-  // Always ends in bounded time, though its thread may linger.
-  // `queued` runs now and then while a pooler has taken the login but has no connection free.
+  // As OpenForPool. Its thread may linger.
   Task<Connected> Open(Goal goal, std::function<void()> queued);
-  // Only then is the best host not simply the first that answers.
-  bool prefers_writable() const { return connection_string_.prefers_writable(); }
-
-  // Ends every Open, now and from here on.
-  void Stop();
+  Task<Opened<PooledConnection>> OpenForPool(Goal goal, std::function<void()> queued) override;
+  bool prefers_writable() const override { return connection_string_.prefers_writable(); }
+  void Stop() override;
 
  private:
   class Attempt;

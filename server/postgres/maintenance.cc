@@ -52,15 +52,14 @@ Task<Restored> Settle(Wakeup& listener, Connection& connection, TimePoint cancel
   }
 }
 
-Task<std::optional<std::string>> Ping(Loop& loop, Connection& connection, const std::string& sql,
-                                      Duration limit) {
-  Pipeline& pipeline = connection.pipeline();
+Task<std::optional<Breakage>> Connection::Ping(Loop& loop, const std::string& sql, Duration limit) {
+  Pipeline& pipeline = *pipeline_;
   Listening listening(loop, pipeline);
   const TimePoint deadline = Clock::now() + limit;
   pipeline.Send({.role = Role::kPing}, sql.c_str(), {});
   pipeline.Launch();
   while (true) {
-    while (const auto reply = connection.Poll()) {
+    while (const auto reply = Poll()) {
       if (reply->kind() != Reply::Kind::kError) continue;
       pipeline.Break(
           Breakage::Kind::kEnded,
@@ -68,36 +67,33 @@ Task<std::optional<std::string>> Ping(Loop& loop, Connection& connection, const 
     }
     if (pipeline.flying() && Clock::now() >= deadline) {
       // A pooler whose connections are all busy is silent too. The next connect tells them apart.
-      pipeline.Break(
-          connection.facts().behind_pooler ? Breakage::Kind::kEnded : Breakage::Kind::kLost,
-          "no answer to a ping in " + FormatDuration(limit));
+      pipeline.Break(facts_.behind_pooler ? Breakage::Kind::kEnded : Breakage::Kind::kLost,
+                     "no answer to a ping in " + FormatDuration(limit));
     }
-    if (const auto& breakage = pipeline.breakage()) co_return breakage->cause;
-    if (!pipeline.flying()) co_return std::nullopt;
+    if (breakage() || !pipeline.flying()) co_return breakage();
     co_await listening.wakeup().WaitUntil(deadline);
   }
 }
 
-Task<Restored> Restore(Loop& loop, Connection& connection, Duration stall_timeout) {
-  Pipeline& pipeline = connection.pipeline();
+Task<Restored> Connection::Restore(Loop& loop, Duration stall_timeout) {
+  Pipeline& pipeline = *pipeline_;
   Listening listening(loop, pipeline);
-  Restored result = co_await Settle(listening.wakeup(), connection, Clock::now(), stall_timeout);
+  Restored result = co_await Settle(listening.wakeup(), *this, Clock::now(), stall_timeout);
   const auto reset = [&] {
-    if (connection.transaction() != Connection::Transaction::kNone)
-      pipeline.Send({.role = Role::kReset}, "ROLLBACK", {});
-    connection.SendReset();
+    if (transaction() != Transaction::kNone) pipeline.Send({.role = Role::kReset}, "ROLLBACK", {});
+    SendReset();
   };
   // A reset that fails may have skipped its check of what DISCARD ALL leaves.
-  const std::array<std::function<void()>, 3> flights = {
-      reset, [&] { connection.SendLastingStateCheck(); }, [&] { connection.SendFullReset(); }};
+  const std::array<std::function<void()>, 3> flights = {reset, [&] { SendLastingStateCheck(); },
+                                                        [&] { SendFullReset(); }};
   for (const std::function<void()>& queue : flights) {
-    if (result != Restored::kClean || connection.clean() || connection.tainted()) break;
+    if (result != Restored::kClean || clean() || tainted()) break;
     queue();
     pipeline.Launch();
-    result = co_await Settle(listening.wakeup(), connection, Clock::now() + stall_timeout,
-                             stall_timeout);
+    result =
+        co_await Settle(listening.wakeup(), *this, Clock::now() + stall_timeout, stall_timeout);
   }
-  co_return result == Restored::kClean && !connection.clean() ? Restored::kDirty : result;
+  co_return result == Restored::kClean && !clean() ? Restored::kDirty : result;
 }
 
 }  // namespace pgkeel

@@ -14,6 +14,7 @@
 
 #include "server/postgres/canceller.h"
 #include "server/postgres/handle.h"
+#include "server/postgres/pooled_connection.h"
 #include "server/postgres/read_meter.h"
 #include "server/postgres/reply.h"
 #include "server/postgres/server_error.h"
@@ -26,24 +27,6 @@ namespace pgkeel {
 
 // libpq drops a connection on which more parameters than this are described.
 inline constexpr int kMaxDescribedParameters = 7498;
-
-// Why a connection can no longer be used.
-struct Breakage {
-  enum class Kind : std::uint8_t {
-    kLost,       // evidence against the database or the network
-    kEnded,      // by a server that is there: it said why, or was left waiting for us to read
-    kTimedOut,   // PostgreSQL ended the session over one of its time limits
-    kOversized,  // one message was too large to hold
-    kAbandoned,  // pgkeel or libpq gave it up for a reason of its own
-  };
-
-  bool ByTheOtherSide() const {
-    return kind == Kind::kLost || kind == Kind::kEnded || kind == Kind::kTimedOut;
-  }
-
-  Kind kind;
-  std::string cause;
-};
 
 class Pipeline {
  public:

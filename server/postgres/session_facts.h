@@ -17,6 +17,8 @@ struct SessionFacts {
     std::string message;
   };
 
+  std::string server;  // host and port
+  int backend_pid = 0;
   std::string database;  // the same on a database's physical standbys, and different for any other
   std::string started;   // when the server did, which tells it from the database's other servers
   // As they were configured when it opened, whatever a reload has changed since.

@@ -6,6 +6,7 @@
 #include <array>
 #include <csignal>
 #include <deque>
+#include <map>
 #include <utility>
 
 #include "asio/executor_work_guard.hpp"
@@ -54,9 +55,14 @@ struct Loop::State {
   // Coroutines to resume. Posting each to Asio would cost a system call for every hand-over.
   std::deque<std::coroutine_handle<>> ready;
   int live_tasks = 0;
+  bool simulated = false;
+  std::multimap<TimePoint, std::function<void()>> alarms;  // in place of timers, if so
 };
 
-Loop::Loop() : state_(std::make_unique<State>()) {}
+Loop::Loop(Time time) : state_(std::make_unique<State>()) {
+  state_->simulated = time == Time::kSimulated;
+  if (state_->simulated) simulated_now_ = Clock::now();
+}
 
 Loop::~Loop() = default;
 
@@ -70,8 +76,19 @@ void Loop::Run(Task<> main) {
       next.resume();
     }
     if (state_->live_tasks == 0) return;
-    state_->io.run_one();
+    if (!state_->simulated) {
+      state_->io.run_one();
+    } else if (state_->io.poll_one() == 0) {
+      JumpToNextAlarm();
+    }
   }
+}
+
+void Loop::JumpToNextAlarm() {
+  Require(!state_->alarms.empty(), "in simulated time, some task waits for a time");
+  const auto alarm = state_->alarms.extract(state_->alarms.begin());
+  simulated_now_ = std::max(Now(), alarm.key());
+  alarm.mapped()();
 }
 
 void Loop::RunLeftovers() {
@@ -134,12 +151,17 @@ void Wakeup::Awaiter::await_suspend(std::coroutine_handle<> waiter) {
   state.waiter = waiter;
   if (time_ >= state.armed_for) return;  // waking early is allowed, and cheaper than rearming
   state.armed_for = time_;
-  state.timer.expires_at(time_);
-  state.timer.async_wait([shared = wakeup_.state_, time = time_](std::error_code error) {
+  auto ring = [shared = wakeup_.state_, time = time_](std::error_code error = {}) {
     if (error) return;
     if (shared->armed_for == time) shared->armed_for = kNever;
     shared->Notify();
-  });
+  };
+  if (state.loop.simulated) {
+    state.loop.alarms.emplace(time_, std::move(ring));
+    return;
+  }
+  state.timer.expires_at(time_);
+  state.timer.async_wait(std::move(ring));
 }
 
 void Wakeup::Awaiter::await_resume() { wakeup_.state_->notified = false; }

@@ -7,6 +7,7 @@
 #include <cstdint>
 #include <functional>
 #include <memory>
+#include <optional>
 
 #include "server/runtime/clock.h"
 #include "server/runtime/task.h"
@@ -15,8 +16,16 @@ namespace pgkeel {
 
 class Loop {
  public:
-  Loop();
+  enum class Time : std::uint8_t {
+    kReal,
+    kSimulated,  // it stands still while anything can run, and then jumps to the next wait's end
+  };
+
+  explicit Loop(Time time = Time::kReal);
   ~Loop();
+
+  // The time by which every Wakeup of this loop waits.
+  TimePoint Now() const { return simulated_now_ ? *simulated_now_ : Clock::now(); }
 
   // Runs `main`, and returns when it and every spawned task have finished.
   void Run(Task<> main);
@@ -46,7 +55,10 @@ class Loop {
   friend class SocketWatch;
   struct State;
 
+  void JumpToNextAlarm();
+
   std::unique_ptr<State> state_;
+  std::optional<TimePoint> simulated_now_;
 };
 
 // A condition variable for one coroutine: any number of sources notify it, and the coroutine

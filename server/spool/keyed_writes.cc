@@ -54,7 +54,8 @@ absl::Status KeyedWrites::Open() {
   if (!spool.ok()) return spool.status();
   spool_ = *std::move(spool);
   replayer_ = std::make_unique<Replayer>(loop_, config_, engine_, ledger_, *spool_, stats_, log_);
-  pool_.OnOpened([this](const Connection& opened) { spool_->Observe(opened.database()); });
+  pool_.OnOpened(
+      [this](const PooledConnection& opened) { spool_->Observe(opened.facts().database); });
   return absl::OkStatus();
 }
 

@@ -11,6 +11,7 @@
 #include "server/calls/query.h"
 #include "server/config/load.h"
 #include "server/pool/pool_manager.h"
+#include "server/postgres/connector.h"
 #include "server/runtime/workers.h"
 #include "server/spool/keyed_writes.h"
 #include "server/telemetry/reports.h"
@@ -28,7 +29,8 @@ class Core {
       : config_(LoadConfig({}, settings).config),
         log_(config_.log),
         workers_(loop_, 20),
-        pools_(loop_, workers_, config_, stats_, log_),
+        connector_(loop_, workers_, config_),
+        pools_(loop_, connector_, config_, stats_, log_),
         engine_(config_, pools_, stats_, log_),
         writes_(loop_, config_, engine_, pools_.pool(), stats_, log_),
         stop_asked_(loop_) {
@@ -82,6 +84,7 @@ class Core {
   Loop loop_;
   SharedStats stats_;
   Workers workers_;
+  Connector connector_;
   PoolManager pools_;
   Engine engine_;
   KeyedWrites writes_;
