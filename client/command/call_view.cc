@@ -13,6 +13,12 @@ namespace {
 
 enum class CallReader : std::uint8_t { kPerson, kProgram };
 
+std::string PinnedBy(const v1::CallReport& call) {
+  std::string text;
+  for (const std::string& reason : call.pin_reasons()) text += (text.empty() ? "" : ", ") + reason;
+  return call.pin_avoidable() ? text + " (try pinning=when_needed)" : text;
+}
+
 std::vector<ListingColumn<ReplicaCall>> CallColumns(CallReader reader) {
   const bool person = reader == CallReader::kPerson;
   const v1::Value none = person ? ToValue("") : Null();
@@ -40,6 +46,7 @@ std::vector<ListingColumn<ReplicaCall>> CallColumns(CallReader reader) {
        [=](Row row) {
          return row.call.backend_pid() != 0 ? ToValue(row.call.backend_pid()) : none;
        }},
+      {"pinned_by", [](Row row) { return ToValue(PinnedBy(row.call)); }},
       {"sql", [](Row row) { return ToValue(row.call.sql()); }},
   };
 }

@@ -45,6 +45,17 @@ Failure LossOf(Exchange& exchange) {
                    "If this persists, check the database and the network.");
 }
 
+Pinning PinningOf(v1::Pinning asked) {
+  if (asked == v1::PINNING_WHEN_NEEDED) return Pinning::kWhenNeeded;
+  return asked == v1::PINNING_ALWAYS ? Pinning::kAlways : Pinning::kSticky;
+}
+
+v1::TransactionState ToProto(SessionState::Transaction transaction) {
+  if (transaction == SessionState::Transaction::kNone) return v1::TRANSACTION_STATE_NONE;
+  return transaction == SessionState::Transaction::kOpen ? v1::TRANSACTION_STATE_OPEN
+                                                         : v1::TRANSACTION_STATE_FAILED;
+}
+
 class Session {
  public:
   Session(Engine& engine, Call& call, MessageReader& reader, MessageWriter& writer)
@@ -76,7 +87,10 @@ class Session {
     bool pin = false;
   };
 
-  static Holding HoldingOf(const Held* held);
+  Holding holding() const {
+    return {.transaction = state_.transaction() != SessionState::Transaction::kNone,
+            .pin = state_.pinned()};
+  }
   Task<std::optional<Failure>> RunLeased(Exchange& exchange);
   Task<std::optional<Failure>> RunStep(Held held, bool is_first);
   Task<> FinishStep(Held held, Holding before, std::optional<Failure> failure);
@@ -99,6 +113,7 @@ class Session {
   SessionInbox inbox_;
   Outbox outbox_;
   CallSetup setup_;
+  SessionState state_;
   Budget lifetime_;
   Budget budget_;  // of the running step, or of pgkeel's own work after it
   std::optional<SessionStep> step_;
@@ -116,8 +131,9 @@ Task<std::optional<Failure>> Session::Run() {
   while (!over_) {
     const bool has_step = co_await AwaitStep(nullptr);
     if (!has_step || !step_) break;
-    setup_.lease_kind =
-        pin_owed_ || step_->plan.NeedsLongShare() ? LeaseKind::kSession : LeaseKind::kStep;
+    const bool is_long = pin_owed_ || step_->plan.NeedsLongShare(state_.pinning());
+    setup_.lease_kind = is_long ? LeaseKind::kSession : LeaseKind::kStep;
+    if (state_.pinning() == Pinning::kWhenNeeded) setup_.UseSettings(state_.EffectiveSettings());
     v1::CallInfo info;
     const Statements first = step_->plan.statements();
     std::optional<Failure> failure =
@@ -134,16 +150,16 @@ Task<std::optional<Failure>> Session::Run() {
 
 // A failure only if the first step found its connection dead, so that another may be tried.
 Task<std::optional<Failure>> Session::RunLeased(Exchange& exchange) {
-  StepRunner runner(exchange, call_);
+  StepRunner runner(exchange, call_, state_);
   const Held held{exchange, runner};
   inbox_.NoteHolding(true);
   std::optional<Failure> unanswered = co_await RunStep(held, /*is_first=*/true);
   if (unanswered) co_return unanswered;
-  while (runner.holds() && !over_) {
+  while (state_.holds_connection() && !over_) {
     const bool has_step = co_await AwaitStep(&held);
     if (has_step) co_await RunStep(held, /*is_first=*/false);
   }
-  if (over_ && !ending_ && runner.holds()) {
+  if (over_ && !ending_ && state_.holds_connection()) {
     // Waited for, so that whatever the caller does next finds its locks gone.
     const BudgetRequest to_close{.start = Clock::now(),
                                  .deadline = call_.deadline(),
@@ -167,13 +183,22 @@ Task<std::optional<Failure>> Session::RunStep(Held held, bool is_first) {
     Answer(std::move(objection), &runner);
     co_return std::nullopt;
   }
-  const Holding before = HoldingOf(&held);
+  const Holding before = holding();
   exchange.lease().KeepUntil(budget_.end());
-  if (pin_owed_) runner.pins().Ask();
+  if (pin_owed_) state_.AskForPin();
   std::optional<Failure> failure =
-      co_await runner.Run(plan, *step_->sink, runner.pinned() || plan.Pins());
+      co_await runner.Run(plan.statements(), *step_->sink, plan.doubtful_syntax());
   const bool broken = exchange.pipeline().breakage().has_value();
   if (failure) plan.Locate(*failure);
+  if (failure && runner.settings_refused() && state_.pinning() == Pinning::kWhenNeeded) {
+    // No later step may run without the role or the settings that the session relies on.
+    failure->mutable_message()->insert(0, "The session's settings cannot be applied: ");
+    failure->set_suggestion("Open another session, with a role and settings that are allowed.");
+    state_.LeaveConnection();
+    Answer(failure, &runner);
+    EndOver(*std::move(failure), {});
+    co_return std::nullopt;
+  }
   if (failure && is_first && runner.finished() == 0 && (broken || plan.statements().empty()))
     co_return failure;
   if (!broken || !failure) pin_owed_ = false;
@@ -188,13 +213,15 @@ Task<> Session::FinishStep(Held held, Holding before, std::optional<Failure> fai
   if (step_) step_->failure = failure;
   // A flight that is still on its way has used up the step's time, so the answer does not wait.
   if (exchange.pipeline().flying() && !broken) Answer(failure, &runner);
-  const Holding after = HoldingOf(&held);
+  const Holding after = holding();
   bool usable = !broken;
   if (usable && after.any()) usable = co_await Tidy(held);
   const bool late = !step_;
-  if (!usable && failure) runner.Abandon();
+  if (!usable && failure) state_.LeaveConnection();
   if (!late) Answer(failure, &runner);
-  PublishPinned(runner.pinned());
+  PublishPinned(state_.pinned());
+  if (state_.holds_connection())
+    exchange.lease().Keep({.names = state_.PinNames(), .avoidable = state_.MightDoWithoutPin()});
 
   // State that a failed step made is no loss, unless the caller has been told of it.
   const bool relied_on = failure ? before.any() || late : after.any();
@@ -208,12 +235,6 @@ Task<> Session::FinishStep(Held held, Holding before, std::optional<Failure> fai
   EndOver(std::move(cause), lost);
 }
 
-Session::Holding Session::HoldingOf(const Held* held) {
-  if (held == nullptr) return {};
-  return {.transaction = held->runner.transaction() != v1::TRANSACTION_STATE_NONE,
-          .pin = held->runner.pinned()};
-}
-
 Task<bool> Session::Tidy(Held held) {
   // The step is over, and with it any cancel.
   call_.WatchForStepCancel(nullptr);
@@ -224,10 +245,10 @@ Task<bool> Session::Tidy(Held held) {
     return step_ ? std::optional(due) : AnswerOverdueSteps(runner, now);
   };
   const bool recovered = co_await held.runner.Recover(meanwhile);
-  if (!recovered || !held.runner.pins().rests_on_doubtful_locks()) co_return recovered;
+  if (!recovered || !held.runner.HasQuestion()) co_return recovered;
   const BudgetRequest brief{.start = Clock::now(), .timeout = stall};
   budget_ = Budget(config_.time, brief);
-  co_await held.runner.CheckLocks(meanwhile);
+  co_await held.runner.Ask(meanwhile);
   co_return co_await held.runner.Recover(meanwhile);
 }
 
@@ -297,6 +318,7 @@ Task<std::optional<Failure>> Session::PlanStep(SessionStep& step) {
       co_return ending_ = std::move(setup.failure());
     }
     setup_ = std::move(*setup);
+    state_ = SessionState(PinningOf(setup_.pinning), setup_.settings);
     setup_.interactive = true;
   }
   Fallible<Budget> budget = BudgetFor(step.request);
@@ -307,11 +329,11 @@ Task<std::optional<Failure>> Session::PlanStep(SessionStep& step) {
 
 // Also waits for the last answer to be taken, so that a caller who does not read piles up nothing.
 Task<std::optional<SessionInbox::Request>> Session::AwaitRequest(const Held* held) {
-  const Holding holding = HoldingOf(held);
+  const Holding holds = holding();
   if (held != nullptr) {
     // The wait starts now, and that of a session which is only pinned is no leak.
     held->exchange.lease().WaitForCaller(false);
-    held->exchange.lease().WaitForCaller(holding.transaction);
+    held->exchange.lease().WaitForCaller(holds.transaction);
   }
   TimePoint idle_since = Clock::now();
   while (true) {
@@ -321,7 +343,7 @@ Task<std::optional<SessionInbox::Request>> Session::AwaitRequest(const Held* hel
     if (std::optional<Failure> reason = ReasonToEnd(held, now, idle_since, wake)) {
       if (!reason->reopen_session())
         engine_.stats().CountCall(Rpc::kSession, call_.origin().caller, reason->code(), 0s);
-      EndOver(*std::move(reason), holding);
+      EndOver(*std::move(reason), holds);
       co_return std::nullopt;
     }
     if (outbox_.empty()) {
@@ -343,16 +365,18 @@ Task<std::optional<SessionInbox::Request>> Session::AwaitRequest(const Held* hel
 // Lowers `wake` to when there may be one.
 std::optional<Failure> Session::ReasonToEnd(const Held* held, TimePoint now, TimePoint idle_since,
                                             TimePoint& wake) const {
-  if (held == nullptr && call_.asked_to_leave() && outbox_.empty()) return AskToReopen();
+  if (held == nullptr && !state_.carries() && call_.asked_to_leave() && outbox_.empty())
+    return AskToReopen();
   if (call_.interruption()) return call_.InterruptionFailure();
   if (outbox_.stall()) return outbox_.stall();
   if (inbox_.exhausted() && inbox_.bad_request()) return inbox_.bad_request();
   if (now >= lifetime_.stop()) return RanPast(lifetime_);
   wake = std::min(wake, lifetime_.stop());
   if (held == nullptr) return std::nullopt;
+  if (call_.reclaimed()) return call_.reclaimed();
 
   if (held->exchange.pipeline().breakage()) return LossOf(held->exchange);
-  if (held->runner.transaction() != v1::TRANSACTION_STATE_NONE) {
+  if (holding().transaction) {
     SilenceTimer silence(config_.time);
     silence.Start(idle_since);
     wake = std::min(wake, silence.ends());
@@ -368,13 +392,14 @@ std::optional<Failure> Session::ReasonToEnd(const Held* held, TimePoint now, Tim
       "Release what pins it, send a step now and then, or raise the limit.");
 }
 
-// Ends the step. Without a `runner`, the session holds nothing.
+// Ends the step. Without a `runner`, it had no connection.
 void Session::Answer(std::optional<Failure> failure, const StepRunner* runner) {
   if (!step_) return;
   v1::SessionResponse response;
   v1::Ready& ready = *response.mutable_ready();
-  ready.set_transaction(runner == nullptr ? v1::TRANSACTION_STATE_NONE : runner->transaction());
-  ready.set_pinned(runner != nullptr && runner->pinned());
+  ready.set_transaction(ToProto(state_.transaction()));
+  ready.set_pinned(state_.pinned());
+  ready.set_carried(state_.carries());
   PublishPinned(ready.pinned());
   engine_.stats().CountCall(Rpc::kSession, call_.origin().caller,
                             failure ? failure->code() : v1::FAILURE_CODE_UNSPECIFIED,
@@ -403,7 +428,7 @@ void Session::Answer(std::optional<Failure> failure, const StepRunner* runner) {
 void Session::EndOver(Failure failure, Holding lost) {
   if (lost.transaction && HadNoEffect(failure.outcome()))
     failure.set_outcome(v1::OUTCOME_ROLLED_BACK);
-  if (lost.pin) {
+  if (lost.pin || state_.carries()) {
     failure.mutable_message()->append(
         " The session's locks, settings and temporary objects are gone.");
     failure.set_retryable(false);

@@ -3,10 +3,10 @@
 #include <algorithm>
 #include <utility>
 
-#include "server/exchange/binding.h"
 #include "server/exchange/interactive.h"
 #include "server/exchange/plan_batch.h"
 #include "server/exchange/result_collector.h"
+#include "server/session/step_runner.h"
 
 namespace pgkeel {
 namespace {
@@ -30,10 +30,9 @@ class Transaction {
   Task<std::optional<Failure>> AwaitStep(Exchange* exchange);
   Task<std::optional<Failure>> AwaitMessage(Exchange* exchange);
   std::optional<Failure> ReadOptions();
-  Task<std::optional<Failure>> RunStatement(Exchange& exchange, const PlannedStatement& statement);
-  Task<bool> FlyStatement(Exchange& exchange, const PlannedStatement& statement,
-                          std::uint32_t index, RowSink& sink);
-  Task<std::optional<Failure>> Commit(Exchange& exchange);
+  Task<std::optional<Failure>> RunStatement(Exchange& exchange, StepRunner& runner,
+                                            const PlannedStatement& statement);
+  Task<std::optional<Failure>> End(StepRunner& runner);
   void ReplyFailure(Failure failure);
   void ReplyEnded();
 
@@ -49,8 +48,6 @@ class Transaction {
   v1::TransactionRequest message_;
   std::optional<PlannedStatement> planned_;  // of `message_`, if it is a statement
   std::uint32_t statements_ = 0;             // received before `message_`, refused ones included
-  std::uint32_t executed_ = 0;
-  std::optional<Failure> aborted_by_;
   std::vector<v1::Diagnostic> commit_notices_;
 };
 
@@ -76,23 +73,20 @@ Task<std::optional<Failure>> Transaction::Run() {
 }
 
 Task<std::optional<Failure>> Transaction::RunLeased(Exchange& exchange) {
-  // A stale prepared statement would abort the transaction, which cannot be run again.
-  exchange.frame().BypassCache();
-  executed_ = 0;
-  while (planned_) {
-    std::optional<Failure> failure = co_await RunStatement(exchange, *planned_);
+  SessionState state(Pinning::kNever);
+  StepRunner runner(exchange, call_, state);
+  runner.BeginWithFirstStatement();
+  std::optional<Failure> failure;
+  for (bool first = true; planned_ && !failure; first = false) {
+    failure = co_await RunStatement(exchange, runner, *planned_);
     call_.results().Force(0);
-    if (failure) co_return failure;
-    failure = co_await AwaitStep(&exchange);
-    if (failure) co_return failure;
+    if (failure && first) co_return failure;
+    if (!failure) failure = co_await AwaitStep(&exchange);
   }
-  if (message_.has_commit()) co_return co_await Commit(exchange);
-  // Waited for, so that the caller's next call finds the locks gone. It cannot fail to happen.
-  NoRows sink;
-  exchange.frame().Rollback();
-  exchange.Reset();
-  co_await exchange.Fly(sink);
-  co_return std::nullopt;
+  if (!failure) failure = co_await End(runner);
+  // Whatever ends the stream also speaks for the statements before it.
+  if (failure) failure->set_outcome(std::max(failure->outcome(), v1::OUTCOME_ROLLED_BACK));
+  co_return failure;
 }
 
 Task<std::optional<Failure>> Transaction::AwaitStep(Exchange* exchange) {
@@ -108,10 +102,7 @@ Task<std::optional<Failure>> Transaction::AwaitStep(Exchange* exchange) {
         !options_alone) {
       failure = InvalidRequest("The message has no step.", "Set statement, commit or rollback.");
     }
-    if (failure) {
-      if (exchange != nullptr) failure->set_outcome(v1::OUTCOME_ROLLED_BACK);
-      co_return failure;
-    }
+    if (failure) co_return failure;
     if (message_.has_commit() || message_.has_rollback()) co_return std::nullopt;
     if (!message_.has_statement()) {
       writer_.Send(v1::TransactionResponse());
@@ -137,8 +128,8 @@ Task<std::optional<Failure>> Transaction::AwaitMessage(Exchange* exchange) {
     if (now >= budget_.stop()) co_return RanPast(budget_);
     if (call_.interruption()) co_return call_.InterruptionFailure();
     if (exchange != nullptr && exchange->pipeline().breakage()) {
-      exchange->ResumeAt(executed_);
-      co_return exchange->flight().Explain(0, executed_);
+      exchange->flight().Restart();
+      co_return exchange->flight().Explain(0, 1);
     }
     const MessageReader::State state =
         writer_.Ready() ? reader_.Poll() : MessageReader::State::kWaiting;
@@ -166,46 +157,24 @@ std::optional<Failure> Transaction::ReadOptions() {
   return std::nullopt;
 }
 
-Task<bool> Transaction::FlyStatement(Exchange& exchange, const PlannedStatement& statement,
-                                     std::uint32_t index, RowSink& sink) {
-  if (index == 0) {
-    exchange.frame().Begin(index, statement.kind.effects.takes_snapshot
-                                      ? Frame::Opening::kQuery
-                                      : Frame::Opening::kWithoutSnapshot);
-    exchange.frame().ApplySettings(index);
-  }
-  exchange.frame().Approach(statement, index);
-  if (index > 0) exchange.frame().LimitTime(index);
-  while (true) {
-    bool ran = co_await BindAndExecute(exchange, statement, index, sink);
-    if (!ran) co_return false;
-    // Later on, LimitTime reads it.
-    if (exchange.frame().before_snapshot()) exchange.frame().ReadTimeLimit(statement, index);
-    ran = co_await exchange.Fly(sink);
-    if (ran || !exchange.statements().RetractTrial()) co_return ran;
-    exchange.statements().DistrustTypings();
-  }
-}
-
 // Replies to the statement, or returns the failure that ends the transaction.
-Task<std::optional<Failure>> Transaction::RunStatement(Exchange& exchange,
+Task<std::optional<Failure>> Transaction::RunStatement(Exchange& exchange, StepRunner& runner,
                                                        const PlannedStatement& statement) {
-  const std::uint32_t index = executed_++;
-  Connection& connection = exchange.connection();
+  const Statements statements(&statement, 1);
   // A cancel could hit a later statement, so a result that is too large is read to its end.
-  ResultCollector collector(Statements(&statement, 1), index, config_.limits.max_response_bytes,
+  ResultCollector collector(statements, 0, config_.limits.max_response_bytes,
                             ResultCollector::OnOverflow::kCarryOn, call_.results());
-  exchange.ResumeAt(index);
-  bool ran = !exchange.flight().Halted();
-  if (ran) ran = co_await FlyStatement(exchange, statement, index, collector);
-  if (ran)
-    ran = co_await exchange.statements().LookUpTypes(collector.unknown_types(), index, collector);
-
-  std::optional<Failure> failure;
-  if (ran) {
-    aborted_by_.reset();
-    collector.ApplyTypes(connection.types());
-    Fallible<v1::Result> result = collector.Release(index);
+  std::optional<Failure> failure = co_await runner.Run(statements, collector);
+  bool goes_on =
+      failure && exchange.flight().CanContinue() && !IsSetup(exchange.flight().error_step().role);
+  if (!failure) {
+    const bool known =
+        co_await exchange.statements().LookUpTypes(collector.unknown_types(), 0, collector);
+    if (!known) failure = exchange.flight().Explain(0, 1);
+  }
+  if (!failure) {
+    collector.ApplyTypes(exchange.connection().types());
+    Fallible<v1::Result> result = collector.Release(0);
     if (result.ok()) {
       v1::TransactionResponse response;
       *response.mutable_result() = std::move(*result);
@@ -216,36 +185,34 @@ Task<std::optional<Failure>> Transaction::RunStatement(Exchange& exchange,
     // It is made to fail in PostgreSQL too, so that a commit cannot keep what it did.
     failure = std::move(result.failure());
     failure->set_outcome(v1::OUTCOME_ROLLED_BACK);
-    AbortTransaction(exchange.pipeline(), index);
-    co_await exchange.Fly(collector);
+    runner.FailTransaction(*failure);
+    const Meanwhile in_time = [this](TimePoint now) {
+      const TimePoint limit = std::min(budget_.answer(), call_.answer_by());
+      return now < limit ? std::optional(limit) : std::nullopt;
+    };
+    goes_on = co_await runner.Recover(in_time);
   }
-  if (!exchange.flight().CanContinue() || IsSetup(exchange.flight().error_step().role)) {
-    failure = exchange.flight().Explain(0, executed_);
-    failure->set_statement_index(statements_);
-    co_return failure;
-  }
-  if (!failure) failure = exchange.flight().Explain(index, executed_);
-  if (!aborted_by_) aborted_by_ = failure;
+  failure->set_statement_index(statements_);
+  if (!goes_on) co_return failure;
   ReplyFailure(*std::move(failure));
   co_return std::nullopt;
 }
 
-Task<std::optional<Failure>> Transaction::Commit(Exchange& exchange) {
-  if (aborted_by_) co_return CannotCommit(*aborted_by_);
-  exchange.ResumeAt(executed_);
-  const PlannedStatement commit{.kind = engine_.classifier().Classify("COMMIT")};
-  Engine::BeginWork(call_, Statements(&commit, 1), Clock::now(), budget_);
-  if (!exchange.flight().Halted()) {
-    NoRows sink;
-    exchange.Commit(executed_ - 1);
-    exchange.Reset();
-    co_await exchange.Fly(sink);
-    co_await exchange.ConfirmCommits(sink);
-    commit_notices_ = std::move(sink.notices);
-  }
-  if (exchange.flight().progress().OutcomeOf(0, executed_) == v1::OUTCOME_COMMITTED)
-    co_return std::nullopt;
-  co_return exchange.flight().Explain(0, executed_);
+// A rollback is waited for too, so that the caller's next call finds the locks gone.
+Task<std::optional<Failure>> Transaction::End(StepRunner& runner) {
+  v1::Statement request;
+  request.set_sql(message_.has_commit() ? "COMMIT" : "ROLLBACK");
+  const PlannedStatement ending{.request = &request,
+                                .kind = engine_.classifier().Classify(request.sql())};
+  const Statements statements(&ending, 1);
+  if (message_.has_commit()) Engine::BeginWork(call_, statements, Clock::now(), budget_);
+  NoRows sink;
+  std::optional<Failure> failure = co_await runner.Run(statements, sink);
+  // A rollback cannot fail to happen.
+  if (!message_.has_commit()) co_return std::nullopt;
+  commit_notices_ = std::move(sink.notices);
+  if (failure) failure->clear_statement_index();
+  co_return failure;
 }
 
 void Transaction::ReplyFailure(Failure failure) {

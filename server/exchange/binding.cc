@@ -131,8 +131,11 @@ Task<bool> BindAndExecute(Exchange& exchange, const PlannedStatement& statement,
   TypeSearch& search = binder.search();
   std::optional<Typing> typing;
   if (statement.shape.needs_places) typing = co_await binder.Bind();
-  if (sink.NeedsTypesFirst(statement)) {
-    const std::optional<Typing> checked = co_await search.Try(typing ? typing->types : given);
+  const bool needs_types = sink.NeedsTypesFirst(statement) && !search.stopped();
+  const TypeOids& types = typing ? typing->types : given;
+  if (needs_types &&
+      (search.Tried(types) || !exchange.statements().RelyOnColumns(statement, types, index))) {
+    const std::optional<Typing> checked = co_await search.Try(types);
     if (typing && checked != typing) {
       exchange.statements().DistrustTypings();
       typing = co_await binder.Bind();

@@ -22,6 +22,8 @@ Engine::Engine(const Config& config, PoolManager& pools, SharedStats& stats, Log
       monitor_(config, stats, log) {
   pools.pool().OnOpened([this](const PooledConnection& opened) {
     classifier_.SetBuiltInFunctions(opened.facts().built_in_functions);
+    context_.innocent_functions.Set(opened.facts().built_in_functions,
+                                    opened.facts().added_functions);
   });
 }
 

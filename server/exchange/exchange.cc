@@ -8,6 +8,10 @@ namespace {
 // A commit waits for the standby only if it wrote something, and this writes to the WAL alone.
 constexpr const char* kWriteWal = "SELECT pg_catalog.pg_logical_emit_message(true, 'pgkeel', '')";
 
+// A transaction gets an id with the first row that it writes, in the catalogue too.
+constexpr const char* kHasChanged =
+    "SELECT pg_catalog.pg_current_xact_id_if_assigned() IS NOT NULL";
+
 constexpr const char* kFindLeftovers =
     "SELECT EXISTS (SELECT FROM pg_catalog.pg_prepared_statement() WHERE from_sql)";
 
@@ -55,22 +59,33 @@ Exchange::~Exchange() {
 }
 
 void Exchange::PublishChanges() {
-  const StatementSender::Changes changes = std::exchange(statements_.changes(), {});
-  if (changes.schema) {
+  const StatementSender::Changes changes = statements_.changes();
+  FlightReader::Replies& replies = flight_.replies();
+  const bool committed = flight_.progress().committed() > 0;
+  // Without an answer, the change may have committed.
+  const bool unanswered = pipeline().flying() || pipeline().breakage();
+  const bool changed =
+      changes.shared_schema &&
+      (changes.unchecked || unanswered || (std::exchange(replies.changed, false) && committed));
+  if (changes.schema) connection().ForgetUserTypes();
+  if (changed) {
     ++context_.schema_version;
     context_.typings.Clear();
+    context_.innocent_functions.DoubtAdded();
   }
-  if (changes.outdates != Effects::Outdates::kNoVariable &&
-      !std::exchange(flight_.replies().nothing_outdated, false) &&
-      flight_.progress().committed() > 0) {
+  if (changed && committed && changes.outdates != Effects::Outdates::kNoVariable &&
+      !std::exchange(replies.nothing_outdated, false)) {
     lease_.OutdatePool();
   }
+  if (connection().transaction() == Connection::Transaction::kNone) statements_.changes() = {};
 }
 
 void Exchange::Commit(std::uint32_t index, const PlannedStatement* callers) {
   if (pipeline().breakage()) return;
   Progress& progress = flight_.progress();
   const bool wrote = std::exchange(statements_.changes().writes, false);
+  if (statements_.changes().shared_schema)
+    pipeline().Send({.role = Role::kChanged, .statement = index}, kHasChanged, {});
   const SessionEffects effects = callers == nullptr ? SessionEffects() : callers->kind.session;
   if (setup_.needs_primary || (!setup_.read_only && connection().HasSynchronousStandby())) {
     frame_.ExposeWarnings(index,
@@ -120,10 +135,18 @@ void Exchange::AskAfterCommit() {
 
 void Exchange::AskIfOutdated() {
   const Effects::Outdates outdates = statements_.changes().outdates;
-  if (outdates == Effects::Outdates::kNoVariable) return;
+  if (outdates == Effects::Outdates::kNoVariable || outdates == Effects::Outdates::kDefaults)
+    return;
   const bool any = outdates == Effects::Outdates::kAnyVariable;
   pipeline().Send({.role = Role::kOutdated}, kFindCompiledTypes,
                   Parameters().AddText(any ? R"(\mbegin\M)" : R"(%\s*type\M)"));
+}
+
+void Exchange::BeginStep(bool may_use_cache) {
+  flight_.Restart();
+  frame_.BeginStep(may_use_cache);
+  statements_.ForgetSent();
+  pipeline().cache().BeginCall();
 }
 
 void Exchange::ResumeAt(std::uint32_t index) {

@@ -42,10 +42,12 @@ class Exchange {
   // Comes after the last commit, and before its outcome is read. Where the synchronous standby may
   // lack a commit without PostgreSQL having said so, it makes sure or leaves the outcome unknown.
   Task<> ConfirmCommits(RowSink& sink);
+  // For a session's next step, whose statements are numbered from 0 again.
+  void BeginStep(bool may_use_cache);
   // Forgets the last flight's error, and carries on with statement `index`.
   void ResumeAt(std::uint32_t index);
-  // Tells other calls of changes to the schema. The destructor does, and a session does after each
-  // transaction.
+  // Tells other calls of committed changes to the schema. The destructor does, and a session does
+  // after each step.
   void PublishChanges();
 
   Lease& lease() { return lease_; }

@@ -3,10 +3,13 @@
 #define PGKEEL_SERVER_EXCHANGE_EXCHANGE_CONTEXT_H_
 
 #include <cstdint>
+#include <set>
+#include <string>
 
 #include "server/exchange/plan_watch.h"
 #include "server/exchange/typing_cache.h"
 #include "server/postgres/connection_string.h"
+#include "server/sql/suspicion.h"
 #include "server/telemetry/shared_stats.h"
 
 namespace pgkeel {
@@ -17,6 +20,10 @@ struct ExchangeContext {
   std::uint64_t schema_version = 0;  // advances when a call may have changed the schema
   TypingCache typings;
   PlanWatch plan_watch;
+  InnocentFunctions innocent_functions;
+  // The custom settings that the database's functions name, and a stamp of those functions.
+  std::set<std::string> settings_in_functions;
+  std::string functions_stamp;
 };
 
 }  // namespace pgkeel

@@ -97,6 +97,7 @@ bool FlightReader::Read(RowSink& sink) {
     if (halt_) halt_->heard_at = Clock::now();
     switch (reply->kind()) {
       case Reply::Kind::kRow:
+        replies_.rows = true;
         for (bool more = reply->step().role == Role::kStatement; more; more = reply->NextRow())
           sink.Take(*reply, connection().types());
         break;
@@ -171,6 +172,15 @@ void FlightReader::OnDone(Reply reply, RowSink& sink) {
     case Role::kQuestion:
       replies_.answer = std::move(reply);
       break;
+    case Role::kCarry:
+      replies_.carried.push_back(std::move(reply));
+      break;
+    case Role::kSurvey:
+      replies_.surveyed.push_back(std::move(reply));
+      break;
+    case Role::kChanged:
+      replies_.changed |= reply.Cell(0) == "t";
+      break;
     case Role::kLimit:
       frame_.SawLimit(reply.Cell(0).value_or(""));
       break;
@@ -183,10 +193,18 @@ void FlightReader::OnDone(Reply reply, RowSink& sink) {
 }
 
 void FlightReader::PassNotices(std::uint32_t statement, RowSink& sink) {
-  std::vector<v1::Diagnostic> notices = pipeline().TakeNotices();
+  std::vector<v1::Diagnostic> notices = Unmuted(statement, pipeline().TakeNotices());
   if (notices.empty()) return;
   AppendNotices(notices, NoticeRoom() - noticed_.ByteSizeLong(), *noticed_.mutable_notices());
   sink.TakeNotices(statement, std::move(notices));
+}
+
+std::vector<v1::Diagnostic> FlightReader::Unmuted(std::uint32_t statement,
+                                                  std::vector<v1::Diagnostic> notices) const {
+  std::erase_if(notices, [&](const v1::Diagnostic& notice) {
+    return statement == muted_.first && notice.sqlstate() == muted_.second;
+  });
+  return notices;
 }
 
 std::size_t FlightReader::NoticeRoom() const {
@@ -212,7 +230,7 @@ void FlightReader::OnError(const Reply& reply) {
   // A failed reset is the pool's business. One that comes before the call's own commands skips
   // them, but so rarely that leaving their outcome unknown will do.
   if (step.role == Role::kReset || step.role == Role::kResetCheck || step.role == Role::kOutdated ||
-      step.role == Role::kStandbys || step.role == Role::kLasting) {
+      step.role == Role::kStandbys || step.role == Role::kLasting || step.role == Role::kSurvey) {
     return;
   }
   if (step.role == Role::kSync) {
@@ -257,6 +275,7 @@ void FlightReader::Restart() {
   halt_.reset();
   met_standby_ = should_move_ = names_types_ = false;
   own_notices_.clear();
+  muted_ = {};
   pipeline().TakeReplicationCut();
   ResumeAt(0);
 }
@@ -342,14 +361,15 @@ Failure FlightReader::Explain(std::uint32_t first, std::uint32_t end) const {
   if (progress_.committed() < end) {
     if (!setup_.interactive || replies_.finished >= end)
       *failure.mutable_notices() = noticed_.notices();
-    AppendNotices(pipeline().notices(), NoticeRoom() - noticed_.ByteSizeLong(),
-                  *failure.mutable_notices());
+    AppendNotices(Unmuted(error_step_.statement, pipeline().notices()),
+                  NoticeRoom() - noticed_.ByteSizeLong(), *failure.mutable_notices());
   }
   if (error_ && (!unconfirmed || error_step_.statement < end)) {
     *failure.mutable_postgres() = error_->diagnostic();
     if (FailedGuard()) *failure.mutable_postgres() = OwnError("25006", kGuardsComplaint);
     const Role role = error_step_.role;
-    if (role == Role::kStatement || role == Role::kDescribe || role == Role::kTrial) {
+    if (role == Role::kStatement || role == Role::kDescribe || role == Role::kTrial ||
+        role == Role::kRecheck) {
       if (!failure.has_statement_index()) failure.set_statement_index(error_step_.statement);
       if (failure.code() == v1::FAILURE_CODE_QUERY_ERROR)
         failure.mutable_message()->append(PlaceInCopy(error_->diagnostic().context()));

@@ -48,12 +48,19 @@ class FlightReader {
     own_notices_[index] = &notice;
   }
 
+  // Keeps statement `index`'s notices of this SQLSTATE from the caller.
+  void MuteNotice(std::uint32_t index, std::string_view sqlstate) { muted_ = {index, sqlstate}; }
+
   // What came back so far.
   struct Replies {
     bool any = false;                  // some command has succeeded
     std::uint32_t finished = 0;        // the last of the caller's statements that has, plus one
     bool claimed = false;              // a kClaim step has
     bool nothing_outdated = false;     // the last kOutdated step found no function
+    bool rows = false;                 // one of the caller's statements has returned a row
+    bool changed = false;              // a kChanged step said so
+    std::vector<Reply> carried;        // to the kCarry steps
+    std::vector<Reply> surveyed;       // to the kSurvey steps
     std::optional<Reply> description;  // of the last statement that was described
     std::optional<Reply> answer;       // to the last question
   };
@@ -98,6 +105,8 @@ class FlightReader {
   void OnError(const Reply& reply);
   void OnLanded(RowSink& sink);
   void PassNotices(std::uint32_t statement, RowSink& sink);
+  std::vector<v1::Diagnostic> Unmuted(std::uint32_t statement,
+                                      std::vector<v1::Diagnostic> notices) const;
   std::size_t NoticeRoom() const;
   bool out_of_time() const { return halt_ && halt_->out_of_time; }
   bool RanPastOwnLimit() const;
@@ -125,6 +134,7 @@ class FlightReader {
   bool should_move_ = false;
   bool names_types_ = false;
   std::map<std::uint32_t, const v1::Diagnostic*> own_notices_;
+  std::pair<std::uint32_t, std::string_view> muted_;
   std::string_view copy_input_;  // what is left of the last that the sink gave
   v1::Result noticed_;           // the notices so far, in case the transaction fails
 };

@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <charconv>
 #include <utility>
 
@@ -86,7 +87,13 @@ void Frame::BeginSession() {
   connection_.BeginSession();
   session_limit_.emplace(connection_.facts().baseline_time_limit);
   block_ = Block::kNone;
-  BypassCache();
+  per_transaction_ = !setup_.keeps_state() || connection_.facts().behind_pooler;
+}
+
+void Frame::BeginStep(bool may_use_cache) {
+  use_cache_ = may_use_cache;
+  // Expiry deallocates everything, so it must not follow the session's own PREPARE.
+  cache_checked_ &= !may_use_cache;
 }
 
 void Frame::Follow(Block block) {
@@ -114,22 +121,28 @@ void Frame::CompleteBegin(const SessionEffects& begin, std::uint32_t index) {
   ApplySettings(index);
 }
 
-// A session that has named itself keeps its name, and so does a call: its settings come later.
+// A session or a call that has named itself keeps its name.
 void Frame::Label(std::uint32_t index) {
   const std::string label = connection_.LabelFor(setup_.caller);
-  if (!label.empty()) Set({.role = Role::kSetup, .statement = index}, "application_name", label);
+  if (label.empty() ||
+      std::ranges::count(setup_.settings, "application_name", &Settings::value_type::first) > 0)
+    return;
+  Set({.role = Role::kSetup, .statement = index}, "application_name", label);
 }
 
 void Frame::ApplyBaseline(std::uint32_t index) {
-  if (!connection_.facts().behind_pooler) return;
   const Step step{.role = Role::kSetup, .statement = index};
-  for (const auto& [name, value] : connection_.facts().baseline) Set(step, name, value);
-  if (in_session()) Set(step, "DateStyle", "ISO");
+  const bool pooled = connection_.facts().behind_pooler;
+  if (pooled) {
+    for (const auto& [name, value] : connection_.facts().baseline) Set(step, name, value);
+  }
+  if (in_session() && per_transaction_ && (pooled || !connection_.WritesIsoDates()))
+    Set(step, "DateStyle", "ISO");
 }
 
 void Frame::Begin(std::uint32_t index, Opening opening) {
   // As Connection::DistrustNames says: by now the caller's SQL has had its chance.
-  if (setup_.guarded && std::exchange(has_begun_, true)) BypassCache();
+  if (setup_.guarded && !in_session() && std::exchange(has_begun_, true)) BypassCache();
   // A deferrable transaction waits for its snapshot, so its limit must be in force by then.
   const bool waits = setup_.deferrable && setup_.read_only;
   Open(opening == Opening::kWithoutSnapshot || waits ? Block::kBeforeSnapshot : Block::kOpen);
@@ -177,7 +190,7 @@ void Frame::SetTimeLimit(std::uint32_t index) {
 }
 
 void Frame::ApplySettings(std::uint32_t index) {
-  if (in_session() && !connection_.facts().behind_pooler) return;
+  if (!per_transaction_) return;
   for (const auto& [name, value] : setup_.settings) {
     Set({.role = Role::kSettings, .statement = index}, name, value);
   }
@@ -279,7 +292,7 @@ void Frame::Set(Step step, const std::string& name, const std::string& value) {
 }
 
 void Frame::SendOwn(Step step, const char* sql, const Parameters& parameters) {
-  if (use_cache_) {
+  if (use_cache_ && !in_session()) {
     pipeline().SendOwn(step, sql, parameters);
   } else {
     pipeline().Send(step, sql, parameters);

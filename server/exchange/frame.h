@@ -44,9 +44,12 @@ class Frame {
   void Commit(Step step, const char* sql = "COMMIT");
   void Rollback();
 
-  // From here on the connection is a session's, whose state must be left alone. Its settings are
-  // in force already, unless there is a pooler, and nothing is prepared.
+  // From here on the connection is a session's or a Transaction's, whose state must be left alone.
+  // pgkeel's own commands are not prepared, since the caller may deallocate them.
   void BeginSession();
+  void BeginStep(bool may_use_cache);
+  // Otherwise they have been put in force for the whole lease.
+  bool sets_settings_per_transaction() const { return per_transaction_; }
   bool in_session() const { return session_limit_.has_value(); }
   // The session's own SQL is about to leave it in this state.
   void Follow(Block block);
@@ -61,6 +64,7 @@ class Frame {
   void ReadTimeLimit(const PlannedStatement& statement, std::uint32_t index);
   void SawLimit(std::string_view shown);  // the answer to a kLimit command
   Duration statement_timeout() const { return statement_timeout_; }
+  Duration sessions_limit() const { return limit_in_force_; }  // its own, or zero
   // A lower one that the caller's SQL set, or zero.
   Duration callers_limit() const {
     return limit_in_force_ < statement_timeout_ ? limit_in_force_ : 0s;
@@ -106,6 +110,7 @@ class Frame {
   Duration statement_timeout_{};
   Duration limit_in_force_{};  // as last seen; in a session, its own
   std::optional<SessionTimeLimit> session_limit_;
+  bool per_transaction_ = true;
   bool use_cache_ = true;
   bool cache_checked_ = false;  // for its age, in this attempt
   bool scan_queued_ = false;    // in this flight

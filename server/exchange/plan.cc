@@ -55,16 +55,7 @@ std::optional<Failure> ReadSettings(const v1::CallOptions& options, CallSetup& s
     }
     setup.settings.emplace_back(name, value);
   }
-  // The role goes last, since it may lack the right to change the others.
-  std::ranges::sort(setup.settings, {}, [](const auto& setting) {
-    const std::string_view name = setting.first;
-    return std::tuple(name == "role", name == "session_authorization", name);
-  });
-  for (const auto& [name, value] : setup.settings) {
-    // An application's own (app.tenant_id) and labels are never read by the parser.
-    if (name.find('.') != std::string::npos || name == "application_name") continue;
-    setup.cache_context.append(name).append(1, '\0').append(value).append(1, '\0');
-  }
+  setup.UseSettings(std::move(setup.settings));
   return std::nullopt;
 }
 
@@ -109,6 +100,17 @@ std::optional<Failure> ReadDuration(const google::protobuf::Duration& given, con
                         "Give a positive duration, or leave the field unset.");
 }
 
+void CallSetup::UseSettings(Settings given) {
+  settings = std::move(given);
+  PutRoleLast(settings);
+  cache_context.clear();
+  for (const auto& [name, value] : settings) {
+    // An application's own (app.tenant_id) and labels are never read by the parser.
+    if (name.find('.') != std::string::npos || name == "application_name") continue;
+    cache_context.append(name).append(1, '\0').append(value).append(1, '\0');
+  }
+}
+
 std::string CallSetup::PlanContext() const {
   std::string context = caller;
   for (const auto& [name, value] : settings) {
@@ -149,6 +151,12 @@ Fallible<CallSetup> PlanCall(const v1::CallOptions& options, const Origin& origi
         fmt::format("options.isolation is {}, which is no level.", +options.isolation()),
         "Use a value of the Isolation enum.");
   }
+  if (!v1::Pinning_IsValid(options.pinning())) {
+    return InvalidRequest(
+        fmt::format("options.pinning is {}, which is no mode.", +options.pinning()),
+        "Use a value of the Pinning enum.");
+  }
+  setup.pinning = options.pinning();
   setup.isolation = kLevels.at(options.isolation());
   std::optional<Failure> failure = ReadSettings(options, setup);
   if (!failure && options.has_timeout()) {

@@ -21,6 +21,12 @@ enum class Packing : std::uint8_t { kValues, kPacked, kPackedWhereItFits };
 
 struct CallSetup {
   bool repeatable() const { return read_only || keyed; }
+  // Whether it is a Session's, whose state may outlast a transaction.
+  bool keeps_state() const {
+    return lease_kind == LeaseKind::kStep || lease_kind == LeaseKind::kSession;
+  }
+  // Sets `settings` and `cache_context`.
+  void UseSettings(Settings given);
   // Calls that agree on this may share plans.
   std::string PlanContext() const;
 
@@ -32,6 +38,7 @@ struct CallSetup {
   bool interactive = false;  // the caller sees each result at once, so nothing can be run again
   LeaseKind lease_kind = LeaseKind::kBrief;
   bool refuses_pins = false;  // its caller may take it for a part of a session
+  v1::Pinning pinning = v1::PINNING_UNSPECIFIED;
   Packing packing = Packing::kValues;
   bool needs_primary = false;  // a standby refuses it, even if it only reads
   std::string isolation;       // as SQL spells it, or empty

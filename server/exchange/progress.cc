@@ -20,7 +20,8 @@ void Progress::Committed(std::uint32_t last, bool replicated) {
 void Progress::Failed(const Error& error) {
   error_ = error;
   // The caller hears of this error as its statement's, so the statement counts as sent.
-  if (error.step.role == Role::kTrial) sent_ = error.step.statement + 1;
+  if (error.step.role == Role::kTrial || error.step.role == Role::kRecheck)
+    sent_ = error.step.statement + 1;
 }
 
 void Progress::ResumeAt(std::uint32_t statement) {
@@ -47,6 +48,7 @@ v1::Outcome Progress::OutcomeOf(std::uint32_t first, std::uint32_t end) const {
   // An ERROR aborts a commit, but a backend can be ended just after its commit is durable.
   if (step.role == Role::kCommit && error_->ends_session) return v1::OUTCOME_UNKNOWN;
   const bool started = step.role == Role::kStatement || step.role == Role::kTrial ||
+                       step.role == Role::kRecheck || step.role == Role::kChanged ||
                        step.role == Role::kRecord || step.role == Role::kGuard ||
                        step.role == Role::kCommit;
   return started || step.statement > first ? v1::OUTCOME_ROLLED_BACK : v1::OUTCOME_NOT_EXECUTED;

@@ -32,7 +32,7 @@ class ResultStreamer : public RowSink {
   void TakeCopyData(std::string_view data) override;
   void RestartAt(std::uint32_t statement) override;
   const std::optional<Failure>& refusal() const override { return refusal_; }
-  bool NeedsTypesFirst(const PlannedStatement& /*statement*/) override { return true; }
+  bool NeedsTypesFirst(const PlannedStatement& /*statement*/) override { return !totals_only_; }
   bool congested() const override { return !discarded_ && !outbox_.empty(); }
   TimePoint Pause(TimePoint now) override;
   void Discard() override { discarded_ = true; }
@@ -40,7 +40,7 @@ class ResultStreamer : public RowSink {
   // From here on there are no rows, and the statements have one ending between them.
   void SendOnlyTotals() { totals_only_ = true; }
 
-  bool discarded() const { return discarded_; }
+  bool discarded() const override { return discarded_; }
   // The last statement's tag, count and notices.
   const v1::Result& ending() const { return ending_; }
 

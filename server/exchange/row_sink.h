@@ -32,12 +32,15 @@ class RowSink {
 
   // A sink that passes rows on at once needs their types before the first.
   virtual bool NeedsTypesFirst(const PlannedStatement& /*statement*/) { return false; }
+  // The statements that it was asked about, and that have not run, are to be queued again.
+  virtual void Reconsider() {}
   // While true, nothing more is read from PostgreSQL.
   virtual bool congested() const { return false; }
   // Called before each wait. Returns when it wants to be called again.
   virtual TimePoint Pause(TimePoint /*now*/) { return kNever; }
   // The call is ending and cannot wait for a congested sink: rows are lost from here on.
   virtual void Discard() {}
+  virtual bool discarded() const { return false; }
 
   // These are used only by a COPY with the client, which other calls refuse to plan.
   virtual void TakeCopyData(std::string_view /*data*/) {}

@@ -38,34 +38,52 @@ std::string StatementSender::TypingKey(const PlannedStatement& statement) const 
 }
 
 std::optional<CacheRequest> StatementSender::ToCache(const PlannedStatement& statement,
-                                                     const TypeOids& types) const {
+                                                     const TypeOids& types, Use use) const {
   const std::string& sql = statement.request->sql();
-  if (!frame_.uses_cache() || !statement.kind.cacheable || context_.plan_watch.Bars(sql))
-    return std::nullopt;
+  if (!frame_.uses_cache() || !statement.kind.cacheable) return std::nullopt;
   const int changes = statement.meaning_changes;
-  return CacheRequest{.key = StatementKey(sql, types) + std::to_string(changes),
-                      .types_named = statement.kind.casts_parameters,
-                      .repeats = statement.repeats,
-                      .this_call_only = changes > 0};
+  CacheRequest request{.key = StatementKey(sql, types) + std::to_string(changes),
+                       .types_named = statement.kind.casts_parameters,
+                       .repeats = statement.repeats,
+                       .this_call_only = changes > 0};
+  if (setup_.interactive && use == Use::kToDescribe) {
+    // What is parsed under other settings than the key has is kept apart, and is never run.
+    request.key = StatementKey(sql, types) + (meaning_changed_ ? "~" : "0");
+    request.this_call_only = false;
+    return request;
+  }
+  if (setup_.interactive && (meaning_changed_ || !repeatable_)) {
+    // An earlier copy might be stale, and its error could not be undone.
+    request.key += '!';
+    request.this_call_only = true;
+  }
+  return context_.plan_watch.Bars(sql) ? std::nullopt : std::optional(std::move(request));
+}
+
+template <typename Send>
+void StatementSender::SendUndoably(std::uint32_t index, const Send& send) {
+  const bool in_transaction = frame_.in_block() && !frame_.aborted();
+  const Step around{.role = Role::kSetup, .statement = index};
+  if (in_transaction) pipeline().Send(around, "SAVEPOINT pgkeel_trial", {});
+  send();
+  if (in_transaction) pipeline().Send(around, "RELEASE pgkeel_trial", {});
 }
 
 void StatementSender::SendDescribe(const PlannedStatement& statement, const TypeOids& types,
-                                   std::uint32_t index) {
+                                   Step step) {
   if (!statement.request->param_types().empty()) flight_.NoteNamedTypes();
-  const bool trial = statement.shape.needs_places;
-  const bool undoable = trial && frame_.in_block() && !frame_.aborted();
-  const Step around{.role = Role::kSetup, .statement = index};
-  if (undoable) pipeline().Send(around, "SAVEPOINT pgkeel_trial", {});
-  const Step step{.role = trial ? Role::kTrial : Role::kDescribe, .statement = index};
   const std::string& sql = statement.request->sql();
-  if (IsWide(sql, types)) {
-    SendWideDescribe(pipeline(), step, sql, types);
-  } else {
-    pipeline().SendDescribe(
-        step, sql.c_str(), types,
-        types == statement.shape.types ? ToCache(statement, types) : std::nullopt);
-  }
-  if (undoable) pipeline().Send(around, "RELEASE pgkeel_trial", {});
+  const bool keeps =
+      step.role != Role::kRecheck && (setup_.keeps_state() || types == statement.shape.types);
+  const auto send = [&] {
+    if (IsWide(sql, types)) {
+      SendWideDescribe(pipeline(), step, sql, types);
+    } else {
+      pipeline().SendDescribe(step, sql.c_str(), types,
+                              keeps ? ToCache(statement, types, Use::kToDescribe) : std::nullopt);
+    }
+  };
+  step.role == Role::kDescribe ? send() : SendUndoably(step.statement, send);
 }
 
 Task<std::optional<Description>> StatementSender::Describe(const PlannedStatement& statement,
@@ -73,7 +91,8 @@ Task<std::optional<Description>> StatementSender::Describe(const PlannedStatemen
                                                            std::uint32_t index, RowSink& sink) {
   FlightReader::Replies& replies = flight_.replies();
   replies.answer.reset();
-  SendDescribe(statement, types, index);
+  const Role role = statement.shape.needs_places ? Role::kTrial : Role::kDescribe;
+  SendDescribe(statement, types, {.role = role, .statement = index});
   const bool described = co_await flight_.FlyCancellable(sink);
   if (!described || !replies.description) co_return std::nullopt;
   Description description = ReadDescription(*replies.description, replies.answer);
@@ -90,24 +109,60 @@ std::optional<v1::Diagnostic> StatementSender::RetractTrial() {
     return std::nullopt;
   }
   v1::Diagnostic error = failed->diagnostic();
-  flight_.RetractError();
-  if (frame_.aborted()) {
-    const Step step{.role = Role::kSetup, .statement = flight_.error_step().statement};
-    pipeline().Send(step, "ROLLBACK TO pgkeel_trial", {});
-    pipeline().Send(step, "RELEASE pgkeel_trial", {});
-  }
+  Retract();
   return error;
+}
+
+std::optional<std::uint32_t> StatementSender::RetractRecheck() {
+  const std::optional<ServerError>& failed = flight_.error();
+  if (!failed || flight_.error_step().role != Role::kRecheck ||
+      !(failed->MayComeFromParameterTypes() || failed->MayComeFromCache()) ||
+      !flight_.CanContinue()) {
+    return std::nullopt;
+  }
+  Retract();
+  if (frame_.uses_cache()) frame_.DistrustCache();
+  DistrustTypings();
+  ForgetSent();
+  return flight_.error_step().statement;
+}
+
+void StatementSender::Retract() {
+  flight_.RetractError();
+  if (!frame_.aborted()) return;
+  const Step step{.role = Role::kSetup, .statement = flight_.error_step().statement};
+  pipeline().Send(step, "ROLLBACK TO pgkeel_trial", {});
+  pipeline().Send(step, "RELEASE pgkeel_trial", {});
 }
 
 void StatementSender::RelyOn(const Typing& typing, const PlannedStatement& statement,
                              std::uint32_t index) {
-  if (!setup_.interactive) {
+  if (!setup_.interactive || repeatable_) {
     from_cache_.insert(index);
-  } else if (typing.types != statement.shape.types) {
-    // A transaction cannot be run again, so the types are tried where that can be undone.
-    SendDescribe(statement, typing.types, index);
-    trial_queued_ = true;
+    return;
   }
+  // A transaction cannot be run again, so the types are tried where that can be undone. Its locks
+  // then keep them right for the same statement again.
+  if (typing.types == statement.shape.types) return;
+  const std::string key = StatementKey(statement.request->sql(), typing.types) +
+                          std::to_string(statement.meaning_changes);
+  if (rechecked_.insert(key).second)
+    SendDescribe(statement, typing.types, {.role = Role::kRecheck, .statement = index});
+}
+
+bool StatementSender::RelyOnColumns(const PlannedStatement& statement, const TypeOids& types,
+                                    std::uint32_t index) {
+  if (!setup_.keeps_state() || frame_.aborted()) return false;
+  const std::optional<CacheRequest> request = ToCache(statement, types, Use::kToDescribe);
+  const auto described = request ? pipeline().cache().FindDescribed(request->key) : std::nullopt;
+  const TypeCatalog& catalog = connection().types();
+  if (!described ||
+      !std::ranges::all_of(*described->second, [&](TypeOid type) { return catalog.Knows(type); }))
+    return false;
+  SendUndoably(index, [&] {
+    pipeline().SendDescribeAgain({.role = Role::kRecheck, .statement = index}, described->first);
+  });
+  return true;
 }
 
 Task<bool> StatementSender::LookUpTypes(const std::set<TypeOid>& types, std::uint32_t index,
@@ -148,7 +203,7 @@ void StatementSender::Execute(const PlannedStatement& statement, const Typing& t
       statement.shape.types == typing.types)
     step = *described;
   int earlier_runs = 0;
-  if (std::optional<CacheRequest> cache = ToCache(statement, typing.types)) {
+  if (std::optional<CacheRequest> cache = ToCache(statement, typing.types, Use::kToRun)) {
     const auto entry = pipeline().SendCached(step, sql.c_str(), parameters, *std::move(cache));
     if (entry) earlier_runs = entry->earlier_runs;
     ++(earlier_runs > 0 ? cache_hits_ : cache_misses_);
@@ -163,7 +218,7 @@ void StatementSender::Execute(const PlannedStatement& statement, const Typing& t
   if (!frame_.in_block()) flight_.progress().Unwatched(index);
   lease_.CountQuery();
   NoteEffects(statement);
-  if (statement.kind.session.takes_lock && !frame_.in_session())
+  if (statement.kind.session.takes_lock && !setup_.keeps_state())
     flight_.AddNotice(index, LockEndsWarning());
 }
 
@@ -192,6 +247,9 @@ void StatementSender::NoteEffects(const PlannedStatement& statement) {
   if (!statement.request->param_types().empty()) flight_.NoteNamedTypes();
   changes_.writes |= effects.writes;
   changes_.schema |= effects.changes_schema;
+  changes_.shared_schema |= effects.changes_shared_schema;
+  changes_.unchecked |= effects.changes_shared_schema && !frame_.in_block();
+  meaning_changed_ |= effects.ChangesMeaning();
   changes_.outdates = std::max(changes_.outdates, effects.outdates);
   if (effects.runs_user_code || effects.changes_schema) connection().scan_rule().Suspect();
   if (effects.writes) connection().ExpectLastingState();
@@ -205,7 +263,7 @@ void StatementSender::NoteEffects(const PlannedStatement& statement) {
 
 bool StatementSender::BlameCache() {
   const std::optional<ServerError>& error = flight_.error();
-  if (!frame_.uses_cache() || !error) return false;
+  if (!frame_.uses_cache() || !error || flight_.error_step().role == Role::kRecheck) return false;
   // A trigger's PREPARE may have met what it left in an earlier call, which no reset looked for.
   const bool leftover = (error->sqlstate() == "42P05" && connection().scan_rule().unscanned()) ||
                         (flight_.error_step().role == Role::kScan && error->sqlstate() == "22P02");

@@ -20,6 +20,8 @@ class StatementSender {
   struct Changes {
     bool writes = false;  // in this transaction
     bool schema = false;
+    bool shared_schema = false;  // which other sessions would see, should it commit
+    bool unchecked = false;      // one such statement ran outside a transaction block
     Effects::Outdates outdates = Effects::Outdates::kNoVariable;
   };
 
@@ -56,29 +58,44 @@ class StatementSender {
   std::string TypingKey(const PlannedStatement& statement) const;
   bool Trusts(const Inference& inference) const { return inference.asked_at >= trusts_since_; }
   void DistrustTypings() { trusts_since_ = Clock::now(); }
+  // SQL may mean something else from here on, though no statement has shown that.
+  void DoubtMeaning() { meaning_changed_ = true; }
   // No other lease will share what is learnt from here on.
   void KeepTypingsPrivate();
   // Before Execute: `typing` may come from an earlier call, so an error may be its doing.
   void RelyOn(const Typing& typing, const PlannedStatement& statement, std::uint32_t index);
-  // Whether RelyOn has queued a trial since this was last asked. It should then be flown.
-  bool TakeTrialQueued() { return std::exchange(trial_queued_, false); }
+  // Before Execute, in place of Describe: whether an earlier description of the statement will do.
+  // If so, a check of it is queued.
+  bool RelyOnColumns(const PlannedStatement& statement, const TypeOids& types, std::uint32_t index);
+  // In a session or transaction: whether the statements that follow could be run again unseen.
+  void set_repeatable(bool repeatable) { repeatable_ = repeatable; }
   // If the last flight failed over the types that were tried: undoes that, and returns the error.
   // A flight must then follow.
   std::optional<v1::Diagnostic> RetractTrial();
+  // The same for a check that RelyOn or RelyOnColumns queued. Returns the statement to go on with.
+  std::optional<std::uint32_t> RetractRecheck();
 
   // Whether the last flight's error may be the caches' doing. If so, they are dropped and not used
   // again.
   bool BlameCache();
   // The statements that were sent are about to be sent again, or have been dealt with.
-  void ForgetSent() { from_cache_.clear(); }
+  void ForgetSent() {
+    from_cache_.clear();
+    rechecked_.clear();
+  }
 
  private:
   Connection& connection() const { return lease_.connection<Connection>(); }
   Pipeline& pipeline() const { return connection().pipeline(); }
   std::string StatementKey(const std::string& sql, const TypeOids& types) const;
-  std::optional<CacheRequest> ToCache(const PlannedStatement& statement,
-                                      const TypeOids& types) const;
-  void SendDescribe(const PlannedStatement& statement, const TypeOids& types, std::uint32_t index);
+  enum class Use : std::uint8_t { kToDescribe, kToRun };
+  std::optional<CacheRequest> ToCache(const PlannedStatement& statement, const TypeOids& types,
+                                      Use use) const;
+  void SendDescribe(const PlannedStatement& statement, const TypeOids& types, Step step);
+  // Has `send` queue a command whose failure Retract can undo.
+  template <typename Send>
+  void SendUndoably(std::uint32_t index, const Send& send);
+  void Retract();
 
   ExchangeContext& context_;
   const CallSetup& setup_;
@@ -90,8 +107,10 @@ class StatementSender {
   TimePoint trusts_since_ = kLongAgo;
   std::size_t history_ = 0;  // a hash of the statements so far that may change parameters' types
   std::set<std::uint32_t> from_cache_;  // statements that relied on what an earlier call learnt
-  std::optional<Step> described_;  // for the statement that was just described, as it was given
-  bool trial_queued_ = false;
+  std::optional<Step> described_;    // for the statement that was just described, as it was given
+  std::set<std::string> rechecked_;  // the keys of statements whose types have been checked
+  bool repeatable_ = false;
+  bool meaning_changed_ = false;  // some statement may have changed what SQL means
   std::uint64_t cache_hits_ = 0;
   std::uint64_t cache_misses_ = 0;
   std::size_t scalars_ = 0;

@@ -76,6 +76,10 @@ v1::CallReport ReportOn(const Call& call, TimePoint now) {
     SetDuration(std::max(activity.budget_end, now) - now, *report.mutable_time_left());
   if (activity.lease != nullptr)
     report.set_backend_pid(activity.lease->connection<PooledConnection>().facts().backend_pid);
+  if (activity.lease == nullptr) return report;
+  for (const std::string_view reason : activity.lease->pins().names)
+    report.add_pin_reasons(std::string(reason));
+  report.set_pin_avoidable(activity.lease->pins().avoidable);
   return report;
 }
 

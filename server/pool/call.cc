@@ -14,20 +14,19 @@ void Call::Interrupt(Interruption why, TimePoint answer_by) {
   wakeup_.Notify();
 }
 
-void Call::StopStep(Failure why) {
-  if (!step_cancelled_) return;
-  step_stopped_ = std::move(why);
+void Call::Reclaim(std::optional<Failure> why) {
+  reclaimed_ = std::move(why);
   wakeup_.Notify();
 }
 
 std::optional<Call::Interruption> Call::interruption() const {
-  if (!interruption_ && step_cancelled_ && (step_cancelled_() || step_stopped_))
+  if (!interruption_ && step_cancelled_ && (step_cancelled_() || reclaimed_))
     return Interruption::kStepCancelled;
   return interruption_;
 }
 
 Failure Call::InterruptionFailure() const {
-  if (!interruption_ && step_stopped_) return *step_stopped_;
+  if (!interruption_ && reclaimed_) return *reclaimed_;
   if (!interruption_) {
     return Permanent(v1::FAILURE_CODE_CANCELLED, "The caller cancelled the step.",
                      "Send it again if it is still wanted.");

@@ -66,10 +66,11 @@ class Call {
   // Until it is set to null, `cancelled` is asked whenever the call looks for an interruption.
   void WatchForStepCancel(std::function<bool()> cancelled) {
     step_cancelled_ = std::move(cancelled);
-    step_stopped_.reset();
   }
-  // Ends a session's running step as a cancel would, but with this failure.
-  void StopStep(Failure why);
+  // Tells a session to give up the connection that it has borrowed, for this reason. That ends its
+  // running step as a cancel would. It holds until the lease is returned.
+  void Reclaim(std::optional<Failure> why);
+  const std::optional<Failure>& reclaimed() const { return reclaimed_; }
 
   // A stream without an end of its own is counted in the metrics by its parts, not as a whole.
   void MarkCounted() { counted_ = true; }
@@ -95,7 +96,7 @@ class Call {
   std::optional<Interruption> interruption_;
   TimePoint answer_by_ = kNever;
   std::function<bool()> step_cancelled_;
-  std::optional<Failure> step_stopped_;
+  std::optional<Failure> reclaimed_;
   bool counted_ = false;
   bool asked_to_leave_ = false;
 };

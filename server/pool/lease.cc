@@ -10,6 +10,11 @@ Lease::~Lease() {
   if (slot_ != nullptr) queue_->Release(slot_);
 }
 
+void Lease::Keep(PinReasons pins) {
+  slot_->record.pins = std::move(pins);
+  if (slot_->record.kind == LeaseKind::kStep) queue_->Prolong(slot_->record);
+}
+
 void Lease::WaitForCaller(bool waiting) {
   TimePoint& since = slot_->record.waiting_since;
   since = waiting ? std::min(since, queue_->pool_.Now()) : kNever;

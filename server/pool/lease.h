@@ -33,6 +33,9 @@ class Lease {
     slot_->record.orphaned_at = std::max(slot_->record.orphaned_at, time + kOrphanGrace);
   }
 
+  // The session keeps the lease after its step, for these reasons or for a transaction.
+  void Keep(PinReasons pins);
+  const PinReasons& pins() const { return slot_->record.pins; }
   // Whether the connection is held up by the caller, who is not reading or not sending.
   void WaitForCaller(bool waiting);
   bool waits_for_caller() const { return slot_->record.waiting_since != kNever; }

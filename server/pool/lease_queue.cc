@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <map>
 #include <utility>
 
 #include "text/duration.h"
@@ -93,9 +94,9 @@ TimePoint LeaseQueue::ReclaimForShortCall(const Waiter& waiter, TimePoint now) {
   if (loan == nullptr || !Eligible(waiter) || (pool_.Missing() > 0 && !pool_.shortage()))
     return kNever;
   if (now < loan->since + kLoanTime) return loan->since + kLoanTime;
-  loan->borrower->StopStep(Transient(
+  loan->borrower->Reclaim(Transient(
       v1::FAILURE_CODE_POOL_EXHAUSTED,
-      fmt::format("The step ran for over {} on the connection that is kept for short calls, and "
+      fmt::format("For over {} the session had the connection that is kept for short calls, and "
                   "one of them needed it. Sessions, transactions and streams hold all the others.",
                   FormatDuration(kLoanTime)),
       "Try again when one of those has ended, or raise POOL_MAX_SIZE.", kLoanTime));
@@ -270,12 +271,20 @@ void LeaseQueue::OnPoolEvent(Pool::Event event) {
   Dispatch();
 }
 
+void LeaseQueue::Prolong(LeaseRecord& record) {
+  shares_.AddLeases(record, -1);
+  record.kind = LeaseKind::kSession;
+  shares_.AddLeases(record, 1);
+  Dispatch();
+}
+
 void LeaseQueue::Release(const SlotPtr& slot) {
   PooledConnection& connection = *slot->connection;
   connection.set_listener(nullptr);
   slot->used_at = pool_.Now();
   shares_.AddLeases(slot->record, -1);
-  slot->record.borrower = nullptr;
+  if (Call* borrower = std::exchange(slot->record.borrower, nullptr))
+    borrower->Reclaim(std::nullopt);
   pool_.SetLongLeases(shares_.long_leases());
   stats_.Update([](Snapshot& snapshot) { ++snapshot.pool.releases; });
   if (log_.debugging()) {
@@ -306,9 +315,23 @@ Failure LeaseQueue::Exhausted(const LeaseRecord& record, std::string_view why) c
   if (gate_ != Gate::kOpen) holders = "The service is paused";
   std::string message = fmt::format("{} ({} waiting). {}", holders, waiting(), why);
   if (shortage) message += " More cannot be opened: " + shortage->error.cause + ".";
-  return Transient(v1::FAILURE_CODE_POOL_EXHAUSTED, std::move(message),
-                   "Try again shortly. If it persists, find the slow calls or raise POOL_MAX_SIZE.",
-                   100ms);
+  std::string advice =
+      "Try again shortly. If it persists, find the slow calls or raise POOL_MAX_SIZE.";
+  std::map<std::string_view, int> pins;
+  bool avoidable = false;
+  for (const SlotPtr& slot : pool_.slots()) {
+    if (slot->state != Slot::State::kLeased) continue;
+    for (const std::string_view reason : slot->record.pins.names) ++pins[reason];
+    avoidable |= slot->record.pins.avoidable;
+  }
+  for (const auto& [reason, count] : pins) {
+    message +=
+        fmt::format("{} {} ({})", reason == pins.begin()->first ? " Sessions are pinned by" : ",",
+                    reason, count);
+  }
+  if (!pins.empty()) message += ".";
+  if (avoidable) advice += " With pinning set to when_needed, fewer sessions would be pinned.";
+  return Transient(v1::FAILURE_CODE_POOL_EXHAUSTED, std::move(message), std::move(advice), 100ms);
 }
 
 Failure LeaseQueue::Unreachable(std::string_view cause) const {

@@ -56,6 +56,7 @@ class LeaseQueue {
   };
 
   void OnPoolEvent(Pool::Event event);
+  void Prolong(LeaseRecord& record);  // a step's lease has become its session's
   void Release(const SlotPtr& slot);
   void Admit(Waiter& waiter, TimePoint now);
   std::optional<Failure> Overdue(Waiter& waiter, TimePoint now, TimePoint& look_again) const;

@@ -6,6 +6,8 @@
 #include <memory>
 #include <optional>
 #include <source_location>
+#include <string_view>
+#include <vector>
 
 #include "server/pool/call.h"
 #include "server/postgres/pooled_connection.h"
@@ -26,6 +28,12 @@ enum class LeaseKind : std::uint8_t {
   kStream,   // a stream, a Transaction or a COPY
 };
 
+// Why a session keeps its lease between transactions.
+struct PinReasons {
+  std::vector<std::string_view> names;  // static texts
+  bool avoidable = false;               // with PINNING_WHEN_NEEDED, perhaps
+};
+
 // Who holds a connection, and for how long that is plausible.
 struct LeaseRecord {
   Origin origin;
@@ -35,6 +43,7 @@ struct LeaseRecord {
   bool trial = false;  // the half-open breaker's one call
   // Set for a step that runs on the connection that is kept for short calls.
   Call* borrower = nullptr;
+  PinReasons pins;
   TimePoint since;
   TimePoint leaked_at = kNever;
   // A stream or transaction may be long. It is a leak only once its caller keeps it waiting.

@@ -45,6 +45,7 @@ class Connection final : public PooledConnection {
   // One of the few settings whose changes the server announces.
   std::string_view Reported(const char* setting) const;
 
+  bool WritesIsoDates() const { return Reported("DateStyle").starts_with("ISO"); }
   // The application_name under which to work for `caller`. Empty if it is to stay as it is.
   std::string LabelFor(const std::string& caller) const;
 

@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <memory>
+#include <tuple>
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/match.h"
@@ -59,6 +60,13 @@ bool IsName(const std::string& host) {
 }
 
 }  // namespace
+
+void PutRoleLast(Settings& settings) {
+  std::ranges::sort(settings, {}, [](const auto& setting) {
+    const std::string_view name = setting.first;
+    return std::tuple(name == "role", name == "session_authorization", name);
+  });
+}
 
 Duration BaselineTimeLimit(const Config& config) {
   return std::chrono::floor<std::chrono::milliseconds>(config.time.max_timeout) + 1ms;

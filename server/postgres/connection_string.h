@@ -14,6 +14,9 @@ namespace pgkeel {
 
 using Settings = std::vector<std::pair<std::string, std::string>>;
 
+// Sorts them by name, but the role goes last, since it may lack the right to change the others.
+void PutRoleLast(Settings& settings);
+
 // The settings in force on every connection. They go in the start-up packet, where they outrank
 // those of the database and the role, and are what RESET ALL returns to. DateStyle is not among
 // them, since it would outrank the order of day and month too: each transaction asks for ISO.

@@ -25,9 +25,11 @@ constexpr std::size_t kFullReadBytes = 8192;
 // On a dropped connection libpq gives one result and its end, and then parses all that is left.
 constexpr int kResultsBeforeIdle = 4;
 
-std::vector<TypeOid> ParameterTypes(const PGresult* description) {
-  std::vector<TypeOid> types;
-  for (int i = 0; i < PQnparams(description); ++i) types.push_back(PQparamtype(description, i));
+// Of the parameters or the columns, as `count` and `type` say.
+TypeOids TypesOf(const PGresult* description, decltype(&PQnparams) count,
+                 decltype(&PQparamtype) type) {
+  TypeOids types;
+  for (int i = 0; i < count(description); ++i) types.push_back(type(description, i));
   return types;
 }
 
@@ -153,6 +155,10 @@ void Pipeline::SendDescribe(Step step, const char* sql, const TypeOids& types,
          {.step = step, .prepares = number, .describes = true});
 }
 
+void Pipeline::SendDescribeAgain(Step step, const char* name) {
+  if (!breakage_) Queued(PQsendDescribePrepared(raw(), name), {.step = step, .describes = true});
+}
+
 void Pipeline::SendPrepare(Step step, const std::string& name, const char* sql,
                            const TypeOids& types) {
   if (breakage_) return;
@@ -244,7 +250,10 @@ std::optional<Reply> Pipeline::Interpret(Reply::Result result) {
       EndCommand();
       if (const std::uint64_t number = command.prepares.value_or(0); number != 0) {
         cache_.Prepared(number);
-        if (command.describes) cache_.Described(number, ParameterTypes(result.get()));
+        if (command.describes) {
+          cache_.Described(number, TypesOf(result.get(), PQnparams, PQparamtype),
+                           TypesOf(result.get(), PQnfields, PQftype));
+        }
       } else if (command.describes) {
         TakeNotices();  // they come again when the statement is parsed to be run
       }

@@ -59,6 +59,8 @@ class Pipeline {
   // With a `request`, the statement is kept for SendCached if the cache will have it.
   void SendDescribe(Step step, const char* sql, const TypeOids& types,
                     const std::optional<CacheRequest>& request);
+  // Of a statement in the cache. It fails if its columns are no longer as they were described.
+  void SendDescribeAgain(Step step, const char* name);
   void SendPrepare(Step step, const std::string& name, const char* sql, const TypeOids& types);
   // Has the server send its answers so far without waiting for the end of the flight.
   void SendFlush();

@@ -22,11 +22,15 @@ enum class Role : std::uint8_t {
   kSetup,      // BEGIN, and whatever else of pgkeel's own comes before a statement
   kLimit,      // sets or reads statement_timeout
   kSettings,   // the call's settings
+  kCarry,      // puts a session's settings in force on a new lease
   kDiscard,    // drops the plans of earlier calls
   kScan,       // fails if an earlier call left a statement that SQL prepared
   kDescribe,   // asks for a statement's types without running it
   kTrial,      // as kDescribe, where an error need not be the last word
+  kRecheck,    // fails, in a way that can be undone, if types that were learnt earlier are stale
   kQuestion,   // asks for one value
+  kChanged,    // says whether the transaction that is about to commit changed anything
+  kSurvey,     // asks what state the session has
   kOutdated,   // returns a row if the statement before it has outdated compiled functions
   kStatement,  // the caller's own
   kClaim,      // takes an idempotency key in the ledger
@@ -45,7 +49,7 @@ enum class Role : std::uint8_t {
 
 inline bool IsSetup(Role role) {
   return role == Role::kSetup || role == Role::kLimit || role == Role::kSettings ||
-         role == Role::kDiscard || role == Role::kScan;
+         role == Role::kCarry || role == Role::kDiscard || role == Role::kScan;
 }
 
 struct Step {

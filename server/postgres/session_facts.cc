@@ -27,6 +27,10 @@ constexpr const char* kBuiltInFunctions = R"((SELECT pg_catalog.string_agg(prona
   SELECT proname FROM pg_catalog.pg_proc GROUP BY proname
   HAVING pg_catalog.bool_and(oid < 16384 OR prolang IN (12, 13)) ORDER BY proname) names))";
 
+constexpr const char* kAddedFunctions = R"((SELECT pg_catalog.string_agg(line, E'\n') FROM (
+  SELECT CASE WHEN pg_catalog.bool_or(provolatile = 'v') THEN '-' ELSE '+' END || proname AS line
+  FROM pg_catalog.pg_proc WHERE oid >= 16384 GROUP BY proname ORDER BY proname) lines))";
+
 constexpr const char* kOverriddenTimeout = R"((SELECT setting
   FROM pg_catalog.pg_db_role_setting, pg_catalog.unnest(setconfig) setting
   WHERE setdatabase IN (0, {}) AND setting ^@ 'statement_timeout=' AND setrole IN
@@ -53,15 +57,14 @@ constexpr const char* kCloseDblinks = R"(DO $pgkeel$BEGIN
   PERFORM {0}.dblink_disconnect();
 EXCEPTION WHEN connection_does_not_exist THEN END$pgkeel$)";
 
-std::vector<std::string> LastingStateChecks(bool slots, bool origin, const std::string& dblink) {
-  std::vector<std::string> checks;
-  if (slots || origin) {
-    checks.push_back(fmt::format("SELECT {} OR {}", slots ? kHoldsTemporarySlot : "false",
-                                 origin ? kHasOrigin : "false"));
-  }
-  if (!dblink.empty() && dblink.find('$') == std::string::npos)
-    checks.push_back(fmt::format(kCloseDblinks, dblink));
-  return checks;
+void AddLastingStateChecks(bool slots, bool origin, const std::string& dblink,
+                           SessionFacts& facts) {
+  facts.has_lasting_state =
+      fmt::format("{} OR {}", slots ? kHoldsTemporarySlot : "false", origin ? kHasOrigin : "false");
+  if (slots || origin) facts.lasting_state_checks.push_back("SELECT " + facts.has_lasting_state);
+  if (dblink.empty() || dblink.find('$') != std::string::npos) return;
+  facts.has_lasting_state += fmt::format(" OR {}.dblink_get_connections() IS NOT NULL", dblink);
+  facts.lasting_state_checks.push_back(fmt::format(kCloseDblinks, dblink));
 }
 
 // A login that does not own the ledger may have its own right to it through a group.
@@ -81,7 +84,7 @@ SessionFacts Inspect(const Config& config, const std::string& ledger_schema, con
   const std::vector<std::string> first = ask(kRights);
   const auto holds = [&](int column) { return first.at(column) == "t"; };
   const std::vector<std::string> second = ask(fmt::format(
-      "SELECT {}, {}, {}, {}, {}, {}",
+      "SELECT {}, {}, {}, {}, {}, {}, {}, SESSION_USER, pg_catalog.current_setting('role')",
       // Where the cluster's identifier is withheld, the database's name is the next best thing.
       holds(1) ? "(SELECT system_identifier FROM pg_catalog.pg_control_system())"
                : "pg_catalog.current_database()",
@@ -89,7 +92,7 @@ SessionFacts Inspect(const Config& config, const std::string& ledger_schema, con
       holds(3) ? fmt::format(kOverriddenTimeout, first.at(0)) : "NULL",
       holds(4) ? fmt::format(kLedgerReaders, ledger_schema) : "NULL",
       holds(7) ? "pg_catalog.pg_postmaster_start_time()" : "NULL",
-      holds(2) ? kDblinkSchema : "NULL"));
+      holds(2) ? kDblinkSchema : "NULL", holds(2) ? kAddedFunctions : "NULL"));
 
   const bool baseline_arrived = holds(6);
   SessionFacts facts{.database = second.at(0) + "/" + first.at(0),
@@ -99,7 +102,11 @@ SessionFacts Inspect(const Config& config, const std::string& ledger_schema, con
                      .behind_pooler = config.database.behind_pooler || !baseline_arrived,
                      .names_standbys = !first.at(5).empty(),
                      .built_in_functions = second.at(1),
-                     .lasting_state_checks = LastingStateChecks(holds(8), holds(9), second.at(5))};
+                     .added_functions = second.at(6),
+                     .reads_functions = holds(2),
+                     .login = second.at(7),
+                     .role = second.at(8)};
+  AddLastingStateChecks(holds(8), holds(9), second.at(5), facts);
   if (facts.behind_pooler && !config.database.behind_pooler) {
     facts.warnings.push_back(
         {"pooler_detected",

@@ -28,6 +28,14 @@ struct SessionFacts {
   bool names_standbys = false;
   // One on each line: the names that only PostgreSQL's and extensions' compiled functions have.
   std::string built_in_functions;
+  // One on each line: the names of all other functions, and of extensions' too. Each has + before
+  // it if no function of that name is volatile, and otherwise -.
+  std::string added_functions;
+  bool reads_functions = false;  // this login may read pg_proc
+  std::string login;             // as session_authorization is before anything sets it
+  std::string role;              // likewise
+  // A condition that is true while the session has state that no reset undoes.
+  std::string has_lasting_state;
   // Statements that say true if the session has state that no reset undoes, as far as this login
   // may ask.
   std::vector<std::string> lasting_state_checks;

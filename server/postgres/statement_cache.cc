@@ -55,12 +55,20 @@ bool StatementCache::Reusable(std::uint64_t number, const CacheRequest& request,
                               const Parameters& parameters) const {
   if (request.this_call_only) return false;
   if (request.own || request.types_named || parameters.count() == 0) return true;
-  const auto types = parameter_types_.find(number);
-  return types != parameter_types_.end() && parameters.UnalteredBy(types->second);
+  const auto types = types_.find(number);
+  return types != types_.end() && parameters.UnalteredBy(types->second.parameters);
 }
 
-void StatementCache::Described(std::uint64_t number, std::vector<TypeOid> parameter_types) {
-  parameter_types_[number] = std::move(parameter_types);
+void StatementCache::Described(std::uint64_t number, TypeOids parameters, TypeOids columns) {
+  types_[number] = {.parameters = std::move(parameters), .columns = std::move(columns)};
+}
+
+std::optional<std::pair<const char*, const TypeOids*>> StatementCache::FindDescribed(
+    std::string_view key) const {
+  const auto kept = kept_.find(key);
+  const auto types = kept == kept_.end() ? types_.end() : types_.find(kept->second.number);
+  if (types == types_.end()) return std::nullopt;
+  return std::pair(kept->second.name.c_str(), &types->second.columns);
 }
 
 void StatementCache::FlightEnded() {
@@ -71,7 +79,7 @@ void StatementCache::FlightEnded() {
 
 void StatementCache::Clear() {
   kept_.clear();
-  parameter_types_.clear();
+  types_.clear();
   callers_statements_ = 0;
   expires_ = kNever;
 }

@@ -56,7 +56,10 @@ class StatementCache {
   void BeginCall() { before_call_ = issued_; }
   // Statements are prepared in order, and a flight skips everything after an error.
   void Prepared(std::uint64_t number) { prepared_ = number; }
-  void Described(std::uint64_t number, std::vector<TypeOid> parameter_types);
+  void Described(std::uint64_t number, TypeOids parameters, TypeOids columns);
+  // The name of the statement with this key, if it has been described, and the types of its
+  // columns.
+  std::optional<std::pair<const char*, const TypeOids*>> FindDescribed(std::string_view key) const;
   void FlightEnded();
 
   bool empty() const { return expires_ == kNever; }
@@ -68,6 +71,10 @@ class StatementCache {
     std::uint64_t number;
     std::string name;
     int runs = 0;
+  };
+  struct Types {
+    TypeOids parameters;
+    TypeOids columns;
   };
   struct Hash : std::hash<std::string_view> {
     using is_transparent = void;
@@ -81,8 +88,8 @@ class StatementCache {
   std::string prefix_;
   TimePoint expires_ = kNever;
   std::unordered_map<std::string, Kept, Hash, std::equal_to<>> kept_;
-  std::unordered_map<std::uint64_t, std::vector<TypeOid>> parameter_types_;
-  int callers_statements_ = 0;  // on the server, superseded ones included
+  std::unordered_map<std::uint64_t, Types> types_;  // of those that were described
+  int callers_statements_ = 0;                      // on the server, superseded ones included
   std::uint64_t issued_ = 0;
   std::uint64_t prepared_ = 0;
   std::uint64_t before_call_ = 0;

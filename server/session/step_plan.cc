@@ -89,18 +89,21 @@ bool StepPlan::Pins() const {
          });
 }
 
-bool StepPlan::NeedsLongShare() const {
-  return Pins() || std::ranges::any_of(statements_, [](const PlannedStatement& statement) {
-           const SessionEffects& effects = statement.kind.session;
-           return effects.control == SessionEffects::Control::kBegin ||
-                  effects.copy == SessionEffects::Copy::kFromClient ||
-                  statement.kind.scope == Classification::Scope::kStandalone;
-         });
+bool StepPlan::NeedsLongShare(Pinning pinning) const {
+  if (request_.pin() || pinning == Pinning::kAlways) return true;
+  return std::ranges::any_of(statements_, [&](const PlannedStatement& statement) {
+    const Classification& kind = statement.kind;
+    const bool carried =
+        pinning == Pinning::kWhenNeeded && kind.suspicion.of == Suspicion::Of::kSetting;
+    return (kind.session.Pins() && !carried) || kind.scope == Classification::Scope::kStandalone ||
+           kind.session.control == SessionEffects::Control::kBegin ||
+           kind.session.copy == SessionEffects::Copy::kFromClient;
+  });
 }
 
 std::optional<Failure> StepPlan::ObjectionOn(const Connection& connection,
                                              const CallSetup& setup) const {
-  if (connection.facts().behind_pooler && Pins()) {
+  if (connection.facts().behind_pooler && (Pins() || setup.pinning == v1::PINNING_ALWAYS)) {
     return InvalidRequest(
         "The step would pin the session, and the pooler behind pgkeel keeps no session's state.",
         "Use options.settings, SET LOCAL or a transaction's lock, or connect pgkeel to PostgreSQL "

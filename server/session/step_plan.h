@@ -8,6 +8,7 @@
 
 #include "pgkeel/v1/session.pb.h"
 #include "server/exchange/plan_batch.h"
+#include "server/session/session_state.h"
 
 namespace pgkeel {
 
@@ -27,9 +28,9 @@ class StepPlan {
     return doubts_syntax_ && pieces_.size() > 1 ? &request_.script() : nullptr;
   }
   bool Pins() const;
-  // Whether it must not borrow the connection that is kept for short calls: it may leave that
-  // waiting for the caller, or could not be stopped without a trace.
-  bool NeedsLongShare() const;
+  // Whether it must not borrow the connection that is kept for short calls: it may go on to keep
+  // that, or could not be stopped without a trace.
+  bool NeedsLongShare(Pinning pinning) const;
   // What is wrong with running it on this connection, if anything.
   std::optional<Failure> ObjectionOn(const Connection& connection, const CallSetup& setup) const;
   // Makes an error's position count from the start of the script, rather than of its statement.

@@ -3,11 +3,16 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <functional>
 #include <utility>
+#include <vector>
 
 #include "server/exchange/binding.h"
 #include "server/exchange/flights.h"
 #include "server/postgres/maintenance.h"
+#include "server/runtime/aside.h"
+#include "server/session/survey.h"
+#include "server/sql/setting_names.h"
 
 namespace pgkeel {
 namespace {
@@ -17,9 +22,8 @@ using Control = SessionEffects::Control;
 // Bounds the time for which queueing them keeps the loop.
 constexpr std::uint32_t kMaxPerFlight = 1000;
 
-constexpr const char* kHoldsLocks =
-    "SELECT EXISTS (SELECT FROM pg_catalog.pg_lock_status() "
-    "WHERE locktype = 'advisory' AND pid = pg_catalog.pg_backend_pid())";
+// So much text is searched on the loop.
+constexpr std::size_t kMuchText = std::size_t{128} << 10;
 
 // What PostgreSQL says when its own implicit transaction is ended.
 const v1::Diagnostic& NoTransactionWarning() {
@@ -43,85 +47,162 @@ bool JoinsFlight(const PlannedStatement& statement) {
 
 }  // namespace
 
-StepRunner::StepRunner(Exchange& exchange, Call& call)
-    : exchange_(exchange), call_(call), settings_(exchange) {
-  exchange_.frame().BeginSession();
+StepRunner::StepRunner(Exchange& exchange, Call& call, SessionState& state)
+    : exchange_(exchange), call_(call), state_(state), carrier_(exchange, state) {
+  frame().BeginSession();
+  if (frame().sets_settings_per_transaction()) state_.NeverPin();
 }
 
-Task<std::optional<Failure>> StepRunner::Run(const StepPlan& plan, StepSink& sink,
-                                             bool keeps_lease) {
-  const Statements statements = statements_ = plan.statements();
-  sink_ = &sink;
-  keeps_lease_ = keeps_lease;
-  first_ = next_ = end_ = 0;
-  verdict_.reset();
-  flight().Restart();
-  if (keeps_lease && !std::exchange(typings_private_, true))
-    exchange_.statements().KeepTypingsPrivate();
+void StepRunner::BeginWithFirstStatement() {
+  begin_owed_ = true;
+  state_.set_block(Block::kCallers);
+}
 
-  bool going = true;
-  if (!settings_applied_) {
-    going = !flight().Halted();
-    if (going) going = co_await settings_.Apply(sink);
-    settings_applied_ = going;
-  }
-  if (const std::string* script = plan.doubtful_syntax(); going && script != nullptr)
-    going = co_await CheckSyntax(*script);
+Task<std::optional<Failure>> StepRunner::Run(Statements statements, RowSink& sink,
+                                             const std::string* doubtful_script) {
+  statements_ = statements;
+  sink_ = &sink;
+  first_ = next_ = end_ = 0;
+  unsent_failure_.reset();
+  exchange_.BeginStep(/*may_use_cache=*/!state_.MayHaveOwnObjects());
+  co_await FindSettingNames();
+  const bool names_state = std::ranges::any_of(
+      statements, [](const PlannedStatement& one) { return one.kind.session.Pins(); });
+  if ((state_.pinned() || names_state) && exchange_.setup().keeps_state() &&
+      !std::exchange(typings_private_, true))
+    sender().KeepTypingsPrivate();
+
+  bool going = !flight().Halted();
+  if (going) carrier_.Apply();
+  if (going && doubtful_script != nullptr) going = co_await CheckSyntax(*doubtful_script);
   while (going && next_ < statements.size()) going = co_await Advance();
+  // A step without statements still shows whether its settings can be applied.
+  if (going && statements.empty() && exchange_.pipeline().flying())
+    going = co_await exchange_.Fly(sink);
 
   finished_ = flight().replies().finished;
   committed_ = flight().progress().committed() > 0;
-  const bool unsure = exchange_.pipeline().flying() && !exchange_.pipeline().breakage();
-  for (std::uint32_t i = 0; i < end_; ++i) {
-    const SessionEffects& effects = statements[i].kind.session;
-    pins_.Note(effects, i < finished_ || (unsure && effects.Pins()));
-  }
   std::optional<Failure> failure;
-  if (going) {
-    state_ = block_ == Block::kNone ? v1::TRANSACTION_STATE_NONE : v1::TRANSACTION_STATE_OPEN;
-    if (exchange_.frame().aborted()) state_ = v1::TRANSACTION_STATE_FAILED;
-  } else {
-    failure = Explain();
-    state_ = StateAfter(*failure);
-    exchange_.frame().DoubtPlans();
+  if (!going) failure = Explain();
+  Conclude(failure);
+  co_return failure;
+}
+
+// Brings the state up to date with what the step did.
+void StepRunner::Conclude(const std::optional<Failure>& failure) {
+  carrier_.Confirm();
+  Transaction transaction = block() == Block::kNone ? Transaction::kNone : Transaction::kOpen;
+  if (frame().aborted()) transaction = Transaction::kFailed;
+  if (failure) {
+    transaction = TransactionAfter(*failure);
+    state_.NoteUndone();
+    frame().DoubtPlans();
     if (own_limit_ == OwnLimit::kTouched) own_limit_ = OwnLimit::kUnread;
   }
-  if (state_ != v1::TRANSACTION_STATE_FAILED) aborted_by_.reset();
-  if (state_ == v1::TRANSACTION_STATE_FAILED && !aborted_by_) aborted_by_ = failure;
-  if (exchange_.statements().changes().schema) exchange_.connection().ForgetUserTypes();
-  if (state_ == v1::TRANSACTION_STATE_NONE) exchange_.PublishChanges();
-  co_return failure;
+  const bool unsure = exchange_.pipeline().flying() && !exchange_.pipeline().breakage();
+  for (std::uint32_t i = 0; i < end_; ++i) {
+    const Classification& kind = statements_[i].kind;
+    state_.NoteResult(kind.session, kind.effects.outlives_reset && (i <= finished_ || unsure),
+                      i < finished_ || (unsure && kind.session.Pins()));
+  }
+  state_.set_transaction(transaction);
+  if (transaction != Transaction::kFailed) aborted_by_.reset();
+  if (transaction == Transaction::kFailed && !aborted_by_) aborted_by_ = failure;
+  LearnFromSurvey();
+  exchange_.PublishChanges();
+}
+
+void StepRunner::LearnFromSurvey() {
+  const std::optional<Findings> findings = ReadSurvey(exchange_);
+  if (!findings) return;
+  state_.Learn(*findings);
+  own_limit_ = OwnLimit::kKnown;
+}
+
+// Any suspect statement may set a custom setting that it, or one of its parameters, names.
+Task<> StepRunner::FindSettingNames() {
+  if (state_.pinning() == Pinning::kNever || state_.pinning() == Pinning::kAlways) co_return;
+  std::vector<std::string_view> texts;
+  std::size_t bytes = 0;
+  for (const PlannedStatement& statement : statements_) {
+    if (SuspicionOf(statement) != Suspicion::Of::kAnything) continue;
+    bytes += texts.emplace_back(statement.request->sql()).size();
+    for (const v1::Value& value : statement.request->params()) {
+      if (value.has_text_value()) bytes += texts.emplace_back(value.text_value()).size();
+      for (const v1::Value& element : value.array_value().elements()) {
+        if (element.has_text_value()) bytes += texts.emplace_back(element.text_value()).size();
+      }
+    }
+  }
+  if (texts.empty()) co_return;
+  const std::function<void()> find = [&] {
+    for (const std::string_view text : texts)
+      FindCustomSettingNames(text, SessionState::kMaxCustomNames, state_.custom_names());
+  };
+  if (bytes > kMuchText) {
+    co_await RunAside(exchange_.loop(), find);
+  } else {
+    find();
+  }
+}
+
+// Statement `index` is about to be queued.
+void StepRunner::Reach(std::uint32_t index) {
+  const PlannedStatement& statement = statements_[index];
+  const Suspicion::Of suspicion = SuspicionOf(statement);
+  end_ = index + 1;
+  state_.NoteSent(suspicion, statement.kind.suspicion, statement.kind.session);
+  if (statement.kind.effects.rolls_back) state_.NoteUndone();
+  if (suspicion == Suspicion::Of::kNothing) return;
+  sender().DoubtMeaning();
+  exchange_.connection().ExpectLastingState();
+  // It may deallocate what is cached, or prepare what the cache's expiry would deallocate.
+  if (suspicion != Suspicion::Of::kSetting) frame().BypassCache();
 }
 
 Task<bool> StepRunner::Advance() {
   const bool prepared = co_await Prepare();
   if (!prepared) co_return false;
-  end_ = next_ + 1;
+  Reach(next_);
   const SessionEffects& effects = next().kind.session;
-  const bool alone = block_ == Block::kNone && statements_.size() == 1;
-  if (block_ != Block::kCallers && effects.block == SessionEffects::Block::kOnlyCallers) {
-    exchange_.frame().Rollback();  // it fails, and takes the implicit transaction with it
+  if (block() != Block::kCallers && effects.block == SessionEffects::Block::kOnlyCallers) {
+    // It fails, and takes the implicit transaction with it.
+    if (block() == Block::kImplicit) frame().Rollback();
     co_return co_await RunBare();
   }
-  if (effects.control == Control::kBegin && block_ != Block::kCallers)
+  if (effects.control == Control::kBegin && block() != Block::kCallers)
     co_return co_await RunBegin();
   if (effects.control != Control::kNone && effects.control != Control::kBegin) {
-    if (block_ == Block::kNone) co_return co_await RunBare();
-    if (block_ == Block::kImplicit) flight().AddNotice(next_, NoTransactionWarning());
-    if (effects.control == Control::kRollback || exchange_.frame().aborted())
+    if (block() == Block::kNone) co_return co_await RunBare();
+    if (block() == Block::kImplicit) flight().AddNotice(next_, NoTransactionWarning());
+    if (effects.control == Control::kRollback || frame().aborted())
       co_return co_await RunRollback();
     co_return co_await RunCommit();
   }
-  if (alone && effects.block == SessionEffects::Block::kUnwanted) co_return co_await RunBare();
-  if (alone && IsKnownToStandAlone(exchange_, next())) co_return co_await RunStandalone();
+  if (block() == Block::kNone && statements_.size() == 1) co_return co_await RunAlone();
+  co_return co_await RunPlain();
+}
 
+// The step's only statement, outside a transaction. Until it has returned a row, it can be rolled
+// back and run again without the caller seeing that.
+Task<bool> StepRunner::RunAlone() {
+  const PlannedStatement& statement = next();
+  if (statement.kind.session.block == SessionEffects::Block::kUnwanted)
+    co_return co_await RunBare();
+  if (IsKnownToStandAlone(exchange_, statement)) co_return co_await RunStandalone();
+  sender().set_repeatable(frame().uses_cache() && statement.kind.is_query);
   const bool ran = co_await RunPlain();
-  if (ran || !alone || !flight().CanContinue() || !IsFoundToStandAlone(exchange_, statements_[0]))
-    co_return ran;
+  sender().set_repeatable(false);
+  if (ran || !flight().CanContinue() || flight().progress().committed() > 0) co_return ran;
+  const bool stands_alone = IsFoundToStandAlone(exchange_, statement);
+  if (!stands_alone && (flight().replies().rows || !sender().BlameCache())) co_return false;
   sink_->RestartAt(0);
   exchange_.ResumeAt(0);
-  exchange_.frame().DoubtPlans();
-  co_return co_await RunStandalone();
+  frame().DoubtPlans();
+  state_.set_block(Block::kNone);
+  next_ = 0;
+  if (stands_alone) co_return co_await RunStandalone();
+  co_return co_await RunPlain();
 }
 
 // PostgreSQL runs no part of a text that it cannot parse. Asked to prepare all of it, it names the
@@ -129,7 +210,7 @@ Task<bool> StepRunner::Advance() {
 Task<bool> StepRunner::CheckSyntax(const std::string& script) {
   if (flight().Halted()) co_return false;
   Pipeline& pipeline = exchange_.pipeline();
-  const bool undoable = state_ == v1::TRANSACTION_STATE_OPEN;
+  const bool undoable = state_.transaction() == Transaction::kOpen;
   const Step around{.role = Role::kSetup};
   if (undoable) pipeline.Send(around, "SAVEPOINT pgkeel_trial", {});
   pipeline.SendPrepare({.role = Role::kDescribe}, "", script.c_str(), {});
@@ -147,84 +228,89 @@ Task<bool> StepRunner::CheckSyntax(const std::string& script) {
 Task<bool> StepRunner::Prepare() {
   if (flight().Halted()) co_return false;
   const std::uint64_t version = exchange_.context().schema_version;
-  if (std::exchange(schema_version_, version) != version && pins_.any())
+  if (std::exchange(schema_version_, version) != version && state_.pinned())
     exchange_.connection().ForgetUserTypes();
-  if (exchange_.connection().Reported("client_encoding") != "UTF8" &&
-      !exchange_.frame().aborted()) {
+  if (exchange_.connection().Reported("client_encoding") != "UTF8" && !frame().aborted()) {
     // A function changed it out of sight, and the caller's text is UTF-8 all the same.
     exchange_.pipeline().Send({.role = Role::kSetup, .statement = next_},
                               "SET client_encoding = 'UTF8'", {});
     const bool restored = co_await exchange_.Fly(*sink_);
     if (!restored) co_return false;
   }
-  const bool pooled = exchange_.connection().facts().behind_pooler && block_ == Block::kNone;
-  if (own_limit_ != OwnLimit::kUnread || exchange_.frame().aborted()) co_return true;
+  const bool pooled = exchange_.connection().facts().behind_pooler && block() == Block::kNone;
+  if (own_limit_ != OwnLimit::kUnread || frame().aborted()) co_return true;
   if (pooled) {
-    exchange_.frame().SawLimit("0");  // it can only have been local
+    frame().SawLimit("0");  // it can only have been local
   } else {
     exchange_.pipeline().Send({.role = Role::kLimit, .statement = next_}, "SHOW statement_timeout",
                               {});
     const bool read = co_await exchange_.Fly(*sink_);
     if (!read) co_return false;
   }
-  own_limit_ = block_ == Block::kNone ? OwnLimit::kKnown : OwnLimit::kTouched;
+  own_limit_ = block() == Block::kNone ? OwnLimit::kKnown : OwnLimit::kTouched;
   co_return !flight().Halted();
 }
 
-Task<bool> StepRunner::Queue(std::uint32_t index) {
-  const PlannedStatement& statement = statements_[index];
-  const Effects& effects = statement.kind.effects;
-  if (own_limit_ == OwnLimit::kKnown &&
-      (effects.sets == Effects::Sets::kAnySetting || effects.runs_user_code))
-    own_limit_ = OwnLimit::kTouched;
-  end_ = index + 1;
-  exchange_.frame().Approach(statement, index);
-  co_return co_await BindAndExecute(exchange_, statement, index, *sink_);
+void StepRunner::OpenBlock() {
+  if (block() != Block::kNone && !begin_owed_) {
+    frame().LimitTime(next_);
+    return;
+  }
+  // A query keeps the settings' values out of PostgreSQL's views, but takes the snapshot.
+  const bool may_query = std::exchange(begin_owed_, false) && next().kind.effects.takes_snapshot;
+  if (block() == Block::kNone) state_.set_block(Block::kImplicit);
+  frame().Begin(next_, may_query ? Frame::Opening::kQuery : Frame::Opening::kWithoutSnapshot);
+  frame().ApplySettings(next_);
+}
+
+// Queues the statements from `next_` that can share a flight.
+Task<bool> StepRunner::QueuePlain() {
+  // In an aborted transaction only a statement that is sent by itself can succeed.
+  const std::uint32_t most =
+      std::min(Count(statements_), next_ + (frame().aborted() ? 1 : kMaxPerFlight));
+  OpenBlock();
+  for (std::uint32_t i = next_; i < most && (i == next_ || JoinsFlight(statements_[i])); ++i) {
+    const PlannedStatement& statement = statements_[i];
+    const Effects& effects = statement.kind.effects;
+    if (own_limit_ == OwnLimit::kKnown &&
+        (effects.sets == Effects::Sets::kAnySetting || effects.runs_user_code))
+      own_limit_ = OwnLimit::kTouched;
+    Reach(i);
+    frame().Approach(statement, i);
+    const bool queued = co_await BindAndExecute(exchange_, statement, i, *sink_);
+    if (!queued) co_return false;
+    carrier_.Restore(statement, i);
+    if (block() == Block::kCallers || i + 1 < statements_.size())
+      frame().ReadTimeLimit(statement, i);
+    // After these the time limit is set again, since they may bring back an old one.
+    if (effects.rolls_back || statement.kind.session.resets) break;
+  }
+  co_return true;
 }
 
 Task<bool> StepRunner::RunPlain() {
-  Frame& frame = exchange_.frame();
-  if (block_ == Block::kNone) {
-    block_ = Block::kImplicit;
-    frame.Begin(next_, Frame::Opening::kWithoutSnapshot);
-    frame.ApplySettings(next_);
-  } else {
-    frame.LimitTime(next_);
-  }
-  // In an aborted transaction only a statement that is sent by itself can succeed.
-  const std::uint32_t most =
-      std::min(Count(statements_), next_ + (frame.aborted() ? 1 : kMaxPerFlight));
-  for (std::uint32_t i = next_; i < most && (i == next_ || JoinsFlight(statements_[i])); ++i) {
-    const bool queued = co_await Queue(i);
-    if (!queued) co_return false;
-    settings_.Restore(statements_[i], i);
-    if (block_ == Block::kCallers || i + 1 < statements_.size())
-      frame.ReadTimeLimit(statements_[i], i);
-    // After the latter two the time limit is set again, since they may bring back an old one.
-    const Classification& kind = statements_[i].kind;
-    if (exchange_.statements().TakeTrialQueued() || kind.effects.rolls_back || kind.session.resets)
-      break;
-  }
-  const bool commits = block_ == Block::kImplicit && end_ == statements_.size();
+  bool flown = co_await QueuePlain();
+  const bool commits = flown && block() == Block::kImplicit && end_ == statements_.size();
   if (commits) {
     exchange_.Commit(end_ - 1);
-    FollowCommit();
+    FollowEnding();
   }
-  const bool flown = co_await exchange_.Fly(*sink_);
-  if (!flown && exchange_.statements().RetractTrial()) {
+  if (flown) flown = co_await exchange_.Fly(*sink_);
+  if (const auto stale = flown ? std::nullopt : sender().RetractRecheck()) {
     // The types that an earlier call found no longer fit, and trying them has been undone.
-    exchange_.statements().DistrustTypings();
-    exchange_.statements().changes().writes = true;
-    next_ = end_ - 1;
-    co_return true;
+    sender().changes().writes = true;
+    frame().DoubtPlans();
+    sink_->Reconsider();
+    next_ = *stale;
+    co_return co_await RunPlain();
   }
   if (commits) co_return co_await Committed();
-  next_ = end_;
+  if (flown) next_ = end_;
   co_return flown&& Delivered();
 }
 
 Task<bool> StepRunner::RunStandalone() {
-  block_ = Block::kImplicit;
+  state_.set_block(Block::kImplicit);
   own_limit_ = OwnLimit::kTouched;
   co_await FlyStandalone(exchange_, next(), next_, *sink_);
   co_return co_await Committed();
@@ -232,68 +318,73 @@ Task<bool> StepRunner::RunStandalone() {
 
 // For a statement that writes nothing and takes no time, and so needs no transaction or limit.
 Task<bool> StepRunner::RunBare() {
-  exchange_.frame().Follow(Frame::Block::kBeforeSnapshot);
-  exchange_.statements().Execute(next(), {.types = next().shape.types}, next_);
+  frame().Follow(Frame::Block::kBeforeSnapshot);
+  sender().Execute(next(), {.types = next().shape.types}, next_);
   const bool flown = co_await exchange_.Fly(*sink_);
   if (flown) Ended();
   co_return flown&& Delivered();
 }
 
 Task<bool> StepRunner::RunBegin() {
-  const bool is_new = block_ == Block::kNone;
-  if (is_new) exchange_.frame().Follow(Frame::Block::kBeforeSnapshot);
-  if (!is_new) sink_->MuteBegin(next_);
-  const bool wrote = exchange_.statements().changes().writes;
-  exchange_.statements().Execute(next(), {.types = next().shape.types}, next_);
-  exchange_.statements().changes().writes = wrote;
-  if (is_new) exchange_.frame().CompleteBegin(next().kind.session, next_);
+  const bool is_new = block() == Block::kNone;
+  if (is_new) frame().Follow(Frame::Block::kBeforeSnapshot);
+  // This BEGIN finds a transaction that pgkeel began, of which PostgreSQL warns.
+  if (!is_new) flight().MuteNotice(next_, "25001");
+  const bool wrote = sender().changes().writes;
+  sender().Execute(next(), {.types = next().shape.types}, next_);
+  sender().changes().writes = wrote;
+  if (is_new) frame().CompleteBegin(next().kind.session, next_);
   const bool flown = co_await exchange_.Fly(*sink_);
   if (!flown || !Delivered()) co_return false;
-  block_ = Block::kCallers;
+  state_.set_block(Block::kCallers);
   ++next_;
   co_return true;
 }
 
 Task<bool> StepRunner::RunCommit() {
-  if (block_ == Block::kCallers) block_ = Block::kEnding;
+  if (block() == Block::kCallers) state_.set_block(Block::kEnding);
   const SessionEffects& effects = next().kind.session;
   exchange_.Commit(next_, &next());
   if (effects.chains) {
-    exchange_.frame().Follow(Frame::Block::kBeforeSnapshot);
-    exchange_.frame().CompleteBegin(effects, next_ + 1);
+    frame().Follow(Frame::Block::kBeforeSnapshot);
+    frame().CompleteBegin(effects, next_ + 1);
   } else {
-    FollowCommit();
+    FollowEnding();
   }
   co_await exchange_.Fly(*sink_);
   co_return co_await Committed();
 }
 
 Task<bool> StepRunner::RunRollback() {
-  if (block_ == Block::kCallers) block_ = Block::kEnding;
+  if (block() == Block::kCallers) state_.set_block(Block::kEnding);
   const SessionEffects& effects = next().kind.session;
-  exchange_.statements().Execute(next(), {.types = next().shape.types}, next_);
+  sender().Execute(next(), {.types = next().shape.types}, next_);
   if (effects.chains) {
-    exchange_.frame().Follow(Frame::Block::kBeforeSnapshot);
-    exchange_.frame().CompleteBegin(effects, next_ + 1);
-  } else if (!keeps_lease_ && end_ == statements_.size()) {
-    exchange_.connection().SendReset();
+    frame().Follow(Frame::Block::kBeforeSnapshot);
+    frame().CompleteBegin(effects, next_ + 1);
+  } else if (end_ == statements_.size()) {
+    FollowEnding();
   }
   const bool flown = co_await exchange_.Fly(*sink_);
   if (!flown || !Delivered()) co_return false;
   if (effects.control != Control::kRollback) {
-    verdict_ = CannotCommit(aborted_by_.value_or(InvalidRequest("", "")));
+    unsent_failure_ = CannotCommit(aborted_by_.value_or(InvalidRequest("", "")));
     co_return false;
   }
   Ended();
   co_return true;
 }
 
-void StepRunner::FollowCommit() {
-  if (keeps_lease_ || end_ < statements_.size()) {
-    exchange_.AskAfterCommit();
-  } else {
+// Queues what follows the end of a transaction.
+void StepRunner::FollowEnding() {
+  const bool last = end_ == statements_.size();
+  const bool asks = last && state_.question() != SessionState::Question::kNone;
+  if (last && !asks && !state_.WillKeepConnection()) {
     exchange_.Reset();
+    return;
   }
+  exchange_.AskAfterCommit();
+  if (asks) SendSurvey(exchange_, state_);
 }
 
 // After the flight of a commit: whether it is confirmed.
@@ -306,7 +397,7 @@ Task<bool> StepRunner::Committed() {
   const bool landed =
       !exchange_.pipeline().flying() && !exchange_.pipeline().breakage() && !flight().error();
   Ended();
-  if (!landed) block_ = Block::kNone;
+  if (!landed) state_.set_block(Block::kNone);
   co_return landed || !more;
 }
 
@@ -314,8 +405,8 @@ Task<bool> StepRunner::Committed() {
 void StepRunner::Ended() {
   first_ = next_ = end_;
   const bool open = exchange_.connection().transaction() != Connection::Transaction::kNone;
-  block_ = open ? Block::kCallers : Block::kNone;
-  exchange_.frame().Follow(open ? Frame::Block::kBeforeSnapshot : Frame::Block::kNone);
+  state_.set_block(open ? Block::kCallers : Block::kNone);
+  frame().Follow(open ? Frame::Block::kBeforeSnapshot : Frame::Block::kNone);
   if (own_limit_ == OwnLimit::kTouched) own_limit_ = OwnLimit::kUnread;
 }
 
@@ -327,11 +418,11 @@ bool StepRunner::Delivered() {
 
 Failure StepRunner::Explain() {
   const std::uint32_t last = std::max(Count(statements_), 1U) - 1;
-  Failure failure = verdict_ ? *verdict_ : flight().Explain(first_, std::max(end_, first_ + 1));
+  Failure failure =
+      unsent_failure_ ? *unsent_failure_ : flight().Explain(first_, std::max(end_, first_ + 1));
   if (!failure.has_statement_index() && !statements_.empty()) {
     failure.set_statement_index(std::min({finished_, std::max(end_, next_ + 1) - 1, last}));
   }
-  sink_->Mute(failure);
   const std::uint32_t committed = flight().progress().committed();
   if (committed > 0 && committed <= last && !flight().progress().Unconfirmed(committed - 1)) {
     failure.mutable_message()->append(fmt::format(
@@ -342,32 +433,39 @@ Failure StepRunner::Explain() {
   return failure;
 }
 
-v1::TransactionState StepRunner::StateAfter(const Failure& failure) const {
+SessionState::Transaction StepRunner::TransactionAfter(const Failure& failure) const {
   const bool landed = !exchange_.pipeline().flying() && !exchange_.pipeline().breakage();
   const Connection::Transaction actual = exchange_.connection().transaction();
-  if (verdict_ && landed) {  // after AND CHAIN, another has begun
-    return actual == Connection::Transaction::kOpen ? v1::TRANSACTION_STATE_OPEN
-                                                    : v1::TRANSACTION_STATE_NONE;
-  }
-  if (block_ == Block::kEnding) {
+  const bool open = landed && actual == Connection::Transaction::kOpen;
+  if (unsent_failure_ && landed)  // after AND CHAIN, another has begun
+    return open ? Transaction::kOpen : Transaction::kNone;
+  if (block() == Block::kEnding) {
     // A COMMIT or ROLLBACK that fails still ends its transaction, unless it could not be parsed.
     const bool unparsed = landed && actual == Connection::Transaction::kAborted &&
                           failure.postgres().sqlstate() == "42601";
-    return unparsed ? v1::TRANSACTION_STATE_FAILED : v1::TRANSACTION_STATE_NONE;
+    return unparsed ? Transaction::kFailed : Transaction::kNone;
   }
-  if (block_ != Block::kCallers || exchange_.pipeline().breakage())
-    return v1::TRANSACTION_STATE_NONE;
-  const bool untouched = landed && actual == Connection::Transaction::kOpen && end_ == 0;
-  return untouched ? v1::TRANSACTION_STATE_OPEN : v1::TRANSACTION_STATE_FAILED;
+  if (block() != Block::kCallers || exchange_.pipeline().breakage()) return Transaction::kNone;
+  return open && end_ == 0 ? Transaction::kOpen : Transaction::kFailed;
+}
+
+bool StepRunner::settings_refused() const {
+  return flight().error() && flight().error_step().role == Role::kCarry &&
+         !flight().error()->IsCancel() && !flight().error()->EndsSession();
+}
+
+void StepRunner::FailTransaction(const Failure& cause) {
+  state_.set_transaction(Transaction::kFailed);
+  if (!aborted_by_) aborted_by_ = cause;
 }
 
 Task<bool> StepRunner::Recover(const Meanwhile& meanwhile) {
   Connection& connection = exchange_.connection();
   Pipeline& pipeline = exchange_.pipeline();
   const Duration stall = exchange_.context().config.time.stall_timeout;
-  const bool in_transaction = state_ != v1::TRANSACTION_STATE_NONE;
-  block_ = in_transaction ? Block::kCallers : Block::kNone;
-  if (!in_transaction) exchange_.frame().Follow(Frame::Block::kNone);
+  const bool in_transaction = state_.transaction() != Transaction::kNone;
+  state_.set_block(in_transaction ? Block::kCallers : Block::kNone);
+  if (!in_transaction) frame().Follow(Frame::Block::kNone);
 
   Restored settled = co_await Settle(call_.wakeup(), connection, Clock::now(), stall, meanwhile);
   if (settled == Restored::kDirty) connection.Taint();  // a cancel may still reach it
@@ -375,8 +473,9 @@ Task<bool> StepRunner::Recover(const Meanwhile& meanwhile) {
   const Connection::Transaction actual = connection.transaction();
   if (actual == Connection::Transaction::kNone) co_return !in_transaction;
   if (!in_transaction) {
-    exchange_.frame().Rollback();
-  } else if (state_ == v1::TRANSACTION_STATE_FAILED && actual == Connection::Transaction::kOpen) {
+    frame().Rollback();
+  } else if (state_.transaction() == Transaction::kFailed &&
+             actual == Connection::Transaction::kOpen) {
     AbortTransaction(pipeline, 0);
   } else {
     co_return true;
@@ -387,14 +486,18 @@ Task<bool> StepRunner::Recover(const Meanwhile& meanwhile) {
       (in_transaction ? Connection::Transaction::kAborted : Connection::Transaction::kNone);
 }
 
-Task<> StepRunner::CheckLocks(const Meanwhile& meanwhile) {
-  if (!pins_.rests_on_doubtful_locks() || state_ != v1::TRANSACTION_STATE_NONE) co_return;
+bool StepRunner::HasQuestion() const {
+  return state_.question() != SessionState::Question::kNone &&
+         state_.transaction() == Transaction::kNone;
+}
+
+Task<> StepRunner::Ask(const Meanwhile& meanwhile) {
   flight().Restart();
   NoRowsMeanwhile sink(meanwhile);
-  const Parameters none;
-  const std::optional<std::string> any =
-      co_await exchange_.statements().Ask(kHoldsLocks, none, 0, sink);
-  if (any) pins_.SawLocks(*any == "t");
+  SendSurvey(exchange_, state_);
+  co_await flight().FlyCancellable(sink);
+  LearnFromSurvey();
+  if (HasQuestion()) state_.QuestionFailed();
 }
 
 }  // namespace pgkeel

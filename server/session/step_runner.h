@@ -1,4 +1,5 @@
-// Runs a session's steps on one lease, as a direct connection would, and follows its transaction.
+// Runs the steps of a Session or a Transaction on one lease, as a direct connection would, and
+// keeps their SessionState up to date.
 //
 // Statements outside a transaction run in one that pgkeel begins and commits, which stands for
 // PostgreSQL's implicit one and makes outcomes exact. A statement that begins or ends a transaction
@@ -8,53 +9,55 @@
 
 #include <cstdint>
 #include <optional>
+#include <string>
 
 #include "server/exchange/exchange.h"
 #include "server/postgres/maintenance.h"
-#include "server/session/pins.h"
-#include "server/session/start_settings.h"
-#include "server/session/step_plan.h"
-#include "server/session/step_sink.h"
+#include "server/session/carrier.h"
+#include "server/session/session_state.h"
 
 namespace pgkeel {
 
 class StepRunner {
  public:
-  StepRunner(Exchange& exchange, Call& call);
+  // The state leaves its connection when the runner is destroyed.
+  StepRunner(Exchange& exchange, Call& call, SessionState& state);
+  StepRunner(const StepRunner&) = delete;
+  StepRunner& operator=(const StepRunner&) = delete;
+  ~StepRunner() { state_.LeaveConnection(); }
 
-  // Ends within the exchange's budget, perhaps with the flight still on its way. Unless the session
-  // `keeps_lease`, the reset goes with a commit that ends the step.
-  Task<std::optional<Failure>> Run(const StepPlan& plan, StepSink& sink, bool keeps_lease);
-  // Makes the connection agree with transaction(), and ready for another step. It takes up to a few
-  // stall timeouts, and false means that the connection is of no more use.
+  // Has the first statement begin a transaction, as though a BEGIN had come before it.
+  void BeginWithFirstStatement();
+
+  // Ends within the exchange's budget, perhaps with the flight still on its way. A commit that ends
+  // the step is followed by the session's question, or by the reset if it is sure to keep nothing.
+  // A `doubtful_script`, of which the statements are the parts, is first checked as a whole.
+  Task<std::optional<Failure>> Run(Statements statements, RowSink& sink,
+                                   const std::string* doubtful_script = nullptr);
+  // The open transaction is to fail for this reason, though PostgreSQL has seen no error. Recover
+  // must follow.
+  void FailTransaction(const Failure& cause);
+
+  // Makes the connection agree with the state's transaction, and ready for another step. It takes
+  // up to a few stall timeouts, and false means that the connection is of no more use.
   Task<bool> Recover(const Meanwhile& meanwhile);
-  // Finds out whether locks are left, if the pins rest on that and no transaction is open.
-  Task<> CheckLocks(const Meanwhile& meanwhile);
+  // Whether a question is open that could be asked now, and asking it.
+  bool HasQuestion() const;
+  Task<> Ask(const Meanwhile& meanwhile);
 
-  v1::TransactionState transaction() const { return state_; }
-  Pins& pins() { return pins_; }
-  bool pinned() const { return pins_.any(); }
-  // The connection is lost, and all that was held with it.
-  void Abandon() {
-    pins_ = {};
-    state_ = v1::TRANSACTION_STATE_NONE;
-  }
-  bool holds() const { return pins_.any() || state_ != v1::TRANSACTION_STATE_NONE; }
-  // How many of the last step's statements PostgreSQL finished.
+  // Of the last step: how many statements PostgreSQL finished, and whether it committed any.
   std::uint32_t finished() const { return finished_; }
-  // Whether it committed any.
   bool committed() const { return committed_; }
+  // Whether PostgreSQL refused the session's settings, so that nothing ran.
+  bool settings_refused() const;
 
  private:
-  enum class Block : std::uint8_t {
-    kNone,
-    kImplicit,
-    kCallers,
-    kEnding,  // the caller's COMMIT or ROLLBACK is on its way
-  };
+  using Block = SessionState::Block;
+  using Transaction = SessionState::Transaction;
 
   // Each runs statement `next_`, and perhaps more, and moves past them. False if the step failed.
   Task<bool> Advance();
+  Task<bool> RunAlone();
   Task<bool> RunPlain();
   Task<bool> RunStandalone();
   Task<bool> RunBare();
@@ -62,26 +65,36 @@ class StepRunner {
   Task<bool> RunCommit();
   Task<bool> RunRollback();
 
+  Task<> FindSettingNames();
   Task<bool> CheckSyntax(const std::string& script);
   Task<bool> Prepare();
-  Task<bool> Queue(std::uint32_t index);
-  void FollowCommit();
+  void Reach(std::uint32_t index);
+  void OpenBlock();
+  Task<bool> QueuePlain();
+  void FollowEnding();
   Task<bool> Committed();
   void Ended();
   bool Delivered();
+  void Conclude(const std::optional<Failure>& failure);
+  void LearnFromSurvey();
   Failure Explain();
-  v1::TransactionState StateAfter(const Failure& failure) const;
+  Transaction TransactionAfter(const Failure& failure) const;
+
   FlightReader& flight() const { return exchange_.flight(); }
+  Frame& frame() const { return exchange_.frame(); }
+  StatementSender& sender() const { return exchange_.statements(); }
   const PlannedStatement& next() const { return statements_[next_]; }
+  Block block() const { return state_.block(); }
+  Suspicion::Of SuspicionOf(const PlannedStatement& statement) const {
+    return exchange_.context().innocent_functions.Judge(statement.kind.suspicion);
+  }
 
   Exchange& exchange_;
   Call& call_;
-  StartSettings settings_;
-  bool settings_applied_ = false;
+  SessionState& state_;
+  Carrier carrier_;
+  bool begin_owed_ = false;
   bool typings_private_ = false;
-  Pins pins_;
-  Block block_ = Block::kNone;
-  v1::TransactionState state_ = v1::TRANSACTION_STATE_NONE;  // as the caller was told
   std::optional<Failure> aborted_by_;
   // Whether SQL may have set statement_timeout in this transaction, or in one that has ended since
   // that was last read.
@@ -90,14 +103,13 @@ class StepRunner {
 
   // Of the running step.
   Statements statements_;
-  StepSink* sink_ = nullptr;
-  bool keeps_lease_ = false;
+  RowSink* sink_ = nullptr;
   std::uint32_t first_ = 0;  // of the transaction that is open
   std::uint32_t next_ = 0;
   std::uint32_t end_ = 0;  // of those that have been attempted
   std::uint32_t finished_ = 0;
   bool committed_ = false;
-  std::optional<Failure> verdict_;  // a failure that no flight explains
+  std::optional<Failure> unsent_failure_;  // one that no flight explains
 };
 
 }  // namespace pgkeel

@@ -4,11 +4,6 @@
 #include <utility>
 
 namespace pgkeel {
-namespace {
-
-bool IsOfSecondBegin(const v1::Diagnostic& notice) { return notice.sqlstate() == "25001"; }
-
-}  // namespace
 
 StepSink::StepSink(const Config& config, SessionInbox& inbox, Outbox& outbox, Statements statements,
                    Call& call)
@@ -26,18 +21,8 @@ bool StepSink::NeedsTypesFirst(const PlannedStatement& statement) {
                         previous->meaning_changes == statement.meaning_changes &&
                         previous->request->sql() == statement.request->sql() &&
                         previous->shape.types == statement.shape.types;
-  return statement.kind.returns_user_types && !repeated;
-}
-
-void StepSink::TakeNotices(std::uint32_t statement, std::vector<v1::Diagnostic> notices) {
-  if (muted_ == statement) std::erase_if(notices, IsOfSecondBegin);
-  ResultStreamer::TakeNotices(statement, std::move(notices));
-}
-
-void StepSink::Mute(Failure& failure) const {
-  if (muted_ != failure.statement_index()) return;
-  auto& notices = *failure.mutable_notices();
-  notices.erase(std::remove_if(notices.begin(), notices.end(), IsOfSecondBegin), notices.end());
+  return statement.kind.returns_user_types && !repeated &&
+         ResultStreamer::NeedsTypesFirst(statement);
 }
 
 TimePoint StepSink::Pause(TimePoint now) {

@@ -17,22 +17,16 @@ class StepSink final : public ResultStreamer {
            Call& call);
 
   bool NeedsTypesFirst(const PlannedStatement& statement) override;
-  void TakeNotices(std::uint32_t statement, std::vector<v1::Diagnostic> notices) override;
+  void Reconsider() override { described_ = nullptr; }
   TimePoint Pause(TimePoint now) override;
   void BeginCopyIn() override;
   CopyInput NextCopyInput() override;
-
-  // This BEGIN finds a transaction that pgkeel began, so PostgreSQL's warning of that is dropped.
-  void MuteBegin(std::uint32_t statement) { muted_ = statement; }
-  // Drops that warning from the failure of such a BEGIN.
-  void Mute(Failure& failure) const;
 
  private:
   SessionInbox& inbox_;
   SilenceTimer silence_;
   SessionInbox::Request copying_;
   const PlannedStatement* described_ = nullptr;
-  std::optional<std::uint32_t> muted_;
 };
 
 }  // namespace pgkeel

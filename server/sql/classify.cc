@@ -194,6 +194,7 @@ Classification ClassifyWords(const Words& s, const FunctionNames& built_in) {
   const SessionEffects session = SessionEffectsOf(s);
   Classification result = ScopeOf(s, session);
   result.session = session;
+  result.suspicion = SuspicionOf(s, session);
   result.effects = EffectsOf(s, built_in);
   result.is_query =
       s.At(0, {"select", "insert", "update", "delete", "merge", "with", "values", "table", "("});

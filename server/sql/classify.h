@@ -11,6 +11,7 @@
 #include "server/sql/effects.h"
 #include "server/sql/session_effects.h"
 #include "server/sql/shape.h"
+#include "server/sql/suspicion.h"
 
 namespace pgkeel {
 
@@ -36,6 +37,7 @@ struct Classification {
   bool kind_in_doubt = false;  // words too far into a long text may make it another kind
   Effects effects;
   SessionEffects session;
+  Suspicion suspicion;
   Complexity complexity;
   ShapePtr shape;  // null for pgkeel's own statements
 };

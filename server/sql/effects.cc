@@ -41,19 +41,6 @@ bool CodeNamesLastingFunction(const Words& s) {
          });
 }
 
-// Whether token `i`, a name, is that of a function being called.
-bool IsCall(const Words& s, std::size_t i) {
-  if (!s.At(i + 1, {"("})) return false;
-  std::size_t start = i;
-  while (s.At(start - 1, {"."})) start -= 2;
-  // A table, an alias or a WITH query, with its list of columns.
-  if (s.At(start - 1, {"into", "as", "with", "recursive", ")", "copy"})) return false;
-  if (start != i) return true;
-  return !s.tokens()[i].reserved &&
-         !s.At(i, {"by", "conflict", "cube", "explain", "filter", "insert", "materialized", "over",
-                   "rollup", "set", "sets", "varying"});
-}
-
 // What a call of set_config at token `i` sets.
 Sets SetByFunction(const Words& s, std::size_t i) {
   if (!s.At(i + 3, {","})) return Sets::kAnySetting;
@@ -96,9 +83,18 @@ void ReadSet(const Words& s, Effects& effects) {
           : name.empty() || (name == "transaction_read_only" && !s.At(at + 2, {"on", "true"}));
 }
 
+bool MakesOnlyTemporary(const Words& s) {
+  if (s.At(0, {"select"})) return s.Has({"into"}, {"temp", "temporary"});
+  std::size_t at = s.At(1, {"or"}) ? 3 : 1;
+  if (s.At(at, {"global", "local"})) ++at;
+  return s.At(0, {"create"}) && (s.At(at, {"temp", "temporary"}) ||
+                                 (s.NameAt(at + 1) == "pg_temp" && s.At(at + 2, {"."})));
+}
+
 Outdates OutdatedBy(const Words& s) {
   if (s.At(0, {"drop"}) && s.At(1, {"type", "domain"})) return Outdates::kAnyVariable;
   if (!s.At(0, {"alter"})) return Outdates::kNoVariable;
+  if (s.At(1, {"database", "role", "user"}) && s.Has({"set", "reset"})) return Outdates::kDefaults;
   bool alters_part = false;
   for (std::size_t i = 2; i < s.tokens().size(); ++i) {
     if (alters_part && s.At(i, {"type"})) return Outdates::kColumnTypedVariables;
@@ -109,6 +105,26 @@ Outdates OutdatedBy(const Words& s) {
 
 }  // namespace
 
+bool IsCall(const Words& s, std::size_t i) {
+  if (!s.At(i + 1, {"("})) return false;
+  std::size_t start = i;
+  while (s.At(start - 1, {"."})) start -= 2;
+  // A table, an alias or a WITH query, with its list of columns.
+  if (s.At(start - 1, {"into", "as", "with", "recursive", "copy"})) return false;
+  if (s.At(start - 1, {")"}) && !s.Has({"distinct", "operator"}, {"on", "("})) return false;
+  if (start != i) return true;
+  return !s.tokens()[i].reserved &&
+         !s.At(i, {"by", "conflict", "cube", "explain", "filter", "insert", "materialized", "over",
+                   "rollup", "set", "sets", "varying"});
+}
+
+bool SelectsInto(const Words& s) {
+  for (std::size_t i = 1; i < s.tokens().size(); ++i) {
+    if (s.At(i, {"into"}) && !s.At(i - 1, {"insert", "merge"})) return true;
+  }
+  return false;
+}
+
 bool LeavesLastingState(std::string_view function) {
   return std::ranges::count(kLastingFunctions, function) > 0;
 }
@@ -116,6 +132,7 @@ bool LeavesLastingState(std::string_view function) {
 void Effects::Add(const Effects& part) {
   sets = std::max(sets, part.sets);
   outdates = std::max(outdates, part.outdates);
+  changes_shared_schema |= part.changes_shared_schema && !changes_schema;
   changes_schema |= part.changes_schema;
   sets_read_write |= part.sets_read_write;
   outlives_reset |= part.outlives_reset;
@@ -130,6 +147,7 @@ Effects EffectsOf(const Words& s, const FunctionNames& built_in) {
   effects.changes_schema =
       (s.At(0, {"select"}) && s.Has({"into"})) ||
       s.At(0, {"create", "alter", "drop", "do", "import", "grant", "revoke", "reassign"});
+  effects.changes_shared_schema = effects.changes_schema && !MakesOnlyTemporary(s);
   effects.outlives_reset |= s.At(0, {"load"}) || CodeNamesLastingFunction(s);
   effects.outdates = OutdatedBy(s);
   effects.rolls_back = s.At(0, {"rollback"});

@@ -49,13 +49,6 @@ bool SetsToDefault(const Words& s) {
   return s.Has({"to", "=", "zone", "authorization"}, {"default"}) || s.Has({"zone"}, {"local"});
 }
 
-// The perhaps dotted name that starts at token `i`.
-std::string SettingAt(const Words& s, std::size_t i) {
-  std::string name = s.NameAt(i);
-  for (; s.At(i + 1, {"."}); i += 2) name += "." + s.NameAt(i + 2);
-  return absl::AsciiStrToLower(name);
-}
-
 // Whether token `i` begins a DECLARE ... WITH HOLD.
 bool DeclaresHeldCursor(const Words& s, std::size_t i) {
   if (!s.At(i, {"declare"})) return false;
@@ -194,6 +187,12 @@ SessionEffects SessionEffectsOf(const Words& s) {
     effects.alternative = "Convert the text, or give COPY its ENCODING option.";
   }
   return effects;
+}
+
+std::string SettingAt(const Words& s, std::size_t i) {
+  std::string name = s.NameAt(i);
+  for (; s.At(i + 1, {"."}); i += 2) name += "." + s.NameAt(i + 2);
+  return absl::AsciiStrToLower(name);
 }
 
 std::string SettingResetBy(const Words& s) {

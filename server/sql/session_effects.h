@@ -57,6 +57,9 @@ SessionEffects SessionEffectsOf(const Words& s);
 // Of the code of a DO block: only the state that it leaves.
 SessionEffects SessionEffectsOfCode(const Words& code);
 
+// The perhaps dotted name that starts at token `i`, in lower case.
+std::string SettingAt(const Words& s, std::size_t i);
+
 // The setting that a RESET or SET ... TO DEFAULT names, in lower case; "all" for all of them.
 std::string SettingResetBy(const Words& s);
 

@@ -14,6 +14,14 @@ namespace pgkeel {
 std::string BoundsOf(const v1::ArrayValue& array);
 // `array` must have passed CheckParameters.
 std::string EncodeArray(const v1::ArrayValue& array, char delimiter, const Notation& notation = {});
+// Of a range of strings.
+template <typename Texts>
+std::string EncodeTextArray(const Texts& texts) {
+  v1::ArrayValue array;
+  for (const auto& text : texts) array.add_elements()->set_text_value(text);
+  return EncodeArray(array, ',');
+}
+
 // As JSON writes it, which has no lower bounds.
 std::string EncodeJsonArray(const v1::ArrayValue& array);
 

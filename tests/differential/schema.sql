@@ -154,3 +154,12 @@ CREATE TABLE gate ();
 GRANT USAGE ON SCHEMA north, south TO clerk, auditor;
 GRANT ALL ON ALL TABLES IN SCHEMA public, north, south TO clerk;
 GRANT SELECT ON ALL TABLES IN SCHEMA public, north, south TO auditor;
+
+-- These run SQL where a statement's text does not show what it does. Only its own source has the
+-- name of the setting that the last one sets.
+CREATE FUNCTION run_hidden(command text) RETURNS void LANGUAGE plpgsql AS
+  $$BEGIN EXECUTE command; END$$;
+CREATE PROCEDURE call_hidden(command text) LANGUAGE plpgsql AS
+  $$BEGIN EXECUTE command; END$$;
+CREATE FUNCTION remember(what text) RETURNS text LANGUAGE sql AS
+  $$SELECT set_config('app.memo', what, false)$$;

@@ -55,8 +55,9 @@ Transcript TranscriptOf(const SessionStep& step, const StepAnswer& answer) {
 
 }  // namespace
 
-TwinSessionTest::Pair::Pair(TwinSessionTest& test, const CallSettings& settings)
-    : direct(test.twin_url_, settings), pgkeel(test.server(), SettingsOption(settings)) {}
+TwinSessionTest::Pair::Pair(TwinSessionTest& test, const CallSettings& settings,
+                            v1::Pinning pinning)
+    : direct(test.twin_url_, settings), pgkeel(test.server(), PinningOption(pinning, settings)) {}
 
 void TwinSessionTest::SetUp() {
   TwinTest::SetUp();

@@ -12,7 +12,7 @@
 // - No step here meets three more that docs/differences.md has: set_config to NULL, a parameter in
 // a
 //   script, and a chained transaction after a script's syntax error.
-// - State that a function makes out of sight needs `pin`. No step here makes any.
+// - Some state escapes the question, as docs/sessions.md lists. No step here makes any of that.
 #ifndef PGKEEL_TESTS_DIFFERENTIAL_TWIN_SESSION_TEST_H_
 #define PGKEEL_TESTS_DIFFERENTIAL_TWIN_SESSION_TEST_H_
 
@@ -33,7 +33,8 @@ class TwinSessionTest : public TwinTest {
  protected:
   // A Session and a direct connection that have been given the same steps.
   struct Pair {
-    Pair(TwinSessionTest& test, const CallSettings& settings);
+    Pair(TwinSessionTest& test, const CallSettings& settings,
+         v1::Pinning pinning = v1::PINNING_UNSPECIFIED);
 
     DirectSession direct;
     SessionCall pgkeel;

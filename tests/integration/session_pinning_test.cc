@@ -111,7 +111,7 @@ TEST_F(SessionPinningTest, ReleasingTheLastLockUnpinsOnlyIfLocksWereTheReason) {
   }
 }
 
-TEST_F(SessionPinningTest, StateMadeOutOfSightNeedsThePinAndReachesNobodyElse) {
+TEST_F(SessionPinningTest, StateMadeOutOfSightPinsAndReachesNobodyElse) {
   sql().Exec(R"(CREATE SEQUENCE ids; CREATE FUNCTION litter() RETURNS int8 LANGUAGE plpgsql AS $$
     BEGIN
       SET app.x = 'a';
@@ -122,7 +122,9 @@ TEST_F(SessionPinningTest, StateMadeOutOfSightNeedsThePinAndReachesNobodyElse) {
       RETURN nextval('ids');
     END$$)");
   SessionCall session(Start(FixedPool(1)));
-  ASSERT_THAT(session.Run("SELECT litter()"), Succeeds());
+  EXPECT_TRUE(session.Run("SELECT litter()").pinned);
+  EXPECT_EQ(session.Text(kStateOfTheBackend), "ascratchpcShareLock");
+  EXPECT_FALSE(session.Run("DISCARD ALL").pinned);
   EXPECT_EQ(SessionCall(server()).Text(kStateOfTheBackend), "");
 
   v1::SessionRequest pinning = StatementStep("SELECT litter()");

@@ -36,6 +36,10 @@ AdminAnswer<v1::ResumeResponse> Resume(const Server& server) {
   return AskAdmin(server, &AdminStub::Resume);
 }
 
+AdminAnswer<v1::ResetPoolResponse> ResetPool(const Server& server) {
+  return AskAdmin(server, &AdminStub::ResetPool);
+}
+
 AdminAnswer<v1::ListCallsResponse> ListCalls(const Server& server) {
   return AskAdmin(server, &AdminStub::ListCalls);
 }

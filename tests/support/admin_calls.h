@@ -20,6 +20,7 @@ AdminAnswer<v1::PauseResponse> Pause(const Server& server,
                                      std::chrono::nanoseconds deadline = kPatience,
                                      std::optional<std::chrono::milliseconds> limit = std::nullopt);
 AdminAnswer<v1::ResumeResponse> Resume(const Server& server);
+AdminAnswer<v1::ResetPoolResponse> ResetPool(const Server& server);
 AdminAnswer<v1::ListCallsResponse> ListCalls(const Server& server);
 AdminAnswer<v1::CancelCallResponse> CancelCall(const Server& server, std::uint64_t id);
 AdminAnswer<v1::ListStatementsResponse> ListStatements(const Server& server,

@@ -20,7 +20,8 @@ std::ostream& operator<<(std::ostream& stream, const StepAnswer& answer) {
     stream << "{" << result.ShortDebugString().substr(0, kShownBytes) << "} ";
   }
   return stream << (answer.ended ? "ended" : v1::TransactionState_Name(answer.transaction))
-                << (answer.pinned ? " pinned " : " ") << answer.failure.ShortDebugString();
+                << (answer.carried ? " carried" : "") << (answer.pinned ? " pinned " : " ")
+                << answer.failure.ShortDebugString();
 }
 
 v1::SessionRequest StatementStep(const std::string& sql, const std::vector<v1::Value>& params) {
@@ -102,6 +103,7 @@ StepAnswer SessionCall::Await(const std::optional<std::string>& copy_data) {
     answer.failure = message->ready().failure();
     answer.transaction = message->ready().transaction();
     answer.pinned = message->ready().pinned();
+    answer.carried = message->ready().carried();
     return answer;
   }
   answer.ended = true;

@@ -34,6 +34,7 @@ struct StepAnswer {
   v1::Failure failure;  // the Ready's, or else the status's
   v1::TransactionState transaction = v1::TRANSACTION_STATE_UNSPECIFIED;
   bool pinned = false;
+  bool carried = false;
   bool ended = false;  // the stream ended instead of giving a Ready
 };
 

@@ -25,6 +25,14 @@ StreamOptions SettingsOption(const std::map<std::string, std::string>& settings)
   return {.options = options};
 }
 
+StreamOptions PinningOption(v1::Pinning pinning,
+                            const std::map<std::string, std::string>& settings) {
+  v1::CallOptions options;
+  options.set_pinning(pinning);
+  options.mutable_settings()->insert(settings.begin(), settings.end());
+  return {.options = options};
+}
+
 std::shared_ptr<grpc::Channel> NarrowChannel(const Server& server) {
   grpc::ChannelArguments arguments;
   arguments.SetInt(GRPC_ARG_HTTP2_BDP_PROBE, 0);

@@ -30,6 +30,9 @@ struct StreamOptions {
 StreamOptions TimeoutOption(std::chrono::milliseconds timeout);
 StreamOptions SettingsOption(const std::map<std::string, std::string>& settings);
 
+StreamOptions PinningOption(v1::Pinning pinning,
+                            const std::map<std::string, std::string>& settings = {});
+
 // A connection of its own, on which gRPC takes little that the test has not asked for.
 std::shared_ptr<grpc::Channel> NarrowChannel(const Server& server);
 

@@ -1,0 +1,93 @@
+#include "server/session/carrier.h"
+
+#include <algorithm>
+#include <map>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "absl/strings/match.h"
+#include "server/postgres/set_command.h"
+#include "server/values/array_text.h"
+
+namespace pgkeel {
+namespace {
+
+constexpr const char* kSetEach =
+    "SELECT name, pg_catalog.set_config(name, value, false) FROM ROWS FROM ("
+    "pg_catalog.unnest($1::pg_catalog.text[]), pg_catalog.unnest($2::pg_catalog.text[])) "
+    "given (name, value)";
+
+}  // namespace
+
+Carrier::Carrier(Exchange& exchange, SessionState& state) : exchange_(exchange), state_(state) {
+  if (!exchange.setup().keeps_state()) return;
+  const Connection& connection = exchange.connection();
+  if (connection.facts().behind_pooler) start_ = connection.facts().baseline;
+  if (connection.facts().behind_pooler || !connection.WritesIsoDates())
+    state.AddStart("datestyle", "ISO");
+  start_.insert(start_.end(), state.start().begin(), state.start().end());
+}
+
+void Carrier::Apply() {
+  if (exchange_.frame().sets_settings_per_transaction() ||
+      state_.transaction() != SessionState::Transaction::kNone)
+    return;
+  // The values of the last names are missing, and so NULL, which resets them.
+  std::vector<std::string> names;
+  std::vector<std::string> values;
+  for (auto& [name, value] : state_.Unapplied()) {
+    if (name == "statement_timeout") exchange_.frame().SawLimit(value);
+    names.push_back(std::move(name));
+    values.push_back(std::move(value));
+  }
+  for (const std::string& name : state_.Undefined()) {
+    if (std::ranges::count(names, name) == 0) names.push_back(name);
+  }
+  if (names.empty()) {
+    state_.Applied({});
+    return;
+  }
+  const Step step{.role = Role::kCarry};
+  const std::string name_list = EncodeTextArray(names);
+  const std::string value_list = EncodeTextArray(values);
+  exchange_.pipeline().Send(step, "BEGIN", {});
+  exchange_.pipeline().Send(step, kSetEach,
+                            Parameters().AddText(name_list.c_str()).AddText(value_list.c_str()));
+  exchange_.pipeline().Send(step, "COMMIT", {});
+}
+
+void Carrier::Confirm() {
+  std::vector<Reply> replies = std::exchange(exchange_.flight().replies().carried, {});
+  if (replies.size() < 3) return;
+  std::map<std::string, std::string> spelled;
+  Reply& rows = replies[1];
+  do {
+    spelled.emplace(rows.Cell(0).value_or(""), rows.Cell(1).value_or(""));
+  } while (rows.NextRow());
+  state_.Applied(spelled);
+}
+
+void Carrier::Restore(const PlannedStatement& statement, std::uint32_t index) {
+  if (!statement.kind.session.resets || start_.empty()) return;
+  const Words words(statement.request->sql());
+  const std::string reset = SettingResetBy(words);
+  const bool local = exchange_.frame().sets_settings_per_transaction() || words.At(1, {"local"});
+  const Step step{.role = Role::kSettings, .statement = index + 1};
+  for (const auto& [name, value] : start_) {
+    const bool is_role = name == "role" || name == "session_authorization";
+    if (!absl::EqualsIgnoreCase(name, reset) &&
+        reset != (is_role ? "session_authorization" : "all"))
+      continue;
+    const auto command = SetCommand(exchange_.pipeline().raw(), name, value, local);
+    if (command && exchange_.frame().before_snapshot()) {
+      exchange_.pipeline().Send(step, command->c_str(), {});
+    } else {
+      exchange_.pipeline().Send(
+          step, "SELECT pg_catalog.set_config($1, $2, $3)",
+          Parameters().AddText(name.c_str()).AddText(value.c_str()).AddText(local ? "t" : "f"));
+    }
+  }
+}
+
+}  // namespace pgkeel
