@@ -29,7 +29,7 @@ Task<std::optional<Failure>> CopyPlan::Make(Engine& engine, Call& call, const st
 Task<std::optional<Failure>> CopyPlan::Run(Engine& engine, Call& call, const Budget& budget,
                                            RowSink& sink, v1::CallInfo& info) const {
   const Engine::Work work = [&](Exchange& exchange) {
-    exchange.frame().BypassCache();  // data cannot be sent twice, so nothing may be run again
+    exchange.BypassCache();  // data cannot be sent twice, so nothing may be run again
     return RunAtomic(exchange, statements(), sink, Standalone::kRefused);
   };
   std::optional<Failure> failure =

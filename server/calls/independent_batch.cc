@@ -50,14 +50,15 @@ void Fit(std::size_t max_bytes, bool read_only, v1::BatchResponse& response) {
 }
 
 // Runs each statement in a transaction of its own, and fills in `failures` for those that fail.
-// Returns the first that was not seen through.
-Task<std::uint32_t> FlyEach(Exchange& exchange, Statements statements, ResultCollector& collector,
-                            std::vector<std::optional<Failure>>& failures, std::size_t max_bytes) {
+// `next` ends as the first that was not seen through.
+Task<Stopped> FlyEach(Exchange& exchange, Statements statements, ResultCollector& collector,
+                      std::vector<std::optional<Failure>>& failures, std::size_t max_bytes,
+                      std::uint32_t& next) {
   const std::uint32_t count = Count(statements);
   // What follows an error is sent again, so after one, flights start small and then double:
   // the bytes sent stay in proportion to the batch however many statements fail.
   std::uint32_t window = count;
-  std::uint32_t next = 0;
+  Stopped stop;
   std::size_t failure_bytes = 0;
   bool found_alone = false;
   while (next < count) {
@@ -66,28 +67,29 @@ Task<std::uint32_t> FlyEach(Exchange& exchange, Statements statements, ResultCol
         std::exchange(found_alone, false) || IsKnownToStandAlone(exchange, statements[first]);
     std::uint32_t end = first + 1;
     if (alone) {
-      co_await FlyStandalone(exchange, statements[first], first, collector);
+      stop = co_await FlyStandalone(exchange, statements[first], first, collector);
     } else {
       while (end < std::min(first + window, count) &&
              !IsKnownToStandAlone(exchange, statements[end]))
         ++end;
-      co_await FlyRange(exchange, statements, first, end, /*independent=*/true, collector);
+      stop = co_await FlyRange(exchange, statements, first, end, /*independent=*/true, collector);
     }
-    next = std::max(next, exchange.flight().progress().committed());
+    next = std::max(next, exchange.progress().committed());
     window = std::max(2 * (next - first), 8U);
     if (next == end) continue;
-    if (!exchange.flight().CanContinue()) break;
+    if (!stop || !stop->can_continue) break;
     collector.Drop(next);
-    found_alone = !alone && IsFoundToStandAlone(exchange, statements[next]);
-    if (!found_alone && (alone || !exchange.statements().BlameCache())) {
-      Failure& failure = failures[next].emplace(exchange.flight().Explain(next, next + 1));
+    found_alone = !alone && IsFoundToStandAlone(exchange, statements[next], *stop);
+    if (!found_alone && (alone || !exchange.statements().BlameCache(*stop))) {
+      Failure& failure = failures[next].emplace(exchange.Explain(*stop, next, next + 1));
       failure_bytes += failure.ByteSizeLong();
       if (failure_bytes > max_bytes / 4) DropNotices(failure);
       ++next;
     }
     exchange.ResumeAt(next);
+    stop.reset();
   }
-  co_return next;
+  co_return stop;
 }
 
 }  // namespace
@@ -96,29 +98,30 @@ Task<std::optional<Failure>> RunIndependent(Exchange& exchange, Statements state
                                             std::size_t max_bytes, Reservation& memory,
                                             v1::BatchResponse& response) {
   const std::uint32_t count = Count(statements);
-  const Progress& progress = exchange.flight().progress();
+  const Progress& progress = exchange.progress();
   ResultCollector collector(statements, 0, max_bytes, ResultCollector::OnOverflow::kCarryOn,
                             memory);
   std::vector<std::optional<Failure>> failures(count);
 
-  const std::uint32_t next = co_await FlyEach(exchange, statements, collector, failures, max_bytes);
-  if (next == 0 && exchange.pipeline().breakage() &&
-      progress.OutcomeOf(0, 1) == v1::OUTCOME_NOT_EXECUTED) {
-    co_return exchange.flight().Explain(0, 1);
-  }
-
-  co_await exchange.ConfirmCommits(collector);
+  std::uint32_t next = 0;
+  Stopped stop = co_await FlyEach(exchange, statements, collector, failures, max_bytes, next);
+  if (stop && next == 0 && exchange.broken() &&
+      progress.OutcomeOf(0, 1) == v1::OUTCOME_NOT_EXECUTED)
+    co_return exchange.Explain(*stop, 0, 1);
+  Stopped unproved = co_await exchange.ConfirmCommits(collector);
+  if (unproved) stop = std::move(unproved);
   response.set_incomplete(next < count);
   for (std::uint32_t i = 0; i < count; ++i) {
     if (failures[i] || progress.OutcomeOf(i, i + 1) == v1::OUTCOME_COMMITTED) continue;
-    Failure& failure = failures[i].emplace(exchange.flight().Explain(i, i + 1));
+    if (!stop) stop = exchange.flight().StopHere();
+    Failure& failure = failures[i].emplace(exchange.Explain(*stop, i, i + 1));
     if (i == next) continue;
     failure.clear_postgres();
     DropNotices(failure);
     if (failure.outcome() == v1::OUTCOME_NOT_EXECUTED) failure.set_retryable(true);
   }
   // If this fails too, the results that needed it keep their text and have no type name.
-  co_await exchange.statements().LookUpTypes(collector.unknown_types(), 0, collector);
+  co_await exchange.LookUpTypes(collector.unknown_types(), 0, collector);
   collector.ApplyTypes(exchange.connection().types());
 
   for (std::uint32_t i = 0; i < count; ++i) {

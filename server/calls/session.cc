@@ -34,17 +34,6 @@ Failure AskToReopen() {
   return failure;
 }
 
-// Why a connection that a session held is of no more use.
-Failure LossOf(Exchange& exchange) {
-  if (exchange.pipeline().breakage()) {
-    exchange.flight().Restart();
-    return exchange.flight().Explain(0, 1);
-  }
-  return Transient(v1::FAILURE_CODE_CONNECTION_FAILED,
-                   "The database did not stop the last step, so its connection was given up.",
-                   "If this persists, check the database and the network.");
-}
-
 Pinning PinningOf(v1::Pinning asked) {
   if (asked == v1::PINNING_WHEN_NEEDED) return Pinning::kWhenNeeded;
   return asked == v1::PINNING_ALWAYS ? Pinning::kAlways : Pinning::kSticky;
@@ -94,11 +83,11 @@ class Session {
   Task<std::optional<Failure>> RunLeased(Exchange& exchange);
   Task<std::optional<Failure>> RunStep(Held held, bool is_first);
   Task<> FinishStep(Held held, Holding before, std::optional<Failure> failure);
-  Task<bool> Tidy(Held held);
+  Task<std::optional<Failure>> Tidy(Held held);
   std::optional<TimePoint> AnswerOverdueSteps(const StepRunner& runner, TimePoint now);
   Fallible<Budget> BudgetFor(const SessionInbox::Request& step) const;
-  // Answers the steps that need no connection. False once the session is over.
-  Task<bool> AwaitStep(const Held* held);
+  // Answers the steps that need no connection. It ends with `step_` set, or the session over.
+  Task<> AwaitStep(const Held* held);
   Task<std::optional<SessionInbox::Request>> AwaitRequest(const Held* held);
   std::optional<Failure> ReasonToEnd(const Held* held, TimePoint now, TimePoint idle_since,
                                      TimePoint& wake) const;
@@ -129,8 +118,8 @@ Task<std::optional<Failure>> Session::Run() {
   engine_.stats().Update([](Snapshot& now) { ++now.streams.sessions; });
   const Engine::Work work = [this](Exchange& exchange) { return RunLeased(exchange); };
   while (!over_) {
-    const bool has_step = co_await AwaitStep(nullptr);
-    if (!has_step || !step_) break;
+    co_await AwaitStep(nullptr);
+    if (!step_) break;
     const bool is_long = pin_owed_ || step_->plan.NeedsLongShare(state_.pinning());
     setup_.lease_kind = is_long ? LeaseKind::kSession : LeaseKind::kStep;
     if (state_.pinning() == Pinning::kWhenNeeded) setup_.UseSettings(state_.EffectiveSettings());
@@ -156,8 +145,8 @@ Task<std::optional<Failure>> Session::RunLeased(Exchange& exchange) {
   std::optional<Failure> unanswered = co_await RunStep(held, /*is_first=*/true);
   if (unanswered) co_return unanswered;
   while (state_.holds_connection() && !over_) {
-    const bool has_step = co_await AwaitStep(&held);
-    if (has_step) co_await RunStep(held, /*is_first=*/false);
+    co_await AwaitStep(&held);
+    co_await RunStep(held, /*is_first=*/false);
   }
   if (over_ && !ending_ && state_.holds_connection()) {
     // Waited for, so that whatever the caller does next finds its locks gone.
@@ -188,7 +177,7 @@ Task<std::optional<Failure>> Session::RunStep(Held held, bool is_first) {
   if (pin_owed_) state_.AskForPin();
   std::optional<Failure> failure =
       co_await runner.Run(plan.statements(), *step_->sink, plan.doubtful_syntax());
-  const bool broken = exchange.pipeline().breakage().has_value();
+  const bool broken = exchange.broken();
   if (failure) plan.Locate(*failure);
   if (failure && runner.settings_refused() && state_.pinning() == Pinning::kWhenNeeded) {
     // No later step may run without the role or the settings that the session relies on.
@@ -209,15 +198,16 @@ Task<std::optional<Failure>> Session::RunStep(Held held, bool is_first) {
 // Answers the step, and ends the session if what its caller relies on is gone.
 Task<> Session::FinishStep(Held held, Holding before, std::optional<Failure> failure) {
   auto& [exchange, runner] = held;
-  const bool broken = exchange.pipeline().breakage().has_value();
+  const bool broken = exchange.broken();
   if (step_) step_->failure = failure;
   // A flight that is still on its way has used up the step's time, so the answer does not wait.
-  if (exchange.pipeline().flying() && !broken) Answer(failure, &runner);
+  if (exchange.flying() && !broken) Answer(failure, &runner);
   const Holding after = holding();
-  bool usable = !broken;
-  if (usable && after.any()) usable = co_await Tidy(held);
+  std::optional<Failure> loss;
+  if (broken) loss = failure ? *failure : exchange.ExplainLoss();
+  if (!loss && after.any()) loss = co_await Tidy(held);
   const bool late = !step_;
-  if (!usable && failure) state_.LeaveConnection();
+  if (loss && failure) state_.LeaveConnection();
   if (!late) Answer(failure, &runner);
   PublishPinned(state_.pinned());
   if (state_.holds_connection())
@@ -225,8 +215,8 @@ Task<> Session::FinishStep(Held held, Holding before, std::optional<Failure> fai
 
   // State that a failed step made is no loss, unless the caller has been told of it.
   const bool relied_on = failure ? before.any() || late : after.any();
-  if (usable || !relied_on) co_return;
-  Failure cause = broken && failure ? *failure : LossOf(exchange);
+  if (!loss || !relied_on) co_return;
+  Failure cause = *std::move(loss);
   if (!broken && call_.interruption()) cause = call_.InterruptionFailure();
   if (failure && HadNoEffect(cause.outcome()))
     SetOutcome(cause, std::max(cause.outcome(), failure->outcome()), setup_.read_only);
@@ -235,7 +225,7 @@ Task<> Session::FinishStep(Held held, Holding before, std::optional<Failure> fai
   EndOver(std::move(cause), lost);
 }
 
-Task<bool> Session::Tidy(Held held) {
+Task<std::optional<Failure>> Session::Tidy(Held held) {
   // The step is over, and with it any cancel.
   call_.WatchForStepCancel(nullptr);
   const Duration stall = config_.time.stall_timeout;
@@ -244,8 +234,8 @@ Task<bool> Session::Tidy(Held held) {
     if (step_ && now >= due) Answer(step_->failure, &runner);
     return step_ ? std::optional(due) : AnswerOverdueSteps(runner, now);
   };
-  const bool recovered = co_await held.runner.Recover(meanwhile);
-  if (!recovered || !held.runner.HasQuestion()) co_return recovered;
+  std::optional<Failure> loss = co_await held.runner.Recover(meanwhile);
+  if (loss || !held.runner.HasQuestion()) co_return loss;
   const BudgetRequest brief{.start = Clock::now(), .timeout = stall};
   budget_ = Budget(config_.time, brief);
   co_await held.runner.Ask(meanwhile);
@@ -285,10 +275,10 @@ Fallible<Budget> Session::BudgetFor(const SessionInbox::Request& step) const {
   return Budget(config_.time, time);
 }
 
-Task<bool> Session::AwaitStep(const Held* held) {
+Task<> Session::AwaitStep(const Held* held) {
   while (true) {
     std::optional<SessionInbox::Request> request = co_await AwaitRequest(held);
-    if (!request) co_return false;
+    if (!request) co_return;
     SessionStep& step = step_.emplace(*std::move(request), call_.memory());
     call_.WatchForStepCancel([this] { return inbox_.StepCancelled(); });
     std::optional<Failure> failure = co_await PlanStep(step);
@@ -297,10 +287,10 @@ Task<bool> Session::AwaitStep(const Held* held) {
       Engine::BeginWork(call_, step.plan.statements(), step.start, budget_);
       step.sink.emplace(config_, inbox_, outbox_, step.plan.statements(), call_);
       if (step.request.message.statements().totals_only()) step.sink->SendOnlyTotals();
-      co_return true;
+      co_return;
     }
     Answer(std::move(failure), held == nullptr ? nullptr : &held->runner);
-    if (over_) co_return false;
+    if (over_) co_return;
   }
 }
 
@@ -375,7 +365,7 @@ std::optional<Failure> Session::ReasonToEnd(const Held* held, TimePoint now, Tim
   if (held == nullptr) return std::nullopt;
   if (call_.reclaimed()) return call_.reclaimed();
 
-  if (held->exchange.pipeline().breakage()) return LossOf(held->exchange);
+  if (held->exchange.broken()) return held->exchange.ExplainLoss();
   if (holding().transaction) {
     SilenceTimer silence(config_.time);
     silence.Start(idle_since);

@@ -28,7 +28,7 @@ Task<std::optional<Failure>> RunStreamQuery(Engine& engine, Call& call,
   ResultStreamer streamer(engine.config(), outbox, kFields, statements, call);
   const Engine::Work work = [&](Exchange& exchange) {
     // Rows cannot be taken back, and a long read gains nothing from being prepared.
-    exchange.frame().BypassCache();
+    exchange.BypassCache();
     return RunAtomic(exchange, statements, streamer, Standalone::kAllowed);
   };
   v1::CallInfo info;

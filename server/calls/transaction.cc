@@ -127,10 +127,7 @@ Task<std::optional<Failure>> Transaction::AwaitMessage(Exchange* exchange) {
     const TimePoint now = Clock::now();
     if (now >= budget_.stop()) co_return RanPast(budget_);
     if (call_.interruption()) co_return call_.InterruptionFailure();
-    if (exchange != nullptr && exchange->pipeline().breakage()) {
-      exchange->flight().Restart();
-      co_return exchange->flight().Explain(0, 1);
-    }
+    if (exchange != nullptr && exchange->broken()) co_return exchange->ExplainLoss();
     const MessageReader::State state =
         writer_.Ready() ? reader_.Poll() : MessageReader::State::kWaiting;
     if (state == MessageReader::State::kMessage) co_return reader_.Take(message_);
@@ -165,12 +162,10 @@ Task<std::optional<Failure>> Transaction::RunStatement(Exchange& exchange, StepR
   ResultCollector collector(statements, 0, config_.limits.max_response_bytes,
                             ResultCollector::OnOverflow::kCarryOn, call_.results());
   std::optional<Failure> failure = co_await runner.Run(statements, collector);
-  bool goes_on =
-      failure && exchange.flight().CanContinue() && !IsSetup(exchange.flight().error_step().role);
+  bool goes_on = failure && runner.statement_failed();
   if (!failure) {
-    const bool known =
-        co_await exchange.statements().LookUpTypes(collector.unknown_types(), 0, collector);
-    if (!known) failure = exchange.flight().Explain(0, 1);
+    const Stopped stop = co_await exchange.LookUpTypes(collector.unknown_types(), 0, collector);
+    if (stop) failure = exchange.Explain(*stop, 0, 1);
   }
   if (!failure) {
     collector.ApplyTypes(exchange.connection().types());
@@ -190,7 +185,8 @@ Task<std::optional<Failure>> Transaction::RunStatement(Exchange& exchange, StepR
       const TimePoint limit = std::min(budget_.answer(), call_.answer_by());
       return now < limit ? std::optional(limit) : std::nullopt;
     };
-    goes_on = co_await runner.Recover(in_time);
+    const std::optional<Failure> lost = co_await runner.Recover(in_time);
+    goes_on = !lost;
   }
   failure->set_statement_index(statements_);
   if (!goes_on) co_return failure;

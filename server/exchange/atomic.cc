@@ -10,25 +10,21 @@ Task<std::optional<Failure>> RunTogether(Exchange& exchange, Statements statemen
   bool alone = may_stand_alone && IsKnownToStandAlone(exchange, statements[0]);
   while (true) {
     sink.RestartAt(0);
+    Stopped stop;
     if (alone) {
-      co_await FlyStandalone(exchange, statements[0], 0, sink);
+      stop = co_await FlyStandalone(exchange, statements[0], 0, sink);
     } else {
-      co_await FlyRange(exchange, statements, 0, count, /*independent=*/false, sink, hooks);
+      stop = co_await FlyRange(exchange, statements, 0, count, /*independent=*/false, sink, hooks);
     }
-    co_await exchange.ConfirmCommits(sink);
-    if (const auto& refusal = sink.refusal()) exchange.flight().Halt(*refusal);
-    if (exchange.flight().progress().OutcomeOf(0, count) == v1::OUTCOME_COMMITTED &&
-        !sink.refusal()) {
-      co_return std::nullopt;
-    }
-    if (alone || exchange.flight().progress().committed() > 0 || !exchange.flight().CanContinue())
-      break;
+    stop = co_await exchange.Conclude(std::move(stop), 0, count, sink);
+    if (!stop) co_return std::nullopt;
     // Both reruns follow a rollback, and each happens once.
-    alone = may_stand_alone && IsFoundToStandAlone(exchange, statements[0]);
-    if (!alone && !exchange.statements().BlameCache()) break;
+    bool again = !alone && exchange.progress().committed() == 0 && stop->can_continue;
+    alone = again && may_stand_alone && IsFoundToStandAlone(exchange, statements[0], *stop);
+    again = alone || (again && exchange.statements().BlameCache(*stop));
+    if (!again) co_return exchange.Explain(*stop, 0, count);
     exchange.ResumeAt(0);
   }
-  co_return exchange.flight().Explain(0, count);
 }
 
 }  // namespace
@@ -47,9 +43,8 @@ Task<std::optional<Failure>> CollectAtomic(Exchange& exchange, Statements statem
                                            ResultCollector& collector, Standalone standalone) {
   std::optional<Failure> failure = co_await RunAtomic(exchange, statements, collector, standalone);
   if (failure) co_return failure;
-  const bool known =
-      co_await exchange.statements().LookUpTypes(collector.unknown_types(), 0, collector);
-  if (!known) co_return exchange.flight().Explain(0, Count(statements));
+  const Stopped stop = co_await exchange.LookUpTypes(collector.unknown_types(), 0, collector);
+  if (stop) co_return exchange.Explain(*stop, 0, Count(statements));
   collector.ApplyTypes(exchange.connection().types());
   failure = collector.refusal();
   if (failure) SetOutcome(*failure, v1::OUTCOME_COMMITTED, exchange.setup().read_only);

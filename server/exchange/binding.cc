@@ -2,122 +2,73 @@
 
 #include <algorithm>
 #include <memory>
+#include <set>
 #include <utility>
 
-#include "server/exchange/type_search.h"
+#include "server/exchange/binder.h"
 #include "server/runtime/aside.h"
 
 namespace pgkeel {
 namespace {
 
-// How many cache lifetimes an inference lasts when, gone stale, it could only cause an error.
-constexpr int kLifetimesIfHarmless = 60;
+// What stands between the 1 and the 5; nothing if the currency has no fractions.
+constexpr const char* kDecimalPointSql =
+    "SELECT pg_catalog.substring(1.5::pg_catalog.money::pg_catalog.text, '1([^0-9]+)5')";
 
-class Binder {
+class ExchangeDescriber final : public Describer {
  public:
-  Binder(Exchange& exchange, const PlannedStatement& statement, std::uint32_t index, RowSink& sink)
-      : exchange_(exchange),
-        statement_(statement),
-        values_(statement.request->params()),
-        cache_(exchange.context().typings),
-        search_(exchange, statement, index, sink) {}
+  ExchangeDescriber(Exchange& exchange, const PlannedStatement& statement, std::uint32_t index,
+                    RowSink& sink)
+      : exchange_(exchange), statement_(statement), index_(index), sink_(sink) {}
 
-  TypeSearch& search() { return search_; }
-
-  // Nothing if the statement is valid in no way, or if the search has stopped.
-  Task<std::optional<Typing>> Bind() {
-    const std::string key = exchange_.statements().TypingKey(statement_);
-    inference_ = cache_.Find(key);
-    if (inference_ != nullptr && !exchange_.statements().Trusts(*inference_)) inference_ = nullptr;
-    OwnTypes wanted = inference_ == nullptr ? OwnTypes() : Wanted();
-    if (inference_ == nullptr || Expired(wanted)) {
-      co_await Infer(key);
-      if (search_.stopped()) co_return std::nullopt;
-      wanted = Wanted();
+  Task<std::optional<Answer>> Describe(const TypeOids& types) override {
+    Description description;
+    Answer answer;
+    stop_ = co_await exchange_.statements().Describe(statement_, types, index_, sink_, description);
+    if (!stop_) {
+      Typing& typing = answer.typing.emplace();
+      typing.types = types;
+      stop_ = co_await Complete(description, typing);
+    } else if (stop_->error && exchange_.statements().RetractTrial(*stop_)) {
+      answer.sqlstate = stop_->error->sqlstate();
+      answer.position = stop_->error->diagnostic().position();
+      stop_.reset();
     }
-    std::optional<Typing> typing = co_await Choose(wanted);
-    if (typing && KeepTextAsText(*typing, wanted)) typing = co_await Choose(wanted);
-    if (!typing && !search_.stopped()) cache_.Erase(key);
-    co_return typing;
+    if (stop_) co_return std::nullopt;
+    co_return answer;
   }
+
+  Stopped& stop() { return stop_; }
 
  private:
-  Place InferredPlace(int i) const {
-    const std::optional<Typing>& inferred = inference_->inferred;
-    return inferred ? inferred->places.at(i) : Place();
-  }
-
-  OwnTypes Wanted() const {
-    OwnTypes wanted(values_.size());
-    for (int i = 0; i < values_.size(); ++i) {
-      if (statement_.shape.types[i] == 0 && inference_->placeholders[i].computed_with) {
-        wanted[i] = OwnTypeFor(values_[i], InferredPlace(i));
-      }
+  Task<Stopped> Complete(const Description& description, Typing& typing) {
+    const TypeCatalog& catalog = exchange_.connection().types();
+    std::set<TypeOid> unknown(description.parameters.begin(), description.parameters.end());
+    unknown.insert(description.columns.begin(), description.columns.end());
+    std::erase_if(unknown, [&](TypeOid type) { return catalog.Knows(type); });
+    Stopped stop = co_await exchange_.LookUpTypes(unknown, index_, sink_);
+    if (stop) co_return stop;
+    for (const TypeOid type : description.parameters)
+      typing.places.push_back(catalog.PlaceOf(type));
+    typing.places.resize(typing.types.size());
+    if (std::ranges::count(typing.places, kMoneyOid, &Place::scalar) > 0) {
+      const Parameters none;
+      stop = co_await exchange_.Ask(kDecimalPointSql, none, index_, sink_, typing.decimal_point);
     }
-    return wanted;
-  }
-
-  static bool Any(const OwnTypes& wanted) { return std::ranges::any_of(wanted, &OwnType::wide); }
-
-  // Another client's migration can make an inference wrong without making the statement fail.
-  bool Expired(const OwnTypes& wanted) const {
-    const Duration age = Clock::now() - inference_->asked_at;
-    const Duration lifetime = exchange_.context().config.database.statement_cache_lifetime;
-    if (age < lifetime) return false;
-    return age >= lifetime * kLifetimesIfHarmless ||
-           (inference_->inferred &&
-            (Any(wanted) || std::ranges::any_of(values_, ReadsDifferentlyElsewhere)));
-  }
-
-  Task<> Infer(const std::string& key) {
-    std::optional<Typing> inferred = co_await search_.Try(statement_.shape.types);
-    if (search_.stopped()) co_return;
-    if (inference_ == nullptr || inference_->inferred != inferred) {
-      inference_ = std::make_shared<Inference>();
-      inference_->inferred = std::move(inferred);
-      inference_->placeholders = FindPlaceholders(statement_.request->sql(), values_.size());
-      cache_.Store(key, inference_);
-    }
-    inference_->asked_at = Clock::now();
-  }
-
-  Task<std::optional<Typing>> Choose(const OwnTypes& wanted) {
-    if (!Any(wanted)) co_return inference_->inferred;
-    const auto found = inference_->chosen.find(wanted);
-    if (found != inference_->chosen.end()) co_return found->second;
-    std::optional<Typing> typing = co_await search_.Offer(wanted, *inference_);
-    if (typing) cache_.Choose(*inference_, wanted, *typing);
-    co_return typing;
-  }
-
-  // A number's own type spreads to its neighbours, as in COALESCE($1, $2). True if some text
-  // cannot be read that way, and `wanted` now insists on text for it.
-  bool KeepTextAsText(const Typing& typing, OwnTypes& wanted) const {
-    bool insists = false;
-    for (int i = 0; i < values_.size(); ++i) {
-      const Place& place = typing.places.at(i);
-      if (!values_[i].has_text_value() || InferredPlace(i) != Place{.scalar = kTextOid} ||
-          place == InferredPlace(i) || TextSuits(values_[i].text_value(), place)) {
-        continue;
-      }
-      wanted[i] = {.wide = kTextOid, .narrow = kTextOid};
-      insists = true;
-    }
-    return insists;
+    co_return stop ? stop : exchange_.Halted();
   }
 
   Exchange& exchange_;
   const PlannedStatement& statement_;
-  const Values& values_;
-  TypingCache& cache_;
-  TypeSearch search_;
-  std::shared_ptr<Inference> inference_;
+  std::uint32_t index_;
+  RowSink& sink_;
+  Stopped stop_;
 };
 
 }  // namespace
 
-Task<bool> BindAndExecute(Exchange& exchange, const PlannedStatement& statement,
-                          std::uint32_t index, RowSink& sink) {
+Task<Stopped> BindAndExecute(Exchange& exchange, const PlannedStatement& statement,
+                             std::uint32_t index, RowSink& sink) {
   if (statement.kind.session.copy != SessionEffects::Copy::kNone) {
     co_return co_await exchange.statements().Copy(statement, index, sink);
   }
@@ -125,12 +76,18 @@ Task<bool> BindAndExecute(Exchange& exchange, const PlannedStatement& statement,
   // That way of asking needs a name that a pooler may change.
   if (exchange.connection().facts().behind_pooler && IsWide(statement.request->sql(), given)) {
     exchange.statements().Execute(statement, {.types = given}, index);
-    co_return true;
+    co_return std::nullopt;
   }
-  Binder binder(exchange, statement, index, sink);
-  TypeSearch& search = binder.search();
+  ExchangeDescriber describer(exchange, statement, index, sink);
+  TypeSearch search(describer, statement);
+  Binder binder(search, exchange.context().typings, statement,
+                exchange.context().config.database.statement_cache_lifetime);
+  const auto bind = [&] {
+    return binder.Bind(exchange.statements().TypingKey(statement),
+                       exchange.statements().trusts_typings_since());
+  };
   std::optional<Typing> typing;
-  if (statement.shape.needs_places) typing = co_await binder.Bind();
+  if (statement.shape.needs_places) typing = co_await bind();
   const bool needs_types = sink.NeedsTypesFirst(statement) && !search.stopped();
   const TypeOids& types = typing ? typing->types : given;
   if (needs_types &&
@@ -138,12 +95,12 @@ Task<bool> BindAndExecute(Exchange& exchange, const PlannedStatement& statement,
     const std::optional<Typing> checked = co_await search.Try(types);
     if (typing && checked != typing) {
       exchange.statements().DistrustTypings();
-      typing = co_await binder.Bind();
+      typing = co_await bind();
     }
   } else if (typing && !search.Tried(typing->types)) {
     exchange.statements().RelyOn(*typing, statement, index);
   }
-  if (search.stopped()) co_return false;
+  if (search.stopped()) co_return std::move(describer.stop());
   // One that is valid in no way is sent all the same, for the error that it has as it was given.
   if (!typing) typing = Typing{.types = given};
   std::optional<Parameters> parameters;
@@ -157,7 +114,7 @@ Task<bool> BindAndExecute(Exchange& exchange, const PlannedStatement& statement,
   // Asking may have waited for a lock.
   if (search.asked()) exchange.frame().LimitTime(index);
   exchange.statements().Execute(statement, *typing, *parameters, index);
-  co_return true;
+  co_return std::nullopt;
 }
 
 }  // namespace pgkeel

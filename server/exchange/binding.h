@@ -9,10 +9,10 @@
 namespace pgkeel {
 
 // Queues the statement. When its types are not known, or `sink` needs them first, it flies what
-// is queued in order to ask, and is false if that fails as Exchange::Fly does. A COPY with the
+// is queued in order to ask, and stops if that does. A COPY with the
 // client is run there and then.
-Task<bool> BindAndExecute(Exchange& exchange, const PlannedStatement& statement,
-                          std::uint32_t index, RowSink& sink);
+Task<Stopped> BindAndExecute(Exchange& exchange, const PlannedStatement& statement,
+                             std::uint32_t index, RowSink& sink);
 
 }  // namespace pgkeel
 

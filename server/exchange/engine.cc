@@ -97,13 +97,14 @@ Task<std::optional<Failure>> Engine::RunOnLeases(Call& call, const Budget& budge
     queued += granted - asked;
 
     Exchange exchange(context_, call, budget, setup, std::move(*lease));
-    bool ready = setup.lease_kind == LeaseKind::kBrief || !exchange.connection().scan_rule().owed();
-    if (!ready) ready = co_await exchange.ClearLeftovers();
+    Stopped stop;
+    if (setup.lease_kind != LeaseKind::kBrief && exchange.connection().scan_rule().owed())
+      stop = co_await exchange.ClearLeftovers();
     std::optional<Failure> failure;
-    if (ready) {
-      failure = co_await work(exchange);
+    if (stop) {
+      failure = exchange.Explain(*stop, 0, 1);
     } else {
-      failure = exchange.flight().Explain(0, 1);
+      failure = co_await work(exchange);
     }
     SetDuration(queued, *info.mutable_queue_time());
     SetDuration(Clock::now() - granted, *info.mutable_execution_time());

@@ -41,14 +41,40 @@ Exchange::Exchange(ExchangeContext& context, Call& call, const Budget& budget,
   call.activity().lease = &lease_;
 }
 
-Task<bool> Exchange::ClearLeftovers() {
+Task<Stopped> Exchange::ClearLeftovers() {
   connection().Dirty();
   NoRows sink;
   const Parameters none;
-  const std::optional<std::string> found = co_await statements_.Ask(kFindLeftovers, none, 0, sink);
+  std::string found;
+  Stopped stop = co_await Ask(kFindLeftovers, none, 0, sink, found);
   if (found != "f") connection().DistrustCache();
   connection().scan_rule().Paid();
-  co_return found.has_value();
+  co_return stop;
+}
+
+Task<Stopped> Exchange::LookUpTypes(const std::set<TypeOid>& types, std::uint32_t index,
+                                    RowSink& sink) {
+  if (types.empty()) co_return std::nullopt;
+  if (!landed()) co_return flight_.StopHere();
+  if (frame_.aborted()) frame_.Rollback();
+  connection().SendLookUp({.role = Role::kLookUp, .statement = index}, types);
+  co_return co_await Fly(sink);
+}
+
+Task<Stopped> Exchange::Ask(const char* sql, const Parameters& parameters, std::uint32_t index,
+                            RowSink& sink, std::string& value) {
+  replies().answer.reset();
+  Send({.role = Role::kQuestion, .statement = index}, sql, parameters);
+  Stopped stop = co_await Fly(sink);
+  const std::optional<Reply>& answer = replies().answer;
+  if (stop || !answer) co_return stop ? stop : flight_.StopHere();
+  value = answer->Cell(0).value_or("");
+  co_return std::nullopt;
+}
+
+Failure Exchange::ExplainLoss() {
+  flight_.Restart();
+  return Explain(flight_.StopHere(), 0, 1);
 }
 
 Exchange::~Exchange() {
@@ -63,7 +89,7 @@ void Exchange::PublishChanges() {
   FlightReader::Replies& replies = flight_.replies();
   const bool committed = flight_.progress().committed() > 0;
   // Without an answer, the change may have committed.
-  const bool unanswered = pipeline().flying() || pipeline().breakage();
+  const bool unanswered = !landed();
   const bool changed =
       changes.shared_schema &&
       (changes.unchecked || unanswered || (std::exchange(replies.changed, false) && committed));
@@ -106,11 +132,12 @@ void Exchange::Commit(std::uint32_t index, const PlannedStatement* callers) {
   progress.CommitSent(index);
 }
 
-Task<> Exchange::ConfirmCommits(RowSink& sink) {
-  if (!connection().HasSynchronousStandby() || !flight_.progress().DoubtUnwatched()) co_return;
-  if (flight_.error() || pipeline().flying() || pipeline().breakage() || flight_.Halted())
-    co_return;
-  if (connection().transaction() != Connection::Transaction::kNone) co_return;  // after AND CHAIN
+Task<Stopped> Exchange::ConfirmCommits(RowSink& sink) {
+  if (!connection().HasSynchronousStandby() || !flight_.progress().DoubtUnwatched())
+    co_return std::nullopt;
+  if (flight_.error() || !landed() || flight_.Halted()) co_return std::nullopt;
+  if (connection().transaction() != Connection::Transaction::kNone)
+    co_return std::nullopt;  // after AND CHAIN
   // The standby takes commits in order, so one more that it confirms proves those before.
   const std::uint32_t last = flight_.progress().committed() - 1;
   frame_.BypassCache();
@@ -120,7 +147,19 @@ Task<> Exchange::ConfirmCommits(RowSink& sink) {
   frame_.ExposeWarnings(last);
   frame_.Commit({.role = Role::kProof, .statement = last});
   if (!frame_.in_session()) Reset();
-  co_await Fly(sink);
+  co_return co_await Fly(sink);
+}
+
+Task<Stopped> Exchange::Conclude(Stopped flown, std::uint32_t first, std::uint32_t end,
+                                 RowSink& sink) {
+  Stopped proof = co_await ConfirmCommits(sink);
+  if (const std::optional<Failure>& refusal = sink.refusal()) {
+    flight_.Halt(*refusal);
+    co_return flight_.StopHere();
+  }
+  if (progress().OutcomeOf(first, end) == v1::OUTCOME_COMMITTED) co_return std::nullopt;
+  if (proof) co_return proof;
+  co_return flown ? std::move(flown) : flight_.StopHere();
 }
 
 void Exchange::Reset() {

@@ -1,6 +1,6 @@
 // One call's use of one leased connection. Every kind of call is written on this, in three steps:
-// queue pgkeel's own commands on frame(), queue the caller's on statements(), and Fly. Afterwards
-// flight() says what came of it.
+// queue pgkeel's own commands on frame(), queue the caller's on statements(), and Fly. If that
+// stops, Explain gives the failure.
 #ifndef PGKEEL_SERVER_EXCHANGE_EXCHANGE_H_
 #define PGKEEL_SERVER_EXCHANGE_EXCHANGE_H_
 
@@ -23,14 +23,24 @@ class Exchange {
   ~Exchange();
 
   // Comes first if a scan is owed, for a call that cannot be run again. Others scan in their first
-  // flight. False as after Fly.
-  Task<bool> ClearLeftovers();
+  // flight.
+  Task<Stopped> ClearLeftovers();
 
+  // The parts, for the code that composes flights.
   Frame& frame() { return frame_; }
-  const Frame& frame() const { return frame_; }
   StatementSender& statements() { return statements_; }
   FlightReader& flight() { return flight_; }
   const FlightReader& flight() const { return flight_; }
+
+  // Queues a command of pgkeel's own. The second is prepared where that is safe.
+  void Send(Step step, const char* sql, const Parameters& parameters = {}) {
+    pipeline().Send(step, sql, parameters);
+  }
+  void SendOwn(Step step, const char* sql, const Parameters& parameters = {}) {
+    frame_.SendOwn(step, sql, parameters);
+  }
+  // Nothing is prepared from here on.
+  void BypassCache() { frame_.BypassCache(); }
 
   // These two only queue their commands. `index` is the transaction's last statement.
   // In a session, that may be the `callers` own COMMIT.
@@ -38,10 +48,32 @@ class Exchange {
   void Reset();
   // In place of Reset, after a commit of a session that keeps its state.
   void AskAfterCommit();
-  Task<bool> Fly(RowSink& sink) { return flight_.Fly(sink); }
+  Task<Stopped> Fly(RowSink& sink) { return flight_.Fly(sink); }
+  Stopped Halted() { return flight_.Halted(); }
+  // These two fly what is queued too. The first sets `value` to the one that `sql` returns, with
+  // NULL as "".
+  Task<Stopped> Ask(const char* sql, const Parameters& parameters, std::uint32_t index,
+                    RowSink& sink, std::string& value);
+  Task<Stopped> LookUpTypes(const std::set<TypeOid>& types, std::uint32_t index, RowSink& sink);
   // Comes after the last commit, and before its outcome is read. Where the synchronous standby may
   // lack a commit without PostgreSQL having said so, it makes sure or leaves the outcome unknown.
-  Task<> ConfirmCommits(RowSink& sink);
+  Task<Stopped> ConfirmCommits(RowSink& sink);
+  // That, after the flight that `flown` came of. It stops unless statements [first, end) have
+  // committed and the sink has refused nothing.
+  Task<Stopped> Conclude(Stopped flown, std::uint32_t first, std::uint32_t end, RowSink& sink);
+
+  Failure Explain(const Stop& stop, std::uint32_t first, std::uint32_t end) const {
+    return flight_.Explain(stop, first, end);
+  }
+  // Why the connection, which has broken between flights, is of no more use.
+  Failure ExplainLoss();
+  const Progress& progress() const { return flight_.progress(); }
+  FlightReader::Replies& replies() { return flight_.replies(); }
+  const FlightReader::Replies& replies() const { return flight_.replies(); }
+  bool flying() const { return pipeline().flying(); }
+  bool broken() const { return pipeline().breakage().has_value(); }
+  bool landed() const { return !flying() && !broken(); }
+
   // For a session's next step, whose statements are numbered from 0 again.
   void BeginStep(bool may_use_cache);
   // Forgets the last flight's error, and carries on with statement `index`.

@@ -20,6 +20,10 @@ v1::Diagnostic OwnError(const char* sqlstate, const char* message) {
   return error;
 }
 
+bool FailedGuard(const ServerError& error, Step step) {
+  return step.role == Role::kGuard && error.sqlstate() == "22P02";
+}
+
 // The line of an error's context that names the table, line and column of a COPY, if any.
 std::string PlaceInCopy(const std::string& context) {
   const std::size_t start = ("\n" + context).find("\nCOPY ");
@@ -31,18 +35,18 @@ std::string PlaceInCopy(const std::string& context) {
 
 }  // namespace
 
-Task<bool> FlightReader::Fly(RowSink& sink) { return Launch(sink, /*always_cancel=*/false); }
+Task<Stopped> FlightReader::Fly(RowSink& sink) { return Launch(sink, /*always_cancel=*/false); }
 
-Task<bool> FlightReader::FlyCancellable(RowSink& sink) {
+Task<Stopped> FlightReader::FlyCancellable(RowSink& sink) {
   return Launch(sink, /*always_cancel=*/true);
 }
 
-Task<bool> FlightReader::Launch(RowSink& sink, bool always_cancel) {
+Task<Stopped> FlightReader::Launch(RowSink& sink, bool always_cancel) {
   connection().TakeBusyTime();
   const TimePoint queued = Clock::now();
   pipeline().Launch();
   const TimePoint launched = Clock::now();
-  const bool succeeded = co_await AwaitLanding(sink, always_cancel);
+  co_await AwaitLanding(sink, always_cancel);
   const TimePoint now = Clock::now();
   if (!pipeline().breakage()) {
     context_.plan_watch.Judge(watched_, {.at = now,
@@ -52,14 +56,15 @@ Task<bool> FlightReader::Launch(RowSink& sink, bool always_cancel) {
   }
   watched_ = {};
   call_.activity().work.in_database += now - queued;
-  if (succeeded) flight_began_ = now;
-  co_return succeeded;
+  if (error_ || !landed_) co_return StopHere();
+  flight_began_ = now;
+  co_return std::nullopt;
 }
 
-Task<bool> FlightReader::AwaitLanding(RowSink& sink, bool always_cancel) {
+Task<> FlightReader::AwaitLanding(RowSink& sink, bool always_cancel) {
   while (true) {
-    if (Read(sink)) co_return !error_;
-    if (pipeline().breakage()) co_return false;
+    landed_ = Read(sink);
+    if (landed_ || pipeline().breakage()) co_return;
     const TimePoint now = Clock::now();
     TimePoint wake = kNever;
     CheckHalt(budget_.cancel());
@@ -78,7 +83,7 @@ Task<bool> FlightReader::AwaitLanding(RowSink& sink, bool always_cancel) {
                                           halt_->heard_at + context_.config.time.stall_timeout});
       wake = std::min(give_up,
                       progress_.outstanding() || always_cancel ? pipeline().Cancel(now) : kNever);
-      if (now >= give_up) co_return false;
+      if (now >= give_up) co_return;
     }
     co_await call_.wakeup().WaitUntil(wake);
   }
@@ -286,8 +291,10 @@ void FlightReader::RetractError() {
   pipeline().TakeNotices();
 }
 
-bool FlightReader::CanContinue() {
-  return error_ && !pipeline().breakage() && !pipeline().flying() && !timed_out() && !Halted();
+Stop FlightReader::StopHere() {
+  const bool can_continue = error_ && !pipeline().breakage() && !pipeline().flying() &&
+                            !timed_out() && !CheckHalt(budget_.stop());
+  return {.cause = Cause(), .error = error_, .step = error_step_, .can_continue = can_continue};
 }
 
 bool FlightReader::found_dead() const {
@@ -332,7 +339,8 @@ Failure FlightReader::Cause() const {
   if (error_ && !error_->EndsSession() && !(error_->IsCancel() && (halt_ || timed_out()))) {
     if (setup_.guarded && error_->IsReadOnlyViolation())
       return CallerIsReadOnly(error_->diagnostic().message() + ".");
-    if (FailedGuard()) return CallerIsReadOnly(std::string(kGuardsComplaint) + ".");
+    if (FailedGuard(*error_, error_step_))
+      return CallerIsReadOnly(std::string(kGuardsComplaint) + ".");
     if (!RanPastOwnLimit()) return error_->ToFailure();
     return Transient(v1::FAILURE_CODE_TIMEOUT,
                      "The statement ran past a statement_timeout that the call's own SQL set.",
@@ -355,25 +363,26 @@ Failure FlightReader::Cause() const {
                    context_.config.health.probe_interval);
 }
 
-Failure FlightReader::Explain(std::uint32_t first, std::uint32_t end) const {
+Failure FlightReader::Explain(const Stop& stop, std::uint32_t first, std::uint32_t end) const {
   const bool unconfirmed = progress_.Unconfirmed(end - 1);
-  Failure failure = unconfirmed ? Unconfirmed() : Cause();
+  Failure failure = unconfirmed ? Unconfirmed() : stop.cause;
   if (progress_.committed() < end) {
     if (!setup_.interactive || replies_.finished >= end)
       *failure.mutable_notices() = noticed_.notices();
-    AppendNotices(Unmuted(error_step_.statement, pipeline().notices()),
+    AppendNotices(Unmuted(stop.step.statement, pipeline().notices()),
                   NoticeRoom() - noticed_.ByteSizeLong(), *failure.mutable_notices());
   }
-  if (error_ && (!unconfirmed || error_step_.statement < end)) {
-    *failure.mutable_postgres() = error_->diagnostic();
-    if (FailedGuard()) *failure.mutable_postgres() = OwnError("25006", kGuardsComplaint);
-    const Role role = error_step_.role;
+  if (stop.error && (!unconfirmed || stop.step.statement < end)) {
+    *failure.mutable_postgres() = stop.error->diagnostic();
+    if (FailedGuard(*stop.error, stop.step))
+      *failure.mutable_postgres() = OwnError("25006", kGuardsComplaint);
+    const Role role = stop.step.role;
     if (role == Role::kStatement || role == Role::kDescribe || role == Role::kTrial ||
         role == Role::kRecheck) {
-      if (!failure.has_statement_index()) failure.set_statement_index(error_step_.statement);
+      if (!failure.has_statement_index()) failure.set_statement_index(stop.step.statement);
       if (failure.code() == v1::FAILURE_CODE_QUERY_ERROR)
-        failure.mutable_message()->append(PlaceInCopy(error_->diagnostic().context()));
-      if (names_types_ && error_->sqlstate() == "XX000") {
+        failure.mutable_message()->append(PlaceInCopy(stop.error->diagnostic().context()));
+      if (names_types_ && stop.error->sqlstate() == "XX000") {
         failure.set_suggestion("Check that param_types has only OIDs of this database's types.");
       }
     } else if (IsSetup(role) && failure.code() == v1::FAILURE_CODE_QUERY_ERROR) {

@@ -11,6 +11,7 @@
 #include "server/exchange/frame.h"
 #include "server/exchange/progress.h"
 #include "server/exchange/row_sink.h"
+#include "server/exchange/stop.h"
 #include "server/pool/lease.h"
 
 namespace pgkeel {
@@ -26,18 +27,19 @@ class FlightReader {
         lease_(lease),
         frame_(frame) {}
 
-  // Sends what is queued and reads the replies. False after an error, a lost connection, or a
+  // Sends what is queued and reads the replies. It stops at an error, a lost connection, or a
   // halt that PostgreSQL did not answer in time.
-  Task<bool> Fly(RowSink& sink);
+  Task<Stopped> Fly(RowSink& sink);
   // As Fly, for a flight that is worth cancelling although it has none of the caller's statements.
-  Task<bool> FlyCancellable(RowSink& sink);
+  Task<Stopped> FlyCancellable(RowSink& sink);
 
-  // Whether the call must start nothing more: its time is up, or it was interrupted.
-  bool Halted() { return CheckHalt(budget_.stop()); }
+  // Set if the call must start nothing more: its time is up, or it was interrupted.
+  Stopped Halted() { return CheckHalt(budget_.stop()) ? Stopped(StopHere()) : std::nullopt; }
   void Halt(Failure why);  // the first reason stands
-  // The last flight ended in an error that leaves the call free to send more.
-  bool CanContinue();
-  // Forgets that error, and carries on with statement `index`.
+  // For work that cannot go on although no flight has failed: as the connection and the call stand.
+  Stop StopHere();
+
+  // Forgets the last error, and carries on with statement `index`.
   void ResumeAt(std::uint32_t index);
   // The same for an error that the caller will never hear of, in a transaction that goes on.
   void RetractError();
@@ -74,8 +76,8 @@ class FlightReader {
 
   // The caller chose some parameter's type, which may explain an internal error.
   void NoteNamedTypes() { names_types_ = true; }
-  // Why the last flight failed, with the outcome of statements [first, end).
-  Failure Explain(std::uint32_t first, std::uint32_t end) const;
+  // With PostgreSQL's words, and the outcome of statements [first, end).
+  Failure Explain(const Stop& stop, std::uint32_t first, std::uint32_t end) const;
 
   // The connection died before PostgreSQL had said anything of this call's.
   bool found_dead() const;
@@ -95,8 +97,8 @@ class FlightReader {
 
   Connection& connection() const { return lease_.connection<Connection>(); }
   Pipeline& pipeline() const { return connection().pipeline(); }
-  Task<bool> Launch(RowSink& sink, bool always_cancel);
-  Task<bool> AwaitLanding(RowSink& sink, bool always_cancel);
+  Task<Stopped> Launch(RowSink& sink, bool always_cancel);
+  Task<> AwaitLanding(RowSink& sink, bool always_cancel);
   bool CheckHalt(TimePoint limit);
   bool Read(RowSink& sink);
   bool FeedCopy(RowSink& sink);
@@ -110,9 +112,6 @@ class FlightReader {
   std::size_t NoticeRoom() const;
   bool out_of_time() const { return halt_ && halt_->out_of_time; }
   bool RanPastOwnLimit() const;
-  bool FailedGuard() const {
-    return error_ && error_step_.role == Role::kGuard && error_->sqlstate() == "22P02";
-  }
   Failure Cause() const;
   Failure Unconfirmed() const;
 
@@ -130,6 +129,7 @@ class FlightReader {
   Step error_step_{Role::kSync};
   std::optional<Halting> halt_;
   TimePoint flight_began_ = Clock::now();
+  bool landed_ = false;  // the last flight has
   bool met_standby_ = false;
   bool should_move_ = false;
   bool names_types_ = false;

@@ -16,27 +16,27 @@ class TransactionHooks {
   virtual void AfterBegin(Exchange& /*exchange*/) {}
   // Before statement `index`, once pgkeel may send queries.
   virtual void BeforeStatement(Exchange& /*exchange*/, std::uint32_t /*index*/) {}
-  // After the statements are queued, and before COMMIT, which is not sent after false.
-  virtual Task<bool> BeforeCommit(Exchange& exchange, RowSink& sink) = 0;
+  // After the statements are queued, and before COMMIT, which is not sent if this stops.
+  virtual Task<Stopped> BeforeCommit(Exchange& exchange, RowSink& sink) = 0;
 };
 
-// Queues all of a transaction but its COMMIT, which must not follow after false. Its `statements`
+// Queues all of a transaction but its COMMIT, which must not follow a stop. Its `statements`
 // are numbered from `first`.
-Task<bool> QueueTransaction(Exchange& exchange, Statements statements, std::uint32_t first,
-                            RowSink& sink, TransactionHooks* hooks);
+Task<Stopped> QueueTransaction(Exchange& exchange, Statements statements, std::uint32_t first,
+                               RowSink& sink, TransactionHooks* hooks);
 
 // Flies statements [first, end): in one transaction, or `independent`ly in one each. Either way
 // PostgreSQL skips all that follows an error or a cancel, so nothing runs behind our back.
-Task<bool> FlyRange(Exchange& exchange, Statements statements, std::uint32_t first,
-                    std::uint32_t end, bool independent, RowSink& sink,
-                    TransactionHooks* hooks = nullptr);
+Task<Stopped> FlyRange(Exchange& exchange, Statements statements, std::uint32_t first,
+                       std::uint32_t end, bool independent, RowSink& sink,
+                       TransactionHooks* hooks = nullptr);
 
 // Whether the statement must, and may, run outside a transaction block: as its text shows, or as
 // PostgreSQL has just said by refusing it.
-bool IsKnownToStandAlone(const Exchange& exchange, const PlannedStatement& statement);
-bool IsFoundToStandAlone(const Exchange& exchange, const PlannedStatement& statement);
-Task<> FlyStandalone(Exchange& exchange, const PlannedStatement& statement, std::uint32_t index,
-                     RowSink& sink);
+bool IsKnownToStandAlone(Exchange& exchange, const PlannedStatement& statement);
+bool IsFoundToStandAlone(Exchange& exchange, const PlannedStatement& statement, const Stop& stop);
+Task<Stopped> FlyStandalone(Exchange& exchange, const PlannedStatement& statement,
+                            std::uint32_t index, RowSink& sink);
 
 }  // namespace pgkeel
 

@@ -86,51 +86,45 @@ void StatementSender::SendDescribe(const PlannedStatement& statement, const Type
   step.role == Role::kDescribe ? send() : SendUndoably(step.statement, send);
 }
 
-Task<std::optional<Description>> StatementSender::Describe(const PlannedStatement& statement,
-                                                           const TypeOids& types,
-                                                           std::uint32_t index, RowSink& sink) {
+Task<Stopped> StatementSender::Describe(const PlannedStatement& statement, const TypeOids& types,
+                                        std::uint32_t index, RowSink& sink,
+                                        Description& description) {
   FlightReader::Replies& replies = flight_.replies();
   replies.answer.reset();
   const Role role = statement.shape.needs_places ? Role::kTrial : Role::kDescribe;
   SendDescribe(statement, types, {.role = role, .statement = index});
-  const bool described = co_await flight_.FlyCancellable(sink);
-  if (!described || !replies.description) co_return std::nullopt;
-  Description description = ReadDescription(*replies.description, replies.answer);
+  Stopped stop = co_await flight_.FlyCancellable(sink);
+  if (stop || !replies.description) co_return stop ? stop : flight_.StopHere();
+  description = ReadDescription(*replies.description, replies.answer);
   if (types == statement.shape.types)
     described_ = Step{
         .role = Role::kStatement, .statement = index, .rows_at_once = description.rows_at_once};
-  co_return description;
+  co_return std::nullopt;
 }
 
-std::optional<v1::Diagnostic> StatementSender::RetractTrial() {
-  const std::optional<ServerError>& failed = flight_.error();
-  if (!failed || flight_.error_step().role != Role::kTrial ||
-      !failed->MayComeFromParameterTypes() || !flight_.CanContinue()) {
-    return std::nullopt;
-  }
-  v1::Diagnostic error = failed->diagnostic();
-  Retract();
-  return error;
+bool StatementSender::RetractTrial(const Stop& stop) {
+  if (!stop.error || stop.step.role != Role::kTrial || !stop.can_continue ||
+      !stop.error->MayComeFromParameterTypes())
+    return false;
+  Retract(stop);
+  return true;
 }
 
-std::optional<std::uint32_t> StatementSender::RetractRecheck() {
-  const std::optional<ServerError>& failed = flight_.error();
-  if (!failed || flight_.error_step().role != Role::kRecheck ||
-      !(failed->MayComeFromParameterTypes() || failed->MayComeFromCache()) ||
-      !flight_.CanContinue()) {
-    return std::nullopt;
-  }
-  Retract();
+bool StatementSender::RetractRecheck(const Stop& stop) {
+  if (!stop.error || stop.step.role != Role::kRecheck || !stop.can_continue ||
+      !(stop.error->MayComeFromParameterTypes() || stop.error->MayComeFromCache()))
+    return false;
+  Retract(stop);
   if (frame_.uses_cache()) frame_.DistrustCache();
   DistrustTypings();
   ForgetSent();
-  return flight_.error_step().statement;
+  return true;
 }
 
-void StatementSender::Retract() {
+void StatementSender::Retract(const Stop& stop) {
   flight_.RetractError();
   if (!frame_.aborted()) return;
-  const Step step{.role = Role::kSetup, .statement = flight_.error_step().statement};
+  const Step step{.role = Role::kSetup, .statement = stop.step.statement};
   pipeline().Send(step, "ROLLBACK TO pgkeel_trial", {});
   pipeline().Send(step, "RELEASE pgkeel_trial", {});
 }
@@ -163,24 +157,6 @@ bool StatementSender::RelyOnColumns(const PlannedStatement& statement, const Typ
     pipeline().SendDescribeAgain({.role = Role::kRecheck, .statement = index}, described->first);
   });
   return true;
-}
-
-Task<bool> StatementSender::LookUpTypes(const std::set<TypeOid>& types, std::uint32_t index,
-                                        RowSink& sink) {
-  if (types.empty()) co_return true;
-  if (pipeline().flying() || pipeline().breakage()) co_return false;
-  if (frame_.aborted()) frame_.Rollback();
-  connection().SendLookUp({.role = Role::kLookUp, .statement = index}, types);
-  co_return co_await flight_.Fly(sink);
-}
-
-Task<std::optional<std::string>> StatementSender::Ask(const char* sql, const Parameters& parameters,
-                                                      std::uint32_t index, RowSink& sink) {
-  pipeline().Send({.role = Role::kQuestion, .statement = index}, sql, parameters);
-  const bool answered = co_await flight_.Fly(sink);
-  const std::optional<Reply>& answer = flight_.replies().answer;
-  if (!answered || !answer) co_return std::nullopt;
-  co_return std::string(answer->Cell(0).value_or(""));
 }
 
 void StatementSender::Execute(const PlannedStatement& statement, const Typing& typing,
@@ -222,20 +198,21 @@ void StatementSender::Execute(const PlannedStatement& statement, const Typing& t
     flight_.AddNotice(index, LockEndsWarning());
 }
 
-Task<bool> StatementSender::Copy(const PlannedStatement& statement, std::uint32_t index,
-                                 RowSink& sink) {
+Task<Stopped> StatementSender::Copy(const PlannedStatement& statement, std::uint32_t index,
+                                    RowSink& sink) {
   const char* sql = statement.request->sql().c_str();
   // A simple query would run a second statement too, which this refuses.
   pipeline().SendPrepare({.role = Role::kDescribe, .statement = index}, "", sql, {});
-  bool going = co_await flight_.Fly(sink);
-  if (!going || flight_.Halted()) co_return false;
+  Stopped stop = co_await flight_.Fly(sink);
+  if (!stop) stop = flight_.Halted();
+  if (stop) co_return stop;
   pipeline().TakeNotices();  // they come again
   pipeline().SendCopy({.role = Role::kStatement, .statement = index}, sql);
   flight_.progress().Sent(index, /*standalone=*/false);
   lease_.CountQuery();
   NoteEffects(statement);
-  going = co_await flight_.Fly(sink);
-  co_return going && !flight_.Halted();
+  stop = co_await flight_.Fly(sink);
+  co_return stop ? stop : flight_.Halted();
 }
 
 void StatementSender::KeepTypingsPrivate() {
@@ -261,16 +238,16 @@ void StatementSender::NoteEffects(const PlannedStatement& statement) {
   }
 }
 
-bool StatementSender::BlameCache() {
-  const std::optional<ServerError>& error = flight_.error();
-  if (!frame_.uses_cache() || !error || flight_.error_step().role == Role::kRecheck) return false;
+bool StatementSender::BlameCache(const Stop& stop) {
+  const std::optional<ServerError>& error = stop.error;
+  if (!frame_.uses_cache() || !error || stop.step.role == Role::kRecheck) return false;
   // A trigger's PREPARE may have met what it left in an earlier call, which no reset looked for.
   const bool leftover = (error->sqlstate() == "42P05" && connection().scan_rule().unscanned()) ||
-                        (flight_.error_step().role == Role::kScan && error->sqlstate() == "22P02");
+                        (stop.step.role == Role::kScan && error->sqlstate() == "22P02");
   if (!leftover && !error->MayComeFromCache()) return false;
   const bool deallocated = error->sqlstate() == "26000";
-  const bool stale = flight_.error_step().role == Role::kStatement &&
-                     from_cache_.contains(flight_.error_step().statement);
+  const bool stale =
+      stop.step.role == Role::kStatement && from_cache_.contains(stop.step.statement);
   if (!leftover && !deallocated && !stale) return false;
   frame_.DistrustCache();
   DistrustTypings();

@@ -39,24 +39,19 @@ class StatementSender {
                const Parameters& parameters, std::uint32_t index);
   // True once for every kManyScalars in the statements that it is asked about.
   bool HasEncodedMuch(const PlannedStatement& statement);
-  // Flies what is queued, and then a COPY with the client. False as after Fly, or a halt.
-  Task<bool> Copy(const PlannedStatement& statement, std::uint32_t index, RowSink& sink);
+  // Flies what is queued, and then a COPY with the client. It also stops at a halt.
+  Task<Stopped> Copy(const PlannedStatement& statement, std::uint32_t index, RowSink& sink);
   // For a statement that is queued some other way.
   void NoteEffects(const PlannedStatement& statement);
   Changes& changes() { return changes_; }
 
-  // Each flies what is queued, and gives nothing or false where Fly would.
-  Task<std::optional<Description>> Describe(const PlannedStatement& statement,
-                                            const TypeOids& types, std::uint32_t index,
-                                            RowSink& sink);
-  Task<bool> LookUpTypes(const std::set<TypeOid>& types, std::uint32_t index, RowSink& sink);
-  // The one value that `sql` returns, with NULL as "".
-  Task<std::optional<std::string>> Ask(const char* sql, const Parameters& parameters,
-                                       std::uint32_t index, RowSink& sink);
+  // Flies what is queued, and asks for the statement's types.
+  Task<Stopped> Describe(const PlannedStatement& statement, const TypeOids& types,
+                         std::uint32_t index, RowSink& sink, Description& description);
 
   // For binding.h. The key covers all that decides the types of the statement's parameters.
   std::string TypingKey(const PlannedStatement& statement) const;
-  bool Trusts(const Inference& inference) const { return inference.asked_at >= trusts_since_; }
+  TimePoint trusts_typings_since() const { return trusts_since_; }
   void DistrustTypings() { trusts_since_ = Clock::now(); }
   // SQL may mean something else from here on, though no statement has shown that.
   void DoubtMeaning() { meaning_changed_ = true; }
@@ -69,15 +64,13 @@ class StatementSender {
   bool RelyOnColumns(const PlannedStatement& statement, const TypeOids& types, std::uint32_t index);
   // In a session or transaction: whether the statements that follow could be run again unseen.
   void set_repeatable(bool repeatable) { repeatable_ = repeatable; }
-  // If the last flight failed over the types that were tried: undoes that, and returns the error.
-  // A flight must then follow.
-  std::optional<v1::Diagnostic> RetractTrial();
-  // The same for a check that RelyOn or RelyOnColumns queued. Returns the statement to go on with.
-  std::optional<std::uint32_t> RetractRecheck();
+  // If `stop` is over the types that were tried, undoes its error. A flight must then follow.
+  bool RetractTrial(const Stop& stop);
+  // The same for a check that RelyOn or RelyOnColumns queued. Its statement is to be queued again.
+  bool RetractRecheck(const Stop& stop);
 
-  // Whether the last flight's error may be the caches' doing. If so, they are dropped and not used
-  // again.
-  bool BlameCache();
+  // Whether the error may be the caches' doing. If so, they are dropped and not used again.
+  bool BlameCache(const Stop& stop);
   // The statements that were sent are about to be sent again, or have been dealt with.
   void ForgetSent() {
     from_cache_.clear();
@@ -95,7 +88,7 @@ class StatementSender {
   // Has `send` queue a command whose failure Retract can undo.
   template <typename Send>
   void SendUndoably(std::uint32_t index, const Send& send);
-  void Retract();
+  void Retract(const Stop& stop);
 
   ExchangeContext& context_;
   const CallSetup& setup_;

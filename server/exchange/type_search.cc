@@ -15,10 +15,6 @@ constexpr std::size_t kMaxTriedTypes = 400'000;  // in all trials, which bounds 
 // A longer list is that of IN or ARRAY, whose items share a type, and not a function's.
 constexpr std::size_t kMaxArguments = 8;
 
-// What stands between the 1 and the 5; nothing if the currency has no fractions.
-constexpr const char* kDecimalPointSql =
-    "SELECT pg_catalog.substring(1.5::pg_catalog.money::pg_catalog.text, '1([^0-9]+)5')";
-
 // Each list as a whole, and then its parameters one by one.
 std::vector<Group> GroupsOf(const OwnTypes& offered, const std::vector<Placeholder>& placeholders) {
   std::map<std::size_t, Group> lists;
@@ -48,8 +44,8 @@ bool LacksAType(const std::string& sqlstate) {
 }  // namespace
 
 Task<std::optional<Typing>> TypeSearch::Try(const TypeOids& types) {
-  Verdict verdict = co_await Ask(types);
-  co_return std::move(verdict.typing);
+  Answer answer = co_await Ask(types);
+  co_return std::move(answer.typing);
 }
 
 Task<std::optional<Typing>> TypeSearch::Offer(const OwnTypes& wanted, const Inference& inference) {
@@ -89,18 +85,18 @@ Task<std::optional<Typing>> TypeSearch::Offer(const OwnTypes& wanted, const Infe
 // Takes back the own types that PostgreSQL objects to. It reports one error at a time, so a step
 // that moves the error is progress.
 Task<std::optional<Typing>> TypeSearch::Withdraw(TypeOids types, const std::vector<Group>& groups) {
-  Verdict current = co_await Ask(types);
+  Answer current = co_await Ask(types);
   for (bool moved = true; moved;) {
     moved = false;
     for (const Group& group : groups) {
       TypeOids fewer = types;
       for (const std::size_t i : group) fewer[i] = 0;
-      Verdict verdict = co_await Ask(fewer);
-      if (verdict.typing) co_return std::move(verdict.typing);
-      if (verdict.sqlstate.empty()) co_return std::nullopt;
-      if (verdict.position == current.position || LacksAType(verdict.sqlstate)) continue;
+      Answer answer = co_await Ask(fewer);
+      if (answer.typing) co_return std::move(answer.typing);
+      if (answer.sqlstate.empty()) co_return std::nullopt;
+      if (answer.position == current.position || LacksAType(answer.sqlstate)) continue;
       types = std::move(fewer);
-      current = std::move(verdict);
+      current = std::move(answer);
       moved = true;
     }
   }
@@ -112,48 +108,13 @@ bool TypeSearch::Spent() const {
          tried_.size() * statement_.shape.types.size() >= kMaxTriedTypes;
 }
 
-Task<TypeSearch::Verdict> TypeSearch::Ask(const TypeOids& types) {
-  Verdict verdict;
-  if (stopped_) co_return verdict;
+Task<Describer::Answer> TypeSearch::Ask(const TypeOids& types) {
+  if (stopped_) co_return Answer();
   if (const auto found = tried_.find(types); found != tried_.end()) co_return found->second;
-  if (Spent()) co_return verdict;
-
-  const std::optional<Description> description =
-      co_await exchange_.statements().Describe(statement_, types, index_, sink_);
-  if (description) {
-    verdict.typing = co_await TypingFrom(*description, types);
-    stopped_ = !verdict.typing;
-  } else if (const std::optional<v1::Diagnostic> error = exchange_.statements().RetractTrial()) {
-    verdict.sqlstate = error->sqlstate();
-    verdict.position = error->position();
-  } else {
-    stopped_ = true;
-  }
-  tried_[types] = verdict;
-  co_return verdict;
-}
-
-Task<std::optional<Typing>> TypeSearch::TypingFrom(const Description& description,
-                                                   const TypeOids& types) {
-  const TypeCatalog& catalog = exchange_.connection().types();
-  std::set<TypeOid> unknown(description.parameters.begin(), description.parameters.end());
-  unknown.insert(description.columns.begin(), description.columns.end());
-  std::erase_if(unknown, [&](TypeOid type) { return catalog.Knows(type); });
-  const bool known = co_await exchange_.statements().LookUpTypes(unknown, index_, sink_);
-  if (!known) co_return std::nullopt;
-
-  Typing typing{.types = types};
-  for (const TypeOid type : description.parameters) typing.places.push_back(catalog.PlaceOf(type));
-  typing.places.resize(types.size());
-  if (std::ranges::count(typing.places, kMoneyOid, &Place::scalar) > 0) {
-    const Parameters none;
-    std::optional<std::string> point =
-        co_await exchange_.statements().Ask(kDecimalPointSql, none, index_, sink_);
-    if (!point) co_return std::nullopt;
-    typing.decimal_point = *std::move(point);
-  }
-  if (exchange_.flight().Halted()) co_return std::nullopt;
-  co_return typing;
+  if (Spent()) co_return Answer();
+  const std::optional<Answer> answer = co_await describer_.Describe(types);
+  stopped_ = !answer;
+  co_return tried_[types] = answer.value_or(Answer());
 }
 
 }  // namespace pgkeel

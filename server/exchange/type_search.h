@@ -8,16 +8,30 @@
 #include <string>
 #include <vector>
 
-#include "server/exchange/exchange.h"
+#include "server/exchange/plan.h"
 #include "server/exchange/typing_cache.h"
+#include "server/runtime/task.h"
 
 namespace pgkeel {
 
+// Whoever can ask PostgreSQL about one statement.
+class Describer {
+ public:
+  struct Answer {
+    std::optional<Typing> typing;  // nothing if the statement is not valid with those types
+    std::string sqlstate;          // these two, of the error then
+    std::uint32_t position = 0;
+  };
+
+  virtual ~Describer() = default;
+  // Nothing if the statement has failed for another reason than its types, or the call must end.
+  virtual Task<std::optional<Answer>> Describe(const TypeOids& types) = 0;
+};
+
 class TypeSearch {
  public:
-  TypeSearch(Exchange& exchange, const PlannedStatement& statement, std::uint32_t index,
-             RowSink& sink)
-      : exchange_(exchange), statement_(statement), index_(index), sink_(sink) {}
+  TypeSearch(Describer& describer, const PlannedStatement& statement)
+      : describer_(describer), statement_(statement) {}
 
   // Both give nothing if the statement is not valid that way, or once the search has stopped.
   // The same types are never tried twice.
@@ -33,22 +47,15 @@ class TypeSearch {
  private:
   using Group = std::vector<std::size_t>;  // parameters that change together
 
-  struct Verdict {
-    std::optional<Typing> typing;
-    std::string sqlstate;  // these two, of an error
-    std::uint32_t position = 0;
-  };
+  using Answer = Describer::Answer;
 
   bool Spent() const;
-  Task<Verdict> Ask(const TypeOids& types);
-  Task<std::optional<Typing>> TypingFrom(const Description& description, const TypeOids& types);
+  Task<Answer> Ask(const TypeOids& types);
   Task<std::optional<Typing>> Withdraw(TypeOids types, const std::vector<Group>& groups);
 
-  Exchange& exchange_;
+  Describer& describer_;
   const PlannedStatement& statement_;
-  std::uint32_t index_;
-  RowSink& sink_;
-  std::map<TypeOids, Verdict> tried_;
+  std::map<TypeOids, Answer> tried_;
   bool stopped_ = false;
 };
 

@@ -23,16 +23,16 @@ class OwnerOnly final : public TransactionHooks {
  public:
   explicit OwnerOnly(const LedgerSql& sql) : sql_(sql) {}
 
-  Task<bool> BeforeCommit(Exchange& exchange, RowSink& sink) override {
+  Task<Stopped> BeforeCommit(Exchange& exchange, RowSink& sink) override {
     Parameters table;
     table.AddText(sql_.table.c_str());
-    const std::optional<std::string> others =
-        co_await exchange.statements().Ask(sql_.grantees.c_str(), table, 0, sink);
-    if (others && !others->empty()) {
-      const std::string revoke = fmt::format("REVOKE ALL ON {} FROM {}", sql_.table, *others);
-      exchange.frame().SendOwn({.role = Role::kRecord}, revoke.c_str(), {});
+    std::string others;
+    Stopped stop = co_await exchange.Ask(sql_.grantees.c_str(), table, 0, sink, others);
+    if (!others.empty()) {
+      const std::string revoke = fmt::format("REVOKE ALL ON {} FROM {}", sql_.table, others);
+      exchange.SendOwn({.role = Role::kRecord}, revoke.c_str());
     }
-    co_return others.has_value();
+    co_return stop;
   }
 
  private:
@@ -66,7 +66,7 @@ CallSetup SetupForRecalling(const KeyedWrite& write) {
 
 // The write's own settings or statements failed while its claim was waiting behind them.
 bool FailedBeforeClaim(const Exchange& exchange) {
-  return exchange.flight().error() && !exchange.flight().replies().claimed &&
+  return exchange.flight().error() && !exchange.replies().claimed &&
          IsCallers(exchange.flight().error_step().role);
 }
 
@@ -91,14 +91,13 @@ Obstacle ObstacleOutside(const Failure& failure) {
 
 Obstacle ObstacleOn(const Exchange& exchange, const Failure& failure) {
   if (failure.code() == v1::FAILURE_CODE_RESULT_TOO_LARGE) return Obstacle::kRejected;
-  Pipeline& pipeline = exchange.pipeline();
-  if (pipeline.flying() || pipeline.breakage()) return Obstacle::kLost;
+  if (!exchange.landed()) return Obstacle::kLost;
   const std::string& sqlstate = failure.postgres().sqlstate();
   if (sqlstate == "25006" && exchange.connection().ServerIsReadOnly()) return Obstacle::kAway;
   if (failure.outcome() == v1::OUTCOME_UNKNOWN) return Obstacle::kAway;
   // A data exception in the claim is about the key, which this database's encoding cannot hold.
   // And if the transaction is read-only by then, the write's own SQL made it so.
-  const bool no_claim = exchange.flight().error() && !exchange.flight().replies().claimed &&
+  const bool no_claim = exchange.flight().error() && !exchange.replies().claimed &&
                         !FailedBeforeClaim(exchange) && !sqlstate.starts_with("22") &&
                         sqlstate != "25006";
   const bool no_record = exchange.flight().error() &&
@@ -184,7 +183,7 @@ Task<Ledger::Attempt> Ledger::TryOnce(Call& call, const Budget& budget, const Ke
   LeaseWatch watch{.database = terms.database};
   watch.on_failure = [&](const Exchange& exchange, const Failure& failure) {
     obstacle = ObstacleOn(exchange, failure);
-    attempt.claimed = exchange.flight().replies().claimed;
+    attempt.claimed = exchange.replies().claimed;
     attempt.claim_failed =
         exchange.flight().error() && exchange.flight().error_step().role == Role::kClaim;
     const std::string& sqlstate = failure.postgres().sqlstate();
@@ -330,7 +329,7 @@ Task<Fallible<v1::Result>> Ledger::Ask(Call& call, const Budget& budget,
   };
   bool key_unconfirmed = false;
   const LeaseWatch watch{.on_failure = [&](const Exchange& exchange, const Failure& /*failure*/) {
-    key_unconfirmed = setup.needs_primary && exchange.flight().progress().committed() > 0;
+    key_unconfirmed = setup.needs_primary && exchange.progress().committed() > 0;
   }};
   v1::CallInfo info;
   std::optional<Failure> failure =

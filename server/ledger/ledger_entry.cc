@@ -11,9 +11,9 @@ constexpr std::size_t kMaxExpectedBytes = 256;
 void SendAsLogin(Exchange& exchange, Step step, const LedgerSql& sql, const std::string& statement,
                  const Parameters& parameters) {
   const Step around{.role = Role::kRecord, .statement = step.statement};
-  exchange.frame().SendOwn(around, sql.leave_role.c_str(), {});
-  exchange.frame().SendOwn(step, statement.c_str(), parameters);
-  exchange.frame().SendOwn(around, sql.resume_role.c_str(), {});
+  exchange.SendOwn(around, sql.leave_role.c_str());
+  exchange.SendOwn(step, statement.c_str(), parameters);
+  exchange.SendOwn(around, sql.resume_role.c_str());
 }
 
 // The parameters that name the write's row in the ledger.
@@ -38,7 +38,7 @@ void LedgerEntry::AfterBegin(Exchange& exchange) {
   claim_has_response_ = last_response_ != nullptr && !last_response_->empty();
   if (claim_has_response_) parameters.AddBytes(*last_response_);
   const std::string& claim = claim_has_response_ ? sql_.claim_expecting : sql_.claim;
-  exchange.frame().SendOwn({.role = Role::kClaim}, claim.c_str(), parameters);
+  exchange.SendOwn({.role = Role::kClaim}, claim.c_str(), parameters);
 }
 
 void LedgerEntry::BeforeStatement(Exchange& exchange, std::uint32_t index) {
@@ -48,26 +48,27 @@ void LedgerEntry::BeforeStatement(Exchange& exchange, std::uint32_t index) {
               AddKey(write_, parameters));
 }
 
-Task<bool> LedgerEntry::BeforeCommit(Exchange& exchange, RowSink& sink) {
+Task<Stopped> LedgerEntry::BeforeCommit(Exchange& exchange, RowSink& sink) {
   BeforeStatement(exchange, last_);
-  bool ran = co_await exchange.Fly(sink);
-  if (ran)
-    ran = co_await exchange.statements().LookUpTypes(collector_.unknown_types(), last_, sink);
-  if (!ran) co_return false;
+  Stopped stop = co_await exchange.Fly(sink);
+  if (!stop) stop = co_await exchange.LookUpTypes(collector_.unknown_types(), last_, sink);
+  if (stop) co_return stop;
   collector_.ApplyTypes(exchange.connection().types());
-  if (collector_.refusal() || exchange.flight().Halted()) co_return false;
+  if (const std::optional<Failure>& refusal = collector_.refusal())
+    exchange.flight().Halt(*refusal);
+  if (Stopped halt = exchange.Halted()) co_return halt;
 
   v1::BatchResponse stored;
   collector_.ReleaseAll(stored);
   const std::string bytes = stored.SerializeAsString();
   response_.mutable_entries()->Swap(stored.mutable_entries());
-  if (claim_has_response_ && bytes == *last_response_) co_return true;
+  if (claim_has_response_ && bytes == *last_response_) co_return std::nullopt;
   Parameters parameters;
   SendAsLogin(exchange, {.role = Role::kRecord, .statement = last_}, sql_,
               claim_has_response_ ? sql_.correct : sql_.record,
               AddKey(write_, parameters).AddBytes(bytes));
   if (last_response_ != nullptr) *last_response_ = bytes.size() <= kMaxExpectedBytes ? bytes : "";
-  co_return true;
+  co_return std::nullopt;
 }
 
 void LedgerEntry::AddCommitNotices() {

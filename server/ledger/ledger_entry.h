@@ -38,7 +38,7 @@ class LedgerEntry final : public TransactionHooks {
 
   void AfterBegin(Exchange& exchange) override;
   void BeforeStatement(Exchange& exchange, std::uint32_t index) override;
-  Task<bool> BeforeCommit(Exchange& exchange, RowSink& sink) override;
+  Task<Stopped> BeforeCommit(Exchange& exchange, RowSink& sink) override;
   // These come too late for the ledger, so only the first response has them.
   void AddCommitNotices();
 

@@ -38,11 +38,12 @@ class WriteRun {
 
   // Fails only with a rejection, so the engine never runs it again.
   Task<std::optional<Failure>> Run(Exchange& exchange) {
-    const bool went_through = co_await CommitEach(exchange);
-    const Progress& progress = exchange.flight().progress();
+    const Stopped stop = co_await CommitEach(exchange);
+    const Progress& progress = exchange.progress();
     const std::size_t committed =
         std::ranges::upper_bound(starts_, progress.committed()) - starts_.begin() - 1;
-    std::optional<Failure> rejection = RejectionOf(exchange, committed);
+    std::optional<Failure> rejection =
+        stop ? RejectionOf(exchange, *stop, committed) : std::nullopt;
     if (committed > 0) {
       const bool confirmed = co_await Confirm(exchange, writes_[committed - 1]);
       if (!confirmed) co_return std::nullopt;
@@ -50,7 +51,7 @@ class WriteRun {
     for (std::size_t& i = result_.confirmed; i < committed; ++i) {
       if (progress.Unconfirmed(starts_[i + 1] - 1)) co_return std::nullopt;
     }
-    result_.troubled = !went_through && !rejection;
+    result_.troubled = stop && !rejection;
     result_.rejection = rejection;
     if (rejection && rejection->has_statement_index())
       result_.rejection->set_statement_index(rejection->statement_index() - starts_[committed]);
@@ -58,37 +59,36 @@ class WriteRun {
   }
 
  private:
-  // True if every write that was begun has committed.
-  Task<bool> CommitEach(Exchange& exchange) {
+  // Stops unless every write that was begun has committed.
+  Task<Stopped> CommitEach(Exchange& exchange) {
     const TimePoint last_start = Clock::now() + kLongestRun;
     NoRows no_rows;
     const Parameters none;
-    const std::optional<std::string> level =
-        co_await exchange.statements().Ask("SHOW synchronous_commit", none, 0, no_rows);
-    if (!level) co_return false;
-    const std::string defer_the_wait = fmt::format(kDeferTheWait, *level);
+    std::string level;
+    Stopped stop = co_await exchange.Ask("SHOW synchronous_commit", none, 0, no_rows, level);
+    if (stop) co_return stop;
+    const std::string defer_the_wait = fmt::format(kDeferTheWait, level);
     bool sound = true;
     for (const KeyedWrite& write : writes_) {
-      const bool ran = co_await Execute(exchange, write);
-      if (!ran) co_return false;
+      stop = co_await Execute(exchange, write);
+      if (stop) co_return stop;
       const std::uint32_t last = starts_.back() - 1;
       // Otherwise the reset before this write has failed, or has left something behind.
-      sound = exchange.flight().replies().finished > last && !exchange.connection().tainted();
+      sound = exchange.replies().finished > last && !exchange.connection().tainted();
       if (!sound) break;
-      exchange.frame().SendOwn({.role = Role::kRecord, .statement = last}, defer_the_wait.c_str(),
-                               {});
+      exchange.SendOwn({.role = Role::kRecord, .statement = last}, defer_the_wait.c_str());
       exchange.frame().Commit({.role = Role::kCommit, .statement = last});
       exchange.flight().progress().CommitSent(last);
       if (Clock::now() >= last_start) break;
     }
     // An open transaction keeps a pooler from giving the backend away before it has confirmed.
-    if (sound) exchange.frame().SendOwn({.role = Role::kSetup}, "BEGIN", {});
-    const bool landed = co_await exchange.Fly(no_rows);
-    co_return landed&& sound;
+    if (sound) exchange.SendOwn({.role = Role::kSetup}, "BEGIN");
+    stop = co_await exchange.Fly(no_rows);
+    co_return stop || sound ? stop : exchange.flight().StopHere();
   }
 
   // Flies what is queued and the write's statements, and leaves only its COMMIT to be queued.
-  Task<bool> Execute(Exchange& exchange, const KeyedWrite& write) {
+  Task<Stopped> Execute(Exchange& exchange, const KeyedWrite& write) {
     const std::uint32_t first = starts_.back();
     starts_.push_back(first + Count(write.statements));
     if (first > 0) {
@@ -108,23 +108,23 @@ class WriteRun {
   void BeginAfresh(Exchange& exchange, const CallSetup& next) {
     if (next.caller != setup_.caller || next.settings != setup_.settings)
       exchange.connection().scan_rule().Suspect();
-    exchange.frame().SendOwn({.role = Role::kSetup}, "BEGIN", {});
+    exchange.SendOwn({.role = Role::kSetup}, "BEGIN");
     exchange.connection().SendInterimReset();
-    exchange.frame().SendOwn({.role = Role::kSetup}, "COMMIT", {});
+    exchange.SendOwn({.role = Role::kSetup}, "COMMIT");
     exchange.pipeline().cache().BeginCall();
-    exchange.flight().replies() = {};
+    exchange.replies() = {};
     setup_ = next;
   }
 
   // The last flight's error, if write `index` would plainly meet it again. Running that write a
   // second time to be sure would use up sequence values, and undo an operator's cancel.
-  std::optional<Failure> RejectionOf(Exchange& exchange, std::size_t index) const {
-    FlightReader& flight = exchange.flight();
-    if (!flight.CanContinue() || exchange.statements().BlameCache()) return std::nullopt;
-    const Role role = flight.error_step().role;
-    if (role != Role::kCommit && !(IsCallers(role) && flight.replies().claimed))
+  std::optional<Failure> RejectionOf(Exchange& exchange, const Stop& stop,
+                                     std::size_t index) const {
+    if (!stop.can_continue || exchange.statements().BlameCache(stop)) return std::nullopt;
+    const Role role = stop.step.role;
+    if (role != Role::kCommit && !(IsCallers(role) && exchange.replies().claimed))
       return std::nullopt;
-    Failure failure = flight.Explain(starts_[index], starts_[index + 1]);
+    Failure failure = exchange.Explain(stop, starts_[index], starts_[index + 1]);
     const std::string& sqlstate = failure.postgres().sqlstate();
     if (failure.retryable() || !HadNoEffect(failure.outcome()) || sqlstate.starts_with("53") ||
         sqlstate == "25006") {
@@ -137,8 +137,7 @@ class WriteRun {
   Task<bool> Confirm(Exchange& exchange, const KeyedWrite& last) {
     FlightReader& flight = exchange.flight();
     Connection& connection = exchange.connection();
-    if (exchange.pipeline().flying() || exchange.pipeline().breakage() || flight.Halted())
-      co_return false;
+    if (!exchange.landed() || flight.Halted()) co_return false;
     // A pooler's next backend may be of a server that has crashed or failed over since.
     if (connection.facts().behind_pooler &&
         connection.transaction() == Connection::Transaction::kNone)
@@ -151,11 +150,9 @@ class WriteRun {
                            .isolation = "read committed",
                            .waits_for_database = false});
     exchange.frame().Begin(index);
-    exchange.frame().SendOwn({.role = Role::kRecord, .statement = index},
-                             sql_.commit_to_disk.c_str(), {});
-    exchange.frame().SendOwn(
-        {.role = Role::kQuestion, .statement = index}, sql_.exists.c_str(),
-        Parameters().AddText(last.setup.caller.c_str()).AddText(last.key.c_str()));
+    exchange.SendOwn({.role = Role::kRecord, .statement = index}, sql_.commit_to_disk.c_str());
+    exchange.SendOwn({.role = Role::kQuestion, .statement = index}, sql_.exists.c_str(),
+                     Parameters().AddText(last.setup.caller.c_str()).AddText(last.key.c_str()));
     flight.progress().Sent(index, /*standalone=*/false);
     exchange.Commit(index);
     exchange.Reset();

@@ -51,14 +51,14 @@ void Carrier::Apply() {
   const Step step{.role = Role::kCarry};
   const std::string name_list = EncodeTextArray(names);
   const std::string value_list = EncodeTextArray(values);
-  exchange_.pipeline().Send(step, "BEGIN", {});
-  exchange_.pipeline().Send(step, kSetEach,
-                            Parameters().AddText(name_list.c_str()).AddText(value_list.c_str()));
-  exchange_.pipeline().Send(step, "COMMIT", {});
+  exchange_.Send(step, "BEGIN");
+  exchange_.Send(step, kSetEach,
+                 Parameters().AddText(name_list.c_str()).AddText(value_list.c_str()));
+  exchange_.Send(step, "COMMIT");
 }
 
 void Carrier::Confirm() {
-  std::vector<Reply> replies = std::exchange(exchange_.flight().replies().carried, {});
+  std::vector<Reply> replies = std::exchange(exchange_.replies().carried, {});
   if (replies.size() < 3) return;
   std::map<std::string, std::string> spelled;
   Reply& rows = replies[1];
@@ -81,9 +81,9 @@ void Carrier::Restore(const PlannedStatement& statement, std::uint32_t index) {
       continue;
     const auto command = SetCommand(exchange_.pipeline().raw(), name, value, local);
     if (command && exchange_.frame().before_snapshot()) {
-      exchange_.pipeline().Send(step, command->c_str(), {});
+      exchange_.Send(step, command->c_str());
     } else {
-      exchange_.pipeline().Send(
+      exchange_.Send(
           step, "SELECT pg_catalog.set_config($1, $2, $3)",
           Parameters().AddText(name.c_str()).AddText(value.c_str()).AddText(local ? "t" : "f"));
     }

@@ -40,6 +40,14 @@ class NoRowsMeanwhile final : public NoRows {
   const Meanwhile& meanwhile_;
 };
 
+// Why a connection is of no more use.
+Failure LossOf(Exchange& exchange) {
+  if (exchange.broken()) return exchange.ExplainLoss();
+  return Transient(v1::FAILURE_CODE_CONNECTION_FAILED,
+                   "The database did not stop the last step, so its connection was given up.",
+                   "If this persists, check the database and the network.");
+}
+
 bool JoinsFlight(const PlannedStatement& statement) {
   const SessionEffects& effects = statement.kind.session;
   return effects.control == Control::kNone && effects.block != SessionEffects::Block::kOnlyCallers;
@@ -63,7 +71,7 @@ Task<std::optional<Failure>> StepRunner::Run(Statements statements, RowSink& sin
   statements_ = statements;
   sink_ = &sink;
   first_ = next_ = end_ = 0;
-  unsent_failure_.reset();
+  commit_refused_ = false;
   exchange_.BeginStep(/*may_use_cache=*/!state_.MayHaveOwnObjects());
   co_await FindSettingNames();
   const bool names_state = std::ranges::any_of(
@@ -72,18 +80,20 @@ Task<std::optional<Failure>> StepRunner::Run(Statements statements, RowSink& sin
       !std::exchange(typings_private_, true))
     sender().KeepTypingsPrivate();
 
-  bool going = !flight().Halted();
-  if (going) carrier_.Apply();
-  if (going && doubtful_script != nullptr) going = co_await CheckSyntax(*doubtful_script);
-  while (going && next_ < statements.size()) going = co_await Advance();
+  Stopped stop = exchange_.Halted();
+  if (!stop) carrier_.Apply();
+  if (!stop && doubtful_script != nullptr) stop = co_await CheckSyntax(*doubtful_script);
+  while (!stop && next_ < statements.size()) stop = co_await Advance();
   // A step without statements still shows whether its settings can be applied.
-  if (going && statements.empty() && exchange_.pipeline().flying())
-    going = co_await exchange_.Fly(sink);
+  if (!stop && statements.empty() && exchange_.flying()) stop = co_await exchange_.Fly(sink);
 
-  finished_ = flight().replies().finished;
-  committed_ = flight().progress().committed() > 0;
+  finished_ = exchange_.replies().finished;
+  committed_ = exchange_.progress().committed() > 0;
+  statement_failed_ = stop && stop->can_continue && !IsSetup(stop->step.role);
+  settings_refused_ = stop && stop->can_continue && stop->step.role == Role::kCarry &&
+                      stop->error && !stop->error->IsCancel();
   std::optional<Failure> failure;
-  if (!going) failure = Explain();
+  if (stop) failure = Explain(*stop);
   Conclude(failure);
   co_return failure;
 }
@@ -99,7 +109,7 @@ void StepRunner::Conclude(const std::optional<Failure>& failure) {
     frame().DoubtPlans();
     if (own_limit_ == OwnLimit::kTouched) own_limit_ = OwnLimit::kUnread;
   }
-  const bool unsure = exchange_.pipeline().flying() && !exchange_.pipeline().breakage();
+  const bool unsure = exchange_.flying() && !exchange_.broken();
   for (std::uint32_t i = 0; i < end_; ++i) {
     const Classification& kind = statements_[i].kind;
     state_.NoteResult(kind.session, kind.effects.outlives_reset && (i <= finished_ || unsure),
@@ -160,9 +170,9 @@ void StepRunner::Reach(std::uint32_t index) {
   if (suspicion != Suspicion::Of::kSetting) frame().BypassCache();
 }
 
-Task<bool> StepRunner::Advance() {
-  const bool prepared = co_await Prepare();
-  if (!prepared) co_return false;
+Task<Stopped> StepRunner::Advance() {
+  Stopped stop = co_await Prepare();
+  if (stop) co_return stop;
   Reach(next_);
   const SessionEffects& effects = next().kind.session;
   if (block() != Block::kCallers && effects.block == SessionEffects::Block::kOnlyCallers) {
@@ -185,17 +195,17 @@ Task<bool> StepRunner::Advance() {
 
 // The step's only statement, outside a transaction. Until it has returned a row, it can be rolled
 // back and run again without the caller seeing that.
-Task<bool> StepRunner::RunAlone() {
+Task<Stopped> StepRunner::RunAlone() {
   const PlannedStatement& statement = next();
   if (statement.kind.session.block == SessionEffects::Block::kUnwanted)
     co_return co_await RunBare();
   if (IsKnownToStandAlone(exchange_, statement)) co_return co_await RunStandalone();
   sender().set_repeatable(frame().uses_cache() && statement.kind.is_query);
-  const bool ran = co_await RunPlain();
+  Stopped stop = co_await RunPlain();
   sender().set_repeatable(false);
-  if (ran || !flight().CanContinue() || flight().progress().committed() > 0) co_return ran;
-  const bool stands_alone = IsFoundToStandAlone(exchange_, statement);
-  if (!stands_alone && (flight().replies().rows || !sender().BlameCache())) co_return false;
+  if (!stop || !stop->can_continue || exchange_.progress().committed() > 0) co_return stop;
+  const bool stands_alone = IsFoundToStandAlone(exchange_, statement, *stop);
+  if (!stands_alone && (exchange_.replies().rows || !sender().BlameCache(*stop))) co_return stop;
   sink_->RestartAt(0);
   exchange_.ResumeAt(0);
   frame().DoubtPlans();
@@ -207,48 +217,46 @@ Task<bool> StepRunner::RunAlone() {
 
 // PostgreSQL runs no part of a text that it cannot parse. Asked to prepare all of it, it names the
 // mistake, or else objects to there being several statements.
-Task<bool> StepRunner::CheckSyntax(const std::string& script) {
-  if (flight().Halted()) co_return false;
+Task<Stopped> StepRunner::CheckSyntax(const std::string& script) {
+  if (Stopped halt = exchange_.Halted()) co_return halt;
   Pipeline& pipeline = exchange_.pipeline();
   const bool undoable = state_.transaction() == Transaction::kOpen;
   const Step around{.role = Role::kSetup};
   if (undoable) pipeline.Send(around, "SAVEPOINT pgkeel_trial", {});
   pipeline.SendPrepare({.role = Role::kDescribe}, "", script.c_str(), {});
-  co_await flight().FlyCancellable(*sink_);
-  const std::optional<ServerError>& error = flight().error();
-  if (!error || !error->IsOfSeveralStatements() || !flight().CanContinue()) co_return false;
+  Stopped stop = co_await flight().FlyCancellable(*sink_);
+  if (!stop) co_return flight().StopHere();
+  if (!stop->can_continue || !stop->error || !stop->error->IsOfSeveralStatements()) co_return stop;
   flight().RetractError();
-  if (!undoable) co_return true;
+  if (!undoable) co_return std::nullopt;
   pipeline.Send(around, "ROLLBACK TO pgkeel_trial", {});
   pipeline.Send(around, "RELEASE pgkeel_trial", {});
   co_return co_await exchange_.Fly(*sink_);
 }
 
 // Brings what pgkeel knows of the session up to date.
-Task<bool> StepRunner::Prepare() {
-  if (flight().Halted()) co_return false;
+Task<Stopped> StepRunner::Prepare() {
+  if (Stopped halt = exchange_.Halted()) co_return halt;
   const std::uint64_t version = exchange_.context().schema_version;
   if (std::exchange(schema_version_, version) != version && state_.pinned())
     exchange_.connection().ForgetUserTypes();
   if (exchange_.connection().Reported("client_encoding") != "UTF8" && !frame().aborted()) {
     // A function changed it out of sight, and the caller's text is UTF-8 all the same.
-    exchange_.pipeline().Send({.role = Role::kSetup, .statement = next_},
-                              "SET client_encoding = 'UTF8'", {});
-    const bool restored = co_await exchange_.Fly(*sink_);
-    if (!restored) co_return false;
+    exchange_.Send({.role = Role::kSetup, .statement = next_}, "SET client_encoding = 'UTF8'");
+    Stopped stop = co_await exchange_.Fly(*sink_);
+    if (stop) co_return stop;
   }
   const bool pooled = exchange_.connection().facts().behind_pooler && block() == Block::kNone;
-  if (own_limit_ != OwnLimit::kUnread || frame().aborted()) co_return true;
+  if (own_limit_ != OwnLimit::kUnread || frame().aborted()) co_return std::nullopt;
   if (pooled) {
     frame().SawLimit("0");  // it can only have been local
   } else {
-    exchange_.pipeline().Send({.role = Role::kLimit, .statement = next_}, "SHOW statement_timeout",
-                              {});
-    const bool read = co_await exchange_.Fly(*sink_);
-    if (!read) co_return false;
+    exchange_.Send({.role = Role::kLimit, .statement = next_}, "SHOW statement_timeout");
+    Stopped stop = co_await exchange_.Fly(*sink_);
+    if (stop) co_return stop;
   }
   own_limit_ = block() == Block::kNone ? OwnLimit::kKnown : OwnLimit::kTouched;
-  co_return !flight().Halted();
+  co_return exchange_.Halted();
 }
 
 void StepRunner::OpenBlock() {
@@ -264,7 +272,7 @@ void StepRunner::OpenBlock() {
 }
 
 // Queues the statements from `next_` that can share a flight.
-Task<bool> StepRunner::QueuePlain() {
+Task<Stopped> StepRunner::QueuePlain() {
   // In an aborted transaction only a statement that is sent by itself can succeed.
   const std::uint32_t most =
       std::min(Count(statements_), next_ + (frame().aborted() ? 1 : kMaxPerFlight));
@@ -277,55 +285,59 @@ Task<bool> StepRunner::QueuePlain() {
       own_limit_ = OwnLimit::kTouched;
     Reach(i);
     frame().Approach(statement, i);
-    const bool queued = co_await BindAndExecute(exchange_, statement, i, *sink_);
-    if (!queued) co_return false;
+    Stopped stop = co_await BindAndExecute(exchange_, statement, i, *sink_);
+    if (stop) co_return stop;
     carrier_.Restore(statement, i);
     if (block() == Block::kCallers || i + 1 < statements_.size())
       frame().ReadTimeLimit(statement, i);
     // After these the time limit is set again, since they may bring back an old one.
     if (effects.rolls_back || statement.kind.session.resets) break;
   }
-  co_return true;
+  co_return std::nullopt;
 }
 
-Task<bool> StepRunner::RunPlain() {
-  bool flown = co_await QueuePlain();
-  const bool commits = flown && block() == Block::kImplicit && end_ == statements_.size();
-  if (commits) {
-    exchange_.Commit(end_ - 1);
-    FollowEnding();
+Task<Stopped> StepRunner::RunPlain() {
+  while (true) {
+    Stopped stop = co_await QueuePlain();
+    const bool commits = !stop && block() == Block::kImplicit && end_ == statements_.size();
+    if (commits) {
+      exchange_.Commit(end_ - 1);
+      FollowEnding();
+    }
+    if (!stop) stop = co_await exchange_.Fly(*sink_);
+    if (stop && sender().RetractRecheck(*stop)) {
+      // The types that an earlier call found no longer fit, and trying them has been undone.
+      sender().changes().writes = true;
+      frame().DoubtPlans();
+      sink_->Reconsider();
+      next_ = stop->step.statement;
+      continue;
+    }
+    if (commits) co_return co_await Committed(std::move(stop));
+    if (stop) co_return stop;
+    next_ = end_;
+    co_return Undelivered();
   }
-  if (flown) flown = co_await exchange_.Fly(*sink_);
-  if (const auto stale = flown ? std::nullopt : sender().RetractRecheck()) {
-    // The types that an earlier call found no longer fit, and trying them has been undone.
-    sender().changes().writes = true;
-    frame().DoubtPlans();
-    sink_->Reconsider();
-    next_ = *stale;
-    co_return co_await RunPlain();
-  }
-  if (commits) co_return co_await Committed();
-  if (flown) next_ = end_;
-  co_return flown&& Delivered();
 }
 
-Task<bool> StepRunner::RunStandalone() {
+Task<Stopped> StepRunner::RunStandalone() {
   state_.set_block(Block::kImplicit);
   own_limit_ = OwnLimit::kTouched;
-  co_await FlyStandalone(exchange_, next(), next_, *sink_);
-  co_return co_await Committed();
+  Stopped stop = co_await FlyStandalone(exchange_, next(), next_, *sink_);
+  co_return co_await Committed(std::move(stop));
 }
 
 // For a statement that writes nothing and takes no time, and so needs no transaction or limit.
-Task<bool> StepRunner::RunBare() {
+Task<Stopped> StepRunner::RunBare() {
   frame().Follow(Frame::Block::kBeforeSnapshot);
   sender().Execute(next(), {.types = next().shape.types}, next_);
-  const bool flown = co_await exchange_.Fly(*sink_);
-  if (flown) Ended();
-  co_return flown&& Delivered();
+  Stopped stop = co_await exchange_.Fly(*sink_);
+  if (stop) co_return stop;
+  Ended();
+  co_return Undelivered();
 }
 
-Task<bool> StepRunner::RunBegin() {
+Task<Stopped> StepRunner::RunBegin() {
   const bool is_new = block() == Block::kNone;
   if (is_new) frame().Follow(Frame::Block::kBeforeSnapshot);
   // This BEGIN finds a transaction that pgkeel began, of which PostgreSQL warns.
@@ -334,49 +346,45 @@ Task<bool> StepRunner::RunBegin() {
   sender().Execute(next(), {.types = next().shape.types}, next_);
   sender().changes().writes = wrote;
   if (is_new) frame().CompleteBegin(next().kind.session, next_);
-  const bool flown = co_await exchange_.Fly(*sink_);
-  if (!flown || !Delivered()) co_return false;
+  Stopped stop = co_await FlyAndDeliver();
+  if (stop) co_return stop;
   state_.set_block(Block::kCallers);
   ++next_;
-  co_return true;
+  co_return std::nullopt;
 }
 
-Task<bool> StepRunner::RunCommit() {
+Task<Stopped> StepRunner::RunCommit() {
   if (block() == Block::kCallers) state_.set_block(Block::kEnding);
-  const SessionEffects& effects = next().kind.session;
   exchange_.Commit(next_, &next());
-  if (effects.chains) {
-    frame().Follow(Frame::Block::kBeforeSnapshot);
-    frame().CompleteBegin(effects, next_ + 1);
-  } else {
-    FollowEnding();
-  }
-  co_await exchange_.Fly(*sink_);
-  co_return co_await Committed();
+  FollowEnding();
+  Stopped stop = co_await exchange_.Fly(*sink_);
+  co_return co_await Committed(std::move(stop));
 }
 
-Task<bool> StepRunner::RunRollback() {
+Task<Stopped> StepRunner::RunRollback() {
   if (block() == Block::kCallers) state_.set_block(Block::kEnding);
-  const SessionEffects& effects = next().kind.session;
   sender().Execute(next(), {.types = next().shape.types}, next_);
-  if (effects.chains) {
-    frame().Follow(Frame::Block::kBeforeSnapshot);
-    frame().CompleteBegin(effects, next_ + 1);
-  } else if (end_ == statements_.size()) {
-    FollowEnding();
-  }
-  const bool flown = co_await exchange_.Fly(*sink_);
-  if (!flown || !Delivered()) co_return false;
-  if (effects.control != Control::kRollback) {
-    unsent_failure_ = CannotCommit(aborted_by_.value_or(InvalidRequest("", "")));
-    co_return false;
-  }
+  FollowEnding();
+  Stopped stop = co_await FlyAndDeliver();
+  if (stop) co_return stop;
+  commit_refused_ = next().kind.session.control != Control::kRollback;
+  if (commit_refused_) co_return flight().StopHere();
   Ended();
-  co_return true;
+  co_return std::nullopt;
+}
+
+Task<Stopped> StepRunner::FlyAndDeliver() {
+  Stopped stop = co_await exchange_.Fly(*sink_);
+  co_return stop ? stop : Undelivered();
 }
 
 // Queues what follows the end of a transaction.
 void StepRunner::FollowEnding() {
+  if (const SessionEffects& effects = statements_[end_ - 1].kind.session; effects.chains) {
+    frame().Follow(Frame::Block::kBeforeSnapshot);
+    frame().CompleteBegin(effects, end_);
+    return;
+  }
   const bool last = end_ == statements_.size();
   const bool asks = last && state_.question() != SessionState::Question::kNone;
   if (last && !asks && !state_.WillKeepConnection()) {
@@ -387,18 +395,17 @@ void StepRunner::FollowEnding() {
   if (asks) SendSurvey(exchange_, state_);
 }
 
-// After the flight of a commit: whether it is confirmed.
-Task<bool> StepRunner::Committed() {
-  co_await exchange_.ConfirmCommits(*sink_);
-  if (!Delivered() || flight().progress().OutcomeOf(first_, end_) != v1::OUTCOME_COMMITTED)
-    co_return false;
+// After the flight of a commit, of which `flown` came: stops unless the commit is confirmed.
+Task<Stopped> StepRunner::Committed(Stopped flown) {
+  const bool landed = !flown;
+  Stopped stop = co_await exchange_.Conclude(flown, first_, end_, *sink_);
+  if (!stop) stop = Undelivered();
+  if (stop) co_return stop;
   // What followed the commit may have been cut short, which matters only if more is to come.
   const bool more = end_ < statements_.size() || statements_[end_ - 1].kind.session.chains;
-  const bool landed =
-      !exchange_.pipeline().flying() && !exchange_.pipeline().breakage() && !flight().error();
   Ended();
-  if (!landed) state_.set_block(Block::kNone);
-  co_return landed || !more;
+  if (!landed || !exchange_.landed()) state_.set_block(Block::kNone);
+  co_return more ? flown : std::nullopt;
 }
 
 // The statements up to `end_` have ended a transaction, and perhaps chained another.
@@ -410,16 +417,16 @@ void StepRunner::Ended() {
   if (own_limit_ == OwnLimit::kTouched) own_limit_ = OwnLimit::kUnread;
 }
 
-// Whether the caller gets all that the statements returned.
-bool StepRunner::Delivered() {
+// Set unless the caller gets all that the statements returned.
+Stopped StepRunner::Undelivered() {
   if (const std::optional<Failure>& refusal = sink_->refusal()) flight().Halt(*refusal);
-  return !sink_->refusal() && !sink_->discarded();
+  return sink_->refusal() || sink_->discarded() ? Stopped(flight().StopHere()) : std::nullopt;
 }
 
-Failure StepRunner::Explain() {
+Failure StepRunner::Explain(const Stop& stop) {
   const std::uint32_t last = std::max(Count(statements_), 1U) - 1;
-  Failure failure =
-      unsent_failure_ ? *unsent_failure_ : flight().Explain(first_, std::max(end_, first_ + 1));
+  Failure failure = commit_refused_ ? CannotCommit(aborted_by_.value_or(InvalidRequest("", "")))
+                                    : exchange_.Explain(stop, first_, std::max(end_, first_ + 1));
   if (!failure.has_statement_index() && !statements_.empty()) {
     failure.set_statement_index(std::min({finished_, std::max(end_, next_ + 1) - 1, last}));
   }
@@ -434,10 +441,10 @@ Failure StepRunner::Explain() {
 }
 
 SessionState::Transaction StepRunner::TransactionAfter(const Failure& failure) const {
-  const bool landed = !exchange_.pipeline().flying() && !exchange_.pipeline().breakage();
+  const bool landed = exchange_.landed();
   const Connection::Transaction actual = exchange_.connection().transaction();
   const bool open = landed && actual == Connection::Transaction::kOpen;
-  if (unsent_failure_ && landed)  // after AND CHAIN, another has begun
+  if (commit_refused_ && landed)  // after AND CHAIN, another has begun
     return open ? Transaction::kOpen : Transaction::kNone;
   if (block() == Block::kEnding) {
     // A COMMIT or ROLLBACK that fails still ends its transaction, unless it could not be parsed.
@@ -445,13 +452,8 @@ SessionState::Transaction StepRunner::TransactionAfter(const Failure& failure) c
                           failure.postgres().sqlstate() == "42601";
     return unparsed ? Transaction::kFailed : Transaction::kNone;
   }
-  if (block() != Block::kCallers || exchange_.pipeline().breakage()) return Transaction::kNone;
+  if (block() != Block::kCallers || exchange_.broken()) return Transaction::kNone;
   return open && end_ == 0 ? Transaction::kOpen : Transaction::kFailed;
-}
-
-bool StepRunner::settings_refused() const {
-  return flight().error() && flight().error_step().role == Role::kCarry &&
-         !flight().error()->IsCancel() && !flight().error()->EndsSession();
 }
 
 void StepRunner::FailTransaction(const Failure& cause) {
@@ -459,7 +461,7 @@ void StepRunner::FailTransaction(const Failure& cause) {
   if (!aborted_by_) aborted_by_ = cause;
 }
 
-Task<bool> StepRunner::Recover(const Meanwhile& meanwhile) {
+Task<std::optional<Failure>> StepRunner::Recover(const Meanwhile& meanwhile) {
   Connection& connection = exchange_.connection();
   Pipeline& pipeline = exchange_.pipeline();
   const Duration stall = exchange_.context().config.time.stall_timeout;
@@ -467,23 +469,27 @@ Task<bool> StepRunner::Recover(const Meanwhile& meanwhile) {
   state_.set_block(in_transaction ? Block::kCallers : Block::kNone);
   if (!in_transaction) frame().Follow(Frame::Block::kNone);
 
+  const auto unless = [this](bool usable) {
+    return usable ? std::nullopt : std::optional(LossOf(exchange_));
+  };
   Restored settled = co_await Settle(call_.wakeup(), connection, Clock::now(), stall, meanwhile);
   if (settled == Restored::kDirty) connection.Taint();  // a cancel may still reach it
-  if (settled != Restored::kClean && settled != Restored::kDirty) co_return false;
+  if (settled != Restored::kClean && settled != Restored::kDirty) co_return unless(false);
   const Connection::Transaction actual = connection.transaction();
-  if (actual == Connection::Transaction::kNone) co_return !in_transaction;
+  if (actual == Connection::Transaction::kNone) co_return unless(!in_transaction);
   if (!in_transaction) {
     frame().Rollback();
   } else if (state_.transaction() == Transaction::kFailed &&
              actual == Connection::Transaction::kOpen) {
     AbortTransaction(pipeline, 0);
   } else {
-    co_return true;
+    co_return std::nullopt;
   }
   pipeline.Launch();
   settled = co_await Settle(call_.wakeup(), connection, Clock::now() + stall, stall, meanwhile);
-  co_return settled == Restored::kClean&& connection.transaction() ==
-      (in_transaction ? Connection::Transaction::kAborted : Connection::Transaction::kNone);
+  co_return unless(settled == Restored::kClean &&
+                   connection.transaction() == (in_transaction ? Connection::Transaction::kAborted
+                                                               : Connection::Transaction::kNone));
 }
 
 bool StepRunner::HasQuestion() const {

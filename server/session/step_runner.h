@@ -39,8 +39,8 @@ class StepRunner {
   void FailTransaction(const Failure& cause);
 
   // Makes the connection agree with the state's transaction, and ready for another step. It takes
-  // up to a few stall timeouts, and false means that the connection is of no more use.
-  Task<bool> Recover(const Meanwhile& meanwhile);
+  // up to a few stall timeouts, and fails if the connection is of no more use.
+  Task<std::optional<Failure>> Recover(const Meanwhile& meanwhile);
   // Whether a question is open that could be asked now, and asking it.
   bool HasQuestion() const;
   Task<> Ask(const Meanwhile& meanwhile);
@@ -49,35 +49,38 @@ class StepRunner {
   std::uint32_t finished() const { return finished_; }
   bool committed() const { return committed_; }
   // Whether PostgreSQL refused the session's settings, so that nothing ran.
-  bool settings_refused() const;
+  bool settings_refused() const { return settings_refused_; }
+  // Whether it refused one of the step's statements, and no more than that is wrong.
+  bool statement_failed() const { return statement_failed_; }
 
  private:
   using Block = SessionState::Block;
   using Transaction = SessionState::Transaction;
 
-  // Each runs statement `next_`, and perhaps more, and moves past them. False if the step failed.
-  Task<bool> Advance();
-  Task<bool> RunAlone();
-  Task<bool> RunPlain();
-  Task<bool> RunStandalone();
-  Task<bool> RunBare();
-  Task<bool> RunBegin();
-  Task<bool> RunCommit();
-  Task<bool> RunRollback();
+  // Each runs statement `next_`, and perhaps more, and moves past them.
+  Task<Stopped> Advance();
+  Task<Stopped> RunAlone();
+  Task<Stopped> RunPlain();
+  Task<Stopped> RunStandalone();
+  Task<Stopped> RunBare();
+  Task<Stopped> RunBegin();
+  Task<Stopped> RunCommit();
+  Task<Stopped> RunRollback();
+  Task<Stopped> FlyAndDeliver();
 
   Task<> FindSettingNames();
-  Task<bool> CheckSyntax(const std::string& script);
-  Task<bool> Prepare();
+  Task<Stopped> CheckSyntax(const std::string& script);
+  Task<Stopped> Prepare();
   void Reach(std::uint32_t index);
   void OpenBlock();
-  Task<bool> QueuePlain();
+  Task<Stopped> QueuePlain();
   void FollowEnding();
-  Task<bool> Committed();
+  Task<Stopped> Committed(Stopped flown);
   void Ended();
-  bool Delivered();
+  Stopped Undelivered();
   void Conclude(const std::optional<Failure>& failure);
   void LearnFromSurvey();
-  Failure Explain();
+  Failure Explain(const Stop& stop);
   Transaction TransactionAfter(const Failure& failure) const;
 
   FlightReader& flight() const { return exchange_.flight(); }
@@ -109,7 +112,9 @@ class StepRunner {
   std::uint32_t end_ = 0;  // of those that have been attempted
   std::uint32_t finished_ = 0;
   bool committed_ = false;
-  std::optional<Failure> unsent_failure_;  // one that no flight explains
+  bool settings_refused_ = false;
+  bool statement_failed_ = false;
+  bool commit_refused_ = false;  // since the transaction had failed
 };
 
 }  // namespace pgkeel

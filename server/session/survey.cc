@@ -81,11 +81,11 @@ void SendSurvey(Exchange& exchange, SessionState& state) {
   const Step step{.role = Role::kSurvey};
   const ExchangeContext& context = exchange.context();
   const std::string limit = std::to_string(context.config.time.max_timeout / 1ms);
-  exchange.flight().replies().surveyed.clear();
-  exchange.pipeline().Send(step, kBeforeSurvey, Parameters().AddText(limit.c_str()));
+  exchange.replies().surveyed.clear();
+  exchange.Send(step, kBeforeSurvey, Parameters().AddText(limit.c_str()));
   if (state.question() == SessionState::Question::kNamed) {
     const std::string names = EncodeTextArray(state.named());
-    exchange.pipeline().Send(step, kNamedSurvey, Parameters().AddText(names.c_str()));
+    exchange.Send(step, kNamedSurvey, Parameters().AddText(names.c_str()));
     return;
   }
   const SessionFacts& facts = exchange.connection().facts();
@@ -95,13 +95,12 @@ void SendSurvey(Exchange& exchange, SessionState& state) {
   const std::string sql =
       fmt::format(kFullSurvey, facts.reads_functions ? kAddedFunctionsCode : kNoFunctionsCode,
                   facts.has_lasting_state);
-  exchange.pipeline().Send(
-      step, sql.c_str(),
-      Parameters().AddText(names.c_str()).AddText(context.functions_stamp.c_str()));
+  exchange.Send(step, sql.c_str(),
+                Parameters().AddText(names.c_str()).AddText(context.functions_stamp.c_str()));
 }
 
 std::optional<Findings> ReadSurvey(Exchange& exchange) {
-  std::vector<Reply> replies = std::exchange(exchange.flight().replies().surveyed, {});
+  std::vector<Reply> replies = std::exchange(exchange.replies().surveyed, {});
   if (replies.size() != 2) return std::nullopt;
   const auto cell = [](const Reply& reply, int column) {
     return std::string(reply.Cell(column).value_or(""));
