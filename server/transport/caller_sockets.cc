@@ -1,17 +1,16 @@
 #include "server/transport/caller_sockets.h"
 
 #include <fmt/core.h>
-#include <netinet/in.h>
 #include <sys/socket.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
 #include <algorithm>
-#include <cerrno>
 #include <charconv>
-#include <system_error>
 #include <utility>
-#include <vector>
+
+#include "server/transport/acceptor.h"
 
 namespace pgkeel {
 namespace {
@@ -20,13 +19,9 @@ namespace {
 constexpr std::size_t kHandleDigits = 16;
 constexpr std::size_t kLabelDigits = 32;
 
-// `name` is getsockname or getpeername. Zero if it fails, or the socket is not of IP.
-int PortOf(int socket, decltype(&getsockname) name) {
-  sockaddr_in6 address{};  // the port is in the same place for IPv4
-  socklen_t size = sizeof(address);
-  if (name(socket, reinterpret_cast<sockaddr*>(&address), &size) != 0) return 0;
-  const bool is_ip = address.sin6_family == AF_INET || address.sin6_family == AF_INET6;
-  return is_ip ? ntohs(address.sin6_port) : 0;
+std::uint64_t InodeOf(int descriptor) {
+  struct stat status{};
+  return fstat(descriptor, &status) == 0 ? status.st_ino : 0;
 }
 
 template <typename Number>
@@ -36,53 +31,36 @@ Number FromHex(std::string_view digits) {
   return number;
 }
 
-bool IsShortage(int error) {
-  return error == EMFILE || error == ENFILE || error == ENOMEM || error == ENOBUFS;
-}
-
 }  // namespace
 
-CallerSockets::Door* CallerSockets::DoorOf(int listener) {
-  const int port = PortOf(listener, getsockname);
-  if (port == 0) return nullptr;
-  if (port == main_.port.number) return &main_;
-  return port == probes_.port.number ? &probes_ : nullptr;
-}
-
-int CallerSockets::Accept(int listener, const AcceptOne& accept_one) {
-  Door* door = DoorOf(listener);
-  if (door == nullptr) return accept_one();
-  TrimLingering();
-  while (true) {
-    const int socket = accept_one();
-    if (socket >= 0) {
-      if (Admit(*door, socket)) return socket;
-      close(socket);
-      continue;
-    }
-    const int error = errno;
-    if (error == EINVAL || error == EBADF) return -1;  // the listener is being closed
-    if (IsShortage(error)) ReportFailure(listener, error);
-    // gRPC tries again at once after the first, and at the next connection after the second. After
-    // most others it would never accept on this port again.
-    errno = error == EINTR || error == ECONNABORTED || error == EPROTO ? EINTR : EAGAIN;
-    return -1;
+void CallerSockets::Admit(int socket, bool for_probes, const std::function<void()>& hand_over) {
+  lingering_.Trim(RoomToLinger());
+  if (!Add(for_probes ? probes_ : main_, socket)) {
+    close(socket);
+    return;
   }
+  hand_over();
+  // If its caller has gone already, gRPC closes a socket at once, without shutting it down.
+  const std::lock_guard lock(mutex_);
+  const auto found = sockets_.find(socket);
+  if (found != sockets_.end() && found->second.inode != InodeOf(socket)) Forget(socket);
 }
 
-bool CallerSockets::Admit(Door& door, int socket) {
+bool CallerSockets::Add(Port& port, int socket) {
   std::unique_lock lock(mutex_);
-  const bool full = door.open - door.leaving >= door.port.max_connections;
-  const bool admitted = !full || MakeWay(door);
+  Forget(socket);
+  const bool full = port.open - port.leaving >= port.max_connections;
+  const bool admitted = !full || MakeWay(port);
   if (admitted) {
-    Socket added{.door = &door,
+    Socket added{.port = &port,
+                 .inode = InodeOf(socket),
                  .serial = ++accepted_,
                  .peer_port = fmt::format(":{}", PortOf(socket, getpeername)),
-                 .memory = Reservation(door.port.memory)};
-    added.memory.Force(kConnectionBytes * (door.port.encrypted ? 2 : 1));
+                 .memory = Reservation(port.memory)};
+    added.memory.Force(kConnectionBytes * (port.encrypted ? 2 : 1));
     sockets_.insert_or_assign(socket, std::move(added));
-    ++door.open;
-    if (!door.port.encrypted) AddMeter(socket, door);
+    ++port.open;
+    if (!port.encrypted) AddMeter(socket, port);
   }
   if (full) ++turned_away_;
   Publish();
@@ -90,63 +68,59 @@ bool CallerSockets::Admit(Door& door, int socket) {
   if (full) {
     log_.Warn("connection_limit",
               fmt::format("Port {} is at its limit of {} connections, so one was closed",
-                          door.port.number, door.port.max_connections));
+                          port.number, port.max_connections));
   }
   return admitted;
 }
 
-bool CallerSockets::MakeWay(Door& door) {
-  if (door.leaving == kMaxLeaving) return false;
+bool CallerSockets::MakeWay(Port& port) {
+  if (port.leaving == kMaxLeaving) return false;
   std::pair<const int, Socket>* oldest = nullptr;
   for (auto& entry : sockets_) {
     const Socket& socket = entry.second;
-    if (socket.door != &door || socket.trusted || socket.leaving) continue;
+    if (socket.port != &port || socket.trusted || socket.leaving) continue;
     if (oldest == nullptr || socket.serial < oldest->second.serial) oldest = &entry;
   }
   if (oldest == nullptr) return false;
-  // gRPC then finds it ended, and closes it. That cannot have happened yet: Closing takes the lock.
-  // So would the hook on shutdown().
+  // gRPC then finds it ended, and closes it. That cannot have happened yet: Release takes the lock.
+  // The system call is made directly, or the hook on shutdown() would call Release too.
   syscall(SYS_shutdown, oldest->first, SHUT_RDWR);
   oldest->second.leaving = true;
-  ++door.leaving;
+  ++port.leaving;
   return true;
 }
 
-void CallerSockets::AddMeter(Handle handle, Door& door) {
+void CallerSockets::AddMeter(Handle handle, Port& port) {
   auto meter = std::make_shared<Http2Meter>(fmt::format("{:016x}{:016x}", handle, random_()),
-                                            door.port.max_streams);
-  if (draining_ && &door == &main_) meter->Drain();
-  meters_.insert_or_assign(handle, Metered{std::move(meter), &door});
+                                            port.max_streams);
+  if (draining_ && &port == &main_) meter->Drain();
+  meters_.insert_or_assign(handle, Metered{std::move(meter), &port});
 }
 
-bool CallerSockets::Linger(int socket) {
-  const std::lock_guard lock(mutex_);
-  const auto found = sockets_.find(socket);
-  if (found == sockets_.end() || !found->second.trusted) return false;
-  lingering_.Add(socket);
-  return true;
-}
-
-void CallerSockets::TrimLingering() {
-  std::unique_lock lock(mutex_);
-  const std::size_t limit = main_.port.max_connections;
-  const std::size_t room = limit - std::min(limit, main_.open);
-  lock.unlock();
-  lingering_.Trim(room);
-}
-
-void CallerSockets::Closing(Handle handle) {
+bool CallerSockets::Release(Handle handle) {
   const std::lock_guard lock(mutex_);
   meters_.erase(handle);
-  if (!std::in_range<int>(handle)) return;
-  failing_.erase(static_cast<int>(handle));
-  const auto found = sockets_.find(static_cast<int>(handle));
-  if (found == sockets_.end()) return;
-  Door& door = *found->second.door;
-  --door.open;
-  if (found->second.leaving) --door.leaving;
-  sockets_.erase(found);
+  const int socket = std::in_range<int>(handle) ? static_cast<int>(handle) : -1;
+  const auto found = sockets_.find(socket);
+  if (found == sockets_.end()) return false;
+  const bool lingers = found->second.trusted;
+  if (lingers) lingering_.Add(socket);
+  Forget(socket);
+  return lingers;
+}
+
+void CallerSockets::Forget(int socket) {
+  const auto node = sockets_.extract(socket);
+  if (node.empty()) return;
+  meters_.erase(socket);
+  --node.mapped().port->open;
+  if (node.mapped().leaving) --node.mapped().port->leaving;
   Publish();
+}
+
+std::size_t CallerSockets::RoomToLinger() const {
+  const std::lock_guard lock(mutex_);
+  return main_.max_connections - std::min(main_.max_connections, main_.open);
 }
 
 std::shared_ptr<Http2Meter> CallerSockets::PlainMeter(int socket) const {
@@ -175,7 +149,7 @@ std::shared_ptr<StreamMeter> CallerSockets::Claim(
   const std::string peer = trusted_peer();
   lock.lock();
   for (auto& [descriptor, socket] : sockets_) {
-    socket.trusted |= socket.door == &main_ && peer.ends_with(socket.peer_port);
+    socket.trusted |= socket.port == &main_ && peer.ends_with(socket.peer_port);
   }
   return stream;
 }
@@ -184,45 +158,15 @@ void CallerSockets::Drain() {
   const std::lock_guard lock(mutex_);
   draining_ = true;
   for (const auto& [handle, metered] : meters_) {
-    if (metered.door == &main_) metered.meter->Drain();
+    if (metered.port == &main_) metered.meter->Drain();
   }
 }
 
 bool CallerSockets::has_unclaimed() const {
   const std::lock_guard lock(mutex_);
   return std::ranges::any_of(meters_, [&](const auto& entry) {
-    return entry.second.door == &main_ && entry.second.meter->has_unclaimed();
+    return entry.second.port == &main_ && entry.second.meter->has_unclaimed();
   });
-}
-
-void CallerSockets::ReportFailure(int listener, int error) {
-  {
-    const std::lock_guard lock(mutex_);
-    if (!failing_.insert(listener).second) return;
-  }
-  log_.Error("accept_failed",
-             fmt::format("Cannot accept connections, so liveness fails until that passes: {}",
-                         std::generic_category().message(error)));
-}
-
-bool CallerSockets::CheckAccepting() {
-  SweepLingering();
-  TrimLingering();
-  std::unique_lock lock(mutex_);
-  if (failing_.empty()) return true;
-  // gRPC looks again only when a connection arrives, and none can while the backlog is full. So
-  // one that has waited is closed, and its client's next attempt has gRPC take the rest.
-  std::vector<int> stale;
-  std::erase_if(failing_, [&](int listener) {
-    const int socket = accept(listener, nullptr, nullptr);
-    if (socket >= 0) stale.push_back(socket);
-    return socket >= 0 || !IsShortage(errno);
-  });
-  const bool accepting = failing_.empty();
-  lock.unlock();
-  for (const int socket : stale) close(socket);
-  if (accepting) log_.Info("accept_resumed", "Connections can be accepted again");
-  return accepting;
 }
 
 void CallerSockets::Publish() {

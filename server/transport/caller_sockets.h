@@ -1,5 +1,5 @@
 // The connections that callers have open: how many there may be, and the meter on each. It learns
-// of them through socket_hooks.h. Safe on any thread.
+// of their traffic and their end through socket_hooks.h. Safe on any thread.
 #ifndef PGKEEL_SERVER_TRANSPORT_CALLER_SOCKETS_H_
 #define PGKEEL_SERVER_TRANSPORT_CALLER_SOCKETS_H_
 
@@ -9,9 +9,7 @@
 #include <map>
 #include <memory>
 #include <mutex>
-#include <optional>
 #include <random>
-#include <set>
 #include <string>
 #include <string_view>
 #include <unordered_map>
@@ -28,14 +26,15 @@ class CallerSockets {
  public:
   // A descriptor, or the address of the TLS session on one.
   using Handle = std::uintptr_t;
-  using AcceptOne = std::function<int()>;
 
   struct Port {
-    int number = 0;  // zero: not listening
+    int number = 0;
     std::size_t max_connections = 0;
     std::size_t max_streams = 0;  // of one connection
     bool encrypted = false;
     MemoryBudget* memory = nullptr;
+    std::size_t open = 0;
+    std::size_t leaving = 0;
   };
 
   // Connections that were told to make way, and are not yet closed, on each port.
@@ -44,16 +43,16 @@ class CallerSockets {
   static constexpr std::size_t kConnectionBytes = std::size_t{32} << 10;
 
   CallerSockets(const Port& main, const Port& probes, SharedStats& stats, Log& log)
-      : main_{main}, probes_{probes}, stats_(stats), log_(log) {}
+      : main_(main), probes_(probes), stats_(stats), log_(log) {}
 
-  // In place of accept(). At a port's limit, its oldest connection that has never made an
-  // authenticated call makes way; if there is none, the new one is closed.
-  int Accept(int listener, const AcceptOne& accept_one);
-  // Whether the socket is to be shut down only for writing, as lingering_sockets.h says.
-  bool Linger(int socket);
-  // Closes those that have lingered enough, and returns how many are left.
-  std::size_t SweepLingering() { return lingering_.Sweep(); }
-  void Closing(Handle handle);
+  // Calls `hand_over` unless it closes the socket. At a port's limit, its oldest connection that
+  // has never made an authenticated call makes way; if there is none, the new one is closed.
+  void Admit(int socket, bool for_probes, const std::function<void()>& hand_over);
+  // gRPC is done with a socket or a TLS session. True if a socket is to be shut down only for
+  // writing, as lingering_sockets.h says.
+  bool Release(Handle handle);
+  // Closes those that have lingered enough, or whose places are needed. Returns how many are left.
+  std::size_t SweepLingering() { return lingering_.Sweep(RoomToLinger()); }
 
   // Null unless the descriptor is a caller's, in plaintext.
   std::shared_ptr<Http2Meter> PlainMeter(int socket) const;
@@ -69,17 +68,10 @@ class CallerSockets {
   // Whether gRPC has been given streams there that have not yet become calls.
   bool has_unclaimed() const;
 
-  // False while the system refuses to accept connections. Each call tries again.
-  bool CheckAccepting();
-
  private:
-  struct Door {
-    Port port;
-    std::size_t open = 0;
-    std::size_t leaving = 0;
-  };
   struct Socket {
-    Door* door;
+    Port* port;
+    std::uint64_t inode;  // tells it from a later file with the same descriptor
     std::uint64_t serial;
     std::string peer_port;
     Reservation memory;
@@ -88,20 +80,19 @@ class CallerSockets {
   };
   struct Metered {
     std::shared_ptr<Http2Meter> meter;
-    Door* door;
+    Port* port;
     bool trusted = false;
   };
 
-  Door* DoorOf(int listener);
-  bool Admit(Door& door, int socket);
-  bool MakeWay(Door& door);
-  void AddMeter(Handle handle, Door& door);
-  void TrimLingering();
-  void ReportFailure(int listener, int error);
+  bool Add(Port& port, int socket);
+  bool MakeWay(Port& port);
+  void AddMeter(Handle handle, Port& port);
+  void Forget(int socket);
+  std::size_t RoomToLinger() const;
   void Publish();
 
-  Door main_;
-  Door probes_;
+  Port main_;
+  Port probes_;
   SharedStats& stats_;
   Log& log_;
 
@@ -110,7 +101,6 @@ class CallerSockets {
   mutable std::mutex mutex_;
   std::map<int, Socket> sockets_;
   std::unordered_map<Handle, Metered> meters_;
-  std::set<int> failing_;  // listeners
   std::uint64_t accepted_ = 0;
   std::uint64_t turned_away_ = 0;
   bool draining_ = false;

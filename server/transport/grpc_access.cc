@@ -3,6 +3,7 @@
 #include <grpc/grpc.h>
 #include <grpc/grpc_security.h>
 
+#include <utility>
 #include <vector>
 
 namespace pgkeel {
@@ -19,7 +20,11 @@ class ReloadingTls final : public grpc::ServerCredentials {
  private:
   static grpc_ssl_certificate_config_reload_status Fetch(void* self,
                                                          grpc_ssl_server_certificate_config** out) {
-    const Certificates files = static_cast<ReloadingTls*>(self)->access_.certificates();
+    auto& tls = *static_cast<ReloadingTls*>(self);
+    const Certificates files = tls.access_.certificates();
+    // gRPC asks at each handshake, under a lock of its own, and loading takes milliseconds.
+    if (std::exchange(tls.loaded_, files) == files)
+      return GRPC_SSL_CERTIFICATE_CONFIG_RELOAD_UNCHANGED;
     const grpc_ssl_pem_key_cert_pair pair{files.key.c_str(), files.chain.c_str()};
     // gRPC insists on authorities even when it asks no caller for a certificate.
     const std::string& authorities =
@@ -41,6 +46,7 @@ class ReloadingTls final : public grpc::ServerCredentials {
   }
 
   const Access& access_;
+  Certificates loaded_;
 };
 
 }  // namespace

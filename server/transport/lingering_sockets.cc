@@ -4,8 +4,6 @@
 #include <poll.h>
 #include <unistd.h>
 
-#include <vector>
-
 namespace pgkeel {
 namespace {
 
@@ -26,26 +24,19 @@ void LingeringSockets::Add(int socket) {
 }
 
 void LingeringSockets::Trim(std::size_t room) {
-  std::vector<int> done;
-  std::unique_lock lock(mutex_);
-  for (; kept_.size() > room; kept_.pop_front()) done.push_back(kept_.front().socket);
-  lock.unlock();
-  for (const int socket : done) close(socket);
+  const std::lock_guard lock(mutex_);
+  for (; kept_.size() > room; kept_.pop_front()) close(kept_.front().socket);
 }
 
-std::size_t LingeringSockets::Sweep() {
-  const TimePoint now = Clock::now();
-  std::vector<int> done;
-  std::unique_lock lock(mutex_);
-  std::erase_if(kept_, [&](const Kept& kept) {
-    if (now < kept.until && !HasHungUp(kept.socket)) return false;
-    done.push_back(kept.socket);
-    return true;
+std::size_t LingeringSockets::Sweep(std::size_t room) {
+  Trim(room);
+  const std::lock_guard lock(mutex_);
+  std::erase_if(kept_, [now = Clock::now()](const Kept& kept) {
+    const bool done = now >= kept.until || HasHungUp(kept.socket);
+    if (done) close(kept.socket);
+    return done;
   });
-  const std::size_t count = kept_.size();
-  lock.unlock();
-  for (const int socket : done) close(socket);
-  return count;
+  return kept_.size();
 }
 
 }  // namespace pgkeel

@@ -25,8 +25,8 @@ class LingeringSockets {
   void Add(int socket);
   // Closes the oldest past `room`.
   void Trim(std::size_t room);
-  // Closes those whose callers have hung up or had their time. Returns how many are left.
-  std::size_t Sweep();
+  // Also closes those whose callers have hung up or had their time. Returns how many are left.
+  std::size_t Sweep(std::size_t room);
 
  private:
   struct Kept {

@@ -8,6 +8,8 @@
 #include <string>
 #include <thread>
 
+#include "server/runtime/require.h"
+
 namespace pgkeel {
 namespace {
 
@@ -58,14 +60,18 @@ class Listener::RawService final : public grpc::Service {
   std::list<std::string> paths_;
 };
 
-Listener::Listener(grpc::ServerBuilder& builder, Loop& loop, const Limits& limits,
-                   const std::vector<Route>& routes)
+Listener::Listener(grpc::ServerBuilder& builder,
+                   const std::shared_ptr<grpc::ServerCredentials>& credentials, Loop& loop,
+                   CallerSockets& sockets, const Limits& limits, const std::vector<Route>& routes)
     : service_(std::make_unique<RawService>()),
       queue_(builder.AddCompletionQueue()),
       port_{.loop = loop,
             .memory = limits.memory,
             .callbacks = callbacks_,
-            .patience = limits.patience} {
+            .patience = limits.patience},
+      entrance_(builder.experimental().AddExternalConnectionAcceptor(
+          grpc::ServerBuilder::experimental_type::ExternalConnectionType::FROM_FD, credentials)) {
+  port_.sockets = &sockets;
   for (const Route& route : routes) {
     const bool anonymous = route.method->service()->full_name() == "grpc.health.v1.Health";
     methods_.push_back(
@@ -83,13 +89,19 @@ Listener::Listener(grpc::ServerBuilder& builder, Loop& loop, const Limits& limit
   builder.RegisterService(service_.get());
 
   server_ = builder.BuildAndStart();
-  if (server_ == nullptr) return;
+  Require(server_ != nullptr, "gRPC starts");
   for (const GrpcWire::Method& method : methods_) {
     for (int i = 0; i < kAcceptsPerMethod; ++i) GrpcWire::Accept(method);
   }
 }
 
 Listener::~Listener() = default;
+
+void Listener::Take(int socket) {
+  grpc::experimental::ExternalConnectionAcceptor::NewConnectionParameters connection;
+  connection.fd = socket;
+  entrance_->HandleNewConnection(&connection);
+}
 
 Listener::Served Listener::Serve(gpr_timespec wait_until) {
   if (port_.reads_due > 0 && Clock::now() < port_.last_due + kDueReadWait) {
@@ -142,7 +154,7 @@ void Listener::SayGoodbye() {
 }
 
 void Listener::Stop(Duration grace) {
-  if (server_ != nullptr) server_->Shutdown(std::chrono::system_clock::now() + grace);
+  server_->Shutdown(std::chrono::system_clock::now() + grace);
   const std::lock_guard lock(mutex_);
   stopped_ = true;
   callbacks_.Stop();

@@ -1,4 +1,4 @@
-// One gRPC server on one port, with the completion queue on which its calls arrive as bytes.
+// The gRPC server of one port, with the completion queue on which its calls arrive as bytes.
 #ifndef PGKEEL_SERVER_TRANSPORT_LISTENER_H_
 #define PGKEEL_SERVER_TRANSPORT_LISTENER_H_
 
@@ -23,23 +23,23 @@ class Listener {
     Duration patience;  // as in GrpcWire::Port
   };
 
-  // `builder` has its port. A method without a route is answered as unimplemented.
-  Listener(grpc::ServerBuilder& builder, Loop& loop, const Limits& limits,
-           const std::vector<Route>& routes);
+  // A method without a route is answered as unimplemented. `sockets` must outlive the listener.
+  Listener(grpc::ServerBuilder& builder,
+           const std::shared_ptr<grpc::ServerCredentials>& credentials, Loop& loop,
+           CallerSockets& sockets, const Limits& limits, const std::vector<Route>& routes);
   ~Listener();
 
-  bool listening() const { return server_ != nullptr; }
+  // Hands a new connection to gRPC, on any thread. Not after SayGoodbye or Stop.
+  void Take(int socket);
+
   // Calls, other than of grpc.health.v1, whose answer has not yet been handed to the network.
   std::size_t unanswered() const { return unanswered_; }
-
-  // Before Serve. `sockets` must outlive the listener.
-  void MeterWith(CallerSockets& sockets) { port_.sockets = &sockets; }
 
   // Handles one event. One thread must keep calling this until it says kStopped.
   enum class Served : std::uint8_t { kOne, kNothing, kStopped };
   Served Serve(gpr_timespec wait_until);
 
-  // Closes the port and sends GOAWAY. Calls that have arrived carry on.
+  // Sends GOAWAY. Calls that have arrived carry on.
   void SayGoodbye();
 
   // Closes the clients' connections, by force after `grace`. Blocks.
@@ -62,6 +62,7 @@ class Listener {
   CallbackQueue callbacks_{*queue_};
   GrpcWire::Port port_;
   TimePoint next_patience_check_;
+  std::unique_ptr<grpc::experimental::ExternalConnectionAcceptor> entrance_;
   std::unique_ptr<grpc::Server> server_;
 
   std::mutex mutex_;  // nothing may be started on the queue once it is shut down

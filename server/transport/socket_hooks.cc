@@ -3,13 +3,13 @@
 #include <dlfcn.h>
 #include <openssl/ssl.h>
 #include <sys/socket.h>
-#include <unistd.h>
 
 #include <algorithm>
 #include <array>
 #include <atomic>
 #include <cerrno>
 #include <span>
+#include <string_view>
 #include <utility>
 
 #include "absl/container/inlined_vector.h"
@@ -32,15 +32,31 @@ std::shared_ptr<Http2Meter> MeterOf(int socket) {
   return sockets == nullptr ? nullptr : sockets->PlainMeter(socket);
 }
 
-// libpq's sessions are clients.
-std::shared_ptr<Http2Meter> MeterOf(SSL* session) {
-  const std::shared_ptr<CallerSockets> sockets = hooked_sockets.load();
-  if (sockets == nullptr || SSL_is_server(session) == 0) return nullptr;
-  return sockets->SessionMeter(reinterpret_cast<CallerSockets::Handle>(session));
+// gRPC serves no session that has not named one of these, by ALPN or by the older NPN.
+bool IsGrpcs(const SSL* session) {
+  const unsigned char* name = nullptr;
+  unsigned size = 0;
+  SSL_get0_alpn_selected(session, &name, &size);
+  if (size == 0) SSL_get0_next_proto_negotiated(session, &name, &size);
+  const std::string_view protocol(reinterpret_cast<const char*>(name), size);
+  return SSL_is_server(session) != 0 && (protocol == "h2" || protocol == "grpc-exp");
 }
 
-void NoteClosing(CallerSockets::Handle handle) {
-  if (const auto sockets = hooked_sockets.load()) sockets->Closing(handle);
+// OpenSSL calls this as it frees any session. `marked` is null unless MeterOf has seen that one.
+void OnSessionFreed(void* /*session*/, void* marked, CRYPTO_EX_DATA* /*all*/, int /*index*/,
+                    long /*unused*/, void* /*unused*/) {  // NOLINT(google-runtime-int): OpenSSL's
+  const std::shared_ptr<CallerSockets> sockets = hooked_sockets.load();
+  if (marked != nullptr && sockets != nullptr)
+    sockets->Release(reinterpret_cast<CallerSockets::Handle>(marked));
+}
+
+std::shared_ptr<Http2Meter> MeterOf(SSL* session) {
+  static const int kMark = SSL_get_ex_new_index(0, nullptr, nullptr, nullptr, OnSessionFreed);
+  const std::shared_ptr<CallerSockets> sockets = hooked_sockets.load();
+  if (sockets == nullptr || !IsGrpcs(session)) return nullptr;
+  // Reads and writes of one session never overlap.
+  SSL_set_ex_data(session, kMark, session);
+  return sockets->SessionMeter(reinterpret_cast<CallerSockets::Handle>(session));
 }
 
 using Pieces = absl::InlinedVector<std::span<char>, 8>;
@@ -67,21 +83,11 @@ Pieces Front(Pieces pieces, std::size_t bytes) {
 void HookSockets(std::shared_ptr<CallerSockets> sockets) { hooked_sockets = std::move(sockets); }
 
 // Under other names, so that they do not clash with the headers' declarations.
-int HookedAccept(int listener, sockaddr* address, socklen_t* size, int flags) asm("accept4");
 ssize_t HookedReceive(int socket, msghdr* message, int flags) asm("recvmsg");
 ssize_t HookedSend(int socket, const msghdr* message, int flags) asm("sendmsg");
 int HookedShutdown(int socket, int how) asm("shutdown");
-int HookedClose(int descriptor) asm("close");
 int HookedTlsRead(SSL* session, void* buffer, int size) asm("SSL_read");
 int HookedTlsWrite(SSL* session, void* buffer, int size) asm("SSL_write");
-void HookedTlsFree(SSL* session) asm("SSL_free");
-
-int HookedAccept(int listener, sockaddr* address, socklen_t* size, int flags) {
-  static auto* const original = Original<decltype(HookedAccept)>("accept4");
-  const auto accept_one = [&] { return original(listener, address, size, flags); };
-  const std::shared_ptr<CallerSockets> sockets = hooked_sockets.load();
-  return sockets == nullptr ? accept_one() : sockets->Accept(listener, accept_one);
-}
 
 ssize_t HookedReceive(int socket, msghdr* message, int flags) {
   static auto* const original = Original<decltype(HookedReceive)>("recvmsg");
@@ -118,16 +124,11 @@ ssize_t HookedSend(int socket, const msghdr* message, int flags) {
   return sent;
 }
 
+// gRPC shuts down every socket that it has served, before it closes it.
 int HookedShutdown(int socket, int how) {
   static auto* const original = Original<decltype(HookedShutdown)>("shutdown");
   const std::shared_ptr<CallerSockets> sockets = hooked_sockets.load();
-  return original(socket, sockets != nullptr && sockets->Linger(socket) ? SHUT_WR : how);
-}
-
-int HookedClose(int descriptor) {
-  static auto* const original = Original<decltype(HookedClose)>("close");
-  NoteClosing(descriptor);
-  return original(descriptor);
+  return original(socket, sockets != nullptr && sockets->Release(socket) ? SHUT_WR : how);
 }
 
 // gRPC goes on reading for as long as it is given anything. It takes a short read to mean that
@@ -162,12 +163,6 @@ int HookedTlsWrite(SSL* session, void* buffer, int size) {
   const int sent = original(session, buffer, size);
   if (sent > 0) meter->Sent(pieces[0].first(sent));
   return sent;
-}
-
-void HookedTlsFree(SSL* session) {
-  static auto* const original = Original<decltype(HookedTlsFree)>("SSL_free");
-  if (session != nullptr) NoteClosing(reinterpret_cast<CallerSockets::Handle>(session));
-  original(session);
 }
 
 }  // namespace pgkeel

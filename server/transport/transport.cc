@@ -4,11 +4,13 @@
 #include <grpcpp/server_builder.h>
 
 #include <algorithm>
+#include <optional>
 #include <thread>
 #include <utility>
 
 #include "absl/synchronization/mutex.h"
 #include "server/runtime/descriptor_limit.h"
+#include "server/transport/acceptor.h"
 #include "server/transport/grpc_log.h"
 #include "server/transport/listener.h"
 #include "server/transport/reflection.h"
@@ -45,7 +47,6 @@ std::size_t MaxConnections(const Config& config, std::size_t descriptors,
 
 // What keeps gRPC itself from holding much for a caller.
 void Confine(std::size_t max_streams, grpc::ServerBuilder& builder) {
-  builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
   builder.AddChannelArgument(GRPC_ARG_MAX_CONCURRENT_STREAMS, static_cast<int>(max_streams));
   builder.AddChannelArgument(GRPC_ARG_SERVER_HANDSHAKE_TIMEOUT_MS, 20'000);
   // The wire checks a request's length before it is read, and decompresses it within that limit.
@@ -83,34 +84,32 @@ class GrpcTransport final : public Transport {
  public:
   GrpcTransport(const Config& config, Parts parts, std::vector<Route> routes,
                 const std::vector<Route>& probe_routes)
-      : loop_(parts.loop), credentials_(ListenerCredentials(parts.access)) {
+      : loop_(parts.loop), main_port_(config.listen, parts.log) {
+    if (!config.health_listen.host.empty()) probe_port_.emplace(config.health_listen, parts.log);
     const std::size_t max_connections =
         MaxConnections(config, RaiseDescriptorLimit(), parts.memory);
     const std::size_t max_streams = kSpareStreams + config.pool.max_size + config.pool.max_waiters;
     const Duration patience = std::max(config.time.stream_idle_timeout, config.time.max_timeout);
-    grpc::ServerBuilder builder;
-    Confine(max_streams, builder);
-    Configure(config, builder);
-    builder.AddListeningPort(config.listen.ToString(), credentials_, &port_);
-    routes.insert(routes.end(), probe_routes.begin(), probe_routes.end());
-    main_ = std::make_unique<Listener>(
-        builder, loop_, Listener::Limits{parts.memory, config.limits.max_request_bytes, patience},
-        routes);
-    if (listening() && !config.health_listen.host.empty()) {
-      ListenForProbes(config.health_listen, patience, probe_routes);
-    }
-
-    // Nothing is accepted until the thread polls.
     sockets_ = std::make_shared<CallerSockets>(
-        CallerSockets::Port{port_, max_connections, max_streams, parts.access.encrypts(),
+        CallerSockets::Port{port(), max_connections, max_streams, parts.access.encrypts(),
                             &parts.memory},
-        CallerSockets::Port{health_port_, kMaxProbeConnections, max_streams, /*encrypted=*/false,
+        CallerSockets::Port{health_port(), kMaxProbeConnections, max_streams, /*encrypted=*/false,
                             &probe_memory_},
         parts.stats, parts.log);
     parts.stats.Update([&](Snapshot& now) { now.callers.max_connections = max_connections; });
-    main_->MeterWith(*sockets_);
-    if (probes_ != nullptr) probes_->MeterWith(*sockets_);
     HookSockets(sockets_);
+
+    grpc::ServerBuilder builder;
+    Confine(max_streams, builder);
+    Configure(config, builder);
+    routes.insert(routes.end(), probe_routes.begin(), probe_routes.end());
+    main_ = std::make_unique<Listener>(
+        builder, ListenerCredentials(parts.access), loop_, *sockets_,
+        Listener::Limits{parts.memory, config.limits.max_request_bytes, patience}, routes);
+    if (probe_port_) ServeProbes(patience, probe_routes);
+    main_port_.Start([this](int socket) {
+      sockets_->Admit(socket, /*for_probes=*/false, [&] { main_->Take(socket); });
+    });
     thread_ = std::jthread([this] { Serve(); });
   }
 
@@ -119,12 +118,14 @@ class GrpcTransport final : public Transport {
     HookSockets(nullptr);
   }
 
-  bool listening() const { return main_->listening(); }
-  int port() const override { return port_; }
-  int health_port() const override { return health_port_; }
+  int port() const override { return main_port_.port(); }
+  int health_port() const override { return probe_port_ ? probe_port_->port() : 0; }
   std::size_t unanswered() const override { return main_->unanswered(); }
 
-  bool CheckAccepting() override { return sockets_->CheckAccepting(); }
+  bool CheckAccepting() override {
+    sockets_->SweepLingering();
+    return !main_port_.failing() && !(probe_port_ && probe_port_->failing());
+  }
 
   Task<> Drain() override {
     sockets_->Drain();
@@ -134,13 +135,16 @@ class GrpcTransport final : public Transport {
     while (sockets_->has_unclaimed() && Clock::now() < limit) {
       co_await pause.WaitUntil(Clock::now() + 1ms);
     }
+    main_port_.Close();
     main_->SayGoodbye();
   }
 
   void Stop(Duration grace) override {
     const TimePoint give_up = Clock::now() + grace;
     if (!thread_.joinable()) return;
+    main_port_.Close();
     main_->Stop(grace);
+    if (probe_port_) probe_port_->Close();
     if (probes_ != nullptr) probes_->Stop(0s);
     thread_.join();
     while (sockets_->SweepLingering() > 0 && Clock::now() < give_up)
@@ -149,17 +153,20 @@ class GrpcTransport final : public Transport {
 
  private:
   // Kubernetes' gRPC probes cannot speak TLS.
-  void ListenForProbes(const ListenAddress& address, Duration patience, std::vector<Route> routes) {
+  void ServeProbes(Duration patience, std::vector<Route> routes) {
     grpc::ServerBuilder builder;
     Confine(kMaxProbeStreams, builder);
-    builder.AddListeningPort(address.ToString(), grpc::InsecureServerCredentials(), &health_port_);
     routes.push_back({ReflectionMethod(), [](const std::shared_ptr<Wire>& wire) {
                         wire->Fail(Permanent(v1::FAILURE_CODE_PERMISSION_DENIED,
                                              "This port serves grpc.health.v1 alone.",
                                              "Use the service's main port."));
                       }});
     probes_ = std::make_unique<Listener>(
-        builder, loop_, Listener::Limits{probe_memory_, /*max_request_bytes=*/0, patience}, routes);
+        builder, grpc::InsecureServerCredentials(), loop_, *sockets_,
+        Listener::Limits{probe_memory_, /*max_request_bytes=*/0, patience}, routes);
+    probe_port_->Start([this](int socket) {
+      sockets_->Admit(socket, /*for_probes=*/true, [&] { probes_->Take(socket); });
+    });
   }
 
   // Every thread that waits on a queue takes turns at polling all sockets, which slows each call.
@@ -181,11 +188,10 @@ class GrpcTransport final : public Transport {
   }
 
   Loop& loop_;
-  std::shared_ptr<grpc::ServerCredentials> credentials_;
   MemoryBudget probe_memory_{kProbeMemoryBytes};
   std::shared_ptr<CallerSockets> sockets_;
-  int port_ = 0;
-  int health_port_ = 0;
+  Acceptor main_port_;
+  std::optional<Acceptor> probe_port_;
   std::unique_ptr<Listener> main_;
   std::unique_ptr<Listener> probes_;
   std::jthread thread_;
@@ -203,7 +209,7 @@ absl::StatusOr<std::unique_ptr<Transport>> Transport::Listen(
   absl::SetMutexDeadlockDetectionMode(absl::OnDeadlockCycle::kIgnore);
 
   auto transport = std::make_unique<GrpcTransport>(config, parts, std::move(routes), probe_routes);
-  const bool main_failed = !transport->listening();
+  const bool main_failed = transport->port() == 0;
   if (!main_failed && (config.health_listen.host.empty() || transport->health_port() != 0))
     return transport;
   return absl::UnavailableError(

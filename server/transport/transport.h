@@ -49,7 +49,7 @@ class Transport {
   // Calls whose answer has not yet been handed to the network. Safe on any thread.
   virtual std::size_t unanswered() const = 0;
 
-  // False while the system refuses to accept connections. Ask regularly: that is how it recovers.
+  // False while the system refuses to accept connections. Ask regularly: it also tidies up.
   virtual bool CheckAccepting() = 0;
 
   // Lets no more calls in on the main port, closes it, and sends GOAWAY. Calls that were let in are

@@ -13,6 +13,7 @@
 
 #include "tests/support/certificates.h"
 #include "tests/support/flood.h"
+#include "tests/support/knobs.h"
 #include "tests/support/server_test.h"
 #include "tests/support/standard_services.h"
 #include "tests/support/tcp_balancer.h"
@@ -178,6 +179,36 @@ TEST_F(ConnectionsTest, BeingUnableToAcceptIsLoggedAndFailsLivenessUntilItPasses
   EXPECT_TRUE(Eventually([&] { return IsServing(server(), "liveness"); }));
   EXPECT_TRUE(AcceptsCalls());
   EXPECT_THAT(bystander.Stop(), IsEmpty());
+}
+
+TEST_F(ConnectionsTest, EveryStreamOnAFreshConnectionGetsItsRow) {
+  Start();
+  const int rounds = Knob("PGKEEL_TEST_CONNECTIONS", 300) / 4;
+  std::vector<std::jthread> callers;
+  for (int i = 0; i < 4; ++i) {
+    callers.emplace_back([&] {
+      for (int round = 0; round < rounds; ++round) {
+        Stream stream(server(), "SELECT 1");
+        ASSERT_THAT(stream.Finish(), Succeeds());
+        ASSERT_EQ(stream.rows(), 1);
+      }
+    });
+  }
+}
+
+TEST_F(ConnectionsTest, ConnectionsThatAreResetAtOnceKeepNoPlace) {
+  Start();
+  const auto open = [&] { return server().Metric("pgkeel_client_connections"); };
+  ASSERT_THAT(Query(server(), "SELECT 1"), Succeeds());
+  ASSERT_EQ(open(), 1);
+
+  // They are accepted only after they have been reset.
+  server().Signal(SIGSTOP);
+  for (Descriptor& socket : Open("address", 50)) socket.Abort();
+  server().Signal(SIGCONT);
+
+  ASSERT_TRUE(AcceptsCalls());
+  EXPECT_TRUE(Eventually([&] { return open() == 1; }));
 }
 
 TEST_F(ConnectionsTest, ACallMayArriveOneByteAtATime) {

@@ -205,6 +205,20 @@ TEST_F(AccessTest, CertificatesReloadAndAHalfChangedPairKeepsTheOldOne) {
   EXPECT_THAT(Select(established), Succeeds());
 }
 
+// A ticket is good only for the keys of the load that issued it.
+TEST_F(AccessTest, CertificatesAreLoadedOnceAndNotAtEachHandshake) {
+  Start(WithTls());
+  const std::string ticket = folder_.Write("ticket", "");
+  const auto shake_hands = [&](const char* option) {
+    return RunToEnd({"openssl", "s_client", "-connect", server().address(), "-tls1_2", "-alpn",
+                     "h2", option, ticket})
+        .out;
+  };
+
+  ASSERT_THAT(shake_hands("-sess_out"), HasSubstr("New, TLS"));
+  EXPECT_THAT(shake_hands("-sess_in"), HasSubstr("Reused, TLS"));
+}
+
 TEST_F(AccessTest, BadCredentialFilesStopTheStartWithTheirCause) {
   const auto expect = [&](Variables settings, const std::string& cause) {
     settings.emplace("DATABASE_URL", Url());

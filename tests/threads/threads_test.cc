@@ -8,7 +8,7 @@
 #include <string>
 #include <thread>
 
-#include "server/calls/query.h"
+#include "server/calls/calls.h"
 #include "server/config/load.h"
 #include "server/pool/pool_manager.h"
 #include "server/postgres/connector.h"
