@@ -1,11 +1,10 @@
-#include "server/calls/batch.h"
+#include "server/calls/calls.h"
 
 #include <optional>
 #include <utility>
 
 #include "server/calls/independent_batch.h"
 #include "server/exchange/atomic.h"
-#include "server/exchange/plan_batch.h"
 
 namespace pgkeel {
 
@@ -14,8 +13,9 @@ Task<Fallible<v1::BatchResponse>> RunBatch(Engine& engine, Call& call,
   auto setup = PlanCall(request.options(), call.origin());
   if (!setup.ok()) co_return std::move(setup.failure());
   Budget budget = engine.BudgetFor(call, *setup, {});
-  auto planned = co_await PlanBatch(engine, call, budget, request.statements(), *setup,
-                                    request.independent() ? Venue::kAlone : Venue::kTransaction);
+  Planner planner(engine.planning(), call, budget, *setup,
+                  request.independent() ? Venue::kAlone : Venue::kTransaction);
+  auto planned = co_await planner.PlanBatch(request.statements());
   if (!planned.ok()) co_return std::move(planned.failure());
   const Statements statements(*planned);
   budget = engine.BudgetFor(call, *setup, statements);

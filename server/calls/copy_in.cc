@@ -1,4 +1,4 @@
-#include "server/calls/copy_in.h"
+#include "server/calls/calls.h"
 
 #include <algorithm>
 #include <utility>

@@ -1,4 +1,4 @@
-#include "server/calls/copy_out.h"
+#include "server/calls/calls.h"
 
 #include <utility>
 

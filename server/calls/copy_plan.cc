@@ -3,7 +3,6 @@
 #include <utility>
 
 #include "server/exchange/atomic.h"
-#include "server/exchange/plan_batch.h"
 
 namespace pgkeel {
 
@@ -16,7 +15,8 @@ Task<std::optional<Failure>> CopyPlan::Make(Engine& engine, Call& call, const st
   setup_.lease_kind = LeaseKind::kStream;
   statement_.set_sql(sql);
   const Budget budget = engine.BudgetFor(call, setup_, {});
-  auto planned = co_await PlanStatement(engine, call, budget, statement_, setup_, Venue::kSession);
+  Planner planner(engine.planning(), call, budget, setup_, Venue::kSession);
+  auto planned = co_await planner.Plan(statement_);
   if (!planned.ok()) co_return std::move(planned.failure());
   planned_ = std::move(*planned);
   if (planned_.kind.session.copy == direction) co_return std::nullopt;

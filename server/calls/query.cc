@@ -1,9 +1,8 @@
-#include "server/calls/query.h"
+#include "server/calls/calls.h"
 
 #include <utility>
 
 #include "server/exchange/atomic.h"
-#include "server/exchange/plan_batch.h"
 
 namespace pgkeel {
 
@@ -12,8 +11,8 @@ Task<Fallible<v1::QueryResponse>> RunQuery(Engine& engine, Call& call,
   auto setup = PlanCall(request.options(), call.origin());
   if (!setup.ok()) co_return std::move(setup.failure());
   Budget budget = engine.BudgetFor(call, *setup, {});
-  auto statement =
-      co_await PlanStatement(engine, call, budget, request.statement(), *setup, Venue::kAlone);
+  Planner planner(engine.planning(), call, budget, *setup, Venue::kAlone);
+  auto statement = co_await planner.Plan(request.statement());
   if (!statement.ok()) co_return std::move(statement.failure());
   const Statements statements(&*statement, 1);
   budget = engine.BudgetFor(call, *setup, statements);

@@ -1,4 +1,4 @@
-#include "server/calls/session.h"
+#include "server/calls/calls.h"
 
 #include <fmt/core.h>
 

@@ -1,9 +1,8 @@
-#include "server/calls/stream_query.h"
+#include "server/calls/calls.h"
 
 #include <utility>
 
 #include "server/exchange/atomic.h"
-#include "server/exchange/plan_batch.h"
 #include "server/exchange/result_streamer.h"
 
 namespace pgkeel {
@@ -15,8 +14,8 @@ Task<std::optional<Failure>> RunStreamQuery(Engine& engine, Call& call,
   if (!setup.ok()) co_return std::move(setup.failure());
   setup->lease_kind = LeaseKind::kStream;
   Budget budget = engine.BudgetFor(call, *setup, {});
-  auto statement =
-      co_await PlanStatement(engine, call, budget, request.statement(), *setup, Venue::kAlone);
+  Planner planner(engine.planning(), call, budget, *setup, Venue::kAlone);
+  auto statement = co_await planner.Plan(request.statement());
   if (!statement.ok()) co_return std::move(statement.failure());
   const Statements statements(&*statement, 1);
   budget = engine.BudgetFor(call, *setup, statements);

@@ -1,10 +1,9 @@
-#include "server/calls/transaction.h"
+#include "server/calls/calls.h"
 
 #include <algorithm>
 #include <utility>
 
 #include "server/exchange/interactive.h"
-#include "server/exchange/plan_batch.h"
 #include "server/exchange/result_collector.h"
 #include "server/session/step_runner.h"
 
@@ -108,8 +107,8 @@ Task<std::optional<Failure>> Transaction::AwaitStep(Exchange* exchange) {
       writer_.Send(v1::TransactionResponse());
       continue;
     }
-    auto planned = co_await PlanStatement(engine_, call_, budget_, message_.statement(), setup_,
-                                          Venue::kTransaction);
+    Planner planner(engine_.planning(), call_, budget_, setup_, Venue::kTransaction);
+    auto planned = co_await planner.Plan(message_.statement());
     if (planned.ok()) {
       planned_ = std::move(*planned);
       Engine::BeginWork(call_, Statements(&*planned_, 1), Clock::now(), budget_);
@@ -199,7 +198,7 @@ Task<std::optional<Failure>> Transaction::End(StepRunner& runner) {
   v1::Statement request;
   request.set_sql(message_.has_commit() ? "COMMIT" : "ROLLBACK");
   const PlannedStatement ending{.request = &request,
-                                .kind = engine_.classifier().Classify(request.sql())};
+                                .kind = engine_.planning().classifier.Classify(request.sql())};
   const Statements statements(&ending, 1);
   if (message_.has_commit()) Engine::BeginWork(call_, statements, Clock::now(), budget_);
   NoRows sink;

@@ -17,11 +17,12 @@ void Stamp(const SharedStats& stats, TimePoint arrival, Failure& failure) {
 
 Engine::Engine(const Config& config, PoolManager& pools, SharedStats& stats, Log& log)
     : context_{.config = config, .stats = stats},
+      planning_{.config = config},
       queue_(pools.queue()),
       health_(pools.health()),
       monitor_(config, stats, log) {
   pools.pool().OnOpened([this](const PooledConnection& opened) {
-    classifier_.SetBuiltInFunctions(opened.facts().built_in_functions);
+    planning_.classifier.SetBuiltInFunctions(opened.facts().built_in_functions);
     context_.innocent_functions.Set(opened.facts().built_in_functions,
                                     opened.facts().added_functions);
   });

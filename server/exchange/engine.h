@@ -9,9 +9,9 @@
 
 #include "pgkeel/v1/call.pb.h"
 #include "server/exchange/exchange.h"
+#include "server/exchange/plan_batch.h"
 #include "server/monitor/call_monitor.h"
 #include "server/pool/pool_manager.h"
-#include "server/pool/turns.h"
 
 namespace pgkeel {
 
@@ -30,8 +30,7 @@ class Engine {
 
   const Config& config() const { return context_.config; }
   SharedStats& stats() const { return context_.stats; }
-  Classifier& classifier() { return classifier_; }
-  Turns& turns() { return turns_; }  // for planning
+  Planning& planning() { return planning_; }
   CallMonitor& monitor() { return monitor_; }
 
   // Without statements, it is the budget for planning them.
@@ -52,8 +51,7 @@ class Engine {
                                            v1::CallInfo& info, const LeaseWatch* watch);
 
   ExchangeContext context_;
-  Classifier classifier_;
-  Turns turns_;
+  Planning planning_;
   LeaseQueue& queue_;
   HealthTracker& health_;
   CallMonitor monitor_;

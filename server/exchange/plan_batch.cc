@@ -16,60 +16,6 @@ namespace {
 constexpr std::size_t kFreeWeight = 128;
 constexpr std::size_t kWeightOfKnownSql = 16;
 
-// Plans the statements of one call or step. The more it has done, the further back it queues.
-class Planner {
- public:
-  Planner(Engine& engine, Call& call, const Budget& budget)
-      : classifier_(engine.classifier()), turns_(engine.turns()), call_(call), budget_(budget) {}
-
-  Task<Fallible<PlannedStatement>> Plan(const v1::Statement& statement, const CallSetup& setup,
-                                        Venue venue) {
-    const std::string& sql = statement.sql();
-    const Classification* known = classifier_.Find(sql);
-    weight_ += known != nullptr ? kWeightOfKnownSql : std::min(sql.size(), kScanWindowBytes);
-    std::optional<Classification> kind;
-    if (known != nullptr) kind = *known;
-    if (weight_ > kFreeWeight) {
-      std::optional<Failure> failure = co_await turns_.Await(call_, budget_, weight_);
-      if (failure) co_return *std::move(failure);
-    }
-    if (!kind && sql.find('\0') != std::string::npos) {
-      co_return InvalidRequest("The SQL holds a NUL character.",
-                               "Remove it. Binary data belongs in a bytes parameter.");
-    }
-    if (sql.size() > kScanWindowBytes) {
-      Fallible<Classification> read = co_await ReadLong(sql);
-      if (!read.ok()) co_return std::move(read.failure());
-      kind = std::move(*read);
-    }
-    const Turns::Meter meter(turns_);
-    co_return CheckStatement(statement, kind ? *std::move(kind) : classifier_.Classify(sql), setup,
-                             venue);
-  }
-
- private:
-  Task<Fallible<Classification>> ReadLong(const std::string& sql) {
-    Reading reading = [&] {
-      const Turns::Meter meter(turns_);
-      return Reading(sql, classifier_.built_in());
-    }();
-    while (!reading.done()) {
-      weight_ += kScanWindowBytes;
-      std::optional<Failure> failure = co_await turns_.Await(call_, budget_, weight_);
-      if (failure) co_return *std::move(failure);
-      const Turns::Meter meter(turns_);
-      reading.Advance();
-    }
-    co_return std::move(reading.kind());
-  }
-
-  Classifier& classifier_;
-  Turns& turns_;
-  Call& call_;
-  const Budget& budget_;
-  std::size_t weight_ = 0;
-};
-
 bool ChangesMeaningOf(const PlannedStatement& earlier, const v1::Statement& next) {
   const Effects& effects = earlier.kind.effects;
   if (effects.rolls_back) return earlier.meaning_changes > 0;
@@ -81,39 +27,64 @@ bool ChangesMeaningOf(const PlannedStatement& earlier, const v1::Statement& next
 
 }  // namespace
 
-Task<Fallible<PlannedStatement>> PlanStatement(Engine& engine, Call& call, const Budget& budget,
-                                               const v1::Statement& statement,
-                                               const CallSetup& setup, Venue venue) {
-  Planner planner(engine, call, budget);
-  co_return co_await planner.Plan(statement, setup, venue);
+Task<Fallible<PlannedStatement>> Planner::Plan(const v1::Statement& statement) {
+  const std::string& sql = statement.sql();
+  const Classification* known = shared_.classifier.Find(sql);
+  weight_ += known != nullptr ? kWeightOfKnownSql : std::min(sql.size(), kScanWindowBytes);
+  std::optional<Classification> kind;
+  if (known != nullptr) kind = *known;
+  if (weight_ > kFreeWeight) {
+    std::optional<Failure> failure = co_await shared_.turns.Await(call_, budget_, weight_);
+    if (failure) co_return *std::move(failure);
+  }
+  if (!kind && sql.find('\0') != std::string::npos) {
+    co_return InvalidRequest("The SQL holds a NUL character.",
+                             "Remove it. Binary data belongs in a bytes parameter.");
+  }
+  if (sql.size() > kScanWindowBytes) {
+    Fallible<Classification> read = co_await ReadLong(sql);
+    if (!read.ok()) co_return std::move(read.failure());
+    kind = std::move(*read);
+  }
+  const Turns::Meter meter(shared_.turns);
+  co_return CheckStatement(statement, kind ? *std::move(kind) : shared_.classifier.Classify(sql),
+                           setup_, venue_);
 }
 
-Task<Fallible<std::vector<PlannedStatement>>> PlanBatch(Engine& engine, Call& call,
-                                                        const Budget& budget,
-                                                        const StatementList& list,
-                                                        const CallSetup& setup, Venue venue) {
+Task<Fallible<Classification>> Planner::ReadLong(const std::string& sql) {
+  Reading reading = [&] {
+    const Turns::Meter meter(shared_.turns);
+    return Reading(sql, shared_.classifier.built_in());
+  }();
+  while (!reading.done()) {
+    weight_ += kScanWindowBytes;
+    std::optional<Failure> failure = co_await shared_.turns.Await(call_, budget_, weight_);
+    if (failure) co_return *std::move(failure);
+    const Turns::Meter meter(shared_.turns);
+    reading.Advance();
+  }
+  co_return std::move(reading.kind());
+}
+
+Task<Fallible<std::vector<PlannedStatement>>> Planner::PlanBatch(const StatementList& list) {
   const int count = list.size();
-  if (count == 0 || count > engine.config().limits.max_batch_statements) {
+  if (count == 0 || count > shared_.config.limits.max_batch_statements) {
     co_return InvalidRequest(fmt::format("The batch has {} statements; it needs 1 to {}.", count,
-                                         engine.config().limits.max_batch_statements),
+                                         shared_.config.limits.max_batch_statements),
                              count == 0 ? "Add a statement." : "Split it into smaller batches.");
   }
-  co_return co_await PlanEach(engine, call, budget, list, setup, venue);
+  co_return co_await PlanEach(list);
 }
 
-Task<Fallible<std::vector<PlannedStatement>>> PlanEach(Engine& engine, Call& call,
-                                                       const Budget& budget,
-                                                       const StatementList& list,
-                                                       const CallSetup& setup, Venue venue) {
+Task<Fallible<std::vector<PlannedStatement>>> Planner::PlanEach(const StatementList& list) {
   std::vector<PlannedStatement> statements;
   statements.reserve(list.size());
   std::unordered_map<std::string_view, std::size_t> first_uses;
-  Planner planner(engine, call, budget);
   for (const v1::Statement& given : list) {
-    auto statement = co_await planner.Plan(given, setup, venue);
+    auto statement = co_await Plan(given);
     if (!statement.ok()) {
       // Being stopped is no statement's fault.
-      if (!call.interruption() && statement.failure().code() != v1::FAILURE_CODE_TIMEOUT)
+      if (!call_.interruption() && statement.failure().code() != v1::FAILURE_CODE_TIMEOUT)
         statement.failure().set_statement_index(static_cast<std::uint32_t>(statements.size()));
       co_return std::move(statement.failure());
     }

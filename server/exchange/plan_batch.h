@@ -5,27 +5,41 @@
 
 #include <vector>
 
-#include "server/exchange/engine.h"
+#include "server/exchange/plan.h"
+#include "server/pool/turns.h"
 
 namespace pgkeel {
 
 using StatementList = google::protobuf::RepeatedPtrField<v1::Statement>;
 
-Task<Fallible<PlannedStatement>> PlanStatement(Engine& engine, Call& call, const Budget& budget,
-                                               const v1::Statement& statement,
-                                               const CallSetup& setup, Venue venue);
+// What the planning of all calls shares.
+struct Planning {
+  const Config& config;
+  Classifier classifier;
+  Turns turns;
+};
 
-// Checks their number too.
-Task<Fallible<std::vector<PlannedStatement>>> PlanBatch(Engine& engine, Call& call,
-                                                        const Budget& budget,
-                                                        const StatementList& list,
-                                                        const CallSetup& setup, Venue venue);
+// Plans the statements of one call or step. The more it has done, the further back it queues.
+class Planner {
+ public:
+  Planner(Planning& shared, Call& call, const Budget& budget, const CallSetup& setup, Venue venue)
+      : shared_(shared), call_(call), budget_(budget), setup_(setup), venue_(venue) {}
 
-// As that, for any number.
-Task<Fallible<std::vector<PlannedStatement>>> PlanEach(Engine& engine, Call& call,
-                                                       const Budget& budget,
-                                                       const StatementList& list,
-                                                       const CallSetup& setup, Venue venue);
+  Task<Fallible<PlannedStatement>> Plan(const v1::Statement& statement);
+  Task<Fallible<std::vector<PlannedStatement>>> PlanEach(const StatementList& list);
+  // Checks their number too.
+  Task<Fallible<std::vector<PlannedStatement>>> PlanBatch(const StatementList& list);
+
+ private:
+  Task<Fallible<Classification>> ReadLong(const std::string& sql);
+
+  Planning& shared_;
+  Call& call_;
+  const Budget& budget_;
+  const CallSetup& setup_;
+  Venue venue_;
+  std::size_t weight_ = 0;
+};
 
 }  // namespace pgkeel
 

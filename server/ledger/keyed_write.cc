@@ -4,7 +4,6 @@
 
 #include <utility>
 
-#include "server/exchange/plan_batch.h"
 #include "server/ledger/request_hash.h"
 #include "server/runtime/aside.h"
 
@@ -49,8 +48,9 @@ Task<Fallible<KeyedWrite>> PlanWrite(Engine& engine, Call& call, const v1::Batch
   setup->keyed = true;
   setup->packing = Packing::kValues;  // as the ledger stores them
   const Budget budget = engine.BudgetFor(call, *setup, {});
-  auto planned = co_await PlanBatch(engine, call, budget, request.statements(), *setup,
-                                    is_batch ? Venue::kTransaction : Venue::kAlone);
+  Planner planner(engine.planning(), call, budget, *setup,
+                  is_batch ? Venue::kTransaction : Venue::kAlone);
+  auto planned = co_await planner.PlanBatch(request.statements());
   if (!planned.ok()) co_return std::move(planned.failure());
   for (std::uint32_t i = 0; i < planned->size(); ++i) {
     if ((*planned)[i].kind.scope != Classification::Scope::kStandalone) continue;

@@ -4,14 +4,7 @@
 #include <iterator>
 #include <utility>
 
-#include "server/calls/batch.h"
-#include "server/calls/copy_in.h"
-#include "server/calls/copy_out.h"
-#include "server/calls/listen.h"
-#include "server/calls/query.h"
-#include "server/calls/session.h"
-#include "server/calls/stream_query.h"
-#include "server/calls/transaction.h"
+#include "server/calls/calls.h"
 #include "server/rpc/admin_routes.h"
 #include "server/rpc/multiplex.h"
 #include "server/rpc/route_bodies.h"

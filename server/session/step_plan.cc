@@ -25,20 +25,21 @@ bool MayLackStandardStrings(const Connection& connection, const CallSetup& setup
 Task<std::optional<Failure>> StepPlan::Make(Engine& engine, Call& call, const Budget& budget,
                                             const CallSetup& setup) {
   if (request_.has_statement()) {
-    auto planned =
-        co_await PlanStatement(engine, call, budget, request_.statement(), setup, Venue::kSession);
+    Planner planner(engine.planning(), call, budget, setup, Venue::kSession);
+    auto planned = co_await planner.Plan(request_.statement());
     if (!planned.ok()) co_return std::move(planned.failure());
     statements_.push_back(std::move(*planned));
     co_return std::nullopt;
   }
   Fallible<std::vector<PlannedStatement>> planned = std::vector<PlannedStatement>();
   if (request_.has_statements()) {
-    planned = co_await PlanBatch(engine, call, budget, request_.statements().statements(), setup,
-                                 Venue::kSession);
+    Planner planner(engine.planning(), call, budget, setup, Venue::kSession);
+    planned = co_await planner.PlanBatch(request_.statements().statements());
   } else if (request_.has_script()) {
-    std::optional<Failure> failure = co_await Split(engine.turns(), call, budget);
+    std::optional<Failure> failure = co_await Split(engine.planning().turns, call, budget);
     if (failure) co_return failure;
-    planned = co_await PlanEach(engine, call, budget, pieces_, setup, Venue::kSession);
+    Planner planner(engine.planning(), call, budget, setup, Venue::kSession);
+    planned = co_await planner.PlanEach(pieces_);
   } else if (!request_.has_options() && !request_.pin()) {
     co_return InvalidRequest("The message has no step.", "Set statement, statements or script.");
   }
