@@ -18,7 +18,7 @@ find_package(nlohmann_json REQUIRED)
 pgkeel_library(pgkeel_command command PUBLIC pgkeel_client pgkeel_scanner pgkeel_text
   PRIVATE absl::cleanup absl::time CLI11::CLI11 fmt::fmt nlohmann_json::nlohmann_json
           PkgConfig::utf8proc)
-set_source_files_properties(command/arguments.cc PROPERTIES
+set_source_files_properties(command/arguments/arguments.cc PROPERTIES
   COMPILE_DEFINITIONS PGKEEL_VERSION="${PROJECT_VERSION}")
 
 add_executable(pgkeel main.cc)

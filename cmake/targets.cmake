@@ -13,10 +13,10 @@ function(pgkeel_configure target)
 endfunction()
 
 # pgkeel_library(<target> <folder> [PUBLIC <library>...] [PRIVATE <library>...])
-# A static library of every .cc file in the folder.
+# A static library of every .cc file in the folder and below it.
 function(pgkeel_library target folder)
   cmake_parse_arguments(arg "" "" "PUBLIC;PRIVATE" ${ARGN})
-  file(GLOB sources CONFIGURE_DEPENDS ${folder}/*.cc)
+  file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${folder}/*.cc)
   add_library(${target} STATIC ${sources})
   target_link_libraries(${target} PUBLIC ${arg_PUBLIC} PRIVATE ${arg_PRIVATE})
   pgkeel_configure(${target})

@@ -5,15 +5,16 @@ find_package(OpenSSL REQUIRED)
 
 # From the bottom up. A folder uses only those before it.
 add_library(pgkeel_server_libraries INTERFACE)
-foreach(folder config runtime policy telemetry sql values postgres pool monitor exchange ledger
-    session notifications calls spool access transport rpc)
+foreach(folder config runtime policy telemetry sql values postgres context pool monitor plan typing
+    results exchange session notifications calls writes access front/grpc)
   add_subdirectory(${folder})
-  target_link_libraries(pgkeel_server_libraries INTERFACE pgkeel_${folder})
+  cmake_path(GET folder FILENAME name)
+  target_link_libraries(pgkeel_server_libraries INTERFACE pgkeel_${name})
 endforeach()
 
 add_executable(pgkeel-server main.cc reloader.cc service.cc)
 target_compile_definitions(pgkeel-server PRIVATE PGKEEL_VERSION="${PROJECT_VERSION}")
-target_link_libraries(pgkeel-server PRIVATE pgkeel_rpc)
+target_link_libraries(pgkeel-server PRIVATE pgkeel_grpc)
 pgkeel_configure(pgkeel-server)
 # Routes and reflection find the services' descriptors by name, so no symbol pulls them in.
 set_property(TARGET pgkeel-server PROPERTY LINK_LIBRARY_OVERRIDE WHOLE_ARCHIVE,pgkeel_messages)

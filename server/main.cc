@@ -13,7 +13,7 @@
 #include "server/access/access.h"
 #include "server/config/load.h"
 #include "server/config/paths.h"
-#include "server/postgres/connection_string.h"
+#include "server/postgres/connect/connection_string.h"
 #include "server/runtime/heap_trimmer.h"
 #include "server/service.h"
 #include "server/telemetry/log.h"

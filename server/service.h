@@ -5,14 +5,14 @@
 #include <memory>
 
 #include "server/config/config.h"
+#include "server/front/grpc/routes.h"
+#include "server/front/grpc/serving_status.h"
+#include "server/front/grpc/transport.h"
 #include "server/pool/pool_manager.h"
-#include "server/postgres/connector.h"
+#include "server/postgres/connect/connector.h"
 #include "server/reloader.h"
-#include "server/rpc/routes.h"
 #include "server/runtime/workers.h"
 #include "server/telemetry/metrics.h"
-#include "server/transport/serving_status.h"
-#include "server/transport/transport.h"
 
 namespace pgkeel {
 

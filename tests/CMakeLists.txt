@@ -72,7 +72,7 @@ add_test(NAME production-integration COMMAND pgkeel-integration-tests --gtest_br
 set_tests_properties(production-differential production-integration PROPERTIES
   LABELS production TIMEOUT 900 ENVIRONMENT PGKEEL_TEST_SHAPE=production)
 
-# Everything below transport, without gRPC, so that ThreadSanitizer sees all of the synchronisation.
+# Everything below the front, without gRPC, so that ThreadSanitizer sees all of the synchronisation.
 file(GLOB threads_sources CONFIGURE_DEPENDS threads/*.cc)
 foreach(part cluster eventually german_locale loopback postgres_programs process process_setup sql
     temp_dir main)
@@ -82,7 +82,7 @@ add_executable(pgkeel-threads-tests ${threads_sources})
 set_target_properties(pgkeel-threads-tests PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
 pgkeel_configure(pgkeel-threads-tests)
 target_link_libraries(pgkeel-threads-tests PRIVATE
-  pgkeel_calls pgkeel_spool GTest::gmock GTest::gtest PostgreSQL::PostgreSQL)
+  pgkeel_calls pgkeel_writes GTest::gmock GTest::gtest PostgreSQL::PostgreSQL)
 add_test(NAME threads COMMAND pgkeel-threads-tests --gtest_brief=1)
 set_tests_properties(threads PROPERTIES LABELS threads TIMEOUT 900)
 

@@ -7,20 +7,20 @@
 #include <cstdlib>
 #include <variant>
 
-#include "client/command/arguments.h"
-#include "client/command/interrupt.h"
-#include "client/command/report.h"
-#include "client/command/run_calls.h"
-#include "client/command/run_copy_in.h"
-#include "client/command/run_copy_out.h"
+#include "client/command/arguments/arguments.h"
+#include "client/command/copy/run_copy_in.h"
+#include "client/command/copy/run_copy_out.h"
+#include "client/command/format/report.h"
+#include "client/command/io/interrupt.h"
+#include "client/command/io/source.h"
+#include "client/command/operate/run_calls.h"
+#include "client/command/operate/run_pause.h"
+#include "client/command/operate/run_spool.h"
+#include "client/command/operate/run_status.h"
+#include "client/command/operate/run_top.h"
 #include "client/command/run_listen.h"
-#include "client/command/run_pause.h"
 #include "client/command/run_query.h"
-#include "client/command/run_script.h"
-#include "client/command/run_spool.h"
-#include "client/command/run_status.h"
-#include "client/command/run_top.h"
-#include "client/command/source.h"
+#include "client/command/script/run_script.h"
 
 namespace pgkeel::command {
 namespace {

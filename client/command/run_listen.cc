@@ -5,8 +5,8 @@
 #include <string>
 
 #include "absl/strings/ascii.h"
-#include "client/command/report.h"
-#include "client/command/result_writer.h"
+#include "client/command/format/report.h"
+#include "client/command/format/result_writer.h"
 #include "client/command/run_deadline.h"
 #include "text/utf8.h"
 

@@ -2,9 +2,9 @@
 #ifndef PGKEEL_CLIENT_COMMAND_RUN_LISTEN_H_
 #define PGKEEL_CLIENT_COMMAND_RUN_LISTEN_H_
 
-#include "client/command/arguments.h"
+#include "client/command/arguments/arguments.h"
 #include "client/command/exit_code.h"
-#include "client/command/output.h"
+#include "client/command/io/output.h"
 #include "pgkeel/client.h"
 
 namespace pgkeel::command {

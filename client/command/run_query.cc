@@ -4,12 +4,12 @@
 #include <memory>
 #include <utility>
 
+#include "client/command/format/print_result.h"
+#include "client/command/format/report.h"
+#include "client/command/format/result_writer.h"
+#include "client/command/io/progress_line.h"
 #include "client/command/looks_like_read.h"
-#include "client/command/print_result.h"
-#include "client/command/progress_line.h"
-#include "client/command/report.h"
-#include "client/command/result_writer.h"
-#include "client/command/script.h"
+#include "client/command/script/script.h"
 
 namespace pgkeel::command {
 namespace {

@@ -2,10 +2,10 @@
 #ifndef PGKEEL_CLIENT_COMMAND_RUN_QUERY_H_
 #define PGKEEL_CLIENT_COMMAND_RUN_QUERY_H_
 
-#include "client/command/arguments.h"
+#include "client/command/arguments/arguments.h"
 #include "client/command/exit_code.h"
-#include "client/command/output.h"
-#include "client/command/source.h"
+#include "client/command/io/output.h"
+#include "client/command/io/source.h"
 #include "pgkeel/client.h"
 
 namespace pgkeel::command {

@@ -23,7 +23,8 @@ Flags = dict[Path, dict[str, None]]  # for each folder, an ordered set
 def folder_of(unit: Path) -> Path:
     if unit.parent.name != "Unity":
         return unit.resolve().parent
-    return Path(re.findall(r'#include "(.+)"', unit.read_text())[0]).resolve().parent
+    files = re.findall(r'#include "(.+)"', unit.read_text())
+    return Path(os.path.commonpath([Path(file).resolve().parent for file in files]))
 
 
 def flags_by_folder() -> Flags:

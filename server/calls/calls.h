@@ -1,6 +1,6 @@
 // The function that serves each kind of call. Each has a file of its own.
 //
-// Query and Batch come here only without write options: spool/keyed_writes.h takes the others.
+// Query and Batch come here only without write options: writes/keyed_writes.h takes the others.
 // Those with a `writer` send their own responses, and return the failure that ends the stream, if
 // any.
 #ifndef PGKEEL_SERVER_CALLS_CALLS_H_
@@ -12,9 +12,9 @@
 #include "pgkeel/v1/listen.pb.h"
 #include "pgkeel/v1/query.pb.h"
 #include "pgkeel/v1/session.pb.h"
+#include "server/context/message_streams.h"
 #include "server/exchange/engine.h"
 #include "server/notifications/hub.h"
-#include "server/pool/message_streams.h"
 
 namespace pgkeel {
 

@@ -3,7 +3,7 @@
 #include <utility>
 
 #include "server/calls/copy_plan.h"
-#include "server/exchange/result_streamer.h"
+#include "server/results/result_streamer.h"
 
 namespace pgkeel {
 

@@ -4,7 +4,7 @@
 #include <utility>
 
 #include "server/exchange/flights.h"
-#include "server/exchange/result_collector.h"
+#include "server/results/result_collector.h"
 #include "text/utf8.h"
 
 namespace pgkeel {

@@ -4,7 +4,7 @@
 #include <utility>
 
 #include "server/exchange/interactive.h"
-#include "server/exchange/result_collector.h"
+#include "server/results/result_collector.h"
 #include "server/session/step_runner.h"
 
 namespace pgkeel {

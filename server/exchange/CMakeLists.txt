@@ -1,1 +1,2 @@
-pgkeel_library(pgkeel_exchange . PUBLIC pgkeel_monitor PRIVATE absl::hash)
+pgkeel_library(pgkeel_exchange . PUBLIC pgkeel_monitor pgkeel_results pgkeel_typing
+  PRIVATE absl::hash)

@@ -6,7 +6,7 @@
 #include <optional>
 
 #include "server/exchange/flights.h"
-#include "server/exchange/result_collector.h"
+#include "server/results/result_collector.h"
 
 namespace pgkeel {
 

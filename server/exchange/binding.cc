@@ -5,8 +5,8 @@
 #include <set>
 #include <utility>
 
-#include "server/exchange/binder.h"
 #include "server/runtime/aside.h"
+#include "server/typing/binder.h"
 
 namespace pgkeel {
 namespace {

@@ -9,8 +9,8 @@
 
 #include "pgkeel/v1/call.pb.h"
 #include "server/exchange/exchange.h"
-#include "server/exchange/plan_batch.h"
 #include "server/monitor/call_monitor.h"
+#include "server/plan/planner.h"
 #include "server/pool/pool_manager.h"
 
 namespace pgkeel {

@@ -6,11 +6,11 @@
 #include <set>
 #include <string>
 
-#include "server/exchange/plan_watch.h"
-#include "server/exchange/typing_cache.h"
-#include "server/postgres/connection_string.h"
+#include "server/exchange/cached_plan_watch.h"
+#include "server/postgres/connect/connection_string.h"
 #include "server/sql/suspicion.h"
 #include "server/telemetry/shared_stats.h"
+#include "server/typing/typing_cache.h"
 
 namespace pgkeel {
 

@@ -10,9 +10,9 @@
 
 #include "server/exchange/frame.h"
 #include "server/exchange/progress.h"
-#include "server/exchange/row_sink.h"
 #include "server/exchange/stop.h"
 #include "server/pool/lease.h"
+#include "server/results/row_sink.h"
 
 namespace pgkeel {
 

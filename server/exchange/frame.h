@@ -10,8 +10,8 @@
 #include <string_view>
 
 #include "server/exchange/exchange_context.h"
-#include "server/exchange/plan.h"
 #include "server/exchange/session_time_limit.h"
+#include "server/plan/plan.h"
 #include "server/policy/budget.h"
 #include "server/postgres/connection.h"
 

@@ -10,7 +10,7 @@
 #include <utility>
 
 #include "server/exchange/flight_reader.h"
-#include "server/postgres/description.h"
+#include "server/postgres/libpq/description.h"
 
 namespace pgkeel {
 

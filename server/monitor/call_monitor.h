@@ -7,8 +7,8 @@
 #include <list>
 
 #include "pgkeel/v1/admin_service.pb.h"
+#include "server/context/call.h"
 #include "server/monitor/statement_totals.h"
-#include "server/pool/call.h"
 #include "server/telemetry/log.h"
 #include "server/telemetry/shared_stats.h"
 

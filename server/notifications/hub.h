@@ -11,10 +11,10 @@
 #include <string>
 #include <vector>
 
+#include "server/context/turns.h"
 #include "server/notifications/subscription.h"
 #include "server/pool/pool_manager.h"
-#include "server/pool/turns.h"
-#include "server/postgres/connector.h"
+#include "server/postgres/connect/connector.h"
 
 namespace pgkeel {
 

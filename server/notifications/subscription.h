@@ -11,8 +11,8 @@
 #include <vector>
 
 #include "pgkeel/v1/listen.pb.h"
+#include "server/context/call.h"
 #include "server/notifications/channel_log.h"
-#include "server/pool/call.h"
 #include "server/telemetry/shared_stats.h"
 
 namespace pgkeel {

@@ -1,1 +1,1 @@
-pgkeel_library(pgkeel_pool . PUBLIC pgkeel_postgres pgkeel_sql pgkeel_telemetry PRIVATE absl::time)
+pgkeel_library(pgkeel_pool . PUBLIC pgkeel_context pgkeel_postgres PRIVATE absl::time)

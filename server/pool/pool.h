@@ -11,7 +11,7 @@
 #include <string>
 #include <vector>
 
-#include "server/pool/health_tracker.h"
+#include "server/pool/health/health_tracker.h"
 #include "server/pool/slot.h"
 #include "server/postgres/pooled_connection.h"
 

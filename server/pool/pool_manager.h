@@ -8,12 +8,12 @@
 
 #include "pgkeel/v1/admin_service.pb.h"
 #include "server/pool/connection_opener.h"
-#include "server/pool/health_tracker.h"
+#include "server/pool/health/health_tracker.h"
+#include "server/pool/health/pinger.h"
+#include "server/pool/health/primary_finder.h"
 #include "server/pool/housekeeper.h"
 #include "server/pool/pauser.h"
-#include "server/pool/pinger.h"
 #include "server/pool/pool.h"
-#include "server/pool/primary_finder.h"
 #include "server/runtime/workers.h"
 
 namespace pgkeel {

@@ -9,7 +9,7 @@
 #include <string_view>
 #include <vector>
 
-#include "server/pool/call.h"
+#include "server/context/call.h"
 #include "server/postgres/pooled_connection.h"
 
 namespace pgkeel {

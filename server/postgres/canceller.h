@@ -8,7 +8,7 @@
 #include <optional>
 #include <utility>
 
-#include "server/postgres/cancel_request.h"
+#include "server/postgres/libpq/cancel_request.h"
 
 namespace pgkeel {
 

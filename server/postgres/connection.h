@@ -10,9 +10,9 @@
 #include <string>
 #include <utility>
 
+#include "server/postgres/connect/session_facts.h"
 #include "server/postgres/pipeline.h"
 #include "server/postgres/scan_rule.h"
-#include "server/postgres/session_facts.h"
 #include "server/values/types.h"
 
 namespace pgkeel {

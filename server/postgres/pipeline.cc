@@ -13,8 +13,8 @@
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_split.h"
 #include "absl/strings/strip.h"
-#include "server/postgres/newer_libpq.h"
-#include "server/postgres/read_meter.h"
+#include "server/postgres/libpq/newer_libpq.h"
+#include "server/postgres/libpq/read_meter.h"
 #include "text/utf8.h"
 
 namespace pgkeel {

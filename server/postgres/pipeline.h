@@ -13,9 +13,9 @@
 #include <vector>
 
 #include "server/postgres/canceller.h"
-#include "server/postgres/handle.h"
+#include "server/postgres/libpq/handle.h"
+#include "server/postgres/libpq/read_meter.h"
 #include "server/postgres/pooled_connection.h"
-#include "server/postgres/read_meter.h"
 #include "server/postgres/reply.h"
 #include "server/postgres/server_error.h"
 #include "server/postgres/statement_cache.h"

@@ -4,8 +4,8 @@
 #include <algorithm>
 #include <cstring>
 
+#include "server/postgres/libpq/read_meter.h"
 #include "server/postgres/pipeline.h"
-#include "server/postgres/read_meter.h"
 
 namespace pgkeel {
 

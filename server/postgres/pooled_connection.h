@@ -9,7 +9,7 @@
 #include <optional>
 #include <string>
 
-#include "server/postgres/session_facts.h"
+#include "server/postgres/connect/session_facts.h"
 #include "server/runtime/loop.h"
 
 namespace pgkeel {

@@ -7,7 +7,7 @@
 #include <optional>
 
 #include "pgkeel/v1/session.pb.h"
-#include "server/pool/message_streams.h"
+#include "server/context/message_streams.h"
 
 namespace pgkeel {
 

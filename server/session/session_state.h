@@ -13,7 +13,7 @@
 #include <string_view>
 #include <vector>
 
-#include "server/postgres/connection_string.h"
+#include "server/postgres/connect/connection_string.h"
 #include "server/sql/session_effects.h"
 #include "server/sql/suspicion.h"
 

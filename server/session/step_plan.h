@@ -7,7 +7,7 @@
 #include <vector>
 
 #include "pgkeel/v1/session.pb.h"
-#include "server/exchange/plan_batch.h"
+#include "server/plan/planner.h"
 #include "server/session/session_state.h"
 
 namespace pgkeel {

@@ -6,7 +6,7 @@
 #include <optional>
 
 #include "server/exchange/interactive.h"
-#include "server/exchange/result_streamer.h"
+#include "server/results/result_streamer.h"
 #include "server/session/inbox.h"
 
 namespace pgkeel {

@@ -1,4 +1,4 @@
-#include "client/command/arguments.h"
+#include "client/command/arguments/arguments.h"
 
 #include <gmock/gmock.h>
 #include <gtest/gtest.h>
@@ -11,7 +11,7 @@
 #include <string>
 #include <vector>
 
-#include "client/command/report.h"
+#include "client/command/format/report.h"
 #include "pgkeel/failure.h"
 #include "pgkeel/statement.h"
 #include "tests/support/loopback.h"

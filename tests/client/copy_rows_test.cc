@@ -1,4 +1,4 @@
-#include "client/command/copy_rows.h"
+#include "client/command/copy/copy_rows.h"
 
 #include <gtest/gtest.h>
 #include <rapidcheck/gtest.h>
@@ -7,7 +7,7 @@
 #include <string>
 #include <vector>
 
-#include "client/command/local_spelling.h"
+#include "client/command/copy/local_spelling.h"
 #include "client/command/sql_names.h"
 
 namespace pgkeel::command {

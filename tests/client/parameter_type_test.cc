@@ -1,5 +1,5 @@
 // The names and OIDs of types, against a real PostgreSQL's catalogue.
-#include "client/command/parameter_type.h"
+#include "client/command/arguments/parameter_type.h"
 
 #include <gtest/gtest.h>
 

@@ -7,7 +7,7 @@
 #include <string>
 #include <vector>
 
-#include "client/command/run_pause.h"
+#include "client/command/operate/run_pause.h"
 #include "tests/client/client_fixture.h"
 #include "tests/client/fake_name.h"
 #include "tests/support/certificates.h"

@@ -1,4 +1,4 @@
-#include "client/command/result_writer.h"
+#include "client/command/format/result_writer.h"
 
 #include <gmock/gmock.h>
 #include <gtest/gtest.h>

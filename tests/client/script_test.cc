@@ -1,4 +1,4 @@
-#include "client/command/script.h"
+#include "client/command/script/script.h"
 
 #include <gmock/gmock.h>
 #include <gtest/gtest.h>
@@ -10,8 +10,8 @@
 #include <utility>
 #include <vector>
 
+#include "client/command/io/source.h"
 #include "client/command/looks_like_read.h"
-#include "client/command/source.h"
 
 namespace pgkeel::command {
 namespace {

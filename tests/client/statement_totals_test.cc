@@ -1,4 +1,4 @@
-#include "client/command/statement_totals.h"
+#include "client/command/operate/statement_totals.h"
 
 #include <gmock/gmock.h>
 #include <gtest/gtest.h>
@@ -8,7 +8,7 @@
 #include <string>
 #include <vector>
 
-#include "client/command/top_view.h"
+#include "client/command/operate/top_view.h"
 
 namespace pgkeel::test {
 namespace {

@@ -3,7 +3,7 @@
 #include <string_view>
 #include <vector>
 
-#include "client/command/copy_rows.h"
+#include "client/command/copy/copy_rows.h"
 #include "tests/fuzz/properties.h"
 
 namespace pgkeel::fuzz {

@@ -7,10 +7,10 @@
 #include "google/protobuf/stubs/logging.h"
 #include "pgkeel/packed_reader.h"
 #include "pgkeel/v1/multiplex.pb.h"
-#include "server/postgres/error_lookout.h"
+#include "server/front/grpc/request_part.h"
+#include "server/front/grpc/sockets/http2_meter.h"
+#include "server/postgres/libpq/error_lookout.h"
 #include "server/telemetry/origin.h"
-#include "server/transport/http2_meter.h"
-#include "server/transport/request_part.h"
 #include "server/values/packed.h"
 #include "tests/fuzz/properties.h"
 

@@ -11,10 +11,10 @@
 #include "server/calls/calls.h"
 #include "server/config/load.h"
 #include "server/pool/pool_manager.h"
-#include "server/postgres/connector.h"
+#include "server/postgres/connect/connector.h"
 #include "server/runtime/workers.h"
-#include "server/spool/keyed_writes.h"
 #include "server/telemetry/reports.h"
+#include "server/writes/keyed_writes.h"
 #include "tests/support/cluster.h"
 
 namespace pgkeel {

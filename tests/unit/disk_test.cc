@@ -1,5 +1,5 @@
 // The bounds on what waits for a disk that has stopped.
-#include "server/spool/disk.h"
+#include "server/writes/spool/disk.h"
 
 #include <gtest/gtest.h>
 

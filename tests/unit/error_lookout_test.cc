@@ -1,4 +1,4 @@
-#include "server/postgres/error_lookout.h"
+#include "server/postgres/libpq/error_lookout.h"
 
 #include <gtest/gtest.h>
 

@@ -1,5 +1,5 @@
 // The hooks beneath gRPC leave alone what is not gRPC's.
-#include "server/transport/socket_hooks.h"
+#include "server/front/grpc/sockets/socket_hooks.h"
 
 #include <gtest/gtest.h>
 #include <openssl/pem.h>

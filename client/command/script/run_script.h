@@ -1,0 +1,16 @@
+// The subcommand that runs a file in one transaction.
+#ifndef PGKEEL_CLIENT_COMMAND_SCRIPT_RUN_SCRIPT_H_
+#define PGKEEL_CLIENT_COMMAND_SCRIPT_RUN_SCRIPT_H_
+
+#include "client/command/arguments/arguments.h"
+#include "client/command/exit_code.h"
+#include "client/command/io/output.h"
+#include "pgkeel/client.h"
+
+namespace pgkeel::command {
+
+ExitCode RunScript(const Client& client, const Arguments& arguments, Output& out, Output& err);
+
+}  // namespace pgkeel::command
+
+#endif  // PGKEEL_CLIENT_COMMAND_SCRIPT_RUN_SCRIPT_H_

@@ -1,0 +1,26 @@
+// What each RPC does.
+#ifndef PGKEEL_SERVER_FRONT_GRPC_ROUTES_H_
+#define PGKEEL_SERVER_FRONT_GRPC_ROUTES_H_
+
+#include <vector>
+
+#include "server/front/grpc/dispatcher.h"
+#include "server/notifications/hub.h"
+#include "server/writes/keyed_writes.h"
+
+namespace pgkeel {
+
+// All of these must outlive the routes.
+struct RouteParts {
+  Engine& engine;
+  KeyedWrites& writes;
+  PoolManager& pools;
+  NotificationHub& notifications;
+};
+
+// One for each method of pgkeel's services, and one for reflection.
+std::vector<Route> Routes(Dispatcher& dispatcher, RouteParts parts);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_FRONT_GRPC_ROUTES_H_

@@ -1,1 +1,0 @@
-pgkeel_library(pgkeel_ledger . PUBLIC pgkeel_exchange)

@@ -1,0 +1,1 @@
+pgkeel_library(pgkeel_plan . PUBLIC pgkeel_pool)

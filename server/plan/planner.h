@@ -1,0 +1,46 @@
+// Plans statements, however many and however long, without keeping the loop from other calls.
+// Planning that takes a while stops when the budget does, and when the call is interrupted.
+#ifndef PGKEEL_SERVER_PLAN_PLANNER_H_
+#define PGKEEL_SERVER_PLAN_PLANNER_H_
+
+#include <vector>
+
+#include "server/context/turns.h"
+#include "server/plan/plan.h"
+
+namespace pgkeel {
+
+using StatementList = google::protobuf::RepeatedPtrField<v1::Statement>;
+
+// What the planning of all calls shares.
+struct Planning {
+  const Config& config;
+  Classifier classifier;
+  Turns turns;
+};
+
+// Plans the statements of one call or step. The more it has done, the further back it queues.
+class Planner {
+ public:
+  Planner(Planning& shared, Call& call, const Budget& budget, const CallSetup& setup, Venue venue)
+      : shared_(shared), call_(call), budget_(budget), setup_(setup), venue_(venue) {}
+
+  Task<Fallible<PlannedStatement>> Plan(const v1::Statement& statement);
+  Task<Fallible<std::vector<PlannedStatement>>> PlanEach(const StatementList& list);
+  // Checks their number too.
+  Task<Fallible<std::vector<PlannedStatement>>> PlanBatch(const StatementList& list);
+
+ private:
+  Task<Fallible<Classification>> ReadLong(const std::string& sql);
+
+  Planning& shared_;
+  Call& call_;
+  const Budget& budget_;
+  const CallSetup& setup_;
+  Venue venue_;
+  std::size_t weight_ = 0;
+};
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_PLAN_PLANNER_H_

@@ -1,0 +1,1 @@
+pgkeel_library(pgkeel_results . PUBLIC pgkeel_plan)

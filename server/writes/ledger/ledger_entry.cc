@@ -1,0 +1,79 @@
+#include "server/writes/ledger/ledger_entry.h"
+
+#include <utility>
+
+namespace pgkeel {
+namespace {
+
+constexpr std::size_t kMaxExpectedBytes = 256;
+
+// The caller's role may have no right to the ledger, and must be back for whatever follows.
+void SendAsLogin(Exchange& exchange, Step step, const LedgerSql& sql, const std::string& statement,
+                 const Parameters& parameters) {
+  const Step around{.role = Role::kRecord, .statement = step.statement};
+  exchange.SendOwn(around, sql.leave_role.c_str());
+  exchange.SendOwn(step, statement.c_str(), parameters);
+  exchange.SendOwn(around, sql.resume_role.c_str());
+}
+
+// The parameters that name the write's row in the ledger.
+Parameters& AddKey(const KeyedWrite& write, Parameters& parameters) {
+  return parameters.AddText(write.setup.caller.c_str())
+      .AddText(write.key.c_str())
+      .AddBytes(write.hash);
+}
+
+}  // namespace
+
+void LedgerEntry::AfterBegin(Exchange& exchange) {
+  // Behind a dead connection, the transaction would hold the key against every retry.
+  exchange.frame().SetLocal("idle_in_transaction_session_timeout",
+                            std::to_string((exchange.frame().statement_timeout() + 1s) / 1ms));
+  // The claim takes the snapshot, so it waits while the batch starts with LOCK TABLE or the like.
+  claim_sent_ = !exchange.frame().before_snapshot();
+  if (!claim_sent_) return;
+  Parameters parameters;
+  AddKey(write_, parameters);
+  // No savepoint comes before this claim, so the write's SQL cannot undo it.
+  claim_has_response_ = last_response_ != nullptr && !last_response_->empty();
+  if (claim_has_response_) parameters.AddBytes(*last_response_);
+  const std::string& claim = claim_has_response_ ? sql_.claim_expecting : sql_.claim;
+  exchange.SendOwn({.role = Role::kClaim}, claim.c_str(), parameters);
+}
+
+void LedgerEntry::BeforeStatement(Exchange& exchange, std::uint32_t index) {
+  if (std::exchange(claim_sent_, true)) return;
+  Parameters parameters;
+  SendAsLogin(exchange, {.role = Role::kClaim, .statement = index}, sql_, sql_.claim,
+              AddKey(write_, parameters));
+}
+
+Task<Stopped> LedgerEntry::BeforeCommit(Exchange& exchange, RowSink& sink) {
+  BeforeStatement(exchange, last_);
+  Stopped stop = co_await exchange.Fly(sink);
+  if (!stop) stop = co_await exchange.LookUpTypes(collector_.unknown_types(), last_, sink);
+  if (stop) co_return stop;
+  collector_.ApplyTypes(exchange.connection().types());
+  if (const std::optional<Failure>& refusal = collector_.refusal())
+    exchange.flight().Halt(*refusal);
+  if (Stopped halt = exchange.Halted()) co_return halt;
+
+  v1::BatchResponse stored;
+  collector_.ReleaseAll(stored);
+  const std::string bytes = stored.SerializeAsString();
+  response_.mutable_entries()->Swap(stored.mutable_entries());
+  if (claim_has_response_ && bytes == *last_response_) co_return std::nullopt;
+  Parameters parameters;
+  SendAsLogin(exchange, {.role = Role::kRecord, .statement = last_}, sql_,
+              claim_has_response_ ? sql_.correct : sql_.record,
+              AddKey(write_, parameters).AddBytes(bytes));
+  if (last_response_ != nullptr) *last_response_ = bytes.size() <= kMaxExpectedBytes ? bytes : "";
+  co_return std::nullopt;
+}
+
+void LedgerEntry::AddCommitNotices() {
+  Fallible<v1::Result> late = collector_.Release(last_);
+  if (late.ok()) response_.mutable_entries()->rbegin()->mutable_result()->MergeFrom(*late);
+}
+
+}  // namespace pgkeel
