@@ -20,9 +20,9 @@ pgkeel_library(pgkeel_test_support support
 target_precompile_headers(pgkeel_test_support PRIVATE support/precompiled.h)
 # Apart, so that a program can bring its own main().
 set_source_files_properties(support/main.cc PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
-add_library(pgkeel_stuck_calls MODULE support/preload/stuck_calls.cc support/preload/small_volume.cc)
+add_library(pgkeel_stuck_calls MODULE preload/stuck_calls.cc preload/small_volume.cc)
 add_dependencies(pgkeel_test_support pgkeel_stuck_calls)
-add_executable(doomed-caller support/programs/doomed_caller.cc)
+add_executable(doomed-caller programs/doomed_caller.cc)
 set_target_properties(doomed-caller PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
 pgkeel_configure(doomed-caller)
 target_link_libraries(doomed-caller PRIVATE pgkeel_services)

@@ -14,7 +14,7 @@ Task<Fallible<v1::BatchResponse>> RunBatch(Engine& engine, Call& call,
   if (!setup.ok()) co_return std::move(setup.failure());
   Budget budget = engine.BudgetFor(call, *setup, {});
   Planner planner(engine.planning(), call, budget, *setup,
-                  request.independent() ? Venue::kAlone : Venue::kTransaction);
+                  request.independent() ? RunsIn::kOwnTransaction : RunsIn::kSharedTransaction);
   auto planned = co_await planner.PlanBatch(request.statements());
   if (!planned.ok()) co_return std::move(planned.failure());
   const Statements statements(*planned);

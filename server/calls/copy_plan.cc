@@ -15,7 +15,7 @@ Task<std::optional<Failure>> CopyPlan::Make(Engine& engine, Call& call, const st
   setup_.lease_kind = LeaseKind::kStream;
   statement_.set_sql(sql);
   const Budget budget = engine.BudgetFor(call, setup_, {});
-  Planner planner(engine.planning(), call, budget, setup_, Venue::kSession);
+  Planner planner(engine.planning(), call, budget, setup_, RunsIn::kSession);
   auto planned = co_await planner.Plan(statement_);
   if (!planned.ok()) co_return std::move(planned.failure());
   planned_ = std::move(*planned);

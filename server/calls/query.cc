@@ -11,7 +11,7 @@ Task<Fallible<v1::QueryResponse>> RunQuery(Engine& engine, Call& call,
   auto setup = PlanCall(request.options(), call.origin());
   if (!setup.ok()) co_return std::move(setup.failure());
   Budget budget = engine.BudgetFor(call, *setup, {});
-  Planner planner(engine.planning(), call, budget, *setup, Venue::kAlone);
+  Planner planner(engine.planning(), call, budget, *setup, RunsIn::kOwnTransaction);
   auto statement = co_await planner.Plan(request.statement());
   if (!statement.ok()) co_return std::move(statement.failure());
   const Statements statements(&*statement, 1);

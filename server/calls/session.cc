@@ -5,8 +5,11 @@
 #include <algorithm>
 #include <utility>
 
+#include "server/exchange/interactive.h"
+#include "server/session/inbox.h"
 #include "server/session/step_plan.h"
 #include "server/session/step_runner.h"
+#include "server/session/step_sink.h"
 #include "text/duration.h"
 
 namespace pgkeel {
@@ -314,7 +317,7 @@ Task<std::optional<Failure>> Session::PlanStep(SessionStep& step) {
   Fallible<Budget> budget = BudgetFor(step.request);
   if (!budget.ok()) co_return std::move(budget.failure());
   budget_ = *budget;
-  co_return co_await step.plan.Make(engine_, call_, budget_, setup_);
+  co_return co_await step.plan.Make(engine_.planning(), call_, budget_, setup_);
 }
 
 // Also waits for the last answer to be taken, so that a caller who does not read piles up nothing.

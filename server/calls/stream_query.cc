@@ -14,7 +14,7 @@ Task<std::optional<Failure>> RunStreamQuery(Engine& engine, Call& call,
   if (!setup.ok()) co_return std::move(setup.failure());
   setup->lease_kind = LeaseKind::kStream;
   Budget budget = engine.BudgetFor(call, *setup, {});
-  Planner planner(engine.planning(), call, budget, *setup, Venue::kAlone);
+  Planner planner(engine.planning(), call, budget, *setup, RunsIn::kOwnTransaction);
   auto statement = co_await planner.Plan(request.statement());
   if (!statement.ok()) co_return std::move(statement.failure());
   const Statements statements(&*statement, 1);

@@ -72,7 +72,7 @@ Task<std::optional<Failure>> Transaction::Run() {
 }
 
 Task<std::optional<Failure>> Transaction::RunLeased(Exchange& exchange) {
-  SessionState state(Pinning::kNever);
+  SessionState state(Pinning::kImpossible);
   StepRunner runner(exchange, call_, state);
   runner.BeginWithFirstStatement();
   std::optional<Failure> failure;
@@ -107,7 +107,7 @@ Task<std::optional<Failure>> Transaction::AwaitStep(Exchange* exchange) {
       writer_.Send(v1::TransactionResponse());
       continue;
     }
-    Planner planner(engine_.planning(), call_, budget_, setup_, Venue::kTransaction);
+    Planner planner(engine_.planning(), call_, budget_, setup_, RunsIn::kSharedTransaction);
     auto planned = co_await planner.Plan(message_.statement());
     if (planned.ok()) {
       planned_ = std::move(*planned);

@@ -21,12 +21,12 @@ std::size_t HashOf(const std::string& sql) { return std::hash<std::string>{}(sql
 
 }  // namespace
 
-void PlanWatch::Flight::Add(const std::string& sql, int earlier_runs) {
+void CachedPlanWatch::Flight::Add(const std::string& sql, int earlier_runs) {
   ++statements_;
   if (earlier_runs >= kRunsWithFreshPlans) ++suspects_[HashOf(sql)];
 }
 
-void PlanWatch::Judge(const Flight& flight, const Landing& landing) {
+void CachedPlanWatch::Judge(const Flight& flight, const Landing& landing) {
   round_trip_ = std::min(round_trip_, landing.taken);
   const Duration lost = landing.busy.value_or(landing.taken - round_trip_) -
                         flight.statements_ * kAllowancePerStatement;
@@ -48,17 +48,17 @@ void PlanWatch::Judge(const Flight& flight, const Landing& landing) {
 }
 
 // Savings are forgotten first, which only makes the judgement stricter.
-void PlanWatch::MakeRoom() {
+void CachedPlanWatch::MakeRoom() {
   std::erase_if(accounts_, [](const auto& entry) { return entry.second.barred_runs == 0; });
   if (accounts_.size() > kMaxAccounts / 2) accounts_.clear();
 }
 
-bool PlanWatch::Bars(const std::string& sql) const {
+bool CachedPlanWatch::Bars(const std::string& sql) const {
   const auto found = accounts_.find(HashOf(sql));
   return found != accounts_.end() && found->second.barred_runs > 0;
 }
 
-void PlanWatch::CountUnpreparedRun(const std::string& sql) {
+void CachedPlanWatch::CountUnpreparedRun(const std::string& sql) {
   const auto found = accounts_.find(HashOf(sql));
   if (found != accounts_.end() && found->second.barred_runs > 0) --found->second.barred_runs;
 }

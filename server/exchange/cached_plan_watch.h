@@ -21,7 +21,7 @@
 
 namespace pgkeel {
 
-class PlanWatch {
+class CachedPlanWatch {
  public:
   // The statements of one flight.
   class Flight {
@@ -30,7 +30,7 @@ class PlanWatch {
     void Add(const std::string& sql, int earlier_runs);
 
    private:
-    friend class PlanWatch;
+    friend class CachedPlanWatch;
     int statements_ = 0;
     std::map<std::size_t, int> suspects_;  // how often each ran
   };

@@ -116,10 +116,10 @@ Task<std::optional<Failure>> Engine::RunOnLeases(Call& call, const Budget& budge
     }
     if (!failure) co_return failure;
 
-    const Reruns::Verdict verdict = reruns.After(exchange, *failure);
-    if (verdict == Reruns::Verdict::kAfterAPause)
+    const Reruns::When when = reruns.After(exchange, *failure);
+    if (when == Reruns::When::kAfterAPause)
       not_before = Clock::now() + config().health.probe_interval;
-    if (verdict == Reruns::Verdict::kNo || not_before >= budget.stop()) {
+    if (when == Reruns::When::kNoMore || not_before >= budget.stop()) {
       if (watch != nullptr) watch->on_failure(exchange, *failure);
       co_return reruns.Conclude(*std::move(failure));
     }

@@ -36,7 +36,7 @@ Exchange::Exchange(ExchangeContext& context, Call& call, const Budget& budget,
   pipeline().set_intake(&call.intake());
   // A pooler's next session may be anybody's.
   const bool plain = setup.lease_kind == LeaseKind::kBrief && !connection().facts().behind_pooler;
-  connection().scan_rule().BeginLease(setup.PlanContext(), plain);
+  connection().scan_rule().BeginLease(setup.CachedPlanContext(), plain);
   if (setup.guarded) connection().DistrustNames();
   call.activity().lease = &lease_;
 }
@@ -57,14 +57,14 @@ Task<Stopped> Exchange::LookUpTypes(const std::set<TypeOid>& types, std::uint32_
   if (types.empty()) co_return std::nullopt;
   if (!landed()) co_return flight_.StopHere();
   if (frame_.aborted()) frame_.Rollback();
-  connection().SendLookUp({.role = Role::kLookUp, .statement = index}, types);
+  connection().SendLookUp({.purpose = Purpose::kLookUp, .statement = index}, types);
   co_return co_await Fly(sink);
 }
 
 Task<Stopped> Exchange::Ask(const char* sql, const Parameters& parameters, std::uint32_t index,
                             RowSink& sink, std::string& value) {
   replies().answer.reset();
-  Send({.role = Role::kQuestion, .statement = index}, sql, parameters);
+  Send({.purpose = Purpose::kQuestion, .statement = index}, sql, parameters);
   Stopped stop = co_await Fly(sink);
   const std::optional<Reply>& answer = replies().answer;
   if (stop || !answer) co_return stop ? stop : flight_.StopHere();
@@ -111,7 +111,7 @@ void Exchange::Commit(std::uint32_t index, const PlannedStatement* callers) {
   Progress& progress = flight_.progress();
   const bool wrote = std::exchange(statements_.changes().writes, false);
   if (statements_.changes().shared_schema)
-    pipeline().Send({.role = Role::kChanged, .statement = index}, kHasChanged, {});
+    pipeline().Send({.purpose = Purpose::kChanged, .statement = index}, kHasChanged, {});
   const SessionEffects effects = callers == nullptr ? SessionEffects() : callers->kind.session;
   if (setup_.needs_primary || (!setup_.read_only && connection().HasSynchronousStandby())) {
     frame_.ExposeWarnings(index,
@@ -121,9 +121,9 @@ void Exchange::Commit(std::uint32_t index, const PlannedStatement* callers) {
     progress.Unwatched(index);
   }
   if (callers == nullptr) {
-    frame_.Commit({.role = Role::kCommit, .statement = index});
+    frame_.Commit({.purpose = Purpose::kCommit, .statement = index});
   } else {
-    frame_.Commit({.role = Role::kCommit, .statement = index, .callers = true},
+    frame_.Commit({.purpose = Purpose::kCommit, .statement = index, .callers = true},
                   callers->request->sql().c_str());
     progress.Sent(index, /*standalone=*/false);
     statements_.NoteEffects(*callers);
@@ -143,9 +143,9 @@ Task<Stopped> Exchange::ConfirmCommits(RowSink& sink) {
   frame_.BypassCache();
   frame_.Begin(last);
   frame_.ApplySettings(last);
-  frame_.SendOwn({.role = Role::kRecord, .statement = last}, kWriteWal, {});
+  frame_.SendOwn({.purpose = Purpose::kRecord, .statement = last}, kWriteWal, {});
   frame_.ExposeWarnings(last);
-  frame_.Commit({.role = Role::kProof, .statement = last});
+  frame_.Commit({.purpose = Purpose::kProof, .statement = last});
   if (!frame_.in_session()) Reset();
   co_return co_await Fly(sink);
 }
@@ -177,7 +177,7 @@ void Exchange::AskIfOutdated() {
   if (outdates == Effects::Outdates::kNoVariable || outdates == Effects::Outdates::kDefaults)
     return;
   const bool any = outdates == Effects::Outdates::kAnyVariable;
-  pipeline().Send({.role = Role::kOutdated}, kFindCompiledTypes,
+  pipeline().Send({.purpose = Purpose::kOutdated}, kFindCompiledTypes,
                   Parameters().AddText(any ? R"(\mbegin\M)" : R"(%\s*type\M)"));
 }
 

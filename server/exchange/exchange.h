@@ -33,11 +33,11 @@ class Exchange {
   const FlightReader& flight() const { return flight_; }
 
   // Queues a command of pgkeel's own. The second is prepared where that is safe.
-  void Send(Step step, const char* sql, const Parameters& parameters = {}) {
-    pipeline().Send(step, sql, parameters);
+  void Send(Command command, const char* sql, const Parameters& parameters = {}) {
+    pipeline().Send(command, sql, parameters);
   }
-  void SendOwn(Step step, const char* sql, const Parameters& parameters = {}) {
-    frame_.SendOwn(step, sql, parameters);
+  void SendOwn(Command command, const char* sql, const Parameters& parameters = {}) {
+    frame_.SendOwn(command, sql, parameters);
   }
   // Nothing is prepared from here on.
   void BypassCache() { frame_.BypassCache(); }

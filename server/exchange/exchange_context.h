@@ -19,7 +19,7 @@ struct ExchangeContext {
   SharedStats& stats;
   std::uint64_t schema_version = 0;  // advances when a call may have changed the schema
   TypingCache typings;
-  PlanWatch plan_watch;
+  CachedPlanWatch cached_plan_watch;
   InnocentFunctions innocent_functions;
   // The custom settings that the database's functions name, and a stamp of those functions.
   std::set<std::string> settings_in_functions;

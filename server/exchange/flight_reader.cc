@@ -20,8 +20,8 @@ v1::Diagnostic OwnError(const char* sqlstate, const char* message) {
   return error;
 }
 
-bool FailedGuard(const ServerError& error, Step step) {
-  return step.role == Role::kGuard && error.sqlstate() == "22P02";
+bool FailedGuard(const ServerError& error, Command command) {
+  return command.purpose == Purpose::kGuard && error.sqlstate() == "22P02";
 }
 
 // The line of an error's context that names the table, line and column of a COPY, if any.
@@ -49,10 +49,10 @@ Task<Stopped> FlightReader::Launch(RowSink& sink, bool always_cancel) {
   co_await AwaitLanding(sink, always_cancel);
   const TimePoint now = Clock::now();
   if (!pipeline().breakage()) {
-    context_.plan_watch.Judge(watched_, {.at = now,
-                                         .taken = now - launched,
-                                         .busy = connection().TakeBusyTime(),
-                                         .blocked = error_ && error_->IsLockTimeout()});
+    context_.cached_plan_watch.Judge(watched_, {.at = now,
+                                                .taken = now - launched,
+                                                .busy = connection().TakeBusyTime(),
+                                                .blocked = error_ && error_->IsLockTimeout()});
   }
   watched_ = {};
   call_.activity().work.in_database += now - queued;
@@ -103,7 +103,8 @@ bool FlightReader::Read(RowSink& sink) {
     switch (reply->kind()) {
       case Reply::Kind::kRow:
         replies_.rows = true;
-        for (bool more = reply->step().role == Role::kStatement; more; more = reply->NextRow())
+        for (bool more = reply->command().purpose == Purpose::kStatement; more;
+             more = reply->NextRow())
           sink.Take(*reply, connection().types());
         break;
       case Reply::Kind::kCopyReady:
@@ -143,7 +144,7 @@ bool FlightReader::FeedCopy(RowSink& sink) {
 }
 
 void FlightReader::OnStatementDone(const Reply& reply, RowSink& sink) {
-  const std::uint32_t index = reply.step().statement;
+  const std::uint32_t index = reply.command().statement;
   replies_.finished = index + 1;
   if (!setup_.own_statements) call_.activity().work.NoteDone(index, reply.rows_affected());
   if (setup_.interactive) noticed_.Clear();  // the caller has had them with their statements
@@ -154,46 +155,46 @@ void FlightReader::OnStatementDone(const Reply& reply, RowSink& sink) {
 }
 
 void FlightReader::OnDone(Reply reply, RowSink& sink) {
-  const Step step = reply.step();
+  const Command command = reply.command();
   replies_.any = true;
-  switch (step.role) {
-    case Role::kStatement:
+  switch (command.purpose) {
+    case Purpose::kStatement:
       OnStatementDone(reply, sink);
       break;
-    case Role::kCommit:
+    case Purpose::kCommit:
       if (reply.tag() == "ROLLBACK") break;
-      progress_.Committed(step.statement, !pipeline().TakeReplicationCut());
-      if (step.callers) OnStatementDone(reply, sink);
-      PassNotices(step.statement, sink);
+      progress_.Committed(command.statement, !pipeline().TakeReplicationCut());
+      if (command.callers) OnStatementDone(reply, sink);
+      PassNotices(command.statement, sink);
       noticed_.Clear();
       break;
-    case Role::kProof:
+    case Purpose::kProof:
       if (reply.tag() == "COMMIT" && !pipeline().TakeReplicationCut()) progress_.Proved();
       break;
-    case Role::kDescribe:
-    case Role::kTrial:
+    case Purpose::kDescribe:
+    case Purpose::kTrial:
       replies_.description = std::move(reply);
       break;
-    case Role::kQuestion:
+    case Purpose::kQuestion:
       replies_.answer = std::move(reply);
       break;
-    case Role::kCarry:
+    case Purpose::kCarry:
       replies_.carried.push_back(std::move(reply));
       break;
-    case Role::kSurvey:
+    case Purpose::kSurvey:
       replies_.surveyed.push_back(std::move(reply));
       break;
-    case Role::kChanged:
+    case Purpose::kChanged:
       replies_.changed |= reply.Cell(0) == "t";
       break;
-    case Role::kLimit:
+    case Purpose::kLimit:
       frame_.SawLimit(reply.Cell(0).value_or(""));
       break;
-    case Role::kOutdated:
+    case Purpose::kOutdated:
       replies_.nothing_outdated = reply.rows_affected() == 0;
       break;
     default:
-      replies_.claimed |= step.role == Role::kClaim;
+      replies_.claimed |= command.purpose == Purpose::kClaim;
   }
 }
 
@@ -222,7 +223,7 @@ void FlightReader::OnLanded(RowSink& sink) {
     PassNotices(*alone, sink);
   }
   // Only now does libpq know what the server last said of itself.
-  const bool refused = error_ && (setup_.needs_primary ? error_step_.role == Role::kSetup
+  const bool refused = error_ && (setup_.needs_primary ? error_command_.purpose == Purpose::kSetup
                                                        : error_->IsReadOnlyViolation());
   if (refused && !setup_.read_only && connection().ServerIsReadOnly()) {
     met_standby_ = true;
@@ -231,23 +232,24 @@ void FlightReader::OnLanded(RowSink& sink) {
 }
 
 void FlightReader::OnError(const Reply& reply) {
-  Step step = reply.step();
+  Command command = reply.command();
   // A failed reset is the pool's business. One that comes before the call's own commands skips
   // them, but so rarely that leaving their outcome unknown will do.
-  if (step.role == Role::kReset || step.role == Role::kResetCheck || step.role == Role::kOutdated ||
-      step.role == Role::kStandbys || step.role == Role::kLasting || step.role == Role::kSurvey) {
+  if (command.purpose == Purpose::kReset || command.purpose == Purpose::kResetCheck ||
+      command.purpose == Purpose::kOutdated || command.purpose == Purpose::kStandbys ||
+      command.purpose == Purpose::kLasting || command.purpose == Purpose::kSurvey) {
     return;
   }
-  if (step.role == Role::kSync) {
+  if (command.purpose == Purpose::kSync) {
     const std::optional<std::uint32_t> alone = progress_.standalone();
     if (!alone) return;
-    step.statement = *alone;
+    command.statement = *alone;
   }
   const ServerError& error = error_.emplace(reply.result());
-  error_step_ = step;
+  error_command_ = command;
   if (error.FromMiddlebox() && !error.IsPoolersQueueTimeout()) return;
   const bool internal = error.sqlstate().starts_with("XX");  // which can strike at any point
-  progress_.Failed({.step = step,
+  progress_.Failed({.command = command,
                     .ends_session = error.EndsSession(),
                     .precedes_execution = error.PrecedesExecution() && !internal});
 }
@@ -286,7 +288,7 @@ void FlightReader::Restart() {
 }
 
 void FlightReader::RetractError() {
-  progress_.ResumeAt(error_step_.statement);
+  progress_.ResumeAt(error_command_.statement);
   error_.reset();
   pipeline().TakeNotices();
 }
@@ -294,7 +296,8 @@ void FlightReader::RetractError() {
 Stop FlightReader::StopHere() {
   const bool can_continue = error_ && !pipeline().breakage() && !pipeline().flying() &&
                             !timed_out() && !CheckHalt(budget_.stop());
-  return {.cause = Cause(), .error = error_, .step = error_step_, .can_continue = can_continue};
+  return {
+      .cause = Cause(), .error = error_, .command = error_command_, .can_continue = can_continue};
 }
 
 bool FlightReader::found_dead() const {
@@ -339,7 +342,7 @@ Failure FlightReader::Cause() const {
   if (error_ && !error_->EndsSession() && !(error_->IsCancel() && (halt_ || timed_out()))) {
     if (setup_.guarded && error_->IsReadOnlyViolation())
       return CallerIsReadOnly(error_->diagnostic().message() + ".");
-    if (FailedGuard(*error_, error_step_))
+    if (FailedGuard(*error_, error_command_))
       return CallerIsReadOnly(std::string(kGuardsComplaint) + ".");
     if (!RanPastOwnLimit()) return error_->ToFailure();
     return Transient(v1::FAILURE_CODE_TIMEOUT,
@@ -369,23 +372,23 @@ Failure FlightReader::Explain(const Stop& stop, std::uint32_t first, std::uint32
   if (progress_.committed() < end) {
     if (!setup_.interactive || replies_.finished >= end)
       *failure.mutable_notices() = noticed_.notices();
-    AppendNotices(Unmuted(stop.step.statement, pipeline().notices()),
+    AppendNotices(Unmuted(stop.command.statement, pipeline().notices()),
                   NoticeRoom() - noticed_.ByteSizeLong(), *failure.mutable_notices());
   }
-  if (stop.error && (!unconfirmed || stop.step.statement < end)) {
+  if (stop.error && (!unconfirmed || stop.command.statement < end)) {
     *failure.mutable_postgres() = stop.error->diagnostic();
-    if (FailedGuard(*stop.error, stop.step))
+    if (FailedGuard(*stop.error, stop.command))
       *failure.mutable_postgres() = OwnError("25006", kGuardsComplaint);
-    const Role role = stop.step.role;
-    if (role == Role::kStatement || role == Role::kDescribe || role == Role::kTrial ||
-        role == Role::kRecheck) {
-      if (!failure.has_statement_index()) failure.set_statement_index(stop.step.statement);
+    const Purpose purpose = stop.command.purpose;
+    if (purpose == Purpose::kStatement || purpose == Purpose::kDescribe ||
+        purpose == Purpose::kTrial || purpose == Purpose::kRecheck) {
+      if (!failure.has_statement_index()) failure.set_statement_index(stop.command.statement);
       if (failure.code() == v1::FAILURE_CODE_QUERY_ERROR)
         failure.mutable_message()->append(PlaceInCopy(stop.error->diagnostic().context()));
       if (names_types_ && stop.error->sqlstate() == "XX000") {
         failure.set_suggestion("Check that param_types has only OIDs of this database's types.");
       }
-    } else if (IsSetup(role) && failure.code() == v1::FAILURE_CODE_QUERY_ERROR) {
+    } else if (IsSetup(purpose) && failure.code() == v1::FAILURE_CODE_QUERY_ERROR) {
       failure.set_suggestion("Check the names and values in the call's options and settings.");
     }
     if (should_move_) failure.set_retryable(true);

@@ -70,9 +70,9 @@ class FlightReader {
   const Replies& replies() const { return replies_; }
   Progress& progress() { return progress_; }
   const Progress& progress() const { return progress_; }
-  PlanWatch::Flight& watched() { return watched_; }  // the statements of the next flight
+  CachedPlanWatch::Flight& watched() { return watched_; }  // the statements of the next flight
   const std::optional<ServerError>& error() const { return error_; }
-  Step error_step() const { return error_step_; }
+  Command error_command() const { return error_command_; }
 
   // The caller chose some parameter's type, which may explain an internal error.
   void NoteNamedTypes() { names_types_ = true; }
@@ -124,9 +124,9 @@ class FlightReader {
 
   Progress progress_;
   Replies replies_;
-  PlanWatch::Flight watched_;
+  CachedPlanWatch::Flight watched_;
   std::optional<ServerError> error_;
-  Step error_step_{Role::kSync};
+  Command error_command_{Purpose::kSync};
   std::optional<Halting> halt_;
   TimePoint flight_began_ = Clock::now();
   bool landed_ = false;  // the last flight has

@@ -74,19 +74,19 @@ Duration ParseLimit(std::string_view text) {
 
 }  // namespace
 
-void Frame::Open(Block block) {
+void Frame::Open(Phase phase) {
   connection_.Dirty();
   if (!pipeline().flying()) {
     Rollback();
     scan_queued_ = false;
   }
-  Follow(block);
+  Follow(phase);
 }
 
 void Frame::BeginSession() {
   connection_.BeginSession();
   session_limit_.emplace(connection_.facts().baseline_time_limit);
-  block_ = Block::kNone;
+  phase_ = Phase::kNone;
   per_transaction_ = !setup_.keeps_state() || connection_.facts().behind_pooler;
 }
 
@@ -96,15 +96,15 @@ void Frame::BeginStep(bool may_use_cache) {
   cache_checked_ &= !may_use_cache;
 }
 
-void Frame::Follow(Block block) {
-  block_ = block;
+void Frame::Follow(Phase phase) {
+  phase_ = phase;
   // A session keeps its backend from one transaction to the next, unless a pooler decides.
-  if (!in_session() || connection_.facts().behind_pooler) plans_ = Plans::kUnchecked;
+  if (!in_session() || connection_.facts().behind_pooler) cached_plans_ = CachedPlans::kUnchecked;
 }
 
-void Frame::DoubtPlans() {
-  if (plans_ == Plans::kOwn) plans_ = Plans::kToBeOwn;
-  if (plans_ == Plans::kShared) plans_ = Plans::kUnchecked;
+void Frame::DoubtCachedPlans() {
+  if (cached_plans_ == CachedPlans::kOwn) cached_plans_ = CachedPlans::kToBeOwn;
+  if (cached_plans_ == CachedPlans::kShared) cached_plans_ = CachedPlans::kUnchecked;
 }
 
 void Frame::CompleteBegin(const SessionEffects& begin, std::uint32_t index) {
@@ -113,8 +113,8 @@ void Frame::CompleteBegin(const SessionEffects& begin, std::uint32_t index) {
     modes += " ISOLATION LEVEL " + setup_.isolation;
   if (setup_.deferrable && !begin.names_deferrable) modes += " DEFERRABLE";
   if (!modes.empty() && !begin.chains) {
-    pipeline().Send({.role = Role::kSetup, .statement = index}, ("SET TRANSACTION" + modes).c_str(),
-                    {});
+    pipeline().Send({.purpose = Purpose::kSetup, .statement = index},
+                    ("SET TRANSACTION" + modes).c_str(), {});
   }
   ApplyBaseline(index);
   Label(index);
@@ -127,17 +127,17 @@ void Frame::Label(std::uint32_t index) {
   if (label.empty() ||
       std::ranges::count(setup_.settings, "application_name", &Settings::value_type::first) > 0)
     return;
-  Set({.role = Role::kSetup, .statement = index}, "application_name", label);
+  Set({.purpose = Purpose::kSetup, .statement = index}, "application_name", label);
 }
 
 void Frame::ApplyBaseline(std::uint32_t index) {
-  const Step step{.role = Role::kSetup, .statement = index};
+  const Command command{.purpose = Purpose::kSetup, .statement = index};
   const bool pooled = connection_.facts().behind_pooler;
   if (pooled) {
-    for (const auto& [name, value] : connection_.facts().baseline) Set(step, name, value);
+    for (const auto& [name, value] : connection_.facts().baseline) Set(command, name, value);
   }
   if (in_session() && per_transaction_ && (pooled || !connection_.WritesIsoDates()))
-    Set(step, "DateStyle", "ISO");
+    Set(command, "DateStyle", "ISO");
 }
 
 void Frame::Begin(std::uint32_t index, Opening opening) {
@@ -145,14 +145,14 @@ void Frame::Begin(std::uint32_t index, Opening opening) {
   if (setup_.guarded && !in_session() && std::exchange(has_begun_, true)) BypassCache();
   // A deferrable transaction waits for its snapshot, so its limit must be in force by then.
   const bool waits = setup_.deferrable && setup_.read_only;
-  Open(opening == Opening::kWithoutSnapshot || waits ? Block::kBeforeSnapshot : Block::kOpen);
-  const Step step{.role = Role::kSetup, .statement = index};
+  Open(opening == Opening::kWithoutSnapshot || waits ? Phase::kBeforeSnapshot : Phase::kOpen);
+  const Command command{.purpose = Purpose::kSetup, .statement = index};
   std::string begin = "BEGIN";
   if (!setup_.isolation.empty()) begin += " ISOLATION LEVEL " + setup_.isolation;
   if (setup_.read_only) begin += " READ ONLY";
   if (setup_.needs_primary) begin += " READ WRITE";
   if (setup_.deferrable) begin += " DEFERRABLE";
-  SendOwn(step, begin.c_str(), {});
+  SendOwn(command, begin.c_str(), {});
   ApplyBaseline(index);
   SetTimeLimit(index);
 }
@@ -163,7 +163,7 @@ void Frame::SetSessionsTimeLimit(std::uint32_t index) {
   const Duration limit = session_limit_->Choose(statement_timeout_, limit_in_force_);
   const std::string sql =
       fmt::format("SET {}statement_timeout = {}", in_block() ? "LOCAL " : "", limit / 1ms);
-  pipeline().Send({.role = Role::kSetup, .statement = index}, sql.c_str(), {});
+  pipeline().Send({.purpose = Purpose::kSetup, .statement = index}, sql.c_str(), {});
   if (!in_block()) connection_.SendStandbyQuestion();
 }
 
@@ -176,8 +176,8 @@ void Frame::SetTimeLimit(std::uint32_t index) {
   limit_in_force_ = statement_timeout_ = budget_.StatementTimeout(Clock::now());
   const std::string limit = InMilliseconds(statement_timeout_);
   if (before_snapshot()) {
-    Set({.role = Role::kSetup, .statement = index}, "statement_timeout", limit);
-    Set({.role = Role::kSetup, .statement = index}, "DateStyle", "ISO");
+    Set({.purpose = Purpose::kSetup, .statement = index}, "statement_timeout", limit);
+    Set({.purpose = Purpose::kSetup, .statement = index}, "DateStyle", "ISO");
     Label(index);
     return;
   }
@@ -185,14 +185,14 @@ void Frame::SetTimeLimit(std::uint32_t index) {
   Parameters parameters;
   parameters.AddText("statement_timeout").AddText(limit.c_str()).AddText(in_block() ? "t" : "f");
   if (!label.empty()) parameters.AddText(label.c_str());
-  SendOwn({.role = Role::kLimit, .statement = index},
+  SendOwn({.purpose = Purpose::kLimit, .statement = index},
           label.empty() ? kSetLimit : SetLimitAndLabel().c_str(), parameters);
 }
 
 void Frame::ApplySettings(std::uint32_t index) {
   if (!per_transaction_) return;
   for (const auto& [name, value] : setup_.settings) {
-    Set({.role = Role::kSettings, .statement = index}, name, value);
+    Set({.purpose = Purpose::kSettings, .statement = index}, name, value);
   }
 }
 
@@ -202,15 +202,15 @@ bool Frame::MayStandAlone() const {
 }
 
 void Frame::BeginStandalone(std::uint32_t index) {
-  Open(Block::kNone);
+  Open(Phase::kNone);
   // Behind a pooler, a session's settings would reach a stranger. The service's timer still holds.
   if (connection_.facts().behind_pooler) {
-    SendOwn({.role = Role::kLimit, .statement = index}, kReadLimit, {});
+    SendOwn({.purpose = Purpose::kLimit, .statement = index}, kReadLimit, {});
     return;
   }
   SetTimeLimit(index);
   if (!setup_.isolation.empty()) {
-    Set({.role = Role::kSetup, .statement = index}, "default_transaction_isolation",
+    Set({.purpose = Purpose::kSetup, .statement = index}, "default_transaction_isolation",
         setup_.isolation);
   }
   ApplySettings(index);
@@ -219,33 +219,34 @@ void Frame::BeginStandalone(std::uint32_t index) {
 void Frame::Approach(const PlannedStatement& statement, std::uint32_t index) {
   const Effects& effects = statement.kind.effects;
   only_queries_ &= statement.kind.is_query;
-  if (effects.ChangesMeaning() && plans_ != Plans::kOwn) plans_ = Plans::kToBeOwn;
+  if (effects.ChangesMeaning() && cached_plans_ != CachedPlans::kOwn)
+    cached_plans_ = CachedPlans::kToBeOwn;
   if (aborted() || (before_snapshot() && !effects.takes_snapshot)) return;
-  if (before_snapshot()) block_ = Block::kOpen;
+  if (before_snapshot()) phase_ = Phase::kOpen;
   if (connection_.scan_rule().owed() && !std::exchange(scan_queued_, true)) {
     if (in_block() && use_cache_) {
-      SendOwn({.role = Role::kScan, .statement = index}, kFailOverLeftovers, {});
+      SendOwn({.purpose = Purpose::kScan, .statement = index}, kFailOverLeftovers, {});
     } else {
       connection_.DistrustCache();
       cache_checked_ = false;
     }
   }
   if (!std::exchange(cache_checked_, true)) {
-    connection_.SendCacheExpiry({.role = Role::kSetup, .statement = index},
+    connection_.SendCacheExpiry({.purpose = Purpose::kSetup, .statement = index},
                                 context_.schema_version);
   }
-  if (plans_ == Plans::kUnchecked) {
-    const std::string plan_context = setup_.PlanContext();
-    connection_.SendPlanExpiry(index, &plan_context);
-    plans_ = Plans::kShared;
-  } else if (plans_ == Plans::kToBeOwn) {
-    connection_.SendPlanExpiry(index, nullptr);
-    plans_ = Plans::kOwn;
+  if (cached_plans_ == CachedPlans::kUnchecked) {
+    const std::string cached_plan_context = setup_.CachedPlanContext();
+    connection_.SendCachedPlanExpiry(index, &cached_plan_context);
+    cached_plans_ = CachedPlans::kShared;
+  } else if (cached_plans_ == CachedPlans::kToBeOwn) {
+    connection_.SendCachedPlanExpiry(index, nullptr);
+    cached_plans_ = CachedPlans::kOwn;
   }
 }
 
 void Frame::LimitTime(std::uint32_t index) {
-  if (block_ == Block::kNone || aborted()) return;
+  if (phase_ == Phase::kNone || aborted()) return;
   if (in_session()) {
     SetSessionsTimeLimit(index);
     return;
@@ -253,18 +254,19 @@ void Frame::LimitTime(std::uint32_t index) {
   statement_timeout_ = budget_.StatementTimeout(Clock::now());
   const std::string limit = InMilliseconds(statement_timeout_);
   if (!before_snapshot()) {
-    SendOwn({.role = Role::kLimit, .statement = index}, kLowerLimit,
+    SendOwn({.purpose = Purpose::kLimit, .statement = index}, kLowerLimit,
             Parameters().AddText(limit.c_str()));
   } else if (limit_in_force_ == 0s || limit_in_force_ > statement_timeout_) {
     limit_in_force_ = statement_timeout_;
-    Set({.role = Role::kSetup, .statement = index}, "statement_timeout", limit);
+    Set({.purpose = Purpose::kSetup, .statement = index}, "statement_timeout", limit);
   }
 }
 
 void Frame::ReadTimeLimit(const PlannedStatement& statement, std::uint32_t index) {
   const Effects& effects = statement.kind.effects;
   if (effects.sets == Effects::Sets::kAnySetting || effects.runs_user_code || effects.rolls_back) {
-    pipeline().Send({.role = Role::kLimit, .statement = index + 1}, "SHOW statement_timeout", {});
+    pipeline().Send({.purpose = Purpose::kLimit, .statement = index + 1}, "SHOW statement_timeout",
+                    {});
   }
 }
 
@@ -274,70 +276,72 @@ void Frame::SawLimit(std::string_view shown) {
 }
 
 void Frame::SetLocal(const char* name, const std::string& value) {
-  Set({.role = Role::kSetup}, name, value);
+  Set({.purpose = Purpose::kSetup}, name, value);
 }
 
 // set_config is the usual way, since it is prepared and keeps values out of PostgreSQL's views.
-void Frame::Set(Step step, const std::string& name, const std::string& value) {
+void Frame::Set(Command command, const std::string& name, const std::string& value) {
   if (before_snapshot()) {
-    if (const auto command = SetCommand(pipeline().raw(), name, value, /*local=*/true)) {
-      pipeline().Send(step, command->c_str(), {});
+    if (const auto set = SetCommand(pipeline().raw(), name, value, /*local=*/true)) {
+      pipeline().Send(command, set->c_str(), {});
       return;
     }
   }
   // Outside a block, local settings would end at the statement's first commit.
-  const char* sql = block_ == Block::kNone ? "SELECT pg_catalog.set_config($1, $2, false)"
+  const char* sql = phase_ == Phase::kNone ? "SELECT pg_catalog.set_config($1, $2, false)"
                                            : "SELECT pg_catalog.set_config($1, $2, true)";
-  SendOwn(step, sql, Parameters().AddText(name.c_str()).AddText(value.c_str()));
+  SendOwn(command, sql, Parameters().AddText(name.c_str()).AddText(value.c_str()));
 }
 
-void Frame::SendOwn(Step step, const char* sql, const Parameters& parameters) {
+void Frame::SendOwn(Command command, const char* sql, const Parameters& parameters) {
   if (use_cache_ && !in_session()) {
-    pipeline().SendOwn(step, sql, parameters);
+    pipeline().SendOwn(command, sql, parameters);
   } else {
-    pipeline().Send(step, sql, parameters);
+    pipeline().Send(command, sql, parameters);
   }
 }
 
 // Prepared, a command keeps PostgreSQL's parser out of the flight, but fails after a statement
 // that deallocates. So it is only where that is unheard of, and where the call can be run again.
-void Frame::SendAfterStatements(Step step, const char* sql) {
+void Frame::SendAfterStatements(Command command, const char* sql) {
   if (only_queries_ && !setup_.guarded) {
-    SendOwn(step, sql, {});
+    SendOwn(command, sql, {});
   } else {
-    pipeline().Send(step, sql, {});
+    pipeline().Send(command, sql, {});
   }
 }
 
-void Frame::Commit(Step step, const char* sql) {
+void Frame::Commit(Command command, const char* sql) {
   if (setup_.guarded)
-    pipeline().Send({.role = Role::kGuard, .statement = step.statement}, kFailOverWrites, {});
-  SendAfterStatements(step, sql);
+    pipeline().Send({.purpose = Purpose::kGuard, .statement = command.statement}, kFailOverWrites,
+                    {});
+  SendAfterStatements(command, sql);
   if (open_cursor_.empty()) return;
-  pipeline().Send({.role = Role::kReset}, ("CLOSE " + std::exchange(open_cursor_, {})).c_str(), {});
+  pipeline().Send({.purpose = Purpose::kReset},
+                  ("CLOSE " + std::exchange(open_cursor_, {})).c_str(), {});
 }
 
 void Frame::ExposeWarnings(std::uint32_t index, bool ends_plainly) {
-  const Step step{.role = Role::kRecord, .statement = index};
+  const Command command{.purpose = Purpose::kRecord, .statement = index};
   if (!ends_plainly) {
     // A prepared transaction can have no such cursor, and closing it would take a chained one's
     // snapshot.
-    pipeline().Send(step, std::string(kExposeWarnings).c_str(), {});
+    pipeline().Send(command, std::string(kExposeWarnings).c_str(), {});
   } else if (in_session()) {
     // A cancel can skip its CLOSE, so no name is used twice.
     open_cursor_ = pipeline().cache().UnusedName();
-    pipeline().Send(step, HeldCursor(open_cursor_).c_str(), {});
+    pipeline().Send(command, HeldCursor(open_cursor_).c_str(), {});
   } else {
     // The reset closes it, but a pooler's session may not have been reset.
     if (std::exchange(has_cursor_, true) || connection_.facts().behind_pooler)
-      SendAfterStatements(step, "CLOSE ALL");
-    SendAfterStatements(step, HeldCursor("pgkeel_commit").c_str());
+      SendAfterStatements(command, "CLOSE ALL");
+    SendAfterStatements(command, HeldCursor("pgkeel_commit").c_str());
   }
 }
 
 void Frame::Rollback() {
   if (connection_.transaction() == Connection::Transaction::kNone) return;
-  pipeline().Send({.role = Role::kReset}, "ROLLBACK", {});
+  pipeline().Send({.purpose = Purpose::kReset}, "ROLLBACK", {});
 }
 
 void Frame::DistrustCache() {

@@ -22,7 +22,7 @@ class Frame {
   // PostgreSQL takes a transaction's snapshot at its first query, and some commands are useful
   // only before that. When the caller may start with those, pgkeel sends no query until it has.
   enum class Opening : std::uint8_t { kQuery, kWithoutSnapshot };
-  enum class Block : std::uint8_t { kOpen, kBeforeSnapshot, kNone };
+  enum class Phase : std::uint8_t { kOpen, kBeforeSnapshot, kNone };
 
   Frame(const ExchangeContext& context, const Budget& budget, const CallSetup& setup,
         Connection& connection)
@@ -41,7 +41,7 @@ class Frame {
   // Before a commit: makes sure that its warnings reach pgkeel.
   // `ends_plainly` is false before AND CHAIN and PREPARE TRANSACTION.
   void ExposeWarnings(std::uint32_t index, bool ends_plainly = true);
-  void Commit(Step step, const char* sql = "COMMIT");
+  void Commit(Command command, const char* sql = "COMMIT");
   void Rollback();
 
   // From here on the connection is a session's or a Transaction's, whose state must be left alone.
@@ -52,11 +52,11 @@ class Frame {
   bool sets_settings_per_transaction() const { return per_transaction_; }
   bool in_session() const { return session_limit_.has_value(); }
   // The session's own SQL is about to leave it in this state.
-  void Follow(Block block);
+  void Follow(Phase phase);
   // Follows the session's own BEGIN, which had these effects, with the call's modes and settings.
   void CompleteBegin(const SessionEffects& begin, std::uint32_t index);
   // A flight has failed, so the commands that Approach queued may have been skipped.
-  void DoubtPlans();
+  void DoubtCachedPlans();
 
   // Lowers statement_timeout to what is left of the budget.
   void LimitTime(std::uint32_t index);
@@ -71,20 +71,20 @@ class Frame {
   }
 
   void SetLocal(const char* name, const std::string& value);
-  void SendOwn(Step step, const char* sql, const Parameters& parameters);
+  void SendOwn(Command command, const char* sql, const Parameters& parameters);
 
   // After either of these, nothing is prepared. The second also drops what was.
   void BypassCache() { use_cache_ = false; }
   void DistrustCache();
   bool uses_cache() const { return use_cache_; }
 
-  bool in_block() const { return block_ != Block::kNone; }
-  bool before_snapshot() const { return block_ == Block::kBeforeSnapshot; }
+  bool in_block() const { return phase_ != Phase::kNone; }
+  bool before_snapshot() const { return phase_ == Phase::kBeforeSnapshot; }
   bool aborted() const { return connection_.transaction() == Connection::Transaction::kAborted; }
 
  private:
   // Whose plans the connection holds in this transaction.
-  enum class Plans : std::uint8_t {
+  enum class CachedPlans : std::uint8_t {
     kUnchecked,
     kShared,   // those of any call with this caller and these settings
     kToBeOwn,  // a statement changes what SQL means, so the shared ones must go
@@ -92,21 +92,21 @@ class Frame {
   };
 
   Pipeline& pipeline() const { return connection_.pipeline(); }
-  void Open(Block block);
-  void Set(Step step, const std::string& name, const std::string& value);
+  void Open(Phase phase);
+  void Set(Command command, const std::string& name, const std::string& value);
   void SetSessionsTimeLimit(std::uint32_t index);
   void Label(std::uint32_t index);
   void ApplyBaseline(std::uint32_t index);
   void SetTimeLimit(std::uint32_t index);
-  void SendAfterStatements(Step step, const char* sql);
+  void SendAfterStatements(Command command, const char* sql);
 
   const ExchangeContext& context_;
   const Budget& budget_;
   const CallSetup& setup_;
   Connection& connection_;
 
-  Block block_ = Block::kOpen;
-  Plans plans_ = Plans::kUnchecked;
+  Phase phase_ = Phase::kOpen;
+  CachedPlans cached_plans_ = CachedPlans::kUnchecked;
   Duration statement_timeout_{};
   Duration limit_in_force_{};  // as last seen; in a session, its own
   std::optional<SessionTimeLimit> session_limit_;

@@ -15,7 +15,7 @@ Failure SilenceTimer::Expired() const {
 }
 
 void AbortTransaction(Pipeline& pipeline, std::uint32_t index) {
-  pipeline.Send({.role = Role::kStatement, .statement = index},
+  pipeline.Send({.purpose = Purpose::kStatement, .statement = index},
                 "SELECT 'pgkeel: a statement of this transaction failed'::pg_catalog.int4", {});
 }
 

@@ -20,8 +20,8 @@ void Progress::Committed(std::uint32_t last, bool replicated) {
 void Progress::Failed(const Error& error) {
   error_ = error;
   // The caller hears of this error as its statement's, so the statement counts as sent.
-  if (error.step.role == Role::kTrial || error.step.role == Role::kRecheck)
-    sent_ = error.step.statement + 1;
+  if (error.command.purpose == Purpose::kTrial || error.command.purpose == Purpose::kRecheck)
+    sent_ = error.command.statement + 1;
 }
 
 void Progress::ResumeAt(std::uint32_t statement) {
@@ -42,16 +42,17 @@ v1::Outcome Progress::OutcomeOf(std::uint32_t first, std::uint32_t end) const {
     if (commit_sent_ >= end) return v1::OUTCOME_UNKNOWN;
     return sent_ > first ? v1::OUTCOME_ROLLED_BACK : v1::OUTCOME_NOT_EXECUTED;
   }
-  const Step step = error_->step;
+  const Command command = error_->command;
   if (standalone_ == first && !error_->precedes_execution) return v1::OUTCOME_UNKNOWN;
-  if (step.statement < first) return v1::OUTCOME_NOT_EXECUTED;
+  if (command.statement < first) return v1::OUTCOME_NOT_EXECUTED;
   // An ERROR aborts a commit, but a backend can be ended just after its commit is durable.
-  if (step.role == Role::kCommit && error_->ends_session) return v1::OUTCOME_UNKNOWN;
-  const bool started = step.role == Role::kStatement || step.role == Role::kTrial ||
-                       step.role == Role::kRecheck || step.role == Role::kChanged ||
-                       step.role == Role::kRecord || step.role == Role::kGuard ||
-                       step.role == Role::kCommit;
-  return started || step.statement > first ? v1::OUTCOME_ROLLED_BACK : v1::OUTCOME_NOT_EXECUTED;
+  if (command.purpose == Purpose::kCommit && error_->ends_session) return v1::OUTCOME_UNKNOWN;
+  const bool started = command.purpose == Purpose::kStatement ||
+                       command.purpose == Purpose::kTrial || command.purpose == Purpose::kRecheck ||
+                       command.purpose == Purpose::kChanged ||
+                       command.purpose == Purpose::kRecord || command.purpose == Purpose::kGuard ||
+                       command.purpose == Purpose::kCommit;
+  return started || command.statement > first ? v1::OUTCOME_ROLLED_BACK : v1::OUTCOME_NOT_EXECUTED;
 }
 
 }  // namespace pgkeel

@@ -17,7 +17,7 @@ class Progress {
  public:
   // An error from PostgreSQL itself, which therefore skipped the rest of the flight.
   struct Error {
-    Step step;
+    Command command;
     bool ends_session = false;
     bool precedes_execution = false;
   };

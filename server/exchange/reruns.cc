@@ -2,7 +2,7 @@
 
 namespace pgkeel {
 
-Reruns::Verdict Reruns::After(Exchange& exchange, const Failure& failure) {
+Reruns::When Reruns::After(Exchange& exchange, const Failure& failure) {
   FlightReader& flight = exchange.flight();
   const bool lost = failure.code() == v1::FAILURE_CODE_CONNECTION_FAILED;
   const bool harmless = HadNoEffect(failure.outcome());
@@ -13,15 +13,15 @@ Reruns::Verdict Reruns::After(Exchange& exchange, const Failure& failure) {
   const bool moves = flight.should_move() && harmless && brief && !terms_.wants_writable;
   if ((found_dead || moves) && ++leases_ < kMaxLeases) {
     terms_.wants_writable |= moves;
-    return Verdict::kAtOnce;
+    return When::kAtOnce;
   }
-  if (!terms_.patient || flight.Halted()) return Verdict::kNo;
-  if (found_dead || (flight.met_standby() && harmless && brief)) return Verdict::kAfterAPause;
-  if (setup_.keyed && !setup_.own_statements) return Verdict::kNo;  // the ledger repeats it
+  if (!terms_.patient || flight.Halted()) return When::kNoMore;
+  if (found_dead || (flight.met_standby() && harmless && brief)) return When::kAfterAPause;
+  if (setup_.keyed && !setup_.own_statements) return When::kNoMore;  // the ledger repeats it
   if (!lost || !brief || (!harmless && !setup_.read_only) || ++losses_ > kMaxLosses)
-    return Verdict::kNo;
+    return When::kNoMore;
   worst_ = std::max(worst_, failure.outcome());
-  return Verdict::kAfterAPause;
+  return When::kAfterAPause;
 }
 
 }  // namespace pgkeel

@@ -14,10 +14,10 @@ class Reruns {
  public:
   Reruns(const CallSetup& setup, LeaseTerms& terms) : setup_(setup), terms_(terms) {}
 
-  enum class Verdict : std::uint8_t { kNo, kAtOnce, kAfterAPause };
+  enum class When : std::uint8_t { kNoMore, kAtOnce, kAfterAPause };
 
   // It may change the terms of the next lease.
-  Verdict After(Exchange& exchange, const Failure& failure);
+  When After(Exchange& exchange, const Failure& failure);
 
   // The last failure speaks for the runs before it too.
   Failure Conclude(Failure last) const {

@@ -57,33 +57,33 @@ std::optional<CacheRequest> StatementSender::ToCache(const PlannedStatement& sta
     request.key += '!';
     request.this_call_only = true;
   }
-  return context_.plan_watch.Bars(sql) ? std::nullopt : std::optional(std::move(request));
+  return context_.cached_plan_watch.Bars(sql) ? std::nullopt : std::optional(std::move(request));
 }
 
 template <typename Send>
 void StatementSender::SendUndoably(std::uint32_t index, const Send& send) {
   const bool in_transaction = frame_.in_block() && !frame_.aborted();
-  const Step around{.role = Role::kSetup, .statement = index};
+  const Command around{.purpose = Purpose::kSetup, .statement = index};
   if (in_transaction) pipeline().Send(around, "SAVEPOINT pgkeel_trial", {});
   send();
   if (in_transaction) pipeline().Send(around, "RELEASE pgkeel_trial", {});
 }
 
 void StatementSender::SendDescribe(const PlannedStatement& statement, const TypeOids& types,
-                                   Step step) {
+                                   Command command) {
   if (!statement.request->param_types().empty()) flight_.NoteNamedTypes();
   const std::string& sql = statement.request->sql();
-  const bool keeps =
-      step.role != Role::kRecheck && (setup_.keeps_state() || types == statement.shape.types);
+  const bool keeps = command.purpose != Purpose::kRecheck &&
+                     (setup_.keeps_state() || types == statement.shape.types);
   const auto send = [&] {
     if (IsWide(sql, types)) {
-      SendWideDescribe(pipeline(), step, sql, types);
+      SendWideDescribe(pipeline(), command, sql, types);
     } else {
-      pipeline().SendDescribe(step, sql.c_str(), types,
+      pipeline().SendDescribe(command, sql.c_str(), types,
                               keeps ? ToCache(statement, types, Use::kToDescribe) : std::nullopt);
     }
   };
-  step.role == Role::kDescribe ? send() : SendUndoably(step.statement, send);
+  command.purpose == Purpose::kDescribe ? send() : SendUndoably(command.statement, send);
 }
 
 Task<Stopped> StatementSender::Describe(const PlannedStatement& statement, const TypeOids& types,
@@ -91,19 +91,20 @@ Task<Stopped> StatementSender::Describe(const PlannedStatement& statement, const
                                         Description& description) {
   FlightReader::Replies& replies = flight_.replies();
   replies.answer.reset();
-  const Role role = statement.shape.needs_places ? Role::kTrial : Role::kDescribe;
-  SendDescribe(statement, types, {.role = role, .statement = index});
+  const Purpose purpose = statement.shape.needs_places ? Purpose::kTrial : Purpose::kDescribe;
+  SendDescribe(statement, types, {.purpose = purpose, .statement = index});
   Stopped stop = co_await flight_.FlyCancellable(sink);
   if (stop || !replies.description) co_return stop ? stop : flight_.StopHere();
   description = ReadDescription(*replies.description, replies.answer);
   if (types == statement.shape.types)
-    described_ = Step{
-        .role = Role::kStatement, .statement = index, .rows_at_once = description.rows_at_once};
+    described_ = Command{.purpose = Purpose::kStatement,
+                         .statement = index,
+                         .rows_at_once = description.rows_at_once};
   co_return std::nullopt;
 }
 
 bool StatementSender::RetractTrial(const Stop& stop) {
-  if (!stop.error || stop.step.role != Role::kTrial || !stop.can_continue ||
+  if (!stop.error || stop.command.purpose != Purpose::kTrial || !stop.can_continue ||
       !stop.error->MayComeFromParameterTypes())
     return false;
   Retract(stop);
@@ -111,7 +112,7 @@ bool StatementSender::RetractTrial(const Stop& stop) {
 }
 
 bool StatementSender::RetractRecheck(const Stop& stop) {
-  if (!stop.error || stop.step.role != Role::kRecheck || !stop.can_continue ||
+  if (!stop.error || stop.command.purpose != Purpose::kRecheck || !stop.can_continue ||
       !(stop.error->MayComeFromParameterTypes() || stop.error->MayComeFromCache()))
     return false;
   Retract(stop);
@@ -124,9 +125,9 @@ bool StatementSender::RetractRecheck(const Stop& stop) {
 void StatementSender::Retract(const Stop& stop) {
   flight_.RetractError();
   if (!frame_.aborted()) return;
-  const Step step{.role = Role::kSetup, .statement = stop.step.statement};
-  pipeline().Send(step, "ROLLBACK TO pgkeel_trial", {});
-  pipeline().Send(step, "RELEASE pgkeel_trial", {});
+  const Command command{.purpose = Purpose::kSetup, .statement = stop.command.statement};
+  pipeline().Send(command, "ROLLBACK TO pgkeel_trial", {});
+  pipeline().Send(command, "RELEASE pgkeel_trial", {});
 }
 
 void StatementSender::RelyOn(const Typing& typing, const PlannedStatement& statement,
@@ -141,7 +142,7 @@ void StatementSender::RelyOn(const Typing& typing, const PlannedStatement& state
   const std::string key = StatementKey(statement.request->sql(), typing.types) +
                           std::to_string(statement.meaning_changes);
   if (rechecked_.insert(key).second)
-    SendDescribe(statement, typing.types, {.role = Role::kRecheck, .statement = index});
+    SendDescribe(statement, typing.types, {.purpose = Purpose::kRecheck, .statement = index});
 }
 
 bool StatementSender::RelyOnColumns(const PlannedStatement& statement, const TypeOids& types,
@@ -154,7 +155,8 @@ bool StatementSender::RelyOnColumns(const PlannedStatement& statement, const Typ
       !std::ranges::all_of(*described->second, [&](TypeOid type) { return catalog.Knows(type); }))
     return false;
   SendUndoably(index, [&] {
-    pipeline().SendDescribeAgain({.role = Role::kRecheck, .statement = index}, described->first);
+    pipeline().SendDescribeAgain({.purpose = Purpose::kRecheck, .statement = index},
+                                 described->first);
   });
   return true;
 }
@@ -173,20 +175,20 @@ void StatementSender::Execute(const PlannedStatement& statement, const Typing& t
                               const Parameters& parameters, std::uint32_t index) {
   if (pipeline().breakage()) return;  // so it is never sent
   const std::string& sql = statement.request->sql();
-  Step step{.role = Role::kStatement, .statement = index};
-  if (const std::optional<Step> described = std::exchange(described_, {});
+  Command command{.purpose = Purpose::kStatement, .statement = index};
+  if (const std::optional<Command> described = std::exchange(described_, {});
       described && described->statement == index && statement.kind.is_query &&
       statement.shape.types == typing.types)
-    step = *described;
+    command = *described;
   int earlier_runs = 0;
   if (std::optional<CacheRequest> cache = ToCache(statement, typing.types, Use::kToRun)) {
-    const auto entry = pipeline().SendCached(step, sql.c_str(), parameters, *std::move(cache));
+    const auto entry = pipeline().SendCached(command, sql.c_str(), parameters, *std::move(cache));
     if (entry) earlier_runs = entry->earlier_runs;
     ++(earlier_runs > 0 ? cache_hits_ : cache_misses_);
     if (entry && entry->is_old) from_cache_.insert(index);
   } else {
-    pipeline().Send(step, sql.c_str(), parameters);
-    context_.plan_watch.CountUnpreparedRun(sql);
+    pipeline().Send(command, sql.c_str(), parameters);
+    context_.cached_plan_watch.CountUnpreparedRun(sql);
   }
   flight_.watched().Add(
       sql, statement.kind.searches_tables && parameters.count() > 0 ? earlier_runs : 0);
@@ -202,12 +204,12 @@ Task<Stopped> StatementSender::Copy(const PlannedStatement& statement, std::uint
                                     RowSink& sink) {
   const char* sql = statement.request->sql().c_str();
   // A simple query would run a second statement too, which this refuses.
-  pipeline().SendPrepare({.role = Role::kDescribe, .statement = index}, "", sql, {});
+  pipeline().SendPrepare({.purpose = Purpose::kDescribe, .statement = index}, "", sql, {});
   Stopped stop = co_await flight_.Fly(sink);
   if (!stop) stop = flight_.Halted();
   if (stop) co_return stop;
   pipeline().TakeNotices();  // they come again
-  pipeline().SendCopy({.role = Role::kStatement, .statement = index}, sql);
+  pipeline().SendCopy({.purpose = Purpose::kStatement, .statement = index}, sql);
   flight_.progress().Sent(index, /*standalone=*/false);
   lease_.CountQuery();
   NoteEffects(statement);
@@ -240,14 +242,14 @@ void StatementSender::NoteEffects(const PlannedStatement& statement) {
 
 bool StatementSender::BlameCache(const Stop& stop) {
   const std::optional<ServerError>& error = stop.error;
-  if (!frame_.uses_cache() || !error || stop.step.role == Role::kRecheck) return false;
+  if (!frame_.uses_cache() || !error || stop.command.purpose == Purpose::kRecheck) return false;
   // A trigger's PREPARE may have met what it left in an earlier call, which no reset looked for.
   const bool leftover = (error->sqlstate() == "42P05" && connection().scan_rule().unscanned()) ||
-                        (stop.step.role == Role::kScan && error->sqlstate() == "22P02");
+                        (stop.command.purpose == Purpose::kScan && error->sqlstate() == "22P02");
   if (!leftover && !error->MayComeFromCache()) return false;
   const bool deallocated = error->sqlstate() == "26000";
   const bool stale =
-      stop.step.role == Role::kStatement && from_cache_.contains(stop.step.statement);
+      stop.command.purpose == Purpose::kStatement && from_cache_.contains(stop.command.statement);
   if (!leftover && !deallocated && !stale) return false;
   frame_.DistrustCache();
   DistrustTypings();

@@ -84,7 +84,7 @@ class StatementSender {
   enum class Use : std::uint8_t { kToDescribe, kToRun };
   std::optional<CacheRequest> ToCache(const PlannedStatement& statement, const TypeOids& types,
                                       Use use) const;
-  void SendDescribe(const PlannedStatement& statement, const TypeOids& types, Step step);
+  void SendDescribe(const PlannedStatement& statement, const TypeOids& types, Command command);
   // Has `send` queue a command whose failure Retract can undo.
   template <typename Send>
   void SendUndoably(std::uint32_t index, const Send& send);
@@ -100,8 +100,8 @@ class StatementSender {
   TimePoint trusts_since_ = kLongAgo;
   std::size_t history_ = 0;  // a hash of the statements so far that may change parameters' types
   std::set<std::uint32_t> from_cache_;  // statements that relied on what an earlier call learnt
-  std::optional<Step> described_;    // for the statement that was just described, as it was given
-  std::set<std::string> rechecked_;  // the keys of statements whose types have been checked
+  std::optional<Command> described_;  // for the statement that was just described, as it was given
+  std::set<std::string> rechecked_;   // the keys of statements whose types have been checked
   bool repeatable_ = false;
   bool meaning_changed_ = false;  // some statement may have changed what SQL means
   std::uint64_t cache_hits_ = 0;

@@ -13,11 +13,11 @@ namespace pgkeel {
 // It is not yet a Failure, because the outcome depends on which statements that is to speak for.
 // Exchange::Explain adds it.
 struct Stop {
-  bool ErrorAt(Role role) const { return error && step.role == role; }
+  bool ErrorAt(Purpose purpose) const { return error && command.purpose == purpose; }
 
   Failure cause;
   std::optional<ServerError> error;  // PostgreSQL's, if there is one
-  Step step{Role::kSync};            // the command that it answered
+  Command command{Purpose::kSync};   // the command that it answered
   bool can_continue = false;         // after that error, the call is free to send more
 };
 

@@ -10,7 +10,7 @@
 #include "server/policy/proto_time.h"
 #include "server/pool/lease.h"
 #include "server/postgres/connection.h"
-#include "server/results/row_decoder.h"
+#include "server/postgres/row_decoder.h"
 #include "text/duration.h"
 #include "text/utf8.h"
 

@@ -6,7 +6,7 @@
 #include <utility>
 
 #include "server/policy/proto_time.h"
-#include "server/results/row_decoder.h"
+#include "server/postgres/row_decoder.h"
 
 namespace pgkeel {
 

@@ -95,7 +95,7 @@ Task<TimePoint> NotificationHub::Advance() {
     co_await Unlisten();
   } else if (Clock::now() >= ping_at_) {
     // A link that has gone silent looks just like a channel on which nothing happens.
-    connection_->pipeline().Send({.role = Role::kPing}, "SELECT", {});
+    connection_->pipeline().Send({.purpose = Purpose::kPing}, "SELECT", {});
     co_await Fly();
     failures_ = 0;
   } else {
@@ -163,7 +163,7 @@ Task<> NotificationHub::Unlisten() {
 void NotificationHub::Send(const char* command, const std::string& channel) {
   const std::string sql =
       std::string(command) + " \"" + absl::StrReplaceAll(channel, {{"\"", "\"\""}}) + "\"";
-  connection_->pipeline().Send({.role = Role::kSetup}, sql.c_str(), {});
+  connection_->pipeline().Send({.purpose = Purpose::kSetup}, sql.c_str(), {});
 }
 
 Task<std::optional<ServerError>> NotificationHub::Fly() {

@@ -59,14 +59,15 @@ std::optional<Failure> ReadSettings(const v1::CallOptions& options, CallSetup& s
   return std::nullopt;
 }
 
-std::optional<Failure> Objection(const Classification& kind, Venue venue) {
+std::optional<Failure> Objection(const Classification& kind, RunsIn runs_in) {
   const SessionEffects& session = kind.session;
-  if (venue == Venue::kSession) {
+  if (runs_in == RunsIn::kSession) {
     if (session.objection.empty()) return std::nullopt;
     return InvalidRequest(std::string(session.objection), std::string(session.alternative));
   }
   if (kind.scope != Classification::Scope::kRefused &&
-      (kind.scope != Classification::Scope::kTransaction || venue == Venue::kTransaction)) {
+      (kind.scope != Classification::Scope::kTransaction ||
+       runs_in == RunsIn::kSharedTransaction)) {
     return std::nullopt;
   }
   Failure failure = InvalidRequest(std::string(kind.objection), std::string(kind.alternative));
@@ -111,7 +112,7 @@ void CallSetup::UseSettings(Settings given) {
   }
 }
 
-std::string CallSetup::PlanContext() const {
+std::string CallSetup::CachedPlanContext() const {
   std::string context = caller;
   for (const auto& [name, value] : settings) {
     context.append(1, '\0').append(name).append(1, '\0').append(value);
@@ -171,8 +172,8 @@ Fallible<CallSetup> PlanCall(const v1::CallOptions& options, const Origin& origi
 }
 
 Fallible<PlannedStatement> CheckStatement(const v1::Statement& statement, Classification kind,
-                                          const CallSetup& setup, Venue venue) {
-  if (auto failure = Objection(kind, venue)) return *std::move(failure);
+                                          const CallSetup& setup, RunsIn runs_in) {
+  if (auto failure = Objection(kind, runs_in)) return *std::move(failure);
   if (setup.refuses_pins && kind.session.Pins()) {
     Failure failure =
         InvalidRequest("The statement leaves state that would end with this call.",

@@ -28,7 +28,7 @@ struct CallSetup {
   // Sets `settings` and `cache_context`.
   void UseSettings(Settings given);
   // Calls that agree on this may share plans.
-  std::string PlanContext() const;
+  std::string CachedPlanContext() const;
 
   std::string caller;
   bool read_only = false;
@@ -77,15 +77,15 @@ inline std::uint32_t Count(Statements statements) {
 }
 
 // Where a statement is to run, which decides what is refused.
-enum class Venue : std::uint8_t {
-  kAlone,
-  kTransaction,  // other statements may share its transaction
-  kSession,      // or a COPY call, which checks for itself that it has a COPY
+enum class RunsIn : std::uint8_t {
+  kOwnTransaction,
+  kSharedTransaction,
+  kSession,  // or a COPY call, which checks for itself that it has a COPY
 };
 
 // `kind` is that of the statement's SQL.
 Fallible<PlannedStatement> CheckStatement(const v1::Statement& statement, Classification kind,
-                                          const CallSetup& setup, Venue venue);
+                                          const CallSetup& setup, RunsIn runs_in);
 
 }  // namespace pgkeel
 

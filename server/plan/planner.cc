@@ -48,7 +48,7 @@ Task<Fallible<PlannedStatement>> Planner::Plan(const v1::Statement& statement) {
   }
   const Turns::Meter meter(shared_.turns);
   co_return CheckStatement(statement, kind ? *std::move(kind) : shared_.classifier.Classify(sql),
-                           setup_, venue_);
+                           setup_, runs_in_);
 }
 
 Task<Fallible<Classification>> Planner::ReadLong(const std::string& sql) {

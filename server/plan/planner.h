@@ -22,8 +22,9 @@ struct Planning {
 // Plans the statements of one call or step. The more it has done, the further back it queues.
 class Planner {
  public:
-  Planner(Planning& shared, Call& call, const Budget& budget, const CallSetup& setup, Venue venue)
-      : shared_(shared), call_(call), budget_(budget), setup_(setup), venue_(venue) {}
+  Planner(Planning& shared, Call& call, const Budget& budget, const CallSetup& setup,
+          RunsIn runs_in)
+      : shared_(shared), call_(call), budget_(budget), setup_(setup), runs_in_(runs_in) {}
 
   Task<Fallible<PlannedStatement>> Plan(const v1::Statement& statement);
   Task<Fallible<std::vector<PlannedStatement>>> PlanEach(const StatementList& list);
@@ -37,7 +38,7 @@ class Planner {
   Call& call_;
   const Budget& budget_;
   const CallSetup& setup_;
-  Venue venue_;
+  RunsIn runs_in_;
   std::size_t weight_ = 0;
 };
 

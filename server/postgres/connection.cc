@@ -98,16 +98,18 @@ bool Connection::clean() const {
 
 std::optional<Reply> Connection::Poll() {
   while (auto reply = pipeline_->Poll()) {
-    const Role role = reply->step().role;
-    if (role == Role::kStatement && reply->kind() == Reply::Kind::kRow) return reply;
-    if (role == Role::kLimit || role == Role::kResetCheck || role == Role::kStandbys)
+    const Purpose purpose = reply->command().purpose;
+    if (purpose == Purpose::kStatement && reply->kind() == Reply::Kind::kRow) return reply;
+    if (purpose == Purpose::kLimit || purpose == Purpose::kResetCheck ||
+        purpose == Purpose::kStandbys)
       NoteStandbysAndTime(*reply);
-    if (role == Role::kLasting)
+    if (purpose == Purpose::kLasting)
       tainted_ |= reply->kind() == Reply::Kind::kError || reply->Cell(0) == "t";
     if (reply->kind() == Reply::Kind::kError) {
       reset_passed_ = interim_reset_ = false;
       scan_rule_.Suspect();
-      if (std::exchange(discards_in_flight_, 0) > 0) plan_context_.reset();  // they are skipped
+      if (std::exchange(discards_in_flight_, 0) > 0)
+        cached_plan_context_.reset();  // they are skipped
     } else if (reply->kind() == Reply::Kind::kLanded) {
       answered_ = true;
       if (std::exchange(reset_passed_, false)) {
@@ -115,18 +117,18 @@ std::optional<Reply> Connection::Poll() {
         scan_rule_.ResetPassed();
         read_only_before_session_.reset();
       }
-    } else if (role == Role::kResetCheck) {
+    } else if (purpose == Purpose::kResetCheck) {
       reset_passed_ = reply->tag() == "SELECT 1" || reply->tag() == "DISCARD ALL";
       if (std::exchange(interim_reset_, false)) tainted_ |= !std::exchange(reset_passed_, false);
       continue;
-    } else if (role == Role::kStatement && reply->kind() == Reply::Kind::kDone) {
+    } else if (purpose == Purpose::kStatement && reply->kind() == Reply::Kind::kDone) {
       if (reply->tag() == "DEALLOCATE ALL" || reply->tag() == "DISCARD ALL")
         pipeline_->cache().Clear();
-    } else if (role == Role::kScan) {
+    } else if (purpose == Purpose::kScan) {
       scan_rule_.Paid();
-    } else if (role == Role::kDiscard) {
+    } else if (purpose == Purpose::kDiscard) {
       --discards_in_flight_;
-    } else if (role == Role::kLookUp) {
+    } else if (purpose == Purpose::kLookUp) {
       if (reply->kind() == Reply::Kind::kRow) LearnType(*reply);
       continue;
     }
@@ -140,9 +142,10 @@ void Connection::NoteStandbysAndTime(const Reply& reply) {
   const auto seconds = [&](int column) {
     return ParseNumber<double>(reply.Cell(column).value_or(""));
   };
-  if (reply.step().role == Role::kLimit && reply.columns() > 3 && !began_at_)
+  if (reply.command().purpose == Purpose::kLimit && reply.columns() > 3 && !began_at_)
     began_at_ = seconds(3);
-  if (reply.step().role == Role::kResetCheck && reply.columns() > 2) ended_at_ = seconds(2);
+  if (reply.command().purpose == Purpose::kResetCheck && reply.columns() > 2)
+    ended_at_ = seconds(2);
 }
 
 std::optional<Duration> Connection::TakeBusyTime() {
@@ -152,57 +155,57 @@ std::optional<Duration> Connection::TakeBusyTime() {
   return std::chrono::round<Duration>(std::chrono::duration<double>(*ended - *began));
 }
 
-void Connection::SendCacheExpiry(Step step, std::uint64_t schema_version) {
+void Connection::SendCacheExpiry(Command command, std::uint64_t schema_version) {
   StatementCache& cache = pipeline_->cache();
   const bool distrusted = !schema_version_;
   const bool changed = std::exchange(schema_version_, schema_version) != schema_version;
   if (changed) types_.ForgetUserTypes();
   if (!changed && !cache.Expired(Clock::now())) return;
-  plan_context_.reset();
+  cached_plan_context_.reset();
   if (cache.empty() && !distrusted) return;
   cache.Clear();
-  pipeline_->Send(step, "DEALLOCATE ALL", {});
+  pipeline_->Send(command, "DEALLOCATE ALL", {});
 }
 
-void Connection::SendPlanExpiry(std::uint32_t statement, const std::string* context) {
-  if (context != nullptr && plan_context_ == *context) return;
-  plan_context_.reset();
+void Connection::SendCachedPlanExpiry(std::uint32_t statement, const std::string* context) {
+  if (context != nullptr && cached_plan_context_ == *context) return;
+  cached_plan_context_.reset();
   // A pooler may hand over any of its sessions, whoever used it last.
-  if (context != nullptr && !facts_.behind_pooler) plan_context_ = *context;
+  if (context != nullptr && !facts_.behind_pooler) cached_plan_context_ = *context;
   ++discards_in_flight_;
-  pipeline_->Send({.role = Role::kDiscard, .statement = statement}, "DISCARD PLANS", {});
+  pipeline_->Send({.purpose = Purpose::kDiscard, .statement = statement}, "DISCARD PLANS", {});
 }
 
-void Connection::SendLookUp(Step step, const std::set<TypeOid>& types) {
+void Connection::SendLookUp(Command command, const std::set<TypeOid>& types) {
   const std::string list = "{" + absl::StrJoin(types, ",") + "}";
-  pipeline_->Send(step, TypeCatalog::LookUpSql(), Parameters().AddText(list.c_str()));
+  pipeline_->Send(command, TypeCatalog::LookUpSql(), Parameters().AddText(list.c_str()));
 }
 
 void Connection::SendStandbyQuestion() {
-  pipeline_->Send({.role = Role::kStandbys},
+  pipeline_->Send({.purpose = Purpose::kStandbys},
                   "SELECT NULL, pg_catalog.current_setting('synchronous_standby_names')", {});
 }
 
 void Connection::SendReset() {
   const auto send = names_distrusted_ ? &Pipeline::Send : &Pipeline::SendOwn;
-  for (const char* sql : kResetCommands) (*pipeline_.*send)({.role = Role::kReset}, sql, {});
+  for (const char* sql : kResetCommands) (*pipeline_.*send)({.purpose = Purpose::kReset}, sql, {});
   if (may_have_lasting_state_) {
     for (const std::string& sql : facts_.lasting_state_checks)
-      (*pipeline_.*send)({.role = Role::kLasting}, sql.c_str(), {});
+      (*pipeline_.*send)({.purpose = Purpose::kLasting}, sql.c_str(), {});
   }
   const char* check = scan_rule_.ResetScans() ? UnlockAndScan().c_str() : kUnlock;
   const std::string seed = fmt::format("{}", std::uniform_real_distribution(-1.0, 1.0)(seeds_));
-  (*pipeline_.*send)({.role = Role::kResetCheck}, check, Parameters().AddText(seed.c_str()));
+  (*pipeline_.*send)({.purpose = Purpose::kResetCheck}, check, Parameters().AddText(seed.c_str()));
 }
 
 void Connection::SendLastingStateCheck() {
   for (const std::string& sql : facts_.lasting_state_checks)
-    pipeline_->Send({.role = Role::kLasting}, sql.c_str(), {});
+    pipeline_->Send({.purpose = Purpose::kLasting}, sql.c_str(), {});
 }
 
 void Connection::SendFullReset() {
   pipeline_->cache().Clear();
-  pipeline_->Send({.role = Role::kResetCheck}, "DISCARD ALL", {});
+  pipeline_->Send({.purpose = Purpose::kResetCheck}, "DISCARD ALL", {});
 }
 
 void Connection::LearnType(const Reply& row) {

@@ -77,18 +77,18 @@ class Connection final : public PooledConnection {
 
   // Drops the prepared statements if they are old, or if the schema has changed. Like the next,
   // it takes the transaction's snapshot.
-  void SendCacheExpiry(Step step, std::uint64_t schema_version);
+  void SendCacheExpiry(Command command, std::uint64_t schema_version);
   // Discards every plan, PL/pgSQL's included, unless all were made in this `context`: for this
   // caller, under these settings, since the last cache expiry. Without one it always discards,
   // and the plans that follow are kept for nobody.
-  void SendPlanExpiry(std::uint32_t statement, const std::string* context);
+  void SendCachedPlanExpiry(std::uint32_t statement, const std::string* context);
   // Makes the next SendCacheExpiry drop everything.
   void DistrustCache() {
     schema_version_.reset();
     scan_rule_.Paid();
   }
 
-  void SendLookUp(Step step, const std::set<TypeOid>& types);
+  void SendLookUp(Command command, const std::set<TypeOid>& types);
   void ForgetUserTypes() { types_.ForgetUserTypes(); }
   // Brings HasSynchronousStandby up to date.
   void SendStandbyQuestion();
@@ -117,7 +117,7 @@ class Connection final : public PooledConnection {
   SessionFacts facts_;
   std::string application_name_;  // as the connection was opened
   std::optional<std::uint64_t> schema_version_ = 0;
-  std::optional<std::string> plan_context_;
+  std::optional<std::string> cached_plan_context_;
   std::optional<bool> read_only_before_session_;
   ScanRule scan_rule_;
   std::optional<double> began_at_;  // these two, in seconds

@@ -56,7 +56,7 @@ Task<std::optional<Breakage>> Connection::Ping(Loop& loop, const std::string& sq
   Pipeline& pipeline = *pipeline_;
   Listening listening(loop, pipeline);
   const TimePoint deadline = Clock::now() + limit;
-  pipeline.Send({.role = Role::kPing}, sql.c_str(), {});
+  pipeline.Send({.purpose = Purpose::kPing}, sql.c_str(), {});
   pipeline.Launch();
   while (true) {
     while (const auto reply = Poll()) {
@@ -80,7 +80,8 @@ Task<Restored> Connection::Restore(Loop& loop, Duration stall_timeout) {
   Listening listening(loop, pipeline);
   Restored result = co_await Settle(listening.wakeup(), *this, Clock::now(), stall_timeout);
   const auto reset = [&] {
-    if (transaction() != Transaction::kNone) pipeline.Send({.role = Role::kReset}, "ROLLBACK", {});
+    if (transaction() != Transaction::kNone)
+      pipeline.Send({.purpose = Purpose::kReset}, "ROLLBACK", {});
     SendReset();
   };
   // A reset that fails may have skipped its check of what DISCARD ALL leaves.

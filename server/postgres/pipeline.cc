@@ -97,74 +97,75 @@ Pipeline::~Pipeline() {
   handle_.reset();  // while the notice receiver's members still exist
 }
 
-void Pipeline::Send(Step step, const char* sql, const Parameters& parameters) {
+void Pipeline::Send(Command command, const char* sql, const Parameters& parameters) {
   if (breakage_) return;
   CountSent(std::strlen(sql) + parameters.bytes());
   Queued(PQsendQueryParams(raw(), sql, parameters.count(), parameters.types().data(),
                            parameters.values(), parameters.lengths(), parameters.formats(), 0),
-         {.step = step});
+         {.command = command});
 }
 
-std::optional<StatementCache::Entry> Pipeline::SendCached(Step step, const char* sql,
+std::optional<StatementCache::Entry> Pipeline::SendCached(Command command, const char* sql,
                                                           const Parameters& parameters,
                                                           CacheRequest request) {
   if (breakage_) return std::nullopt;
   const bool infers_types = !request.own && !request.types_named && parameters.count() > 0;
   const auto entry = cache_.Find(std::move(request), parameters, Clock::now());
   if (!entry) {
-    Send(step, sql, parameters);
+    Send(command, sql, parameters);
     return entry;
   }
   const std::string name = cache_.NameOf(entry->number);
   if (entry->is_new) {
     Queued(PQsendPrepare(raw(), name.c_str(), sql, parameters.count(), parameters.types().data()),
-           {.step = step, .prepares = entry->number});
+           {.command = command, .prepares = entry->number});
     if (infers_types && parameters.count() <= kMaxDescribedParameters && !breakage_) {
       Queued(PQsendDescribePrepared(raw(), name.c_str()),
-             {.step = step, .prepares = entry->number, .describes = true});
+             {.command = command, .prepares = entry->number, .describes = true});
     }
   }
-  SendPrepared(step, name.c_str(), parameters);
+  SendPrepared(command, name.c_str(), parameters);
   return entry;
 }
 
-void Pipeline::SendOwn(Step step, const char* sql, const Parameters& parameters) {
+void Pipeline::SendOwn(Command command, const char* sql, const Parameters& parameters) {
   if (const char* name = cache_.OwnName(sql)) {
-    SendPrepared(step, name, parameters);
+    SendPrepared(command, name, parameters);
   } else {
-    SendCached(step, sql, parameters, {.key = sql, .own = true});
+    SendCached(command, sql, parameters, {.key = sql, .own = true});
   }
 }
 
-void Pipeline::SendPrepared(Step step, const char* name, const Parameters& parameters) {
+void Pipeline::SendPrepared(Command command, const char* name, const Parameters& parameters) {
   if (breakage_) return;
   CountSent(parameters.bytes());
   Queued(PQsendQueryPrepared(raw(), name, parameters.count(), parameters.values(),
                              parameters.lengths(), parameters.formats(), 0),
-         {.step = step});
+         {.command = command});
 }
 
-void Pipeline::SendDescribe(Step step, const char* sql, const TypeOids& types,
+void Pipeline::SendDescribe(Command command, const char* sql, const TypeOids& types,
                             const std::optional<CacheRequest>& request) {
   if (breakage_) return;
   const std::uint64_t number = request ? cache_.Add(*request, Clock::now()).value_or(0) : 0;
   const std::string name = number == 0 ? "" : cache_.NameOf(number);
-  SendPrepare(step, name, sql, types);
+  SendPrepare(command, name, sql, types);
   if (breakage_) return;
   Queued(PQsendDescribePrepared(raw(), name.c_str()),
-         {.step = step, .prepares = number, .describes = true});
+         {.command = command, .prepares = number, .describes = true});
 }
 
-void Pipeline::SendDescribeAgain(Step step, const char* name) {
-  if (!breakage_) Queued(PQsendDescribePrepared(raw(), name), {.step = step, .describes = true});
+void Pipeline::SendDescribeAgain(Command command, const char* name) {
+  if (!breakage_)
+    Queued(PQsendDescribePrepared(raw(), name), {.command = command, .describes = true});
 }
 
-void Pipeline::SendPrepare(Step step, const std::string& name, const char* sql,
+void Pipeline::SendPrepare(Command command, const std::string& name, const char* sql,
                            const TypeOids& types) {
   if (breakage_) return;
   CountSent(std::strlen(sql));
   Queued(PQsendPrepare(raw(), name.c_str(), sql, static_cast<int>(types.size()), types.data()),
-         {.step = step, .prepares = 0});
+         {.command = command, .prepares = 0});
 }
 
 void Pipeline::SendFlush() {
@@ -175,7 +176,8 @@ void Pipeline::SendFlush() {
 
 void Pipeline::Launch() {
   if (breakage_) return;
-  Queued(mode_ == Mode::kPipelined ? PQpipelineSync(raw()) : 1, {.step = {.role = Role::kSync}});
+  Queued(mode_ == Mode::kPipelined ? PQpipelineSync(raw()) : 1,
+         {.command = {.purpose = Purpose::kSync}});
   flight_bytes_ = 0;
   Flush();
 }
@@ -196,10 +198,10 @@ std::optional<Reply> Pipeline::Poll() {
       continue;
     }
     if (mode_ == Mode::kPipelined && !std::exchange(command_begun_, true)) {
-      const Role role = pending_.front().step.role;
-      const bool has_rows = role == Role::kStatement || role == Role::kLookUp;
+      const Purpose purpose = pending_.front().command.purpose;
+      const bool has_rows = purpose == Purpose::kStatement || purpose == Purpose::kLookUp;
       if (has_rows && !pending_.front().prepares)
-        AskForRows(raw(), pending_.front().step.rows_at_once);
+        AskForRows(raw(), pending_.front().command.rows_at_once);
     }
     if (PQisBusy(raw()) == 0) {
       if (auto reply = Interpret(Reply::Result(PQgetResult(raw())))) return reply;
@@ -219,27 +221,27 @@ Reply Pipeline::Land(Reply::Result result) {
   cache_.FlightEnded();
   PassNotifications();
   watch_->Await(SocketWatch::Event::kReadable);
-  return {Reply::Kind::kLanded, {.role = Role::kSync}, std::move(result)};
+  return {Reply::Kind::kLanded, {.purpose = Purpose::kSync}, std::move(result)};
 }
 
 std::optional<Reply> Pipeline::Interpret(Reply::Result result) {
   message_bytes_ = 0;
-  const Pending command = pending_.front();
-  if (mode_ != Mode::kPipelined && result == nullptr && command.step.role == Role::kSync)
+  const Pending pending = pending_.front();
+  if (mode_ != Mode::kPipelined && result == nullptr && pending.command.purpose == Purpose::kSync)
     return Land(nullptr);
   const ExecStatusType status = PQresultStatus(result.get());
   if (mode_ != Mode::kPipelined && (status == PGRES_COPY_IN || status == PGRES_COPY_OUT)) {
     mode_ = status == PGRES_COPY_IN ? Mode::kCopyIn : Mode::kCopyOut;
     if (mode_ == Mode::kCopyOut) return std::nullopt;
-    return Reply(Reply::Kind::kCopyReady, command.step, std::move(result));
+    return Reply(Reply::Kind::kCopyReady, pending.command, std::move(result));
   }
   if (status == PGRES_SINGLE_TUPLE)
-    return Reply(Reply::Kind::kRow, command.step, std::move(result));
+    return Reply(Reply::Kind::kRow, pending.command, std::move(result));
   if (static_cast<int>(status) == kChunkOfRows) {
     // libpq puts the command's tag on a last chunk that is not full, and none on the result after.
     if (*PQcmdStatus(result.get()) != '\0')
       tagged_ending_.reset(PQcopyResult(result.get(), PG_COPYRES_ATTRS));
-    return Reply(Reply::Kind::kRow, command.step, std::move(result));
+    return Reply(Reply::Kind::kRow, pending.command, std::move(result));
   }
   if (Reply::Result tagged = std::move(tagged_ending_); tagged && status == PGRES_TUPLES_OK)
     result = std::move(tagged);
@@ -248,19 +250,20 @@ std::optional<Reply> Pipeline::Interpret(Reply::Result result) {
     case PGRES_TUPLES_OK:
     case PGRES_EMPTY_QUERY:
       EndCommand();
-      if (const std::uint64_t number = command.prepares.value_or(0); number != 0) {
+      if (const std::uint64_t number = pending.prepares.value_or(0); number != 0) {
         cache_.Prepared(number);
-        if (command.describes) {
+        if (pending.describes) {
           cache_.Described(number, TypesOf(result.get(), PQnparams, PQparamtype),
                            TypesOf(result.get(), PQnfields, PQftype));
         }
-      } else if (command.describes) {
+      } else if (pending.describes) {
         TakeNotices();  // they come again when the statement is parsed to be run
       }
-      if (command.prepares && (!command.describes || command.step.role == Role::kStatement)) {
+      if (pending.prepares &&
+          (!pending.describes || pending.command.purpose == Purpose::kStatement)) {
         return std::nullopt;  // it only made way for the command that was asked for
       }
-      return Reply(Reply::Kind::kDone, command.step, std::move(result));
+      return Reply(Reply::Kind::kDone, pending.command, std::move(result));
     case PGRES_PIPELINE_ABORTED:
       EndCommand();
       return std::nullopt;
@@ -280,18 +283,18 @@ std::optional<Reply> Pipeline::InterpretError(Reply::Result result) {
     return std::nullopt;
   }
   const ServerError error(result.get());
-  const Step step = pending_.front().step;
+  const Command command = pending_.front().command;
   const bool first = !std::exchange(flight_failed_, true);
   if (error.EndsSession()) {
     BreakOver(error);
-  } else if (step.role == Role::kSync) {
+  } else if (command.purpose == Purpose::kSync) {
     // An implicit transaction failed to commit. The Sync's own answer is still to come.
     PQclear(PQgetResult(raw()));
   } else {
     EndCommand();
   }
   if (!first) return std::nullopt;
-  return Reply(Reply::Kind::kError, step, std::move(result));
+  return Reply(Reply::Kind::kError, command, std::move(result));
 }
 
 void Pipeline::EndCommand() {

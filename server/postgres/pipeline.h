@@ -49,23 +49,24 @@ class Pipeline {
   // libpq never shrinks its buffers, so they are about as large as the most that they have held.
   std::size_t buffer_bytes() const { return largest_message_ + largest_flight_; }
 
-  void Send(Step step, const char* sql, const Parameters& parameters);
+  void Send(Command command, const char* sql, const Parameters& parameters);
   // As Send, but through the cache. Nothing when that had it run unprepared.
-  std::optional<StatementCache::Entry> SendCached(Step step, const char* sql,
+  std::optional<StatementCache::Entry> SendCached(Command command, const char* sql,
                                                   const Parameters& parameters,
                                                   CacheRequest request);
   // As that, for one of pgkeel's own statements.
-  void SendOwn(Step step, const char* sql, const Parameters& parameters);
+  void SendOwn(Command command, const char* sql, const Parameters& parameters);
   // With a `request`, the statement is kept for SendCached if the cache will have it.
-  void SendDescribe(Step step, const char* sql, const TypeOids& types,
+  void SendDescribe(Command command, const char* sql, const TypeOids& types,
                     const std::optional<CacheRequest>& request);
   // Of a statement in the cache. It fails if its columns are no longer as they were described.
-  void SendDescribeAgain(Step step, const char* name);
-  void SendPrepare(Step step, const std::string& name, const char* sql, const TypeOids& types);
+  void SendDescribeAgain(Command command, const char* name);
+  void SendPrepare(Command command, const std::string& name, const char* sql,
+                   const TypeOids& types);
   // Has the server send its answers so far without waiting for the end of the flight.
   void SendFlush();
   // A COPY with the client, which must be the flight's only command and exactly one statement.
-  void SendCopy(Step step, const char* sql);
+  void SendCopy(Command command, const char* sql);
   void Launch();
 
   // After a kCopyReady: whether the socket has taken all data so far, and so more may be put.
@@ -118,7 +119,7 @@ class Pipeline {
   enum class Output : std::uint8_t { kSent, kBlocked, kWritable };
 
   struct Pending {
-    Step step;
+    Command command;
     std::optional<std::uint64_t> prepares;  // a Parse: the cache's number, or 0 for unnamed
     bool describes = false;                 // asks for that statement's parameter types instead
   };
@@ -126,7 +127,7 @@ class Pipeline {
   Pipeline(Loop& loop, std::unique_ptr<Handle> handle, StatementCache cache,
            std::size_t max_message_bytes);
 
-  void SendPrepared(Step step, const char* name, const Parameters& parameters);
+  void SendPrepared(Command command, const char* name, const Parameters& parameters);
   void Queued(int accepted, Pending pending);
   std::optional<Reply> Interpret(Reply::Result result);
   std::optional<Reply> InterpretError(Reply::Result result);

@@ -10,12 +10,12 @@
 namespace pgkeel {
 
 // As a simple query. In the extended protocol, a COPY that fails before it reads answers two Syncs.
-void Pipeline::SendCopy(Step step, const char* sql) {
+void Pipeline::SendCopy(Command command, const char* sql) {
   if (breakage_) return;
   CountSent(std::strlen(sql));
   mode_ = Mode::kCopyCommand;
   lookout_ = {};
-  Queued(PQexitPipelineMode(raw()) == 1 ? PQsendQuery(raw(), sql) : 0, {.step = step});
+  Queued(PQexitPipelineMode(raw()) == 1 ? PQsendQuery(raw(), sql) : 0, {.command = command});
 }
 
 void Pipeline::PutCopyData(std::string_view data) {
@@ -48,7 +48,7 @@ std::optional<Reply> Pipeline::PollCopy() {
   if (size < 0) mode_ = Mode::kCopyCommand;  // its result follows
   if (size <= 0) return std::nullopt;
   message_bytes_ = 0;
-  return Reply(pending_.front().step, std::unique_ptr<char, Reply::Clear>(row), size);
+  return Reply(pending_.front().command, std::unique_ptr<char, Reply::Clear>(row), size);
 }
 
 void Pipeline::Equip(ReadMeter& meter) {

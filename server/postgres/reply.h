@@ -18,7 +18,7 @@ inline constexpr int kMaxNotices = 100;
 inline constexpr std::size_t kMaxNoticeBytes = std::size_t{64} << 10;
 
 // Why a command was sent.
-enum class Role : std::uint8_t {
+enum class Purpose : std::uint8_t {
   kSetup,      // BEGIN, and whatever else of pgkeel's own comes before a statement
   kLimit,      // sets or reads statement_timeout
   kSettings,   // the call's settings
@@ -47,13 +47,14 @@ enum class Role : std::uint8_t {
   kSync,        // ends a flight
 };
 
-inline bool IsSetup(Role role) {
-  return role == Role::kSetup || role == Role::kLimit || role == Role::kSettings ||
-         role == Role::kCarry || role == Role::kDiscard || role == Role::kScan;
+inline bool IsSetup(Purpose purpose) {
+  return purpose == Purpose::kSetup || purpose == Purpose::kLimit ||
+         purpose == Purpose::kSettings || purpose == Purpose::kCarry ||
+         purpose == Purpose::kDiscard || purpose == Purpose::kScan;
 }
 
-struct Step {
-  Role role;
+struct Command {
+  Purpose purpose;
   std::uint32_t statement = 0;    // which of the call's statements it serves
   std::uint8_t rows_at_once = 1;  // that libpq may gather before it shows any
   bool callers = false;           // a kCommit that is itself one of them
@@ -76,13 +77,16 @@ class Reply {
   };
   using Result = std::unique_ptr<pg_result, Clear>;
 
-  Reply(Kind kind, Step step, Result result)
-      : kind_(kind), step_(step), result_(std::move(result)) {}
-  Reply(Step step, std::unique_ptr<char, Clear> copy_data, std::size_t size)
-      : kind_(Kind::kCopyData), step_(step), copy_data_(std::move(copy_data)), copy_size_(size) {}
+  Reply(Kind kind, Command command, Result result)
+      : kind_(kind), command_(command), result_(std::move(result)) {}
+  Reply(Command command, std::unique_ptr<char, Clear> copy_data, std::size_t size)
+      : kind_(Kind::kCopyData),
+        command_(command),
+        copy_data_(std::move(copy_data)),
+        copy_size_(size) {}
 
   Kind kind() const { return kind_; }
-  Step step() const { return step_; }
+  Command command() const { return command_; }
   const pg_result* result() const { return result_.get(); }
 
   int columns() const;
@@ -107,7 +111,7 @@ class Reply {
 
  private:
   Kind kind_;
-  Step step_;
+  Command command_;
   Result result_;
   int row_ = 0;
   std::unique_ptr<char, Clear> copy_data_;

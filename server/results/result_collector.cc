@@ -51,7 +51,7 @@ ResultCollector::ResultCollector(Statements statements, std::uint32_t first, std
 }
 
 void ResultCollector::Take(const Reply& reply, const TypeCatalog& types) {
-  const std::uint32_t statement = reply.step().statement;
+  const std::uint32_t statement = reply.command().statement;
   Entry& entry = EntryOf(statement);
   if (entry.overflow || refusal_) return;
   v1::Result& result = entry.result;

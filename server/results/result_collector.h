@@ -10,7 +10,7 @@
 
 #include "pgkeel/v1/query.pb.h"
 #include "server/plan/plan.h"
-#include "server/results/row_decoder.h"
+#include "server/postgres/row_decoder.h"
 #include "server/results/row_sink.h"
 #include "server/runtime/memory_budget.h"
 

@@ -29,7 +29,7 @@ void ResultStreamer::Refuse(Failure why) {
 void ResultStreamer::Take(const Reply& reply, const TypeCatalog& types) {
   if (discarded_ || refusal_) return;
   CloseStatement();
-  const PlannedStatement& planned = statements_[reply.step().statement];
+  const PlannedStatement& planned = statements_[reply.command().statement];
   if (!encoder_ && !totals_only_) {
     v1::Result columns;
     encoder_.emplace(RowDecoder(reply, types, planned.packing != Packing::kValues, columns));
@@ -40,7 +40,7 @@ void ResultStreamer::Take(const Reply& reply, const TypeCatalog& types) {
     if (!copy_data_.empty()) CloseChunk();
     ending_.set_command_tag(std::string(reply.tag()));
     ending_.set_rows_affected(ending_.rows_affected() + reply.rows_affected());
-    ended_ = reply.step().statement;
+    ended_ = reply.command().statement;
   } else if (!encoder_) {
     return;
   } else if (max_rows != 0 && rows_ == max_rows) {

@@ -8,7 +8,7 @@
 #include <string>
 
 #include "server/context/outbox.h"
-#include "server/results/row_encoder.h"
+#include "server/postgres/row_encoder.h"
 #include "server/results/row_sink.h"
 #include "server/runtime/memory_budget.h"
 

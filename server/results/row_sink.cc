@@ -4,7 +4,7 @@
 
 #include <utility>
 
-#include "server/results/row_decoder.h"
+#include "server/postgres/row_decoder.h"
 
 namespace pgkeel {
 

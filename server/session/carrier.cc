@@ -48,13 +48,13 @@ void Carrier::Apply() {
     state_.Applied({});
     return;
   }
-  const Step step{.role = Role::kCarry};
+  const Command command{.purpose = Purpose::kCarry};
   const std::string name_list = EncodeTextArray(names);
   const std::string value_list = EncodeTextArray(values);
-  exchange_.Send(step, "BEGIN");
-  exchange_.Send(step, kSetEach,
+  exchange_.Send(command, "BEGIN");
+  exchange_.Send(command, kSetEach,
                  Parameters().AddText(name_list.c_str()).AddText(value_list.c_str()));
-  exchange_.Send(step, "COMMIT");
+  exchange_.Send(command, "COMMIT");
 }
 
 void Carrier::Confirm() {
@@ -73,18 +73,18 @@ void Carrier::Restore(const PlannedStatement& statement, std::uint32_t index) {
   const Words words(statement.request->sql());
   const std::string reset = SettingResetBy(words);
   const bool local = exchange_.frame().sets_settings_per_transaction() || words.At(1, {"local"});
-  const Step step{.role = Role::kSettings, .statement = index + 1};
+  const Command command{.purpose = Purpose::kSettings, .statement = index + 1};
   for (const auto& [name, value] : start_) {
     const bool is_role = name == "role" || name == "session_authorization";
     if (!absl::EqualsIgnoreCase(name, reset) &&
         reset != (is_role ? "session_authorization" : "all"))
       continue;
-    const auto command = SetCommand(exchange_.pipeline().raw(), name, value, local);
-    if (command && exchange_.frame().before_snapshot()) {
-      exchange_.Send(step, command->c_str());
+    const auto set = SetCommand(exchange_.pipeline().raw(), name, value, local);
+    if (set && exchange_.frame().before_snapshot()) {
+      exchange_.Send(command, set->c_str());
     } else {
       exchange_.Send(
-          step, "SELECT pg_catalog.set_config($1, $2, $3)",
+          command, "SELECT pg_catalog.set_config($1, $2, $3)",
           Parameters().AddText(name.c_str()).AddText(value.c_str()).AddText(local ? "t" : "f"));
     }
   }

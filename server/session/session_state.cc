@@ -37,14 +37,14 @@ bool SessionState::HasCertainPin() const {
 }
 
 bool SessionState::pinned() const {
-  if (pinning_ == Pinning::kNever) return false;
+  if (pinning_ == Pinning::kImpossible) return false;
   return pins_.any() || HasCertainPin() ||
          (question_ != Question::kNone && transaction_ == Transaction::kNone);
 }
 
 std::vector<std::string_view> SessionState::PinNames() const {
   std::vector<std::string_view> names;
-  for (std::size_t i = 0; i < pins_.size() && pinning_ != Pinning::kNever; ++i) {
+  for (std::size_t i = 0; i < pins_.size() && pinning_ != Pinning::kImpossible; ++i) {
     if (pins_.test(i)) names.push_back(kPinNames.at(i));
   }
   return names;
@@ -114,7 +114,7 @@ void SessionState::LeaveConnection() {
 }
 
 SessionState::Question SessionState::question() const {
-  const bool pointless = pinning_ == Pinning::kNever || HasCertainPin() || expects_pin_;
+  const bool pointless = pinning_ == Pinning::kImpossible || HasCertainPin() || expects_pin_;
   return pointless ? Question::kNone : question_;
 }
 

@@ -23,7 +23,7 @@ enum class Pinning : std::uint8_t {
   kSticky,
   kWhenNeeded,
   kAlways,
-  kNever,  // all state ends with the transaction, as in a Transaction or behind a pooler
+  kImpossible,  // all state ends with the transaction, as in a Transaction or behind a pooler
 };
 
 // A reason to keep a connection between transactions.
@@ -73,7 +73,7 @@ class SessionState {
   explicit SessionState(Pinning pinning = Pinning::kSticky, Settings start = {});
 
   Pinning pinning() const { return pinning_; }
-  void NeverPin() { pinning_ = Pinning::kNever; }
+  void NeverPin() { pinning_ = Pinning::kImpossible; }
 
   Transaction transaction() const { return transaction_; }
   void set_transaction(Transaction transaction) { transaction_ = transaction; }
@@ -105,7 +105,7 @@ class SessionState {
   void QuestionFailed();
   // Whether the connection is sure to be wanted after the statements that have been sent.
   bool WillKeepConnection() const {
-    return pinning_ != Pinning::kNever && (HasCertainPin() || expects_pin_ || pinned());
+    return pinning_ != Pinning::kImpossible && (HasCertainPin() || expects_pin_ || pinned());
   }
   // Whether it may have prepared statements or temporary tables of its own.
   bool MayHaveOwnObjects() const;

@@ -22,10 +22,10 @@ bool MayLackStandardStrings(const Connection& connection, const CallSetup& setup
 
 }  // namespace
 
-Task<std::optional<Failure>> StepPlan::Make(Engine& engine, Call& call, const Budget& budget,
+Task<std::optional<Failure>> StepPlan::Make(Planning& planning, Call& call, const Budget& budget,
                                             const CallSetup& setup) {
   if (request_.has_statement()) {
-    Planner planner(engine.planning(), call, budget, setup, Venue::kSession);
+    Planner planner(planning, call, budget, setup, RunsIn::kSession);
     auto planned = co_await planner.Plan(request_.statement());
     if (!planned.ok()) co_return std::move(planned.failure());
     statements_.push_back(std::move(*planned));
@@ -33,12 +33,12 @@ Task<std::optional<Failure>> StepPlan::Make(Engine& engine, Call& call, const Bu
   }
   Fallible<std::vector<PlannedStatement>> planned = std::vector<PlannedStatement>();
   if (request_.has_statements()) {
-    Planner planner(engine.planning(), call, budget, setup, Venue::kSession);
+    Planner planner(planning, call, budget, setup, RunsIn::kSession);
     planned = co_await planner.PlanBatch(request_.statements().statements());
   } else if (request_.has_script()) {
-    std::optional<Failure> failure = co_await Split(engine.planning().turns, call, budget);
+    std::optional<Failure> failure = co_await Split(planning.turns, call, budget);
     if (failure) co_return failure;
-    Planner planner(engine.planning(), call, budget, setup, Venue::kSession);
+    Planner planner(planning, call, budget, setup, RunsIn::kSession);
     planned = co_await planner.PlanEach(pieces_);
   } else if (!request_.has_options() && !request_.pin()) {
     co_return InvalidRequest("The message has no step.", "Set statement, statements or script.");

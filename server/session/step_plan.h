@@ -8,6 +8,7 @@
 
 #include "pgkeel/v1/session.pb.h"
 #include "server/plan/planner.h"
+#include "server/postgres/connection.h"
 #include "server/session/session_state.h"
 
 namespace pgkeel {
@@ -19,7 +20,7 @@ class StepPlan {
       : request_(request), memory_(memory) {}
 
   // Ends by the budget's stop time.
-  Task<std::optional<Failure>> Make(Engine& engine, Call& call, const Budget& budget,
+  Task<std::optional<Failure>> Make(Planning& planning, Call& call, const Budget& budget,
                                     const CallSetup& setup);
 
   Statements statements() const { return statements_; }

@@ -9,6 +9,7 @@
 
 #include "server/exchange/binding.h"
 #include "server/exchange/flights.h"
+#include "server/exchange/interactive.h"
 #include "server/postgres/maintenance.h"
 #include "server/runtime/aside.h"
 #include "server/session/survey.h"
@@ -50,7 +51,8 @@ Failure LossOf(Exchange& exchange) {
 
 bool JoinsFlight(const PlannedStatement& statement) {
   const SessionEffects& effects = statement.kind.session;
-  return effects.control == Control::kNone && effects.block != SessionEffects::Block::kOnlyCallers;
+  return effects.control == Control::kNone &&
+         effects.placement != SessionEffects::Placement::kOnlyCallers;
 }
 
 }  // namespace
@@ -89,8 +91,8 @@ Task<std::optional<Failure>> StepRunner::Run(Statements statements, RowSink& sin
 
   finished_ = exchange_.replies().finished;
   committed_ = exchange_.progress().committed() > 0;
-  statement_failed_ = stop && stop->can_continue && !IsSetup(stop->step.role);
-  settings_refused_ = stop && stop->can_continue && stop->step.role == Role::kCarry &&
+  statement_failed_ = stop && stop->can_continue && !IsSetup(stop->command.purpose);
+  settings_refused_ = stop && stop->can_continue && stop->command.purpose == Purpose::kCarry &&
                       stop->error && !stop->error->IsCancel();
   std::optional<Failure> failure;
   if (stop) failure = Explain(*stop);
@@ -106,7 +108,7 @@ void StepRunner::Conclude(const std::optional<Failure>& failure) {
   if (failure) {
     transaction = TransactionAfter(*failure);
     state_.NoteUndone();
-    frame().DoubtPlans();
+    frame().DoubtCachedPlans();
     if (own_limit_ == OwnLimit::kTouched) own_limit_ = OwnLimit::kUnread;
   }
   const bool unsure = exchange_.flying() && !exchange_.broken();
@@ -131,7 +133,7 @@ void StepRunner::LearnFromSurvey() {
 
 // Any suspect statement may set a custom setting that it, or one of its parameters, names.
 Task<> StepRunner::FindSettingNames() {
-  if (state_.pinning() == Pinning::kNever || state_.pinning() == Pinning::kAlways) co_return;
+  if (state_.pinning() == Pinning::kImpossible || state_.pinning() == Pinning::kAlways) co_return;
   std::vector<std::string_view> texts;
   std::size_t bytes = 0;
   for (const PlannedStatement& statement : statements_) {
@@ -175,7 +177,7 @@ Task<Stopped> StepRunner::Advance() {
   if (stop) co_return stop;
   Reach(next_);
   const SessionEffects& effects = next().kind.session;
-  if (block() != Block::kCallers && effects.block == SessionEffects::Block::kOnlyCallers) {
+  if (block() != Block::kCallers && effects.placement == SessionEffects::Placement::kOnlyCallers) {
     // It fails, and takes the implicit transaction with it.
     if (block() == Block::kImplicit) frame().Rollback();
     co_return co_await RunBare();
@@ -197,7 +199,7 @@ Task<Stopped> StepRunner::Advance() {
 // back and run again without the caller seeing that.
 Task<Stopped> StepRunner::RunAlone() {
   const PlannedStatement& statement = next();
-  if (statement.kind.session.block == SessionEffects::Block::kUnwanted)
+  if (statement.kind.session.placement == SessionEffects::Placement::kUnwanted)
     co_return co_await RunBare();
   if (IsKnownToStandAlone(exchange_, statement)) co_return co_await RunStandalone();
   sender().set_repeatable(frame().uses_cache() && statement.kind.is_query);
@@ -208,7 +210,7 @@ Task<Stopped> StepRunner::RunAlone() {
   if (!stands_alone && (exchange_.replies().rows || !sender().BlameCache(*stop))) co_return stop;
   sink_->RestartAt(0);
   exchange_.ResumeAt(0);
-  frame().DoubtPlans();
+  frame().DoubtCachedPlans();
   state_.set_block(Block::kNone);
   next_ = 0;
   if (stands_alone) co_return co_await RunStandalone();
@@ -221,9 +223,9 @@ Task<Stopped> StepRunner::CheckSyntax(const std::string& script) {
   if (Stopped halt = exchange_.Halted()) co_return halt;
   Pipeline& pipeline = exchange_.pipeline();
   const bool undoable = state_.transaction() == Transaction::kOpen;
-  const Step around{.role = Role::kSetup};
+  const Command around{.purpose = Purpose::kSetup};
   if (undoable) pipeline.Send(around, "SAVEPOINT pgkeel_trial", {});
-  pipeline.SendPrepare({.role = Role::kDescribe}, "", script.c_str(), {});
+  pipeline.SendPrepare({.purpose = Purpose::kDescribe}, "", script.c_str(), {});
   Stopped stop = co_await flight().FlyCancellable(*sink_);
   if (!stop) co_return flight().StopHere();
   if (!stop->can_continue || !stop->error || !stop->error->IsOfSeveralStatements()) co_return stop;
@@ -242,7 +244,8 @@ Task<Stopped> StepRunner::Prepare() {
     exchange_.connection().ForgetUserTypes();
   if (exchange_.connection().Reported("client_encoding") != "UTF8" && !frame().aborted()) {
     // A function changed it out of sight, and the caller's text is UTF-8 all the same.
-    exchange_.Send({.role = Role::kSetup, .statement = next_}, "SET client_encoding = 'UTF8'");
+    exchange_.Send({.purpose = Purpose::kSetup, .statement = next_},
+                   "SET client_encoding = 'UTF8'");
     Stopped stop = co_await exchange_.Fly(*sink_);
     if (stop) co_return stop;
   }
@@ -251,7 +254,7 @@ Task<Stopped> StepRunner::Prepare() {
   if (pooled) {
     frame().SawLimit("0");  // it can only have been local
   } else {
-    exchange_.Send({.role = Role::kLimit, .statement = next_}, "SHOW statement_timeout");
+    exchange_.Send({.purpose = Purpose::kLimit, .statement = next_}, "SHOW statement_timeout");
     Stopped stop = co_await exchange_.Fly(*sink_);
     if (stop) co_return stop;
   }
@@ -308,9 +311,9 @@ Task<Stopped> StepRunner::RunPlain() {
     if (stop && sender().RetractRecheck(*stop)) {
       // The types that an earlier call found no longer fit, and trying them has been undone.
       sender().changes().writes = true;
-      frame().DoubtPlans();
+      frame().DoubtCachedPlans();
       sink_->Reconsider();
-      next_ = stop->step.statement;
+      next_ = stop->command.statement;
       continue;
     }
     if (commits) co_return co_await Committed(std::move(stop));
@@ -329,7 +332,7 @@ Task<Stopped> StepRunner::RunStandalone() {
 
 // For a statement that writes nothing and takes no time, and so needs no transaction or limit.
 Task<Stopped> StepRunner::RunBare() {
-  frame().Follow(Frame::Block::kBeforeSnapshot);
+  frame().Follow(Frame::Phase::kBeforeSnapshot);
   sender().Execute(next(), {.types = next().shape.types}, next_);
   Stopped stop = co_await exchange_.Fly(*sink_);
   if (stop) co_return stop;
@@ -339,7 +342,7 @@ Task<Stopped> StepRunner::RunBare() {
 
 Task<Stopped> StepRunner::RunBegin() {
   const bool is_new = block() == Block::kNone;
-  if (is_new) frame().Follow(Frame::Block::kBeforeSnapshot);
+  if (is_new) frame().Follow(Frame::Phase::kBeforeSnapshot);
   // This BEGIN finds a transaction that pgkeel began, of which PostgreSQL warns.
   if (!is_new) flight().MuteNotice(next_, "25001");
   const bool wrote = sender().changes().writes;
@@ -381,7 +384,7 @@ Task<Stopped> StepRunner::FlyAndDeliver() {
 // Queues what follows the end of a transaction.
 void StepRunner::FollowEnding() {
   if (const SessionEffects& effects = statements_[end_ - 1].kind.session; effects.chains) {
-    frame().Follow(Frame::Block::kBeforeSnapshot);
+    frame().Follow(Frame::Phase::kBeforeSnapshot);
     frame().CompleteBegin(effects, end_);
     return;
   }
@@ -413,7 +416,7 @@ void StepRunner::Ended() {
   first_ = next_ = end_;
   const bool open = exchange_.connection().transaction() != Connection::Transaction::kNone;
   state_.set_block(open ? Block::kCallers : Block::kNone);
-  frame().Follow(open ? Frame::Block::kBeforeSnapshot : Frame::Block::kNone);
+  frame().Follow(open ? Frame::Phase::kBeforeSnapshot : Frame::Phase::kNone);
   if (own_limit_ == OwnLimit::kTouched) own_limit_ = OwnLimit::kUnread;
 }
 
@@ -467,7 +470,7 @@ Task<std::optional<Failure>> StepRunner::Recover(const Meanwhile& meanwhile) {
   const Duration stall = exchange_.context().config.time.stall_timeout;
   const bool in_transaction = state_.transaction() != Transaction::kNone;
   state_.set_block(in_transaction ? Block::kCallers : Block::kNone);
-  if (!in_transaction) frame().Follow(Frame::Block::kNone);
+  if (!in_transaction) frame().Follow(Frame::Phase::kNone);
 
   const auto unless = [this](bool usable) {
     return usable ? std::nullopt : std::optional(LossOf(exchange_));

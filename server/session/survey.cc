@@ -78,14 +78,14 @@ bool IsSurveyedApart(std::string_view name) {
 }  // namespace
 
 void SendSurvey(Exchange& exchange, SessionState& state) {
-  const Step step{.role = Role::kSurvey};
+  const Command command{.purpose = Purpose::kSurvey};
   const ExchangeContext& context = exchange.context();
   const std::string limit = std::to_string(context.config.time.max_timeout / 1ms);
   exchange.replies().surveyed.clear();
-  exchange.Send(step, kBeforeSurvey, Parameters().AddText(limit.c_str()));
+  exchange.Send(command, kBeforeSurvey, Parameters().AddText(limit.c_str()));
   if (state.question() == SessionState::Question::kNamed) {
     const std::string names = EncodeTextArray(state.named());
-    exchange.Send(step, kNamedSurvey, Parameters().AddText(names.c_str()));
+    exchange.Send(command, kNamedSurvey, Parameters().AddText(names.c_str()));
     return;
   }
   const SessionFacts& facts = exchange.connection().facts();
@@ -95,7 +95,7 @@ void SendSurvey(Exchange& exchange, SessionState& state) {
   const std::string sql =
       fmt::format(kFullSurvey, facts.reads_functions ? kAddedFunctionsCode : kNoFunctionsCode,
                   facts.has_lasting_state);
-  exchange.Send(step, sql.c_str(),
+  exchange.Send(command, sql.c_str(),
                 Parameters().AddText(names.c_str()).AddText(context.functions_stamp.c_str()));
 }
 

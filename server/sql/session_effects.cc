@@ -8,7 +8,7 @@
 namespace pgkeel {
 namespace {
 
-using Block = SessionEffects::Block;
+using Placement = SessionEffects::Placement;
 using Control = SessionEffects::Control;
 using Copy = SessionEffects::Copy;
 using State = SessionEffects::State;
@@ -58,12 +58,12 @@ bool DeclaresHeldCursor(const Words& s, std::size_t i) {
   return false;
 }
 
-Block BlockOf(const Words& s) {
-  if (s.At(0, {"savepoint", "release"}) || RollsBackToSavepoint(s)) return Block::kOnlyCallers;
+Placement BlockOf(const Words& s) {
+  if (s.At(0, {"savepoint", "release"}) || RollsBackToSavepoint(s)) return Placement::kOnlyCallers;
   const bool unwanted = s.At(0, {"lock"}) || (s.At(0, {"declare"}) && !DeclaresHeldCursor(s, 0)) ||
                         (s.At(0, {"set"}) && !SetsForSession(s, 0)) ||
                         (s.At(0, {"discard"}) && s.At(1, {"all"}));
-  return unwanted ? Block::kUnwanted : Block::kIndifferent;
+  return unwanted ? Placement::kUnwanted : Placement::kIndifferent;
 }
 
 // Whether the last argument of the call of set_config at token `i` is plainly true.
@@ -173,7 +173,7 @@ SessionEffects SessionEffectsOf(const Words& s) {
     effects.names_isolation = s.Has({"isolation"});
     effects.names_deferrable = s.Has({"deferrable"});
   }
-  effects.block = effects.chains ? Block::kOnlyCallers : BlockOf(s);
+  effects.placement = effects.chains ? Placement::kOnlyCallers : BlockOf(s);
   ReadState(s, effects);
   effects.resets = s.At(0, {"reset"}) || (s.At(0, {"set"}) && SetsToDefault(s));
   if (s.tokens().empty()) {

@@ -22,7 +22,7 @@ struct SessionEffects {
   };
   enum class Copy : std::uint8_t { kNone, kFromClient, kToClient };
   // How it gets on with a transaction block that its caller did not ask for.
-  enum class Block : std::uint8_t {
+  enum class Placement : std::uint8_t {
     kIndifferent,
     kUnwanted,     // alone, it must run outside one, to do or to fail as it would directly
     kOnlyCallers,  // even in a script it fails unless the caller began the transaction
@@ -41,7 +41,7 @@ struct SessionEffects {
 
   Control control = Control::kNone;
   Copy copy = Copy::kNone;
-  Block block = Block::kIndifferent;
+  Placement placement = Placement::kIndifferent;
   State state = State::kNone;
   bool chains = false;  // AND CHAIN
   bool names_isolation = false;

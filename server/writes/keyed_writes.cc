@@ -16,8 +16,10 @@ Failure NoSpool() {
                    "Set PGKEEL_SPOOL_DIR to give it one.");
 }
 
-bool ShouldBuffer(const Failure& failure, Applied::Obstacle obstacle, const SharedStats& stats) {
-  if (obstacle == Applied::Obstacle::kAway || obstacle == Applied::Obstacle::kLost) return true;
+bool ShouldBuffer(const Failure& failure, Applied::FailureKind failure_kind,
+                  const SharedStats& stats) {
+  if (failure_kind == Applied::FailureKind::kAway || failure_kind == Applied::FailureKind::kLost)
+    return true;
   if (failure.outcome() == v1::OUTCOME_UNKNOWN) return true;
   // A pool whose connections are all stuck on a dead network looks busy, and so does a paused one.
   return failure.code() == v1::FAILURE_CODE_POOL_EXHAUSTED && stats.Read([](const Snapshot& now) {
@@ -115,7 +117,7 @@ Task<Fallible<v1::BatchResponse>> KeyedWrites::Write(Call& call, const v1::Batch
     co_return Packed(std::move(applied.response), config_.limits.max_response_bytes);
   if (!applied.failure) co_return std::move(applied.response);
   if (!asks_to_buffer || call.interruption() ||
-      !ShouldBuffer(*applied.failure, applied.obstacle, stats_)) {
+      !ShouldBuffer(*applied.failure, applied.failure_kind, stats_)) {
     co_return *std::move(applied.failure);
   }
   co_return co_await Buffer(call, budget, request, *write, applied.failure);

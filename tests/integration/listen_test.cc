@@ -160,7 +160,7 @@ TEST_F(ListenTest, ALargeCommitToManySubscribersLeavesRoomForAQuery) {
   const auto stub = v1::DatabaseService::NewStub(server().NewChannel());
   ASSERT_THAT(Query(*stub, Request("SELECT 1")), Succeeds());
 
-  sql().Exec("SELECT pg_notify('c', g::text) FROM generate_series(1, 10000) g");
+  sql().Exec("SELECT pg_notify('c', g::text) FROM generate_series(1, 40000) g");
 
   // Processor time is measured, since the time on the clock depends on the machine's load.
   for (int i = 0; i < 5; ++i) {

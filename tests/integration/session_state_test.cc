@@ -191,9 +191,9 @@ TEST_F(SessionStateTest, ARoleThatIsRevokedEndsItsSessionAndRunsNothing) {
   session.Send(StatementStep("INSERT INTO t VALUES (2)"));
 
   const StepAnswer answer = session.Await();
-  EXPECT_THAT(answer, FailsWith(kQueryError, kNotExecuted));
+  EXPECT_THAT(answer, FailsWith(v1::FAILURE_CODE_PERMISSION_DENIED, kNotExecuted));
   EXPECT_THAT(answer.failure.message(), HasSubstr("settings cannot be applied"));
-  EXPECT_THAT(session.Finish(), FailsWith(kQueryError, kNotExecuted));
+  EXPECT_THAT(session.Finish(), FailsWith(v1::FAILURE_CODE_PERMISSION_DENIED, kNotExecuted));
   EXPECT_EQ(sql().Number("SELECT count(*) FROM t"), 0);
 }
 

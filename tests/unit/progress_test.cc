@@ -33,18 +33,18 @@ TEST(ProgressTest, SilenceIsUnknownOnlyOnceTheCommitWasSent) {
 }
 
 TEST(ProgressTest, AnErrorSettlesEverythingButAFatalCommit) {
-  EXPECT_EQ(AfterError({{Role::kSetup, 0}, true}), v1::OUTCOME_NOT_EXECUTED);
-  EXPECT_EQ(AfterError({{Role::kStatement, 1}, true}), v1::OUTCOME_ROLLED_BACK);
-  EXPECT_EQ(AfterError({{Role::kDescribe, 1}}), v1::OUTCOME_ROLLED_BACK);
-  EXPECT_EQ(AfterError({{Role::kCommit, 2}}), v1::OUTCOME_ROLLED_BACK);
-  EXPECT_EQ(AfterError({{Role::kCommit, 2}, true}), v1::OUTCOME_UNKNOWN);
-  EXPECT_EQ(AfterError({{Role::kCommit, 1}, true}, 2, 3), v1::OUTCOME_NOT_EXECUTED);
+  EXPECT_EQ(AfterError({{Purpose::kSetup, 0}, true}), v1::OUTCOME_NOT_EXECUTED);
+  EXPECT_EQ(AfterError({{Purpose::kStatement, 1}, true}), v1::OUTCOME_ROLLED_BACK);
+  EXPECT_EQ(AfterError({{Purpose::kDescribe, 1}}), v1::OUTCOME_ROLLED_BACK);
+  EXPECT_EQ(AfterError({{Purpose::kCommit, 2}}), v1::OUTCOME_ROLLED_BACK);
+  EXPECT_EQ(AfterError({{Purpose::kCommit, 2}, true}), v1::OUTCOME_UNKNOWN);
+  EXPECT_EQ(AfterError({{Purpose::kCommit, 1}, true}, 2, 3), v1::OUTCOME_NOT_EXECUTED);
 }
 
 TEST(ProgressTest, WhatWasSkippedIsForgottenOnResuming) {
   Progress progress = Flown(3);
   progress.Committed(0, true);
-  progress.Failed({{Role::kStatement, 1}});
+  progress.Failed({{Purpose::kStatement, 1}});
   progress.ResumeAt(2);
   EXPECT_EQ(progress.OutcomeOf(2, 3), v1::OUTCOME_NOT_EXECUTED);
 }

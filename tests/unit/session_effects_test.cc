@@ -4,7 +4,6 @@
 
 #include <string>
 
-#include "server/session/pins.h"
 #include "server/sql/classify.h"
 
 namespace pgkeel {
@@ -84,17 +83,6 @@ TEST(SessionEffectsTest, AResetNamesItsSetting) {
   EXPECT_EQ(SettingResetBy(Words("RESET App.\"Tenant\"")), "app.tenant");
   EXPECT_EQ(SettingResetBy(Words("SET SESSION search_path TO DEFAULT")), "search_path");
   EXPECT_EQ(SettingResetBy(Words("SET TIME ZONE LOCAL")), "timezone");
-}
-
-TEST(PinsTest, LocksPinUntilPostgresSaysThatNoneIsLeft) {
-  Pins pins;
-  pins.Note(InSession("SELECT pg_advisory_lock(1), 1 / 0"), /*succeeded=*/false);
-  EXPECT_TRUE(pins.rests_on_doubtful_locks());
-  pins.SawLocks(true);
-  pins.Note(InSession("SELECT pg_advisory_unlock_all()"), /*succeeded=*/true);
-  EXPECT_TRUE(pins.any());
-  pins.SawLocks(false);
-  EXPECT_FALSE(pins.any());
 }
 
 }  // namespace

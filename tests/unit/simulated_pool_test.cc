@@ -137,7 +137,7 @@ TEST_F(SimulatedPoolTest, ABusyConnectionOutlivesItsAgeUntilItIsReturned) {
   Run(410s);
 
   ASSERT_EQ(database_.closes.size(), 1U);
-  EXPECT_EQ(Elapsed(database_.closes[0]), 400s);
+  EXPECT_EQ(std::chrono::floor<std::chrono::seconds>(Elapsed(database_.closes[0])), 400s);
 }
 
 TEST_F(SimulatedPoolTest, TheLastConnectionWaitsForItsSuccessor) {

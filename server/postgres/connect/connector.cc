@@ -41,7 +41,7 @@ class Connector::Attempt {
   void Run() {
     TryOnce();
     // A server that ends one new session, as when an operator ends them all, may take the next.
-    const bool may_pass = logged_in || verdict == LoginRefusals::Verdict::kPassed;
+    const bool may_pass = logged_in || finding == LoginRefusals::Finding::kPassed;
     if (!handle.ok() && may_pass && Expose(-1)) TryOnce();
   }
 
@@ -55,7 +55,7 @@ class Connector::Attempt {
   absl::StatusOr<std::unique_ptr<Handle>> handle;
   absl::StatusOr<TypeCatalog> types;
   absl::StatusOr<SessionFacts> facts;
-  LoginRefusals::Verdict verdict = LoginRefusals::Verdict::kOther;
+  LoginRefusals::Finding finding = LoginRefusals::Finding::kOther;
   std::atomic<bool> logged_in = false;  // these two may be read at any time
   std::atomic<int> passes = 1;          // through the hosts
   Wakeup* waiter = nullptr;             // these two belong to the loop
@@ -94,7 +94,7 @@ class Connector::Attempt {
       opened = Handle::Open(parameters);
     }
     if (opened.ok()) return opened;
-    verdict = refusals_->Judge(std::string(opened.status().message()), parameters,
+    finding = refusals_->Judge(std::string(opened.status().message()), parameters,
                                config_.database.connect_timeout / 2);
     return opened;
   }
@@ -141,7 +141,7 @@ Task<Connected> Connector::Open(Goal goal, std::function<void()> queued) {
   }
   if (!attempt->handle.ok()) {
     co_return Failed(OneLine(std::string(attempt->handle.status().message())),
-                     attempt->verdict == LoginRefusals::Verdict::kRefused);
+                     attempt->finding == LoginRefusals::Finding::kRefused);
   }
   if (goal == Goal::kLogin) co_return Connected();
   for (const std::string& name : connection_string_.overruled()) {

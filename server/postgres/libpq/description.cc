@@ -14,18 +14,18 @@ bool IsWide(const std::string& sql, const TypeOids& types) {
           std::ranges::count(sql, '$') > kMaxDescribedParameters);
 }
 
-void SendWideDescribe(Pipeline& pipeline, Step step, const std::string& sql,
+void SendWideDescribe(Pipeline& pipeline, Command command, const std::string& sql,
                       const TypeOids& types) {
   const std::string name = pipeline.cache().UnusedName();
-  pipeline.SendPrepare(step, name, sql.c_str(), types);
-  pipeline.Send({.role = Role::kQuestion, .statement = step.statement},
+  pipeline.SendPrepare(command, name, sql.c_str(), types);
+  pipeline.Send({.purpose = Purpose::kQuestion, .statement = command.statement},
                 "SELECT pg_catalog.array_to_string(parameter_types::pg_catalog.oid[], ' ') "
                 "FROM pg_catalog.pg_prepared_statement() WHERE name = $1",
                 Parameters().AddText(name.c_str()));
   // This has the same columns, and no parameters of its own.
-  pipeline.SendDescribe(step, ("EXECUTE " + name).c_str(), {}, std::nullopt);
-  pipeline.Send({.role = Role::kSetup, .statement = step.statement}, ("DEALLOCATE " + name).c_str(),
-                {});
+  pipeline.SendDescribe(command, ("EXECUTE " + name).c_str(), {}, std::nullopt);
+  pipeline.Send({.purpose = Purpose::kSetup, .statement = command.statement},
+                ("DEALLOCATE " + name).c_str(), {});
 }
 
 Description ReadDescription(const Reply& described, const std::optional<Reply>& wide_parameters) {

@@ -21,7 +21,8 @@ struct Description {
 bool IsWide(const std::string& sql, const TypeOids& types);
 
 // Has two replies: a kQuestion's with the parameters, and that of `step` with the columns.
-void SendWideDescribe(Pipeline& pipeline, Step step, const std::string& sql, const TypeOids& types);
+void SendWideDescribe(Pipeline& pipeline, Command command, const std::string& sql,
+                      const TypeOids& types);
 
 Description ReadDescription(const Reply& described, const std::optional<Reply>& wide_parameters);
 

@@ -48,19 +48,19 @@ bool NamesARefusal(const std::string& verbose) {
 
 }  // namespace
 
-LoginRefusals::Verdict LoginRefusals::Judge(const std::string& message,
+LoginRefusals::Finding LoginRefusals::Judge(const std::string& message,
                                             const std::string& connection_string, Duration limit) {
   // libpq's own words are not translated, since the process never chooses a locale.
-  if (absl::StrContains(message, "fe_sendauth")) return Verdict::kRefused;
-  if (!absl::StrContains(message, kAfterSeverity)) return Verdict::kOther;
+  if (absl::StrContains(message, "fe_sendauth")) return Finding::kRefused;
+  if (!absl::StrContains(message, kAfterSeverity)) return Finding::kOther;
   const std::lock_guard lock(mutex_);  // attempts that failed together ask once
   if (message != last_message_) {
     const std::optional<std::string> verbose = FailVerbosely(connection_string, limit);
-    if (verbose && verbose->empty()) return Verdict::kPassed;
+    if (verbose && verbose->empty()) return Finding::kPassed;
     last_message_ = message;
-    last_verdict_ = verbose && NamesARefusal(*verbose) ? Verdict::kRefused : Verdict::kOther;
+    last_finding_ = verbose && NamesARefusal(*verbose) ? Finding::kRefused : Finding::kOther;
   }
-  return last_verdict_;
+  return last_finding_;
 }
 
 }  // namespace pgkeel

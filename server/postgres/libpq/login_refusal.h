@@ -15,19 +15,19 @@ namespace pgkeel {
 // more attempt is made, just for the SQLSTATE. Safe on any thread.
 class LoginRefusals {
  public:
-  enum class Verdict : std::uint8_t {
+  enum class Finding : std::uint8_t {
     kRefused,
     kPassed,  // the next login worked
     kOther,
   };
 
   // `message` is libpq's. Blocks for up to `limit`, apart from a name lookup.
-  Verdict Judge(const std::string& message, const std::string& connection_string, Duration limit);
+  Finding Judge(const std::string& message, const std::string& connection_string, Duration limit);
 
  private:
   std::mutex mutex_;
   std::string last_message_;
-  Verdict last_verdict_ = Verdict::kOther;
+  Finding last_finding_ = Finding::kOther;
 };
 
 }  // namespace pgkeel

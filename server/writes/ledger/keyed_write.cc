@@ -49,7 +49,7 @@ Task<Fallible<KeyedWrite>> PlanWrite(Engine& engine, Call& call, const v1::Batch
   setup->packing = Packing::kValues;  // as the ledger stores them
   const Budget budget = engine.BudgetFor(call, *setup, {});
   Planner planner(engine.planning(), call, budget, *setup,
-                  is_batch ? Venue::kTransaction : Venue::kAlone);
+                  is_batch ? RunsIn::kSharedTransaction : RunsIn::kOwnTransaction);
   auto planned = co_await planner.PlanBatch(request.statements());
   if (!planned.ok()) co_return std::move(planned.failure());
   for (std::uint32_t i = 0; i < planned->size(); ++i) {

@@ -12,7 +12,7 @@
 namespace pgkeel {
 namespace {
 
-using Obstacle = Applied::Obstacle;
+using FailureKind = Applied::FailureKind;
 
 // A statement that ends its own backend would otherwise do so until the budget ran out.
 constexpr int kMaxRepeats = 4;
@@ -30,7 +30,7 @@ class OwnerOnly final : public TransactionHooks {
     Stopped stop = co_await exchange.Ask(sql_.grantees.c_str(), table, 0, sink, others);
     if (!others.empty()) {
       const std::string revoke = fmt::format("REVOKE ALL ON {} FROM {}", sql_.table, others);
-      exchange.SendOwn({.role = Role::kRecord}, revoke.c_str());
+      exchange.SendOwn({.purpose = Purpose::kRecord}, revoke.c_str());
     }
     co_return stop;
   }
@@ -67,7 +67,7 @@ CallSetup SetupForRecalling(const KeyedWrite& write) {
 // The write's own settings or statements failed while its claim was waiting behind them.
 bool FailedBeforeClaim(const Exchange& exchange) {
   return exchange.flight().error() && !exchange.replies().claimed &&
-         IsCallers(exchange.flight().error_step().role);
+         IsCallers(exchange.flight().error_command().purpose);
 }
 
 // The server is read-only or out of room, which it says before it looks whether a key is taken.
@@ -81,32 +81,32 @@ bool IsMissingTable(const Failure& failure) {
 }
 
 // Of a failure that was not about the caller's statements.
-Obstacle ObstacleOutside(const Failure& failure) {
+FailureKind ObstacleOutside(const Failure& failure) {
   const bool away = failure.code() == v1::FAILURE_CODE_CONNECTION_FAILED ||
                     failure.code() == v1::FAILURE_CODE_CIRCUIT_OPEN ||
                     failure.code() == v1::FAILURE_CODE_TIMEOUT ||
                     failure.postgres().sqlstate() == "25006";
-  return away ? Obstacle::kAway : Obstacle::kOther;
+  return away ? FailureKind::kAway : FailureKind::kOther;
 }
 
-Obstacle ObstacleOn(const Exchange& exchange, const Failure& failure) {
-  if (failure.code() == v1::FAILURE_CODE_RESULT_TOO_LARGE) return Obstacle::kRejected;
-  if (!exchange.landed()) return Obstacle::kLost;
+FailureKind ObstacleOn(const Exchange& exchange, const Failure& failure) {
+  if (failure.code() == v1::FAILURE_CODE_RESULT_TOO_LARGE) return FailureKind::kRejected;
+  if (!exchange.landed()) return FailureKind::kLost;
   const std::string& sqlstate = failure.postgres().sqlstate();
-  if (sqlstate == "25006" && exchange.connection().ServerIsReadOnly()) return Obstacle::kAway;
-  if (failure.outcome() == v1::OUTCOME_UNKNOWN) return Obstacle::kAway;
+  if (sqlstate == "25006" && exchange.connection().ServerIsReadOnly()) return FailureKind::kAway;
+  if (failure.outcome() == v1::OUTCOME_UNKNOWN) return FailureKind::kAway;
   // A data exception in the claim is about the key, which this database's encoding cannot hold.
   // And if the transaction is read-only by then, the write's own SQL made it so.
   const bool no_claim = exchange.flight().error() && !exchange.replies().claimed &&
                         !FailedBeforeClaim(exchange) && !sqlstate.starts_with("22") &&
                         sqlstate != "25006";
   const bool no_record = exchange.flight().error() &&
-                         exchange.flight().error_step().role == Role::kRecord &&
+                         exchange.flight().error_command().purpose == Purpose::kRecord &&
                          failure.code() == v1::FAILURE_CODE_PERMISSION_DENIED;
   // One write can exhaust memory, locks or temp_file_limit by itself, each time that it runs.
   const bool server_is_short =
       sqlstate.starts_with("53") && sqlstate != "53200" && sqlstate != "53400";
-  return no_claim || no_record || server_is_short ? Obstacle::kOther : Obstacle::kRejected;
+  return no_claim || no_record || server_is_short ? FailureKind::kOther : FailureKind::kRejected;
 }
 
 }  // namespace
@@ -117,11 +117,11 @@ Failure KeyReused() {
 }
 
 struct Ledger::Attempt {
-  Applied Finish() { return {std::move(response), std::move(failure), obstacle}; }
+  Applied Finish() { return {std::move(response), std::move(failure), failure_kind}; }
 
   v1::BatchResponse response;
   std::optional<Failure> failure;
-  Obstacle obstacle = Obstacle::kOther;
+  FailureKind failure_kind = FailureKind::kOther;
   bool claimed = false;  // the key was free, so no earlier attempt committed
   bool claim_failed = false;
   bool key_taken = false;
@@ -157,9 +157,9 @@ Task<Applied> Ledger::Apply(Call& call, const Budget& budget, const KeyedWrite& 
 
     // Trying again is how the ledger is asked: the claim either goes through or finds the key.
     TimePoint again_at = kNever;
-    if (attempt.again || attempt.obstacle == Obstacle::kLost) {
+    if (attempt.again || attempt.failure_kind == FailureKind::kLost) {
       if (++repeats <= kMaxRepeats) again_at = Clock::now();
-    } else if (attempt.obstacle == Obstacle::kAway && in_doubt && terms.patient) {
+    } else if (attempt.failure_kind == FailureKind::kAway && in_doubt && terms.patient) {
       again_at = Clock::now() + config_.health.probe_interval;
     }
     if (again_at >= budget.stop() || call.interruption()) {
@@ -176,34 +176,35 @@ Task<Ledger::Attempt> Ledger::TryOnce(Call& call, const Budget& budget, const Ke
   ResultCollector collector(write.statements, 0, config_.limits.max_response_bytes,
                             ResultCollector::OnOverflow::kStop, call.results());
   LedgerEntry entry(sql_, write, collector, attempt.response);
-  std::optional<Obstacle> obstacle;  // unset when no lease was to be had
+  std::optional<FailureKind> failure_kind;  // unset when no lease was to be had
   const Engine::Work work = [&](Exchange& exchange) {
     return RunWithHooks(exchange, write.statements, collector, entry);
   };
   LeaseWatch watch{.database = terms.database};
   watch.on_failure = [&](const Exchange& exchange, const Failure& failure) {
-    obstacle = ObstacleOn(exchange, failure);
+    failure_kind = ObstacleOn(exchange, failure);
     attempt.claimed = exchange.replies().claimed;
     attempt.claim_failed =
-        exchange.flight().error() && exchange.flight().error_step().role == Role::kClaim;
+        exchange.flight().error() && exchange.flight().error_command().purpose == Purpose::kClaim;
     const std::string& sqlstate = failure.postgres().sqlstate();
     attempt.key_taken =
         attempt.claim_failed
             ? sqlstate == "23505"
-            : exchange.flight().error_step().role == Role::kRecord && sqlstate == "23502";
+            : exchange.flight().error_command().purpose == Purpose::kRecord && sqlstate == "23502";
     attempt.may_be_repeat = FailedBeforeClaim(exchange)
-                                ? obstacle == Obstacle::kRejected || RefusesAnyWrite(failure)
+                                ? failure_kind == FailureKind::kRejected || RefusesAnyWrite(failure)
                                 : attempt.claim_failed && RefusesAnyWrite(failure);
   };
   attempt.failure = co_await engine_.Run(call, budget, write.setup, write.statements, work,
                                          *attempt.response.mutable_info(), &watch);
   if (!attempt.failure) entry.AddCommitNotices();
-  if (attempt.failure) attempt.obstacle = obstacle.value_or(ObstacleOutside(*attempt.failure));
+  if (attempt.failure)
+    attempt.failure_kind = failure_kind.value_or(ObstacleOutside(*attempt.failure));
   if (attempt.failure && attempt.claim_failed &&
       attempt.failure->postgres().sqlstate().starts_with("22")) {
     attempt.failure->set_suggestion("Use a key that the database's encoding can hold.");
-  } else if (attempt.failure && attempt.claim_failed && attempt.obstacle != Obstacle::kRejected &&
-             !attempt.may_be_repeat) {
+  } else if (attempt.failure && attempt.claim_failed &&
+             attempt.failure_kind != FailureKind::kRejected && !attempt.may_be_repeat) {
     attempt.failure->set_suggestion(
         fmt::format("This came from the ledger, {}. Check that it is as documented, and the role's "
                     "rights to it.",
@@ -217,7 +218,7 @@ Task<bool> Ledger::Recall(Call& call, const Budget& budget, const KeyedWrite& wr
   const CallSetup setup = SetupForRecalling(write);
   Fallible<v1::Result> found = co_await Find(call, budget, sql_.recall, write.key, setup);
   if (!found.ok()) {
-    attempt.obstacle = ObstacleOutside(found.failure());
+    attempt.failure_kind = ObstacleOutside(found.failure());
     attempt.failure = std::move(found.failure());
     co_return true;
   }
@@ -234,7 +235,7 @@ Task<bool> Ledger::Recall(Call& call, const Budget& budget, const KeyedWrite& wr
         "Upgrade this replica to the version that wrote it.");
   } else if (row[1].bytes_value() != write.hash ||
              std::cmp_not_equal(stored.entries_size(), write.statements.size())) {
-    attempt.obstacle = Obstacle::kRejected;
+    attempt.failure_kind = FailureKind::kRejected;
     attempt.failure = KeyReused();
   } else {
     attempt.failure.reset();
@@ -255,8 +256,8 @@ Task<> Ledger::Create(Call& call, const Budget& budget, const KeyedWrite& write,
   attempt.again = created.ok() || sqlstate == "23505" || sqlstate == "42P07" || sqlstate == "42710";
   if (attempt.again) co_return;
   Failure& failure = attempt.failure.emplace(std::move(created.failure()));
-  attempt.obstacle = ObstacleOutside(failure);
-  if (attempt.obstacle == Obstacle::kAway) co_return;
+  attempt.failure_kind = ObstacleOutside(failure);
+  if (attempt.failure_kind == FailureKind::kAway) co_return;
   failure.set_suggestion(fmt::format(
       "Keys need the table {}. Create it as docs/writes.md shows, or set PGKEEL_LEDGER_SCHEMA.",
       sql_.table));

@@ -22,7 +22,7 @@ struct WriteTerms {
 };
 
 struct Applied {
-  enum class Obstacle : std::uint8_t {
+  enum class FailureKind : std::uint8_t {
     kRejected,  // the database answered, and objected to this write
     kLost,      // the connection broke or went silent under it
     kAway,      // no writable database could be reached, or its standby did not confirm
@@ -31,7 +31,7 @@ struct Applied {
 
   v1::BatchResponse response;
   std::optional<Failure> failure;
-  Obstacle obstacle = Obstacle::kOther;  // with a failure
+  FailureKind failure_kind = FailureKind::kOther;  // with a failure
 };
 
 class Ledger {

@@ -8,11 +8,11 @@ namespace {
 constexpr std::size_t kMaxExpectedBytes = 256;
 
 // The caller's role may have no right to the ledger, and must be back for whatever follows.
-void SendAsLogin(Exchange& exchange, Step step, const LedgerSql& sql, const std::string& statement,
-                 const Parameters& parameters) {
-  const Step around{.role = Role::kRecord, .statement = step.statement};
+void SendAsLogin(Exchange& exchange, Command command, const LedgerSql& sql,
+                 const std::string& statement, const Parameters& parameters) {
+  const Command around{.purpose = Purpose::kRecord, .statement = command.statement};
   exchange.SendOwn(around, sql.leave_role.c_str());
-  exchange.SendOwn(step, statement.c_str(), parameters);
+  exchange.SendOwn(command, statement.c_str(), parameters);
   exchange.SendOwn(around, sql.resume_role.c_str());
 }
 
@@ -38,13 +38,13 @@ void LedgerEntry::AfterBegin(Exchange& exchange) {
   claim_has_response_ = last_response_ != nullptr && !last_response_->empty();
   if (claim_has_response_) parameters.AddBytes(*last_response_);
   const std::string& claim = claim_has_response_ ? sql_.claim_expecting : sql_.claim;
-  exchange.SendOwn({.role = Role::kClaim}, claim.c_str(), parameters);
+  exchange.SendOwn({.purpose = Purpose::kClaim}, claim.c_str(), parameters);
 }
 
 void LedgerEntry::BeforeStatement(Exchange& exchange, std::uint32_t index) {
   if (std::exchange(claim_sent_, true)) return;
   Parameters parameters;
-  SendAsLogin(exchange, {.role = Role::kClaim, .statement = index}, sql_, sql_.claim,
+  SendAsLogin(exchange, {.purpose = Purpose::kClaim, .statement = index}, sql_, sql_.claim,
               AddKey(write_, parameters));
 }
 
@@ -64,7 +64,7 @@ Task<Stopped> LedgerEntry::BeforeCommit(Exchange& exchange, RowSink& sink) {
   response_.mutable_entries()->Swap(stored.mutable_entries());
   if (claim_has_response_ && bytes == *last_response_) co_return std::nullopt;
   Parameters parameters;
-  SendAsLogin(exchange, {.role = Role::kRecord, .statement = last_}, sql_,
+  SendAsLogin(exchange, {.purpose = Purpose::kRecord, .statement = last_}, sql_,
               claim_has_response_ ? sql_.correct : sql_.record,
               AddKey(write_, parameters).AddBytes(bytes));
   if (last_response_ != nullptr) *last_response_ = bytes.size() <= kMaxExpectedBytes ? bytes : "";

@@ -14,9 +14,9 @@
 namespace pgkeel {
 
 // Whether a step in this role is the caller's SQL or settings, and not pgkeel's own.
-inline bool IsCallers(Role role) {
-  return role == Role::kSettings || role == Role::kStatement || role == Role::kDescribe ||
-         role == Role::kTrial;
+inline bool IsCallers(Purpose purpose) {
+  return purpose == Purpose::kSettings || purpose == Purpose::kStatement ||
+         purpose == Purpose::kDescribe || purpose == Purpose::kTrial;
 }
 
 class LedgerEntry final : public TransactionHooks {

@@ -76,13 +76,13 @@ class WriteRun {
       // Otherwise the reset before this write has failed, or has left something behind.
       sound = exchange.replies().finished > last && !exchange.connection().tainted();
       if (!sound) break;
-      exchange.SendOwn({.role = Role::kRecord, .statement = last}, defer_the_wait.c_str());
-      exchange.frame().Commit({.role = Role::kCommit, .statement = last});
+      exchange.SendOwn({.purpose = Purpose::kRecord, .statement = last}, defer_the_wait.c_str());
+      exchange.frame().Commit({.purpose = Purpose::kCommit, .statement = last});
       exchange.flight().progress().CommitSent(last);
       if (Clock::now() >= last_start) break;
     }
     // An open transaction keeps a pooler from giving the backend away before it has confirmed.
-    if (sound) exchange.SendOwn({.role = Role::kSetup}, "BEGIN");
+    if (sound) exchange.SendOwn({.purpose = Purpose::kSetup}, "BEGIN");
     stop = co_await exchange.Fly(no_rows);
     co_return stop || sound ? stop : exchange.flight().StopHere();
   }
@@ -108,9 +108,9 @@ class WriteRun {
   void BeginAfresh(Exchange& exchange, const CallSetup& next) {
     if (next.caller != setup_.caller || next.settings != setup_.settings)
       exchange.connection().scan_rule().Suspect();
-    exchange.SendOwn({.role = Role::kSetup}, "BEGIN");
+    exchange.SendOwn({.purpose = Purpose::kSetup}, "BEGIN");
     exchange.connection().SendInterimReset();
-    exchange.SendOwn({.role = Role::kSetup}, "COMMIT");
+    exchange.SendOwn({.purpose = Purpose::kSetup}, "COMMIT");
     exchange.pipeline().cache().BeginCall();
     exchange.replies() = {};
     setup_ = next;
@@ -121,8 +121,8 @@ class WriteRun {
   std::optional<Failure> RejectionOf(Exchange& exchange, const Stop& stop,
                                      std::size_t index) const {
     if (!stop.can_continue || exchange.statements().BlameCache(stop)) return std::nullopt;
-    const Role role = stop.step.role;
-    if (role != Role::kCommit && !(IsCallers(role) && exchange.replies().claimed))
+    const Purpose purpose = stop.command.purpose;
+    if (purpose != Purpose::kCommit && !(IsCallers(purpose) && exchange.replies().claimed))
       return std::nullopt;
     Failure failure = exchange.Explain(stop, starts_[index], starts_[index + 1]);
     const std::string& sqlstate = failure.postgres().sqlstate();
@@ -150,8 +150,9 @@ class WriteRun {
                            .isolation = "read committed",
                            .waits_for_database = false});
     exchange.frame().Begin(index);
-    exchange.SendOwn({.role = Role::kRecord, .statement = index}, sql_.commit_to_disk.c_str());
-    exchange.SendOwn({.role = Role::kQuestion, .statement = index}, sql_.exists.c_str(),
+    exchange.SendOwn({.purpose = Purpose::kRecord, .statement = index},
+                     sql_.commit_to_disk.c_str());
+    exchange.SendOwn({.purpose = Purpose::kQuestion, .statement = index}, sql_.exists.c_str(),
                      Parameters().AddText(last.setup.caller.c_str()).AddText(last.key.c_str()));
     flight.progress().Sent(index, /*standalone=*/false);
     exchange.Commit(index);

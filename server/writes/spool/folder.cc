@@ -106,13 +106,13 @@ void SpoolFolder::Lock() {
 }
 
 void SpoolFolder::KeepRoom() {
-  const std::optional<Store::Purpose> purpose = store_->Growth();
-  if (!purpose) return;
+  const std::optional<Store::Need> need = store_->Growth();
+  if (!need) return;
   const std::uint64_t held = reserve_->held();
-  const int error = reserve_->Grow(store_->RoomToLeave(*purpose));
+  const int error = reserve_->Grow(store_->RoomToLeave(*need));
   // The room is there. Any but a new write may borrow it for its pages in the log, except what the
   // file needs to take that log in: without that, the log could never be emptied.
-  if (purpose != Store::Purpose::kNewWrite) reserve_->Shrink(std::max(held, store_->OwedGrowth()));
+  if (need != Store::Need::kNewWrite) reserve_->Shrink(std::max(held, store_->OwedGrowth()));
   if (error == 0) return;
   throw DiskError(DiskError::Kind::kFull,
                   error == ENOSPC ? kDiskIsFull
@@ -128,10 +128,10 @@ void SpoolFolder::MakeRoom() {
 
 void SpoolFolder::RestoreRoom() {
   store_->Rollback();
-  using enum Store::Purpose;
+  using enum Store::Need;
   reserve_->Shrink(store_->RoomToLeave(kNewWrite));
-  for (const Store::Purpose purpose : {kNewWrite, kWholeFailure, kEmptying}) {
-    if (reserve_->Grow(store_->RoomToLeave(purpose)) == 0) return;
+  for (const Store::Need need : {kNewWrite, kWholeFailure, kEmptying}) {
+    if (reserve_->Grow(store_->RoomToLeave(need)) == 0) return;
   }
 }
 

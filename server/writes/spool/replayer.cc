@@ -12,7 +12,7 @@
 namespace pgkeel {
 namespace {
 
-using Obstacle = Applied::Obstacle;
+using FailureKind = Applied::FailureKind;
 
 constexpr int kPageEntries = 256;
 constexpr std::size_t kPageBytes = std::size_t{1} << 20;
@@ -197,9 +197,10 @@ Task<std::size_t> Replayer::SettleAlone(const SpoolEntry& entry) {
     co_return 1;
   }
   Failure& failure = *applied.failure;
-  bool its_own = applied.obstacle == Obstacle::kRejected || applied.obstacle == Obstacle::kLost;
+  bool its_own =
+      applied.failure_kind == FailureKind::kRejected || applied.failure_kind == FailureKind::kLost;
   const bool hopeless = its_own && !failure.retryable();
-  if (applied.obstacle == Obstacle::kOther && MayBeItsOwn(failure)) {
+  if (applied.failure_kind == FailureKind::kOther && MayBeItsOwn(failure)) {
     const Budget budget = Budget::Longest(config_.time, Clock::now());
     its_own = co_await ledger_.TakesWrites(call_, budget);
   }
@@ -216,7 +217,8 @@ Task<Applied> Replayer::Apply(const SpoolEntry& entry) {
   v1::BatchRequest request;
   Fallible<KeyedWrite> write = co_await Plan(entry, request);
   if (!write.ok())
-    co_return Applied{.failure = std::move(write.failure()), .obstacle = Obstacle::kRejected};
+    co_return Applied{.failure = std::move(write.failure()),
+                      .failure_kind = FailureKind::kRejected};
   const Budget budget = Budget::Longest(config_.time, Clock::now());
   const WriteTerms terms{.patient = false, .database = spool_.ReplayTarget()};
   if (terms.database.empty()) {  // planning may have let another database turn up

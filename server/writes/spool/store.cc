@@ -235,18 +235,18 @@ std::uint64_t Store::FileBytes() {
   return pages * database_.Number("PRAGMA main.page_size");
 }
 
-std::optional<Store::Purpose> Store::Growth() {
+std::optional<Store::Need> Store::Growth() {
   if (FileBytes() <= file_bytes_before_) return std::nullopt;
-  if (Bytes() > bytes_before_) return Purpose::kNewWrite;
-  return stored_whole_failure_ ? Purpose::kWholeFailure : Purpose::kEmptying;
+  if (Bytes() > bytes_before_) return Need::kNewWrite;
+  return stored_whole_failure_ ? Need::kWholeFailure : Need::kEmptying;
 }
 
-std::uint64_t Store::RoomToLeave(Purpose purpose) {
+std::uint64_t Store::RoomToLeave(Need need) {
   // Deleting or rewriting an entry logs its own pages, and those that move into their place.
   std::uint64_t room = kRoomForPages + database_.Number("SELECT largest FROM totals") * 9 / 4;
-  if (purpose != Purpose::kEmptying)
+  if (need != Need::kEmptying)
     room += database_.Number("SELECT entries - dead FROM totals") * kRoomPerWrite;
-  if (purpose == Purpose::kNewWrite) {
+  if (need == Need::kNewWrite) {
     room += kRoomForWholeFailures;
   } else {
     room -= std::min(room, SizeOnDisk(path_ + "-wal"));  // which emptying the log gives back

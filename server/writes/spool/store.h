@@ -92,11 +92,11 @@ class Store {
   StoreTotals Totals();
 
   // What a transaction that makes the file grow is for. Each must leave room for those below it.
-  enum class Purpose : std::uint8_t { kNewWrite, kWholeFailure, kEmptying };
+  enum class Need : std::uint8_t { kNewWrite, kWholeFailure, kEmptying };
   // Of the open transaction. Nothing if the file does not grow.
-  std::optional<Purpose> Growth();
+  std::optional<Need> Growth();
   // The free room on the volume that must be left after such a transaction.
-  std::uint64_t RoomToLeave(Purpose purpose);
+  std::uint64_t RoomToLeave(Need need);
   // By how much the file must grow before the log can be emptied into it.
   std::uint64_t OwedGrowth();
 

@@ -1,6 +1,6 @@
 // Turns one statement's replies into the API's columns and rows.
-#ifndef PGKEEL_SERVER_RESULTS_ROW_DECODER_H_
-#define PGKEEL_SERVER_RESULTS_ROW_DECODER_H_
+#ifndef PGKEEL_SERVER_POSTGRES_ROW_DECODER_H_
+#define PGKEEL_SERVER_POSTGRES_ROW_DECODER_H_
 
 #include <cstddef>
 #include <optional>
@@ -53,4 +53,4 @@ std::size_t FieldSize(std::size_t size);
 
 }  // namespace pgkeel
 
-#endif  // PGKEEL_SERVER_RESULTS_ROW_DECODER_H_
+#endif  // PGKEEL_SERVER_POSTGRES_ROW_DECODER_H_

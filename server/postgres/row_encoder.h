@@ -1,7 +1,7 @@
 // Writes rows straight in protobuf's encoding, which takes a fraction of the time that building
 // and then serializing messages does. The bytes are those of RowDecoder's rows.
-#ifndef PGKEEL_SERVER_RESULTS_ROW_ENCODER_H_
-#define PGKEEL_SERVER_RESULTS_ROW_ENCODER_H_
+#ifndef PGKEEL_SERVER_POSTGRES_ROW_ENCODER_H_
+#define PGKEEL_SERVER_POSTGRES_ROW_ENCODER_H_
 
 #include <cstddef>
 #include <cstdint>
@@ -10,7 +10,7 @@
 #include <utility>
 #include <vector>
 
-#include "server/results/row_decoder.h"
+#include "server/postgres/row_decoder.h"
 
 namespace pgkeel {
 
@@ -36,4 +36,4 @@ class RowEncoder {
 
 }  // namespace pgkeel
 
-#endif  // PGKEEL_SERVER_RESULTS_ROW_ENCODER_H_
+#endif  // PGKEEL_SERVER_POSTGRES_ROW_ENCODER_H_

@@ -1,4 +1,4 @@
-#include "server/results/row_encoder.h"
+#include "server/postgres/row_encoder.h"
 
 #include <cstring>
 

@@ -1,4 +1,4 @@
-#include "server/results/row_decoder.h"
+#include "server/postgres/row_decoder.h"
 
 #include <string>
 #include <utility>
