@@ -23,6 +23,7 @@ void FillInOptions(const CallOptions& options, std::optional<std::chrono::nanose
   }
   wire.set_read_only(options.read_only);
   wire.set_isolation(options.isolation);
+  wire.set_pinning(options.pinning);
   wire.set_deferrable(options.deferrable);
   wire.set_wait_for_database(options.wait_for_database.value_or(false));
   wire.set_fail_fast(!options.wait_for_database.value_or(true));

@@ -61,6 +61,7 @@ void Session::Close() { stream_->Close(); }
 
 bool Session::open() const { return stream_->open(); }
 bool Session::pinned() const { return stream_->pinned(); }
+bool Session::carried() const { return stream_->carried(); }
 v1::TransactionState Session::transaction() const { return stream_->transaction(); }
 
 }  // namespace pgkeel::inline client_library

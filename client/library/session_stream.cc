@@ -101,6 +101,7 @@ SessionStream::Results SessionStream::RunOnce(v1::SessionRequest& request,
   accepted_ = true;
   in_doubt_ = ready->has_failure() && (Holds() || in_doubt_);
   pinned_ = ready->pinned();
+  carried_ = ready->carried();
   transaction_ = ready->transaction();
   return std::move(step).Conclude(*ready);
 }
@@ -126,7 +127,7 @@ v1::Failure SessionStream::End(v1::Failure why) {
                      "another.");
   end_ = why;
   call_.reset();
-  pinned_ = false;
+  pinned_ = carried_ = false;
   transaction_ = v1::TRANSACTION_STATE_NONE;
   return why;
 }

@@ -26,6 +26,7 @@ class SessionStream {
 
   bool open() const { return !end_.has_value(); }
   bool pinned() const { return pinned_; }
+  bool carried() const { return carried_; }
   v1::TransactionState transaction() const { return transaction_; }
 
  private:
@@ -36,13 +37,14 @@ class SessionStream {
   v1::Failure TakeEnd();
   // Returns `why` as the caller is to see it.
   v1::Failure End(v1::Failure why);
-  bool Holds() const { return pinned_ || transaction_ != v1::TRANSACTION_STATE_NONE; }
+  bool Holds() const { return pinned_ || carried_ || transaction_ != v1::TRANSACTION_STATE_NONE; }
 
   const std::shared_ptr<Channel> channel_;
   const CallOptions options_;
   std::unique_ptr<Call> call_;  // null until the next step opens one
   bool accepted_ = false;       // the service has answered a step on this call
   bool pinned_ = false;
+  bool carried_ = false;
   v1::TransactionState transaction_ = v1::TRANSACTION_STATE_NONE;
   // The last step failed while the session held something, and may have lost it.
   bool in_doubt_ = false;

@@ -1,5 +1,6 @@
-// A thousand sessions that work on a pool of ten.
+// A thousand sessions that work on a pool of ten, and the cost of asking what a session holds.
 #include <fmt/format.h>
+#include <gtest/gtest.h>
 
 #include <deque>
 #include <future>
@@ -9,6 +10,7 @@
 
 #include "tests/bench/meter.h"
 #include "tests/bench/parts.h"
+#include "tests/bench/race.h"
 #include "tests/bench/workloads.h"
 #include "tests/support/session_call.h"
 #include "tests/support/values.h"
@@ -69,8 +71,37 @@ void MeasureSessions(Rig& rig, Report& report) {
                    {.at_most = 128});
 }
 
+// One session that carries a setting, and repeats one step.
+void MeasureQuestion(Rig& rig, Report& report) {
+  rig.cluster().Connect().Exec(
+      "CREATE OR REPLACE FUNCTION suspect() RETURNS int LANGUAGE sql VOLATILE AS 'SELECT 1'");
+  const Server server = rig.StartServer();
+  StreamOptions how;
+  how.options.emplace().set_pinning(v1::PINNING_WHEN_NEEDED);
+  how.deadline = 10min;
+  SessionCall session(server, how);
+  session.Run("SET app.tenant = 1");
+  const auto repeating = [&](const std::string& sql) {
+    return Repeated(rig, [&session, sql] {
+      const Stopwatch watch;
+      const StepAnswer answer = session.Run(sql);
+      const Seconds taken = watch.Elapsed();
+      if (!answer.ok() || !answer.carried || answer.pinned)
+        throw std::runtime_error("a step went wrong: " + testing::PrintToString(answer));
+      return Run{.calls = 1, .elapsed = taken, .latencies_us = {Microseconds(taken).count()}};
+    });
+  };
+  Race(rig, "question",
+       {{"innocent", &server.process(), repeating("SELECT 1")},
+        {"set", &server.process(), repeating("SET app.tenant = 2")},
+        {"suspect", &server.process(), repeating("SELECT suspect()")}},
+       {}, report);
+}
+
 }  // namespace
 
-std::vector<Part> Sessions() { return {{"sessions", MeasureSessions}}; }
+std::vector<Part> Sessions() {
+  return {{"sessions", MeasureSessions}, {"question", MeasureQuestion}};
+}
 
 }  // namespace pgkeel::test

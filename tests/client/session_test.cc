@@ -65,6 +65,20 @@ TEST_F(SessionTest, ItFollowsTheTransactionAndThePin) {
   EXPECT_FALSE(session.pinned());
 }
 
+TEST_F(SessionTest, CarriedSettingsHoldNoConnectionAndAreNeverLostSilently) {
+  Session session = Open({.pinning = v1::PINNING_WHEN_NEEDED});
+  EXPECT_EQ(Run(session, "SET app.tenant = '7'"), "ok");
+  EXPECT_TRUE(session.carried());
+  EXPECT_FALSE(session.pinned());
+  EXPECT_EQ(Show(session, "current_setting('app.tenant')"), "7");
+
+  EndServer(SIGKILL);
+  StartAtAddress();
+
+  EXPECT_NE(Run(session, "SELECT 1"), "ok");
+  EXPECT_FALSE(session.open());
+}
+
 TEST_F(SessionTest, ListsAndScriptsGiveAResultForEachStatement) {
   Session session = Open();
   const auto many = session.ExecuteMany({pgkeel::Sql("INSERT INTO t VALUES ($1)", 1),

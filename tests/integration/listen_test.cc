@@ -166,7 +166,7 @@ TEST_F(ListenTest, ALargeCommitToManySubscribersLeavesRoomForAQuery) {
   for (int i = 0; i < 5; ++i) {
     const auto before = server().process().CpuTime();
     ASSERT_THAT(Query(*stub, Request("SELECT 1")), Succeeds());
-    EXPECT_LT((server().process().CpuTime() - before) / 1ms, 700);
+    EXPECT_LT((server().process().CpuTime() - before) / 1ms, 250);
   }
   EXPECT_EQ(subscribers.back().Next(), "c: 1");
 }

@@ -93,6 +93,8 @@ struct CallOptions {
   // A W3C trace context, whose trace id the service logs and lists with the call. It travels as a
   // header, so such a call does not share a stream with others.
   std::string traceparent;
+  // Of a Session: when it keeps its connection between transactions.
+  v1::Pinning pinning = v1::PINNING_UNSPECIFIED;
 };
 
 // How Client::RunInTransaction repeats a transaction that lost a conflict. Each wait is random,

@@ -55,7 +55,7 @@ class Session {
   Expected<std::vector<v1::Result>> ExecuteScript(std::string script,
                                                   const StepOptions& options = {});
 
-  // Keeps one connection until DISCARD ALL, for state that a function makes out of sight.
+  // Keeps one connection until DISCARD ALL, for state that the service cannot see.
   Expected<void> Pin(const StepOptions& options = {});
 
   // Ends the session, which rolls back an open transaction, and waits until the service has taken
@@ -65,6 +65,7 @@ class Session {
   // As of the end of the last step.
   bool open() const;
   bool pinned() const;
+  bool carried() const;  // it has settings, which the service sets on each connection that it uses
   v1::TransactionState transaction() const;
 
  private:
