@@ -48,6 +48,7 @@ class Transaction {
   std::optional<PlannedStatement> planned_;  // of `message_`, if it is a statement
   std::uint32_t statements_ = 0;             // received before `message_`, refused ones included
   std::vector<v1::Diagnostic> commit_notices_;
+  std::optional<Failure> ending_;
 };
 
 Transaction::Transaction(Engine& engine, Call& call, MessageReader& reader, MessageWriter& writer)
@@ -67,10 +68,13 @@ Task<std::optional<Failure>> Transaction::Run() {
     v1::CallInfo info;
     failure = co_await engine_.Run(call_, budget_, setup_, Statements(&first, 1), work, info);
   }
+  if (!failure) failure = std::move(ending_);
   if (!failure) ReplyEnded();
   co_return failure;
 }
 
+// The engine may run this again on another connection, so it fails only while the caller has had no
+// answer. A later failure goes in `ending_`.
 Task<std::optional<Failure>> Transaction::RunLeased(Exchange& exchange) {
   SessionState state(Pinning::kImpossible);
   StepRunner runner(exchange, call_, state);
@@ -85,7 +89,8 @@ Task<std::optional<Failure>> Transaction::RunLeased(Exchange& exchange) {
   if (!failure) failure = co_await End(runner);
   // Whatever ends the stream also speaks for the statements before it.
   if (failure) failure->set_outcome(std::max(failure->outcome(), v1::OUTCOME_ROLLED_BACK));
-  co_return failure;
+  ending_ = std::move(failure);
+  co_return std::nullopt;
 }
 
 Task<std::optional<Failure>> Transaction::AwaitStep(Exchange* exchange) {

@@ -21,7 +21,8 @@ void Subscription::Activate() {
 }
 
 void Subscription::Interrupt(std::uint64_t last, const std::string& reason) {
-  if (state_ != State::kListening) return;
+  // One that has yet to listen again may have had notifications of a channel that it shares.
+  if (state_ != State::kListening && state_ != State::kInterrupted) return;
   state_ = State::kInterrupted;
   AddGap(last, v1::Gap::CAUSE_CONNECTION_LOST, reason);
 }
@@ -93,7 +94,8 @@ void Subscription::Overflow() {
 
 void Subscription::AddGap(std::uint64_t after, v1::Gap::Cause cause, const std::string& reason) {
   // With no notification to come between them, one gap stands for both.
-  if (Earliest() == nullptr && !own_events_.empty() && own_events_.back().response.has_gap())
+  if (!own_events_.empty() && own_events_.back().response.has_gap() &&
+      (Earliest() == nullptr || own_events_.back().after == after))
     return;
   OwnEvent& event = own_events_.emplace_back();
   event.after = after;

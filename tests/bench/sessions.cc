@@ -88,7 +88,7 @@ void MeasureQuestion(Rig& rig, Report& report) {
       const Seconds taken = watch.Elapsed();
       if (!answer.ok() || !answer.carried || answer.pinned)
         throw std::runtime_error("a step went wrong: " + testing::PrintToString(answer));
-      return Run{.calls = 1, .elapsed = taken, .latencies_us = {Microseconds(taken).count()}};
+      return OneCall(taken);
     });
   };
   Race(rig, "question",

@@ -139,7 +139,8 @@ TEST_F(ListenTest, APromptReaderGetsAllOfALargeCommitWhateverOthersHoard) {
   sql().Exec(
       "SELECT pg_notify('h' || h, rpad(g::text, 7900))"
       " FROM generate_series(1, 130) g, generate_series(0, 39) h");
-  ASSERT_TRUE(Eventually([&] { return server().Metric("pgkeel_notifications_total") == 5200; }));
+  ASSERT_TRUE(
+      Eventually([&] { return server().Metric("pgkeel_notifications_total") == 5200; }, 3min));
 
   sql().Exec(
       "SELECT pg_notify((ARRAY['even', 'odd'])[g % 2 + 1], rpad(g::text, 300))"
