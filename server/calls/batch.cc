@@ -3,7 +3,6 @@
 #include <optional>
 #include <utility>
 
-#include "server/calls/independent_batch.h"
 #include "server/exchange/atomic.h"
 
 namespace pgkeel {

@@ -38,6 +38,12 @@ Task<std::optional<Failure>> RunSession(Engine& engine, Call& call, MessageReade
 Task<std::optional<Failure>> RunListen(Engine& engine, NotificationHub& hub, Call& call,
                                        const v1::ListenRequest& request, MessageWriter& writer);
 
+// A transaction for each statement, and an entry for each in `response`. A failure only if the
+// connection turned out dead before anything ran.
+Task<std::optional<Failure>> RunIndependent(Exchange& exchange, Statements statements,
+                                            std::size_t max_bytes, Reservation& memory,
+                                            v1::BatchResponse& response);
+
 }  // namespace pgkeel
 
 #endif  // PGKEEL_SERVER_CALLS_CALLS_H_

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <utility>
 
-#include "server/calls/copy_plan.h"
+#include "server/calls/lone_statement.h"
 #include "server/exchange/interactive.h"
 
 namespace pgkeel {
@@ -91,13 +91,13 @@ Task<Fallible<v1::CopyInResponse>> RunCopyIn(Engine& engine, Call& call, Message
   v1::CopyInResponse response;
   CopySource source(engine.config(), reader, response);
   std::optional<Failure> failure = co_await source.AwaitFirst(engine, call);
-  CopyPlan plan;
-  if (!failure)
-    failure = co_await plan.Make(engine, call, source.request().sql(), source.request().options(),
-                                 SessionEffects::Copy::kFromClient);
   if (failure) co_return *std::move(failure);
-  const Budget budget = engine.BudgetFor(call, plan.setup(), plan.statements());
-  failure = co_await plan.Run(engine, call, budget, source, *response.mutable_info());
+  v1::Statement statement;
+  statement.set_sql(source.request().sql());
+  auto lone = co_await LoneStatement::Plan(engine, call, statement, source.request().options(),
+                                           LeaseKind::kStream, SessionEffects::Copy::kFromClient);
+  if (!lone.ok()) co_return std::move(lone.failure());
+  failure = co_await lone->Stream(engine, call, source, *response.mutable_info());
   if (failure) co_return *std::move(failure);
   co_return response;
 }

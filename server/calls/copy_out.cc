@@ -2,24 +2,23 @@
 
 #include <utility>
 
-#include "server/calls/copy_plan.h"
+#include "server/calls/lone_statement.h"
 #include "server/results/result_streamer.h"
 
 namespace pgkeel {
 
 Task<std::optional<Failure>> RunCopyOut(Engine& engine, Call& call,
                                         const v1::CopyOutRequest& request, MessageWriter& writer) {
-  CopyPlan plan;
-  std::optional<Failure> failure = co_await plan.Make(
-      engine, call, request.sql(), request.options(), SessionEffects::Copy::kToClient);
-  if (failure) co_return failure;
-  const Budget budget = engine.BudgetFor(call, plan.setup(), plan.statements());
-
+  v1::Statement statement;
+  statement.set_sql(request.sql());
+  auto lone = co_await LoneStatement::Plan(engine, call, statement, request.options(),
+                                           LeaseKind::kStream, SessionEffects::Copy::kToClient);
+  if (!lone.ok()) co_return std::move(lone.failure());
   Outbox outbox(engine.config().time, writer, Outbox::Requests::kOne);
   constexpr ResultStreamer::Fields kFields{.copy_data = v1::CopyOutResponse::kDataFieldNumber};
-  ResultStreamer streamer(engine.config(), outbox, kFields, plan.statements(), call);
+  ResultStreamer streamer(engine.config(), outbox, kFields, lone->statements(), call);
   v1::CallInfo info;
-  failure = co_await plan.Run(engine, call, budget, streamer, info);
+  std::optional<Failure> failure = co_await lone->Stream(engine, call, streamer, info);
 
   v1::CopyOutResponse last;
   if (!failure) {
@@ -28,7 +27,7 @@ Task<std::optional<Failure>> RunCopyOut(Engine& engine, Call& call,
     *last.mutable_info() = info;
   }
   streamer.End(0, last);
-  co_return co_await streamer.Deliver(budget, plan.setup(), std::move(failure));
+  co_return co_await streamer.Deliver(lone->budget, lone->setup, std::move(failure));
 }
 
 }  // namespace pgkeel

@@ -1,4 +1,5 @@
-#include "server/calls/independent_batch.h"
+// A Batch whose statements each commit or fail alone.
+#include "server/calls/calls.h"
 
 #include <algorithm>
 #include <utility>

@@ -1,10 +1,9 @@
 #include "server/exchange/atomic.h"
 
 namespace pgkeel {
-namespace {
 
-Task<std::optional<Failure>> RunTogether(Exchange& exchange, Statements statements, RowSink& sink,
-                                         Standalone standalone, TransactionHooks* hooks) {
+Task<std::optional<Failure>> RunAtomic(Exchange& exchange, Statements statements, RowSink& sink,
+                                       Standalone standalone, TransactionHooks* hooks) {
   const std::uint32_t count = Count(statements);
   const bool may_stand_alone = standalone == Standalone::kAllowed;
   bool alone = may_stand_alone && IsKnownToStandAlone(exchange, statements[0]);
@@ -25,18 +24,6 @@ Task<std::optional<Failure>> RunTogether(Exchange& exchange, Statements statemen
     if (!again) co_return exchange.Explain(*stop, 0, count);
     exchange.ResumeAt(0);
   }
-}
-
-}  // namespace
-
-Task<std::optional<Failure>> RunAtomic(Exchange& exchange, Statements statements, RowSink& sink,
-                                       Standalone standalone) {
-  return RunTogether(exchange, statements, sink, standalone, nullptr);
-}
-
-Task<std::optional<Failure>> RunWithHooks(Exchange& exchange, Statements statements, RowSink& sink,
-                                          TransactionHooks& hooks) {
-  return RunTogether(exchange, statements, sink, Standalone::kRefused, &hooks);
 }
 
 Task<std::optional<Failure>> CollectAtomic(Exchange& exchange, Statements statements,

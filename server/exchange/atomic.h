@@ -15,15 +15,11 @@ enum class Standalone : std::uint8_t { kAllowed, kRefused };
 // One transaction in one round trip: begin, settings, statements, commit and reset. Where that
 // is allowed, a single statement that refuses a transaction block runs without one.
 Task<std::optional<Failure>> RunAtomic(Exchange& exchange, Statements statements, RowSink& sink,
-                                       Standalone standalone);
+                                       Standalone standalone, TransactionHooks* hooks = nullptr);
 
 // RunAtomic, and then whatever it takes to finish the collector's results.
 Task<std::optional<Failure>> CollectAtomic(Exchange& exchange, Statements statements,
                                            ResultCollector& collector, Standalone standalone);
-
-// RunAtomic with work of pgkeel's own in the transaction.
-Task<std::optional<Failure>> RunWithHooks(Exchange& exchange, Statements statements, RowSink& sink,
-                                          TransactionHooks& hooks);
 
 }  // namespace pgkeel
 

@@ -1,4 +1,4 @@
-#include "server/exchange/binding.h"
+#include "server/exchange/flights.h"
 
 #include <algorithm>
 #include <memory>

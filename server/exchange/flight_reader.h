@@ -57,12 +57,12 @@ class FlightReader {
   struct Replies {
     bool any = false;                  // some command has succeeded
     std::uint32_t finished = 0;        // the last of the caller's statements that has, plus one
-    bool claimed = false;              // a kClaim step has
-    bool nothing_outdated = false;     // the last kOutdated step found no function
+    bool claimed = false;              // a kClaim command has
+    bool nothing_outdated = false;     // the last kOutdated command found no function
     bool rows = false;                 // one of the caller's statements has returned a row
-    bool changed = false;              // a kChanged step said so
-    std::vector<Reply> carried;        // to the kCarry steps
-    std::vector<Reply> surveyed;       // to the kSurvey steps
+    bool changed = false;              // a kChanged command said so
+    std::vector<Reply> carried;        // to the kCarry commands
+    std::vector<Reply> surveyed;       // to the kSurvey commands
     std::optional<Reply> description;  // of the last statement that was described
     std::optional<Reply> answer;       // to the last question
   };

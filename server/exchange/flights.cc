@@ -1,7 +1,5 @@
 #include "server/exchange/flights.h"
 
-#include "server/exchange/binding.h"
-
 namespace pgkeel {
 
 Task<Stopped> QueueTransaction(Exchange& exchange, Statements statements, std::uint32_t first,

@@ -20,6 +20,12 @@ class TransactionHooks {
   virtual Task<Stopped> BeforeCommit(Exchange& exchange, RowSink& sink) = 0;
 };
 
+// Queues the statement, with its parameters sent so that each keeps its meaning. When their types
+// are not known, or `sink` needs them first, it flies what is queued in order to ask. A COPY with
+// the client is run there and then.
+Task<Stopped> BindAndExecute(Exchange& exchange, const PlannedStatement& statement,
+                             std::uint32_t index, RowSink& sink);
+
 // Queues all of a transaction but its COMMIT, which must not follow a stop. Its `statements`
 // are numbered from `first`.
 Task<Stopped> QueueTransaction(Exchange& exchange, Statements statements, std::uint32_t first,

@@ -24,7 +24,8 @@ const std::string& SetLimitAndLabel() {
       std::string(kSetLimit) + ", pg_catalog.set_config('application_name', $4, $3)";
   return kSql;
 }
-// What is left only shrinks, so a lower limit is one that the caller's SQL chose, and stays.
+// Sets statement_timeout to $1, unless it is lower already. pgkeel's own values only fall as a call
+// goes on, so a lower one was set by the caller's SQL, and overwriting it would lift their limit.
 constexpr const char* kLowerLimit =
     "SELECT CASE WHEN pg_catalog.current_setting('statement_timeout')::pg_catalog.interval "
     "BETWEEN '1ms' AND $1::pg_catalog.text::pg_catalog.interval "
@@ -141,7 +142,8 @@ void Frame::ApplyBaseline(std::uint32_t index) {
 }
 
 void Frame::Begin(std::uint32_t index, Opening opening) {
-  // As Connection::DistrustNames says: by now the caller's SQL has had its chance.
+  // In its first transaction, a read-only caller's SQL could have prepared a write under the name
+  // of one of pgkeel's commands. So its later transactions use no prepared command.
   if (setup_.guarded && !in_session() && std::exchange(has_begun_, true)) BypassCache();
   // A deferrable transaction waits for its snapshot, so its limit must be in force by then.
   const bool waits = setup_.deferrable && setup_.read_only;

@@ -2,9 +2,8 @@
 #ifndef PGKEEL_SERVER_EXCHANGE_INTERACTIVE_H_
 #define PGKEEL_SERVER_EXCHANGE_INTERACTIVE_H_
 
-#include <optional>
-
-#include "server/exchange/exchange.h"
+#include "server/policy/failure.h"
+#include "server/runtime/clock.h"
 
 namespace pgkeel {
 
@@ -22,12 +21,6 @@ class SilenceTimer {
   Duration limit_;
   TimePoint ends_ = kNever;
 };
-
-// Queues a statement that fails, so that no commit can keep what the transaction did.
-void AbortTransaction(Pipeline& pipeline, std::uint32_t index);
-
-// The answer to the commit of a transaction that `cause` aborted. PostgreSQL's is a quiet ROLLBACK.
-Failure CannotCommit(const Failure& cause);
 
 }  // namespace pgkeel
 

@@ -13,8 +13,6 @@ namespace pgkeel {
 // It is not yet a Failure, because the outcome depends on which statements that is to speak for.
 // Exchange::Explain adds it.
 struct Stop {
-  bool ErrorAt(Purpose purpose) const { return error && command.purpose == purpose; }
-
   Failure cause;
   std::optional<ServerError> error;  // PostgreSQL's, if there is one
   Command command{Purpose::kSync};   // the command that it answered

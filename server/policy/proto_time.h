@@ -4,14 +4,21 @@
 
 #include <chrono>
 
-#include "google/protobuf/duration.pb.h"
 #include "google/protobuf/timestamp.pb.h"
 #include "server/config/config.h"
 
 namespace pgkeel {
 
-void SetDuration(Duration time, google::protobuf::Duration& out);
-void SetTimestamp(std::chrono::system_clock::time_point time, google::protobuf::Timestamp& out);
+template <typename Proto>
+void SetDuration(Duration time, Proto& out) {
+  out.set_seconds(time / 1s);
+  out.set_nanos(static_cast<std::int32_t>((time % 1s).count()));
+}
+
+inline void SetTimestamp(std::chrono::system_clock::time_point time,
+                         google::protobuf::Timestamp& out) {
+  SetDuration(time.time_since_epoch(), out);
+}
 
 }  // namespace pgkeel
 

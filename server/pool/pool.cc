@@ -137,7 +137,7 @@ void Pool::Adopt(std::unique_ptr<PooledConnection> connection) {
     if (warned_.insert(message).second) log_.Warn(event, message);
   }
   for (const auto& callback : on_opened_) callback(opened);
-  health_.ProbeAnswered(size());
+  health_.Answered(size(), /*to_a_call=*/false);
   schedule_changed_.Notify();  // the size decides which of the others may be recycled
   Park(slot);
 }
@@ -220,7 +220,7 @@ void Pool::Returned(const SlotPtr& slot, Restored restored) {
     // A lease that heard nothing from the server is no evidence that it is there.
     if (slot->connection->TakeAnswered()) {
       slot->verified_at = Now();
-      health_.CallAnswered(size());
+      health_.Answered(size(), /*to_a_call=*/true);
     }
     if (HoldsTooMuch(*slot)) slot->condemned = CloseReason::kOversized;
     Park(slot);
@@ -337,7 +337,7 @@ Task<std::optional<Breakage>> Pool::RunCheck(SlotPtr slot, Duration limit, bool 
   if (!error) {
     slot->connection->TakeAnswered();
     slot->verified_at = Now();
-    if (is_evidence) health_.ProbeAnswered(size());
+    if (is_evidence) health_.Answered(size(), /*to_a_call=*/false);
     Park(slot);
     co_return std::nullopt;
   }

@@ -95,14 +95,14 @@ class Connection final : public PooledConnection {
 
   // Everything that DISCARD ALL does, except that pgkeel's prepared statements and plans stay.
   void SendReset();
-  // Taints the connection if it has state that even DISCARD ALL leaves, and undoes what it can.
-  void SendLastingStateCheck();
   // The same between two transactions of one lease, which stays dirty. If it is not enough, the
   // connection is tainted.
   void SendInterimReset() {
     SendReset();
     interim_reset_ = true;
   }
+  // Taints the connection if it has state that even DISCARD ALL leaves, and undoes what it can.
+  void SendLastingStateCheck();
   // DISCARD ALL, which must be alone in its flight.
   void SendFullReset();
 

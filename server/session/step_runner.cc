@@ -7,9 +7,7 @@
 #include <utility>
 #include <vector>
 
-#include "server/exchange/binding.h"
 #include "server/exchange/flights.h"
-#include "server/exchange/interactive.h"
 #include "server/postgres/maintenance.h"
 #include "server/runtime/aside.h"
 #include "server/session/survey.h"
@@ -47,6 +45,18 @@ Failure LossOf(Exchange& exchange) {
   return Transient(v1::FAILURE_CODE_CONNECTION_FAILED,
                    "The database did not stop the last step, so its connection was given up.",
                    "If this persists, check the database and the network.");
+}
+
+// The answer to the commit of a transaction that `cause` aborted. PostgreSQL's is a quiet ROLLBACK.
+Failure CannotCommit(const Failure& cause) {
+  Failure failure = Permanent(
+      cause.code(),
+      "The transaction cannot commit, because a statement in it failed: " + cause.message(),
+      "Run the transaction again, or use ROLLBACK TO SAVEPOINT before you commit.");
+  failure.set_retryable(cause.retryable());
+  if (cause.has_postgres()) *failure.mutable_postgres() = cause.postgres();
+  failure.set_outcome(v1::OUTCOME_ROLLED_BACK);
+  return failure;
 }
 
 bool JoinsFlight(const PlannedStatement& statement) {
@@ -484,7 +494,8 @@ Task<std::optional<Failure>> StepRunner::Recover(const Meanwhile& meanwhile) {
     frame().Rollback();
   } else if (state_.transaction() == Transaction::kFailed &&
              actual == Connection::Transaction::kOpen) {
-    AbortTransaction(pipeline, 0);
+    pipeline.Send({.purpose = Purpose::kStatement},
+                  "SELECT 'pgkeel: a statement of this transaction failed'::pg_catalog.int4", {});
   } else {
     co_return std::nullopt;
   }

@@ -89,10 +89,6 @@ Task<Fallible<v1::QueryResponse>> KeyedWrites::Query(Call& call, v1::QueryReques
   co_return response;
 }
 
-Task<Fallible<v1::BatchResponse>> KeyedWrites::Batch(Call& call, const v1::BatchRequest& request) {
-  return Write(call, request, /*is_batch=*/true);
-}
-
 Task<Fallible<v1::BatchResponse>> KeyedWrites::Write(Call& call, const v1::BatchRequest& request,
                                                      bool is_batch) {
   Fallible<KeyedWrite> write = co_await PlanWrite(engine_, call, request, is_batch);

@@ -30,7 +30,8 @@ class KeyedWrites {
   bool disk_busy() const { return spool_ != nullptr && spool_->disk().jobs_in_flight() > 0; }
 
   Task<Fallible<v1::QueryResponse>> Query(Call& call, v1::QueryRequest request);
-  Task<Fallible<v1::BatchResponse>> Batch(Call& call, const v1::BatchRequest& request);
+  Task<Fallible<v1::BatchResponse>> Write(Call& call, const v1::BatchRequest& request,
+                                          bool is_batch);
   Task<Fallible<v1::GetWriteResponse>> GetWrite(Call& call, const Budget& budget,
                                                 const v1::GetWriteRequest& request);
 
@@ -39,8 +40,6 @@ class KeyedWrites {
   Task<Fallible<v1::AdoptSpoolResponse>> Adopt(Call& call, TimePoint deadline);
 
  private:
-  Task<Fallible<v1::BatchResponse>> Write(Call& call, const v1::BatchRequest& request,
-                                          bool is_batch);
   Task<Fallible<v1::BatchResponse>> Buffer(Call& call, const Budget& budget,
                                            const v1::BatchRequest& request, const KeyedWrite& write,
                                            const std::optional<Failure>& cause);

@@ -1,5 +1,4 @@
-#include "server/front/grpc/admin_routes.h"
-
+// What each RPC of AdminService does.
 #include <optional>
 #include <utility>
 
@@ -29,12 +28,14 @@ Task<Fallible<v1::PauseResponse>> Pause(RouteParts parts, Call& call,
   co_return co_await parts.pools.pauser().Pause(call, deadline, limit.value_or(kDefaultPauseLimit));
 }
 
-Task<Fallible<v1::ResumeResponse>> Resume(RouteParts parts, Call& call) {
+Task<Fallible<v1::ResumeResponse>> Resume(RouteParts parts, Call& call,
+                                          const v1::ResumeRequest& /*request*/) {
   const TimePoint deadline = BudgetOf(call, parts).stop();
   co_return co_await parts.pools.Resume(call, deadline);
 }
 
-Task<Fallible<v1::ResetPoolResponse>> ResetPool(RouteParts parts, Call& call) {
+Task<Fallible<v1::ResetPoolResponse>> ResetPool(RouteParts parts, Call& call,
+                                                const v1::ResetPoolRequest& /*request*/) {
   const TimePoint deadline = BudgetOf(call, parts).stop();
   co_return co_await parts.pools.Reset(deadline);
 }
@@ -61,45 +62,33 @@ Dispatcher::Body OnDeadLetters(RouteParts parts, DeadLetterAction<Request, Respo
 }  // namespace
 
 std::vector<Route> AdminRoutes(Dispatcher& dispatcher, RouteParts parts) {
-  const auto reset = [parts](Call& call, const auto&, Wire&) { return ResetPool(parts, call); };
-  const auto adopt = [parts](Call& call, const auto&, Wire&) {
-    return parts.writes.Adopt(call, BudgetOf(call, parts).stop());
+  std::vector<Route> routes;
+  const auto add = [&](const std::string& method, Dispatcher::Body body) {
+    routes.push_back(
+        dispatcher.OnLoop(("AdminService." + method).c_str(), std::nullopt, std::move(body)));
   };
-  const auto pause = [parts](Call& call, const v1::PauseRequest& request, Wire&) {
-    return Pause(parts, call, request);
-  };
-  const auto resume = [parts](Call& call, const auto&, Wire&) { return Resume(parts, call); };
   CallMonitor& monitor = parts.engine.monitor();
-  const auto calls = [&monitor](Call&, const auto&, Wire&) {
-    return Immediately(monitor.ListCalls());
-  };
-  const auto cancel = [parts, &monitor](Call& call, const v1::CancelCallRequest& request, Wire&) {
-    return monitor.Cancel(call, request.id(), BudgetOf(call, parts).stop());
-  };
-  const auto statements = [&monitor](Call&, const v1::ListStatementsRequest& request, Wire&) {
-    return Immediately(monitor.ListStatements(request));
-  };
-  return {
-      dispatcher.OnLoop("AdminService.Pause", std::nullopt, WithRequest<v1::PauseRequest>(pause)),
-      dispatcher.OnLoop("AdminService.Resume", std::nullopt,
-                        WithRequest<v1::ResumeRequest>(resume)),
-      dispatcher.OnLoop("AdminService.ListCalls", std::nullopt,
-                        WithRequest<v1::ListCallsRequest>(calls)),
-      dispatcher.OnLoop("AdminService.CancelCall", std::nullopt,
-                        WithRequest<v1::CancelCallRequest>(cancel)),
-      dispatcher.OnLoop("AdminService.ListStatements", std::nullopt,
-                        WithRequest<v1::ListStatementsRequest>(statements)),
-      dispatcher.OnLoop("AdminService.ResetPool", std::nullopt,
-                        WithRequest<v1::ResetPoolRequest>(reset)),
-      dispatcher.OnLoop("AdminService.ListDeadLetters", std::nullopt,
-                        OnDeadLetters(parts, &DeadLetters::List)),
-      dispatcher.OnLoop("AdminService.RetryDeadLetters", std::nullopt,
-                        OnDeadLetters(parts, &DeadLetters::Retry)),
-      dispatcher.OnLoop("AdminService.DropDeadLetters", std::nullopt,
-                        OnDeadLetters(parts, &DeadLetters::Drop)),
-      dispatcher.OnLoop("AdminService.AdoptSpool", std::nullopt,
-                        WithRequest<v1::AdoptSpoolRequest>(adopt)),
-  };
+  add("Pause", Serving(parts, Pause));
+  add("Resume", Serving(parts, Resume));
+  add("ResetPool", Serving(parts, ResetPool));
+  add("ListCalls", WithRequest<v1::ListCallsRequest>([&monitor](Call&, const auto&, Wire&) {
+        return Immediately(monitor.ListCalls());
+      }));
+  add("CancelCall",
+      WithRequest<v1::CancelCallRequest>([parts, &monitor](Call& call, const auto& request, Wire&) {
+        return monitor.Cancel(call, request.id(), BudgetOf(call, parts).stop());
+      }));
+  add("ListStatements",
+      WithRequest<v1::ListStatementsRequest>([&monitor](Call&, const auto& request, Wire&) {
+        return Immediately(monitor.ListStatements(request));
+      }));
+  add("ListDeadLetters", OnDeadLetters(parts, &DeadLetters::List));
+  add("RetryDeadLetters", OnDeadLetters(parts, &DeadLetters::Retry));
+  add("DropDeadLetters", OnDeadLetters(parts, &DeadLetters::Drop));
+  add("AdoptSpool", WithRequest<v1::AdoptSpoolRequest>([parts](Call& call, const auto&, Wire&) {
+        return parts.writes.Adopt(call, BudgetOf(call, parts).stop());
+      }));
+  return routes;
 }
 
 }  // namespace pgkeel

@@ -5,6 +5,7 @@
 #include <utility>
 
 #include "server/exchange/engine.h"
+#include "server/front/grpc/wire.h"
 #include "server/runtime/require.h"
 #include "text/utf8.h"
 

@@ -1,4 +1,5 @@
-#include "server/front/grpc/grpc_log.h"
+// Brings gRPC's own errors into the structured log.
+#include "server/front/grpc/transport.h"
 
 #include <fmt/core.h>
 #include <grpc/support/log.h>

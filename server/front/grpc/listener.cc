@@ -50,8 +50,8 @@ class Listener::RawService final : public grpc::Service {
         paths_.back().c_str(), grpc::internal::RpcMethod::BIDI_STREAMING, nullptr));
     MarkMethodRaw(index);
     const bool unary = !method.client_streaming() && !method.server_streaming();
-    return [this, index, queue, events = unary ? quiet : queue](
-               grpc::ServerContext* context, GrpcWire::Stream* stream, void* tag) {
+    return [this, index, queue, events = unary ? quiet : queue](grpc::ServerContext* context,
+                                                                Wire::Stream* stream, void* tag) {
       RequestAsyncBidiStreaming(index, context, stream, events, queue, tag);
     };
   }
@@ -90,8 +90,8 @@ Listener::Listener(grpc::ServerBuilder& builder,
 
   server_ = builder.BuildAndStart();
   Require(server_ != nullptr, "gRPC starts");
-  for (const GrpcWire::Method& method : methods_) {
-    for (int i = 0; i < kAcceptsPerMethod; ++i) GrpcWire::Accept(method);
+  for (const Wire::Method& method : methods_) {
+    for (int i = 0; i < kAcceptsPerMethod; ++i) Wire::Accept(method);
   }
 }
 
@@ -129,7 +129,7 @@ void Listener::CheckPatience() {
   next_patience_check_ = now + kPatienceInterval;
   const std::lock_guard lock(mutex_);
   if (stopped_) return;
-  for (const std::shared_ptr<GrpcWire>& wire : port_.open) wire->CheckPatience(now);
+  for (const std::shared_ptr<Wire>& wire : port_.open) wire->CheckPatience(now);
 }
 
 Listener::Served Listener::ServeFrom(grpc::CompletionQueue& queue, gpr_timespec wait_until) {
@@ -140,7 +140,7 @@ Listener::Served Listener::ServeFrom(grpc::CompletionQueue& queue, gpr_timespec 
   if (next == grpc::CompletionQueue::TIMEOUT) return Served::kNothing;
   const std::lock_guard lock(mutex_);
   if (tag != &callbacks_) {
-    GrpcWire::Complete(tag, ok, stopped_);
+    Wire::Complete(tag, ok, stopped_);
   } else if (!stopped_) {
     for (const auto& callback : callbacks_.TakeAll()) callback();
   }

@@ -10,8 +10,8 @@
 #include <mutex>
 #include <vector>
 
-#include "server/front/grpc/grpc_wire.h"
 #include "server/front/grpc/transport.h"
+#include "server/front/grpc/wire.h"
 
 namespace pgkeel {
 
@@ -20,7 +20,7 @@ class Listener {
   struct Limits {
     MemoryBudget& memory;
     std::size_t max_request_bytes;
-    Duration patience;  // as in GrpcWire::Port
+    Duration patience;  // as in Wire::Port
   };
 
   // A method without a route is answered as unimplemented. `sockets` must outlive the listener.
@@ -54,13 +54,13 @@ class Listener {
   std::unique_ptr<RawService> service_;
   std::atomic<std::size_t> unanswered_ = 0;
   std::atomic<std::size_t> unanswered_probes_ = 0;
-  std::list<GrpcWire::Method> methods_;
+  std::list<Wire::Method> methods_;
   std::unique_ptr<grpc::ServerCompletionQueue> queue_;
   // For what happens to a unary call after it has arrived. No thread waits on it, so an answer
   // leaves without waking one: Serve looks at it in passing.
   grpc::CompletionQueue quiet_;
   CallbackQueue callbacks_{*queue_};
-  GrpcWire::Port port_;
+  Wire::Port port_;
   TimePoint next_patience_check_;
   std::unique_ptr<grpc::experimental::ExternalConnectionAcceptor> entrance_;
   std::unique_ptr<grpc::Server> server_;

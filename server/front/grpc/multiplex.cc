@@ -1,5 +1,4 @@
-#include "server/front/grpc/multiplex.h"
-
+// Multiplex: runs the calls of one stream side by side, as the unary RPCs would.
 #include <fmt/core.h>
 
 #include <algorithm>
@@ -8,8 +7,10 @@
 #include <utility>
 
 #include "multiplex_envelope.pb.h"
+#include "pgkeel/v1/multiplex.pb.h"
 #include "server/context/outbox.h"
-#include "server/front/grpc/request_part.h"
+#include "server/front/grpc/request_decoder.h"
+#include "server/front/grpc/route_bodies.h"
 
 namespace pgkeel {
 namespace {
@@ -47,15 +48,14 @@ Failure AskForAnotherStream() {
 
 class Multiplexer {
  public:
-  Multiplexer(Dispatcher& dispatcher, const Config& config, const UnaryHandlers& handlers,
-              Call& call, Wire& wire)
+  Multiplexer(Dispatcher& dispatcher, RouteParts parts, Call& call, Wire& wire)
       : dispatcher_(dispatcher),
-        config_(config),
-        handlers_(handlers),
+        config_(parts.engine.config()),
+        parts_(parts),
         call_(call),
         wire_(wire),
-        lifetime_(Budget::Unlimited(config.time, call.arrival(), call.deadline())),
-        outbox_(config.time, wire, Outbox::Requests::kMany),
+        lifetime_(Budget::Unlimited(config_.time, call.arrival(), call.deadline())),
+        outbox_(config_.time, wire, Outbox::Requests::kMany),
         unread_(call.memory()) {}
 
   Task<std::optional<Failure>> Run();
@@ -74,7 +74,7 @@ class Multiplexer {
 
   Dispatcher& dispatcher_;
   const Config& config_;
-  const UnaryHandlers& handlers_;
+  RouteParts parts_;
   Call& call_;
   Wire& wire_;
   Budget lifetime_;
@@ -223,11 +223,11 @@ std::optional<Failure> Multiplexer::Admit(InnerCall& inner) const {
 Task<> Multiplexer::Serve(std::unique_ptr<InnerCall> inner) {
   v1::MultiplexAnswer answer;
   if (inner->request.has_query()) {
-    auto response = co_await handlers_.query(inner->call, *inner->request.mutable_query());
+    auto response = co_await ServeQuery(parts_, inner->call, *inner->request.mutable_query());
     if (response.ok()) *answer.mutable_query() = std::move(*response);
     if (!response.ok()) *answer.mutable_failure() = std::move(response.failure());
   } else {
-    auto response = co_await handlers_.batch(inner->call, inner->request.batch());
+    auto response = co_await ServeBatch(parts_, inner->call, inner->request.batch());
     if (response.ok()) *answer.mutable_batch() = std::move(*response);
     if (!response.ok()) *answer.mutable_failure() = std::move(response.failure());
   }
@@ -259,9 +259,9 @@ TimePoint Multiplexer::Send(TimePoint now) {
 
 }  // namespace
 
-Task<std::optional<Failure>> RunMultiplex(Dispatcher& dispatcher, const Config& config,
-                                          const UnaryHandlers& handlers, Call& call, Wire& wire) {
-  Multiplexer multiplexer(dispatcher, config, handlers, call, wire);
+Task<std::optional<Failure>> RunMultiplex(Dispatcher& dispatcher, RouteParts parts, Call& call,
+                                          Wire& wire) {
+  Multiplexer multiplexer(dispatcher, parts, call, wire);
   co_return co_await multiplexer.Run();
 }
 

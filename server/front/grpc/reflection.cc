@@ -1,4 +1,7 @@
-#include "server/front/grpc/reflection.h"
+// grpc.reflection.v1alpha. gRPC's own implementation takes a thread for each stream, and reads
+// messages of any size before credentials can be checked.
+#include "server/front/grpc/transport.h"
+#include "server/front/grpc/wire.h"
 
 #include <grpcpp/support/status.h>
 

@@ -13,7 +13,6 @@
 
 #include "google/protobuf/wire_format.h"
 #include "server/context/call.h"
-#include "server/front/grpc/request_part.h"
 
 namespace pgkeel {
 namespace {

@@ -32,6 +32,11 @@ std::optional<Failure> DecodeRequest(grpc::ByteBuffer& bytes, bool compressed,
 // value. So it shows what kind of request was refused, in no memory. False if `bytes` is malformed.
 bool OutlineRequest(grpc::ByteBuffer& bytes, google::protobuf::Message& message);
 
+// Parses one of several calls that arrived in a single message, once `memory` has grown to cover
+// it.
+std::optional<Failure> DecodePart(const std::string& bytes, Reservation& memory,
+                                  google::protobuf::Message& message);
+
 }  // namespace pgkeel
 
 #endif  // PGKEEL_SERVER_FRONT_GRPC_REQUEST_DECODER_H_

@@ -7,6 +7,7 @@
 #include <utility>
 
 #include "server/front/grpc/routes.h"
+#include "server/front/grpc/wire.h"
 
 namespace pgkeel {
 
@@ -39,6 +40,22 @@ template <typename Request, typename Serve>
 Dispatcher::Body WithRequest(Serve serve) {
   return [serve](Call& call, Wire& wire) { return ReadAndServe<Request>(serve, call, wire); };
 }
+
+// The same for a function that needs no wire.
+template <typename Request, typename Response>
+Dispatcher::Body Serving(RouteParts parts, Task<Response> (*serve)(RouteParts, Call&, Request&)) {
+  return WithRequest<std::remove_const_t<Request>>(
+      [parts, serve](Call& call, Request& request, Wire&) { return serve(parts, call, request); });
+}
+
+Task<Fallible<v1::QueryResponse>> ServeQuery(RouteParts parts, Call& call,
+                                             v1::QueryRequest& request);
+Task<Fallible<v1::BatchResponse>> ServeBatch(RouteParts parts, Call& call,
+                                             const v1::BatchRequest& request);
+// Ends only once all of its calls have. Nothing if the caller ended it.
+Task<std::optional<Failure>> RunMultiplex(Dispatcher& dispatcher, RouteParts parts, Call& call,
+                                          Wire& wire);
+std::vector<Route> AdminRoutes(Dispatcher& dispatcher, RouteParts parts);
 
 // Of a call that carries no SQL.
 inline Budget BudgetOf(const Call& call, RouteParts parts) {

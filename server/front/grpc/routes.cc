@@ -5,10 +5,8 @@
 #include <utility>
 
 #include "server/calls/calls.h"
-#include "server/front/grpc/admin_routes.h"
-#include "server/front/grpc/multiplex.h"
-#include "server/front/grpc/reflection.h"
 #include "server/front/grpc/route_bodies.h"
+#include "server/front/grpc/transport.h"
 #include "server/telemetry/reports.h"
 
 namespace pgkeel {
@@ -29,28 +27,9 @@ Task<Fallible<v1::GetWriteResponse>> GetWrite(RouteParts parts, Call& call,
   co_return co_await parts.writes.GetWrite(call, budget, request);
 }
 
-UnaryHandlers UnaryHandlersOf(RouteParts parts) {
-  const auto query = [parts](Call& call, v1::QueryRequest& request) {
-    return HasWriteOptions(request.write()) ? parts.writes.Query(call, std::move(request))
-                                            : RunQuery(parts.engine, call, request);
-  };
-  const auto batch = [parts](Call& call, const v1::BatchRequest& request) {
-    return HasWriteOptions(request.write()) ? parts.writes.Batch(call, request)
-                                            : RunBatch(parts.engine, call, request);
-  };
-  return {query, batch};
-}
-
 std::vector<Route> SqlRoutes(Dispatcher& dispatcher, RouteParts parts) {
-  const auto handlers = std::make_shared<const UnaryHandlers>(UnaryHandlersOf(parts));
-  const auto query = [handlers](Call& call, v1::QueryRequest& request, Wire&) {
-    return handlers->query(call, request);
-  };
-  const auto batch = [handlers](Call& call, const v1::BatchRequest& request, Wire&) {
-    return handlers->batch(call, request);
-  };
-  const auto multiplex = [&dispatcher, parts, handlers](Call& call, Wire& wire) {
-    return AnswerWith(RunMultiplex(dispatcher, parts.engine.config(), *handlers, call, wire));
+  const auto multiplex = [&dispatcher, parts](Call& call, Wire& wire) {
+    return AnswerWith(RunMultiplex(dispatcher, parts, call, wire));
   };
   const auto stream = [parts](Call& call, const v1::StreamQueryRequest& request, Wire& wire) {
     return RunStreamQuery(parts.engine, call, request, wire);
@@ -70,12 +49,9 @@ std::vector<Route> SqlRoutes(Dispatcher& dispatcher, RouteParts parts) {
   const auto listen = [parts](Call& call, const v1::ListenRequest& request, Wire& wire) {
     return RunListen(parts.engine, parts.notifications, call, request, wire);
   };
-  const auto get_write = [parts](Call& call, const v1::GetWriteRequest& request, Wire&) {
-    return GetWrite(parts, call, request);
-  };
   return {
-      dispatcher.OnLoop("DatabaseService.Query", Rpc::kQuery, WithRequest<v1::QueryRequest>(query)),
-      dispatcher.OnLoop("DatabaseService.Batch", Rpc::kBatch, WithRequest<v1::BatchRequest>(batch)),
+      dispatcher.OnLoop("DatabaseService.Query", Rpc::kQuery, Serving(parts, ServeQuery)),
+      dispatcher.OnLoop("DatabaseService.Batch", Rpc::kBatch, Serving(parts, ServeBatch)),
       dispatcher.OnLoop("DatabaseService.StreamQuery", Rpc::kStreamQuery,
                         WithRequest<v1::StreamQueryRequest>(stream)),
       dispatcher.OnLoop("DatabaseService.Transaction", Rpc::kTransaction, transaction),
@@ -86,12 +62,23 @@ std::vector<Route> SqlRoutes(Dispatcher& dispatcher, RouteParts parts) {
       dispatcher.OnLoop("DatabaseService.Listen", Rpc::kListen,
                         WithRequest<v1::ListenRequest>(listen)),
       dispatcher.OnLoop("DatabaseService.Multiplex", Rpc::kMultiplex, multiplex),
-      dispatcher.OnLoop("DatabaseService.GetWrite", std::nullopt,
-                        WithRequest<v1::GetWriteRequest>(get_write)),
+      dispatcher.OnLoop("DatabaseService.GetWrite", std::nullopt, Serving(parts, GetWrite)),
   };
 }
 
 }  // namespace
+
+Task<Fallible<v1::QueryResponse>> ServeQuery(RouteParts parts, Call& call,
+                                             v1::QueryRequest& request) {
+  return HasWriteOptions(request.write()) ? parts.writes.Query(call, std::move(request))
+                                          : RunQuery(parts.engine, call, request);
+}
+
+Task<Fallible<v1::BatchResponse>> ServeBatch(RouteParts parts, Call& call,
+                                             const v1::BatchRequest& request) {
+  return HasWriteOptions(request.write()) ? parts.writes.Write(call, request, /*is_batch=*/true)
+                                          : RunBatch(parts.engine, call, request);
+}
 
 std::vector<Route> Routes(Dispatcher& dispatcher, RouteParts parts) {
   std::vector<Route> routes = SqlRoutes(dispatcher, parts);

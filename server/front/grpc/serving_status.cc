@@ -5,6 +5,7 @@
 
 #include "grpc_health.pb.h"
 
+#include "server/front/grpc/wire.h"
 namespace pgkeel {
 namespace {
 

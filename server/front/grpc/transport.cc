@@ -2,6 +2,7 @@
 
 #include <grpcpp/security/server_credentials.h>
 #include <grpcpp/server_builder.h>
+#include <sys/resource.h>
 
 #include <algorithm>
 #include <optional>
@@ -9,12 +10,9 @@
 #include <utility>
 
 #include "absl/synchronization/mutex.h"
-#include "server/front/grpc/grpc_log.h"
 #include "server/front/grpc/listener.h"
-#include "server/front/grpc/reflection.h"
 #include "server/front/grpc/sockets/acceptor.h"
 #include "server/front/grpc/sockets/socket_hooks.h"
-#include "server/runtime/descriptor_limit.h"
 
 namespace pgkeel {
 namespace {
@@ -35,6 +33,14 @@ constexpr std::size_t kSpareStreams = 1024;
 // Streams become calls within a turn of the transport's thread, unless their headers are
 // unfinished.
 constexpr Duration kSettlingLimit = 200ms;
+
+// Raises the soft limit as far as the hard one allows, and returns the limit then in force.
+std::size_t RaiseDescriptorLimit() {
+  rlimit limit{};
+  getrlimit(RLIMIT_NOFILE, &limit);
+  const rlimit raised{.rlim_cur = limit.rlim_max, .rlim_max = limit.rlim_max};
+  return setrlimit(RLIMIT_NOFILE, &raised) == 0 ? raised.rlim_cur : limit.rlim_cur;
+}
 
 std::size_t MaxConnections(const Config& config, std::size_t descriptors,
                            const MemoryBudget& memory) {

@@ -10,12 +10,15 @@
 
 #include "absl/status/statusor.h"
 #include "google/protobuf/descriptor.h"
+#include "server/access/access.h"
 #include "server/config/config.h"
-#include "server/front/grpc/wire.h"
+#include "server/context/call.h"
 #include "server/runtime/loop.h"
 #include "server/runtime/memory_budget.h"
 
 namespace pgkeel {
+
+class Wire;
 
 struct Route {
   const google::protobuf::MethodDescriptor* method;
@@ -59,6 +62,14 @@ class Transport {
   // Closes the clients' connections, by force after `grace`. Blocks.
   virtual void Stop(Duration grace) = 0;
 };
+
+const google::protobuf::MethodDescriptor* ReflectionMethod();
+
+// Answers until the caller has finished. Tools keep the stream open, so a drain ends it too.
+Task<std::optional<Failure>> Reflect(Call& call, Wire& wire);
+
+// `log` must last as long as the process. With GRPC_VERBOSITY set, gRPC's output is left alone.
+void CaptureGrpcLog(Log& log);
 
 }  // namespace pgkeel
 

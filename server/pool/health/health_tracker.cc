@@ -38,19 +38,11 @@ Breaker::Admission HealthTracker::Admit(TimePoint now) {
   return admission;
 }
 
-void HealthTracker::CallAnswered(int open) {
+void HealthTracker::Answered(int open, bool to_a_call) {
   const TimePoint now = loop_.Now();
   last_success_ = now;
   lifecycle_.Succeeded(open);
-  breaker_.RecordSuccess(now);
-  Publish(now);
-}
-
-void HealthTracker::ProbeAnswered(int open) {
-  const TimePoint now = loop_.Now();
-  last_success_ = now;
-  lifecycle_.Succeeded(open);
-  breaker_.RecordProbeSuccess(now);
+  to_a_call ? breaker_.RecordSuccess(now) : breaker_.RecordProbeSuccess(now);
   Publish(now);
 }
 

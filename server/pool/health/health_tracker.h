@@ -33,8 +33,7 @@ class HealthTracker {
   void EndTrial() { breaker_.EndTrial(); }
   TimePoint turned_away_at() const { return turned_away_at_; }
 
-  void CallAnswered(int open);
-  void ProbeAnswered(int open);
+  void Answered(int open, bool to_a_call);  // or else to a connect or a ping
   void Failed(const std::string& cause);
   // While other connections work this is a shortage, not an outage, and the breaker ignores it.
   void ConnectFailed(int open, const std::string& cause);

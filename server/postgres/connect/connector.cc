@@ -166,10 +166,7 @@ Task<Connected> Connector::Open(Goal goal, std::function<void()> queued) {
 
 Task<Opened<PooledConnection>> Connector::OpenForPool(Goal goal, std::function<void()> queued) {
   Connected connected = co_await Open(goal, std::move(queued));
-  Opened<PooledConnection> opened;
-  opened.connection = std::move(connected.connection);
-  opened.error = std::move(connected.error);
-  co_return opened;
+  co_return Opened<PooledConnection>(std::move(connected.connection), std::move(connected.error));
 }
 
 Task<std::optional<ConnectError>> Connector::Await(Attempt& attempt,

@@ -20,7 +20,7 @@ struct Description {
 // Whether the statement may have too many parameters for Pipeline::SendDescribe.
 bool IsWide(const std::string& sql, const TypeOids& types);
 
-// Has two replies: a kQuestion's with the parameters, and that of `step` with the columns.
+// Has two replies: a kQuestion's with the parameters, and that of `command` with the columns.
 void SendWideDescribe(Pipeline& pipeline, Command command, const std::string& sql,
                       const TypeOids& types);
 

@@ -5,7 +5,6 @@
 #include <utility>
 
 #include "server/runtime/aside.h"
-#include "server/writes/ledger/request_hash.h"
 
 namespace pgkeel {
 namespace {

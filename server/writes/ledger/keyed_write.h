@@ -25,6 +25,9 @@ std::optional<Failure> CheckKey(const std::string& key);
 Task<Fallible<KeyedWrite>> PlanWrite(Engine& engine, Call& call, const v1::BatchRequest& request,
                                      bool is_batch);
 
+// Covers the statements, the isolation level and the settings, but no time limit.
+std::string RequestHash(Statements statements, const CallSetup& setup);
+
 }  // namespace pgkeel
 
 #endif  // PGKEEL_SERVER_WRITES_LEDGER_KEYED_WRITE_H_

@@ -178,7 +178,7 @@ Task<Ledger::Attempt> Ledger::TryOnce(Call& call, const Budget& budget, const Ke
   LedgerEntry entry(sql_, write, collector, attempt.response);
   std::optional<FailureKind> failure_kind;  // unset when no lease was to be had
   const Engine::Work work = [&](Exchange& exchange) {
-    return RunWithHooks(exchange, write.statements, collector, entry);
+    return RunAtomic(exchange, write.statements, collector, Standalone::kRefused, &entry);
   };
   LeaseWatch watch{.database = terms.database};
   watch.on_failure = [&](const Exchange& exchange, const Failure& failure) {
@@ -325,8 +325,7 @@ Task<Fallible<v1::Result>> Ledger::Ask(Call& call, const Budget& budget,
   ResultCollector collector(planned, 0, config_.limits.max_response_bytes + 1024,
                             ResultCollector::OnOverflow::kStop, call.results());
   const Engine::Work work = [&](Exchange& exchange) {
-    return hooks == nullptr ? RunAtomic(exchange, planned, collector, Standalone::kRefused)
-                            : RunWithHooks(exchange, planned, collector, *hooks);
+    return RunAtomic(exchange, planned, collector, Standalone::kRefused, hooks);
   };
   bool key_unconfirmed = false;
   const LeaseWatch watch{.on_failure = [&](const Exchange& exchange, const Failure& /*failure*/) {

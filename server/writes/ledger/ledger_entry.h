@@ -13,7 +13,7 @@
 
 namespace pgkeel {
 
-// Whether a step in this role is the caller's SQL or settings, and not pgkeel's own.
+// Whether a command with this purpose is the caller's SQL or settings, and not pgkeel's own.
 inline bool IsCallers(Purpose purpose) {
   return purpose == Purpose::kSettings || purpose == Purpose::kStatement ||
          purpose == Purpose::kDescribe || purpose == Purpose::kTrial;

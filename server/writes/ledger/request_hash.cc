@@ -1,4 +1,6 @@
-#include "server/writes/ledger/request_hash.h"
+// What makes two keyed requests the same. The ledger stores it, so it must never change within a
+// ledger format.
+#include "server/writes/ledger/keyed_write.h"
 
 #include <algorithm>
 #include <bit>

@@ -16,7 +16,6 @@
 
 #include "absl/time/clock.h"
 #include "absl/time/time.h"
-#include "server/writes/spool/rescue.h"
 
 namespace pgkeel {
 namespace {

@@ -57,6 +57,10 @@ class SpoolFolder {
   std::unique_ptr<DiskReserve> reserve_;
 };
 
+// Copies the binding and the intact writes, and returns how many those were. `noted_id` is the
+// highest id known to have been committed.
+int CopyIntact(const std::filesystem::path& from, std::int64_t noted_id, Store& to);
+
 }  // namespace pgkeel
 
 #endif  // PGKEEL_SERVER_WRITES_SPOOL_FOLDER_H_

@@ -1,4 +1,5 @@
-#include "server/writes/spool/rescue.h"
+// Reads what can still be read from a damaged spool.
+#include "server/writes/spool/folder.h"
 
 #include <algorithm>
 #include <optional>

@@ -1,4 +1,4 @@
-#include "server/front/grpc/grpc_wire.h"
+#include "server/front/grpc/wire.h"
 
 #include <fmt/core.h>
 
@@ -49,15 +49,15 @@ Failure CallerGone() {
 
 }  // namespace
 
-void GrpcWire::Accept(const Method& method) {
-  const auto wire = std::make_shared<GrpcWire>(method);
+void Wire::Accept(const Method& method) {
+  const auto wire = std::make_shared<Wire>(method);
   wire->context_.AsyncNotifyWhenDone(wire->Arm(wire->done_));
   method.request(&wire->context_, &wire->stream_, wire->Arm(wire->arrived_));
 }
 
-void GrpcWire::Complete(void* tag, bool ok, bool stopped) {
+void Wire::Complete(void* tag, bool ok, bool stopped) {
   Tag& operation = *static_cast<Tag*>(tag);
-  const std::shared_ptr<GrpcWire> wire = std::move(operation.wire);
+  const std::shared_ptr<Wire> wire = std::move(operation.wire);
   // A call that never began is never done.
   if (&operation == &wire->arrived_ && !ok) {
     wire->done_.wire.reset();
@@ -66,12 +66,12 @@ void GrpcWire::Complete(void* tag, bool ok, bool stopped) {
   }
 }
 
-void* GrpcWire::Arm(Tag& tag) {
+void* Wire::Arm(Tag& tag) {
   tag.wire = shared_from_this();
   return &tag;
 }
 
-void GrpcWire::OnArrived(bool /*ok*/) {
+void Wire::OnArrived(bool /*ok*/) {
   arrival_ = Clock::now();
   const gpr_timespec deadline = context_.raw_deadline();
   if (gpr_time_cmp(deadline, gpr_inf_future(deadline.clock_type)) != 0) {
@@ -90,7 +90,7 @@ void GrpcWire::OnArrived(bool /*ok*/) {
   Accept(method_);
 }
 
-void GrpcWire::Receive(Receiver then) {
+void Wire::Receive(Receiver then) {
   refusal_ = Admit();
   if (method_.client_streaming) {
     if (refusal_) {
@@ -108,7 +108,7 @@ void GrpcWire::Receive(Receiver then) {
   }
 }
 
-std::optional<Failure> GrpcWire::Admit() {
+std::optional<Failure> Wire::Admit() {
   const auto [first, end] =
       context_.client_metadata().equal_range({kStreamHeader.data(), kStreamHeader.size()});
   if (first == end) {
@@ -151,7 +151,7 @@ std::optional<Failure> GrpcWire::Admit() {
   return std::nullopt;
 }
 
-void GrpcWire::OnProgress() {
+void Wire::OnProgress() {
   ReadIfWanted();
   const StreamMeter::Progress progress = meter_->Peek();
   if (method_.client_streaming) {
@@ -169,7 +169,7 @@ void GrpcWire::OnProgress() {
   }
 }
 
-void GrpcWire::ReadIfWanted() {
+void Wire::ReadIfWanted() {
   if (!wanted_) return;
   const StreamMeter::Progress progress = meter_->Peek();
   if ((!progress.next && !progress.ended) || !wanted_.exchange(false)) return;
@@ -189,18 +189,18 @@ void GrpcWire::ReadIfWanted() {
 }
 
 // A message that is only read, and not parsed or sent on, takes no more than its length.
-bool GrpcWire::MakeRoomToPassOver(StreamMeter::Message message) {
+bool Wire::MakeRoomToPassOver(StreamMeter::Message message) {
   if (message.compressed || message.length > max_passed_over_) return false;
   return message.length <= kWindowBytes || incoming_memory_.ResizeUrgently(message.length);
 }
 
-void GrpcWire::SurviveRefusals(bool holds_state) {
+void Wire::SurviveRefusals(bool holds_state) {
   max_passed_over_ =
       holds_state ? method_.max_request_bytes : std::min(kWindowBytes, method_.max_request_bytes);
 }
 
 // A method that takes one request runs only once it is known that no second follows.
-void GrpcWire::DeliverIfAlone() {
+void Wire::DeliverIfAlone() {
   const StreamMeter::Progress progress = meter_->Peek();
   if (progress.more) {
     Refuse(NotOneRequest());
@@ -212,12 +212,12 @@ void GrpcWire::DeliverIfAlone() {
   }
 }
 
-void GrpcWire::Refuse(Failure failure) {
+void Wire::Refuse(Failure failure) {
   refusal_ = std::move(failure);
   Deliver(State::kMessage);
 }
 
-void GrpcWire::Deliver(State state) {
+void Wire::Deliver(State state) {
   if (method_.client_streaming) {
     OnLoop([this, state] {
       reading_ = false;
@@ -230,7 +230,7 @@ void GrpcWire::Deliver(State state) {
   if (receiver_) std::exchange(receiver_, nullptr)(shared_from_this());
 }
 
-void GrpcWire::CheckPatience(TimePoint now) {
+void Wire::CheckPatience(TimePoint now) {
   if (cut_off_at_.load() < now) {
     cut_off_at_ = kNever;
     context_.TryCancel();
@@ -245,13 +245,13 @@ void GrpcWire::CheckPatience(TimePoint now) {
   }
 }
 
-void GrpcWire::OnDone(bool /*ok*/) {
+void Wire::OnDone(bool /*ok*/) {
   if (context_.IsCancelled()) OnLoop([this] { caller_gone_ = true; });
   if (receiver_ && (wanted_.exchange(false) || end_awaited_until_ != kNever)) Refuse(CallerGone());
   CountEnding();
 }
 
-void GrpcWire::OnRead(bool ok) {
+void Wire::OnRead(bool ok) {
   if (method_.client_streaming) {
     meter_->Pop();
   } else if (ok && receiver_) {
@@ -263,7 +263,7 @@ void GrpcWire::OnRead(bool ok) {
   Deliver(ok ? State::kMessage : State::kClosed);
 }
 
-void GrpcWire::OnWritten(bool ok) {
+void Wire::OnWritten(bool ok) {
   OnLoop([this, ok] {
     answer_memory_.Force(0);
     writing_ = !ok;  // after a failed write there must be no other
@@ -271,41 +271,41 @@ void GrpcWire::OnWritten(bool ok) {
   });
 }
 
-void GrpcWire::OnFinished(bool /*ok*/) { CountEnding(); }
+void Wire::OnFinished(bool /*ok*/) { CountEnding(); }
 
 // Done and finished come in either order, and the listener must keep looking until it has both.
-void GrpcWire::CountEnding() {
+void Wire::CountEnding() {
   if (++endings_ < 2) return;
   --method_.unanswered;
   port_.open.erase(place_);
 }
 
-void GrpcWire::OnLoop(std::function<void()> change) {
+void Wire::OnLoop(std::function<void()> change) {
   port_.loop.Post([self = shared_from_this(), change = std::move(change)] {
     change();
     self->Wake();
   });
 }
 
-void GrpcWire::Wake() {
+void Wire::Wake() {
   if (call_ == nullptr) return;
   if (caller_gone_) call_->Interrupt(Call::Interruption::kCallerGone, kLongAgo);
   if (asked_to_leave_) call_->AskToLeave();
   call_->wakeup().Notify();
 }
 
-void GrpcWire::Attach(Call* call) {
+void Wire::Attach(Call* call) {
   call_ = call;
   if (caller_gone_ || asked_to_leave_) Wake();
 }
 
-std::string GrpcWire::Header(std::string_view name) const {
+std::string Wire::Header(std::string_view name) const {
   const auto& headers = context_.client_metadata();
   const auto found = headers.find({name.data(), name.size()});
   return found == headers.end() ? "" : std::string(found->second.data(), found->second.size());
 }
 
-MessageReader::State GrpcWire::Poll() {
+MessageReader::State Wire::Poll() {
   if (!method_.client_streaming || incoming_ == State::kMessage)
     return IsBeingDecoded() ? State::kWaiting : State::kMessage;
   if (incoming_ == State::kWaiting && !std::exchange(reading_, true)) {
@@ -315,7 +315,7 @@ MessageReader::State GrpcWire::Poll() {
   return incoming_;
 }
 
-bool GrpcWire::IsBeingDecoded() {
+bool Wire::IsBeingDecoded() {
   if (decoding_ || decoded_ != nullptr || refusal_ || method_.prototype == nullptr)
     return decoding_;
   decoding_ = received_.Length() > (compressed_ ? kLargeCompressedBytes : kLargeRequestBytes);
@@ -326,9 +326,9 @@ bool GrpcWire::IsBeingDecoded() {
 }
 
 // One at a time: several that grew together could use up the memory budget, and all be refused.
-Task<> GrpcWire::DecodeAside(Port& port) {
+Task<> Wire::DecodeAside(Port& port) {
   for (; !port.to_decode.empty(); port.to_decode.pop_front()) {
-    GrpcWire& wire = *port.to_decode.front();
+    Wire& wire = *port.to_decode.front();
     wire.decoded_.reset(wire.method_.prototype->New());
     const std::function<void()> decode = [&wire] {
       wire.decoding_failure_ =
@@ -342,15 +342,14 @@ Task<> GrpcWire::DecodeAside(Port& port) {
   }
 }
 
-std::optional<Failure> GrpcWire::Decode(grpc::ByteBuffer& bytes,
-                                        google::protobuf::Message& message) {
+std::optional<Failure> Wire::Decode(grpc::ByteBuffer& bytes, google::protobuf::Message& message) {
   if (decoded_ == nullptr)
     return DecodeRequest(bytes, compressed_, method_.max_request_bytes, request_memory_, message);
   message.GetReflection()->Swap(&message, std::exchange(decoded_, nullptr).get());
   return std::exchange(decoding_failure_, std::nullopt);
 }
 
-std::optional<Failure> GrpcWire::Take(google::protobuf::Message& message) {
+std::optional<Failure> Wire::Take(google::protobuf::Message& message) {
   outlined_ = false;
   // A refused message that stays unread keeps any other from following it.
   if (refusal_ && !std::exchange(read_although_refused_, false)) return refusal_;
@@ -370,7 +369,7 @@ std::optional<Failure> GrpcWire::Take(google::protobuf::Message& message) {
 }
 
 // The answer exists already, and what it was made from is about to be given back.
-grpc::ByteBuffer GrpcWire::Serialize(const google::protobuf::Message& message) {
+grpc::ByteBuffer Wire::Serialize(const google::protobuf::Message& message) {
   const grpc::Slice slice(message.ByteSizeLong());
   answer_memory_.Force(answer_memory_.bytes() + slice.size());
   // NOLINTNEXTLINE(cppcoreguidelines-pro-type-const-cast): the slice is new, and not yet shared
@@ -378,17 +377,17 @@ grpc::ByteBuffer GrpcWire::Serialize(const google::protobuf::Message& message) {
   return {&slice, 1};
 }
 
-void GrpcWire::BeginFinish() {
+void Wire::BeginFinish() {
   request_memory_.Force(0);
   cut_off_at_ = std::min(cut_off_at_.load(), Clock::now() + port_.patience);
 }
 
-void GrpcWire::Send(const google::protobuf::Message& message) {
+void Wire::Send(const google::protobuf::Message& message) {
   writing_ = true;
   stream_.Write(Serialize(message), Arm(written_));
 }
 
-void GrpcWire::SendEncoded(std::string message) {
+void Wire::SendEncoded(std::string message) {
   writing_ = true;
   answer_memory_.Force(answer_memory_.bytes() + message.capacity());
   auto owned = std::make_unique<std::string>(std::move(message));
@@ -400,7 +399,7 @@ void GrpcWire::SendEncoded(std::string message) {
   stream_.Write(grpc::ByteBuffer(&slice, 1), Arm(written_));
 }
 
-void GrpcWire::Finish(const google::protobuf::Message* response) {
+void Wire::Finish(const google::protobuf::Message* response) {
   BeginFinish();
   if (response == nullptr) {
     stream_.Finish(grpc::Status::OK, Arm(finished_));
@@ -409,7 +408,7 @@ void GrpcWire::Finish(const google::protobuf::Message* response) {
   }
 }
 
-void GrpcWire::Fail(const Failure& failure) {
+void Wire::Fail(const Failure& failure) {
   BeginFinish();
   context_.AddTrailingMetadata(kFailureCodeTrailer, Name(failure.code()));
   if (const std::optional<std::int64_t> pushback = RetryPushbackMs(failure))
@@ -420,7 +419,7 @@ void GrpcWire::Fail(const Failure& failure) {
   stream_.Finish(ToStatus(failure, code), Arm(finished_));
 }
 
-void GrpcWire::FailAsNotFound(const std::string& message) {
+void Wire::FailAsNotFound(const std::string& message) {
   BeginFinish();
   context_.AddTrailingMetadata(kRetryPushbackTrailer, std::to_string(kDoNotRetry));
   stream_.Finish({grpc::StatusCode::NOT_FOUND, message}, Arm(finished_));
