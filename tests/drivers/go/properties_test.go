@@ -36,6 +36,9 @@ var (
 	})
 )
 
+// A generator makes its name when first asked, which races with another test's use of it.
+var _ = []string{texts.String(), floats.String(), blobs.String(), times.String()}
+
 // agrees sends each value through both drivers, and compares what PostgreSQL made of it and what
 // came back. The values take turns between Multiplex and a session.
 func agrees[T any](s *site, options, sqlType string, values *rapid.Generator[T]) {
