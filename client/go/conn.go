@@ -59,7 +59,7 @@ func (c *conn) ExecContext(ctx context.Context, query string, args []driver.Name
 	}
 	// Without a deadline a statement may run for longer than a multiplexed call can, and one that
 	// may write must not be stopped there to be run again.
-	return affected(c.exec(b, statement, isQueryOrWrite(query) && b.length > 0))
+	return affected(c.exec(b, statement, seemsStateless(query) && b.length > 0))
 }
 
 // exec returns the number of rows that the statement affected.
@@ -219,7 +219,7 @@ func (c *conn) Ping(ctx context.Context) error {
 // transaction. Settings and locks stay with a pooled connection, as they do with a direct one.
 func (c *conn) IsValid() bool {
 	s := &c.session
-	return c.reader == nil && s.check() == nil && !s.inTransaction && (s.pinned || !s.inDoubt)
+	return c.reader == nil && s.check() == nil && !s.inTransaction && (s.hasState() || !s.inDoubt)
 }
 
 // ResetSession finds what has been lost while the connection was in the pool.

@@ -122,7 +122,8 @@ func (c *conn) write(b budget, key *Key, statements ...*pb.Statement) ([]*pb.Bat
 	}
 	if c.session.holds() || c.config.pin {
 		return nil, refusal("A keyed write is a transaction of its own, so it cannot be part of "+
-			"another, or use a pinned connection's state.", "Send it on a connection that has neither.")
+			"another, or use the state of a connection that is pinned or carries settings.",
+			"Send it on another connection.")
 	}
 	request := func() any {
 		options := c.config.callOptions()

@@ -19,6 +19,7 @@ type session struct {
 
 	inTransaction bool
 	pinned        bool
+	carried       bool // it has settings or a role, which the service applies on each connection
 	// The last step failed while something was held. The service may have lost that, and would say
 	// so only after the step, by ending the stream.
 	inDoubt bool
@@ -49,7 +50,9 @@ func (s *sessionStream) read() {
 	}
 }
 
-func (s *session) holds() bool { return s.inTransaction || s.pinned }
+func (s *session) hasState() bool { return s.pinned || s.carried }
+
+func (s *session) holds() bool { return s.inTransaction || s.hasState() }
 
 // mustBeUsed reports whether a statement could go wrong by running anywhere else.
 func (s *session) mustBeUsed() bool {
@@ -90,7 +93,7 @@ func (s *session) takeEnd(ifLost Outcome) *Failure {
 	if s.holds() || (s.inDoubt && !failure.ReopenSession) {
 		s.lost = failure
 	}
-	s.stream, s.inTransaction, s.pinned, s.inDoubt = nil, false, false, false
+	s.stream, s.inTransaction, s.pinned, s.carried, s.inDoubt = nil, false, false, false, false
 	return failure
 }
 
@@ -132,6 +135,7 @@ func (s *session) prepare(b budget, request *pb.SessionRequest) *Failure {
 		go s.stream.read()
 		request.Options = s.config.callOptions()
 		request.Options.LargeRowsUnpacked = true
+		request.Options.Pinning = s.config.pinning
 	}
 	request.Pin = s.config.pin && !s.pinned
 	request.Timeout = b.timeout()
@@ -142,7 +146,7 @@ func (s *session) prepare(b budget, request *pb.SessionRequest) *Failure {
 func (s *session) note(ready *pb.Ready) {
 	s.inDoubt = ready.Failure != nil && (s.holds() || s.inDoubt)
 	s.inTransaction = ready.Transaction != pb.TransactionState_TRANSACTION_STATE_NONE
-	s.pinned = ready.Pinned
+	s.pinned, s.carried = ready.Pinned, ready.Carried
 }
 
 // close rolls back what is open, and returns once the session's locks are free.

@@ -27,6 +27,8 @@ var (
 		json_build_object jsonb_agg jsonb_build_object lag lead least left length lower max min now
 		nullif rank repeat replace right round row_number row_to_json string_agg substring sum to_char
 		to_json to_jsonb trim unnest upper`)
+	// Built-in functions that are run for their effect, and leave nothing in the session.
+	statelessCalls = wordSet("pg_notify pg_sleep")
 )
 
 // isQueryOrWrite is false for DDL, transaction control, SET and the rest.
@@ -38,13 +40,27 @@ func isQueryOrWrite(sql string) bool {
 // isPlainRead reports whether a query, as far as its text shows, does the same in a read-only
 // transaction. A user's function might not: it could catch the error of a refused write.
 func isPlainRead(sql string) bool {
-	if !readWords.has(firstWord(sql)) {
-		return false
-	}
+	return readWords.has(firstWord(sql)) && everyWord(sql, func(word string, called bool) bool {
+		return !unplainWords.has(word) && (!called || plainCalls.has(word))
+	})
+}
+
+// seemsStateless is true for a write, and for a query that calls only common built-in functions.
+// Any other function may be called for the setting or lock that it leaves, and the service looks
+// for those only in a session.
+func seemsStateless(sql string) bool {
+	first := firstWord(sql)
+	return writeWords.has(first) || readWords.has(first) && everyWord(sql, func(word string, called bool) bool {
+		return !called || plainCalls.has(word) || statelessCalls.has(word)
+	})
+}
+
+// everyWord reports whether all words pass the test. A word is called if a parenthesis follows it.
+func everyWord(sql string, passes func(word string, called bool) bool) bool {
 	for sql != "" {
 		word, rest := cutWord(sql)
 		rest = strings.TrimLeft(rest, spaces+`"`)
-		if unplainWords.has(word) || word != "" && strings.HasPrefix(rest, "(") && !plainCalls.has(word) {
+		if !passes(word, word != "" && strings.HasPrefix(rest, "(")) {
 			return false
 		}
 		sql = strings.TrimLeftFunc(rest, endsWord)

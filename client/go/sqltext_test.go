@@ -25,6 +25,22 @@ func TestOnlyAPlainReadIsOne(t *testing.T) {
 	}
 }
 
+func TestWhatMayLeaveStateDoesNotSeemStateless(t *testing.T) {
+	for sql, want := range map[string]bool{
+		"INSERT INTO t (a) VALUES ($1)":     true,
+		"SELECT count(*) FROM t FOR UPDATE": true,
+		"SELECT pg_notify('jobs', '')":      true,
+		"SELECT set_tenant($1)":             false,
+		"DO 'BEGIN END'":                    false,
+		"-- SELECT\n/* SELECT */ call p()":  false,
+		"/* /* */ SELECT */ DO 'BEGIN END'": false,
+	} {
+		if got := seemsStateless(sql); got != want {
+			t.Errorf("seemsStateless(%q) = %v", sql, got)
+		}
+	}
+}
+
 func TestAStatementIsCutAfterItsWith(t *testing.T) {
 	for _, want := range [][3]string{
 		{"", "SELECT (1)", ""},

@@ -18,11 +18,17 @@ import (
 const (
 	defaultPort = "50051"
 	optionNames = "token, token_file, tls, ca_file, cert_file, key_file, server_name, timeout, " +
-		"read_only, wait_for_database, pin and settings.NAME"
+		"read_only, wait_for_database, pinning, pin and settings.NAME"
 )
 
 // A piece of a badly escaped token can turn up as an option, so only a plain word is quoted.
 var quotableOption = regexp.MustCompile(`^[a-zA-Z_.-]{1,24}$`)
+
+var pinnings = map[string]pb.Pinning{
+	"when_needed": pb.Pinning_PINNING_WHEN_NEEDED,
+	"sticky":      pb.Pinning_PINNING_STICKY,
+	"always":      pb.Pinning_PINNING_ALWAYS,
+}
 
 // config is what a URL says.
 type config struct {
@@ -31,6 +37,7 @@ type config struct {
 	readOnly        bool
 	waitForDatabase bool
 	failFast        bool // wait_for_database is false, and not merely left to the service
+	pinning         pb.Pinning
 	pin             bool
 	settings        map[string]string
 }
@@ -102,6 +109,7 @@ func readURL(text string) (*config, error) {
 		}
 	}
 	c.failFast = options.Has("wait_for_database") && !c.waitForDatabase
+	c.pin = c.pin || c.pinning == pb.Pinning_PINNING_ALWAYS // an older service knows only pin
 	if c.caFile != "" || c.certFile != "" || c.serverName != "" {
 		if options.Has("tls") && !c.tls {
 			return nil, errors.New("tls is false, but ca_file, cert_file and server_name need it")
@@ -124,7 +132,7 @@ func (c *config) set(name, value string) (err error) {
 			return errors.New("is not UTF-8")
 		}
 		c.settings[setting] = value
-	case texts[name] == nil && switches[name] == nil && name != "timeout":
+	case texts[name] == nil && switches[name] == nil && name != "timeout" && name != "pinning":
 		return errors.New("is unknown; the options are " + optionNames)
 	case value == "":
 		return errors.New("has no value: " + name)
@@ -133,6 +141,10 @@ func (c *config) set(name, value string) (err error) {
 	case switches[name] != nil:
 		if *switches[name], err = strconv.ParseBool(value); err != nil {
 			return errors.New("must be true or false")
+		}
+	case name == "pinning":
+		if c.pinning = pinnings[value]; c.pinning == pb.Pinning_PINNING_UNSPECIFIED {
+			return errors.New("must be when_needed, sticky or always")
 		}
 	default:
 		if strings.Trim(value, "0123456789.") == "" {

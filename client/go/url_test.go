@@ -8,17 +8,26 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	pb "pgkeel.dev/pgkeel/pgkeelv1"
 )
 
 func TestAURLSetsEveryOption(t *testing.T) {
 	got, err := parseURL("pgkeel://shop:a%2Fb@[::1]/?timeout=0.25&read_only=true&pin=1" +
-		"&wait_for_database=true&server_name=db&settings.app.tenant=7&settings.search_path=")
+		"&pinning=sticky&wait_for_database=true&server_name=db&settings.app.tenant=7&settings.search_path=")
 	want := &config{
 		endpoint: endpoint{address: "[::1]:50051", token: "a/b", tls: true, serverName: "db"},
 		timeout:  250 * time.Millisecond, readOnly: true, pin: true, waitForDatabase: true,
+		pinning:  pb.Pinning_PINNING_STICKY,
 		settings: map[string]string{"app.tenant": "7", "search_path": ""},
 	}
 	if err != nil || !reflect.DeepEqual(got, want) {
+		t.Fatalf("got %+v, %v", got, err)
+	}
+}
+
+func TestAlwaysPinsOnAServiceThatKnowsOnlyPin(t *testing.T) {
+	if got, err := parseURL("pgkeel://h?pinning=always&pin=false"); err != nil || !got.pin {
 		t.Fatalf("got %+v, %v", got, err)
 	}
 }
@@ -53,6 +62,7 @@ func TestABadURLIsExplainedWithoutItsToken(t *testing.T) {
 		"pgkeel://h?token=secret%0Ax":         "printable",
 		"pgkeel://h?tls=secret":               "true or false",
 		"pgkeel://h?timeout=secret":           "positive time",
+		"pgkeel://h?pinning=secret":           "when_needed, sticky or always",
 		"pgkeel://h?timeout=0":                "positive time",
 		"pgkeel://h?token_file=secret":        "token_file: no such file",
 		"pgkeel://h?token_file=" + empty:      "empty",

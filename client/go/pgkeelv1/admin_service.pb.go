@@ -938,7 +938,11 @@ type CallReport struct {
 	// What is left of its budget; unset for a session between two steps.
 	TimeLeft *durationpb.Duration `protobuf:"bytes,10,opt,name=time_left,json=timeLeft,proto3" json:"time_left,omitempty"`
 	// The process id that PostgreSQL gave for its connection; 0 while it has none.
-	BackendPid    uint32 `protobuf:"varint,11,opt,name=backend_pid,json=backendPid,proto3" json:"backend_pid,omitempty"`
+	BackendPid uint32 `protobuf:"varint,11,opt,name=backend_pid,json=backendPid,proto3" json:"backend_pid,omitempty"`
+	// Why a session is pinned, such as "settings" or "advisory lock".
+	PinReasons []string `protobuf:"bytes,12,rep,name=pin_reasons,json=pinReasons,proto3" json:"pin_reasons,omitempty"`
+	// With PINNING_WHEN_NEEDED, it might not be.
+	PinAvoidable  bool `protobuf:"varint,13,opt,name=pin_avoidable,json=pinAvoidable,proto3" json:"pin_avoidable,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1048,6 +1052,20 @@ func (x *CallReport) GetBackendPid() uint32 {
 		return x.BackendPid
 	}
 	return 0
+}
+
+func (x *CallReport) GetPinReasons() []string {
+	if x != nil {
+		return x.PinReasons
+	}
+	return nil
+}
+
+func (x *CallReport) GetPinAvoidable() bool {
+	if x != nil {
+		return x.PinAvoidable
+	}
+	return false
 }
 
 // Asks what is running.
@@ -1506,7 +1524,7 @@ const file_pgkeel_v1_admin_service_proto_rawDesc = "" +
 	"\awaiting\x18\x03 \x01(\rR\awaiting\x12\x16\n" +
 	"\x06server\x18\x04 \x01(\tR\x06server\x12\x1a\n" +
 	"\bwritable\x18\x05 \x01(\bR\bwritable\x12\x18\n" +
-	"\aproblem\x18\x06 \x01(\tR\aproblem\"\xd8\x02\n" +
+	"\aproblem\x18\x06 \x01(\tR\aproblem\"\x9e\x03\n" +
 	"\n" +
 	"CallReport\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x16\n" +
@@ -1522,7 +1540,10 @@ const file_pgkeel_v1_admin_service_proto_rawDesc = "" +
 	"\ttime_left\x18\n" +
 	" \x01(\v2\x19.google.protobuf.DurationR\btimeLeft\x12\x1f\n" +
 	"\vbackend_pid\x18\v \x01(\rR\n" +
-	"backendPid\"\x12\n" +
+	"backendPid\x12\x1f\n" +
+	"\vpin_reasons\x18\f \x03(\tR\n" +
+	"pinReasons\x12#\n" +
+	"\rpin_avoidable\x18\r \x01(\bR\fpinAvoidable\"\x12\n" +
 	"\x10ListCallsRequest\"Z\n" +
 	"\x11ListCallsResponse\x12+\n" +
 	"\x05calls\x18\x01 \x03(\v2\x15.pgkeel.v1.CallReportR\x05calls\x12\x18\n" +

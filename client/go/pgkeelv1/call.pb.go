@@ -79,6 +79,65 @@ func (Isolation) EnumDescriptor() ([]byte, []int) {
 	return file_pgkeel_v1_call_proto_rawDescGZIP(), []int{0}
 }
 
+// When a Session keeps its connection between transactions.
+type Pinning int32
+
+const (
+	// As PINNING_STICKY.
+	Pinning_PINNING_UNSPECIFIED Pinning = 0
+	// From a statement that names session state, such as SET, until DISCARD ALL; and while any other
+	// state is found.
+	Pinning_PINNING_STICKY Pinning = 1
+	// Only while it has state that cannot be carried to another connection, such as a lock. Its
+	// settings and its role are carried.
+	Pinning_PINNING_WHEN_NEEDED Pinning = 2
+	// From its first statement.
+	Pinning_PINNING_ALWAYS Pinning = 3
+)
+
+// Enum value maps for Pinning.
+var (
+	Pinning_name = map[int32]string{
+		0: "PINNING_UNSPECIFIED",
+		1: "PINNING_STICKY",
+		2: "PINNING_WHEN_NEEDED",
+		3: "PINNING_ALWAYS",
+	}
+	Pinning_value = map[string]int32{
+		"PINNING_UNSPECIFIED": 0,
+		"PINNING_STICKY":      1,
+		"PINNING_WHEN_NEEDED": 2,
+		"PINNING_ALWAYS":      3,
+	}
+)
+
+func (x Pinning) Enum() *Pinning {
+	p := new(Pinning)
+	*p = x
+	return p
+}
+
+func (x Pinning) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Pinning) Descriptor() protoreflect.EnumDescriptor {
+	return file_pgkeel_v1_call_proto_enumTypes[1].Descriptor()
+}
+
+func (Pinning) Type() protoreflect.EnumType {
+	return &file_pgkeel_v1_call_proto_enumTypes[1]
+}
+
+func (x Pinning) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Pinning.Descriptor instead.
+func (Pinning) EnumDescriptor() ([]byte, []int) {
+	return file_pgkeel_v1_call_proto_rawDescGZIP(), []int{1}
+}
+
 // Where a keyed write stands.
 type WriteState int32
 
@@ -124,11 +183,11 @@ func (x WriteState) String() string {
 }
 
 func (WriteState) Descriptor() protoreflect.EnumDescriptor {
-	return file_pgkeel_v1_call_proto_enumTypes[1].Descriptor()
+	return file_pgkeel_v1_call_proto_enumTypes[2].Descriptor()
 }
 
 func (WriteState) Type() protoreflect.EnumType {
-	return &file_pgkeel_v1_call_proto_enumTypes[1]
+	return &file_pgkeel_v1_call_proto_enumTypes[2]
 }
 
 func (x WriteState) Number() protoreflect.EnumNumber {
@@ -137,7 +196,7 @@ func (x WriteState) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use WriteState.Descriptor instead.
 func (WriteState) EnumDescriptor() ([]byte, []int) {
-	return file_pgkeel_v1_call_proto_rawDescGZIP(), []int{1}
+	return file_pgkeel_v1_call_proto_rawDescGZIP(), []int{2}
 }
 
 // How to run a call.
@@ -166,7 +225,9 @@ type CallOptions struct {
 	// atomic Batch that loses its connection is also run again, if it had no effect or is read-only.
 	WaitForDatabase bool `protobuf:"varint,9,opt,name=wait_for_database,json=waitForDatabase,proto3" json:"wait_for_database,omitempty"`
 	// Do not wait for it, even if PGKEEL_WAIT_FOR_DATABASE makes that the default.
-	FailFast      bool `protobuf:"varint,10,opt,name=fail_fast,json=failFast,proto3" json:"fail_fast,omitempty"`
+	FailFast bool `protobuf:"varint,10,opt,name=fail_fast,json=failFast,proto3" json:"fail_fast,omitempty"`
+	// For a Session. Other calls keep no state, and ignore it.
+	Pinning       Pinning `protobuf:"varint,11,opt,name=pinning,proto3,enum=pgkeel.v1.Pinning" json:"pinning,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -269,6 +330,13 @@ func (x *CallOptions) GetFailFast() bool {
 		return x.FailFast
 	}
 	return false
+}
+
+func (x *CallOptions) GetPinning() Pinning {
+	if x != nil {
+		return x.Pinning
+	}
+	return Pinning_PINNING_UNSPECIFIED
 }
 
 // How to make a write safe to repeat.
@@ -412,7 +480,7 @@ var File_pgkeel_v1_call_proto protoreflect.FileDescriptor
 
 const file_pgkeel_v1_call_proto_rawDesc = "" +
 	"\n" +
-	"\x14pgkeel/v1/call.proto\x12\tpgkeel.v1\x1a\x1egoogle/protobuf/duration.proto\"\x9d\x04\n" +
+	"\x14pgkeel/v1/call.proto\x12\tpgkeel.v1\x1a\x1egoogle/protobuf/duration.proto\"\xcb\x04\n" +
 	"\vCallOptions\x123\n" +
 	"\atimeout\x18\x01 \x01(\v2\x19.google.protobuf.DurationR\atimeout\x12\x1b\n" +
 	"\tread_only\x18\x02 \x01(\bR\breadOnly\x122\n" +
@@ -427,7 +495,8 @@ const file_pgkeel_v1_call_proto_rawDesc = "" +
 	"\x13large_rows_unpacked\x18\b \x01(\bR\x11largeRowsUnpacked\x12*\n" +
 	"\x11wait_for_database\x18\t \x01(\bR\x0fwaitForDatabase\x12\x1b\n" +
 	"\tfail_fast\x18\n" +
-	" \x01(\bR\bfailFast\x1a;\n" +
+	" \x01(\bR\bfailFast\x12,\n" +
+	"\apinning\x18\v \x01(\x0e2\x12.pgkeel.v1.PinningR\apinning\x1a;\n" +
 	"\rSettingsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"k\n" +
@@ -446,7 +515,12 @@ const file_pgkeel_v1_call_proto_rawDesc = "" +
 	"\x15ISOLATION_UNSPECIFIED\x10\x00\x12\x1c\n" +
 	"\x18ISOLATION_READ_COMMITTED\x10\x01\x12\x1d\n" +
 	"\x19ISOLATION_REPEATABLE_READ\x10\x02\x12\x1a\n" +
-	"\x16ISOLATION_SERIALIZABLE\x10\x03*\x96\x01\n" +
+	"\x16ISOLATION_SERIALIZABLE\x10\x03*c\n" +
+	"\aPinning\x12\x17\n" +
+	"\x13PINNING_UNSPECIFIED\x10\x00\x12\x12\n" +
+	"\x0ePINNING_STICKY\x10\x01\x12\x17\n" +
+	"\x13PINNING_WHEN_NEEDED\x10\x02\x12\x12\n" +
+	"\x0ePINNING_ALWAYS\x10\x03*\x96\x01\n" +
 	"\n" +
 	"WriteState\x12\x1b\n" +
 	"\x17WRITE_STATE_UNSPECIFIED\x10\x00\x12\x19\n" +
@@ -468,31 +542,33 @@ func file_pgkeel_v1_call_proto_rawDescGZIP() []byte {
 	return file_pgkeel_v1_call_proto_rawDescData
 }
 
-var file_pgkeel_v1_call_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
+var file_pgkeel_v1_call_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
 var file_pgkeel_v1_call_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
 var file_pgkeel_v1_call_proto_goTypes = []any{
 	(Isolation)(0),              // 0: pgkeel.v1.Isolation
-	(WriteState)(0),             // 1: pgkeel.v1.WriteState
-	(*CallOptions)(nil),         // 2: pgkeel.v1.CallOptions
-	(*WriteOptions)(nil),        // 3: pgkeel.v1.WriteOptions
-	(*CallInfo)(nil),            // 4: pgkeel.v1.CallInfo
-	nil,                         // 5: pgkeel.v1.CallOptions.SettingsEntry
-	(*durationpb.Duration)(nil), // 6: google.protobuf.Duration
+	(Pinning)(0),                // 1: pgkeel.v1.Pinning
+	(WriteState)(0),             // 2: pgkeel.v1.WriteState
+	(*CallOptions)(nil),         // 3: pgkeel.v1.CallOptions
+	(*WriteOptions)(nil),        // 4: pgkeel.v1.WriteOptions
+	(*CallInfo)(nil),            // 5: pgkeel.v1.CallInfo
+	nil,                         // 6: pgkeel.v1.CallOptions.SettingsEntry
+	(*durationpb.Duration)(nil), // 7: google.protobuf.Duration
 }
 var file_pgkeel_v1_call_proto_depIdxs = []int32{
-	6, // 0: pgkeel.v1.CallOptions.timeout:type_name -> google.protobuf.Duration
+	7, // 0: pgkeel.v1.CallOptions.timeout:type_name -> google.protobuf.Duration
 	0, // 1: pgkeel.v1.CallOptions.isolation:type_name -> pgkeel.v1.Isolation
-	5, // 2: pgkeel.v1.CallOptions.settings:type_name -> pgkeel.v1.CallOptions.SettingsEntry
-	6, // 3: pgkeel.v1.CallOptions.leak_detection_timeout:type_name -> google.protobuf.Duration
-	6, // 4: pgkeel.v1.CallInfo.queue_time:type_name -> google.protobuf.Duration
-	6, // 5: pgkeel.v1.CallInfo.execution_time:type_name -> google.protobuf.Duration
-	6, // 6: pgkeel.v1.CallInfo.statement_timeout:type_name -> google.protobuf.Duration
-	1, // 7: pgkeel.v1.CallInfo.write_state:type_name -> pgkeel.v1.WriteState
-	8, // [8:8] is the sub-list for method output_type
-	8, // [8:8] is the sub-list for method input_type
-	8, // [8:8] is the sub-list for extension type_name
-	8, // [8:8] is the sub-list for extension extendee
-	0, // [0:8] is the sub-list for field type_name
+	6, // 2: pgkeel.v1.CallOptions.settings:type_name -> pgkeel.v1.CallOptions.SettingsEntry
+	7, // 3: pgkeel.v1.CallOptions.leak_detection_timeout:type_name -> google.protobuf.Duration
+	1, // 4: pgkeel.v1.CallOptions.pinning:type_name -> pgkeel.v1.Pinning
+	7, // 5: pgkeel.v1.CallInfo.queue_time:type_name -> google.protobuf.Duration
+	7, // 6: pgkeel.v1.CallInfo.execution_time:type_name -> google.protobuf.Duration
+	7, // 7: pgkeel.v1.CallInfo.statement_timeout:type_name -> google.protobuf.Duration
+	2, // 8: pgkeel.v1.CallInfo.write_state:type_name -> pgkeel.v1.WriteState
+	9, // [9:9] is the sub-list for method output_type
+	9, // [9:9] is the sub-list for method input_type
+	9, // [9:9] is the sub-list for extension type_name
+	9, // [9:9] is the sub-list for extension extendee
+	0, // [0:9] is the sub-list for field type_name
 }
 
 func init() { file_pgkeel_v1_call_proto_init() }
@@ -505,7 +581,7 @@ func file_pgkeel_v1_call_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pgkeel_v1_call_proto_rawDesc), len(file_pgkeel_v1_call_proto_rawDesc)),
-			NumEnums:      2,
+			NumEnums:      3,
 			NumMessages:   4,
 			NumExtensions: 0,
 			NumServices:   0,

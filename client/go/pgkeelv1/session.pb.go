@@ -344,7 +344,10 @@ type Ready struct {
 	// The session's transaction after the step.
 	Transaction TransactionState `protobuf:"varint,2,opt,name=transaction,proto3,enum=pgkeel.v1.TransactionState" json:"transaction,omitempty"`
 	// The session has state, or asked for a pin, and so keeps its connection between transactions.
-	Pinned        bool `protobuf:"varint,3,opt,name=pinned,proto3" json:"pinned,omitempty"`
+	Pinned bool `protobuf:"varint,3,opt,name=pinned,proto3" json:"pinned,omitempty"`
+	// With PINNING_WHEN_NEEDED: the session has settings or a role of its own, which pgkeel applies
+	// on each connection that it uses. Like a pinned one, it cannot be replaced by another session.
+	Carried       bool `protobuf:"varint,4,opt,name=carried,proto3" json:"carried,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -396,6 +399,13 @@ func (x *Ready) GetTransaction() TransactionState {
 func (x *Ready) GetPinned() bool {
 	if x != nil {
 		return x.Pinned
+	}
+	return false
+}
+
+func (x *Ready) GetCarried() bool {
+	if x != nil {
+		return x.Carried
 	}
 	return false
 }
@@ -563,11 +573,12 @@ const file_pgkeel_v1_session_proto_rawDesc = "" +
 	"\n" +
 	"copy_ready\x18\x02 \x01(\bR\tcopyReady\x12\x1b\n" +
 	"\tcopy_data\x18\x03 \x01(\fR\bcopyData\x12&\n" +
-	"\x05ready\x18\x04 \x01(\v2\x10.pgkeel.v1.ReadyR\x05ready\"\x8c\x01\n" +
+	"\x05ready\x18\x04 \x01(\v2\x10.pgkeel.v1.ReadyR\x05ready\"\xa6\x01\n" +
 	"\x05Ready\x12,\n" +
 	"\afailure\x18\x01 \x01(\v2\x12.pgkeel.v1.FailureR\afailure\x12=\n" +
 	"\vtransaction\x18\x02 \x01(\x0e2\x1b.pgkeel.v1.TransactionStateR\vtransaction\x12\x16\n" +
-	"\x06pinned\x18\x03 \x01(\bR\x06pinned*\x8b\x01\n" +
+	"\x06pinned\x18\x03 \x01(\bR\x06pinned\x12\x18\n" +
+	"\acarried\x18\x04 \x01(\bR\acarried*\x8b\x01\n" +
 	"\x10TransactionState\x12!\n" +
 	"\x1dTRANSACTION_STATE_UNSPECIFIED\x10\x00\x12\x1a\n" +
 	"\x16TRANSACTION_STATE_NONE\x10\x01\x12\x1a\n" +

@@ -58,6 +58,11 @@ class ConnectionInfo:
         return self._session.pinned
 
     @property
+    def carried(self) -> bool:
+        """It has settings or a role, which pgkeel applies on each connection that it uses."""
+        return self._session.carried
+
+    @property
     def transaction_status(self) -> TransactionStatus:
         session = self._session
         if session.closed:
@@ -234,7 +239,7 @@ class BaseConnection:
         if self._session.holds_state:
             raise errors.ProgrammingError(
                 "A keyed write commits by itself, outside the connection's session, so it cannot "
-                "run in a transaction or on a pinned connection."
+                "run in a transaction, or on a connection that is pinned or carries settings."
             )
         options = self._session.options
         request = writes.keyed_request(options, statements, self.adapters, key, buffer)

@@ -33,6 +33,7 @@ class Options:
     connect_timeout: float = 10.0
     read_only: bool = False
     wait_for_database: bool | None = None
+    pinning: str | None = None
     pin: bool = False
     settings: Mapping[str, str] = field(default_factory=dict, repr=False)
 
@@ -69,6 +70,8 @@ def parse_options(url: str, keywords: Mapping[str, object]) -> Options:
     for name in ("ca_file", "cert_file", "server_name"):
         if name in values and not values.setdefault("tls", True):
             raise ProgrammingError(f"{name} needs TLS, but tls is false.")
+    if values.get("pinning") == "always":
+        values["pin"] = True  # an older server knows only this
     return Options(**values)
 
 
@@ -174,6 +177,12 @@ def _switch(name: str, value: object) -> bool:
     return word in ("true", "yes", "on", "1")
 
 
+def _pinning(name: str, value: object) -> str:
+    if not isinstance(value, str) or value not in ("when_needed", "sticky", "always"):
+        raise ProgrammingError(f"{name} must be when_needed, sticky or always.")
+    return str.__str__(value)
+
+
 def _setting(name: object, value: object) -> str:
     text = None
     # An enum, or another subclass, may print as something other than its value.
@@ -204,5 +213,6 @@ _READERS: dict[str, Callable[[str, object], object]] = {
     "connect_timeout": seconds,
     "read_only": _switch,
     "wait_for_database": _switch,
+    "pinning": _pinning,
     "pin": _switch,
 }

@@ -132,6 +132,8 @@ def test_failures_to_connect_name_their_cause(
         ("pgkeel://HOST?cert_file=a", {}, "together"),
         ("pgkeel://HOST?tls=false&ca_file=a", {}, "ca_file needs TLS"),
         ("pgkeel://HOST?pin=SECRET", {}, "pin must be true or false"),
+        ("pgkeel://HOST?pinning=SECRET", {}, "pinning must be when_needed, sticky or always"),
+        ("pgkeel://HOST", {"pinning": True}, "pinning must be"),
         ("pgkeel://HOST?timeout=soon", {}, "timeout must be"),
         ("pgkeel://HOST?timeout=nan", {}, "timeout must be"),
         ("pgkeel://HOST?settings.=1", {}, "setting's name"),

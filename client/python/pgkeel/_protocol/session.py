@@ -14,6 +14,7 @@ from pgkeel._transport.stream import Stream
 from pgkeel._transport.waiting import Task, until
 from pgkeel.errors import Diagnostic, Error, OperationalError, Outcome, ProgrammingError
 from pgkeel.v1 import failure_pb2, session_pb2
+from pgkeel.v1.call_pb2 import Pinning
 from pgkeel.v1.failure_pb2 import Failure
 from pgkeel.v1.session_pb2 import SessionRequest, SessionResponse
 
@@ -29,6 +30,7 @@ class Session:
         self.options = options
         self.transaction = session_pb2.TRANSACTION_STATE_NONE
         self.pinned = False
+        self.carried = False
         self.closed = False
         self.loss: Failure | None = None
         """What ended the session, unless it was closed on purpose."""
@@ -49,7 +51,7 @@ class Session:
 
     @property
     def holds_state(self) -> bool:
-        return self.pinned or self.in_transaction
+        return self.pinned or self.carried or self.in_transaction
 
     @property
     def busy(self) -> bool:
@@ -132,6 +134,7 @@ class Session:
                 self._drop_stream(ready.failure, harmless=False)
             elif not self.closed:
                 self.transaction, self.pinned = ready.transaction, ready.pinned
+                self.carried = ready.carried
             step.done, self.step = True, None
             stream.expendable = not (self.holds_state or self._in_doubt)
         for notice in (*response.chunk.notices, *ready.failure.notices):
@@ -186,7 +189,7 @@ class Session:
 
     def discard(self) -> None:
         """Closes without waiting. The server rolls back and frees what the session held."""
-        self.closed, self.pinned = True, False
+        self.closed, self.pinned, self.carried = True, False, False
         self.transaction = session_pb2.TRANSACTION_STATE_NONE
         if (stream := self._stream) is not None:
             stream.abort()
@@ -194,11 +197,12 @@ class Session:
 
     def drop_transaction(self) -> None:
         """Rolls back without waiting, by ending the stream. The next step opens another."""
-        if self.pinned:
+        if self.pinned or self.carried:
             self.discard()
             raise OperationalError(
-                "A finalizer on the driver's own thread cannot wait for a rollback, so this pinned "
-                "connection has been closed instead. Close connections before dropping them."
+                "A finalizer on the driver's own thread cannot wait for a rollback, so this "
+                "connection, which is pinned or carries settings, has been closed instead. Close "
+                "connections before dropping them."
             )
         self.transaction = session_pb2.TRANSACTION_STATE_NONE
         self._drop_stream(Failure(), harmless=True)
@@ -228,6 +232,8 @@ class Session:
         # accepted, and which it will not drop without saying whether that step ran.
         request = SessionRequest(options=call_options(self.options))
         request.options.large_rows_unpacked = True
+        if pinning := self.options.pinning:
+            request.options.pinning = Pinning.Value(f"PINNING_{pinning.upper()}")
         try:
             self._opening = True
             stream, answer = yield from start_call(

@@ -45,8 +45,9 @@ class Network:
         if self.inherited and not self._grpc_is_down:
             raise InterfaceError(
                 "This process was forked while gRPC was in use, which gRPC does not survive. End "
-                "transactions, pinned connections and subscriptions before forking, or start "
-                "processes with multiprocessing's spawn or forkserver method."
+                "transactions, subscriptions and connections that are pinned or carry settings "
+                "before forking, or start processes with multiprocessing's spawn or forkserver "
+                "method."
             )
 
     def call(self, function: Callable[[], object]) -> None:

@@ -483,6 +483,8 @@ class CallReport(_message.Message):
     AGE_FIELD_NUMBER: _builtins.int
     TIME_LEFT_FIELD_NUMBER: _builtins.int
     BACKEND_PID_FIELD_NUMBER: _builtins.int
+    PIN_REASONS_FIELD_NUMBER: _builtins.int
+    PIN_AVOIDABLE_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """For CancelCall. Each process starts its ids at random, so replicas do not share them."""
     caller: _builtins.str
@@ -501,6 +503,8 @@ class CallReport(_message.Message):
     """What it is doing."""
     backend_pid: _builtins.int
     """The process id that PostgreSQL gave for its connection; 0 while it has none."""
+    pin_avoidable: _builtins.bool
+    """With PINNING_WHEN_NEEDED, it might not be."""
     @_builtins.property
     def age(self) -> _duration_pb2.Duration:
         """The time since it arrived. For a session, since it asked for the connection that it needs now."""
@@ -508,6 +512,10 @@ class CallReport(_message.Message):
     @_builtins.property
     def time_left(self) -> _duration_pb2.Duration:
         """What is left of its budget; unset for a session between two steps."""
+
+    @_builtins.property
+    def pin_reasons(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Why a session is pinned, such as "settings" or "advisory lock"."""
 
     def __init__(
         self,
@@ -523,10 +531,12 @@ class CallReport(_message.Message):
         age: _duration_pb2.Duration | None = ...,
         time_left: _duration_pb2.Duration | None = ...,
         backend_pid: _builtins.int = ...,
+        pin_reasons: _abc.Iterable[_builtins.str] | None = ...,
+        pin_avoidable: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["age", b"age", "time_left", b"time_left"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age", b"age", "backend_pid", b"backend_pid", "caller", b"caller", "id", b"id", "peer", b"peer", "request_id", b"request_id", "rpc", b"rpc", "sql", b"sql", "state", b"state", "time_left", b"time_left", "trace_id", b"trace_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age", b"age", "backend_pid", b"backend_pid", "caller", b"caller", "id", b"id", "peer", b"peer", "pin_avoidable", b"pin_avoidable", "pin_reasons", b"pin_reasons", "request_id", b"request_id", "rpc", b"rpc", "sql", b"sql", "state", b"state", "time_left", b"time_left", "trace_id", b"trace_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14pgkeel/v1/call.proto\x12\tpgkeel.v1\x1a\x1egoogle/protobuf/duration.proto\"\x8d\x03\n\x0b\x43\x61llOptions\x12*\n\x07timeout\x18\x01 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x11\n\tread_only\x18\x02 \x01(\x08\x12\'\n\tisolation\x18\x03 \x01(\x0e\x32\x14.pgkeel.v1.Isolation\x12\x36\n\x08settings\x18\x04 \x03(\x0b\x32$.pgkeel.v1.CallOptions.SettingsEntry\x12\x39\n\x16leak_detection_timeout\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x12\n\ndeferrable\x18\x06 \x01(\x08\x12\x13\n\x0bpacked_rows\x18\x07 \x01(\x08\x12\x1b\n\x13large_rows_unpacked\x18\x08 \x01(\x08\x12\x19\n\x11wait_for_database\x18\t \x01(\x08\x12\x11\n\tfail_fast\x18\n \x01(\x08\x1a/\n\rSettingsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"F\n\x0cWriteOptions\x12\x17\n\x0fidempotency_key\x18\x01 \x01(\t\x12\x1d\n\x15\x62uffer_if_unavailable\x18\x02 \x01(\x08\"\xe1\x01\n\x08\x43\x61llInfo\x12-\n\nqueue_time\x18\x01 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x31\n\x0e\x65xecution_time\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x34\n\x11statement_timeout\x18\x03 \x01(\x0b\x32\x19.google.protobuf.Duration\x12*\n\x0bwrite_state\x18\x04 \x01(\x0e\x32\x15.pgkeel.v1.WriteState\x12\x11\n\tduplicate\x18\x05 \x01(\x08*\x7f\n\tIsolation\x12\x19\n\x15ISOLATION_UNSPECIFIED\x10\x00\x12\x1c\n\x18ISOLATION_READ_COMMITTED\x10\x01\x12\x1d\n\x19ISOLATION_REPEATABLE_READ\x10\x02\x12\x1a\n\x16ISOLATION_SERIALIZABLE\x10\x03*\x96\x01\n\nWriteState\x12\x1b\n\x17WRITE_STATE_UNSPECIFIED\x10\x00\x12\x19\n\x15WRITE_STATE_COMMITTED\x10\x01\x12\x18\n\x14WRITE_STATE_BUFFERED\x10\x02\x12\x1b\n\x17WRITE_STATE_DEAD_LETTER\x10\x03\x12\x19\n\x15WRITE_STATE_NOT_FOUND\x10\x04\x42K\n\rdev.pgkeel.v1B\tCallProtoP\x01Z!pgkeel.dev/api/pgkeel/v1;pgkeelv1\xaa\x02\tPgkeel.V1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14pgkeel/v1/call.proto\x12\tpgkeel.v1\x1a\x1egoogle/protobuf/duration.proto\"\xb2\x03\n\x0b\x43\x61llOptions\x12*\n\x07timeout\x18\x01 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x11\n\tread_only\x18\x02 \x01(\x08\x12\'\n\tisolation\x18\x03 \x01(\x0e\x32\x14.pgkeel.v1.Isolation\x12\x36\n\x08settings\x18\x04 \x03(\x0b\x32$.pgkeel.v1.CallOptions.SettingsEntry\x12\x39\n\x16leak_detection_timeout\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x12\n\ndeferrable\x18\x06 \x01(\x08\x12\x13\n\x0bpacked_rows\x18\x07 \x01(\x08\x12\x1b\n\x13large_rows_unpacked\x18\x08 \x01(\x08\x12\x19\n\x11wait_for_database\x18\t \x01(\x08\x12\x11\n\tfail_fast\x18\n \x01(\x08\x12#\n\x07pinning\x18\x0b \x01(\x0e\x32\x12.pgkeel.v1.Pinning\x1a/\n\rSettingsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"F\n\x0cWriteOptions\x12\x17\n\x0fidempotency_key\x18\x01 \x01(\t\x12\x1d\n\x15\x62uffer_if_unavailable\x18\x02 \x01(\x08\"\xe1\x01\n\x08\x43\x61llInfo\x12-\n\nqueue_time\x18\x01 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x31\n\x0e\x65xecution_time\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x34\n\x11statement_timeout\x18\x03 \x01(\x0b\x32\x19.google.protobuf.Duration\x12*\n\x0bwrite_state\x18\x04 \x01(\x0e\x32\x15.pgkeel.v1.WriteState\x12\x11\n\tduplicate\x18\x05 \x01(\x08*\x7f\n\tIsolation\x12\x19\n\x15ISOLATION_UNSPECIFIED\x10\x00\x12\x1c\n\x18ISOLATION_READ_COMMITTED\x10\x01\x12\x1d\n\x19ISOLATION_REPEATABLE_READ\x10\x02\x12\x1a\n\x16ISOLATION_SERIALIZABLE\x10\x03*c\n\x07Pinning\x12\x17\n\x13PINNING_UNSPECIFIED\x10\x00\x12\x12\n\x0ePINNING_STICKY\x10\x01\x12\x17\n\x13PINNING_WHEN_NEEDED\x10\x02\x12\x12\n\x0ePINNING_ALWAYS\x10\x03*\x96\x01\n\nWriteState\x12\x1b\n\x17WRITE_STATE_UNSPECIFIED\x10\x00\x12\x19\n\x15WRITE_STATE_COMMITTED\x10\x01\x12\x18\n\x14WRITE_STATE_BUFFERED\x10\x02\x12\x1b\n\x17WRITE_STATE_DEAD_LETTER\x10\x03\x12\x19\n\x15WRITE_STATE_NOT_FOUND\x10\x04\x42K\n\rdev.pgkeel.v1B\tCallProtoP\x01Z!pgkeel.dev/api/pgkeel/v1;pgkeelv1\xaa\x02\tPgkeel.V1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -35,16 +35,18 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['DESCRIPTOR']._serialized_options = b'\n\rdev.pgkeel.v1B\tCallProtoP\001Z!pgkeel.dev/api/pgkeel/v1;pgkeelv1\252\002\tPgkeel.V1'
   _globals['_CALLOPTIONS_SETTINGSENTRY']._loaded_options = None
   _globals['_CALLOPTIONS_SETTINGSENTRY']._serialized_options = b'8\001'
-  _globals['_ISOLATION']._serialized_start=767
-  _globals['_ISOLATION']._serialized_end=894
-  _globals['_WRITESTATE']._serialized_start=897
-  _globals['_WRITESTATE']._serialized_end=1047
+  _globals['_ISOLATION']._serialized_start=804
+  _globals['_ISOLATION']._serialized_end=931
+  _globals['_PINNING']._serialized_start=933
+  _globals['_PINNING']._serialized_end=1032
+  _globals['_WRITESTATE']._serialized_start=1035
+  _globals['_WRITESTATE']._serialized_end=1185
   _globals['_CALLOPTIONS']._serialized_start=68
-  _globals['_CALLOPTIONS']._serialized_end=465
-  _globals['_CALLOPTIONS_SETTINGSENTRY']._serialized_start=418
-  _globals['_CALLOPTIONS_SETTINGSENTRY']._serialized_end=465
-  _globals['_WRITEOPTIONS']._serialized_start=467
-  _globals['_WRITEOPTIONS']._serialized_end=537
-  _globals['_CALLINFO']._serialized_start=540
-  _globals['_CALLINFO']._serialized_end=765
+  _globals['_CALLOPTIONS']._serialized_end=502
+  _globals['_CALLOPTIONS_SETTINGSENTRY']._serialized_start=455
+  _globals['_CALLOPTIONS_SETTINGSENTRY']._serialized_end=502
+  _globals['_WRITEOPTIONS']._serialized_start=504
+  _globals['_WRITEOPTIONS']._serialized_end=574
+  _globals['_CALLINFO']._serialized_start=577
+  _globals['_CALLINFO']._serialized_end=802
 # @@protoc_insertion_point(module_scope)

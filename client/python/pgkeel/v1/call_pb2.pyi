@@ -48,6 +48,42 @@ ISOLATION_SERIALIZABLE: Isolation.ValueType  # 3
 """SERIALIZABLE."""
 Global___Isolation: _TypeAlias = Isolation  # noqa: Y015
 
+class _Pinning:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _PinningEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Pinning.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    PINNING_UNSPECIFIED: _Pinning.ValueType  # 0
+    """As PINNING_STICKY."""
+    PINNING_STICKY: _Pinning.ValueType  # 1
+    """From a statement that names session state, such as SET, until DISCARD ALL; and while any other
+    state is found.
+    """
+    PINNING_WHEN_NEEDED: _Pinning.ValueType  # 2
+    """Only while it has state that cannot be carried to another connection, such as a lock. Its
+    settings and its role are carried.
+    """
+    PINNING_ALWAYS: _Pinning.ValueType  # 3
+    """From its first statement."""
+
+class Pinning(_Pinning, metaclass=_PinningEnumTypeWrapper):
+    """When a Session keeps its connection between transactions."""
+
+PINNING_UNSPECIFIED: Pinning.ValueType  # 0
+"""As PINNING_STICKY."""
+PINNING_STICKY: Pinning.ValueType  # 1
+"""From a statement that names session state, such as SET, until DISCARD ALL; and while any other
+state is found.
+"""
+PINNING_WHEN_NEEDED: Pinning.ValueType  # 2
+"""Only while it has state that cannot be carried to another connection, such as a lock. Its
+settings and its role are carried.
+"""
+PINNING_ALWAYS: Pinning.ValueType  # 3
+"""From its first statement."""
+Global___Pinning: _TypeAlias = Pinning  # noqa: Y015
+
 class _WriteState:
     ValueType = _typing.NewType("ValueType", _builtins.int)
     V: _TypeAlias = ValueType  # noqa: Y015
@@ -116,6 +152,7 @@ class CallOptions(_message.Message):
     LARGE_ROWS_UNPACKED_FIELD_NUMBER: _builtins.int
     WAIT_FOR_DATABASE_FIELD_NUMBER: _builtins.int
     FAIL_FAST_FIELD_NUMBER: _builtins.int
+    PINNING_FIELD_NUMBER: _builtins.int
     read_only: _builtins.bool
     """Run in a READ ONLY transaction."""
     isolation: Global___Isolation.ValueType
@@ -136,6 +173,8 @@ class CallOptions(_message.Message):
     """
     fail_fast: _builtins.bool
     """Do not wait for it, even if PGKEEL_WAIT_FOR_DATABASE makes that the default."""
+    pinning: Global___Pinning.ValueType
+    """For a Session. Other calls keep no state, and ignore it."""
     @_builtins.property
     def timeout(self) -> _duration_pb2.Duration:
         """The budget for queueing, connecting and executing. With a gRPC deadline too, the smaller
@@ -163,10 +202,11 @@ class CallOptions(_message.Message):
         large_rows_unpacked: _builtins.bool = ...,
         wait_for_database: _builtins.bool = ...,
         fail_fast: _builtins.bool = ...,
+        pinning: Global___Pinning.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["leak_detection_timeout", b"leak_detection_timeout", "timeout", b"timeout"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["deferrable", b"deferrable", "fail_fast", b"fail_fast", "isolation", b"isolation", "large_rows_unpacked", b"large_rows_unpacked", "leak_detection_timeout", b"leak_detection_timeout", "packed_rows", b"packed_rows", "read_only", b"read_only", "settings", b"settings", "timeout", b"timeout", "wait_for_database", b"wait_for_database"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["deferrable", b"deferrable", "fail_fast", b"fail_fast", "isolation", b"isolation", "large_rows_unpacked", b"large_rows_unpacked", "leak_detection_timeout", b"leak_detection_timeout", "packed_rows", b"packed_rows", "pinning", b"pinning", "read_only", b"read_only", "settings", b"settings", "timeout", b"timeout", "wait_for_database", b"wait_for_database"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

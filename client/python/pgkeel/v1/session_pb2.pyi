@@ -226,10 +226,15 @@ class Ready(_message.Message):
     FAILURE_FIELD_NUMBER: _builtins.int
     TRANSACTION_FIELD_NUMBER: _builtins.int
     PINNED_FIELD_NUMBER: _builtins.int
+    CARRIED_FIELD_NUMBER: _builtins.int
     transaction: Global___TransactionState.ValueType
     """The session's transaction after the step."""
     pinned: _builtins.bool
     """The session has state, or asked for a pin, and so keeps its connection between transactions."""
+    carried: _builtins.bool
+    """With PINNING_WHEN_NEEDED: the session has settings or a role of its own, which pgkeel applies
+    on each connection that it uses. Like a pinned one, it cannot be replaced by another session.
+    """
     @_builtins.property
     def failure(self) -> _failure_pb2.Failure:
         """Why the step failed; unset if it succeeded."""
@@ -240,10 +245,11 @@ class Ready(_message.Message):
         failure: _failure_pb2.Failure | None = ...,
         transaction: Global___TransactionState.ValueType = ...,
         pinned: _builtins.bool = ...,
+        carried: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["failure", b"failure"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["failure", b"failure", "pinned", b"pinned", "transaction", b"transaction"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["carried", b"carried", "failure", b"failure", "pinned", b"pinned", "transaction", b"transaction"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -39,6 +39,14 @@ def test_pin_keeps_a_connection(deployment: Deployment, make_engine: MakeEngine)
     deployment.wait_until_nothing_is_held()
 
 
+def test_when_needed_a_set_pins_nothing(deployment: Deployment, make_engine: MakeEngine) -> None:
+    engine = make_engine(f"{deployment.url}?pinning=when_needed")
+    with engine.begin() as connection:
+        connection.execute(text("SET work_mem = '77MB'"))
+    assert deployment.gauge("pgkeel_sessions", "pinned") == 0
+    assert show(engine, "work_mem") == "77MB"
+
+
 def test_discarding_on_return_unpins(deployment: Deployment, engine: Engine) -> None:
     """The recipe in docs/sqlalchemy.md."""
 
@@ -101,6 +109,7 @@ def test_a_bad_url_names_its_fault(deployment: Deployment, make_engine: MakeEngi
         "/shop": "the server chooses the database",
         "?sslmode=require": "Unknown option sslmode",
         "?timeout=soon": "timeout must be a positive time",
+        "?pinning=never": "pinning must be when_needed, sticky or always",
         "?pin=true&pin=false": "gives pin twice",
     }
     for ending, message in faults.items():
