@@ -22,6 +22,13 @@ constexpr const char* kBeforeSurvey =
     "pg_catalog.set_config('statement_timeout', $1, true), "
     "pg_catalog.set_config('client_encoding', 'UTF8', true)";
 
+// The session's role may lack the right to parts of the full question, so that is asked as the
+// login.
+constexpr const char* kLeaveRole =
+    "SELECT current_setting('role'), current_setting('session_authorization'), "
+    "CASE WHEN session_user <> $1 THEN set_config('session_authorization', NULL, true) END, "
+    "set_config('role', NULL, true)";
+
 // Each row of the two questions is a kind, a name and a value. $1 has the names.
 constexpr const char* kNamedSurvey =
     "SELECT 'setting', name, current_setting(name) FROM unnest($1::text[]) name";
@@ -45,7 +52,6 @@ custom AS MATERIALIZED (
 SELECT 'stamp', value, $2 FROM stamp
 UNION ALL SELECT 'sourced', name, '' FROM sourced
 UNION ALL SELECT 'setting', name, current_setting(name) FROM listed WHERE source = 'session'
-UNION ALL SELECT 'setting', name, current_setting(name) FROM unnest('{{role,session_authorization}}'::text[]) name
 UNION ALL SELECT CASE set_config(name, NULL, true) WHEN value THEN 'default' ELSE 'setting' END,
   name, value FROM custom WHERE value IS NOT NULL
 UNION ALL SELECT 'pin', name, '' FROM (VALUES
@@ -95,13 +101,16 @@ void SendSurvey(Exchange& exchange, SessionState& state) {
   const std::string sql =
       fmt::format(kFullSurvey, facts.reads_functions ? kAddedFunctionsCode : kNoFunctionsCode,
                   facts.has_lasting_state);
+  exchange.Send(command, kLeaveRole, Parameters().AddText(facts.login.c_str()));
   exchange.Send(command, sql.c_str(),
                 Parameters().AddText(names.c_str()).AddText(context.functions_stamp.c_str()));
 }
 
 std::optional<Findings> ReadSurvey(Exchange& exchange) {
   std::vector<Reply> replies = std::exchange(exchange.replies().surveyed, {});
-  if (replies.size() != 2) return std::nullopt;
+  // Only the full question has a reply of four columns in the middle.
+  const bool is_full = replies.size() > 1 && replies[1].columns() == 4;
+  if (replies.size() != (is_full ? 3 : 2)) return std::nullopt;
   const auto cell = [](const Reply& reply, int column) {
     return std::string(reply.Cell(column).value_or(""));
   };
@@ -117,7 +126,15 @@ std::optional<Findings> ReadSurvey(Exchange& exchange) {
   const SessionFacts& facts = exchange.connection().facts();
   bool searched = false;
   std::set<std::string> sourced;
-  Reply& rows = replies[1];
+  const auto learn_role = [&](const std::string& name, const std::string& value) {
+    const bool is_default = value == (name == "role" ? facts.role : facts.login);
+    (is_default ? findings.defaults : findings.settings)[name] = value;
+  };
+  if (is_full) {
+    learn_role("role", cell(replies[1], 0));
+    learn_role("session_authorization", cell(replies[1], 1));
+  }
+  Reply& rows = replies.back();
   for (bool more = rows.rows_affected() > 0; more; more = rows.NextRow()) {
     const std::string kind = cell(rows, 0);
     const std::string name = cell(rows, 1);
@@ -131,8 +148,7 @@ std::optional<Findings> ReadSurvey(Exchange& exchange) {
       findings.pins.push_back(
           std::ranges::find(kFoundPins, name, &std::pair<std::string_view, Pin>::first)->second);
     } else if (name == "role" || name == "session_authorization") {
-      const bool is_default = value == (name == "role" ? facts.role : facts.login);
-      (is_default ? findings.defaults : findings.settings)[name] = value;
+      learn_role(name, value);
     } else if (!IsSurveyedApart(name)) {
       (kind == "default" ? findings.defaults : findings.settings)[name] = value;
     }

@@ -91,6 +91,18 @@ bool MakesOnlyTemporary(const Words& s) {
                                  (s.NameAt(at + 1) == "pg_temp" && s.At(at + 2, {"."})));
 }
 
+// Whether the parenthesis at token `i` may close DISTINCT ON or OPERATOR. After any other, a name
+// with a list is an alias. The search is bounded, since it is made for each such name.
+bool MayPrecedeCall(const Words& s, std::size_t i) {
+  constexpr std::size_t kMostSearched = 200;
+  int depth = 0;
+  for (std::size_t back = 0; back <= std::min(i, kMostSearched); ++back) {
+    depth += s.At(i - back, {")"}) ? 1 : s.At(i - back, {"("}) ? -1 : 0;
+    if (depth == 0) return s.At(i - back - 1, {"on", "operator"});
+  }
+  return true;
+}
+
 Outdates OutdatedBy(const Words& s) {
   if (s.At(0, {"drop"}) && s.At(1, {"type", "domain"})) return Outdates::kAnyVariable;
   if (!s.At(0, {"alter"})) return Outdates::kNoVariable;
@@ -106,12 +118,12 @@ Outdates OutdatedBy(const Words& s) {
 }  // namespace
 
 bool IsCall(const Words& s, std::size_t i) {
-  if (!s.At(i + 1, {"("})) return false;
+  if (!s.At(i + 1, {"("}) || s.At(i, {",", "("})) return false;
   std::size_t start = i;
   while (s.At(start - 1, {"."})) start -= 2;
   // A table, an alias or a WITH query, with its list of columns.
   if (s.At(start - 1, {"into", "as", "with", "recursive", "copy"})) return false;
-  if (s.At(start - 1, {")"}) && !s.Has({"distinct", "operator"}, {"on", "("})) return false;
+  if (s.At(start - 1, {")"}) && !MayPrecedeCall(s, start - 1)) return false;
   if (start != i) return true;
   return !s.tokens()[i].reserved &&
          !s.At(i, {"by", "conflict", "cube", "explain", "filter", "insert", "materialized", "over",

@@ -100,7 +100,8 @@ bool MakesTemporary(const Words& s, std::size_t i) {
   const bool by_word = s.At(i, {"temp", "temporary"}) &&
                        s.At(i - 1, {"create", "replace", "global", "local", "into"}) &&
                        !s.At(i - 2, {"insert", "merge"});
-  const bool by_schema = s.At(i, {"pg_temp"}) && s.At(i + 1, {"."}) && s.Has({"create", "into"});
+  const bool by_schema = s.At(i, {"pg_temp"}) && s.At(i + 1, {"."}) &&
+                         (s.At(0, {"create"}) || s.At(i - 1, {"into", "table"}));
   if (!by_word && !by_schema) return false;
   for (; i < s.tokens().size() && !s.At(i, {";"}); ++i) {
     if (s.At(i, {"commit"}) && s.At(i + 1, {"drop"})) return false;

@@ -113,6 +113,22 @@ TEST_F(LongSqlTest, PlanningStopsAtTheTimeLimit) {
   EXPECT_LT(Cpu() - before, 4s);
 }
 
+TEST_F(LongSqlTest, ManyRowsOfValuesCostNoMoreThanTheirLength) {
+  sql().Exec("CREATE TABLE pairs (a text, b int)");
+  Start();
+  const auto cost = [&](int rows) {
+    const auto before = server().process().CpuTime();
+    for (int text = 0; text < 2000 / rows; ++text) {
+      std::string insert = "INSERT INTO pairs VALUES ('', " + std::to_string(text) + ")";
+      for (int i = 1; i < rows; ++i) insert += ", ('on', 1)";
+      EXPECT_THAT(Query(server(), insert), Succeeds());
+    }
+    return server().process().CpuTime() - before;
+  };
+
+  EXPECT_LT(cost(2000), 5 * cost(50) + 100ms);
+}
+
 TEST_F(LongSqlTest, PlanningStopsOnACancel) {
   MultiplexStream stream(Start());
   const auto before = Cpu();

@@ -180,6 +180,23 @@ TEST_F(SessionStateTest, AThousandTenantsShareTenConnectionsUnderRowSecurity) {
   EXPECT_EQ(Query(server(), "SELECT current_user::text").Text(), login_);
 }
 
+TEST_F(SessionStateTest, ARoleWithFewerRightsThanItsLoginIsStillAsked) {
+  const std::string role = "lesser_" + database();
+  sql().Exec("CREATE ROLE " + role);
+  Start({{"DATABASE_URL", cluster().Url({.database = database()})}});
+  for (const std::string setting : {"ROLE ", "SESSION AUTHORIZATION "}) {
+    SessionCall session(server(), PinningOption(v1::PINNING_WHEN_NEEDED));
+    for (const std::string& code : {"SET " + setting + role + ";", std::string()}) {
+      const StepAnswer answer = session.Run("DO 'BEGIN " + code + " END'");
+      EXPECT_TRUE(answer.ok() && answer.carried && !answer.pinned) << answer;
+    }
+    EXPECT_EQ(session.Text("SELECT current_user::text"), role);
+    ASSERT_TRUE(session.Run("SELECT pg_advisory_lock(1)").pinned);
+    EXPECT_EQ(session.Text("SELECT current_user::text"), role);
+    EXPECT_THAT(session.Close(), Succeeds());
+  }
+}
+
 TEST_F(SessionStateTest, ARoleThatIsRevokedEndsItsSessionAndRunsNothing) {
   sql().Exec("CREATE TABLE t (n int); GRANT ALL ON t TO PUBLIC");
   StartAsAMember();
