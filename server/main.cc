@@ -57,13 +57,19 @@ LoadedConfig WithLibpqsLimit(LoadedConfig loaded) {
 }
 
 // What a start would find wrong with the files and the spool's folder, without opening the spool.
-void CheckFiles(const Config& config, std::vector<std::string>& problems) {
+void CheckFiles(LoadedConfig& loaded) {
+  const Config& config = loaded.config;
+  std::vector<std::string>& problems = loaded.problems;
   AccessConfig files = config.access;
   if (files.tls_key_file.empty()) files.tls_cert_file.clear();  // that is a problem already
   SharedStats stats;
   Log log(config.log);
-  if (const absl::Status read = Access(files, stats, log).Load(); !read.ok()) {
+  Access access(files, stats, log);
+  if (const absl::Status read = access.Load(); !read.ok()) {
     problems.emplace_back(read.message());
+  } else {
+    for (const std::string& warning : access.Strangers(config.callers))
+      loaded.warnings.push_back(warning);
   }
   if (config.writes.spool_dir.empty()) return;
   if (const auto problem = FolderProblem(config.writes.spool_dir)) {
@@ -95,7 +101,7 @@ int Main(const std::vector<std::string>& arguments) {
   }
   if (loaded.listing) {
     std::cout << *loaded.listing;
-    CheckFiles(loaded.config, loaded.problems);
+    CheckFiles(loaded);
   }
   if (loaded.listing || !loaded.problems.empty()) return PrintVerdict(loaded);
   PrepareProcess(loaded.libpq_variables);

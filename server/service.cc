@@ -33,11 +33,12 @@ Service::Service(LoadedConfig& loaded, Reloader::Reader read_again, Log& log)
       writes_(loop_, config_, engine_, pools_.pool(), stats_, log),
       notifications_(loop_, config_, pools_, connector_, memory_, stats_, log),
       access_(config_.access, stats_, log),
-      dispatcher_(loop_, access_, pools_.queue(), engine_.monitor(), memory_, stats_, log),
-      reloader_(loaded, std::move(read_again), workers_, pools_, stats_, log),
+      dispatcher_(loop_, config_.callers, access_, pools_.queue(), engine_.monitor(), memory_,
+                  stats_, log),
+      reloader_(loaded, std::move(read_again),
+                {loop_, workers_, pools_, access_, dispatcher_, stats_, log}),
       serving_(loop_),
       signalled_(loop_),
-      reload_due_(loop_),
       accept_check_due_(loop_) {}
 
 bool Service::Run() {
@@ -45,8 +46,6 @@ bool Service::Run() {
   loop_.OnHangUp([this] {
     log_.Info("hangup", "SIGHUP: reading the settings and the credentials again");
     reloader_.Request();
-    reload_at_ = Clock::now();
-    reload_due_.Notify();
   });
   if (const absl::Status opened = Open(); !opened.ok()) {
     log_.Error("start_failed", std::string(opened.message()));
@@ -67,9 +66,10 @@ absl::Status Service::Open() {
     if (!metrics.ok()) return metrics.status();
     metrics_ = *std::move(metrics);
   }
-  auto transport = Transport::Listen(
-      config_, {loop_, access_, memory_, stats_, log_},
-      Routes(dispatcher_, {engine_, writes_, pools_, notifications_}), serving_.Routes());
+  auto transport =
+      Transport::Listen(config_, {loop_, access_, memory_, stats_, log_},
+                        Routes(dispatcher_, {engine_, writes_, pools_, notifications_, reloader_}),
+                        serving_.Routes());
   if (!transport.ok()) return transport.status();
   transport_ = *std::move(transport);
 
@@ -94,21 +94,6 @@ absl::Status Service::Open() {
              {"memory_budget", memory_.limit()},
              {"max_connections", stats_.Read().callers.max_connections}});
   return absl::OkStatus();
-}
-
-Task<> Service::ReloadCredentials() {
-  reload_at_ = Clock::now() + config_.access.reload_interval;
-  while (exit_by_ == kNever) {
-    co_await reload_due_.WaitUntil(reload_at_);
-    if (Clock::now() < reload_at_) continue;
-    reload_at_ = Clock::now() + config_.access.reload_interval;
-    if (reloading_) continue;
-    reloading_ = workers_.Start([this] { access_.Reload(); },
-                                [this] {
-                                  reloading_ = false;
-                                  dispatcher_.CheckCredentialsAgain();
-                                });
-  }
 }
 
 Task<> Service::WatchAccepting() {
@@ -144,7 +129,7 @@ Task<> Service::Serve() {
   writes_.Start();
   loop_.Spawn(notifications_.Run());
   loop_.Spawn(WatchAccepting());
-  if (access_.authenticates() || access_.encrypts()) loop_.Spawn(ReloadCredentials());
+  loop_.Spawn(reloader_.WatchFiles());
   const std::optional<std::string> error = co_await pools_.Start();
   if (error) {
     started_ = false;
@@ -166,7 +151,7 @@ Task<> Service::Serve() {
 Wakeup::Awaiter Service::Nap() { return signalled_.WaitUntil(Clock::now() + 5ms); }
 
 Task<> Service::ShutDown() {
-  reload_due_.Notify();
+  reloader_.Stop();
   accept_check_due_.Notify();
   writes_.Stop();
   co_await transport_->Drain();

@@ -26,7 +26,6 @@ class Service {
 
  private:
   absl::Status Open();
-  Task<> ReloadCredentials();
   Task<> WatchAccepting();
   void OnSignal();
   void OnStateChange(v1::LifecycleState state);
@@ -52,10 +51,7 @@ class Service {
   std::unique_ptr<Transport> transport_;
   std::unique_ptr<MetricsEndpoint> metrics_;
   Wakeup signalled_;
-  Wakeup reload_due_;
   Wakeup accept_check_due_;
-  TimePoint reload_at_;  // of the credentials
-  bool reloading_ = false;
   int signals_ = 0;
   TimePoint exit_by_ = kNever;
   bool started_ = true;

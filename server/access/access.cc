@@ -43,9 +43,12 @@ absl::Status Access::Load() {
   return absl::InvalidArgumentError(absl::StrCat(tokens.message(), "; ", certificates.message()));
 }
 
-void Access::Reload() {
+std::vector<std::string> Access::Reload() {
   Report("tokens", LoadTokens(), tokens_error_);
   Report("certificates", LoadCertificates(), certificates_error_);
+  std::vector<std::string> problems = {tokens_error_, certificates_error_};
+  std::erase(problems, "");
+  return problems;
 }
 
 absl::StatusOr<bool> Access::LoadTokens() {
@@ -116,6 +119,19 @@ Fallible<Caller> Access::Authenticate(const Credentials& credentials) const {
         "Check it against the service's PGKEEL_TOKENS_FILE; it may have been replaced.");
   }
   return with_certificate(*std::move(caller));
+}
+
+std::vector<std::string> Access::Strangers(const Callers& callers) const {
+  std::vector<std::string> warnings;
+  if (config_.tokens_file.empty() && authenticates())
+    return warnings;  // a certificate may have any name
+  const std::lock_guard lock(mutex_);
+  for (const auto& [name, terms] : callers.listed) {
+    if (!tokens_.Names(name))
+      warnings.push_back(
+          fmt::format("PGKEEL_CALLERS_FILE lists \"{}\", but no token has that name", name));
+  }
+  return warnings;
 }
 
 Certificates Access::certificates() const {

@@ -6,6 +6,7 @@
 #include <mutex>
 #include <set>
 #include <string>
+#include <vector>
 
 #include "server/access/certificates.h"
 #include "server/access/tokens.h"
@@ -32,10 +33,12 @@ class Access {
 
   // Both block on the disk. After a failed reload, what was read before stays in force.
   absl::Status Load();
-  void Reload();
+  std::vector<std::string> Reload();  // returns what is wrong
 
   Fallible<Caller> Authenticate(const Credentials& credentials) const;
   Certificates certificates() const;
+  // A warning for each of the listed callers that nobody can be, as a misspelt one.
+  std::vector<std::string> Strangers(const Callers& callers) const;
 
  private:
   // Whether anything changed.

@@ -148,6 +148,11 @@ std::optional<Caller> Tokens::Find(std::string_view token) const {
   return found == nullptr ? std::nullopt : std::optional(*found);
 }
 
+bool Tokens::Names(const std::string& caller) const {
+  return std::ranges::any_of(entries_,
+                             [&](const Entry& entry) { return entry.caller.name == caller; });
+}
+
 const Caller* Tokens::Match(std::string_view token) const {
   const std::string digest = Digest().Add(token).Finish();
   const Caller* found = nullptr;

@@ -26,6 +26,7 @@ class Tokens {
   // Takes the same time whichever token it is, and however nearly it matches one. Quotes around
   // a token, here or in the file, are optional.
   std::optional<Caller> Find(std::string_view token) const;
+  bool Names(const std::string& caller) const;
 
  private:
   struct Entry {

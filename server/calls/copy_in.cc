@@ -12,8 +12,9 @@ namespace {
 // Hands the caller's data over one message at a time, and fills in the response.
 class CopySource final : public RowSink {
  public:
-  CopySource(const Config& config, MessageReader& reader, v1::CopyInResponse& response)
-      : config_(config), reader_(reader), response_(response), silence_(config.time) {}
+  CopySource(const Config& config, const TimeConfig& time, MessageReader& reader,
+             v1::CopyInResponse& response)
+      : config_(config), reader_(reader), response_(response), silence_(time) {}
 
   Task<std::optional<Failure>> AwaitFirst(const Engine& engine, Call& call) {
     const CallSetup setup{.lease_kind = LeaseKind::kStream};
@@ -89,7 +90,7 @@ class CopySource final : public RowSink {
 
 Task<Fallible<v1::CopyInResponse>> RunCopyIn(Engine& engine, Call& call, MessageReader& reader) {
   v1::CopyInResponse response;
-  CopySource source(engine.config(), reader, response);
+  CopySource source(engine.config(), engine.TimeFor(call), reader, response);
   std::optional<Failure> failure = co_await source.AwaitFirst(engine, call);
   if (failure) co_return *std::move(failure);
   v1::Statement statement;

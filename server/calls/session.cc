@@ -31,7 +31,8 @@ struct SessionStep {
 Failure AskToReopen() {
   Failure failure =
       Transient(v1::FAILURE_CODE_SHUTTING_DOWN,
-                "The session held nothing, and its server or its gRPC connection is going away.",
+                "The session held nothing, and its server, its gRPC connection or its caller's "
+                "terms are going away.",
                 "Open another session, and send again any step that has had no Ready.");
   failure.set_reopen_session(true);
   return failure;
@@ -60,6 +61,7 @@ class Session {
         lifetime_(Budget::Unlimited(config_.time, call.arrival(), call.deadline())),
         budget_(lifetime_) {
     setup_.interactive = true;
+    state_ = SessionState(PinningOf(setup_.pinning), setup_.settings);
   }
 
   Task<std::optional<Failure>> Run();
@@ -126,6 +128,8 @@ Task<std::optional<Failure>> Session::Run() {
     const bool is_long = pin_owed_ || step_->plan.NeedsLongShare(state_.pinning());
     setup_.lease_kind = is_long ? LeaseKind::kSession : LeaseKind::kStep;
     if (state_.pinning() == Pinning::kWhenNeeded) setup_.UseSettings(state_.EffectiveSettings());
+    setup_.login = call_.origin().terms->login;
+    setup_.stateless_functions = call_.origin().terms->stateless_functions;
     v1::CallInfo info;
     const Statements first = step_->plan.statements();
     std::optional<Failure> failure =
@@ -275,7 +279,7 @@ Fallible<Budget> Session::BudgetFor(const SessionInbox::Request& step) const {
     if (auto failure = ReadDuration(step.message.timeout(), "timeout", time.timeout))
       return *std::move(failure);
   }
-  return Budget(config_.time, time);
+  return Budget(engine_.TimeFor(call_), time);
 }
 
 Task<> Session::AwaitStep(const Held* held) {
@@ -370,7 +374,7 @@ std::optional<Failure> Session::ReasonToEnd(const Held* held, TimePoint now, Tim
 
   if (held->exchange.broken()) return held->exchange.ExplainLoss();
   if (holding().transaction) {
-    SilenceTimer silence(config_.time);
+    SilenceTimer silence(engine_.TimeFor(call_));
     silence.Start(idle_since);
     wake = std::min(wake, silence.ends());
     return now < silence.ends() ? std::nullopt : std::optional(silence.Expired());

@@ -125,7 +125,7 @@ Task<std::optional<Failure>> Transaction::AwaitStep(Exchange* exchange) {
 
 // Also waits for the last reply to be taken, so that there is room for the next.
 Task<std::optional<Failure>> Transaction::AwaitMessage(Exchange* exchange) {
-  SilenceTimer silence(config_.time);
+  SilenceTimer silence(engine_.TimeFor(call_));
   silence.Start(Clock::now());
   while (true) {
     const TimePoint now = Clock::now();

@@ -9,6 +9,8 @@
 #include <map>
 #include <string>
 
+#include "server/config/callers.h"
+
 namespace pgkeel {
 
 using Duration = std::chrono::nanoseconds;
@@ -62,6 +64,21 @@ struct TimeConfig {
   Duration shutdown_timeout = 30s;
   bool wait_for_database = false;  // for calls that do not say
   Duration slow_call_time = 1s;    // zero: none is logged
+  // Whether those limits are a caller's own, which a failure then names in place of the settings.
+  bool callers_maximum = false;
+  bool callers_idle_timeout = false;
+
+  TimeConfig For(const CallerTerms& terms) const {
+    TimeConfig time = *this;
+    time.callers_maximum = terms.max_timeout.has_value();
+    time.max_timeout = terms.max_timeout.value_or(max_timeout);
+    time.max_stream_timeout = terms.max_timeout.value_or(max_stream_timeout);
+    time.min_timeout = std::min(min_timeout, time.max_timeout);
+    time.callers_idle_timeout = terms.transaction_idle_timeout.has_value();
+    time.transaction_idle_timeout =
+        terms.transaction_idle_timeout.value_or(transaction_idle_timeout);
+    return time;
+  }
 };
 
 struct HealthConfig {
@@ -105,6 +122,7 @@ struct WriteConfig {
 
 struct AccessConfig {
   std::string tokens_file;
+  std::string callers_file;
   std::string tls_cert_file;
   std::string tls_key_file;
   std::string tls_client_ca_file;  // set: callers must show a certificate
@@ -131,6 +149,19 @@ struct ListenAddress {
 };
 
 struct Config {
+  TimeConfig TimeOf(const std::string& caller) const { return time.For(*callers.For(caller)); }
+  // The most connections that this caller may hold, or zero.
+  int CapOf(const std::string& caller, const CallerTerms& terms) const {
+    if (terms.max_connections > 0) return terms.max_connections;
+    const int general = caller.empty() ? 0 : access.max_connections_per_caller;
+    return general == 0 ? 0 : std::max(general, terms.reserved_connections);
+  }
+  // PostgreSQL's own limit on an idle transaction, which must not cut a caller's longer one short.
+  Duration IdleInTransactionTimeout() const {
+    const Duration limit = database.idle_in_transaction_timeout;
+    return limit == 0s ? limit : std::max(limit, 2 * callers.longest_idle_timeout);
+  }
+
   ListenAddress listen{.host = "127.0.0.1", .port = 50051};
   ListenAddress metrics_listen{.host = "127.0.0.1", .port = 9464};  // an empty host: off
   ListenAddress health_listen;
@@ -143,6 +174,7 @@ struct Config {
   LimitConfig limits;
   WriteConfig writes;
   AccessConfig access;
+  Callers callers;
   LogConfig log;
 };
 

@@ -21,7 +21,7 @@ std::string Padded(const std::string& text, std::ptrdiff_t width) {
 
 std::string ListingLine(const std::string& name, const std::string& value,
                         const std::string& source) {
-  return absl::StrCat(Padded(name, 41), Padded(Printable(value), 20), source, "\n");
+  return absl::StrCat(Padded(name, 41), Padded(value, 20), source, "\n");
 }
 
 std::string SourceOf(const Given& given) {
@@ -42,20 +42,29 @@ std::string ValueOf(const Field& field) {
 
 }  // namespace
 
-std::string ListSettings(const std::vector<Setting>& settings, const GivenValues& values,
-                         const std::set<std::string>& refused) {
-  std::string listing = ListingLine("SETTING", "VALUE", "SOURCE");
+std::vector<ShownSetting> ShowSettings(const std::vector<Setting>& settings,
+                                       const GivenValues& values,
+                                       const std::set<std::string>& refused) {
+  std::vector<ShownSetting> shown;
   for (const Setting& setting : settings) {
     const auto found = values.find(setting.name);
-    listing += ListingLine(setting.name,
-                           refused.contains(setting.name) ? "(not valid)" : ValueOf(setting.field),
-                           found == values.end() ? "default" : SourceOf(found->second));
+    shown.push_back(
+        {setting.name,
+         refused.contains(setting.name) ? "(not valid)" : Printable(ValueOf(setting.field)),
+         found == values.end() ? "default" : SourceOf(found->second)});
   }
   for (const auto& [name, keyword] : LibpqVariables()) {
     const auto found = values.find(name);
     if (found == values.end() || found->second.text.empty()) continue;
-    listing += ListingLine(name, ShownOption(keyword, found->second.text), SourceOf(found->second));
+    shown.push_back(
+        {name, Printable(ShownOption(keyword, found->second.text)), SourceOf(found->second)});
   }
+  return shown;
+}
+
+std::string ListSettings(const std::vector<ShownSetting>& shown) {
+  std::string listing = ListingLine("SETTING", "VALUE", "SOURCE");
+  for (const ShownSetting& one : shown) listing += ListingLine(one.name, one.value, one.source);
   return listing;
 }
 

@@ -1,4 +1,4 @@
-// What --check-config prints.
+// The settings as --check-config and GetConfig show them.
 #ifndef PGKEEL_SERVER_CONFIG_LISTING_H_
 #define PGKEEL_SERVER_CONFIG_LISTING_H_
 
@@ -7,14 +7,18 @@
 #include <vector>
 
 #include "server/config/given.h"
+#include "server/config/load.h"
 #include "server/config/settings.h"
 
 namespace pgkeel {
 
-// A line for each setting, and for each of libpq's variables that is set: its name, the value in
-// force and where that came from. It holds no secret, and is safe on a terminal.
-std::string ListSettings(const std::vector<Setting>& settings, const GivenValues& values,
-                         const std::set<std::string>& refused);
+// Each setting, and each of libpq's variables that is set.
+std::vector<ShownSetting> ShowSettings(const std::vector<Setting>& settings,
+                                       const GivenValues& values,
+                                       const std::set<std::string>& refused);
+
+// A table of those, which is safe on a terminal.
+std::string ListSettings(const std::vector<ShownSetting>& shown);
 
 }  // namespace pgkeel
 

@@ -10,6 +10,7 @@
 #include "absl/strings/ascii.h"
 #include "absl/strings/match.h"
 #include "absl/strings/str_cat.h"
+#include "server/config/callers_file.h"
 #include "server/config/command_line.h"
 #include "server/config/env_file.h"
 #include "server/config/given.h"
@@ -249,6 +250,12 @@ LoadedConfig LoadConfig(const std::vector<std::string>& arguments, const Environ
   CheckListening(config, refused, loaded.problems);
   CheckPorts(config, refused, loaded.problems);
   CheckAccess(config.access, loaded.problems);
+  if (!config.access.callers_file.empty()) {
+    absl::StatusOr<Callers> callers =
+        ReadCallers(config.access.callers_file, config.pool.max_size, loaded.warnings);
+    if (callers.ok()) config.callers = *std::move(callers);
+    if (!callers.ok()) loaded.problems.emplace_back(callers.status().message());
+  }
   loaded.config = config;
   loaded.has_connect_timeout =
       values.contains("PGKEEL_CONNECT_TIMEOUT") && !values["PGKEEL_CONNECT_TIMEOUT"].text.empty();
@@ -266,7 +273,8 @@ LoadedConfig LoadConfig(const std::vector<std::string>& arguments, const Environ
         "to the password");
   }
   std::ranges::move(SpellingWarnings(values, settings), std::back_inserter(loaded.warnings));
-  if (line.check_only) loaded.listing = ListSettings(settings, values, refused);
+  loaded.shown = ShowSettings(settings, values, refused);
+  if (line.check_only) loaded.listing = ListSettings(loaded.shown);
   return loaded;
 }
 

@@ -30,6 +30,8 @@ Reloaded ApplyReload(const LoadedConfig& fresh, LoadedConfig& live) {
   config.time = fresh.config.time;
   config.database.idle_in_transaction_timeout = fresh.config.database.idle_in_transaction_timeout;
   config.pool = fresh.config.pool;
+  if (config.access.callers_file == fresh.config.access.callers_file)
+    config.callers = fresh.config.callers;
   config.pool.max_waiters = before.pool.max_waiters;  // gRPC's limit on streams is made from it
 
   Reloaded reloaded;
@@ -44,6 +46,12 @@ Reloaded ApplyReload(const LoadedConfig& fresh, LoadedConfig& live) {
   std::ranges::set_symmetric_difference(live.libpq_variables, fresh.libpq_variables,
                                         std::inserter(changed, changed.end()));
   for (const auto& [name, value] : changed) pending.insert(name);
+  for (ShownSetting& shown : live.shown) {
+    const auto now = std::ranges::find(fresh.shown, shown.name, &ShownSetting::name);
+    shown.needs_restart = pending.contains(shown.name);
+    if (!shown.needs_restart && now != fresh.shown.end()) shown = *now;
+  }
+  if (config.callers.text != before.callers.text) reloaded.applied.emplace_back("the callers file");
   reloaded.need_restart.assign(pending.begin(), pending.end());
   return reloaded;
 }

@@ -220,6 +220,8 @@ void AddAccess(Table& table, AccessConfig& access) {
   table.Section("Access");
   table.Row("PGKEEL_TOKENS_FILE", FileField(access.tokens_file),
             "Lines of name:token, name:token:admin or name:token:read-only.");
+  table.Row("PGKEEL_CALLERS_FILE", FileField(access.callers_file),
+            "YAML with each caller's login, share of the pool, limits and settings.");
   table.Row("PGKEEL_TLS_CERT_FILE", FileField(access.tls_cert_file),
             "The server's certificate chain, in PEM.");
   table.Row("PGKEEL_TLS_KEY_FILE", FileField(access.tls_key_file), "Its private key.");

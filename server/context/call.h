@@ -43,6 +43,7 @@ class Call {
   std::optional<TimePoint> deadline() const { return deadline_; }
 
   void set_id(std::uint64_t id) { origin_.id = id; }
+  void set_terms(SharedTerms terms) { origin_.terms = std::move(terms); }  // after a reload
   Activity& activity() { return activity_; }
   const Activity& activity() const { return activity_; }
 

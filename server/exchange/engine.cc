@@ -22,6 +22,7 @@ Engine::Engine(const Config& config, PoolManager& pools, SharedStats& stats, Log
       health_(pools.health()),
       monitor_(config, stats, log) {
   pools.pool().OnOpened([this](const PooledConnection& opened) {
+    if (opened.facts().callers && !opened.facts().reads_functions) return;
     planning_.classifier.SetBuiltInFunctions(opened.facts().built_in_functions);
     context_.innocent_functions.Set(opened.facts().built_in_functions,
                                     opened.facts().added_functions);
@@ -29,17 +30,18 @@ Engine::Engine(const Config& config, PoolManager& pools, SharedStats& stats, Log
 }
 
 Budget Engine::BudgetFor(const Call& call, const CallSetup& setup, Statements statements) const {
+  const TimeConfig time = TimeFor(call);
   BudgetRequest request{.start = call.arrival(),
                         .deadline = call.deadline(),
                         .timeout = setup.timeout,
                         .long_lived = setup.lease_kind != LeaseKind::kBrief};
-  if (statements.empty()) request.adaptive = context_.config.time.base_timeout;
+  if (statements.empty()) request.adaptive = time.base_timeout;
   const bool degraded = health_.lifecycle().state() == v1::LIFECYCLE_STATE_DEGRADED;
   for (const PlannedStatement& statement : statements) {
-    request.adaptive = std::max(
-        request.adaptive, AdaptiveLimit(context_.config.time, statement.kind.complexity, degraded));
+    request.adaptive =
+        std::max(request.adaptive, AdaptiveLimit(time, statement.kind.complexity, degraded));
   }
-  return {context_.config.time, request};
+  return {time, request};
 }
 
 void Engine::BeginWork(Call& call, Statements statements, TimePoint began, const Budget& budget) {
@@ -76,7 +78,9 @@ Task<std::optional<Failure>> Engine::RunOnLeases(Call& call, const Budget& budge
                                                  const Work& work, v1::CallInfo& info,
                                                  const LeaseWatch* watch) {
   const Shape* first = statements.empty() ? nullptr : statements.front().kind.shape.get();
-  LeaseTerms terms{.fingerprint = first == nullptr ? 0 : first->fingerprint,
+  LeaseTerms terms{.login = setup.login,
+                   .context = setup.UnresetContext(),
+                   .fingerprint = first == nullptr ? 0 : first->fingerprint,
                    .kind = setup.lease_kind,
                    .leak_limit = setup.leak_limit,
                    .patient = setup.waits_for_database.value_or(config().time.wait_for_database)};
@@ -89,7 +93,7 @@ Task<std::optional<Failure>> Engine::RunOnLeases(Call& call, const Budget& budge
     Fallible<Lease> lease = co_await queue_.Acquire(call, budget, terms);
     if (!lease.ok()) co_return reruns.Conclude(std::move(lease.failure()));
     if (watch != nullptr && !watch->database.empty() &&
-        watch->database != lease->connection<Connection>().facts().database) {
+        !lease->connection<Connection>().facts().IsDatabase(watch->database)) {
       co_return Transient(v1::FAILURE_CODE_SPOOL_UNAVAILABLE,
                           "A connection reached another database.",
                           "Point every host in DATABASE_URL at the same database.");

@@ -29,6 +29,7 @@ class Engine {
   Engine(const Config& config, PoolManager& pools, SharedStats& stats, Log& log);
 
   const Config& config() const { return context_.config; }
+  TimeConfig TimeFor(const Call& call) const { return config().time.For(*call.origin().terms); }
   SharedStats& stats() const { return context_.stats; }
   Planning& planning() { return planning_; }
   CallMonitor& monitor() { return monitor_; }

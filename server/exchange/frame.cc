@@ -341,6 +341,11 @@ void Frame::ExposeWarnings(std::uint32_t index, bool ends_plainly) {
   }
 }
 
+void Frame::CloseOwnCursor() {
+  if (std::exchange(has_cursor_, false))
+    SendAfterStatements({.purpose = Purpose::kReset}, "CLOSE ALL");
+}
+
 void Frame::Rollback() {
   if (connection_.transaction() == Connection::Transaction::kNone) return;
   pipeline().Send({.purpose = Purpose::kReset}, "ROLLBACK", {});

@@ -43,6 +43,7 @@ class Frame {
   void ExposeWarnings(std::uint32_t index, bool ends_plainly = true);
   void Commit(Command command, const char* sql = "COMMIT");
   void Rollback();
+  void CloseOwnCursor();  // for a lease that ends without a reset
 
   // From here on the connection is a session's or a Transaction's, whose state must be left alone.
   // pgkeel's own commands are not prepared, since the caller may deallocate them.

@@ -10,7 +10,8 @@ namespace pgkeel {
 // Times a caller that owes the next message of a transaction or a COPY.
 class SilenceTimer {
  public:
-  explicit SilenceTimer(const TimeConfig& config) : limit_(config.transaction_idle_timeout) {}
+  explicit SilenceTimer(const TimeConfig& config)
+      : limit_(config.transaction_idle_timeout), is_callers_(config.callers_idle_timeout) {}
 
   void Start(TimePoint now) { ends_ = std::min(ends_, now + limit_); }  // unless it is running
   void Stop() { ends_ = kNever; }
@@ -19,6 +20,7 @@ class SilenceTimer {
 
  private:
   Duration limit_;
+  bool is_callers_;
   TimePoint ends_ = kNever;
 };
 

@@ -34,7 +34,8 @@ std::string StatementSender::StatementKey(const std::string& sql, const TypeOids
 }
 
 std::string StatementSender::TypingKey(const PlannedStatement& statement) const {
-  return StatementKey(statement.request->sql(), statement.shape.types) + std::to_string(history_);
+  return StatementKey(statement.request->sql(), statement.shape.types) + std::to_string(history_) +
+         "/" + connection().facts().login;
 }
 
 std::optional<CacheRequest> StatementSender::ToCache(const PlannedStatement& statement,
@@ -225,6 +226,8 @@ void StatementSender::NoteEffects(const PlannedStatement& statement) {
   const Effects& effects = statement.kind.effects;
   if (!statement.request->param_types().empty()) flight_.NoteNamedTypes();
   changes_.writes |= effects.writes;
+  wrote_ |= effects.writes;
+  all_innocent_ = all_innocent_ && SuspicionOf(statement) == Suspicion::Of::kNothing;
   changes_.schema |= effects.changes_schema;
   changes_.shared_schema |= effects.changes_shared_schema;
   changes_.unchecked |= effects.changes_shared_schema && !frame_.in_block();

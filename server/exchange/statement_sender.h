@@ -69,6 +69,14 @@ class StatementSender {
   // The same for a check that RelyOn or RelyOnColumns queued. Its statement is to be queued again.
   bool RetractRecheck(const Stop& stop);
 
+  Suspicion::Of SuspicionOf(const PlannedStatement& statement) const {
+    const Suspicion& suspicion = statement.kind.suspicion;
+    return setup_.stateless_functions ? suspicion.of : context_.innocent_functions.Judge(suspicion);
+  }
+  // Of the statements of this lease, if its caller has vouched for its functions.
+  bool all_innocent() const { return all_innocent_; }
+  bool wrote() const { return wrote_; }
+
   // Whether the error may be the caches' doing. If so, they are dropped and not used again.
   bool BlameCache(const Stop& stop);
   // The statements that were sent are about to be sent again, or have been dealt with.
@@ -103,6 +111,8 @@ class StatementSender {
   std::optional<Command> described_;  // for the statement that was just described, as it was given
   std::set<std::string> rechecked_;   // the keys of statements whose types have been checked
   bool repeatable_ = false;
+  bool all_innocent_ = setup_.stateless_functions;
+  bool wrote_ = false;
   bool meaning_changed_ = false;  // some statement may have changed what SQL means
   std::uint64_t cache_hits_ = 0;
   std::uint64_t cache_misses_ = 0;

@@ -105,7 +105,8 @@ Task<TimePoint> NotificationHub::Advance() {
 }
 
 Task<> NotificationHub::Connect() {
-  Connected connected = co_await connector_.Open(Connector::Goal::kBestHost, nullptr);
+  Connected connected =
+      co_await connector_.Open(std::string(), Connector::Goal::kBestHost, nullptr);
   if (connected.connection == nullptr) {
     if (!stopped_) Lose(connected.error.cause, connected.error.login_refused);
     co_return;

@@ -4,7 +4,7 @@
 
 #include <algorithm>
 #include <array>
-#include <tuple>
+#include <utility>
 
 #include "absl/strings/ascii.h"
 #include "text/utf8.h"
@@ -15,28 +15,15 @@ namespace {
 constexpr std::size_t kMaxSettings = 100;
 constexpr std::uint64_t kManyRows = 10000;
 
-struct Reserved {
-  std::string_view name;
-  const char* instead;
-};
-
-constexpr auto kReservedSettings = std::to_array<Reserved>({
-    {"statement_timeout", "Use a gRPC deadline or options.timeout."},
-    {"transaction_timeout", "Use a gRPC deadline or options.timeout."},
-    {"client_connection_check_interval", "It ends abandoned statements; leave it out."},
-    {"client_encoding", "Text is always UTF-8; use convert_to() for other encodings."},
-    {"array_nulls", "Array parameters depend on it; leave it out."},
-    {"transaction_read_only", "Use options.read_only."},
-    {"transaction_isolation", "Use options.isolation."},
-    {"default_transaction_read_only", "Use options.read_only."},
-    {"default_transaction_isolation", "Use options.isolation."},
-    {"seed", "It would outlast the call; use setseed() in the SQL."},
-});
-
 bool HasNul(const std::string& text) { return text.find('\0') != std::string::npos; }
 
-std::optional<Failure> ReadSettings(const v1::CallOptions& options, CallSetup& setup) {
-  if (options.settings().size() > kMaxSettings) {
+// The call's own settings outrank its caller's, which `setup` has.
+std::optional<Failure> ReadSettings(const v1::CallOptions& options, const Origin& origin,
+                                    CallSetup& setup) {
+  if (options.settings().empty()) return std::nullopt;
+  const Settings callers = std::exchange(setup.settings, {});
+  // A buffered write has both kinds among its own.
+  if (options.settings().size() > kMaxSettings && !origin.own) {
     return InvalidRequest(fmt::format("The call has {} settings; the limit is {}.",
                                       options.settings().size(), kMaxSettings),
                           "Send fewer.");
@@ -48,12 +35,16 @@ std::optional<Failure> ReadSettings(const v1::CallOptions& options, CallSetup& s
           fmt::format("The setting \"{}\" {}.", Printable(ClipUtf8(name, 100)), why), instead);
     };
     if (HasNul(name) || HasNul(value)) return refuse("holds a NUL character", "Remove it.");
-    const auto* reserved = std::ranges::find(kReservedSettings, name, &Reserved::name);
-    if (reserved != kReservedSettings.end()) return refuse("is pgkeel's own", reserved->instead);
+    if (const char* instead = AdviceOnReservedSetting(name))
+      return refuse("is pgkeel's own", instead);
     if (std::ranges::count(setup.settings, name, &Settings::value_type::first) > 0) {
       return refuse("is given twice", "Names ignore case; send it once.");
     }
     setup.settings.emplace_back(name, value);
+  }
+  for (const auto& [name, value] : callers) {
+    if (std::ranges::count(setup.settings, name, &Settings::value_type::first) == 0)
+      setup.settings.emplace_back(name, value);
   }
   setup.UseSettings(std::move(setup.settings));
   return std::nullopt;
@@ -120,6 +111,14 @@ std::string CallSetup::CachedPlanContext() const {
   return context;
 }
 
+std::string CallSetup::UnresetContext() const {
+  // A session's role would stay in force, and may lack the right to what the next lease does first.
+  const bool leaves_role =
+      keeps_state() && !settings.empty() &&
+      (settings.back().first == "role" || settings.back().first == "session_authorization");
+  return stateless_functions && !guarded && !leaves_role ? "=" + CachedPlanContext() : "";
+}
+
 Failure CallerIsReadOnly(std::string message) {
   return Permanent(v1::FAILURE_CODE_PERMISSION_DENIED,
                    "The caller is read-only: " + std::move(message),
@@ -129,6 +128,13 @@ Failure CallerIsReadOnly(std::string message) {
 CallSetup DefaultSetup(const Origin& origin) {
   CallSetup setup{
       .caller = origin.caller, .read_only = origin.read_only, .guarded = origin.read_only};
+  const CallerTerms& terms = *origin.terms;
+  setup.login = terms.login;
+  setup.stateless_functions = terms.stateless_functions;
+  if (!terms.settings.empty()) setup.UseSettings(terms.settings);
+  // Released drivers take a session that is not pinned to have no state, so when_needed is theirs
+  // to ask for.
+  if (terms.pinning == Pinning::kAlways) setup.pinning = v1::PINNING_ALWAYS;
   setup.refuses_pins = origin.multiplexed;
   if (origin.own) setup.waits_for_database = false;  // it has its own ways of trying again
   return setup;
@@ -157,9 +163,9 @@ Fallible<CallSetup> PlanCall(const v1::CallOptions& options, const Origin& origi
         fmt::format("options.pinning is {}, which is no mode.", +options.pinning()),
         "Use a value of the Pinning enum.");
   }
-  setup.pinning = options.pinning();
+  if (options.pinning() != v1::PINNING_UNSPECIFIED) setup.pinning = options.pinning();
   setup.isolation = kLevels.at(options.isolation());
-  std::optional<Failure> failure = ReadSettings(options, setup);
+  std::optional<Failure> failure = ReadSettings(options, origin, setup);
   if (!failure && options.has_timeout()) {
     failure = ReadDuration(options.timeout(), "options.timeout", setup.timeout);
   }

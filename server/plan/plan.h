@@ -29,8 +29,12 @@ struct CallSetup {
   void UseSettings(Settings given);
   // Calls that agree on this may share plans.
   std::string CachedPlanContext() const;
+  // Calls that agree on this need no reset between them. Empty for a call that always needs one.
+  std::string UnresetContext() const;
 
   std::string caller;
+  std::string login;                 // empty for the main one
+  bool stateless_functions = false;  // as its caller vouches
   bool read_only = false;
   bool guarded = false;  // it is so because of its caller, whose SQL may try to get round that
   bool deferrable = false;

@@ -24,6 +24,7 @@ Budget::Budget(const TimeConfig& config, const BudgetRequest& request)
     : total_(request.long_lived ? config.max_stream_timeout : config.max_timeout),
       limit_(request.long_lived ? Limit::kStreamMaximum : Limit::kMaximum),
       requested_(request.deadline || request.timeout) {
+  if (config.callers_maximum) limit_ = Limit::kCallersMaximum;
   const auto shorten = [this](Duration total, Limit limit) {
     if (total > total_) return;
     total_ = std::max<Duration>(total, 0s);
@@ -67,6 +68,8 @@ std::string Budget::Describe() const {
       return "the service's maximum, PGKEEL_MAX_TIMEOUT" + length;
     case Limit::kStreamMaximum:
       return "the service's maximum, PGKEEL_MAX_STREAM_TIMEOUT" + length;
+    case Limit::kCallersMaximum:
+      return "the caller's max_timeout" + length;
     case Limit::kAdaptive:
       break;
   }
@@ -79,6 +82,8 @@ std::string Budget::Advice() const {
       return "Make the work faster, use StreamQuery or Transaction, or raise PGKEEL_MAX_TIMEOUT.";
     case Limit::kStreamMaximum:
       return "Split the work, or raise PGKEEL_MAX_STREAM_TIMEOUT.";
+    case Limit::kCallersMaximum:
+      return "Make the work faster, or raise the caller's max_timeout in PGKEEL_CALLERS_FILE.";
     case Limit::kAdaptive:
       return "Give the call a deadline, or make the work faster.";
     case Limit::kDeadline:

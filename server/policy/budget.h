@@ -39,7 +39,14 @@ struct BudgetRequest {
 
 class Budget {
  public:
-  enum class Limit : std::uint8_t { kDeadline, kTimeout, kMaximum, kStreamMaximum, kAdaptive };
+  enum class Limit : std::uint8_t {
+    kDeadline,
+    kTimeout,
+    kMaximum,
+    kStreamMaximum,
+    kCallersMaximum,
+    kAdaptive
+  };
 
   Budget(const TimeConfig& config, const BudgetRequest& request);
 

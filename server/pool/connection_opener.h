@@ -1,4 +1,4 @@
-// Opens the connections that the pool lacks. While that works, they open in parallel. After a
+// Opens the main login's connections. While that works, they open in parallel. After a
 // failure they open one at a time: on a backoff schedule, and sooner while callers are waiting.
 #ifndef PGKEEL_SERVER_POOL_CONNECTION_OPENER_H_
 #define PGKEEL_SERVER_POOL_CONNECTION_OPENER_H_
@@ -55,7 +55,7 @@ class ConnectionOpener {
   Log& log_;
   std::function<void()> on_progress_;
   bool stopped_ = false;
-  int opening_ = 0;
+  int& opening_ = pool_.opening().main;
   int failed_attempts_ = 0;
   bool retrying_ = false;  // a scheduled attempt is under way
   TimePoint retry_at_ = kNever;

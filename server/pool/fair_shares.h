@@ -1,72 +1,118 @@
-// Keeps one kind of call, or one caller, from taking the whole pool or the whole queue.
+// Keeps one kind of call, or one caller, from taking the whole pool or the whole queue, and says
+// whose turn it is.
 #ifndef PGKEEL_SERVER_POOL_FAIR_SHARES_H_
 #define PGKEEL_SERVER_POOL_FAIR_SHARES_H_
 
 #include <algorithm>
 #include <array>
+#include <cstdint>
+#include <list>
 #include <map>
+#include <optional>
 #include <string>
+#include <vector>
 
 #include "server/config/config.h"
-#include "server/pool/pool.h"
 #include "server/pool/slot.h"
 
 namespace pgkeel {
 
-class FairShares {
+// Waiters or leases, of each kind.
+class KindCounts {
  public:
-  FairShares(const Config& config, const Pool& pool)
-      : config_(config.pool),
-        pool_(pool),
-        max_caller_leases_(config.access.max_connections_per_caller) {}
-
-  void AddWaiters(const LeaseRecord& record, int count) { Add(record, &Use::waiters, count); }
-  void AddLeases(const LeaseRecord& record, int count);
-
-  // Whether this one may have a connection, if there is one.
-  bool HasRoom(const LeaseRecord& record) const;
-  std::string DescribeLimit(const LeaseRecord& record) const;  // when it may not
-  // Whether long work holds all the connections that it may.
-  bool LongShareIsTaken() const { return long_leases() >= MaxLongLeases(pool_.size()); }
-
-  // With this one waiting: whether it is past its own share of the queue.
-  bool IsPastQueueShare(const LeaseRecord& record) const;
-  // Whether a full queue should turn away a waiter like `other` rather than `arrived`.
-  bool Crowds(const LeaseRecord& other, const LeaseRecord& arrived) const;
-
-  // At most this many waiters could be served if there were connections.
-  int Servable() const;
-  // Those of streams, transactions and sessions, apart from a borrowed one.
-  int long_leases() const { return LongLived().leases - borrowed_; }
-  // The size at which the long work that waits could be served, with a connection to spare.
-  int SizeForLongWork() const;
+  void Add(LeaseKind kind, int count) {
+    counts_.at(static_cast<std::size_t>(kind)) += count;
+    all_ += count;
+  }
+  int Of(LeaseKind kind) const { return counts_.at(static_cast<std::size_t>(kind)); }
+  int all() const { return all_; }
+  int long_lived() const { return all_ - Of(LeaseKind::kBrief); }
 
  private:
-  struct Use {
-    int waiters = 0;
-    int leases = 0;
+  std::array<int, 4> counts_{};
+  int all_ = 0;
+};
+
+struct Waiter;
+
+class FairShares {
+ public:
+  using Seconds = std::chrono::duration<double>;
+
+  // That of one caller, or of pgkeel's own work.
+  struct Share {
+    // The time for which it has held connections, over its weight. The least is served first.
+    Seconds HeldAt(TimePoint now) const {
+      return held + Seconds(now - counted_at) * leases.all() / terms->weight;
+    }
+
+    std::optional<std::string> caller;
+    SharedTerms terms;
+    std::list<Waiter*> line;  // in order of arrival
+    KindCounts waiters;
+    KindCounts leases;
+    Seconds held{};  // up to `counted_at`
+    TimePoint counted_at;
+    TimePoint granted_at = kLongAgo;
   };
 
-  void Add(const LeaseRecord& record, int Use::* what, int count);
-  const Use& OfKind(LeaseKind kind) const { return by_kind_.at(static_cast<std::size_t>(kind)); }
-  Use LongLived() const;
+  // What keeps a waiter from a connection, even if one is idle.
+  enum class Limit : std::uint8_t { kNone, kLongShare, kCap, kReserves };
+
+  explicit FairShares(const Config& config) : config_(config) {}
+
+  // It stays where it is for as long as it has waiters or leases.
+  Share& Of(const Origin& origin);
+  Seconds HeldBy(const Origin& origin, TimePoint now) const;
+  void Reconfigure(TimePoint now);
+
+  void AddWaiters(const LeaseRecord& record, int count, TimePoint now);
+  void AddLeases(const LeaseRecord& record, int count, TimePoint now);
+
+  // Those with waiters, in the order in which to serve them.
+  std::vector<Share*> InOrder(TimePoint now);
+  // No share that could have been served has held less than this one.
+  void NoteFirstInLine(const Share& share, TimePoint now) {
+    floor_ = std::max(floor_, share.HeldAt(now));
+  }
+
+  // With `open` connections in the pool.
+  Limit LimitOn(const LeaseRecord& record, const Share& share, int open) const;
+  std::string Describe(Limit limit, const Share& share, int open) const;
+  // Whether long work holds all the connections that this share may have for it.
+  bool LongShareIsTaken(const Share& share, int open) const;
+  // Those of streams, transactions and sessions, apart from a borrowed one.
+  int long_leases() const { return leases_.long_lived() - borrowed_; }
+  // The size at which this many `more` long leases would leave a connection to spare.
+  int SizeForLongWork(int more) const;
+  // Of the callers that have this login.
+  int ReservedFor(const std::string& login) const;
+
+  // With this one waiting: whether it is past its own share of the queue.
+  bool IsPastQueueShare(const LeaseRecord& record, const Share& share) const;
+  // The share with the most waiters, which is `arrived` unless another has more.
+  Share& Fullest(Share& arrived) const;
+
+ private:
+  int CapOf(const Share& share) const {
+    return config_.CapOf(share.caller.value_or(""), *share.terms);
+  }
   // All but one of the `open` connections. Counting from POOL_MAX_SIZE alone would let long work
   // take them all where the database allows fewer.
-  int MaxLongLeases(int open) const { return std::max(std::min(open, config_.max_size) - 1, 1); }
-  bool MayBorrow() const { return OfKind(LeaseKind::kStep).leases == 0; }
-  int WaitingToBorrow() const {
-    return MayBorrow() && OfKind(LeaseKind::kStep).waiters > 0 ? 1 : 0;
+  int MaxLongLeases(int open) const {
+    return std::max(std::min(open, config_.pool.max_size) - 1, 1);
   }
-  bool IsPastLongShare(const LeaseRecord& record) const;
-  Use OfCaller(const LeaseRecord& record) const;
+  void CountReserve(const Share& share, int sign);
 
-  const PoolConfig& config_;
-  const Pool& pool_;
-  int max_caller_leases_;  // zero: no cap
-  Use all_;
-  std::array<Use, 4> by_kind_;
+  const Config& config_;
+  std::map<std::optional<std::string>, Share> shares_;
+  std::vector<Share*> waiting_;
+  Seconds floor_{};
+  KindCounts leases_;
   int borrowed_ = 0;
-  std::map<std::string, Use> callers_;  // named ones, while there is a cap
+  // Those that are within their callers' reserves.
+  int reserved_leases_ = 0;
+  int reserved_long_leases_ = 0;
 };
 
 }  // namespace pgkeel

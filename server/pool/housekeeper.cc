@@ -25,7 +25,7 @@ void Housekeeper::Stop() {
 
 TimePoint Housekeeper::Advance(TimePoint now) {
   pool_.DropBrokenIdle();
-  TimePoint next = std::min(RecycleIdle(now), WatchQueue(now));
+  TimePoint next = std::min({RecycleIdle(now), WatchQueue(now), queue_.DispatchIfDue(now)});
   for (const SlotPtr& slot : std::vector(pool_.slots())) {
     if (slot->state == Slot::State::kLeased) next = std::min(next, WatchLease(slot, now));
   }
@@ -36,10 +36,14 @@ TimePoint Housekeeper::RecycleIdle(TimePoint now) {
   TimePoint next = kNever;
   for (const SlotPtr& slot : std::vector(pool_.idle())) {
     const TimePoint due = pool_.RecycleAt(*slot);
+    const TimePoint reset_due =
+        slot->connection->unreset_for().empty() ? kNever : slot->used_at + kLongestUnreset;
     if (due <= now) {
       pool_.Recycle(slot, now);
+    } else if (reset_due <= now) {
+      pool_.ResetIdle(slot);
     } else {
-      next = std::min(next, due);
+      next = std::min({next, due, reset_due});
     }
   }
   return next;

@@ -9,8 +9,7 @@ namespace pgkeel {
 
 class Housekeeper {
  public:
-  Housekeeper(const PoolConfig& config, Pool& pool, const LeaseQueue& queue, SharedStats& stats,
-              Log& log)
+  Housekeeper(const PoolConfig& config, Pool& pool, LeaseQueue& queue, SharedStats& stats, Log& log)
       : config_(config), pool_(pool), queue_(queue), stats_(stats), log_(log) {}
 
   Task<> Run();
@@ -26,7 +25,7 @@ class Housekeeper {
 
   const PoolConfig& config_;
   Pool& pool_;
-  const LeaseQueue& queue_;
+  LeaseQueue& queue_;
   SharedStats& stats_;
   Log& log_;
   bool stopped_ = false;

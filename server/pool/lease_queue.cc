@@ -3,7 +3,6 @@
 #include <fmt/core.h>
 
 #include <algorithm>
-#include <map>
 #include <utility>
 
 #include "text/duration.h"
@@ -13,24 +12,28 @@ namespace {
 
 // For this long a session's step may keep short calls from the pool's last connection.
 constexpr Duration kLoanTime = 500ms;
+// Between passes over the queue, while waiting is all that stands between a call and a connection.
+constexpr Duration kPassInterval = 10ms;
 
 }  // namespace
 
-LeaseQueue::LeaseQueue(const Config& config, Pool& pool, HealthTracker& health, SharedStats& stats,
-                       Log& log)
+LeaseQueue::LeaseQueue(const Config& config, Pool& pool, LoginOpener& logins, HealthTracker& health,
+                       SharedStats& stats, Log& log)
     : config_(config),
       pool_(pool),
+      logins_(logins),
       health_(health),
       stats_(stats),
       log_(log),
-      shares_(config, pool) {
+      shares_(config) {
+  logins_.OnFailure([this](const std::string& login) { OnLoginFailed(login); });
   pool_.OnEvent([this](Pool::Event event) { OnPoolEvent(event); });
 }
 
 Task<Fallible<Lease>> LeaseQueue::Acquire(Call& call, const Budget& budget, const LeaseTerms& terms,
                                           std::source_location where) {
   const TimePoint arrival = pool_.Now();
-  Waiter waiter{.call = call, .budget = budget, .terms = terms};
+  Waiter waiter{.call = call, .budget = budget, .terms = terms, .share = shares_.Of(call.origin())};
   waiter.record = {.origin = call.origin(),
                    .fingerprint = terms.fingerprint,
                    .where = where,
@@ -40,17 +43,20 @@ Task<Fallible<Lease>> LeaseQueue::Acquire(Call& call, const Budget& budget, cons
   waiter.patient = terms.patient;
   Admit(waiter, arrival);
   if (!waiter.admitted && !waiter.patient && gate_ == Gate::kOpen) co_return CircuitOpen(arrival);
-  const auto position = waiters_.insert(waiters_.end(), &waiter);
-  shares_.AddWaiters(waiter.record, 1);
+  waiter.in_queue = waiters_.insert(waiters_.end(), &waiter);
+  waiter.in_line = waiter.share.line.insert(waiter.share.line.end(), &waiter);
+  shares_.AddWaiters(waiter.record, 1, arrival);
   impatient_ += waiter.patient ? 0 : 1;
   Dispatch();
+  if (waiter.granted != nullptr) co_return Lease(*this, std::move(waiter.granted));
 
-  if (waiter.granted == nullptr) TurnAwayIfFull(position);
+  const Origin& origin = call.origin();
+  if (!origin.own) stats_.Update([&](Snapshot& now) { ++now.OfCaller(origin.caller).waiting; });
+  TurnAwayIfFull(waiter);
   while (waiter.granted == nullptr && !waiter.refusal) {
     TimePoint look_again = kNever;
-    waiter.refusal = Overdue(waiter, pool_.Now(), look_again);
-    if (waiter.refusal) {
-      Dequeue(position);
+    if (std::optional<Failure> overdue = Overdue(waiter, pool_.Now(), look_again)) {
+      Refuse(waiter, *std::move(overdue));
       break;
     }
     look_again = std::min(look_again, ReclaimForShortCall(waiter, pool_.Now()));
@@ -59,25 +65,41 @@ Task<Fallible<Lease>> LeaseQueue::Acquire(Call& call, const Budget& budget, cons
     Admit(waiter, pool_.Now());
     if (waiter.admitted) Dispatch();
   }
+  const bool refused = waiter.refusal && !call.interruption();
+  if (!origin.own) {
+    stats_.Update([&](Snapshot& now) {
+      NamedFigures& figures = now.OfCaller(origin.caller);
+      --figures.waiting;
+      figures.refusals += refused ? 1 : 0;
+    });
+  }
   if (!waiter.refusal) co_return Lease(*this, std::move(waiter.granted));
   if (waiter.record.trial) health_.EndTrial();
-  Publish();
+  // What was under way for it may serve another.
+  Dispatch();
   co_return *std::move(waiter.refusal);
 }
 
-// A full queue loses the newest waiter of its most numerous kind, so no kind can shut another out.
-void LeaseQueue::TurnAwayIfFull(std::list<Waiter*>::iterator arrived) {
-  auto loser = arrived;
-  if (!shares_.IsPastQueueShare((*arrived)->record)) {
+void LeaseQueue::Refuse(Waiter& waiter, Failure why) {
+  Dequeue(waiter);
+  waiter.refusal = std::move(why);
+  waiter.call.wakeup().Notify();
+}
+
+// A full queue loses a waiter of the caller that has the most: the newest of that caller's most
+// numerous kind. So no caller and no kind can shut another out.
+void LeaseQueue::TurnAwayIfFull(Waiter& arrived) {
+  Waiter* loser = &arrived;
+  if (!shares_.IsPastQueueShare(arrived.record, arrived.share)) {
     if (waiting() <= config_.pool.max_waiters) return;
-    for (auto other = arrived; other != waiters_.begin();) {
-      if (shares_.Crowds((*--other)->record, (*loser)->record)) loser = other;
+    const FairShares::Share& fullest = shares_.Fullest(arrived.share);
+    loser = fullest.line.back();
+    for (auto other = fullest.line.rbegin(); other != fullest.line.rend(); ++other) {
+      if (fullest.waiters.Of((*other)->record.kind) > fullest.waiters.Of(loser->record.kind))
+        loser = *other;
     }
   }
-  Waiter& waiter = **loser;
-  Dequeue(loser);
-  waiter.refusal = Exhausted(waiter.record, "The queue is full.");
-  waiter.call.wakeup().Notify();
+  Refuse(*loser, Exhausted(*loser, "The queue is full."));
 }
 
 // Stops a step that has borrowed the last connection for too long, if `waiter` has no other to hope
@@ -85,14 +107,25 @@ void LeaseQueue::TurnAwayIfFull(std::list<Waiter*>::iterator arrived) {
 TimePoint LeaseQueue::ReclaimForShortCall(const Waiter& waiter, TimePoint now) {
   if (waiter.record.kind != LeaseKind::kBrief || waiter.record.origin.own || gate_ != Gate::kOpen)
     return kNever;
+  const FairShares::Limit limit = shares_.LimitOn(waiter.record, waiter.share, pool_.size());
+  if (limit == FairShares::Limit::kCap || !waiter.admitted) return kNever;
+  // What is idle or reserved is of no use to a waiter that the reserves keep out.
+  const bool kept_out = limit == FairShares::Limit::kReserves;
   const LeaseRecord* loan = nullptr;
   for (const SlotPtr& slot : pool_.slots()) {
     const LeaseRecord& record = slot->record;
-    if (slot->state != Slot::State::kLeased || record.kind == LeaseKind::kBrief) return kNever;
-    if (record.borrower != nullptr) loan = &record;
+    if (slot->state != Slot::State::kLeased) {
+      if (!kept_out) return kNever;
+    } else if (record.kind == LeaseKind::kBrief) {
+      const FairShares::Share& holder = shares_.Of(record.origin);
+      if (!kept_out || holder.leases.all() > holder.terms->reserved_connections) return kNever;
+    } else if (record.borrower != nullptr) {
+      loan = &record;
+    }
   }
-  if (loan == nullptr || !Eligible(waiter) || (pool_.Missing() > 0 && !pool_.shortage()))
-    return kNever;
+  const bool opening =
+      (pool_.Missing() > 0 && !pool_.shortage()) || pool_.opening().for_callers > 0;
+  if (loan == nullptr || (opening && !kept_out)) return kNever;
   if (now < loan->since + kLoanTime) return loan->since + kLoanTime;
   loan->borrower->Reclaim(Transient(
       v1::FAILURE_CODE_POOL_EXHAUSTED,
@@ -123,83 +156,78 @@ void LeaseQueue::SetGate(Gate gate) {
   Dispatch();
 }
 
-std::optional<Failure> LeaseQueue::Overdue(Waiter& waiter, TimePoint now,
-                                           TimePoint& look_again) const {
-  if (waiter.call.interruption()) return waiter.call.InterruptionFailure();
-  if (gate_ == Gate::kShut) return ShuttingDown();
-  const TimePoint stop = waiter.budget.stop();
-  if (gate_ == Gate::kHeld) {
-    look_again = stop;
-    if (now < stop) return std::nullopt;
-    return Transient(
-        v1::FAILURE_CODE_POOL_EXHAUSTED,
-        fmt::format("The service is paused, and the wait ran past {}.", waiter.budget.Describe()),
-        "Try again shortly, or allow more time than a pause takes.", config_.health.probe_interval);
-  }
-  const std::optional<Shortage>& shortage = pool_.shortage();
-  if (pool_.size() == 0 && shortage && shortage->error.login_refused) {
-    return Unreachable(shortage->error.cause);
-  }
-  if (!waiter.patient || (pool_.size() > 0 && waiter.admitted))
-    return OverdueInQueue(waiter, now, look_again);
-  waiter.counted_from = now;
-  look_again = std::min(stop, now + config_.health.probe_interval);
-  if (now < stop) return std::nullopt;
-  return pool_.size() > 0 ? CircuitOpen(now) : NoConnection(waiter.budget.Describe());
-}
-
-std::optional<Failure> LeaseQueue::OverdueInQueue(const Waiter& waiter, TimePoint now,
-                                                  TimePoint& look_again) const {
-  // An attempt can take much longer than this: libpq tries each address in turn.
-  const Duration connect_limit = config_.database.connect_timeout * 5 / 4;
-  const TimePoint unreachable_at =
-      pool_.size() == 0 ? std::max(waiter.record.since, pool_.connect_wait_began()) + connect_limit
-                        : kNever;
-  if (now >= unreachable_at) {
-    return Unreachable("no connection opened in " + FormatDuration(connect_limit));
-  }
-  const TimePoint queue_limit = waiter.counted_from + config_.pool.timeout;
-  look_again = std::min({unreachable_at, queue_limit, waiter.budget.stop()});
-  if (now < look_again) return std::nullopt;
-
-  const std::string limit = now >= queue_limit
-                                ? "POOL_TIMEOUT (" + FormatDuration(config_.pool.timeout) + ")"
-                                : waiter.budget.Describe();
-  if (pool_.size() > pool_.checking())
-    return Exhausted(waiter.record, fmt::format("The wait ran past {}.", limit));
-  return NoConnection(limit);
-}
-
-Failure LeaseQueue::NoConnection(const std::string& limit) const {
-  if (const std::optional<Shortage>& shortage = pool_.shortage())
-    return Unreachable(shortage->error.cause);
-  return Transient(
-      v1::FAILURE_CODE_TIMEOUT,
-      fmt::format("The wait for the database to accept a connection ran past {}.", limit),
-      "Allow more time, and check that the database is reachable.");
-}
-
-bool LeaseQueue::Eligible(const Waiter& waiter) const {
-  if (!waiter.admitted && health_.breaker().half_open_at() != kNever) return false;
-  if (waiter.terms.wants_writable && pool_.seeking_writable()) return false;
-  return shares_.HasRoom(waiter.record);
-}
+// One pass over the queue.
+struct LeaseQueue::Pass {
+  TimePoint now;
+  Supply supply;
+  // Those that a connection is on its way to. They count as leases until the pass ends, so that no
+  // caller has more opened than it may hold.
+  std::vector<const LeaseRecord*> promised;
+  int long_waiters = 0;  // that lack only a larger pool
+  bool met_first = false;
+};
 
 void LeaseQueue::Dispatch() {
   const TimePoint now = pool_.Now();
-  for (auto next = waiters_.begin();
-       gate_ == Gate::kOpen && next != waiters_.end() && !pool_.idle().empty();) {
-    const auto position = next++;
-    Waiter& waiter = **position;
-    if (!Eligible(waiter)) continue;
-    const SlotPtr slot = pool_.TakeVerified(now);
-    if (slot == nullptr) break;
-    Dequeue(position);
-    Grant(waiter, slot, now);
+  Pass pass{.now = now, .supply = Supply(pool_, logins_, shares_, now)};
+  if (gate_ == Gate::kOpen && !waiters_.empty() && !pass.supply.exhausted()) {
+    std::list<std::pair<FairShares::Share*, std::list<Waiter*>::iterator>> turns;
+    for (FairShares::Share* share : shares_.InOrder(now))
+      turns.emplace_back(share, share->line.begin());
+    while (!turns.empty() && !pass.supply.exhausted()) {
+      if (ServeNext(pass, turns.front().second, *turns.front().first)) {
+        turns.splice(turns.end(), turns, turns.begin());
+      } else {
+        turns.pop_front();
+      }
+    }
   }
-  // Waiters keep their places while connections that sat idle for long are validated for them.
-  pool_.ValidateIdle(Servable(), now);
+  const int missing = pass.supply.main_missing();
+  demand_.main_size = missing > 0 ? pool_.CountOf("") + missing : 0;
+  demand_.least_size = shares_.SizeForLongWork(pass.long_waiters);
+  for (const LeaseRecord* record : pass.promised) shares_.AddLeases(*record, -1, now);
+  dispatch_at_ = pass.supply.worth_repeating() ? now + kPassInterval : kNever;
+  if (dispatch_at_ != kNever) pool_.schedule_changed().NotifyBy(dispatch_at_);
   Publish();
+}
+
+// Gives the share's next waiter that may have one a connection, or the promise of one. False if it
+// has no such waiter from `next` on.
+bool LeaseQueue::ServeNext(Pass& pass, std::list<Waiter*>::iterator& next,
+                           FairShares::Share& share) {
+  using Limit = FairShares::Limit;
+  const LeaseTerms* unprovided = nullptr;
+  while (next != share.line.end()) {
+    Waiter& waiter = **next++;
+    const LeaseTerms& terms = waiter.terms;
+    if (const Limit limit = shares_.LimitOn(waiter.record, share, pool_.size());
+        limit != Limit::kNone) {
+      if (limit != Limit::kLongShare) return false;
+      if (shares_.LimitOn(waiter.record, share, config_.pool.max_size) == Limit::kNone)
+        ++pass.long_waiters;
+      continue;
+    }
+    if (!waiter.admitted && health_.breaker().half_open_at() != kNever) continue;
+    if (terms.wants_writable && pool_.seeking_writable()) continue;
+    if (!std::exchange(pass.met_first, true)) shares_.NoteFirstInLine(share, pass.now);
+    if (unprovided != nullptr && unprovided->login == terms.login) continue;
+    if (const SlotPtr slot = pool_.TakeVerified(terms.login, terms.context, pass.now)) {
+      Dequeue(waiter);
+      Grant(waiter, slot, pass.now);
+      return true;
+    }
+    if (pass.supply.Provide(share, terms.login)) {
+      shares_.AddLeases(*pass.promised.emplace_back(&waiter.record), 1, pass.now);
+      return true;
+    }
+    unprovided = &terms;
+  }
+  return false;
+}
+
+TimePoint LeaseQueue::DispatchIfDue(TimePoint now) {
+  if (now >= dispatch_at_) Dispatch();
+  return dispatch_at_;
 }
 
 void LeaseQueue::Grant(Waiter& waiter, const SlotPtr& slot, TimePoint now) {
@@ -218,15 +246,17 @@ void LeaseQueue::Grant(Waiter& waiter, const SlotPtr& slot, TimePoint now) {
   }
   if (!config_.pool.enable_leak_detection) record.leaked_at = kNever;
   pool_.schedule_changed().NotifyBy(std::min(record.leaked_at, record.orphaned_at));
-  if (record.kind == LeaseKind::kStep && shares_.LongShareIsTaken()) {
+  if (record.kind == LeaseKind::kStep && shares_.LongShareIsTaken(waiter.share, pool_.size())) {
     record.borrower = &waiter.call;
     WakeShortCalls();
   }
-  shares_.AddLeases(record, 1);
+  shares_.AddLeases(record, 1, now);
+  waiter.share.granted_at = now;
   pool_.SetLongLeases(shares_.long_leases());
 
   stats_.Update([&](Snapshot& snapshot) {
     snapshot.pool.acquisitions.Observe(waited);
+    if (!record.origin.own) ++snapshot.OfCaller(record.origin.caller).connections;
     snapshot.pool.peak_wait = std::max(snapshot.pool.peak_wait, waited);
   });
   if (log_.debugging()) {
@@ -237,6 +267,13 @@ void LeaseQueue::Grant(Waiter& waiter, const SlotPtr& slot, TimePoint now) {
   waiter.call.wakeup().Notify();
 }
 
+void LeaseQueue::Prolong(LeaseRecord& record) {
+  shares_.AddLeases(record, -1, pool_.Now());
+  record.kind = LeaseKind::kSession;
+  shares_.AddLeases(record, 1, pool_.Now());
+  Dispatch();
+}
+
 // So that they look again at whether to reclaim a borrowed connection.
 void LeaseQueue::WakeShortCalls() {
   if (shares_.long_leases() == 0) return;
@@ -245,10 +282,11 @@ void LeaseQueue::WakeShortCalls() {
   }
 }
 
-void LeaseQueue::Dequeue(std::list<Waiter*>::iterator position) {
-  shares_.AddWaiters((*position)->record, -1);
-  impatient_ -= (*position)->patient ? 0 : 1;
-  waiters_.erase(position);
+void LeaseQueue::Dequeue(Waiter& waiter) {
+  waiters_.erase(waiter.in_queue);
+  waiter.share.line.erase(waiter.in_line);
+  shares_.AddWaiters(waiter.record, -1, pool_.Now());
+  impatient_ -= waiter.patient ? 0 : 1;
 }
 
 void LeaseQueue::OnPoolEvent(Pool::Event event) {
@@ -256,25 +294,28 @@ void LeaseQueue::OnPoolEvent(Pool::Event event) {
     for (Waiter* waiter : waiters_) waiter->call.wakeup().Notify();  // their limit has changed
     return;
   }
-  if (event == Pool::Event::kConnectFailed) WakeShortCalls();
-  const std::optional<Shortage>& shortage = pool_.shortage();
-  const bool unreachable = event == Pool::Event::kConnectFailed && pool_.size() == 0;
-  for (auto next = waiters_.begin();
-       unreachable && shortage && gate_ == Gate::kOpen && next != waiters_.end();) {
-    const auto position = next++;
-    Waiter& waiter = **position;
-    if (waiter.patient && !shortage->error.login_refused) continue;
-    waiter.refusal = Unreachable(shortage->error.cause);
-    waiter.call.wakeup().Notify();
-    Dequeue(position);
+  if (event == Pool::Event::kConnectFailed) {
+    OnLoginFailed("");
+  } else {
+    Dispatch();
   }
-  Dispatch();
 }
 
-void LeaseQueue::Prolong(LeaseRecord& record) {
-  shares_.AddLeases(record, -1);
-  record.kind = LeaseKind::kSession;
-  shares_.AddLeases(record, 1);
+// Those who have no other connection to hope for are told, unless they wait for the database.
+void LeaseQueue::OnLoginFailed(const std::string& login) {
+  WakeShortCalls();
+  const std::optional<Shortage>& shortage =
+      login.empty() ? pool_.shortage() : logins_.shortage(login);
+  const bool outage = login.empty() && pool_.DatabaseIsAway();
+  const bool hopeless =
+      shortage && gate_ == Gate::kOpen && pool_.CountOf(login) + logins_.opening(login) == 0;
+  for (auto next = waiters_.begin(); hopeless && next != waiters_.end();) {
+    Waiter& waiter = **next++;
+    if ((waiter.patient && !shortage->error.login_refused) ||
+        (!outage && waiter.terms.login != login))
+      continue;
+    Refuse(waiter, LoginFailure(waiter).value_or(Unreachable(shortage->error.cause)));
+  }
   Dispatch();
 }
 
@@ -282,11 +323,17 @@ void LeaseQueue::Release(const SlotPtr& slot) {
   PooledConnection& connection = *slot->connection;
   connection.set_listener(nullptr);
   slot->used_at = pool_.Now();
-  shares_.AddLeases(slot->record, -1);
+  shares_.AddLeases(slot->record, -1, pool_.Now());
   if (Call* borrower = std::exchange(slot->record.borrower, nullptr))
     borrower->Reclaim(std::nullopt);
   pool_.SetLongLeases(shares_.long_leases());
-  stats_.Update([](Snapshot& snapshot) { ++snapshot.pool.releases; });
+  stats_.Update([&record = slot->record, now = slot->used_at](Snapshot& snapshot) {
+    ++snapshot.pool.releases;
+    if (record.origin.own) return;
+    NamedFigures& figures = snapshot.OfCaller(record.origin.caller);
+    --figures.connections;
+    figures.held += now - record.since;
+  });
   if (log_.debugging()) {
     log_.About(
         slot->record.origin, LogLevel::kDebug, "connection_released", "Took a connection back",
@@ -302,61 +349,9 @@ void LeaseQueue::Publish() {
     queued_since_ = pool_.Now();
     pool_.schedule_changed().NotifyBy(queued_since_ + config_.pool.queue_warning_time);
   }
-  pool_.SetDemand({.waiting = waiting(),
-                   .servable = Servable(),
-                   .impatient = gate_ == Gate::kOpen ? impatient_ : 0,
-                   .least_size = gate_ == Gate::kOpen ? shares_.SizeForLongWork() : 0});
-}
-
-Failure LeaseQueue::Exhausted(const LeaseRecord& record, std::string_view why) const {
-  const std::optional<Shortage>& shortage = pool_.shortage();
-  std::string holders = fmt::format("All {} connections are busy", pool_.size());
-  if (!shares_.HasRoom(record)) holders = shares_.DescribeLimit(record);
-  if (gate_ != Gate::kOpen) holders = "The service is paused";
-  std::string message = fmt::format("{} ({} waiting). {}", holders, waiting(), why);
-  if (shortage) message += " More cannot be opened: " + shortage->error.cause + ".";
-  std::string advice =
-      "Try again shortly. If it persists, find the slow calls or raise POOL_MAX_SIZE.";
-  std::map<std::string_view, int> pins;
-  bool avoidable = false;
-  for (const SlotPtr& slot : pool_.slots()) {
-    if (slot->state != Slot::State::kLeased) continue;
-    for (const std::string_view reason : slot->record.pins.names) ++pins[reason];
-    avoidable |= slot->record.pins.avoidable;
-  }
-  for (const auto& [reason, count] : pins) {
-    message +=
-        fmt::format("{} {} ({})", reason == pins.begin()->first ? " Sessions are pinned by" : ",",
-                    reason, count);
-  }
-  if (!pins.empty()) message += ".";
-  if (avoidable) advice += " With pinning set to when_needed, fewer sessions would be pinned.";
-  return Transient(v1::FAILURE_CODE_POOL_EXHAUSTED, std::move(message), std::move(advice), 100ms);
-}
-
-Failure LeaseQueue::Unreachable(std::string_view cause) const {
-  const std::optional<Shortage>& shortage = pool_.shortage();
-  return Transient(v1::FAILURE_CODE_CONNECTION_FAILED,
-                   fmt::format("Cannot connect to the database: {}.", cause),
-                   shortage && shortage->error.login_refused
-                       ? "Check pgkeel's database name, user and password, and pg_hba.conf."
-                       : "Try again shortly. If it persists, check the database and the network.",
-                   RetryDelay(pool_.Now()));
-}
-
-Failure LeaseQueue::CircuitOpen(TimePoint now) const {
-  return Transient(v1::FAILURE_CODE_CIRCUIT_OPEN,
-                   "The database has been failing, so the call was not tried. The last error: " +
-                       health_.last_error() + ".",
-                   "Try again shortly; pgkeel is probing the database.", RetryDelay(now));
-}
-
-// A refused caller brings the next probe forward, so the breaker's own 30 s would be poor advice.
-Duration LeaseQueue::RetryDelay(TimePoint now) const {
-  const std::optional<Shortage>& shortage = pool_.shortage();
-  const bool waits_for_backoff = shortage && shortage->error.login_refused;
-  return std::max<Duration>(config_.health.probe_interval,
-                            waits_for_backoff ? shortage->retry_at - now : 0s);
+  demand_.waiting = waiting();
+  demand_.impatient = gate_ == Gate::kOpen ? impatient_ : 0;
+  pool_.SetDemand(demand_);
 }
 
 }  // namespace pgkeel

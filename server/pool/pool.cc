@@ -19,7 +19,8 @@ bool IsRoutine(CloseReason reason) {
   return reason == CloseReason::kLifetime || reason == CloseReason::kQueries ||
          reason == CloseReason::kIdle || reason == CloseReason::kReset ||
          reason == CloseReason::kShutdown || reason == CloseReason::kSchemaChanged ||
-         reason == CloseReason::kPaused || reason == CloseReason::kResized;
+         reason == CloseReason::kPaused || reason == CloseReason::kResized ||
+         reason == CloseReason::kOtherLogin;
 }
 
 bool IsLoss(const Breakage& breakage) {
@@ -53,6 +54,10 @@ void Pool::Reopen() {
 
 void Pool::Reconfigure() {
   refill_to_ = std::min(refill_to_, config_.pool.max_size);
+  for (const SlotPtr& slot : std::vector(slots_)) {
+    if (!slot->login.empty() && !config_.callers.password_files.contains(slot->login))
+      Condemn(slot, CloseReason::kOtherLogin);
+  }
   while (size() > Capacity() && !idle_.empty())
     Close(idle_.front(), CloseReason::kResized, "", /*replace=*/false);
   schedule_changed_.Notify();
@@ -91,8 +96,20 @@ int Pool::Missing() const {
   const bool probing = health_.breaker().half_open_at() != kNever;
   const int succession = size() == 1 && slots_.front()->awaits_successor ? 2 : 0;
   const int wanted = std::max({config_.pool.min_size, refill_to_, demand_.least_size, succession,
-                               in_use + std::max(demand_.servable, probing ? 1 : 0)});
-  return std::max(std::min(wanted, Capacity()) - size(), 0);
+                               in_use + (probing ? 1 : 0)});
+  const int taken = size() + (DatabaseIsAway() ? 0 : opening_.for_callers);
+  const int for_waiters = demand_.main_size > 0 ? demand_.main_size - CountOf("") : 0;
+  return std::max(std::min(std::max(wanted - taken, for_waiters), Capacity() - taken), 0);
+}
+
+int Pool::CountOf(const std::string& login) const {
+  return static_cast<int>(std::ranges::count(slots_, login, &Slot::login));
+}
+
+int Pool::CheckingOf(const std::string& login) const {
+  return static_cast<int>(std::ranges::count_if(slots_, [&](const SlotPtr& slot) {
+    return slot->state == Slot::State::kChecking && slot->login == login;
+  }));
 }
 
 void Pool::SetShortage(std::optional<Shortage> shortage) {
@@ -104,21 +121,25 @@ void Pool::SetShortage(std::optional<Shortage> shortage) {
   on_event_(Event::kConnectFailed);
 }
 
-void Pool::Adopt(std::unique_ptr<PooledConnection> connection) {
+void Pool::Adopt(std::unique_ptr<PooledConnection> connection, const std::string& login) {
   if (!connection->ServerIsReadOnly()) {
     for (const SlotPtr& other : std::vector(slots_)) {
       if (other->connection->ServerIsReadOnly()) Condemn(other, CloseReason::kReadOnly);
     }
   }
   // An attempt that was given up on may come through.
-  if (size() >= Capacity() || suspended_) return;
+  if (size() >= Capacity() || suspended_) {
+    loop_.Spawn(OfferLater());
+    return;
+  }
   for (const SlotPtr& other : slots_) other->awaits_successor = false;
   closed_in_shortage_ = false;
   const TimePoint now = Now();
   const auto slot = std::make_shared<Slot>();
   slot->connection = std::move(connection);
   slot->expires_at = now + ConnectionLifetime(config_.pool, Chance());
-  slot->used_at = slot->verified_at = now;
+  slot->login = login;
+  slot->opened_at = slot->used_at = slot->verified_at = now;
   slots_.push_back(slot);
   if (size() >= refill_to_) refill_to_ = 0;
   seeking_writable_ = false;
@@ -129,6 +150,7 @@ void Pool::Adopt(std::unique_ptr<PooledConnection> connection) {
   log_.Info("connection_opened", fmt::format("Opened connection {}", opened.id()),
             {{"connection", opened.id()},
              {"server", server},
+             {"login", opened.facts().login},
              {"backend_pid", opened.facts().backend_pid}});
   if (opened.ServerIsReadOnly()) {
     log_.Warn("server_read_only", fmt::format("The server at {} is read-only", server));
@@ -142,9 +164,11 @@ void Pool::Adopt(std::unique_ptr<PooledConnection> connection) {
   Park(slot);
 }
 
-SlotPtr Pool::TakeVerified(TimePoint now) {
+SlotPtr Pool::TakeVerified(const std::string& login, const std::string& context, TimePoint now) {
   for (auto newest = idle_.rbegin(); newest != idle_.rend(); ++newest) {
     SlotPtr slot = *newest;
+    const std::string& unreset_for = slot->connection->unreset_for();
+    if (slot->login != login || (!unreset_for.empty() && unreset_for != context)) continue;
     // The slack lets a connection that was validated a moment ago pass even a limit of zero.
     if (now - slot->verified_at > config_.pool.validation_idle_time + 10ms) continue;
     // The loop may not have heard yet that the server hung up. The Housekeeper removes such a one.
@@ -156,13 +180,25 @@ SlotPtr Pool::TakeVerified(TimePoint now) {
   return nullptr;
 }
 
-void Pool::ValidateIdle(int wanted, TimePoint now) {
-  const TimePoint verified_after = now - config_.pool.validation_idle_time;
-  while (!idle_.empty() && idle_.back()->verified_at < verified_after && checking_ < wanted) {
-    const SlotPtr slot = idle_.back();
+bool Pool::Refresh(const std::string& login, TimePoint now) {
+  for (auto newest = idle_.rbegin(); newest != idle_.rend(); ++newest) {
+    const SlotPtr slot = *newest;
+    if (slot->login != login || slot->connection->breakage()) continue;
+    if (!slot->connection->unreset_for().empty()) {
+      ResetIdle(slot);
+      return true;
+    }
+    if (slot->verified_at >= now - config_.pool.validation_idle_time) continue;
     BeginCheck(slot);
     loop_.Spawn(Validate(slot, /*is_evidence=*/true));
+    return true;
   }
+  return false;
+}
+
+void Pool::ResetIdle(const SlotPtr& slot) {
+  BeginCheck(slot);
+  loop_.Spawn(RestoreSlot(slot, /*was_idle=*/true));
 }
 
 void Pool::Return(const SlotPtr& slot) {
@@ -173,18 +209,19 @@ void Pool::Return(const SlotPtr& slot) {
     Returned(slot, Restored::kBroken);
   } else {
     slot->state = Slot::State::kRestoring;
-    loop_.Spawn(RestoreSlot(slot));
+    loop_.Spawn(RestoreSlot(slot, /*was_idle=*/false));
     on_event_(Event::kOffer);
   }
 }
 
-Task<> Pool::RestoreSlot(SlotPtr slot) {
+Task<> Pool::RestoreSlot(SlotPtr slot, bool was_idle) {
   const Restored restored = co_await slot->connection->Restore(loop_, config_.time.stall_timeout);
+  if (was_idle) --checking_;
   Returned(slot, restored);
 }
 
 void Pool::Returned(const SlotPtr& slot, Restored restored) {
-  if (slot->record.trial) health_.EndTrial();
+  if (std::exchange(slot->record.trial, false)) health_.EndTrial();
   if (slot->state == Slot::State::kClosed) {
     on_event_(Event::kOffer);
     return;
@@ -252,6 +289,7 @@ void Pool::Park(const SlotPtr& slot) {
   slot->connection->set_listener(&schedule_changed_);
   idle_.insert(std::ranges::upper_bound(idle_, slot->used_at, {}, &Slot::used_at), slot);
   if (recycle_at > now) schedule_changed_.NotifyBy(recycle_at);
+  if (!slot->connection->unreset_for().empty()) schedule_changed_.NotifyBy(now + kLongestUnreset);
   on_event_(Event::kOffer);
 }
 
@@ -385,6 +423,9 @@ void Pool::CondemnAll(CloseReason reason) {
 
 void Pool::Close(SlotPtr slot, CloseReason reason, std::string_view cause, bool replace) {
   if (slot->state == Slot::State::kClosed) return;
+  // A caller's login gets another when it asks. But these two wait for the next connection to open.
+  replace &=
+      slot->login.empty() || reason == CloseReason::kReadOnly || reason == CloseReason::kReset;
   if (replace && size() <= config_.pool.max_size) refill_to_ = std::max(refill_to_, size());
   if (reason != CloseReason::kCheckFailed) RestartConnectWait();
   PooledConnection& connection = *slot->connection;

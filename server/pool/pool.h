@@ -45,18 +45,31 @@ class Pool {
   };
   struct Demand {
     int waiting = 0;
-    int servable = 0;    // of those, if there were connections
     int impatient = 0;   // of those, who fail when a connect does
+    int main_size = 0;   // the connections of the main login that would serve them
     int least_size = 0;  // at which long work can start and still leave a connection over
   };
   void OnEvent(std::function<void(Event)> callback) { on_event_ = std::move(callback); }
   void SetDemand(Demand demand);
   const Demand& demand() const { return demand_; }
   void SetLongLeases(int count) { long_leases_ = count; }
-  // An idle connection that is known to work, or null.
-  SlotPtr TakeVerified(TimePoint now);
-  // Checks connections that sat idle for long, until `wanted` checks are running.
-  void ValidateIdle(int wanted, TimePoint now);
+  // An idle connection of that login which is known to work, or null. It has been reset, unless it
+  // was last lent for the same `context`.
+  SlotPtr TakeVerified(const std::string& login, const std::string& context, TimePoint now);
+  // Starts to check or reset an idle connection of that login, if one needs it.
+  bool Refresh(const std::string& login, TimePoint now);
+  int CountOf(const std::string& login) const;
+  int CheckingOf(const std::string& login) const;
+  int Capacity() const;
+  // The attempts that are under way. Each has a place in the pool.
+  struct Opening {
+    int main = 0;
+    int for_callers = 0;
+  };
+  Opening& opening() { return opening_; }
+  bool DatabaseIsAway() const {
+    return suspended_ || (slots_.empty() && shortage_ && !shortage_->error.login_refused);
+  }
   // Takes a lent connection back, in any state.
   void Return(const SlotPtr& slot);
   int checking() const { return checking_; }
@@ -64,10 +77,10 @@ class Pool {
   bool SeekWritable(Slot& slot);  // as in Lease
   bool seeking_writable() const { return seeking_writable_; }
 
-  // For the ConnectionOpener: how many connections to open, and what came of it.
+  // For the ConnectionOpener: how many connections of the main login to open, and what came of it.
   Wakeup& demand_changed() { return demand_changed_; }
   int Missing() const;
-  void Adopt(std::unique_ptr<PooledConnection> connection);
+  void Adopt(std::unique_ptr<PooledConnection> connection, const std::string& login = "");
   const std::optional<Shortage>& shortage() const { return shortage_; }
   void SetShortage(std::optional<Shortage> shortage);
   // Callers of an empty pool wait for as long as a connect may take, counted from now.
@@ -78,6 +91,8 @@ class Pool {
   TimePoint RecycleAt(const Slot& slot) const;
   void Recycle(const SlotPtr& slot, TimePoint now);
   void DropBrokenIdle();
+  // Does the reset that an idle connection's last lease put off.
+  void ResetIdle(const SlotPtr& slot);
 
   // Pings an idle connection, which leaves the idle list at once. Returns why it failed, if it did.
   Task<std::optional<Breakage>> Check(SlotPtr slot, Duration limit);
@@ -95,9 +110,8 @@ class Pool {
 
  private:
   void Publish();
-  Task<> RestoreSlot(SlotPtr slot);
+  Task<> RestoreSlot(SlotPtr slot, bool was_idle);
   void Returned(const SlotPtr& slot, Restored restored);
-  int Capacity() const;
   bool MayCloseToReplace() const;
   bool KeepAsLast(Slot& slot);
   bool HoldsTooMuch(const Slot& slot) const;
@@ -122,6 +136,7 @@ class Pool {
   std::vector<SlotPtr> slots_;
   std::vector<SlotPtr> idle_;
   int checking_ = 0;
+  Opening opening_;
   int refill_to_ = 0;  // the size before connections that are to be replaced were closed
   int long_leases_ = 0;
   std::optional<Shortage> shortage_;

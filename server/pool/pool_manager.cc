@@ -14,7 +14,8 @@ PoolManager::PoolManager(Loop& loop, ConnectionSource& connector, const Config& 
       log_(log),
       health_(loop, config, stats, log),
       pool_(loop, config, health_, stats, log),
-      queue_(config, pool_, health_, stats, log),
+      logins_(loop, config, connector, pool_, stats, log),
+      queue_(config, pool_, logins_, health_, stats, log),
       opener_(loop, config, connector, pool_, health_, stats, log),
       primary_finder_(loop, connector, pool_),
       housekeeper_(config.pool, pool_, queue_, stats, log),
@@ -83,6 +84,7 @@ Task<v1::ResumeResponse> PoolManager::Resume(const Call& call, TimePoint deadlin
 
 void PoolManager::Reconfigure() {
   health_.Reconfigure();
+  queue_.Reconfigure();
   pool_.Reconfigure();
 }
 
@@ -106,6 +108,7 @@ void PoolManager::LogForcedCloses() {
 
 Task<> PoolManager::Close(TimePoint deadline) {
   opener_.Stop();
+  logins_.Stop();
   primary_finder_.Stop();
   housekeeper_.Stop();
   pauser_.Stop();

@@ -56,6 +56,7 @@ class PoolManager {
   Log& log_;
   HealthTracker health_;
   Pool pool_;
+  LoginOpener logins_;
   LeaseQueue queue_;
   ConnectionOpener opener_;
   PrimaryFinder primary_finder_;

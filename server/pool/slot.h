@@ -18,6 +18,9 @@ namespace pgkeel {
 // lease.
 inline constexpr Duration kOrphanGrace = 5s;
 
+// An idle connection whose reset was put off gets it after this long, in case it holds a lock.
+inline constexpr Duration kLongestUnreset = 1s;
+
 class Call;
 
 // For how long a lease may be held, which decides its share of the pool.
@@ -56,7 +59,9 @@ struct Slot {
   enum class State : std::uint8_t { kIdle, kLeased, kChecking, kRestoring, kClosed };
 
   std::unique_ptr<PooledConnection> connection;
+  std::string login;  // empty for the main one
   State state = State::kChecking;
+  TimePoint opened_at;
   TimePoint expires_at;
   TimePoint used_at;      // by a call; pings do not keep a connection from expiring
   TimePoint verified_at;  // when the server last answered on it

@@ -58,7 +58,8 @@ bool Connection::ServerIsReadOnly() const {
 
 void Connection::BeginSession() {
   Dirty();
-  read_only_before_session_ = Reports("default_transaction_read_only");
+  if (!read_only_before_session_)
+    read_only_before_session_ = Reports("default_transaction_read_only");
 }
 
 std::string_view Connection::Reported(const char* setting) const {
@@ -107,6 +108,7 @@ std::optional<Reply> Connection::Poll() {
       tainted_ |= reply->kind() == Reply::Kind::kError || reply->Cell(0) == "t";
     if (reply->kind() == Reply::Kind::kError) {
       reset_passed_ = interim_reset_ = false;
+      put_off_for_.clear();
       scan_rule_.Suspect();
       if (std::exchange(discards_in_flight_, 0) > 0)
         cached_plan_context_.reset();  // they are skipped
@@ -116,6 +118,10 @@ std::optional<Reply> Connection::Poll() {
         dirty_ = names_distrusted_ = may_have_lasting_state_ = false;
         scan_rule_.ResetPassed();
         read_only_before_session_.reset();
+        unreset_for_.clear();
+      } else if (!put_off_for_.empty()) {
+        dirty_ = false;
+        unreset_for_ = std::exchange(put_off_for_, {});
       }
     } else if (purpose == Purpose::kResetCheck) {
       reset_passed_ = reply->tag() == "SELECT 1" || reply->tag() == "DISCARD ALL";

@@ -29,6 +29,7 @@ class Connection final : public PooledConnection {
   bool ServerIsReadOnly() const override;
   const std::optional<Breakage>& breakage() const override { return pipeline_->breakage(); }
   bool clean() const override;
+  const std::string& unreset_for() const override { return unreset_for_; }
   bool TakeAnswered() override { return std::exchange(answered_, false); }
   std::size_t buffer_bytes() const override { return pipeline_->buffer_bytes(); }
   void set_listener(Wakeup* listener) override { pipeline_->set_listener(listener); }
@@ -95,8 +96,10 @@ class Connection final : public PooledConnection {
 
   // Everything that DISCARD ALL does, except that pgkeel's prepared statements and plans stay.
   void SendReset();
-  // The same between two transactions of one lease, which stays dirty. If it is not enough, the
-  // connection is tainted.
+  // In place of that: if the flight succeeds, the session is left as it is for this `context`.
+  void PutOffReset(std::string context) { put_off_for_ = std::move(context); }
+  // As SendReset, between two transactions of one lease, which stays dirty. If it is not enough,
+  // the connection is tainted.
   void SendInterimReset() {
     SendReset();
     interim_reset_ = true;
@@ -125,6 +128,8 @@ class Connection final : public PooledConnection {
   std::mt19937_64 seeds_{std::uint64_t{std::random_device()()} << 32 | std::random_device()()};
   int discards_in_flight_ = 0;
   bool dirty_ = false;
+  std::string unreset_for_;
+  std::string put_off_for_;  // in this flight
   bool tainted_ = false;
   bool answered_ = false;
   bool may_have_lasting_state_ = false;

@@ -79,6 +79,10 @@ Task<Restored> Connection::Restore(Loop& loop, Duration stall_timeout) {
   Pipeline& pipeline = *pipeline_;
   Listening listening(loop, pipeline);
   Restored result = co_await Settle(listening.wakeup(), *this, Clock::now(), stall_timeout);
+  if (!unreset_for_.empty()) {
+    Dirty();
+    scan_rule_.Suspect();
+  }
   const auto reset = [&] {
     if (transaction() != Transaction::kNone)
       pipeline.Send({.purpose = Purpose::kReset}, "ROLLBACK", {});

@@ -51,6 +51,9 @@ class PooledConnection {
   virtual bool ServerIsReadOnly() const = 0;
   virtual const std::optional<Breakage>& breakage() const = 0;
   virtual bool clean() const = 0;  // fit to be lent
+  // Empty if it has been reset. Otherwise it is fit only for a lease that names this context, until
+  // Restore has run.
+  virtual const std::string& unreset_for() const = 0;
   // Whether the server has answered on it since the last call.
   virtual bool TakeAnswered() = 0;
   virtual std::size_t buffer_bytes() const = 0;  // which only closing it frees
@@ -90,9 +93,10 @@ class ConnectionSource {
 
   virtual ~ConnectionSource() = default;
 
-  // Always ends in bounded time. `queued` runs now and then while a pooler has taken the login but
-  // has no connection free.
-  virtual Task<Opened<PooledConnection>> OpenForPool(Goal goal, std::function<void()> queued) = 0;
+  // An empty `login` is the main one. Always ends in bounded time. `queued` runs now and then while
+  // a pooler has taken the login but has no connection free.
+  virtual Task<Opened<PooledConnection>> OpenForPool(std::string login, Goal goal,
+                                                     std::function<void()> queued) = 0;
   // Only then is the best host not simply the first that answers.
   virtual bool prefers_writable() const = 0;
   // Ends every attempt to open one, now and from here on.

@@ -7,12 +7,14 @@
 #include <cstddef>
 #include <cstdint>
 #include <memory>
+#include <string>
 
 namespace pgkeel {
 
 // Safe on any thread. It keeps a quarter of what open streams do not take as headroom. The larger a
 // reservation, the more of that it must leave free, so calls of any size run out of room before
-// smaller ones do.
+// smaller ones do. A named caller must leave the more free the larger its part of all that is held,
+// so one that floods runs out of room before the others do.
 class MemoryBudget {
  public:
   // For how long reservations are held.
@@ -22,34 +24,37 @@ class MemoryBudget {
     kStream,   // what an open stream itself takes; together, three quarters of the limit at most
   };
 
-  explicit MemoryBudget(std::size_t limit) : limit_(limit) {}
-  // The bytes of `whole`, for reservations of another term.
-  MemoryBudget(const MemoryBudget& whole, Term term)
-      : limit_(whole.limit_), term_(term), counts_(whole.counts_) {}
+  explicit MemoryBudget(std::size_t limit);
+  MemoryBudget(const MemoryBudget&) = delete;
+  MemoryBudget& operator=(const MemoryBudget&) = delete;
+  ~MemoryBudget();
+
+  // The same bytes, for the reservations of one caller and term. It lasts as long as the whole.
+  MemoryBudget& For(const std::string& caller, Term term);
 
   std::size_t limit() const { return limit_; }
-  std::size_t used() const { return counts_->used; }
-  std::uint64_t refusals() const { return counts_->refusals; }
+  std::size_t used() const;
+  std::uint64_t refusals() const;
 
  private:
   friend class Reservation;
+  struct Whole;
+  struct Part;
 
-  struct Counts {
-    std::atomic<std::size_t> used = 0;
-    std::atomic<std::size_t> lasting = 0;     // of that, all that is not brief
-    std::atomic<std::size_t> by_streams = 0;  // and of that
-    std::atomic<std::uint64_t> refusals = 0;
-  };
+  MemoryBudget(Whole& whole, std::size_t limit, Term term, std::atomic<std::size_t>* by_caller);
 
   // What a reservation of this size must leave free.
   std::size_t Headroom(std::size_t bytes) const;
-  // Whether those of this term may hold `more`, for a reservation that is then of `bytes`.
-  bool TermAllows(std::size_t more, std::size_t bytes) const;
-  void CountTerm(std::size_t more);
+  // The most that all may hold, once a reservation has grown by `more` to `bytes`. Zero if its term
+  // or its caller may not have that.
+  std::size_t Ceiling(std::size_t more, std::size_t bytes) const;
+  void CountParts(std::size_t more);
 
   std::size_t limit_;
   Term term_ = Term::kBrief;
-  std::shared_ptr<Counts> counts_ = std::make_shared<Counts>();
+  std::unique_ptr<Whole> owned_;
+  Whole& whole_;
+  std::atomic<std::size_t>* by_caller_ = nullptr;  // null for those without a name
 };
 
 // A share of a budget, which must outlive it. It gives itself back. For one thread at a time.
@@ -73,7 +78,7 @@ class Reservation {
   void Force(std::size_t bytes);
 
  private:
-  bool Grow(std::size_t bytes, std::size_t headroom);
+  bool Grow(std::size_t bytes, bool urgently);
 
   MemoryBudget* budget_;
   std::size_t bytes_ = 0;

@@ -19,13 +19,6 @@
 
 namespace pgkeel {
 
-enum class Pinning : std::uint8_t {
-  kSticky,
-  kWhenNeeded,
-  kAlways,
-  kImpossible,  // all state ends with the transaction, as in a Transaction or behind a pooler
-};
-
 // A reason to keep a connection between transactions.
 enum class Pin : std::uint8_t {
   kAsked,

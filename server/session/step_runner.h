@@ -89,7 +89,7 @@ class StepRunner {
   const PlannedStatement& next() const { return statements_[next_]; }
   Block block() const { return state_.block(); }
   Suspicion::Of SuspicionOf(const PlannedStatement& statement) const {
-    return exchange_.context().innocent_functions.Judge(statement.kind.suspicion);
+    return sender().SuspicionOf(statement);
   }
 
   Exchange& exchange_;

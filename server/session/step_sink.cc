@@ -12,7 +12,7 @@ StepSink::StepSink(const Config& config, SessionInbox& inbox, Outbox& outbox, St
                       .copy_data = v1::SessionResponse::kCopyDataFieldNumber},
                      statements, call),
       inbox_(inbox),
-      silence_(config.time) {}
+      silence_(config.time.For(*call.origin().terms)) {}
 
 bool StepSink::NeedsTypesFirst(const PlannedStatement& statement) {
   const PlannedStatement* previous = std::exchange(described_, &statement);

@@ -139,6 +139,14 @@ void AddCallers(const std::map<std::string, NamedFigures>& by_caller, Page& page
   }
   page.Counter("caller_call_seconds_total", "The time that those calls took.");
   for (const auto& [name, calls] : by_caller) page.Add(Seconds(calls.time), {{"caller", name}});
+  page.Gauge("caller_connections", "Connections that the caller holds.");
+  for (const auto& [name, calls] : by_caller) page.Add(calls.connections, {{"caller", name}});
+  page.Gauge("caller_waiting", "Its calls that wait for one.");
+  for (const auto& [name, calls] : by_caller) page.Add(calls.waiting, {{"caller", name}});
+  page.Counter("caller_refusals_total", "Its calls that asked for one and got none.");
+  for (const auto& [name, calls] : by_caller) page.Add(calls.refusals, {{"caller", name}});
+  page.Counter("caller_connection_seconds_total", "The time for which it has held them.");
+  for (const auto& [name, calls] : by_caller) page.Add(Seconds(calls.held), {{"caller", name}});
 }
 
 void AddOperating(const Snapshot& snapshot, Page& page) {
@@ -168,6 +176,8 @@ void AddSpool(const SpoolFigures& spool, bool stuck, Page& page) {
   page.Gauge("spool_wrong_database", "1 while the spool belongs to another database.")
       .Add(spool.wrong_database);
   page.Counter("spool_buffered_total", "Writes buffered.").Add(spool.buffered);
+  page.Gauge("spool_waiting_logins", "Logins whose buffered writes wait until they can connect.")
+      .Add(spool.waiting_logins);
   page.Counter("spool_replayed_total", "Writes replayed.").Add(spool.replayed);
 }
 

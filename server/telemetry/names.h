@@ -44,10 +44,12 @@ enum class CloseReason : std::uint8_t {
   kSchemaChanged,
   kPaused,
   kResized,
+  kOtherLogin,
 };
 inline constexpr auto kCloseReasonNames = std::to_array<std::string_view>(
     {"lifetime", "queries", "idle", "lost", "stalled", "check_failed", "dirty", "oversized",
-     "read_only", "reset", "orphaned", "shutdown", "schema_changed", "paused", "resized"});
+     "read_only", "reset", "orphaned", "shutdown", "schema_changed", "paused", "resized",
+     "other_login"});
 
 // How a pause ended.
 enum class PauseEnd : std::uint8_t { kResumed, kExpired, kFailed };

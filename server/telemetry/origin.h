@@ -1,4 +1,4 @@
-// Who made a call, as logs and listings show it.
+// Who made a call, and on what terms.
 #ifndef PGKEEL_SERVER_TELEMETRY_ORIGIN_H_
 #define PGKEEL_SERVER_TELEMETRY_ORIGIN_H_
 
@@ -6,6 +6,7 @@
 #include <string>
 #include <string_view>
 
+#include "server/config/callers.h"
 #include "server/telemetry/names.h"
 
 namespace pgkeel {
@@ -18,6 +19,7 @@ struct Origin {
       uncounted_rpc;  // instead, the name of one that carries no SQL and has no metrics
   std::string request_id;
   std::string caller;  // empty when callers are not authenticated
+  SharedTerms terms = PlainTerms();
   std::string peer;
   std::string trace_id;
   std::uint64_t id = 0;  // by which an admin knows it; 0 until it is first listed

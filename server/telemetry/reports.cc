@@ -127,4 +127,34 @@ v1::StatsResponse ReportStats(const Snapshot& snapshot, const Instant& now) {
   return out;
 }
 
+v1::ListCallersResponse ReportCallers(const Config& config, const Snapshot& snapshot) {
+  std::map<std::string, NamedFigures> all = snapshot.by_caller;
+  for (const auto& [name, terms] : config.callers.listed) all.try_emplace(name);
+  v1::ListCallersResponse response;
+  for (const auto& [name, figures] : all) {
+    const CallerTerms& terms = *config.callers.For(name);
+    v1::CallerReport& report = *response.add_callers();
+    report.set_name(name);
+    report.set_listed(config.callers.listed.contains(name));
+    report.set_login(terms.login);
+    report.set_reserved_connections(terms.reserved_connections);
+    report.set_max_connections(config.CapOf(name, terms));
+    report.set_weight(terms.weight);
+    if (terms.max_timeout) SetDuration(*terms.max_timeout, *report.mutable_max_timeout());
+    if (terms.transaction_idle_timeout)
+      SetDuration(*terms.transaction_idle_timeout, *report.mutable_transaction_idle_timeout());
+    for (const auto& [setting, value] : terms.settings) report.add_settings(setting);
+    if (terms.pinning == Pinning::kSticky) report.set_pinning(v1::PINNING_STICKY);
+    if (terms.pinning == Pinning::kWhenNeeded) report.set_pinning(v1::PINNING_WHEN_NEEDED);
+    if (terms.pinning == Pinning::kAlways) report.set_pinning(v1::PINNING_ALWAYS);
+    report.set_stateless_functions(terms.stateless_functions);
+    report.set_connections(figures.connections);
+    report.set_waiting(figures.waiting);
+    report.set_refusals(figures.refusals);
+    report.set_calls(figures.ok + figures.failed);
+    SetDuration(std::chrono::round<Duration>(figures.held), *report.mutable_held_time());
+  }
+  return response;
+}
+
 }  // namespace pgkeel

@@ -4,6 +4,7 @@
 
 #include <chrono>
 
+#include "pgkeel/v1/admin_service.pb.h"
 #include "pgkeel/v1/health.pb.h"
 #include "server/telemetry/shared_stats.h"
 
@@ -17,6 +18,7 @@ struct Instant {
 
 v1::HealthResponse ReportHealth(const Snapshot& snapshot, const Instant& now);
 v1::StatsResponse ReportStats(const Snapshot& snapshot, const Instant& now);
+v1::ListCallersResponse ReportCallers(const Config& config, const Snapshot& snapshot);
 
 }  // namespace pgkeel
 

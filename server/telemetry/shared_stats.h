@@ -102,6 +102,8 @@ struct SpoolFigures {
   bool wrong_database = false;
   std::string problem;  // with buffering, or else with replay
   std::string replay_problem;
+  int waiting_logins = 0;             // whose writes replay is passing over
+  bool only_those = false;            // it has nothing else to do
   TimePoint moved_at = Clock::now();  // when the first write of the backlog last changed
 
   Duration OldestAge(std::chrono::system_clock::time_point now) const {
@@ -136,14 +138,25 @@ struct NamedFigures {
   std::uint64_t ok = 0;
   std::uint64_t failed = 0;
   std::chrono::duration<double> time{};
+  int connections = 0;
+  int waiting = 0;
+  std::uint64_t refusals = 0;            // of a connection
+  std::chrono::duration<double> held{};  // by the leases that have ended
 };
 
 struct Snapshot {
+  static constexpr std::size_t kMaxNamedCallers = 100;  // each is a metric's label
+
+  NamedFigures& OfCaller(const std::string& name) {
+    const auto found = by_caller.find(name);
+    if (found != by_caller.end()) return found->second;
+    return by_caller[by_caller.size() < kMaxNamedCallers ? name : "(other)"];
+  }
   // The database is there, and yet the backlog does not move.
   bool SpoolIsStuck(TimePoint now) const {
     const bool reachable =
         health.state == v1::LIFECYCLE_STATE_HEALTHY || health.state == v1::LIFECYCLE_STATE_DEGRADED;
-    if (spool.backlog == 0 || !reachable || pause.holds_calls) return false;
+    if (spool.backlog == 0 || spool.only_those || !reachable || pause.holds_calls) return false;
     TimePoint since = std::max(spool.moved_at, pause.last_end);
     if (!health.outages.empty()) since = std::max(since, std::min(health.outages.back().end, now));
     // With no problem to show, it may be one slow write.
@@ -188,13 +201,9 @@ class SharedStats {
       CallFigures& calls = snapshot.calls.at(static_cast<std::size_t>(rpc));
       ++calls.by_code.at(code);
       calls.durations.Observe(taken);
-      auto named = snapshot.by_caller.find(caller);
-      if (named == snapshot.by_caller.end()) {
-        const bool has_room = snapshot.by_caller.size() < kMaxNamedCallers;
-        named = snapshot.by_caller.try_emplace(has_room ? caller : "(other)").first;
-      }
-      ++(code == v1::FAILURE_CODE_UNSPECIFIED ? named->second.ok : named->second.failed);
-      named->second.time += taken;
+      NamedFigures& named = snapshot.OfCaller(caller);
+      ++(code == v1::FAILURE_CODE_UNSPECIFIED ? named.ok : named.failed);
+      named.time += taken;
     });
   }
 
@@ -210,8 +219,6 @@ class SharedStats {
   }
 
  private:
-  static constexpr std::size_t kMaxNamedCallers = 100;  // each is a metric's label
-
   mutable std::mutex mutex_;
   Snapshot snapshot_;
 };

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <utility>
 
+#include "absl/strings/match.h"
 #include "server/values/packed.h"
 #include "text/utf8.h"
 
@@ -100,11 +101,12 @@ Task<Fallible<v1::BatchResponse>> KeyedWrites::Write(Call& call, const v1::Batch
   if (can_buffer && !write->setup.waits_for_database) write->setup.waits_for_database = false;
 
   std::optional<Failure> cause;
-  if (can_buffer && replayer_->HasBacklog()) {
+  if (can_buffer && replayer_->HasBacklog(write->setup.login)) {
     const TimePoint now = Clock::now();
     co_await replayer_->Pace(call,
                              now + std::min<Duration>((budget.stop() - now) / 2, kLongestPacing));
-    if (replayer_->HasBacklog()) co_return co_await Buffer(call, budget, request, *write, cause);
+    if (replayer_->HasBacklog(write->setup.login))
+      co_return co_await Buffer(call, budget, request, *write, cause);
   }
   const Budget for_database = can_buffer ? budget.Shortened() : budget;
   const WriteTerms terms{.patient = !can_buffer};
@@ -125,11 +127,21 @@ Task<Fallible<v1::BatchResponse>> KeyedWrites::Buffer(Call& call, const Budget& 
                                                       const std::optional<Failure>& cause) {
   std::optional<Failure> failure = NoSpool();
   if (spool_ != nullptr) {
+    // Two messages in a row read as one. So the write keeps the settings that its caller has now.
+    v1::BatchRequest callers;
+    for (const auto& [name, value] : call.origin().terms->settings) {
+      const auto is_given = [&](const auto& given) {
+        return absl::EqualsIgnoreCase(given.first, name);
+      };
+      if (std::ranges::none_of(request.options().settings(), is_given))
+        (*callers.mutable_options()->mutable_settings())[name] = value;
+    }
     SpoolEntry entry{.caller = write.setup.caller,
                      .key = write.key,
                      .hash = write.hash,
-                     .request = request.SerializeAsString(),
-                     .buffered_at = WallNow()};
+                     .request = request.SerializeAsString() + callers.SerializeAsString(),
+                     .buffered_at = WallNow(),
+                     .login = write.setup.login};
     failure = co_await spool_->Append(call, budget.answer(), std::move(entry));
   }
   if (!failure) {

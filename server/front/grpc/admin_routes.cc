@@ -3,6 +3,7 @@
 #include <utility>
 
 #include "server/front/grpc/route_bodies.h"
+#include "server/telemetry/reports.h"
 
 namespace pgkeel {
 namespace {
@@ -81,6 +82,15 @@ std::vector<Route> AdminRoutes(Dispatcher& dispatcher, RouteParts parts) {
   add("ListStatements",
       WithRequest<v1::ListStatementsRequest>([&monitor](Call&, const auto& request, Wire&) {
         return Immediately(monitor.ListStatements(request));
+      }));
+  add("ListCallers", WithRequest<v1::ListCallersRequest>([parts](Call&, const auto&, Wire&) {
+        return Immediately(ReportCallers(parts.engine.config(), parts.engine.stats().Read()));
+      }));
+  add("Reload", WithRequest<v1::ReloadRequest>([parts](Call& call, const auto&, Wire&) {
+        return parts.settings.Reload(call, BudgetOf(call, parts).stop());
+      }));
+  add("GetConfig", WithRequest<v1::GetConfigRequest>([parts](Call&, const auto&, Wire&) {
+        return Immediately(parts.settings.Show());
       }));
   add("ListDeadLetters", OnDeadLetters(parts, &DeadLetters::List));
   add("RetryDeadLetters", OnDeadLetters(parts, &DeadLetters::Retry));

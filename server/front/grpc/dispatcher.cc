@@ -38,9 +38,9 @@ Route Dispatcher::OnLoop(const google::protobuf::MethodDescriptor* method, std::
               Finish(*arrived, handler.rpc, "", std::move(caller.failure()));
               return;
             }
-            arrived->Receive([this, &handler, who = std::move(*caller)](const WirePtr& wire) {
-              Dispatch(wire, who, handler);
-            });
+            arrived->Receive([this, &handler,
+                              who = *caller](const WirePtr& wire) { Dispatch(wire, who, handler); },
+                             caller->name);
           }};
 }
 
@@ -55,6 +55,7 @@ void Dispatcher::Dispatch(const WirePtr& wire, Caller caller, const Handler& han
   loop_.Post([this, wire, &handler, who = std::move(caller)] {
     Origin origin{.rpc = handler.rpc.value_or(Rpc::kQuery),
                   .caller = who.name,
+                  .terms = callers_.For(who.name),
                   .read_only = who.read_only,
                   .admin = who.admin};
     if (!handler.rpc) origin.uncounted_rpc = handler.method->name();
@@ -93,8 +94,9 @@ Task<> Dispatcher::Run(WirePtr wire, Origin origin, const Handler& handler) {
   origin.request_id = ClipUtf8(wire->Header("x-request-id"), kMaxRequestIdBytes);
   if (origin.request_id.empty()) origin.request_id = std::to_string(++last_request_);
   const bool is_stream = handler.method->client_streaming() || handler.method->server_streaming();
-  Call call(loop_, std::move(origin), wire->arrival(), wire->deadline(),
-            is_stream ? &lasting_memory_ : &memory_);
+  MemoryBudget& memory = memory_.For(
+      origin.caller, is_stream ? MemoryBudget::Term::kLasting : MemoryBudget::Term::kBrief);
+  Call call(loop_, std::move(origin), wire->arrival(), wire->deadline(), &memory);
   if (interrupted_by_) call.Interrupt(Call::Interruption::kShutdown, *interrupted_by_);
   if (draining_) call.AskToLeave();
   calls_.emplace(&call, wire.get());
@@ -160,6 +162,20 @@ void Dispatcher::CheckCredentialsAgain() {
     if (!caller.ok() || caller->name != call->origin().caller ||
         caller->read_only != call->origin().read_only)
       call->Interrupt(Call::Interruption::kRevoked, kNever);
+  }
+}
+
+void Dispatcher::RenewTerms() {
+  for (const auto& [call, wire] : calls_) {
+    const SharedTerms& terms = callers_.For(call->origin().caller);
+    // A session takes its settings and its pinning when it opens.
+    const CallerTerms& old = *call->origin().terms;
+    if (call->origin().rpc == Rpc::kSession &&
+        (old.settings != terms->settings || old.pinning != terms->pinning ||
+         old.login != terms->login))
+      call->AskToLeave();
+    if (call->origin().rpc == Rpc::kSession || call->origin().rpc == Rpc::kMultiplex)
+      call->set_terms(terms);
   }
 }
 

@@ -22,9 +22,10 @@ class Dispatcher {
  public:
   using Body = std::function<Task<Answer>(Call&, Wire&)>;
 
-  Dispatcher(Loop& loop, const Access& access, const LeaseQueue& queue, CallMonitor& monitor,
-             MemoryBudget& memory, SharedStats& stats, Log& log)
+  Dispatcher(Loop& loop, const Callers& callers, const Access& access, const LeaseQueue& queue,
+             CallMonitor& monitor, MemoryBudget& memory, SharedStats& stats, Log& log)
       : loop_(loop),
+        callers_(callers),
         access_(access),
         queue_(queue),
         monitor_(monitor),
@@ -42,7 +43,6 @@ class Dispatcher {
   // any.
   void Conclude(Call& call, Failure* failure);
   Loop& loop() const { return loop_; }
-  MemoryBudget& memory() const { return memory_; }
 
   // Asks the calls that would otherwise stay open for as long as their callers like to leave.
   void BeginDrain();
@@ -52,6 +52,8 @@ class Dispatcher {
   int running() const { return running_; }
   // Ends the streams without a time limit whose credentials would no longer let them in.
   void CheckCredentialsAgain();
+  // After the callers file has changed: later steps and calls of open streams get the new terms.
+  void RenewTerms();
   void InterruptAll(TimePoint answer_by);
 
  private:
@@ -70,11 +72,11 @@ class Dispatcher {
   void Finish(Wire& wire, std::optional<Rpc> rpc, const std::string& caller, Answer answer);
 
   Loop& loop_;
+  const Callers& callers_;
   const Access& access_;
   const LeaseQueue& queue_;
   CallMonitor& monitor_;
   MemoryBudget& memory_;
-  MemoryBudget lasting_memory_{memory_, MemoryBudget::Term::kLasting};
   SharedStats& stats_;
   Log& log_;
   bool draining_ = false;

@@ -27,11 +27,10 @@ constexpr std::size_t kBytesPerInnerCall = std::size_t{6} << 10;
 
 struct InnerCall {
   InnerCall(Dispatcher& dispatcher, Origin origin, TimePoint arrival, const Call& outer,
-            v1::MultiplexCall parsed, Reservation reserved)
+            v1::MultiplexCall parsed, Reservation reserved, MemoryBudget& budget)
       : request(std::move(parsed)),
         memory(std::move(reserved)),
-        call(dispatcher.loop(), std::move(origin), arrival, outer.deadline(),
-             &dispatcher.memory()) {}
+        call(dispatcher.loop(), std::move(origin), arrival, outer.deadline(), &budget) {}
 
   v1::MultiplexCall request;
   Reservation memory;
@@ -90,6 +89,8 @@ class Multiplexer {
   std::string answers_;  // encoded MultiplexResponses, which merge when they are joined
   Outbox outbox_;
   Reservation unread_;
+  MemoryBudget& brief_memory_ =
+      call_.memory()->For(call_.origin().caller, MemoryBudget::Term::kBrief);
 };
 
 Task<std::optional<Failure>> Multiplexer::Run() {
@@ -176,7 +177,7 @@ bool Multiplexer::Receive() {
 
 void Multiplexer::Start(const std::string& encoded) {
   v1::MultiplexCall request;
-  Reservation memory(&dispatcher_.memory());
+  Reservation memory(&brief_memory_);
   std::optional<Failure> failure = DecodePart(encoded, memory, request);
   if (failure) {
     envelope::Call named;
@@ -195,7 +196,7 @@ void Multiplexer::Start(const std::string& encoded) {
   origin.request_id += "/" + std::to_string(id);
   origin.multiplexed = true;
   auto inner = std::make_unique<InnerCall>(dispatcher_, std::move(origin), received_at_, call_,
-                                           std::move(request), std::move(memory));
+                                           std::move(request), std::move(memory), brief_memory_);
   if (!failure) failure = Admit(*inner);
   if (failure) {
     v1::MultiplexAnswer answer;

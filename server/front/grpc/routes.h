@@ -10,12 +10,20 @@
 
 namespace pgkeel {
 
+class LiveSettings {
+ public:
+  virtual ~LiveSettings() = default;
+  virtual Task<Fallible<v1::ReloadResponse>> Reload(Call& call, TimePoint deadline) = 0;
+  virtual v1::GetConfigResponse Show() const = 0;
+};
+
 // All of these must outlive the routes.
 struct RouteParts {
   Engine& engine;
   KeyedWrites& writes;
   PoolManager& pools;
   NotificationHub& notifications;
+  LiveSettings& settings;
 };
 
 // One for each method of pgkeel's services, and one for reflection.

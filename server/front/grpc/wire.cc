@@ -90,8 +90,14 @@ void Wire::OnArrived(bool /*ok*/) {
   Accept(method_);
 }
 
-void Wire::Receive(Receiver then) {
-  refusal_ = Admit();
+void Wire::Receive(Receiver then, const std::string& caller) {
+  using enum MemoryBudget::Term;
+  MemoryBudget& brief = port_.memory.For(caller, kBrief);
+  const bool is_stream = method_.client_streaming || method_.server_streaming;
+  incoming_memory_ =
+      Reservation(method_.client_streaming ? &port_.memory.For(caller, kLasting) : &brief);
+  answer_memory_ = Reservation(&brief);
+  refusal_ = Admit(is_stream ? port_.memory.For(caller, kStream) : brief);
   if (method_.client_streaming) {
     if (refusal_) {
       incoming_ = State::kMessage;
@@ -108,7 +114,7 @@ void Wire::Receive(Receiver then) {
   }
 }
 
-std::optional<Failure> Wire::Admit() {
+std::optional<Failure> Wire::Admit(MemoryBudget& memory) {
   const auto [first, end] =
       context_.client_metadata().equal_range({kStreamHeader.data(), kStreamHeader.size()});
   if (first == end) {
@@ -140,7 +146,7 @@ std::optional<Failure> Wire::Admit() {
                      "Try again shortly, or raise PGKEEL_MEMORY_BUDGET.", 1s);
   }
   const bool is_stream = method_.client_streaming || method_.server_streaming;
-  Reservation admitted(is_stream ? &port_.stream_memory : &port_.memory);
+  Reservation admitted(&memory);
   const std::size_t kept = kCallBytes + (complete ? 0 : kWindowBytes);
   // The budget refuses what is larger first, so a call whose request is only a moment behind its
   // headers asks for less than it keeps.

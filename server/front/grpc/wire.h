@@ -40,8 +40,6 @@ class Wire final : public MessageReader,
     CallbackQueue& callbacks;
     Duration patience;  // for a request to arrive, and for an answer to be read
     CallerSockets* sockets = nullptr;
-    MemoryBudget stream_memory{memory, MemoryBudget::Term::kStream};
-    MemoryBudget lasting_memory{memory, MemoryBudget::Term::kLasting};
     // These belong to the transport's thread.
     std::list<std::shared_ptr<Wire>> open;
     int reads_due = 0;  // of unary requests that have arrived whole
@@ -83,7 +81,8 @@ class Wire final : public MessageReader,
   // at once if the caller sends a stream, and otherwise when its request is there. If the call or
   // its request is refused, Take says why.
   using Receiver = std::function<void(const std::shared_ptr<Wire>&)>;
-  void Receive(Receiver then);
+  // From here on, its memory counts as that of the `caller`.
+  void Receive(Receiver then, const std::string& caller = "");
   // Until it is called again with null, `call` is woken by each event and told if the caller goes.
   void Attach(Call* call);
   // Exactly one of these ends the call. `response` is null for a stream.
@@ -110,7 +109,7 @@ class Wire final : public MessageReader,
 
   void* Arm(Tag& tag);
   void OnArrived(bool ok);
-  std::optional<Failure> Admit();
+  std::optional<Failure> Admit(MemoryBudget& memory);
   void OnProgress();
   void ReadIfWanted();
   bool MakeRoomToPassOver(StreamMeter::Message message);
@@ -156,7 +155,7 @@ class Wire final : public MessageReader,
   std::atomic<bool> wanted_ = false;
   grpc::ByteBuffer received_;
   bool compressed_ = false;
-  Reservation incoming_memory_{method_.client_streaming ? &port_.lasting_memory : &port_.memory};
+  Reservation incoming_memory_;
   std::optional<Failure> refusal_;
   bool read_although_refused_ = false;
 

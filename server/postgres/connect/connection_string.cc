@@ -82,7 +82,7 @@ Settings Baseline(const Config& config) {
       {"array_nulls", "on"},
       // Calls set their own; this one bounds pgkeel's housekeeping.
       {"statement_timeout", Milliseconds(BaselineTimeLimit(config))},
-      {"idle_in_transaction_session_timeout", Milliseconds(database.idle_in_transaction_timeout)},
+      {"idle_in_transaction_session_timeout", Milliseconds(config.IdleInTransactionTimeout())},
       // Without it, a backend that ignores cancels runs on after its socket is closed.
       {"client_connection_check_interval", Milliseconds(database.client_check_interval)},
   };
@@ -119,8 +119,8 @@ ConnectionString::ConnectionString(const Config& config) : parameters_(config.da
                       effective["target_session_attrs"] == "any";
 }
 
-std::string ConnectionString::Build(const Config& config, const std::string& password,
-                                    bool writable_only) const {
+std::string ConnectionString::Build(const Config& config, const std::string& login,
+                                    const std::string& password, bool writable_only) const {
   // Whatever is written here outranks the service's entry and the variables, so it starts from
   // them.
   Keywords effective = Resolved(parameters_);
@@ -138,7 +138,12 @@ std::string ConnectionString::Build(const Config& config, const std::string& pas
                                        {"keepalives_count", "3"}}) {
     if (!effective.contains(keyword)) parameters[keyword] = value;
   }
-  if (!password.empty()) parameters["password"] = password;
+  if (!login.empty()) {
+    // Left unnamed, the database would be the one that has this user's name.
+    parameters["dbname"] = effective[effective["dbname"].empty() ? "user" : "dbname"];
+    parameters["user"] = login;
+  }
+  if (!login.empty() || !password.empty()) parameters["password"] = password;
   if (writable_only) parameters["target_session_attrs"] = "read-write";
   return Joined(parameters);
 }

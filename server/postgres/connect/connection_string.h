@@ -12,8 +12,6 @@
 
 namespace pgkeel {
 
-using Settings = std::vector<std::pair<std::string, std::string>>;
-
 // Sorts them by name, but the role goes last, since it may lack the right to change the others.
 void PutRoleLast(Settings& settings);
 
@@ -32,9 +30,10 @@ class ConnectionString {
   // Also reads libpq's variables and service file.
   explicit ConnectionString(const Config& config);
 
-  // An empty `password` leaves the choice to the URL, PGPASSWORD and .pgpass. This reads the
-  // service file again, as libpq does at each connect.
-  std::string Build(const Config& config, const std::string& password, bool writable_only) const;
+  // An empty `password` leaves the choice to .pgpass and, for the main login, to the URL and
+  // PGPASSWORD. This reads the service file again, as libpq does at each connect.
+  std::string Build(const Config& config, const std::string& login, const std::string& password,
+                    bool writable_only) const;
 
   // There are several hosts and the URL does not say how to choose, so a writable one is best.
   bool prefers_writable() const { return prefers_writable_; }

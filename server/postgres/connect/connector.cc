@@ -31,9 +31,10 @@ Connected Failed(std::string cause, bool login_refused = false) {
 // The blocking part of opening a connection. The loop reads the results only after Run returns.
 class Connector::Attempt {
  public:
-  Attempt(Config config, ConnectionString connection_string, Goal goal,
+  Attempt(Config config, ConnectionString connection_string, std::string user, Goal goal,
           std::shared_ptr<LoginRefusals> refusals)
-      : config_(std::move(config)),
+      : login(std::move(user)),
+        config_(std::move(config)),
         connection_string_(std::move(connection_string)),
         goal_(goal),
         refusals_(std::move(refusals)) {}
@@ -52,6 +53,7 @@ class Connector::Attempt {
     if (socket_ >= 0) shutdown(socket_, SHUT_RDWR);
   }
 
+  const std::string login;
   absl::StatusOr<std::unique_ptr<Handle>> handle;
   absl::StatusOr<TypeCatalog> types;
   absl::StatusOr<SessionFacts> facts;
@@ -79,18 +81,22 @@ class Connector::Attempt {
 
   absl::StatusOr<std::unique_ptr<Handle>> Connect() {
     absl::StatusOr<std::string> password = std::string();
-    const std::string& password_file = config_.database.password_file;
+    const auto listed = config_.callers.password_files.find(login);
+    if (!login.empty() && listed == config_.callers.password_files.end())
+      return absl::NotFoundError("PGKEEL_CALLERS_FILE no longer has this login");
+    const std::string& password_file =
+        login.empty() ? config_.database.password_file : listed->second;
     if (!password_file.empty()) password = ReadPasswordFile(password_file);
     if (!password.ok()) return password.status();
     const bool writable_only = connection_string_.prefers_writable();
-    std::string parameters = connection_string_.Build(config_, *password, writable_only);
+    std::string parameters = connection_string_.Build(config_, login, *password, writable_only);
     auto opened = Handle::Open(parameters);
     if (goal_ == Goal::kWritableHost) return opened;
     // These are libpq's words, not the server's.
     if (writable_only && absl::StrContains(opened.status().message(), "read-only")) {
       // Only standbys are up, and reads are better than nothing.
       ++passes;
-      parameters = connection_string_.Build(config_, *password, false);
+      parameters = connection_string_.Build(config_, login, *password, false);
       opened = Handle::Open(parameters);
     }
     if (opened.ok()) return opened;
@@ -123,9 +129,10 @@ Connector::Connector(Loop& loop, Workers& workers, const Config& config)
       connection_string_(config),
       behind_pooler_(config.database.behind_pooler) {}
 
-Task<Connected> Connector::Open(Goal goal, std::function<void()> queued) {
+Task<Connected> Connector::Open(std::string login, Goal goal, std::function<void()> queued) {
   const DatabaseConfig& database = config_.database;
-  const auto attempt = std::make_shared<Attempt>(config_, connection_string_, goal, refusals_);
+  const auto attempt =
+      std::make_shared<Attempt>(config_, connection_string_, login, goal, refusals_);
   const auto finish = [attempt] {
     attempt->finished = true;
     if (attempt->waiter != nullptr) attempt->waiter->Notify();
@@ -151,6 +158,7 @@ Task<Connected> Connector::Open(Goal goal, std::function<void()> queued) {
              ", which gives way to pgkeel's own value. Use pgkeel's setting for it, or a call's "
              "settings."});
   }
+  if (!login.empty()) attempt->facts->MakeCallers();
   behind_pooler_ = attempt->facts->behind_pooler;
   auto pipeline =
       Pipeline::Create(loop_, *std::move(attempt->handle),
@@ -164,8 +172,9 @@ Task<Connected> Connector::Open(Goal goal, std::function<void()> queued) {
   co_return connected;
 }
 
-Task<Opened<PooledConnection>> Connector::OpenForPool(Goal goal, std::function<void()> queued) {
-  Connected connected = co_await Open(goal, std::move(queued));
+Task<Opened<PooledConnection>> Connector::OpenForPool(std::string login, Goal goal,
+                                                      std::function<void()> queued) {
+  Connected connected = co_await Open(std::move(login), goal, std::move(queued));
   co_return Opened<PooledConnection>(std::move(connected.connection), std::move(connected.error));
 }
 
@@ -194,7 +203,7 @@ Task<std::optional<ConnectError>> Connector::Await(Attempt& attempt,
                         FormatDuration(deadline - start)};
     } else if (now >= deadline) {
       // A pooler that is only busy goes on taking logins. One that has lost its server does not.
-      Connected login = co_await Open(Goal::kLogin, nullptr);
+      Connected login = co_await Open(attempt.login, Goal::kLogin, nullptr);
       if (!login.error.cause.empty()) error = std::move(login.error);
       since = Clock::now();
     } else {

@@ -25,8 +25,9 @@ class Connector final : public ConnectionSource {
   Connector(Loop& loop, Workers& workers, const Config& config);
 
   // As OpenForPool. Its thread may linger.
-  Task<Connected> Open(Goal goal, std::function<void()> queued);
-  Task<Opened<PooledConnection>> OpenForPool(Goal goal, std::function<void()> queued) override;
+  Task<Connected> Open(std::string login, Goal goal, std::function<void()> queued);
+  Task<Opened<PooledConnection>> OpenForPool(std::string login, Goal goal,
+                                             std::function<void()> queued) override;
   bool prefers_writable() const override { return connection_string_.prefers_writable(); }
   void Stop() override;
 

@@ -80,11 +80,25 @@ constexpr const char* kLedgerReaders = R"((SELECT pg_catalog.string_agg(DISTINCT
 
 }  // namespace
 
+bool SessionFacts::IsDatabase(const std::string& identity) const {
+  if (identity == database || !callers) return identity == database;
+  return database == database_by_name ? identity.ends_with(database.substr(database.rfind('/')))
+                                      : identity == database_by_name;
+}
+
+void SessionFacts::MakeCallers() {
+  callers = true;
+  // To this login, the main one looks like a stranger with rights to the ledger.
+  std::erase_if(warnings,
+                [](const Warning& one) { return one.event == std::string_view("ledger_exposed"); });
+}
+
 SessionFacts Inspect(const Config& config, const std::string& ledger_schema, const AskRow& ask) {
   const std::vector<std::string> first = ask(kRights);
   const auto holds = [&](int column) { return first.at(column) == "t"; };
   const std::vector<std::string> second = ask(fmt::format(
-      "SELECT {}, {}, {}, {}, {}, {}, {}, SESSION_USER, pg_catalog.current_setting('role')",
+      "SELECT {}, {}, {}, {}, {}, {}, {}, SESSION_USER, pg_catalog.current_setting('role'), "
+      "pg_catalog.current_database()",
       // Where the cluster's identifier is withheld, the database's name is the next best thing.
       holds(1) ? "(SELECT system_identifier FROM pg_catalog.pg_control_system())"
                : "pg_catalog.current_database()",
@@ -96,6 +110,7 @@ SessionFacts Inspect(const Config& config, const std::string& ledger_schema, con
 
   const bool baseline_arrived = holds(6);
   SessionFacts facts{.database = second.at(0) + "/" + first.at(0),
+                     .database_by_name = second.at(9) + "/" + first.at(0),
                      .started = second.at(4),
                      .baseline = Baseline(config),
                      .baseline_time_limit = BaselineTimeLimit(config),

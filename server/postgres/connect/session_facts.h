@@ -17,10 +17,18 @@ struct SessionFacts {
     std::string message;
   };
 
+  // Whether it is the database that the main login knows by this `identity`. One of two logins may
+  // lack the right to see the cluster's identifier.
+  bool IsDatabase(const std::string& identity) const;
+  // The connection is of a caller's own login.
+  void MakeCallers();
+
   std::string server;  // host and port
   int backend_pid = 0;
   std::string database;  // the same on a database's physical standbys, and different for any other
-  std::string started;   // when the server did, which tells it from the database's other servers
+  std::string database_by_name;  // the same without that identifier
+  bool callers = false;
+  std::string started;  // when the server did, which tells it from the database's other servers
   // As they were configured when it opened, whatever a reload has changed since.
   Settings baseline;
   Duration baseline_time_limit{};

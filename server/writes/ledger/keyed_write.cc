@@ -61,8 +61,10 @@ Task<Fallible<KeyedWrite>> PlanWrite(Engine& engine, Call& call, const v1::Batch
   }
   std::size_t scalars = 0;
   for (const PlannedStatement& statement : *planned) scalars += statement.shape.scalars;
+  // Without the caller's settings, so that a repeat is one although the callers file has changed.
+  const CallSetup asked = *PlanCall(request.options(), {.own = call.origin().own});
   std::string hash;
-  const std::function<void()> make_hash = [&] { hash = RequestHash(*planned, *setup); };
+  const std::function<void()> make_hash = [&] { hash = RequestHash(*planned, asked); };
   if (scalars > kManyScalars) {
     co_await RunAside(call.loop(), make_hash);
   } else {

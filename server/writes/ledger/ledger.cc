@@ -21,15 +21,15 @@ constexpr int kPrunedAtOnce = 5000;
 // Takes away what default privileges gave others, before the new table is visible.
 class OwnerOnly final : public TransactionHooks {
  public:
-  explicit OwnerOnly(const LedgerSql& sql) : sql_(sql) {}
+  OwnerOnly(const LedgerSql& sql, const std::string& table) : sql_(sql), table_(table) {}
 
   Task<Stopped> BeforeCommit(Exchange& exchange, RowSink& sink) override {
     Parameters table;
-    table.AddText(sql_.table.c_str());
+    table.AddText(table_.c_str());
     std::string others;
     Stopped stop = co_await exchange.Ask(sql_.grantees.c_str(), table, 0, sink, others);
     if (!others.empty()) {
-      const std::string revoke = fmt::format("REVOKE ALL ON {} FROM {}", sql_.table, others);
+      const std::string revoke = fmt::format("REVOKE ALL ON {} FROM {}", table_, others);
       exchange.SendOwn({.purpose = Purpose::kRecord}, revoke.c_str());
     }
     co_return stop;
@@ -37,14 +37,8 @@ class OwnerOnly final : public TransactionHooks {
 
  private:
   const LedgerSql& sql_;
+  const std::string& table_;
 };
-
-v1::Statement OwnStatement(const std::string& sql, const std::vector<std::string>& params = {}) {
-  v1::Statement statement;
-  statement.set_sql(sql);
-  for (const std::string& param : params) statement.add_params()->set_text_value(param);
-  return statement;
-}
 
 // A repeat is confirmed as firmly as its write asked to be.
 CallSetup SetupForRecalling(const KeyedWrite& write) {
@@ -54,6 +48,7 @@ CallSetup SetupForRecalling(const KeyedWrite& write) {
            absl::StrContains(absl::AsciiStrToLower(one.request->sql()), name);
   });
   CallSetup setup{.caller = write.setup.caller,
+                  .login = write.setup.login,
                   .waits_for_database = write.setup.waits_for_database};
   const auto given = std::ranges::find(write.setup.settings, name, &Settings::value_type::first);
   if (set_in_sql) {
@@ -81,7 +76,7 @@ bool IsMissingTable(const Failure& failure) {
 }
 
 // Of a failure that was not about the caller's statements.
-FailureKind ObstacleOutside(const Failure& failure) {
+FailureKind KindOutside(const Failure& failure) {
   const bool away = failure.code() == v1::FAILURE_CODE_CONNECTION_FAILED ||
                     failure.code() == v1::FAILURE_CODE_CIRCUIT_OPEN ||
                     failure.code() == v1::FAILURE_CODE_TIMEOUT ||
@@ -89,7 +84,7 @@ FailureKind ObstacleOutside(const Failure& failure) {
   return away ? FailureKind::kAway : FailureKind::kOther;
 }
 
-FailureKind ObstacleOn(const Exchange& exchange, const Failure& failure) {
+FailureKind KindOn(const Exchange& exchange, const Failure& failure) {
   if (failure.code() == v1::FAILURE_CODE_RESULT_TOO_LARGE) return FailureKind::kRejected;
   if (!exchange.landed()) return FailureKind::kLost;
   const std::string& sqlstate = failure.postgres().sqlstate();
@@ -114,6 +109,18 @@ FailureKind ObstacleOn(const Exchange& exchange, const Failure& failure) {
 Failure KeyReused() {
   return InvalidRequest("This idempotency key was already used for a different request.",
                         "Give each write a key of its own, and repeat a request unchanged.");
+}
+
+v1::Statement Ledger::OwnStatement(const std::string& sql, const std::vector<std::string>& params) {
+  v1::Statement statement;
+  statement.set_sql(sql);
+  for (const std::string& param : params) statement.add_params()->set_text_value(param);
+  return statement;
+}
+
+bool Ledger::IsLostRace(const Failure& failure) {
+  const std::string& sqlstate = failure.postgres().sqlstate();
+  return sqlstate == "23505" || sqlstate == "42P07" || sqlstate == "42710" || sqlstate == "42723";
 }
 
 struct Ledger::Attempt {
@@ -141,6 +148,10 @@ Task<Applied> Ledger::Apply(Call& call, const Budget& budget, const KeyedWrite& 
       attempt.again = !answered;  // it has just been pruned
     } else if (attempt.may_be_repeat) {
       co_await Recall(call, budget, write, attempt);
+    } else if (attempt.failure && attempt.claim_failed && !write.setup.login.empty()) {
+      // Something that Admit saw to may have been dropped or changed since.
+      attempt.again = attempt.failure->postgres().sqlstate().starts_with("42") && repeats == 0;
+      if (attempt.again) admitted_.erase(std::pair(write.setup.caller, write.setup.login));
     } else if (attempt.failure && attempt.claim_failed && IsMissingTable(*attempt.failure)) {
       co_await Create(call, budget, write, attempt);
       // A standby may lack a ledger that its primary has, with this key in it.
@@ -173,16 +184,21 @@ Task<Applied> Ledger::Apply(Call& call, const Budget& budget, const KeyedWrite& 
 Task<Ledger::Attempt> Ledger::TryOnce(Call& call, const Budget& budget, const KeyedWrite& write,
                                       const WriteTerms& terms) {
   Attempt attempt;
+  attempt.failure = co_await Admit(call, budget, write.setup);
+  if (attempt.failure) {
+    attempt.failure_kind = KindOutside(*attempt.failure);
+    co_return attempt;
+  }
   ResultCollector collector(write.statements, 0, config_.limits.max_response_bytes,
                             ResultCollector::OnOverflow::kStop, call.results());
-  LedgerEntry entry(sql_, write, collector, attempt.response);
+  LedgerEntry entry(SqlFor(write.setup), write, collector, attempt.response);
   std::optional<FailureKind> failure_kind;  // unset when no lease was to be had
   const Engine::Work work = [&](Exchange& exchange) {
     return RunAtomic(exchange, write.statements, collector, Standalone::kRefused, &entry);
   };
   LeaseWatch watch{.database = terms.database};
   watch.on_failure = [&](const Exchange& exchange, const Failure& failure) {
-    failure_kind = ObstacleOn(exchange, failure);
+    failure_kind = KindOn(exchange, failure);
     attempt.claimed = exchange.replies().claimed;
     attempt.claim_failed =
         exchange.flight().error() && exchange.flight().error_command().purpose == Purpose::kClaim;
@@ -198,8 +214,7 @@ Task<Ledger::Attempt> Ledger::TryOnce(Call& call, const Budget& budget, const Ke
   attempt.failure = co_await engine_.Run(call, budget, write.setup, write.statements, work,
                                          *attempt.response.mutable_info(), &watch);
   if (!attempt.failure) entry.AddCommitNotices();
-  if (attempt.failure)
-    attempt.failure_kind = failure_kind.value_or(ObstacleOutside(*attempt.failure));
+  if (attempt.failure) attempt.failure_kind = failure_kind.value_or(KindOutside(*attempt.failure));
   if (attempt.failure && attempt.claim_failed &&
       attempt.failure->postgres().sqlstate().starts_with("22")) {
     attempt.failure->set_suggestion("Use a key that the database's encoding can hold.");
@@ -207,7 +222,7 @@ Task<Ledger::Attempt> Ledger::TryOnce(Call& call, const Budget& budget, const Ke
              attempt.failure_kind != FailureKind::kRejected && !attempt.may_be_repeat) {
     attempt.failure->set_suggestion(
         fmt::format("This came from the ledger, {}. Check that it is as documented, and the role's "
-                    "rights to it.",
+                    "rights to it and to its schema.",
                     sql_.table));
   }
   co_return attempt;
@@ -216,9 +231,9 @@ Task<Ledger::Attempt> Ledger::TryOnce(Call& call, const Budget& budget, const Ke
 Task<bool> Ledger::Recall(Call& call, const Budget& budget, const KeyedWrite& write,
                           Attempt& attempt) {
   const CallSetup setup = SetupForRecalling(write);
-  Fallible<v1::Result> found = co_await Find(call, budget, sql_.recall, write.key, setup);
+  Fallible<v1::Result> found = co_await Find(call, budget, SqlFor(setup).recall, write.key, setup);
   if (!found.ok()) {
-    attempt.failure_kind = ObstacleOutside(found.failure());
+    attempt.failure_kind = KindOutside(found.failure());
     attempt.failure = std::move(found.failure());
     co_return true;
   }
@@ -248,30 +263,44 @@ Task<bool> Ledger::Recall(Call& call, const Budget& budget, const KeyedWrite& wr
 Task<> Ledger::Create(Call& call, const Budget& budget, const KeyedWrite& write, Attempt& attempt) {
   std::vector<v1::Statement> ddl(1, OwnStatement(sql_.create_table));
   ddl.push_back(OwnStatement(sql_.create_index));
-  OwnerOnly owner_only(sql_);
   const CallSetup setup{.waits_for_database = write.setup.waits_for_database};
-  Fallible<v1::Result> created = co_await Ask(call, budget, ddl, setup, &owner_only);
-  // Another call may have created it first.
-  const std::string sqlstate = created.ok() ? "" : created.failure().postgres().sqlstate();
-  attempt.again = created.ok() || sqlstate == "23505" || sqlstate == "42P07" || sqlstate == "42710";
+  std::optional<Failure> refused = co_await CreateOwnersAlone(call, budget, ddl, sql_.table, setup);
+  attempt.again = !refused || IsLostRace(*refused);
   if (attempt.again) co_return;
-  Failure& failure = attempt.failure.emplace(std::move(created.failure()));
-  attempt.failure_kind = ObstacleOutside(failure);
+  Failure& failure = attempt.failure.emplace(*std::move(refused));
+  attempt.failure_kind = KindOutside(failure);
   if (attempt.failure_kind == FailureKind::kAway) co_return;
   failure.set_suggestion(fmt::format(
       "Keys need the table {}. Create it as docs/writes.md shows, or set PGKEEL_LEDGER_SCHEMA.",
       sql_.table));
 }
 
-Task<bool> Ledger::TakesWrites(Call& call, const Budget& budget) {
+Task<std::optional<Failure>> Ledger::CreateOwnersAlone(Call& call, const Budget& budget,
+                                                       const std::vector<v1::Statement>& ddl,
+                                                       const std::string& table,
+                                                       const CallSetup& owner) {
+  OwnerOnly owner_only(sql_, table);
+  Fallible<v1::Result> created = co_await Ask(call, budget, ddl, owner, &owner_only);
+  if (created.ok()) co_return std::nullopt;
+  co_return std::move(created.failure());
+}
+
+Task<bool> Ledger::TakesWrites(Call& call, const Budget& budget, std::string caller,
+                               std::string login) {
+  CallSetup setup = DefaultSetup(call.origin());
+  setup.caller = caller;
+  setup.login = login;
+  const std::optional<Failure> unadmitted = co_await Admit(call, budget, setup);
+  if (unadmitted) co_return false;
   // No caller can have the empty key.
+  const LedgerSql& sql = SqlFor(setup);
   std::vector<v1::Statement> trial(1, OwnStatement("SAVEPOINT pgkeel_blank"));
-  trial.push_back(OwnStatement(sql_.claim, {"", "", ""}));
-  trial.push_back(OwnStatement(sql_.record, {"", "", "", ""}));
-  trial.push_back(OwnStatement(sql_.recall, {"", ""}));
+  trial.push_back(OwnStatement(sql.claim, {caller, "", ""}));
+  trial.push_back(OwnStatement(sql.record, {caller, "", "", ""}));
+  trial.push_back(OwnStatement(sql.recall, {caller, ""}));
   trial.push_back(OwnStatement("ROLLBACK TO pgkeel_blank"));
-  const CallSetup setup = DefaultSetup(call.origin());
   const Fallible<v1::Result> tried = co_await Ask(call, budget, trial, setup);
+  if (!tried.ok()) admitted_.erase(std::pair(caller, login));
   co_return tried.ok();
 }
 

@@ -4,7 +4,9 @@
 
 #include <cstdint>
 #include <optional>
+#include <set>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "pgkeel/v1/query.pb.h"
@@ -37,19 +39,23 @@ struct Applied {
 class Ledger {
  public:
   Ledger(const Config& config, Engine& engine)
-      : config_(config), engine_(engine), sql_(config.writes.ledger_schema) {}
+      : config_(config),
+        engine_(engine),
+        sql_(config.writes.ledger_schema, /*for_logins=*/false),
+        logins_sql_(config.writes.ledger_schema, /*for_logins=*/true),
+        logins_(config.writes.ledger_schema) {}
 
   Task<Applied> Apply(Call& call, const Budget& budget, const KeyedWrite& write,
                       const WriteTerms& terms);
 
-  // As write_run.h says.
+  // As write_run.h says. They must have one login.
   Task<RunResult> ApplyInOrder(Call& call, std::span<const KeyedWrite> writes,
                                const std::string& database) {
-    return ApplyRun(engine_, sql_, call, writes, database);
+    return ApplyRun(engine_, SqlFor(writes.front().setup), call, writes, database);
   }
 
   // Whether a write without SQL or settings of its own would go through. It leaves no key.
-  Task<bool> TakesWrites(Call& call, const Budget& budget);
+  Task<bool> TakesWrites(Call& call, const Budget& budget, std::string caller, std::string login);
 
   // Whether the key is committed, on the synchronous standby too. Never creates the table.
   Task<Fallible<bool>> Contains(Call& call, const Budget& budget, const std::string& caller,
@@ -57,11 +63,27 @@ class Ledger {
 
   // Deletes a bounded number of expired keys. True if there may be more.
   Task<Fallible<bool>> Prune(Call& call, const Budget& budget);
+  // Takes from logins the keys of the callers that the file no longer gives them.
+  Task<> DismissFormerLogins(Call& call, const Budget& budget);
   bool used() const { return used_; }  // by this process, so the table exists
 
  private:
   struct Attempt;
 
+  static v1::Statement OwnStatement(const std::string& sql,
+                                    const std::vector<std::string>& params = {});
+  static bool IsLostRace(const Failure& failure);  // another call has created the same thing
+  const LedgerSql& SqlFor(const CallSetup& setup) const {
+    return setup.login.empty() ? sql_ : logins_sql_;
+  }
+  // Sees to it that the write's login, if it has its own, can reach its caller's keys.
+  Task<std::optional<Failure>> Admit(Call& call, const Budget& budget, const CallSetup& write);
+  Task<std::optional<Failure>> CreateForLogins(Call& call, const Budget& budget,
+                                               const CallSetup& owner);
+  // Runs `ddl`, and takes away whatever rights default privileges gave others to its new `table`.
+  Task<std::optional<Failure>> CreateOwnersAlone(Call& call, const Budget& budget,
+                                                 const std::vector<v1::Statement>& ddl,
+                                                 const std::string& table, const CallSetup& owner);
   Task<Attempt> TryOnce(Call& call, const Budget& budget, const KeyedWrite& write,
                         const WriteTerms& terms);
   // Gives `attempt` the ledger's answer. False, leaving it as it was, if the key is not there.
@@ -78,6 +100,10 @@ class Ledger {
   const Config& config_;
   Engine& engine_;
   LedgerSql sql_;
+  LedgerSql logins_sql_;
+  LoginSql logins_;
+  std::set<std::pair<std::string, std::string>> admitted_;  // callers, with their logins
+  std::string dismissed_for_;                               // the text of the callers file
   bool used_ = false;
 };
 

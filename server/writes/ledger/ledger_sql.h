@@ -3,13 +3,15 @@
 #define PGKEEL_SERVER_WRITES_LEDGER_LEDGER_SQL_H_
 
 #include <string>
+#include <vector>
 
 namespace pgkeel {
 
 inline constexpr int kLedgerFormat = 1;
 
 struct LedgerSql {
-  explicit LedgerSql(const std::string& schema);
+  // For a caller's own login, the statements on keys go through the functions of LoginSql.
+  LedgerSql(const std::string& schema, bool for_logins);
 
   std::string table;
   std::string create_table;
@@ -30,6 +32,22 @@ struct LedgerSql {
   std::string recall;  // caller, key; returns format, hash and response
   std::string exists;  // caller, key
   std::string prune;   // age in seconds, most rows
+};
+
+// What the main login runs, so that callers' own logins can reach their keys.
+struct LoginSql {
+  explicit LoginSql(const std::string& schema);
+
+  std::string table;    // of each caller's login
+  std::string put_key;  // these two are the functions' signatures
+  std::string get_key;
+  std::vector<std::string> create;  // all three
+  // The ledger, those three, and the users of the callers' logins. Returns any owner whose rights
+  // one of those has, whether the ledger exists, and whether the three do.
+  std::string survey;
+  std::string find_caller;  // caller, login
+  std::string add_caller;   // caller, login
+  std::string dismiss;      // the listed callers, their logins, and that of any other
 };
 
 }  // namespace pgkeel

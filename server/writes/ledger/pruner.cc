@@ -18,6 +18,7 @@ Task<> Pruner::Run() {
     if (call_.interruption()) co_return;
     if (!ledger_.used()) continue;
     const Budget budget = Budget::Longest(config_.time, Clock::now());
+    co_await ledger_.DismissFormerLogins(call_, budget);
     Fallible<bool> pruned = co_await ledger_.Prune(call_, budget);
     more = pruned.ok() && *pruned;
     if (!pruned.ok() && !pruned.failure().retryable()) {

@@ -186,7 +186,7 @@ bool MayJoinRun(const KeyedWrite& write) {
 Task<RunResult> ApplyRun(Engine& engine, const LedgerSql& sql, Call& call,
                          std::span<const KeyedWrite> writes, const std::string& database) {
   WriteRun run(engine.config(), sql, call, writes);
-  const Budget budget = Budget::Longest(engine.config().time, Clock::now());
+  const Budget budget = Budget::Longest(engine.config().TimeOf(run.setup().caller), Clock::now());
   const Engine::Work work = [&](Exchange& exchange) { return run.Run(exchange); };
   const LeaseWatch watch{.database = database,
                          .on_failure = [](const Exchange&, const Failure&) {}};

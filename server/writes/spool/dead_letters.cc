@@ -50,6 +50,7 @@ v1::DeadLetter Describe(const SpoolEntry& entry, std::size_t max_request_bytes) 
   v1::DeadLetter letter;
   letter.set_id(entry.id);
   letter.set_caller(ClipUtf8(entry.caller, kMaxNameBytes));
+  letter.set_login(ClipUtf8(entry.login, kMaxNameBytes));
   letter.set_idempotency_key(ClipUtf8(entry.key, kMaxNameBytes));
   SetTimestamp(entry.buffered_at, *letter.mutable_buffered_at());
   if (auto failure = FailureOf(entry)) *letter.mutable_failure() = *std::move(failure);

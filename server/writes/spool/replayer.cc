@@ -55,15 +55,18 @@ Replayer::Replayer(Loop& loop, const Config& config, Engine& engine, Ledger& led
   spool_.OnChange([this] { call_.wakeup().Notify(); });
 }
 
-bool Replayer::HasBacklog() const {
-  return spool_.totals().last_id > cursor_ || spool_.disk().bytes_in_flight() > 0;
+bool Replayer::HasBacklog(const std::string& login) const {
+  return waiting_logins_.contains(login) || spool_.totals().last_id > cursor_ ||
+         spool_.disk().bytes_in_flight() > 0;
 }
 
 Task<> Replayer::Run() {
   while (!call_.interruption()) {
     // Replay goes on without this, since the ledger knows the keys.
     absl::Status erased;
-    if (erase_failed_) erased = co_await CatchUpOnErasing();
+    if (!unerased_.empty()) erased = co_await CatchUpOnErasing();
+    if (Clock::now() >= retry_logins_at_) co_await RetryWaitingLogins();
+    PublishWaitingLogins(spool_.totals().last_id <= cursor_ && erased.ok());
     if (spool_.totals().last_id > cursor_ && !spool_.ReplayTarget().empty()) {
       const absl::StatusOr<Page> page = co_await NextPage();
       if (!page.ok()) {
@@ -74,11 +77,11 @@ Task<> Replayer::Run() {
       co_await SettlePage(page->entries);
     } else if (!erased.ok()) {
       co_await HoldUp(DiskFailure(erased).message(), kRetryDelay);
-    } else if (!erase_failed_ && !call_.interruption()) {
+    } else if (unerased_.empty() && !call_.interruption()) {
       spool_.SetReplayProblem("");
       held_up_ = spool_.ReplayTarget().empty();
       WakePaced(UINT64_MAX);
-      co_await call_.wakeup().WaitUntil(kNever);
+      co_await call_.wakeup().WaitUntil(retry_logins_at_);
     }
   }
   held_up_ = true;
@@ -121,10 +124,15 @@ Task<> Replayer::SettlePage(std::span<const SpoolEntry> entries) {
   std::vector<KeyedWrite> planned;
   std::size_t first_planned = 0;
   for (std::size_t i = 0; i < entries.size() && !call_.interruption() && spool_.Belongs();) {
+    if (waiting_logins_.contains(entries[i].login)) {
+      cursor_ = entries[i++].id;
+      continue;
+    }
     if (!alone_ && i >= first_planned + planned.size()) {
       planned.clear();
       first_planned = i;
-      for (std::size_t next = i; next < entries.size(); ++next) {
+      for (std::size_t next = i; next < entries.size() && MayShareRun(entries[i], entries[next]);
+           ++next) {
         Fallible<KeyedWrite> write = co_await Plan(entries[next], requests[next]);
         if (!write.ok() || !MayJoinRun(*write)) break;
         planned.push_back(std::move(*write));
@@ -140,6 +148,11 @@ Task<> Replayer::SettlePage(std::span<const SpoolEntry> entries) {
     for (const SpoolEntry& entry : rest.first(settled)) Advance(entry.id);
     i += settled;
   }
+}
+
+bool Replayer::MayShareRun(const SpoolEntry& first, const SpoolEntry& next) const {
+  return first.login == next.login && config_.callers.For(first.caller)->max_timeout ==
+                                          config_.callers.For(next.caller)->max_timeout;
 }
 
 bool Replayer::HasExpired(const SpoolEntry& entry) const {
@@ -166,6 +179,8 @@ Task<Fallible<KeyedWrite>> Replayer::Plan(const SpoolEntry& entry, v1::BatchRequ
   Fallible<KeyedWrite> write = co_await PlanWrite(engine_, call_, request, /*is_batch=*/true);
   if (write.ok()) {
     write->setup.caller = entry.caller;
+    write->setup.login = entry.login;
+    write->hash = entry.hash;  // which leaves out the caller's settings that the request now has
   } else {
     write.failure().set_outcome(v1::OUTCOME_NOT_EXECUTED);
   }
@@ -202,7 +217,11 @@ Task<std::size_t> Replayer::SettleAlone(const SpoolEntry& entry) {
   const bool hopeless = its_own && !failure.retryable();
   if (applied.failure_kind == FailureKind::kOther && MayBeItsOwn(failure)) {
     const Budget budget = Budget::Longest(config_.time, Clock::now());
-    its_own = co_await ledger_.TakesWrites(call_, budget);
+    its_own = co_await ledger_.TakesWrites(call_, budget, entry.caller, entry.login);
+  }
+  if (!its_own && !entry.login.empty()) {
+    const bool waits = co_await PassOverLogin(entry, failure);
+    if (waits) co_return 0;
   }
   if (call_.interruption()) co_return 0;
   if (hopeless || (its_own && ++strikes_ >= kMaxStrikes)) {
@@ -213,13 +232,53 @@ Task<std::size_t> Replayer::SettleAlone(const SpoolEntry& entry) {
   co_return 0;
 }
 
+Task<bool> Replayer::PassOverLogin(const SpoolEntry& entry, const Failure& failure) {
+  const Budget budget = Budget::Longest(config_.time, Clock::now());
+  // In this order, an outage that ends between the two is not taken for the login's fault.
+  const bool main_works = co_await ledger_.TakesWrites(call_, budget, entry.caller, std::string());
+  if (!main_works) co_return false;
+  const bool login_works = co_await ledger_.TakesWrites(call_, budget, entry.caller, entry.login);
+  if (login_works || call_.interruption()) co_return false;
+  const std::string problem =
+      fmt::format("The writes of the login {} wait: {}", entry.login, Summary(failure));
+  log_.Warn("replay_login_waits", problem, {{"login", entry.login}});
+  waiting_logins_[entry.login] = {.first_id = entry.id, .caller = entry.caller, .problem = problem};
+  retry_logins_at_ = std::min(retry_logins_at_, Clock::now() + kRetryDelay);
+  strikes_ = 0;
+  spool_.SetReplayProblem("");
+  PublishWaitingLogins(/*only_those=*/false);
+  co_return true;
+}
+
+Task<> Replayer::RetryWaitingLogins() {
+  for (auto next = waiting_logins_.begin(); next != waiting_logins_.end();) {
+    const auto waiting = next++;
+    if (!config_.callers.password_files.contains(waiting->first)) continue;
+    const Budget budget = Budget::Longest(config_.time, Clock::now());
+    const bool works =
+        co_await ledger_.TakesWrites(call_, budget, waiting->second.caller, waiting->first);
+    if (!works) continue;
+    // All else between there and the cursor has left the backlog, or waits too.
+    cursor_ = std::min(cursor_, waiting->second.first_id - 1);
+    read_ahead_.reset();
+    waiting_logins_.erase(waiting);
+  }
+  retry_logins_at_ = waiting_logins_.empty() ? kNever : Clock::now() + kRetryDelay;
+}
+
+void Replayer::PublishWaitingLogins(bool only_those) {
+  const bool any = !waiting_logins_.empty();
+  spool_.SetWaitingLogins(static_cast<int>(waiting_logins_.size()),
+                          any ? waiting_logins_.begin()->second.problem : "", any && only_those);
+}
+
 Task<Applied> Replayer::Apply(const SpoolEntry& entry) {
   v1::BatchRequest request;
   Fallible<KeyedWrite> write = co_await Plan(entry, request);
   if (!write.ok())
     co_return Applied{.failure = std::move(write.failure()),
                       .failure_kind = FailureKind::kRejected};
-  const Budget budget = Budget::Longest(config_.time, Clock::now());
+  const Budget budget = Budget::Longest(config_.TimeOf(entry.caller), Clock::now());
   const WriteTerms terms{.patient = false, .database = spool_.ReplayTarget()};
   if (terms.database.empty()) {  // planning may have let another database turn up
     co_return Applied{.failure = DiskFailure(absl::UnavailableError("it is for another database"))};
@@ -254,19 +313,26 @@ Task<bool> Replayer::Bury(const SpoolEntry& entry, Failure failure) {
 
 // Not waited for: after a crash the ledger knows the keys.
 void Replayer::Erase(std::span<const SpoolEntry> applied) {
-  stats_.Update([&](Snapshot& snapshot) { snapshot.spool.replayed += applied.size(); });
-  spool_.disk().Submit([last = applied.back().id](Store& store) { store.EraseBacklog(last); }, 0,
-                       [this](const absl::Status& status) {
-                         erase_failed_ |= !status.ok();
+  stats_.Update([&](Snapshot& snapshot) {
+    snapshot.spool.replayed += applied.size();
+    if (unerased_.empty()) snapshot.spool.moved_at = Clock::now();
+  });
+  const std::pair range(applied.front().id, applied.back().id);
+  spool_.disk().Submit([range](Store& store) { store.EraseBacklog(range.first, range.second); }, 0,
+                       [this, range](const absl::Status& status) {
+                         if (!status.ok()) unerased_.push_back(range);
                          call_.wakeup().Notify();
                        });
 }
 
 // In steps that a full disk has the room for.
 Task<absl::Status> Replayer::CatchUpOnErasing() {
-  erase_failed_ = false;
-  std::function<std::vector<std::int64_t>(Store&)> list = [last = cursor_](Store& store) {
-    return store.BacklogIds(last);
+  const auto ranges = std::exchange(unerased_, {});
+  std::function<std::vector<std::int64_t>(Store&)> list = [ranges](Store& store) {
+    std::vector<std::int64_t> ids;
+    for (const auto& [first, last] : ranges)
+      std::ranges::copy(store.BacklogIds(first, last), std::back_inserter(ids));
+    return ids;
   };
   const auto ids = co_await spool_.disk().Run(call_, kNever, std::move(list));
   absl::Status status = ids.status();
@@ -278,7 +344,7 @@ Task<absl::Status> Replayer::CatchUpOnErasing() {
     const auto erased = co_await spool_.disk().RunForEach(call_, kNever, *ids, std::move(erase));
     status = erased.status();
   }
-  erase_failed_ |= !status.ok();
+  if (!status.ok()) unerased_.insert(unerased_.begin(), ranges.begin(), ranges.end());
   co_return status;
 }
 

@@ -1,4 +1,5 @@
-// Applies the backlog through the ledger: in order, and so on one connection.
+// Applies the backlog through the ledger: in order, and so on one connection at a time. The writes
+// of a caller's login that cannot be used are passed over, and replayed in their order once it can.
 #ifndef PGKEEL_SERVER_WRITES_SPOOL_REPLAYER_H_
 #define PGKEEL_SERVER_WRITES_SPOOL_REPLAYER_H_
 
@@ -22,8 +23,8 @@ class Replayer {
   Task<> Run();
   void Stop() { call_.Interrupt(Call::Interruption::kShutdown, kLongAgo); }
 
-  // Some write has been accepted, or is being, and has not been replayed.
-  bool HasBacklog() const;
+  // Some write has been accepted, or is being, that one of this login must not overtake.
+  bool HasBacklog(const std::string& login) const;
 
   // Holds back a write that is about to join the backlog, until `deadline` at most. The disk takes
   // writes faster than the database does, so without this a busy backlog would never drain.
@@ -36,6 +37,17 @@ class Replayer {
     std::int64_t last_id = 0;  // of the whole spool
   };
 
+  struct WaitingLogin {
+    std::int64_t first_id;
+    std::string caller;  // of that write
+    std::string problem;
+  };
+
+  // Whether the entry's login is what fails, and not the database. If so, its writes now wait.
+  Task<bool> PassOverLogin(const SpoolEntry& entry, const Failure& failure);
+  Task<> RetryWaitingLogins();
+  void PublishWaitingLogins(bool only_those);
+  bool MayShareRun(const SpoolEntry& first, const SpoolEntry& next) const;
   Task<absl::StatusOr<Page>> NextPage();
   Task<> SettlePage(std::span<const SpoolEntry> entries);
   // `request` is parsed from the entry, and must outlive the write.
@@ -60,12 +72,15 @@ class Replayer {
   SharedStats& stats_;
   Log& log_;
   Call call_;
-  std::int64_t cursor_;  // the backlog is what comes after this id
+  std::int64_t cursor_;  // the backlog comes after this id, but for the waiting logins'
   int strikes_ = 0;      // against the entry after the cursor
   std::optional<Page> read_ahead_;
   // After trouble, and while the ledger has the keys already, a run would only fail at its start.
   bool alone_ = true;
-  bool erase_failed_ = false;  // the disk still has some writes from before the cursor
+  // The first and last ids of the writes that were applied and are still on the disk.
+  std::vector<std::pair<std::int64_t, std::int64_t>> unerased_;
+  std::map<std::string, WaitingLogin> waiting_logins_;
+  TimePoint retry_logins_at_ = kNever;
   bool held_up_ = true;
   std::uint64_t settled_ = 0;
   std::uint64_t last_ticket_ = 0;

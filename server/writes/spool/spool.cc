@@ -137,6 +137,15 @@ void Spool::SetReplayProblem(std::string problem) {
   Publish();
 }
 
+void Spool::SetWaitingLogins(int count, std::string why, bool only_those) {
+  stats_.Update([&](Snapshot& snapshot) {
+    snapshot.spool.waiting_logins = count;
+    if (std::exchange(snapshot.spool.only_those, only_those))
+      snapshot.spool.moved_at = Clock::now();
+  });
+  if (std::exchange(login_problem_, why) != why) Publish();
+}
+
 void Spool::Changed() {
   const bool empty = totals_.bytes == 0 && disk_.bytes_in_flight() == 0;
   Binding wanted{.target = target_, .identity = seen_};
@@ -165,6 +174,7 @@ std::string Spool::Mismatch() const {
 void Spool::Publish() {
   const bool belongs = Belongs();
   std::string problem = append_problem_.empty() ? replay_problem_ : append_problem_;
+  if (problem.empty()) problem = login_problem_;
   if (!belongs) problem = Mismatch();
   stats_.Update([&](Snapshot& snapshot) {
     SpoolFigures& spool = snapshot.spool;

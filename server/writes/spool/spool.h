@@ -37,6 +37,8 @@ class Spool {
 
   // For Health and Stats; empty when nothing is holding replay up.
   void SetReplayProblem(std::string problem);
+  // The writes of `count` logins wait, for this reason. `only_those`: replay has no others.
+  void SetWaitingLogins(int count, std::string why, bool only_those);
 
  private:
   Spool(Loop& loop, const Config& config, SharedStats& stats, Log& log,
@@ -57,6 +59,7 @@ class Spool {
   StoreTotals totals_;
   std::string append_problem_;
   std::string replay_problem_;
+  std::string login_problem_;
   Disk disk_;
 };
 

@@ -74,6 +74,8 @@ bool Sqlite::Rows::Next() {
   return code == SQLITE_ROW;
 }
 
+int Sqlite::Rows::columns() const { return sqlite3_column_count(statement_); }
+
 bool Sqlite::Rows::IsNull(int column) const {
   return sqlite3_column_type(statement_, column) == SQLITE_NULL;
 }

@@ -44,6 +44,7 @@ class Sqlite {
     Rows& Bind(std::int64_t number);
     Rows& Bind(const std::string& bytes);
     bool Next();
+    int columns() const;
     bool IsNull(int column) const;
     std::int64_t Number(int column) const;
     std::string Bytes(int column) const;

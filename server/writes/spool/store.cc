@@ -65,7 +65,9 @@ std::uint64_t SizeOnDisk(const std::string& path) {
 std::string Checksum(const SpoolEntry& entry) {
   Digest digest;
   digest.Add(entry.caller).Add(entry.key).Add(entry.hash);
-  return digest.Add(entry.buffered_at.time_since_epoch().count()).Add(entry.request).Finish();
+  digest.Add(entry.buffered_at.time_since_epoch().count()).Add(entry.request);
+  if (!entry.login.empty()) digest.Add(entry.login);
+  return digest.Finish();
 }
 
 std::optional<SpoolEntry> NextEntry(Sqlite::Rows& rows) {
@@ -77,6 +79,7 @@ std::optional<SpoolEntry> NextEntry(Sqlite::Rows& rows) {
                    .request = rows.Bytes(7),
                    .buffered_at = WallTime(std::chrono::microseconds(rows.Number(4)))};
   if (!rows.IsNull(6)) entry.failure = rows.Bytes(6);
+  if (rows.columns() > 8) entry.login = rows.Bytes(8);
   entry.intact = rows.Bytes(5) == Checksum(entry);
   return entry;
 }
@@ -114,7 +117,7 @@ void Store::Prepare() {
   database_.Run(
       "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 8388608");
   if (is_new) {
-    database_.Run(fmt::format("BEGIN; {} PRAGMA user_version = {}; COMMIT", kSchema, kSpoolFormat));
+    database_.Run(fmt::format("BEGIN; {} PRAGMA user_version = 1; COMMIT", kSchema));
     Checkpoint();  // so that damage to the log cannot take the tables with it
   }
   database_.Run(fmt::format(kTotals, kEntryOverhead));
@@ -159,10 +162,11 @@ std::vector<SpoolEntry> Store::Page(Which which, std::int64_t after, int max_ent
   return page;
 }
 
-std::vector<std::int64_t> Store::BacklogIds(std::int64_t up_to) {
+std::vector<std::int64_t> Store::BacklogIds(std::int64_t first, std::int64_t last) {
   Sqlite::Rows rows = database_.Query(
-      "SELECT id FROM writes INDEXED BY backlog WHERE failure IS NULL AND id <= ? ORDER BY id");
-  rows.Bind(up_to);
+      "SELECT id FROM writes INDEXED BY backlog WHERE failure IS NULL AND id BETWEEN ? AND ? ORDER "
+      "BY id");
+  rows.Bind(first).Bind(last);
   std::vector<std::int64_t> ids;
   while (rows.Next()) ids.push_back(rows.Number(0));
   return ids;
@@ -180,25 +184,37 @@ std::optional<SpoolEntry> Store::Find(const std::string& caller, const std::stri
 void Store::Insert(const SpoolEntry& entry) {
   const std::string checksum = Checksum(entry);
   const std::string failure = entry.failure.value_or("");
-  database_.Query("INSERT INTO writes VALUES (nullif(?, 0), ?, ?, ?, ?, ?, nullif(?, x''), ?)")
-      .Bind(entry.id)
+  // In the write's own transaction, so a crash leaves both or neither.
+  if (!entry.login.empty() && Format() < 2)
+    database_.Run(
+        "ALTER TABLE writes ADD COLUMN login BLOB NOT NULL DEFAULT x''; PRAGMA user_version = 2");
+  Sqlite::Rows insert = database_.Query(
+      entry.login.empty()
+          ? "INSERT INTO writes (id, caller, key, request_hash, buffered_at, checksum, failure, "
+            "request) "
+            "VALUES (nullif(?, 0), ?, ?, ?, ?, ?, nullif(?, x''), ?)"
+          : "INSERT INTO writes VALUES (nullif(?, 0), ?, ?, ?, ?, ?, nullif(?, x''), ?, ?)");
+  insert.Bind(entry.id)
       .Bind(entry.caller)
       .Bind(entry.key)
       .Bind(entry.hash)
       .Bind(entry.buffered_at.time_since_epoch().count())
       .Bind(checksum)
       .Bind(failure)
-      .Bind(entry.request)
-      .Next();
+      .Bind(entry.request);
+  if (!entry.login.empty()) insert.Bind(entry.login);
+  insert.Next();
 }
 
 void Store::Erase(std::int64_t id) {
   database_.Query("DELETE FROM writes WHERE id = ?").Bind(id).Next();
 }
 
-void Store::EraseBacklog(std::int64_t up_to) {
-  database_.Query("DELETE FROM writes INDEXED BY backlog WHERE failure IS NULL AND id <= ?")
-      .Bind(up_to)
+void Store::EraseBacklog(std::int64_t first, std::int64_t last) {
+  database_
+      .Query("DELETE FROM writes INDEXED BY backlog WHERE failure IS NULL AND id BETWEEN ? AND ?")
+      .Bind(first)
+      .Bind(last)
       .Next();
 }
 

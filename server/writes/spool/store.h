@@ -13,7 +13,9 @@
 
 namespace pgkeel {
 
-inline constexpr int kSpoolFormat = 1;
+// Format 2 adds each write's login. A spool keeps format 1 until a write has one, so that until
+// then an earlier release can still open it.
+inline constexpr int kSpoolFormat = 2;
 // Room is kept for every write in the backlog to become a dead letter with a failure of this size.
 inline constexpr std::size_t kBriefFailureBytes = 32;
 
@@ -33,6 +35,7 @@ struct SpoolEntry {
   std::string request;  // a v1.BatchRequest
   WallTime buffered_at;
   std::optional<std::string> failure;  // a v1.Failure, on a dead letter
+  std::string login;                   // empty for the main one
   bool intact = true;                  // it matches its checksum
 };
 
@@ -78,12 +81,12 @@ class Store {
   // In order of id. It stops after the entry that reaches `max_bytes`.
   std::vector<SpoolEntry> Page(Which which, std::int64_t after, int max_entries,
                                std::size_t max_bytes);
-  std::vector<std::int64_t> BacklogIds(std::int64_t up_to);
+  std::vector<std::int64_t> BacklogIds(std::int64_t first, std::int64_t last);
   std::optional<SpoolEntry> Get(std::int64_t id);
   std::optional<SpoolEntry> Find(const std::string& caller, const std::string& key);
   void Insert(const SpoolEntry& entry);  // under a new id if it has none
   void Erase(std::int64_t id);
-  void EraseBacklog(std::int64_t up_to);
+  void EraseBacklog(std::int64_t first, std::int64_t last);
   void Bury(std::int64_t id, const std::string& failure);
 
   std::int64_t LastId();
