@@ -13,7 +13,9 @@
 #include "client/command/format/report.h"
 #include "client/command/io/interrupt.h"
 #include "client/command/io/source.h"
+#include "client/command/operate/run_callers.h"
 #include "client/command/operate/run_calls.h"
+#include "client/command/operate/run_config.h"
 #include "client/command/operate/run_pause.h"
 #include "client/command/operate/run_spool.h"
 #include "client/command/operate/run_status.h"
@@ -59,6 +61,12 @@ ExitCode Dispatch(const Client& client, const Arguments& arguments, const Source
       return RunCalls(client, arguments, out, err);
     case Action::kCancel:
       return RunCancel(client, arguments, out, err);
+    case Action::kCallers:
+      return RunCallers(client, arguments, out, err);
+    case Action::kConfig:
+      return RunConfig(client, arguments, out, err);
+    case Action::kReload:
+      return RunReload(client, arguments, out, err);
     case Action::kPause:
       return RunPause(client, arguments, out, err);
     case Action::kResume:

@@ -98,4 +98,18 @@ Expected<v1::ListStatementsResponse> Client::ListStatements(
   return Ask<v1::ListStatementsResponse>(channel_, Method::kListStatements, request, options);
 }
 
+Expected<v1::ListCallersResponse> Client::ListCallers(const CallOptions& options) const {
+  return Ask<v1::ListCallersResponse>(channel_, Method::kListCallers, v1::ListCallersRequest(),
+                                      options);
+}
+
+Expected<v1::ReloadResponse> Client::Reload(const CallOptions& options) const {
+  return Ask<v1::ReloadResponse>(channel_, Method::kReload, v1::ReloadRequest(), options,
+                                 v1::OUTCOME_UNKNOWN);
+}
+
+Expected<v1::GetConfigResponse> Client::GetConfig(const CallOptions& options) const {
+  return Ask<v1::GetConfigResponse>(channel_, Method::kGetConfig, v1::GetConfigRequest(), options);
+}
+
 }  // namespace pgkeel::inline client_library

@@ -57,6 +57,10 @@ std::string Name(v1::CallState state) {
   return ShortName(v1::CallState_Name(state), "CALL_STATE_", state);
 }
 
+std::string Name(v1::Pinning pinning) {
+  return ShortName(v1::Pinning_Name(pinning), "PINNING_", pinning);
+}
+
 std::string Describe(const v1::Failure& failure) {
   std::string line = "[" + Name(failure.code()) + "] " + failure.message() +
                      " (outcome: " + Name(failure.outcome()) + ")";

@@ -50,6 +50,12 @@ std::string Path(Method method) {
       return admin + "CancelCall";
     case Method::kListStatements:
       return admin + "ListStatements";
+    case Method::kListCallers:
+      return admin + "ListCallers";
+    case Method::kReload:
+      return admin + "Reload";
+    case Method::kGetConfig:
+      return admin + "GetConfig";
     case Method::kStandardHealth:
       return "/grpc.health.v1.Health/Check";
   }

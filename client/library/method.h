@@ -30,6 +30,9 @@ enum class Method : std::uint8_t {
   kListCalls,
   kCancelCall,
   kListStatements,
+  kListCallers,
+  kReload,
+  kGetConfig,
   kStandardHealth,
 };
 

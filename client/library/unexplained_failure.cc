@@ -38,6 +38,15 @@ v1::Failure TimedOut(const FailedCall& call, const std::string& when) {
               "Allow more time, or check the service and the network path to it.");
 }
 
+v1::Failure NotOffered(FailedCall call) {
+  const std::string path = Path(call.method);
+  // SQL that ran can end with the same status, but an admin's call has none.
+  if (path.starts_with("/pgkeel.v1.AdminService/")) call.outcome = v1::OUTCOME_NOT_EXECUTED;
+  return Fail(call, v1::FAILURE_CODE_INTERNAL, Service(call) + " does not offer " + path + ".",
+              "Upgrade the server if it is older than this client, or else check that this "
+              "address leads to pgkeel.");
+}
+
 }  // namespace
 
 v1::Failure ExplainUnreachable(const FailedCall& call, const std::string& error,
@@ -99,9 +108,7 @@ v1::Failure ExplainStatus(const FailedCall& call, int code, const std::string& m
     case grpc::StatusCode::PERMISSION_DENIED:
       return Fail(call, v1::FAILURE_CODE_PERMISSION_DENIED, refused, "Check the caller's rights.");
     case grpc::StatusCode::UNIMPLEMENTED:
-      return Fail(call, v1::FAILURE_CODE_INTERNAL,
-                  service + " does not offer " + Path(call.method) + ".",
-                  "Check that this address leads to pgkeel, and its version.");
+      return NotOffered(call);
     case grpc::StatusCode::RESOURCE_EXHAUSTED:
       if (said.find("larger than max") != std::string::npos) {
         return Fail(call, v1::FAILURE_CODE_INVALID_REQUEST, refused, "Send less in one request.");

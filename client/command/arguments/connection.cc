@@ -42,7 +42,8 @@ bool UsesTheDatabase(Action action) {
 
 bool ReachesEveryReplica(Action action) {
   return action == Action::kTop || action == Action::kCalls || action == Action::kCancel ||
-         action == Action::kPause || action == Action::kResume;
+         action == Action::kPause || action == Action::kResume || action == Action::kCallers ||
+         action == Action::kConfig || action == Action::kReload;
 }
 
 // These change one replica or speak of it alone, and a dead letter's id means nothing elsewhere.

@@ -96,6 +96,14 @@ void AddCallsAndCancel(CommandLine& line) {
   line.AddStatusFormat(cancel);
 }
 
+void AddConfigAndReload(CommandLine& line) {
+  line.AddRowFormat(line.AddAction(Action::kConfig, "config",
+                                   "Show every replica's settings, and where they differ"));
+  line.AddStatusFormat(
+      line.AddAction(Action::kReload, "reload",
+                     "Have every replica read its settings, callers file and credentials again"));
+}
+
 void AddTop(CommandLine& line) {
   CLI::App& app = line.AddAction(
       Action::kTop, "top", "Show the statements that take the most time, and the running calls");
@@ -125,6 +133,10 @@ void AddServiceSubcommands(CommandLine& line) {
   AddStats(line);
   AddTop(line);
   AddCallsAndCancel(line);
+  line.AddRowFormat(
+      line.AddAction(Action::kCallers, "callers",
+                     "Show each caller's login, limits and use of the replicas' pools"));
+  AddConfigAndReload(line);
   AddPauseAndResume(line);
   line.AddStatusFormat(
       line.AddAction(Action::kResetPool, "reset-pool", "Replace the pool's connections"));

@@ -2,6 +2,7 @@
 #ifndef PGKEEL_CLIENT_COMMAND_FORMAT_LISTING_H_
 #define PGKEEL_CLIENT_COMMAND_FORMAT_LISTING_H_
 
+#include <algorithm>
 #include <cstdint>
 #include <functional>
 #include <string>
@@ -34,6 +35,17 @@ v1::Result MakeListing(const std::vector<ListingColumn<Item>>& columns,
     for (const ListingColumn<Item>& column : columns) *row.add_values() = column.cell(item);
   }
   return result;
+}
+
+// Takes out the columns in which every item has empty text, if there are items.
+template <typename Item>
+void DropBlankColumns(std::vector<ListingColumn<Item>>& columns, const std::vector<Item>& items) {
+  std::erase_if(columns, [&](const ListingColumn<Item>& column) {
+    return !items.empty() && std::ranges::all_of(items, [&](const Item& item) {
+      const v1::Value cell = column.cell(item);
+      return cell.has_text_value() && cell.text_value().empty();
+    });
+  });
 }
 
 // Without a footer, and nothing if there are no rows.

@@ -67,12 +67,9 @@ v1::Result CallTable(const std::vector<ReplicaCall>& calls, CallDetail detail) {
   const std::set<std::string> brief = {"replica", "id", "caller", "state", "age", "sql"};
   std::vector<ListingColumn<ReplicaCall>> columns = CallColumns(CallReader::kPerson);
   std::erase_if(columns, [&](const ListingColumn<ReplicaCall>& column) {
-    if (detail == CallDetail::kBrief && !brief.contains(column.name)) return true;
-    return !calls.empty() && std::ranges::all_of(calls, [&](const ReplicaCall& row) {
-      const v1::Value cell = column.cell(row);
-      return cell.has_text_value() && cell.text_value().empty();
-    });
+    return detail == CallDetail::kBrief && !brief.contains(column.name);
   });
+  DropBlankColumns(columns, calls);
   return MakeListing(columns, calls);
 }
 

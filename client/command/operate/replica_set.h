@@ -68,6 +68,16 @@ ExitCode ReportFailures(const std::vector<ReplicaAnswer<T>>& answers, Output& er
   return first;
 }
 
+// The names of the replicas that answered.
+template <typename T>
+std::vector<std::string> Answerers(const std::vector<ReplicaAnswer<T>>& answers) {
+  std::vector<std::string> names;
+  for (const auto& [replica, response] : answers) {
+    if (response.ok()) names.push_back(replica);
+  }
+  return names;
+}
+
 // An object with "replica" and then `members`, which are JSON already.
 std::string ReplicaJson(const std::string& replica, const std::string& members);
 

@@ -8,10 +8,10 @@
 
 #include "client/command/format/listing.h"
 #include "client/command/format/report.h"
+#include "client/command/operate/answer_lines.h"
 #include "client/command/operate/call_view.h"
 #include "client/command/operate/replica_set.h"
 #include "client/command/operate/run_status.h"
-#include "client/command/operate/status_view.h"
 #include "text/utf8.h"
 
 namespace pgkeel::command {
@@ -29,24 +29,6 @@ constexpr std::chrono::seconds kUndoTimeout(5);
 static_assert(2 * kUndoTimeout < kPauseGrace);
 
 using PauseAnswers = std::vector<ReplicaAnswer<v1::PauseResponse>>;
-
-// A line for each replica that answered. In JSON a failure has a line too.
-template <typename Response, typename Describer>
-std::string AnswerLines(const std::vector<ReplicaAnswer<Response>>& answers, Format format,
-                        const Describer& describe) {
-  std::string lines;
-  for (const auto& [replica, response] : answers) {
-    if (format == Format::kJson) {
-      lines +=
-          ReplicaJson(replica, response.ok() ? R"("response":)" + JsonLine(*response)
-                                             : R"("failure":)" + JsonLine(response.failure())) +
-          "\n";
-    } else if (response.ok()) {
-      lines += Printable(replica + ": " + describe(*response)) + "\n";
-    }
-  }
-  return lines;
-}
 
 std::string DescribePause(const v1::PauseResponse& pause) {
   return "paused, for at most " + ShownDuration(pause.ends_in());

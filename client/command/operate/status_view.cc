@@ -148,6 +148,7 @@ std::string DeadLetterView(const v1::DeadLetter& letter) {
   std::string view = Line("Id", std::to_string(letter.id()));
   view += Line("Key", letter.idempotency_key());
   if (!letter.caller().empty()) view += Line("Caller", letter.caller());
+  if (!letter.login().empty()) view += Line("Login", letter.login());
   view += Line("Buffered", ShownTime(letter.buffered_at()));
   const auto& statements = letter.request().statements();
   for (int i = 0; i < std::min(statements.size(), kMaxStatements); ++i) {

@@ -203,7 +203,9 @@ type DeadLetter struct {
 	// Why it was rejected.
 	Failure *Failure `protobuf:"bytes,5,opt,name=failure,proto3" json:"failure,omitempty"`
 	// Its statements and options; unset if it is damaged or too large for a response.
-	Request       *BatchRequest `protobuf:"bytes,6,opt,name=request,proto3" json:"request,omitempty"`
+	Request *BatchRequest `protobuf:"bytes,6,opt,name=request,proto3" json:"request,omitempty"`
+	// The user as whom it is replayed; empty for that of DATABASE_URL.
+	Login         string `protobuf:"bytes,7,opt,name=login,proto3" json:"login,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -278,6 +280,13 @@ func (x *DeadLetter) GetRequest() *BatchRequest {
 		return x.Request
 	}
 	return nil
+}
+
+func (x *DeadLetter) GetLogin() string {
+	if x != nil {
+		return x.Login
+	}
+	return ""
 }
 
 // Asks for a page of dead letters.
@@ -1471,16 +1480,547 @@ func (x *ListStatementsResponse) GetOmitted() uint32 {
 	return 0
 }
 
+// Asks for the callers.
+type ListCallersRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListCallersRequest) Reset() {
+	*x = ListCallersRequest{}
+	mi := &file_pgkeel_v1_admin_service_proto_msgTypes[23]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListCallersRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListCallersRequest) ProtoMessage() {}
+
+func (x *ListCallersRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_pgkeel_v1_admin_service_proto_msgTypes[23]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListCallersRequest.ProtoReflect.Descriptor instead.
+func (*ListCallersRequest) Descriptor() ([]byte, []int) {
+	return file_pgkeel_v1_admin_service_proto_rawDescGZIP(), []int{23}
+}
+
+// One caller's terms, and its use of this replica's pool.
+type CallerReport struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Empty when callers are not authenticated. Past 100 names, the rest are "(other)".
+	Name string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// Whether the callers file names it. If not, it has the file's default terms.
+	Listed bool `protobuf:"varint,2,opt,name=listed,proto3" json:"listed,omitempty"`
+	// The user of its login; empty for that of DATABASE_URL.
+	Login string `protobuf:"bytes,3,opt,name=login,proto3" json:"login,omitempty"`
+	// Connections that are always there for it.
+	ReservedConnections uint32 `protobuf:"varint,4,opt,name=reserved_connections,json=reservedConnections,proto3" json:"reserved_connections,omitempty"`
+	// The most that it may hold; 0 is no cap.
+	MaxConnections uint32 `protobuf:"varint,5,opt,name=max_connections,json=maxConnections,proto3" json:"max_connections,omitempty"`
+	// Its share of a contended pool, beside the others' weights.
+	Weight uint32 `protobuf:"varint,6,opt,name=weight,proto3" json:"weight,omitempty"`
+	// Its longest call; unset if the server's limits hold.
+	MaxTimeout *durationpb.Duration `protobuf:"bytes,7,opt,name=max_timeout,json=maxTimeout,proto3" json:"max_timeout,omitempty"`
+	// Its longest silence in a transaction; unset if the server's limit holds.
+	TransactionIdleTimeout *durationpb.Duration `protobuf:"bytes,8,opt,name=transaction_idle_timeout,json=transactionIdleTimeout,proto3" json:"transaction_idle_timeout,omitempty"`
+	// The names of its settings.
+	Settings []string `protobuf:"bytes,9,rep,name=settings,proto3" json:"settings,omitempty"`
+	// As the file says; unspecified if it does not.
+	Pinning Pinning `protobuf:"varint,10,opt,name=pinning,proto3,enum=pgkeel.v1.Pinning" json:"pinning,omitempty"`
+	// Whether it vouches that its functions leave nothing in a session.
+	StatelessFunctions bool `protobuf:"varint,11,opt,name=stateless_functions,json=statelessFunctions,proto3" json:"stateless_functions,omitempty"`
+	// Connections that it holds now.
+	Connections uint32 `protobuf:"varint,12,opt,name=connections,proto3" json:"connections,omitempty"`
+	// Its calls that wait for one now.
+	Waiting uint32 `protobuf:"varint,13,opt,name=waiting,proto3" json:"waiting,omitempty"`
+	// Its calls that asked for one and got none, since the replica started.
+	Refusals uint64 `protobuf:"varint,14,opt,name=refusals,proto3" json:"refusals,omitempty"`
+	// Its finished calls, likewise.
+	Calls uint64 `protobuf:"varint,15,opt,name=calls,proto3" json:"calls,omitempty"`
+	// The time for which it has held connections, likewise.
+	HeldTime      *durationpb.Duration `protobuf:"bytes,16,opt,name=held_time,json=heldTime,proto3" json:"held_time,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CallerReport) Reset() {
+	*x = CallerReport{}
+	mi := &file_pgkeel_v1_admin_service_proto_msgTypes[24]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CallerReport) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CallerReport) ProtoMessage() {}
+
+func (x *CallerReport) ProtoReflect() protoreflect.Message {
+	mi := &file_pgkeel_v1_admin_service_proto_msgTypes[24]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CallerReport.ProtoReflect.Descriptor instead.
+func (*CallerReport) Descriptor() ([]byte, []int) {
+	return file_pgkeel_v1_admin_service_proto_rawDescGZIP(), []int{24}
+}
+
+func (x *CallerReport) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *CallerReport) GetListed() bool {
+	if x != nil {
+		return x.Listed
+	}
+	return false
+}
+
+func (x *CallerReport) GetLogin() string {
+	if x != nil {
+		return x.Login
+	}
+	return ""
+}
+
+func (x *CallerReport) GetReservedConnections() uint32 {
+	if x != nil {
+		return x.ReservedConnections
+	}
+	return 0
+}
+
+func (x *CallerReport) GetMaxConnections() uint32 {
+	if x != nil {
+		return x.MaxConnections
+	}
+	return 0
+}
+
+func (x *CallerReport) GetWeight() uint32 {
+	if x != nil {
+		return x.Weight
+	}
+	return 0
+}
+
+func (x *CallerReport) GetMaxTimeout() *durationpb.Duration {
+	if x != nil {
+		return x.MaxTimeout
+	}
+	return nil
+}
+
+func (x *CallerReport) GetTransactionIdleTimeout() *durationpb.Duration {
+	if x != nil {
+		return x.TransactionIdleTimeout
+	}
+	return nil
+}
+
+func (x *CallerReport) GetSettings() []string {
+	if x != nil {
+		return x.Settings
+	}
+	return nil
+}
+
+func (x *CallerReport) GetPinning() Pinning {
+	if x != nil {
+		return x.Pinning
+	}
+	return Pinning_PINNING_UNSPECIFIED
+}
+
+func (x *CallerReport) GetStatelessFunctions() bool {
+	if x != nil {
+		return x.StatelessFunctions
+	}
+	return false
+}
+
+func (x *CallerReport) GetConnections() uint32 {
+	if x != nil {
+		return x.Connections
+	}
+	return 0
+}
+
+func (x *CallerReport) GetWaiting() uint32 {
+	if x != nil {
+		return x.Waiting
+	}
+	return 0
+}
+
+func (x *CallerReport) GetRefusals() uint64 {
+	if x != nil {
+		return x.Refusals
+	}
+	return 0
+}
+
+func (x *CallerReport) GetCalls() uint64 {
+	if x != nil {
+		return x.Calls
+	}
+	return 0
+}
+
+func (x *CallerReport) GetHeldTime() *durationpb.Duration {
+	if x != nil {
+		return x.HeldTime
+	}
+	return nil
+}
+
+// The callers.
+type ListCallersResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Those in the callers file, and any other that has made a call, in order of name.
+	Callers       []*CallerReport `protobuf:"bytes,1,rep,name=callers,proto3" json:"callers,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListCallersResponse) Reset() {
+	*x = ListCallersResponse{}
+	mi := &file_pgkeel_v1_admin_service_proto_msgTypes[25]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListCallersResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListCallersResponse) ProtoMessage() {}
+
+func (x *ListCallersResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_pgkeel_v1_admin_service_proto_msgTypes[25]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListCallersResponse.ProtoReflect.Descriptor instead.
+func (*ListCallersResponse) Descriptor() ([]byte, []int) {
+	return file_pgkeel_v1_admin_service_proto_rawDescGZIP(), []int{25}
+}
+
+func (x *ListCallersResponse) GetCallers() []*CallerReport {
+	if x != nil {
+		return x.Callers
+	}
+	return nil
+}
+
+// Asks for a reload.
+type ReloadRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ReloadRequest) Reset() {
+	*x = ReloadRequest{}
+	mi := &file_pgkeel_v1_admin_service_proto_msgTypes[26]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ReloadRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ReloadRequest) ProtoMessage() {}
+
+func (x *ReloadRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_pgkeel_v1_admin_service_proto_msgTypes[26]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ReloadRequest.ProtoReflect.Descriptor instead.
+func (*ReloadRequest) Descriptor() ([]byte, []int) {
+	return file_pgkeel_v1_admin_service_proto_rawDescGZIP(), []int{26}
+}
+
+// What a reload did.
+type ReloadResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// What has changed and is now in force, such as "POOL_MAX_SIZE=20".
+	Applied []string `protobuf:"bytes,1,rep,name=applied,proto3" json:"applied,omitempty"`
+	// The names of settings that have changed, and take a restart.
+	NeedRestart []string `protobuf:"bytes,2,rep,name=need_restart,json=needRestart,proto3" json:"need_restart,omitempty"`
+	// What could not be read. With a bad setting or callers file, none of those has changed. With bad
+	// tokens or certificates, the old ones stay in force.
+	Problems []string `protobuf:"bytes,3,rep,name=problems,proto3" json:"problems,omitempty"`
+	// What looks like a mistake.
+	Warnings      []string `protobuf:"bytes,4,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ReloadResponse) Reset() {
+	*x = ReloadResponse{}
+	mi := &file_pgkeel_v1_admin_service_proto_msgTypes[27]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ReloadResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ReloadResponse) ProtoMessage() {}
+
+func (x *ReloadResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_pgkeel_v1_admin_service_proto_msgTypes[27]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ReloadResponse.ProtoReflect.Descriptor instead.
+func (*ReloadResponse) Descriptor() ([]byte, []int) {
+	return file_pgkeel_v1_admin_service_proto_rawDescGZIP(), []int{27}
+}
+
+func (x *ReloadResponse) GetApplied() []string {
+	if x != nil {
+		return x.Applied
+	}
+	return nil
+}
+
+func (x *ReloadResponse) GetNeedRestart() []string {
+	if x != nil {
+		return x.NeedRestart
+	}
+	return nil
+}
+
+func (x *ReloadResponse) GetProblems() []string {
+	if x != nil {
+		return x.Problems
+	}
+	return nil
+}
+
+func (x *ReloadResponse) GetWarnings() []string {
+	if x != nil {
+		return x.Warnings
+	}
+	return nil
+}
+
+// Asks for the settings.
+type GetConfigRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetConfigRequest) Reset() {
+	*x = GetConfigRequest{}
+	mi := &file_pgkeel_v1_admin_service_proto_msgTypes[28]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetConfigRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetConfigRequest) ProtoMessage() {}
+
+func (x *GetConfigRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_pgkeel_v1_admin_service_proto_msgTypes[28]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetConfigRequest.ProtoReflect.Descriptor instead.
+func (*GetConfigRequest) Descriptor() ([]byte, []int) {
+	return file_pgkeel_v1_admin_service_proto_rawDescGZIP(), []int{28}
+}
+
+// One setting.
+type SettingReport struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Its variable, such as POOL_MAX_SIZE.
+	Name string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// The value in force, without any secret.
+	Value string `protobuf:"bytes,2,opt,name=value,proto3" json:"value,omitempty"`
+	// Where that came from: "default", "flag", "environment", or "file" and its path.
+	Source string `protobuf:"bytes,3,opt,name=source,proto3" json:"source,omitempty"`
+	// The last reload found another value, which takes a restart.
+	NeedsRestart  bool `protobuf:"varint,4,opt,name=needs_restart,json=needsRestart,proto3" json:"needs_restart,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SettingReport) Reset() {
+	*x = SettingReport{}
+	mi := &file_pgkeel_v1_admin_service_proto_msgTypes[29]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SettingReport) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SettingReport) ProtoMessage() {}
+
+func (x *SettingReport) ProtoReflect() protoreflect.Message {
+	mi := &file_pgkeel_v1_admin_service_proto_msgTypes[29]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SettingReport.ProtoReflect.Descriptor instead.
+func (*SettingReport) Descriptor() ([]byte, []int) {
+	return file_pgkeel_v1_admin_service_proto_rawDescGZIP(), []int{29}
+}
+
+func (x *SettingReport) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *SettingReport) GetValue() string {
+	if x != nil {
+		return x.Value
+	}
+	return ""
+}
+
+func (x *SettingReport) GetSource() string {
+	if x != nil {
+		return x.Source
+	}
+	return ""
+}
+
+func (x *SettingReport) GetNeedsRestart() bool {
+	if x != nil {
+		return x.NeedsRestart
+	}
+	return false
+}
+
+// The settings.
+type GetConfigResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// All of them, in the order of pgkeel-server --help.
+	Settings      []*SettingReport `protobuf:"bytes,1,rep,name=settings,proto3" json:"settings,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetConfigResponse) Reset() {
+	*x = GetConfigResponse{}
+	mi := &file_pgkeel_v1_admin_service_proto_msgTypes[30]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetConfigResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetConfigResponse) ProtoMessage() {}
+
+func (x *GetConfigResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_pgkeel_v1_admin_service_proto_msgTypes[30]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetConfigResponse.ProtoReflect.Descriptor instead.
+func (*GetConfigResponse) Descriptor() ([]byte, []int) {
+	return file_pgkeel_v1_admin_service_proto_rawDescGZIP(), []int{30}
+}
+
+func (x *GetConfigResponse) GetSettings() []*SettingReport {
+	if x != nil {
+		return x.Settings
+	}
+	return nil
+}
+
 var File_pgkeel_v1_admin_service_proto protoreflect.FileDescriptor
 
 const file_pgkeel_v1_admin_service_proto_rawDesc = "" +
 	"\n" +
-	"\x1dpgkeel/v1/admin_service.proto\x12\tpgkeel.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17pgkeel/v1/failure.proto\x1a\x15pgkeel/v1/query.proto\"\x12\n" +
+	"\x1dpgkeel/v1/admin_service.proto\x12\tpgkeel.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x14pgkeel/v1/call.proto\x1a\x17pgkeel/v1/failure.proto\x1a\x15pgkeel/v1/query.proto\"\x12\n" +
 	"\x10ResetPoolRequest\"c\n" +
 	"\x11ResetPoolResponse\x12\x16\n" +
 	"\x06closed\x18\x01 \x01(\rR\x06closed\x12\x1a\n" +
 	"\breplaced\x18\x02 \x01(\rR\breplaced\x12\x1a\n" +
-	"\bdeferred\x18\x03 \x01(\rR\bdeferred\"\xfb\x01\n" +
+	"\bdeferred\x18\x03 \x01(\rR\bdeferred\"\x91\x02\n" +
 	"\n" +
 	"DeadLetter\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x16\n" +
@@ -1489,7 +2029,8 @@ const file_pgkeel_v1_admin_service_proto_rawDesc = "" +
 	"\vbuffered_at\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\n" +
 	"bufferedAt\x12,\n" +
 	"\afailure\x18\x05 \x01(\v2\x12.pgkeel.v1.FailureR\afailure\x121\n" +
-	"\arequest\x18\x06 \x01(\v2\x17.pgkeel.v1.BatchRequestR\arequest\"I\n" +
+	"\arequest\x18\x06 \x01(\v2\x17.pgkeel.v1.BatchRequestR\arequest\x12\x14\n" +
+	"\x05login\x18\a \x01(\tR\x05login\"I\n" +
 	"\x16ListDeadLettersRequest\x12\x19\n" +
 	"\bafter_id\x18\x01 \x01(\x04R\aafterId\x12\x14\n" +
 	"\x05limit\x18\x02 \x01(\rR\x05limit\"g\n" +
@@ -1569,14 +2110,50 @@ const file_pgkeel_v1_admin_service_proto_rawDesc = "" +
 	"statements\x18\x01 \x03(\v2\x1a.pgkeel.v1.StatementReportR\n" +
 	"statements\x12\x1c\n" +
 	"\tforgotten\x18\x02 \x01(\x04R\tforgotten\x12\x18\n" +
-	"\aomitted\x18\x03 \x01(\rR\aomitted*\xb5\x01\n" +
+	"\aomitted\x18\x03 \x01(\rR\aomitted\"\x14\n" +
+	"\x12ListCallersRequest\"\xf6\x04\n" +
+	"\fCallerReport\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
+	"\x06listed\x18\x02 \x01(\bR\x06listed\x12\x14\n" +
+	"\x05login\x18\x03 \x01(\tR\x05login\x121\n" +
+	"\x14reserved_connections\x18\x04 \x01(\rR\x13reservedConnections\x12'\n" +
+	"\x0fmax_connections\x18\x05 \x01(\rR\x0emaxConnections\x12\x16\n" +
+	"\x06weight\x18\x06 \x01(\rR\x06weight\x12:\n" +
+	"\vmax_timeout\x18\a \x01(\v2\x19.google.protobuf.DurationR\n" +
+	"maxTimeout\x12S\n" +
+	"\x18transaction_idle_timeout\x18\b \x01(\v2\x19.google.protobuf.DurationR\x16transactionIdleTimeout\x12\x1a\n" +
+	"\bsettings\x18\t \x03(\tR\bsettings\x12,\n" +
+	"\apinning\x18\n" +
+	" \x01(\x0e2\x12.pgkeel.v1.PinningR\apinning\x12/\n" +
+	"\x13stateless_functions\x18\v \x01(\bR\x12statelessFunctions\x12 \n" +
+	"\vconnections\x18\f \x01(\rR\vconnections\x12\x18\n" +
+	"\awaiting\x18\r \x01(\rR\awaiting\x12\x1a\n" +
+	"\brefusals\x18\x0e \x01(\x04R\brefusals\x12\x14\n" +
+	"\x05calls\x18\x0f \x01(\x04R\x05calls\x126\n" +
+	"\theld_time\x18\x10 \x01(\v2\x19.google.protobuf.DurationR\bheldTime\"H\n" +
+	"\x13ListCallersResponse\x121\n" +
+	"\acallers\x18\x01 \x03(\v2\x17.pgkeel.v1.CallerReportR\acallers\"\x0f\n" +
+	"\rReloadRequest\"\x85\x01\n" +
+	"\x0eReloadResponse\x12\x18\n" +
+	"\aapplied\x18\x01 \x03(\tR\aapplied\x12!\n" +
+	"\fneed_restart\x18\x02 \x03(\tR\vneedRestart\x12\x1a\n" +
+	"\bproblems\x18\x03 \x03(\tR\bproblems\x12\x1a\n" +
+	"\bwarnings\x18\x04 \x03(\tR\bwarnings\"\x12\n" +
+	"\x10GetConfigRequest\"v\n" +
+	"\rSettingReport\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value\x12\x16\n" +
+	"\x06source\x18\x03 \x01(\tR\x06source\x12#\n" +
+	"\rneeds_restart\x18\x04 \x01(\bR\fneedsRestart\"I\n" +
+	"\x11GetConfigResponse\x124\n" +
+	"\bsettings\x18\x01 \x03(\v2\x18.pgkeel.v1.SettingReportR\bsettings*\xb5\x01\n" +
 	"\tCallState\x12\x1a\n" +
 	"\x16CALL_STATE_UNSPECIFIED\x10\x00\x12\x16\n" +
 	"\x12CALL_STATE_WAITING\x10\x01\x12\x16\n" +
 	"\x12CALL_STATE_RUNNING\x10\x02\x12\"\n" +
 	"\x1eCALL_STATE_IDLE_IN_TRANSACTION\x10\x03\x12\x15\n" +
 	"\x11CALL_STATE_PINNED\x10\x04\x12!\n" +
-	"\x1dCALL_STATE_WAITING_FOR_CALLER\x10\x052\x97\x06\n" +
+	"\x1dCALL_STATE_WAITING_FOR_CALLER\x10\x052\xec\a\n" +
 	"\fAdminService\x12F\n" +
 	"\tResetPool\x12\x1b.pgkeel.v1.ResetPoolRequest\x1a\x1c.pgkeel.v1.ResetPoolResponse\x12X\n" +
 	"\x0fListDeadLetters\x12!.pgkeel.v1.ListDeadLettersRequest\x1a\".pgkeel.v1.ListDeadLettersResponse\x12[\n" +
@@ -1589,7 +2166,10 @@ const file_pgkeel_v1_admin_service_proto_rawDesc = "" +
 	"\tListCalls\x12\x1b.pgkeel.v1.ListCallsRequest\x1a\x1c.pgkeel.v1.ListCallsResponse\x12I\n" +
 	"\n" +
 	"CancelCall\x12\x1c.pgkeel.v1.CancelCallRequest\x1a\x1d.pgkeel.v1.CancelCallResponse\x12U\n" +
-	"\x0eListStatements\x12 .pgkeel.v1.ListStatementsRequest\x1a!.pgkeel.v1.ListStatementsResponseBS\n" +
+	"\x0eListStatements\x12 .pgkeel.v1.ListStatementsRequest\x1a!.pgkeel.v1.ListStatementsResponse\x12L\n" +
+	"\vListCallers\x12\x1d.pgkeel.v1.ListCallersRequest\x1a\x1e.pgkeel.v1.ListCallersResponse\x12=\n" +
+	"\x06Reload\x12\x18.pgkeel.v1.ReloadRequest\x1a\x19.pgkeel.v1.ReloadResponse\x12F\n" +
+	"\tGetConfig\x12\x1b.pgkeel.v1.GetConfigRequest\x1a\x1c.pgkeel.v1.GetConfigResponseBS\n" +
 	"\rdev.pgkeel.v1B\x11AdminServiceProtoP\x01Z!pgkeel.dev/api/pgkeel/v1;pgkeelv1\xaa\x02\tPgkeel.V1b\x06proto3"
 
 var (
@@ -1605,7 +2185,7 @@ func file_pgkeel_v1_admin_service_proto_rawDescGZIP() []byte {
 }
 
 var file_pgkeel_v1_admin_service_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_pgkeel_v1_admin_service_proto_msgTypes = make([]protoimpl.MessageInfo, 23)
+var file_pgkeel_v1_admin_service_proto_msgTypes = make([]protoimpl.MessageInfo, 31)
 var file_pgkeel_v1_admin_service_proto_goTypes = []any{
 	(CallState)(0),                   // 0: pgkeel.v1.CallState
 	(*ResetPoolRequest)(nil),         // 1: pgkeel.v1.ResetPoolRequest
@@ -1631,52 +2211,73 @@ var file_pgkeel_v1_admin_service_proto_goTypes = []any{
 	(*ListStatementsRequest)(nil),    // 21: pgkeel.v1.ListStatementsRequest
 	(*StatementReport)(nil),          // 22: pgkeel.v1.StatementReport
 	(*ListStatementsResponse)(nil),   // 23: pgkeel.v1.ListStatementsResponse
-	(*timestamppb.Timestamp)(nil),    // 24: google.protobuf.Timestamp
-	(*Failure)(nil),                  // 25: pgkeel.v1.Failure
-	(*BatchRequest)(nil),             // 26: pgkeel.v1.BatchRequest
-	(*durationpb.Duration)(nil),      // 27: google.protobuf.Duration
+	(*ListCallersRequest)(nil),       // 24: pgkeel.v1.ListCallersRequest
+	(*CallerReport)(nil),             // 25: pgkeel.v1.CallerReport
+	(*ListCallersResponse)(nil),      // 26: pgkeel.v1.ListCallersResponse
+	(*ReloadRequest)(nil),            // 27: pgkeel.v1.ReloadRequest
+	(*ReloadResponse)(nil),           // 28: pgkeel.v1.ReloadResponse
+	(*GetConfigRequest)(nil),         // 29: pgkeel.v1.GetConfigRequest
+	(*SettingReport)(nil),            // 30: pgkeel.v1.SettingReport
+	(*GetConfigResponse)(nil),        // 31: pgkeel.v1.GetConfigResponse
+	(*timestamppb.Timestamp)(nil),    // 32: google.protobuf.Timestamp
+	(*Failure)(nil),                  // 33: pgkeel.v1.Failure
+	(*BatchRequest)(nil),             // 34: pgkeel.v1.BatchRequest
+	(*durationpb.Duration)(nil),      // 35: google.protobuf.Duration
+	(Pinning)(0),                     // 36: pgkeel.v1.Pinning
 }
 var file_pgkeel_v1_admin_service_proto_depIdxs = []int32{
-	24, // 0: pgkeel.v1.DeadLetter.buffered_at:type_name -> google.protobuf.Timestamp
-	25, // 1: pgkeel.v1.DeadLetter.failure:type_name -> pgkeel.v1.Failure
-	26, // 2: pgkeel.v1.DeadLetter.request:type_name -> pgkeel.v1.BatchRequest
+	32, // 0: pgkeel.v1.DeadLetter.buffered_at:type_name -> google.protobuf.Timestamp
+	33, // 1: pgkeel.v1.DeadLetter.failure:type_name -> pgkeel.v1.Failure
+	34, // 2: pgkeel.v1.DeadLetter.request:type_name -> pgkeel.v1.BatchRequest
 	3,  // 3: pgkeel.v1.ListDeadLettersResponse.dead_letters:type_name -> pgkeel.v1.DeadLetter
-	27, // 4: pgkeel.v1.PauseRequest.limit:type_name -> google.protobuf.Duration
-	27, // 5: pgkeel.v1.PauseResponse.ends_in:type_name -> google.protobuf.Duration
-	27, // 6: pgkeel.v1.ResumeResponse.paused_for:type_name -> google.protobuf.Duration
+	35, // 4: pgkeel.v1.PauseRequest.limit:type_name -> google.protobuf.Duration
+	35, // 5: pgkeel.v1.PauseResponse.ends_in:type_name -> google.protobuf.Duration
+	35, // 6: pgkeel.v1.ResumeResponse.paused_for:type_name -> google.protobuf.Duration
 	0,  // 7: pgkeel.v1.CallReport.state:type_name -> pgkeel.v1.CallState
-	27, // 8: pgkeel.v1.CallReport.age:type_name -> google.protobuf.Duration
-	27, // 9: pgkeel.v1.CallReport.time_left:type_name -> google.protobuf.Duration
+	35, // 8: pgkeel.v1.CallReport.age:type_name -> google.protobuf.Duration
+	35, // 9: pgkeel.v1.CallReport.time_left:type_name -> google.protobuf.Duration
 	16, // 10: pgkeel.v1.ListCallsResponse.calls:type_name -> pgkeel.v1.CallReport
 	16, // 11: pgkeel.v1.CancelCallResponse.call:type_name -> pgkeel.v1.CallReport
-	27, // 12: pgkeel.v1.StatementReport.total_time:type_name -> google.protobuf.Duration
-	27, // 13: pgkeel.v1.StatementReport.max_time:type_name -> google.protobuf.Duration
+	35, // 12: pgkeel.v1.StatementReport.total_time:type_name -> google.protobuf.Duration
+	35, // 13: pgkeel.v1.StatementReport.max_time:type_name -> google.protobuf.Duration
 	22, // 14: pgkeel.v1.ListStatementsResponse.statements:type_name -> pgkeel.v1.StatementReport
-	1,  // 15: pgkeel.v1.AdminService.ResetPool:input_type -> pgkeel.v1.ResetPoolRequest
-	4,  // 16: pgkeel.v1.AdminService.ListDeadLetters:input_type -> pgkeel.v1.ListDeadLettersRequest
-	6,  // 17: pgkeel.v1.AdminService.RetryDeadLetters:input_type -> pgkeel.v1.RetryDeadLettersRequest
-	8,  // 18: pgkeel.v1.AdminService.DropDeadLetters:input_type -> pgkeel.v1.DropDeadLettersRequest
-	10, // 19: pgkeel.v1.AdminService.AdoptSpool:input_type -> pgkeel.v1.AdoptSpoolRequest
-	12, // 20: pgkeel.v1.AdminService.Pause:input_type -> pgkeel.v1.PauseRequest
-	14, // 21: pgkeel.v1.AdminService.Resume:input_type -> pgkeel.v1.ResumeRequest
-	17, // 22: pgkeel.v1.AdminService.ListCalls:input_type -> pgkeel.v1.ListCallsRequest
-	19, // 23: pgkeel.v1.AdminService.CancelCall:input_type -> pgkeel.v1.CancelCallRequest
-	21, // 24: pgkeel.v1.AdminService.ListStatements:input_type -> pgkeel.v1.ListStatementsRequest
-	2,  // 25: pgkeel.v1.AdminService.ResetPool:output_type -> pgkeel.v1.ResetPoolResponse
-	5,  // 26: pgkeel.v1.AdminService.ListDeadLetters:output_type -> pgkeel.v1.ListDeadLettersResponse
-	7,  // 27: pgkeel.v1.AdminService.RetryDeadLetters:output_type -> pgkeel.v1.RetryDeadLettersResponse
-	9,  // 28: pgkeel.v1.AdminService.DropDeadLetters:output_type -> pgkeel.v1.DropDeadLettersResponse
-	11, // 29: pgkeel.v1.AdminService.AdoptSpool:output_type -> pgkeel.v1.AdoptSpoolResponse
-	13, // 30: pgkeel.v1.AdminService.Pause:output_type -> pgkeel.v1.PauseResponse
-	15, // 31: pgkeel.v1.AdminService.Resume:output_type -> pgkeel.v1.ResumeResponse
-	18, // 32: pgkeel.v1.AdminService.ListCalls:output_type -> pgkeel.v1.ListCallsResponse
-	20, // 33: pgkeel.v1.AdminService.CancelCall:output_type -> pgkeel.v1.CancelCallResponse
-	23, // 34: pgkeel.v1.AdminService.ListStatements:output_type -> pgkeel.v1.ListStatementsResponse
-	25, // [25:35] is the sub-list for method output_type
-	15, // [15:25] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	35, // 15: pgkeel.v1.CallerReport.max_timeout:type_name -> google.protobuf.Duration
+	35, // 16: pgkeel.v1.CallerReport.transaction_idle_timeout:type_name -> google.protobuf.Duration
+	36, // 17: pgkeel.v1.CallerReport.pinning:type_name -> pgkeel.v1.Pinning
+	35, // 18: pgkeel.v1.CallerReport.held_time:type_name -> google.protobuf.Duration
+	25, // 19: pgkeel.v1.ListCallersResponse.callers:type_name -> pgkeel.v1.CallerReport
+	30, // 20: pgkeel.v1.GetConfigResponse.settings:type_name -> pgkeel.v1.SettingReport
+	1,  // 21: pgkeel.v1.AdminService.ResetPool:input_type -> pgkeel.v1.ResetPoolRequest
+	4,  // 22: pgkeel.v1.AdminService.ListDeadLetters:input_type -> pgkeel.v1.ListDeadLettersRequest
+	6,  // 23: pgkeel.v1.AdminService.RetryDeadLetters:input_type -> pgkeel.v1.RetryDeadLettersRequest
+	8,  // 24: pgkeel.v1.AdminService.DropDeadLetters:input_type -> pgkeel.v1.DropDeadLettersRequest
+	10, // 25: pgkeel.v1.AdminService.AdoptSpool:input_type -> pgkeel.v1.AdoptSpoolRequest
+	12, // 26: pgkeel.v1.AdminService.Pause:input_type -> pgkeel.v1.PauseRequest
+	14, // 27: pgkeel.v1.AdminService.Resume:input_type -> pgkeel.v1.ResumeRequest
+	17, // 28: pgkeel.v1.AdminService.ListCalls:input_type -> pgkeel.v1.ListCallsRequest
+	19, // 29: pgkeel.v1.AdminService.CancelCall:input_type -> pgkeel.v1.CancelCallRequest
+	21, // 30: pgkeel.v1.AdminService.ListStatements:input_type -> pgkeel.v1.ListStatementsRequest
+	24, // 31: pgkeel.v1.AdminService.ListCallers:input_type -> pgkeel.v1.ListCallersRequest
+	27, // 32: pgkeel.v1.AdminService.Reload:input_type -> pgkeel.v1.ReloadRequest
+	29, // 33: pgkeel.v1.AdminService.GetConfig:input_type -> pgkeel.v1.GetConfigRequest
+	2,  // 34: pgkeel.v1.AdminService.ResetPool:output_type -> pgkeel.v1.ResetPoolResponse
+	5,  // 35: pgkeel.v1.AdminService.ListDeadLetters:output_type -> pgkeel.v1.ListDeadLettersResponse
+	7,  // 36: pgkeel.v1.AdminService.RetryDeadLetters:output_type -> pgkeel.v1.RetryDeadLettersResponse
+	9,  // 37: pgkeel.v1.AdminService.DropDeadLetters:output_type -> pgkeel.v1.DropDeadLettersResponse
+	11, // 38: pgkeel.v1.AdminService.AdoptSpool:output_type -> pgkeel.v1.AdoptSpoolResponse
+	13, // 39: pgkeel.v1.AdminService.Pause:output_type -> pgkeel.v1.PauseResponse
+	15, // 40: pgkeel.v1.AdminService.Resume:output_type -> pgkeel.v1.ResumeResponse
+	18, // 41: pgkeel.v1.AdminService.ListCalls:output_type -> pgkeel.v1.ListCallsResponse
+	20, // 42: pgkeel.v1.AdminService.CancelCall:output_type -> pgkeel.v1.CancelCallResponse
+	23, // 43: pgkeel.v1.AdminService.ListStatements:output_type -> pgkeel.v1.ListStatementsResponse
+	26, // 44: pgkeel.v1.AdminService.ListCallers:output_type -> pgkeel.v1.ListCallersResponse
+	28, // 45: pgkeel.v1.AdminService.Reload:output_type -> pgkeel.v1.ReloadResponse
+	31, // 46: pgkeel.v1.AdminService.GetConfig:output_type -> pgkeel.v1.GetConfigResponse
+	34, // [34:47] is the sub-list for method output_type
+	21, // [21:34] is the sub-list for method input_type
+	21, // [21:21] is the sub-list for extension type_name
+	21, // [21:21] is the sub-list for extension extendee
+	0,  // [0:21] is the sub-list for field type_name
 }
 
 func init() { file_pgkeel_v1_admin_service_proto_init() }
@@ -1684,6 +2285,7 @@ func file_pgkeel_v1_admin_service_proto_init() {
 	if File_pgkeel_v1_admin_service_proto != nil {
 		return
 	}
+	file_pgkeel_v1_call_proto_init()
 	file_pgkeel_v1_failure_proto_init()
 	file_pgkeel_v1_query_proto_init()
 	type x struct{}
@@ -1692,7 +2294,7 @@ func file_pgkeel_v1_admin_service_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pgkeel_v1_admin_service_proto_rawDesc), len(file_pgkeel_v1_admin_service_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   23,
+			NumMessages:   31,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -144,6 +144,10 @@ class Client {
                                               const CallOptions& options = {}) const;
   Expected<v1::ListStatementsResponse> ListStatements(const v1::ListStatementsRequest& request = {},
                                                       const CallOptions& options = {}) const;
+  Expected<v1::ListCallersResponse> ListCallers(const CallOptions& options = {}) const;
+  // A file that could not be read is no failure of the call: look at the response's `problems`.
+  Expected<v1::ReloadResponse> Reload(const CallOptions& options = {}) const;
+  Expected<v1::GetConfigResponse> GetConfig(const CallOptions& options = {}) const;
 
  private:
   Expected<Transaction> BeginOnce(const CallOptions& options) const;

@@ -17,6 +17,7 @@ std::string Name(v1::WriteState state);
 std::string Name(v1::LifecycleState state);
 std::string Name(v1::CircuitState state);
 std::string Name(v1::CallState state);
+std::string Name(v1::Pinning pinning);
 
 // One printable line with the code, message, outcome and suggestion, and then any data type,
 // internal query and context, and the first few notices.

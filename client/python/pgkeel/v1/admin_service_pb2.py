@@ -24,11 +24,12 @@ _sym_db = _symbol_database.Default()
 
 from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
+from pgkeel.v1 import call_pb2 as pgkeel_dot_v1_dot_call__pb2
 from pgkeel.v1 import failure_pb2 as pgkeel_dot_v1_dot_failure__pb2
 from pgkeel.v1 import query_pb2 as pgkeel_dot_v1_dot_query__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dpgkeel/v1/admin_service.proto\x12\tpgkeel.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17pgkeel/v1/failure.proto\x1a\x15pgkeel/v1/query.proto\"\x12\n\x10ResetPoolRequest\"G\n\x11ResetPoolResponse\x12\x0e\n\x06\x63losed\x18\x01 \x01(\r\x12\x10\n\x08replaced\x18\x02 \x01(\r\x12\x10\n\x08\x64\x65\x66\x65rred\x18\x03 \x01(\r\"\xc1\x01\n\nDeadLetter\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x0e\n\x06\x63\x61ller\x18\x02 \x01(\t\x12\x17\n\x0fidempotency_key\x18\x03 \x01(\t\x12/\n\x0b\x62uffered_at\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12#\n\x07\x66\x61ilure\x18\x05 \x01(\x0b\x32\x12.pgkeel.v1.Failure\x12(\n\x07request\x18\x06 \x01(\x0b\x32\x17.pgkeel.v1.BatchRequest\"9\n\x16ListDeadLettersRequest\x12\x10\n\x08\x61\x66ter_id\x18\x01 \x01(\x04\x12\r\n\x05limit\x18\x02 \x01(\r\"T\n\x17ListDeadLettersResponse\x12+\n\x0c\x64\x65\x61\x64_letters\x18\x01 \x03(\x0b\x32\x15.pgkeel.v1.DeadLetter\x12\x0c\n\x04more\x18\x02 \x01(\x08\"L\n\x17RetryDeadLettersRequest\x12\x0b\n\x03ids\x18\x01 \x03(\x04\x12\x0b\n\x03\x61ll\x18\x02 \x01(\x08\x12\x17\n\x0f\x65ven_if_expired\x18\x03 \x01(\x08\"<\n\x18RetryDeadLettersResponse\x12\x0f\n\x07retried\x18\x01 \x01(\x04\x12\x0f\n\x07\x65xpired\x18\x02 \x01(\x04\"2\n\x16\x44ropDeadLettersRequest\x12\x0b\n\x03ids\x18\x01 \x03(\x04\x12\x0b\n\x03\x61ll\x18\x02 \x01(\x08\"*\n\x17\x44ropDeadLettersResponse\x12\x0f\n\x07\x64ropped\x18\x01 \x01(\x04\"\x13\n\x11\x41\x64optSpoolRequest\"%\n\x12\x41\x64optSpoolResponse\x12\x0f\n\x07\x62\x61\x63klog\x18\x01 \x01(\x04\"8\n\x0cPauseRequest\x12(\n\x05limit\x18\x01 \x01(\x0b\x32\x19.google.protobuf.Duration\";\n\rPauseResponse\x12*\n\x07\x65nds_in\x18\x01 \x01(\x0b\x32\x19.google.protobuf.Duration\"\x0f\n\rResumeRequest\"\x97\x01\n\x0eResumeResponse\x12\x12\n\nwas_paused\x18\x01 \x01(\x08\x12-\n\npaused_for\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0f\n\x07waiting\x18\x03 \x01(\r\x12\x0e\n\x06server\x18\x04 \x01(\t\x12\x10\n\x08writable\x18\x05 \x01(\x08\x12\x0f\n\x07problem\x18\x06 \x01(\t\"\xb2\x02\n\nCallReport\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x0e\n\x06\x63\x61ller\x18\x02 \x01(\t\x12\x0b\n\x03sql\x18\x03 \x01(\t\x12\x0c\n\x04peer\x18\x04 \x01(\t\x12\x0b\n\x03rpc\x18\x05 \x01(\t\x12\x12\n\nrequest_id\x18\x06 \x01(\t\x12\x10\n\x08trace_id\x18\x07 \x01(\t\x12#\n\x05state\x18\x08 \x01(\x0e\x32\x14.pgkeel.v1.CallState\x12&\n\x03\x61ge\x18\t \x01(\x0b\x32\x19.google.protobuf.Duration\x12,\n\ttime_left\x18\n \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x13\n\x0b\x62\x61\x63kend_pid\x18\x0b \x01(\r\x12\x13\n\x0bpin_reasons\x18\x0c \x03(\t\x12\x15\n\rpin_avoidable\x18\r \x01(\x08\"\x12\n\x10ListCallsRequest\"J\n\x11ListCallsResponse\x12$\n\x05\x63\x61lls\x18\x01 \x03(\x0b\x32\x15.pgkeel.v1.CallReport\x12\x0f\n\x07omitted\x18\x02 \x01(\r\"\x1f\n\x11\x43\x61ncelCallRequest\x12\n\n\x02id\x18\x01 \x01(\x04\"H\n\x12\x43\x61ncelCallResponse\x12\r\n\x05\x66ound\x18\x01 \x01(\x08\x12#\n\x04\x63\x61ll\x18\x02 \x01(\x0b\x32\x15.pgkeel.v1.CallReport\"&\n\x15ListStatementsRequest\x12\r\n\x05limit\x18\x01 \x01(\r\"\xbe\x01\n\x0fStatementReport\x12\x13\n\x0b\x66ingerprint\x18\x01 \x01(\t\x12\x0b\n\x03sql\x18\x02 \x01(\t\x12\r\n\x05\x63ount\x18\x03 \x01(\x04\x12\x10\n\x08\x66\x61ilures\x18\x04 \x01(\x04\x12\x0c\n\x04rows\x18\x05 \x01(\x04\x12-\n\ntotal_time\x18\x06 \x01(\x0b\x32\x19.google.protobuf.Duration\x12+\n\x08max_time\x18\x07 \x01(\x0b\x32\x19.google.protobuf.Duration\"l\n\x16ListStatementsResponse\x12.\n\nstatements\x18\x01 \x03(\x0b\x32\x1a.pgkeel.v1.StatementReport\x12\x11\n\tforgotten\x18\x02 \x01(\x04\x12\x0f\n\x07omitted\x18\x03 \x01(\r*\xb5\x01\n\tCallState\x12\x1a\n\x16\x43\x41LL_STATE_UNSPECIFIED\x10\x00\x12\x16\n\x12\x43\x41LL_STATE_WAITING\x10\x01\x12\x16\n\x12\x43\x41LL_STATE_RUNNING\x10\x02\x12\"\n\x1e\x43\x41LL_STATE_IDLE_IN_TRANSACTION\x10\x03\x12\x15\n\x11\x43\x41LL_STATE_PINNED\x10\x04\x12!\n\x1d\x43\x41LL_STATE_WAITING_FOR_CALLER\x10\x05\x32\x97\x06\n\x0c\x41\x64minService\x12\x46\n\tResetPool\x12\x1b.pgkeel.v1.ResetPoolRequest\x1a\x1c.pgkeel.v1.ResetPoolResponse\x12X\n\x0fListDeadLetters\x12!.pgkeel.v1.ListDeadLettersRequest\x1a\".pgkeel.v1.ListDeadLettersResponse\x12[\n\x10RetryDeadLetters\x12\".pgkeel.v1.RetryDeadLettersRequest\x1a#.pgkeel.v1.RetryDeadLettersResponse\x12X\n\x0f\x44ropDeadLetters\x12!.pgkeel.v1.DropDeadLettersRequest\x1a\".pgkeel.v1.DropDeadLettersResponse\x12I\n\nAdoptSpool\x12\x1c.pgkeel.v1.AdoptSpoolRequest\x1a\x1d.pgkeel.v1.AdoptSpoolResponse\x12:\n\x05Pause\x12\x17.pgkeel.v1.PauseRequest\x1a\x18.pgkeel.v1.PauseResponse\x12=\n\x06Resume\x12\x18.pgkeel.v1.ResumeRequest\x1a\x19.pgkeel.v1.ResumeResponse\x12\x46\n\tListCalls\x12\x1b.pgkeel.v1.ListCallsRequest\x1a\x1c.pgkeel.v1.ListCallsResponse\x12I\n\nCancelCall\x12\x1c.pgkeel.v1.CancelCallRequest\x1a\x1d.pgkeel.v1.CancelCallResponse\x12U\n\x0eListStatements\x12 .pgkeel.v1.ListStatementsRequest\x1a!.pgkeel.v1.ListStatementsResponseBS\n\rdev.pgkeel.v1B\x11\x41\x64minServiceProtoP\x01Z!pgkeel.dev/api/pgkeel/v1;pgkeelv1\xaa\x02\tPgkeel.V1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dpgkeel/v1/admin_service.proto\x12\tpgkeel.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x14pgkeel/v1/call.proto\x1a\x17pgkeel/v1/failure.proto\x1a\x15pgkeel/v1/query.proto\"\x12\n\x10ResetPoolRequest\"G\n\x11ResetPoolResponse\x12\x0e\n\x06\x63losed\x18\x01 \x01(\r\x12\x10\n\x08replaced\x18\x02 \x01(\r\x12\x10\n\x08\x64\x65\x66\x65rred\x18\x03 \x01(\r\"\xd0\x01\n\nDeadLetter\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x0e\n\x06\x63\x61ller\x18\x02 \x01(\t\x12\x17\n\x0fidempotency_key\x18\x03 \x01(\t\x12/\n\x0b\x62uffered_at\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12#\n\x07\x66\x61ilure\x18\x05 \x01(\x0b\x32\x12.pgkeel.v1.Failure\x12(\n\x07request\x18\x06 \x01(\x0b\x32\x17.pgkeel.v1.BatchRequest\x12\r\n\x05login\x18\x07 \x01(\t\"9\n\x16ListDeadLettersRequest\x12\x10\n\x08\x61\x66ter_id\x18\x01 \x01(\x04\x12\r\n\x05limit\x18\x02 \x01(\r\"T\n\x17ListDeadLettersResponse\x12+\n\x0c\x64\x65\x61\x64_letters\x18\x01 \x03(\x0b\x32\x15.pgkeel.v1.DeadLetter\x12\x0c\n\x04more\x18\x02 \x01(\x08\"L\n\x17RetryDeadLettersRequest\x12\x0b\n\x03ids\x18\x01 \x03(\x04\x12\x0b\n\x03\x61ll\x18\x02 \x01(\x08\x12\x17\n\x0f\x65ven_if_expired\x18\x03 \x01(\x08\"<\n\x18RetryDeadLettersResponse\x12\x0f\n\x07retried\x18\x01 \x01(\x04\x12\x0f\n\x07\x65xpired\x18\x02 \x01(\x04\"2\n\x16\x44ropDeadLettersRequest\x12\x0b\n\x03ids\x18\x01 \x03(\x04\x12\x0b\n\x03\x61ll\x18\x02 \x01(\x08\"*\n\x17\x44ropDeadLettersResponse\x12\x0f\n\x07\x64ropped\x18\x01 \x01(\x04\"\x13\n\x11\x41\x64optSpoolRequest\"%\n\x12\x41\x64optSpoolResponse\x12\x0f\n\x07\x62\x61\x63klog\x18\x01 \x01(\x04\"8\n\x0cPauseRequest\x12(\n\x05limit\x18\x01 \x01(\x0b\x32\x19.google.protobuf.Duration\";\n\rPauseResponse\x12*\n\x07\x65nds_in\x18\x01 \x01(\x0b\x32\x19.google.protobuf.Duration\"\x0f\n\rResumeRequest\"\x97\x01\n\x0eResumeResponse\x12\x12\n\nwas_paused\x18\x01 \x01(\x08\x12-\n\npaused_for\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0f\n\x07waiting\x18\x03 \x01(\r\x12\x0e\n\x06server\x18\x04 \x01(\t\x12\x10\n\x08writable\x18\x05 \x01(\x08\x12\x0f\n\x07problem\x18\x06 \x01(\t\"\xb2\x02\n\nCallReport\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x0e\n\x06\x63\x61ller\x18\x02 \x01(\t\x12\x0b\n\x03sql\x18\x03 \x01(\t\x12\x0c\n\x04peer\x18\x04 \x01(\t\x12\x0b\n\x03rpc\x18\x05 \x01(\t\x12\x12\n\nrequest_id\x18\x06 \x01(\t\x12\x10\n\x08trace_id\x18\x07 \x01(\t\x12#\n\x05state\x18\x08 \x01(\x0e\x32\x14.pgkeel.v1.CallState\x12&\n\x03\x61ge\x18\t \x01(\x0b\x32\x19.google.protobuf.Duration\x12,\n\ttime_left\x18\n \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x13\n\x0b\x62\x61\x63kend_pid\x18\x0b \x01(\r\x12\x13\n\x0bpin_reasons\x18\x0c \x03(\t\x12\x15\n\rpin_avoidable\x18\r \x01(\x08\"\x12\n\x10ListCallsRequest\"J\n\x11ListCallsResponse\x12$\n\x05\x63\x61lls\x18\x01 \x03(\x0b\x32\x15.pgkeel.v1.CallReport\x12\x0f\n\x07omitted\x18\x02 \x01(\r\"\x1f\n\x11\x43\x61ncelCallRequest\x12\n\n\x02id\x18\x01 \x01(\x04\"H\n\x12\x43\x61ncelCallResponse\x12\r\n\x05\x66ound\x18\x01 \x01(\x08\x12#\n\x04\x63\x61ll\x18\x02 \x01(\x0b\x32\x15.pgkeel.v1.CallReport\"&\n\x15ListStatementsRequest\x12\r\n\x05limit\x18\x01 \x01(\r\"\xbe\x01\n\x0fStatementReport\x12\x13\n\x0b\x66ingerprint\x18\x01 \x01(\t\x12\x0b\n\x03sql\x18\x02 \x01(\t\x12\r\n\x05\x63ount\x18\x03 \x01(\x04\x12\x10\n\x08\x66\x61ilures\x18\x04 \x01(\x04\x12\x0c\n\x04rows\x18\x05 \x01(\x04\x12-\n\ntotal_time\x18\x06 \x01(\x0b\x32\x19.google.protobuf.Duration\x12+\n\x08max_time\x18\x07 \x01(\x0b\x32\x19.google.protobuf.Duration\"l\n\x16ListStatementsResponse\x12.\n\nstatements\x18\x01 \x03(\x0b\x32\x1a.pgkeel.v1.StatementReport\x12\x11\n\tforgotten\x18\x02 \x01(\x04\x12\x0f\n\x07omitted\x18\x03 \x01(\r\"\x14\n\x12ListCallersRequest\"\xb8\x03\n\x0c\x43\x61llerReport\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06listed\x18\x02 \x01(\x08\x12\r\n\x05login\x18\x03 \x01(\t\x12\x1c\n\x14reserved_connections\x18\x04 \x01(\r\x12\x17\n\x0fmax_connections\x18\x05 \x01(\r\x12\x0e\n\x06weight\x18\x06 \x01(\r\x12.\n\x0bmax_timeout\x18\x07 \x01(\x0b\x32\x19.google.protobuf.Duration\x12;\n\x18transaction_idle_timeout\x18\x08 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x10\n\x08settings\x18\t \x03(\t\x12#\n\x07pinning\x18\n \x01(\x0e\x32\x12.pgkeel.v1.Pinning\x12\x1b\n\x13stateless_functions\x18\x0b \x01(\x08\x12\x13\n\x0b\x63onnections\x18\x0c \x01(\r\x12\x0f\n\x07waiting\x18\r \x01(\r\x12\x10\n\x08refusals\x18\x0e \x01(\x04\x12\r\n\x05\x63\x61lls\x18\x0f \x01(\x04\x12,\n\theld_time\x18\x10 \x01(\x0b\x32\x19.google.protobuf.Duration\"?\n\x13ListCallersResponse\x12(\n\x07\x63\x61llers\x18\x01 \x03(\x0b\x32\x17.pgkeel.v1.CallerReport\"\x0f\n\rReloadRequest\"[\n\x0eReloadResponse\x12\x0f\n\x07\x61pplied\x18\x01 \x03(\t\x12\x14\n\x0cneed_restart\x18\x02 \x03(\t\x12\x10\n\x08problems\x18\x03 \x03(\t\x12\x10\n\x08warnings\x18\x04 \x03(\t\"\x12\n\x10GetConfigRequest\"S\n\rSettingReport\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t\x12\x0e\n\x06source\x18\x03 \x01(\t\x12\x15\n\rneeds_restart\x18\x04 \x01(\x08\"?\n\x11GetConfigResponse\x12*\n\x08settings\x18\x01 \x03(\x0b\x32\x18.pgkeel.v1.SettingReport*\xb5\x01\n\tCallState\x12\x1a\n\x16\x43\x41LL_STATE_UNSPECIFIED\x10\x00\x12\x16\n\x12\x43\x41LL_STATE_WAITING\x10\x01\x12\x16\n\x12\x43\x41LL_STATE_RUNNING\x10\x02\x12\"\n\x1e\x43\x41LL_STATE_IDLE_IN_TRANSACTION\x10\x03\x12\x15\n\x11\x43\x41LL_STATE_PINNED\x10\x04\x12!\n\x1d\x43\x41LL_STATE_WAITING_FOR_CALLER\x10\x05\x32\xec\x07\n\x0c\x41\x64minService\x12\x46\n\tResetPool\x12\x1b.pgkeel.v1.ResetPoolRequest\x1a\x1c.pgkeel.v1.ResetPoolResponse\x12X\n\x0fListDeadLetters\x12!.pgkeel.v1.ListDeadLettersRequest\x1a\".pgkeel.v1.ListDeadLettersResponse\x12[\n\x10RetryDeadLetters\x12\".pgkeel.v1.RetryDeadLettersRequest\x1a#.pgkeel.v1.RetryDeadLettersResponse\x12X\n\x0f\x44ropDeadLetters\x12!.pgkeel.v1.DropDeadLettersRequest\x1a\".pgkeel.v1.DropDeadLettersResponse\x12I\n\nAdoptSpool\x12\x1c.pgkeel.v1.AdoptSpoolRequest\x1a\x1d.pgkeel.v1.AdoptSpoolResponse\x12:\n\x05Pause\x12\x17.pgkeel.v1.PauseRequest\x1a\x18.pgkeel.v1.PauseResponse\x12=\n\x06Resume\x12\x18.pgkeel.v1.ResumeRequest\x1a\x19.pgkeel.v1.ResumeResponse\x12\x46\n\tListCalls\x12\x1b.pgkeel.v1.ListCallsRequest\x1a\x1c.pgkeel.v1.ListCallsResponse\x12I\n\nCancelCall\x12\x1c.pgkeel.v1.CancelCallRequest\x1a\x1d.pgkeel.v1.CancelCallResponse\x12U\n\x0eListStatements\x12 .pgkeel.v1.ListStatementsRequest\x1a!.pgkeel.v1.ListStatementsResponse\x12L\n\x0bListCallers\x12\x1d.pgkeel.v1.ListCallersRequest\x1a\x1e.pgkeel.v1.ListCallersResponse\x12=\n\x06Reload\x12\x18.pgkeel.v1.ReloadRequest\x1a\x19.pgkeel.v1.ReloadResponse\x12\x46\n\tGetConfig\x12\x1b.pgkeel.v1.GetConfigRequest\x1a\x1c.pgkeel.v1.GetConfigResponseBS\n\rdev.pgkeel.v1B\x11\x41\x64minServiceProtoP\x01Z!pgkeel.dev/api/pgkeel/v1;pgkeelv1\xaa\x02\tPgkeel.V1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,54 +37,70 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'pgkeel.v1.admin_service_pb2
 if not _descriptor._USE_C_DESCRIPTORS:
   _globals['DESCRIPTOR']._loaded_options = None
   _globals['DESCRIPTOR']._serialized_options = b'\n\rdev.pgkeel.v1B\021AdminServiceProtoP\001Z!pgkeel.dev/api/pgkeel/v1;pgkeelv1\252\002\tPgkeel.V1'
-  _globals['_CALLSTATE']._serialized_start=2033
-  _globals['_CALLSTATE']._serialized_end=2214
-  _globals['_RESETPOOLREQUEST']._serialized_start=157
-  _globals['_RESETPOOLREQUEST']._serialized_end=175
-  _globals['_RESETPOOLRESPONSE']._serialized_start=177
-  _globals['_RESETPOOLRESPONSE']._serialized_end=248
-  _globals['_DEADLETTER']._serialized_start=251
-  _globals['_DEADLETTER']._serialized_end=444
-  _globals['_LISTDEADLETTERSREQUEST']._serialized_start=446
-  _globals['_LISTDEADLETTERSREQUEST']._serialized_end=503
-  _globals['_LISTDEADLETTERSRESPONSE']._serialized_start=505
-  _globals['_LISTDEADLETTERSRESPONSE']._serialized_end=589
-  _globals['_RETRYDEADLETTERSREQUEST']._serialized_start=591
-  _globals['_RETRYDEADLETTERSREQUEST']._serialized_end=667
-  _globals['_RETRYDEADLETTERSRESPONSE']._serialized_start=669
-  _globals['_RETRYDEADLETTERSRESPONSE']._serialized_end=729
-  _globals['_DROPDEADLETTERSREQUEST']._serialized_start=731
-  _globals['_DROPDEADLETTERSREQUEST']._serialized_end=781
-  _globals['_DROPDEADLETTERSRESPONSE']._serialized_start=783
-  _globals['_DROPDEADLETTERSRESPONSE']._serialized_end=825
-  _globals['_ADOPTSPOOLREQUEST']._serialized_start=827
-  _globals['_ADOPTSPOOLREQUEST']._serialized_end=846
-  _globals['_ADOPTSPOOLRESPONSE']._serialized_start=848
-  _globals['_ADOPTSPOOLRESPONSE']._serialized_end=885
-  _globals['_PAUSEREQUEST']._serialized_start=887
-  _globals['_PAUSEREQUEST']._serialized_end=943
-  _globals['_PAUSERESPONSE']._serialized_start=945
-  _globals['_PAUSERESPONSE']._serialized_end=1004
-  _globals['_RESUMEREQUEST']._serialized_start=1006
-  _globals['_RESUMEREQUEST']._serialized_end=1021
-  _globals['_RESUMERESPONSE']._serialized_start=1024
-  _globals['_RESUMERESPONSE']._serialized_end=1175
-  _globals['_CALLREPORT']._serialized_start=1178
-  _globals['_CALLREPORT']._serialized_end=1484
-  _globals['_LISTCALLSREQUEST']._serialized_start=1486
-  _globals['_LISTCALLSREQUEST']._serialized_end=1504
-  _globals['_LISTCALLSRESPONSE']._serialized_start=1506
-  _globals['_LISTCALLSRESPONSE']._serialized_end=1580
-  _globals['_CANCELCALLREQUEST']._serialized_start=1582
-  _globals['_CANCELCALLREQUEST']._serialized_end=1613
-  _globals['_CANCELCALLRESPONSE']._serialized_start=1615
-  _globals['_CANCELCALLRESPONSE']._serialized_end=1687
-  _globals['_LISTSTATEMENTSREQUEST']._serialized_start=1689
-  _globals['_LISTSTATEMENTSREQUEST']._serialized_end=1727
-  _globals['_STATEMENTREPORT']._serialized_start=1730
-  _globals['_STATEMENTREPORT']._serialized_end=1920
-  _globals['_LISTSTATEMENTSRESPONSE']._serialized_start=1922
-  _globals['_LISTSTATEMENTSRESPONSE']._serialized_end=2030
-  _globals['_ADMINSERVICE']._serialized_start=2217
-  _globals['_ADMINSERVICE']._serialized_end=3008
+  _globals['_CALLSTATE']._serialized_start=2880
+  _globals['_CALLSTATE']._serialized_end=3061
+  _globals['_RESETPOOLREQUEST']._serialized_start=179
+  _globals['_RESETPOOLREQUEST']._serialized_end=197
+  _globals['_RESETPOOLRESPONSE']._serialized_start=199
+  _globals['_RESETPOOLRESPONSE']._serialized_end=270
+  _globals['_DEADLETTER']._serialized_start=273
+  _globals['_DEADLETTER']._serialized_end=481
+  _globals['_LISTDEADLETTERSREQUEST']._serialized_start=483
+  _globals['_LISTDEADLETTERSREQUEST']._serialized_end=540
+  _globals['_LISTDEADLETTERSRESPONSE']._serialized_start=542
+  _globals['_LISTDEADLETTERSRESPONSE']._serialized_end=626
+  _globals['_RETRYDEADLETTERSREQUEST']._serialized_start=628
+  _globals['_RETRYDEADLETTERSREQUEST']._serialized_end=704
+  _globals['_RETRYDEADLETTERSRESPONSE']._serialized_start=706
+  _globals['_RETRYDEADLETTERSRESPONSE']._serialized_end=766
+  _globals['_DROPDEADLETTERSREQUEST']._serialized_start=768
+  _globals['_DROPDEADLETTERSREQUEST']._serialized_end=818
+  _globals['_DROPDEADLETTERSRESPONSE']._serialized_start=820
+  _globals['_DROPDEADLETTERSRESPONSE']._serialized_end=862
+  _globals['_ADOPTSPOOLREQUEST']._serialized_start=864
+  _globals['_ADOPTSPOOLREQUEST']._serialized_end=883
+  _globals['_ADOPTSPOOLRESPONSE']._serialized_start=885
+  _globals['_ADOPTSPOOLRESPONSE']._serialized_end=922
+  _globals['_PAUSEREQUEST']._serialized_start=924
+  _globals['_PAUSEREQUEST']._serialized_end=980
+  _globals['_PAUSERESPONSE']._serialized_start=982
+  _globals['_PAUSERESPONSE']._serialized_end=1041
+  _globals['_RESUMEREQUEST']._serialized_start=1043
+  _globals['_RESUMEREQUEST']._serialized_end=1058
+  _globals['_RESUMERESPONSE']._serialized_start=1061
+  _globals['_RESUMERESPONSE']._serialized_end=1212
+  _globals['_CALLREPORT']._serialized_start=1215
+  _globals['_CALLREPORT']._serialized_end=1521
+  _globals['_LISTCALLSREQUEST']._serialized_start=1523
+  _globals['_LISTCALLSREQUEST']._serialized_end=1541
+  _globals['_LISTCALLSRESPONSE']._serialized_start=1543
+  _globals['_LISTCALLSRESPONSE']._serialized_end=1617
+  _globals['_CANCELCALLREQUEST']._serialized_start=1619
+  _globals['_CANCELCALLREQUEST']._serialized_end=1650
+  _globals['_CANCELCALLRESPONSE']._serialized_start=1652
+  _globals['_CANCELCALLRESPONSE']._serialized_end=1724
+  _globals['_LISTSTATEMENTSREQUEST']._serialized_start=1726
+  _globals['_LISTSTATEMENTSREQUEST']._serialized_end=1764
+  _globals['_STATEMENTREPORT']._serialized_start=1767
+  _globals['_STATEMENTREPORT']._serialized_end=1957
+  _globals['_LISTSTATEMENTSRESPONSE']._serialized_start=1959
+  _globals['_LISTSTATEMENTSRESPONSE']._serialized_end=2067
+  _globals['_LISTCALLERSREQUEST']._serialized_start=2069
+  _globals['_LISTCALLERSREQUEST']._serialized_end=2089
+  _globals['_CALLERREPORT']._serialized_start=2092
+  _globals['_CALLERREPORT']._serialized_end=2532
+  _globals['_LISTCALLERSRESPONSE']._serialized_start=2534
+  _globals['_LISTCALLERSRESPONSE']._serialized_end=2597
+  _globals['_RELOADREQUEST']._serialized_start=2599
+  _globals['_RELOADREQUEST']._serialized_end=2614
+  _globals['_RELOADRESPONSE']._serialized_start=2616
+  _globals['_RELOADRESPONSE']._serialized_end=2707
+  _globals['_GETCONFIGREQUEST']._serialized_start=2709
+  _globals['_GETCONFIGREQUEST']._serialized_end=2727
+  _globals['_SETTINGREPORT']._serialized_start=2729
+  _globals['_SETTINGREPORT']._serialized_end=2812
+  _globals['_GETCONFIGRESPONSE']._serialized_start=2814
+  _globals['_GETCONFIGRESPONSE']._serialized_end=2877
+  _globals['_ADMINSERVICE']._serialized_start=3064
+  _globals['_ADMINSERVICE']._serialized_end=4068
 # @@protoc_insertion_point(module_scope)

@@ -10,6 +10,7 @@ from google.protobuf import message as _message
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from pgkeel.v1 import call_pb2 as _call_pb2
 from pgkeel.v1 import failure_pb2 as _failure_pb2
 from pgkeel.v1 import query_pb2 as _query_pb2
 import builtins as _builtins
@@ -118,12 +119,15 @@ class DeadLetter(_message.Message):
     BUFFERED_AT_FIELD_NUMBER: _builtins.int
     FAILURE_FIELD_NUMBER: _builtins.int
     REQUEST_FIELD_NUMBER: _builtins.int
+    LOGIN_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """Names it in this replica's spool."""
     caller: _builtins.str
     """Who sent it; empty when callers are not authenticated."""
     idempotency_key: _builtins.str
     """Its key."""
+    login: _builtins.str
+    """The user as whom it is replayed; empty for that of DATABASE_URL."""
     @_builtins.property
     def buffered_at(self) -> _timestamp_pb2.Timestamp:
         """When it was buffered."""
@@ -145,10 +149,11 @@ class DeadLetter(_message.Message):
         buffered_at: _timestamp_pb2.Timestamp | None = ...,
         failure: _failure_pb2.Failure | None = ...,
         request: _query_pb2.BatchRequest | None = ...,
+        login: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["buffered_at", b"buffered_at", "failure", b"failure", "request", b"request"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["buffered_at", b"buffered_at", "caller", b"caller", "failure", b"failure", "id", b"id", "idempotency_key", b"idempotency_key", "request", b"request"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["buffered_at", b"buffered_at", "caller", b"caller", "failure", b"failure", "id", b"id", "idempotency_key", b"idempotency_key", "login", b"login", "request", b"request"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -740,3 +745,270 @@ class ListStatementsResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ListStatementsResponse: _TypeAlias = ListStatementsResponse  # noqa: Y015
+
+@_typing.final
+class ListCallersRequest(_message.Message):
+    """Asks for the callers."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListCallersRequest: _TypeAlias = ListCallersRequest  # noqa: Y015
+
+@_typing.final
+class CallerReport(_message.Message):
+    """One caller's terms, and its use of this replica's pool."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    LISTED_FIELD_NUMBER: _builtins.int
+    LOGIN_FIELD_NUMBER: _builtins.int
+    RESERVED_CONNECTIONS_FIELD_NUMBER: _builtins.int
+    MAX_CONNECTIONS_FIELD_NUMBER: _builtins.int
+    WEIGHT_FIELD_NUMBER: _builtins.int
+    MAX_TIMEOUT_FIELD_NUMBER: _builtins.int
+    TRANSACTION_IDLE_TIMEOUT_FIELD_NUMBER: _builtins.int
+    SETTINGS_FIELD_NUMBER: _builtins.int
+    PINNING_FIELD_NUMBER: _builtins.int
+    STATELESS_FUNCTIONS_FIELD_NUMBER: _builtins.int
+    CONNECTIONS_FIELD_NUMBER: _builtins.int
+    WAITING_FIELD_NUMBER: _builtins.int
+    REFUSALS_FIELD_NUMBER: _builtins.int
+    CALLS_FIELD_NUMBER: _builtins.int
+    HELD_TIME_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """Empty when callers are not authenticated. Past 100 names, the rest are "(other)"."""
+    listed: _builtins.bool
+    """Whether the callers file names it. If not, it has the file's default terms."""
+    login: _builtins.str
+    """The user of its login; empty for that of DATABASE_URL."""
+    reserved_connections: _builtins.int
+    """Connections that are always there for it."""
+    max_connections: _builtins.int
+    """The most that it may hold; 0 is no cap."""
+    weight: _builtins.int
+    """Its share of a contended pool, beside the others' weights."""
+    pinning: _call_pb2.Pinning.ValueType
+    """As the file says; unspecified if it does not."""
+    stateless_functions: _builtins.bool
+    """Whether it vouches that its functions leave nothing in a session."""
+    connections: _builtins.int
+    """Connections that it holds now."""
+    waiting: _builtins.int
+    """Its calls that wait for one now."""
+    refusals: _builtins.int
+    """Its calls that asked for one and got none, since the replica started."""
+    calls: _builtins.int
+    """Its finished calls, likewise."""
+    @_builtins.property
+    def max_timeout(self) -> _duration_pb2.Duration:
+        """Its longest call; unset if the server's limits hold."""
+
+    @_builtins.property
+    def transaction_idle_timeout(self) -> _duration_pb2.Duration:
+        """Its longest silence in a transaction; unset if the server's limit holds."""
+
+    @_builtins.property
+    def settings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The names of its settings."""
+
+    @_builtins.property
+    def held_time(self) -> _duration_pb2.Duration:
+        """The time for which it has held connections, likewise."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        listed: _builtins.bool = ...,
+        login: _builtins.str = ...,
+        reserved_connections: _builtins.int = ...,
+        max_connections: _builtins.int = ...,
+        weight: _builtins.int = ...,
+        max_timeout: _duration_pb2.Duration | None = ...,
+        transaction_idle_timeout: _duration_pb2.Duration | None = ...,
+        settings: _abc.Iterable[_builtins.str] | None = ...,
+        pinning: _call_pb2.Pinning.ValueType = ...,
+        stateless_functions: _builtins.bool = ...,
+        connections: _builtins.int = ...,
+        waiting: _builtins.int = ...,
+        refusals: _builtins.int = ...,
+        calls: _builtins.int = ...,
+        held_time: _duration_pb2.Duration | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["held_time", b"held_time", "max_timeout", b"max_timeout", "transaction_idle_timeout", b"transaction_idle_timeout"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["calls", b"calls", "connections", b"connections", "held_time", b"held_time", "listed", b"listed", "login", b"login", "max_connections", b"max_connections", "max_timeout", b"max_timeout", "name", b"name", "pinning", b"pinning", "refusals", b"refusals", "reserved_connections", b"reserved_connections", "settings", b"settings", "stateless_functions", b"stateless_functions", "transaction_idle_timeout", b"transaction_idle_timeout", "waiting", b"waiting", "weight", b"weight"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CallerReport: _TypeAlias = CallerReport  # noqa: Y015
+
+@_typing.final
+class ListCallersResponse(_message.Message):
+    """The callers."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CALLERS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def callers(self) -> _containers.RepeatedCompositeFieldContainer[Global___CallerReport]:
+        """Those in the callers file, and any other that has made a call, in order of name."""
+
+    def __init__(
+        self,
+        *,
+        callers: _abc.Iterable[Global___CallerReport] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["callers", b"callers"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListCallersResponse: _TypeAlias = ListCallersResponse  # noqa: Y015
+
+@_typing.final
+class ReloadRequest(_message.Message):
+    """Asks for a reload."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ReloadRequest: _TypeAlias = ReloadRequest  # noqa: Y015
+
+@_typing.final
+class ReloadResponse(_message.Message):
+    """What a reload did."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    APPLIED_FIELD_NUMBER: _builtins.int
+    NEED_RESTART_FIELD_NUMBER: _builtins.int
+    PROBLEMS_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def applied(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What has changed and is now in force, such as "POOL_MAX_SIZE=20"."""
+
+    @_builtins.property
+    def need_restart(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The names of settings that have changed, and take a restart."""
+
+    @_builtins.property
+    def problems(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What could not be read. With a bad setting or callers file, none of those has changed. With bad
+        tokens or certificates, the old ones stay in force.
+        """
+
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What looks like a mistake."""
+
+    def __init__(
+        self,
+        *,
+        applied: _abc.Iterable[_builtins.str] | None = ...,
+        need_restart: _abc.Iterable[_builtins.str] | None = ...,
+        problems: _abc.Iterable[_builtins.str] | None = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["applied", b"applied", "need_restart", b"need_restart", "problems", b"problems", "warnings", b"warnings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ReloadResponse: _TypeAlias = ReloadResponse  # noqa: Y015
+
+@_typing.final
+class GetConfigRequest(_message.Message):
+    """Asks for the settings."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetConfigRequest: _TypeAlias = GetConfigRequest  # noqa: Y015
+
+@_typing.final
+class SettingReport(_message.Message):
+    """One setting."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    VALUE_FIELD_NUMBER: _builtins.int
+    SOURCE_FIELD_NUMBER: _builtins.int
+    NEEDS_RESTART_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """Its variable, such as POOL_MAX_SIZE."""
+    value: _builtins.str
+    """The value in force, without any secret."""
+    source: _builtins.str
+    """Where that came from: "default", "flag", "environment", or "file" and its path."""
+    needs_restart: _builtins.bool
+    """The last reload found another value, which takes a restart."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        value: _builtins.str = ...,
+        source: _builtins.str = ...,
+        needs_restart: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "needs_restart", b"needs_restart", "source", b"source", "value", b"value"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SettingReport: _TypeAlias = SettingReport  # noqa: Y015
+
+@_typing.final
+class GetConfigResponse(_message.Message):
+    """The settings."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SETTINGS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def settings(self) -> _containers.RepeatedCompositeFieldContainer[Global___SettingReport]:
+        """All of them, in the order of pgkeel-server --help."""
+
+    def __init__(
+        self,
+        *,
+        settings: _abc.Iterable[Global___SettingReport] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["settings", b"settings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetConfigResponse: _TypeAlias = GetConfigResponse  # noqa: Y015

@@ -85,6 +85,21 @@ class AdminServiceStub:
                 request_serializer=pgkeel_dot_v1_dot_admin__service__pb2.ListStatementsRequest.SerializeToString,
                 response_deserializer=pgkeel_dot_v1_dot_admin__service__pb2.ListStatementsResponse.FromString,
                 _registered_method=True)
+        self.ListCallers = channel.unary_unary(
+                '/pgkeel.v1.AdminService/ListCallers',
+                request_serializer=pgkeel_dot_v1_dot_admin__service__pb2.ListCallersRequest.SerializeToString,
+                response_deserializer=pgkeel_dot_v1_dot_admin__service__pb2.ListCallersResponse.FromString,
+                _registered_method=True)
+        self.Reload = channel.unary_unary(
+                '/pgkeel.v1.AdminService/Reload',
+                request_serializer=pgkeel_dot_v1_dot_admin__service__pb2.ReloadRequest.SerializeToString,
+                response_deserializer=pgkeel_dot_v1_dot_admin__service__pb2.ReloadResponse.FromString,
+                _registered_method=True)
+        self.GetConfig = channel.unary_unary(
+                '/pgkeel.v1.AdminService/GetConfig',
+                request_serializer=pgkeel_dot_v1_dot_admin__service__pb2.GetConfigRequest.SerializeToString,
+                response_deserializer=pgkeel_dot_v1_dot_admin__service__pb2.GetConfigResponse.FromString,
+                _registered_method=True)
 
 
 class AdminServiceServicer:
@@ -163,6 +178,27 @@ class AdminServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListCallers(self, request, context):
+        """Gives each caller's terms, connections, waiters and refusals.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Reload(self, request, context):
+        """Reads the settings, the callers file and the credentials again, as SIGHUP does.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetConfig(self, request, context):
+        """Gives the settings that are in force.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_AdminServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -215,6 +251,21 @@ def add_AdminServiceServicer_to_server(servicer, server):
                     servicer.ListStatements,
                     request_deserializer=pgkeel_dot_v1_dot_admin__service__pb2.ListStatementsRequest.FromString,
                     response_serializer=pgkeel_dot_v1_dot_admin__service__pb2.ListStatementsResponse.SerializeToString,
+            ),
+            'ListCallers': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListCallers,
+                    request_deserializer=pgkeel_dot_v1_dot_admin__service__pb2.ListCallersRequest.FromString,
+                    response_serializer=pgkeel_dot_v1_dot_admin__service__pb2.ListCallersResponse.SerializeToString,
+            ),
+            'Reload': grpc.unary_unary_rpc_method_handler(
+                    servicer.Reload,
+                    request_deserializer=pgkeel_dot_v1_dot_admin__service__pb2.ReloadRequest.FromString,
+                    response_serializer=pgkeel_dot_v1_dot_admin__service__pb2.ReloadResponse.SerializeToString,
+            ),
+            'GetConfig': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetConfig,
+                    request_deserializer=pgkeel_dot_v1_dot_admin__service__pb2.GetConfigRequest.FromString,
+                    response_serializer=pgkeel_dot_v1_dot_admin__service__pb2.GetConfigResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -488,6 +539,87 @@ class AdminService:
             '/pgkeel.v1.AdminService/ListStatements',
             pgkeel_dot_v1_dot_admin__service__pb2.ListStatementsRequest.SerializeToString,
             pgkeel_dot_v1_dot_admin__service__pb2.ListStatementsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListCallers(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/pgkeel.v1.AdminService/ListCallers',
+            pgkeel_dot_v1_dot_admin__service__pb2.ListCallersRequest.SerializeToString,
+            pgkeel_dot_v1_dot_admin__service__pb2.ListCallersResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Reload(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/pgkeel.v1.AdminService/Reload',
+            pgkeel_dot_v1_dot_admin__service__pb2.ReloadRequest.SerializeToString,
+            pgkeel_dot_v1_dot_admin__service__pb2.ReloadResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetConfig(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/pgkeel.v1.AdminService/GetConfig',
+            pgkeel_dot_v1_dot_admin__service__pb2.GetConfigRequest.SerializeToString,
+            pgkeel_dot_v1_dot_admin__service__pb2.GetConfigResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -57,6 +57,12 @@ class AdminServiceStub:
     """Stops one of those for good. A session is ended, with its transaction and its locks."""
     ListStatements: _grpc.UnaryUnaryMultiCallable[_admin_service_pb2.ListStatementsRequest, _admin_service_pb2.ListStatementsResponse]
     """Gives totals for each shape of statement: its text without literals."""
+    ListCallers: _grpc.UnaryUnaryMultiCallable[_admin_service_pb2.ListCallersRequest, _admin_service_pb2.ListCallersResponse]
+    """Gives each caller's terms, connections, waiters and refusals."""
+    Reload: _grpc.UnaryUnaryMultiCallable[_admin_service_pb2.ReloadRequest, _admin_service_pb2.ReloadResponse]
+    """Reads the settings, the callers file and the credentials again, as SIGHUP does."""
+    GetConfig: _grpc.UnaryUnaryMultiCallable[_admin_service_pb2.GetConfigRequest, _admin_service_pb2.GetConfigResponse]
+    """Gives the settings that are in force."""
 
 @_typing.type_check_only
 class AdminServiceAsyncStub(AdminServiceStub):
@@ -87,6 +93,12 @@ class AdminServiceAsyncStub(AdminServiceStub):
     """Stops one of those for good. A session is ended, with its transaction and its locks."""
     ListStatements: _aio.UnaryUnaryMultiCallable[_admin_service_pb2.ListStatementsRequest, _admin_service_pb2.ListStatementsResponse]  # type: ignore[assignment]
     """Gives totals for each shape of statement: its text without literals."""
+    ListCallers: _aio.UnaryUnaryMultiCallable[_admin_service_pb2.ListCallersRequest, _admin_service_pb2.ListCallersResponse]  # type: ignore[assignment]
+    """Gives each caller's terms, connections, waiters and refusals."""
+    Reload: _aio.UnaryUnaryMultiCallable[_admin_service_pb2.ReloadRequest, _admin_service_pb2.ReloadResponse]  # type: ignore[assignment]
+    """Reads the settings, the callers file and the credentials again, as SIGHUP does."""
+    GetConfig: _aio.UnaryUnaryMultiCallable[_admin_service_pb2.GetConfigRequest, _admin_service_pb2.GetConfigResponse]  # type: ignore[assignment]
+    """Gives the settings that are in force."""
 
 class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
     """Operates on one replica."""
@@ -174,5 +186,29 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_admin_service_pb2.ListStatementsResponse, _abc.Awaitable[_admin_service_pb2.ListStatementsResponse]]:
         """Gives totals for each shape of statement: its text without literals."""
+
+    @_abc_1.abstractmethod
+    def ListCallers(
+        self,
+        request: _admin_service_pb2.ListCallersRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_service_pb2.ListCallersResponse, _abc.Awaitable[_admin_service_pb2.ListCallersResponse]]:
+        """Gives each caller's terms, connections, waiters and refusals."""
+
+    @_abc_1.abstractmethod
+    def Reload(
+        self,
+        request: _admin_service_pb2.ReloadRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_service_pb2.ReloadResponse, _abc.Awaitable[_admin_service_pb2.ReloadResponse]]:
+        """Reads the settings, the callers file and the credentials again, as SIGHUP does."""
+
+    @_abc_1.abstractmethod
+    def GetConfig(
+        self,
+        request: _admin_service_pb2.GetConfigRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_service_pb2.GetConfigResponse, _abc.Awaitable[_admin_service_pb2.GetConfigResponse]]:
+        """Gives the settings that are in force."""
 
 def add_AdminServiceServicer_to_server(servicer: AdminServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...
