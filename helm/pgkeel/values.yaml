@@ -44,6 +44,21 @@ clientCertificates:
 # Allows both to be off. Whoever reaches the Service can then run SQL.
 insecure: false
 
+# Each caller's login, share and limits; see docs/callers.md. A change to `named` or `default`
+# reaches the running pods. A change to `enabled` or `secretNames` replaces them.
+callers:
+  enabled: false
+  # The Secrets that hold the logins' passwords. Each is mounted whole.
+  secretNames: []
+  # By the name of a token or certificate, with the keys of the callers file:
+  #   orders:
+  #     login: {user: svc_orders, secretName: pgkeel-logins, passwordKey: orders}
+  #     reserved_connections: 2
+  #     max_timeout: 5s
+  named: {}
+  # For every caller that is not named, such as {max_connections: 3}.
+  default: {}
+
 # Any other setting of docs/configuration.md, such as:
 #   POOL_MAX_SIZE: 20
 #   PGKEEL_WAIT_FOR_DATABASE: true   # in an outage calls wait, instead of failing at once

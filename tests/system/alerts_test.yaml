@@ -196,6 +196,26 @@ tests:
             exp_annotations:
               summary: The spool of a does not empty, though its database is there. Run pgkeel health for the cause.
       - {alertname: PgkeelDegraded, eval_time: 15m}
+  - name: A login is refused for a moment on one replica, and until it is mended on another
+    interval: 1m
+    input_series:
+      - series: 'pgkeel_spool_waiting_logins{job="pgkeel", instance="brief"}'
+        values: 0 1x3 0x20
+      - series: 'pgkeel_spool_waiting_logins{job="pgkeel", instance="a"}'
+        values: 0 2x9 0x10
+      - series: 'pgkeel_spool_waiting_logins{job="pgkeel", instance="paused"}'
+        values: 1x20
+      - series: 'pgkeel_paused{job="pgkeel", instance="paused"}'
+        values: 1x20
+    alert_rule_test:
+      - {alertname: PgkeelSpoolLoginWaits, eval_time: 5m}
+      - alertname: PgkeelSpoolLoginWaits
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: pgkeel, instance: a}
+            exp_annotations:
+              summary: Buffered writes wait on a, since their login cannot connect. Run pgkeel spool for the cause.
+      - {alertname: PgkeelSpoolLoginWaits, eval_time: 12m}
   - name: One outcome is unknown
     interval: 1m
     input_series:

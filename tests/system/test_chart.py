@@ -189,6 +189,91 @@ def test_values_become_settings(values: str, name: str, value: str) -> None:
     assert name not in literal_environment(server_pod("default")["spec"]["containers"][0])
 
 
+def callers_file(values: str, *changes: str) -> Manifest:
+    [config_map] = of_kind(values, "ConfigMap", changes=changes)
+    return dict(yaml.safe_load(config_map["data"]["callers.yaml"]))
+
+
+def test_the_callers_file_has_the_terms_and_paths_to_mounted_secrets() -> None:
+    given = yaml.safe_load(VALUES["callers"].read_text())["callers"]
+    spec = server_pod("callers")["spec"]
+    mounts = spec["containers"][0]["volumeMounts"]
+    assert not any("subPath" in mount for mount in mounts)
+    paths = {mount["name"]: mount["mountPath"] for mount in mounts}
+    folders = {
+        v["secret"]["secretName"]: paths[v["name"]] for v in spec["volumes"] if "secret" in v
+    }
+    for terms in given["named"].values():
+        login = terms["login"]
+        folder, key = folders[login.pop("secretName")], login.pop("passwordKey", "password")
+        login["password_file"] = f"{folder}/{key}"
+    assert callers_file("callers") == {"callers": given["named"], "default": given["default"]}
+
+
+def test_changing_the_callers_leaves_the_pods_alone() -> None:
+    changes = (
+        "callers.named.example.weight=7",
+        "callers.named.reports=null",
+        "callers.named.mail.login.user=svc_mail",
+        "callers.default.login.user=svc_other",
+        "callers.default.login.password_file=/vault/other",
+    )
+    assert server_pod("callers", changes) == server_pod("callers")
+    file = callers_file("callers", *changes)
+    assert file["callers"].keys() == {"example", "mail"}
+    assert file["callers"]["example"]["weight"] == 7
+    assert file["callers"]["mail"] == {"login": {"user": "svc_mail"}}
+    assert file["default"]["login"] == {"user": "svc_other", "password_file": "/vault/other"}
+
+
+def test_the_callers_may_be_empty_or_left_to_a_file_of_ones_own() -> None:
+    assert callers_file("insecure", "callers.enabled=true") == {"callers": {}}
+    assert render("default", ("callers=null",)) == render("default")
+    [container] = server_pod("default", ("settings.PGKEEL_CALLERS_FILE=/own",))["spec"][
+        "containers"
+    ]
+    assert literal_environment(container)["PGKEEL_CALLERS_FILE"] == "/own"
+
+
+@pytest.mark.parametrize("size", ["settings.POOL_MAX_SIZE=13", "extraArgs={--pool-max-size=13}"])
+def test_a_larger_pool_has_room_for_more_reserves(size: str) -> None:
+    file = callers_file("callers", size, "callers.named.reports.reserved_connections=10")
+    assert file["callers"]["reports"]["reserved_connections"] == 10
+
+
+@pytest.mark.parametrize(
+    ("change", "complaint"),
+    [
+        ("tokens.enabled=false,insecure=true", "needs tokens.enabled or clientCertificates"),
+        ("callers.enabled=false", "need callers.enabled"),
+        ("settings.PGKEEL_CALLERS_FILE=/own", "Remove it from settings"),
+        ("callers.named.a.login.secretName=db.reports", "callers.named.a.login needs a user"),
+        ("callers.named.example.login.password=hunter2", "Put it in a Secret"),
+        ("callers.default.login.password=hunter2", "callers.default.login has a password"),
+        ("callers.named.example.password=hunter2", "password"),
+        ("callers.named.example.login.secretName=other", "Add it to callers.secretNames"),
+        ("callers.named.example.login.password_file=/own", "Remove one"),
+        (
+            "callers.named.a.login.user=a,callers.named.a.login.passwordKey=a",
+            "needs the secretName",
+        ),
+        ("callers.named.reports.login.user=svc_orders", "another password"),
+        ("callers.named.example.max_connections=1", "more reserved_connections than"),
+        ("callers.named.reports.reserved_connections=8", "raise settings.POOL_MAX_SIZE"),
+        ("callers.default.reserved_connections=1", "Reserve them in callers.named"),
+        ("callers.named.example.settings.Statement_Timeout=5s", "use max_timeout"),
+        ("callers.named.example.max_timeout=5000", "max_timeout"),
+        ("callers.named.example.wieght=2", "wieght"),
+        ("callers.named.example.pinning=never", "pinning"),
+    ],
+)
+def test_bad_callers_are_refused(change: str, complaint: str) -> None:
+    result = attempt([*TEMPLATE, "--values", VALUES["callers"], "--set", change])
+    assert result.returncode != 0
+    assert complaint in result.stderr
+    assert "hunter2" not in result.stdout + result.stderr
+
+
 def test_the_dashboard_arrives_unchanged() -> None:
     [config_map] = of_kind("everything", "ConfigMap")
     original = json.loads((CHART / "files/dashboard.json").read_text())

@@ -1,6 +1,7 @@
 """The real server and command, with the environment, arguments and files that the chart gives."""
 
 from pathlib import Path
+from secrets import token_hex
 
 import pytest
 
@@ -11,6 +12,7 @@ from harness.postgres import Postgres
 from harness.processes import attempt, free_port, run
 from harness.server import COMMAND, SERVER, serve
 
+REPORTS_TOKEN = token_hex()
 LISTENERS = {
     "grpc": "PGKEEL_LISTEN",
     "health": "PGKEEL_HEALTH_LISTEN",
@@ -18,13 +20,26 @@ LISTENERS = {
 }
 
 
+@pytest.fixture(scope="module")
+def passwords(postgres: Postgres) -> dict[str, str]:
+    """Makes the roles of ci/callers.yaml."""
+    made = {role: token_hex() for role in ("svc_orders", "svc_reports")}
+    for role, password in made.items():
+        postgres.administer(f"CREATE ROLE {role} LOGIN PASSWORD '{password}'")
+    return made
+
+
 @pytest.fixture
-def secrets(postgres: Postgres, credentials: Credentials) -> dict[str, dict[str, str]]:
+def secrets(
+    postgres: Postgres, credentials: Credentials, passwords: dict[str, str]
+) -> dict[str, dict[str, str]]:
     read = credentials.read
     return {
+        "pgkeel-logins": {"orders": passwords["svc_orders"]},
+        "db.reports": {"password": passwords["svc_reports"]},
         "pgkeel-database": {"url": postgres.url},
         "split-database": {"uri": postgres.url_without_password, "password": postgres.password},
-        "pgkeel-tokens": {"tokens": read("tokens")},
+        "pgkeel-tokens": {"tokens": read("tokens") + f"reports:{REPORTS_TOKEN}\n"},
         "pgkeel-tls": {"tls.crt": read("server.crt"), "tls.key": read("server.key")},
         "pgkeel-client-ca": {"ca.crt": read("ca.crt")},
         "pgkeel-test": {
@@ -40,7 +55,7 @@ def secrets(postgres: Postgres, credentials: Credentials) -> dict[str, dict[str,
 def test_probes_and_helm_tests_pass(values: str, secrets: kubelet.Secrets, tmp_path: Path) -> None:
     pod = server_pod(values)
     [container] = pod["spec"]["containers"]
-    environment, arguments = kubelet.prepare(pod, secrets, tmp_path)
+    environment, arguments = kubelet.prepare(pod, secrets, tmp_path, of_kind(values, "ConfigMap"))
 
     # serve() moves the listeners to loopback, where the server asks less of them.
     ports = {port["name"]: port["containerPort"] for port in container["ports"]}
@@ -123,6 +138,45 @@ def test_an_updated_secret_needs_no_restart(
         kubelet.prepare(server_pod("default"), secrets, tmp_path)
         server.daemon.wait_for("the new token", lambda: admits(new_token))
         assert not admits(credentials.token)
+
+
+def test_callers_log_in_as_themselves_and_follow_an_upgrade_without_a_restart(
+    secrets: dict[str, dict[str, str]], credentials: Credentials, postgres: Postgres, tmp_path: Path
+) -> None:
+    pod = server_pod("callers")
+    environment, _ = kubelet.prepare(pod, secrets, tmp_path, of_kind("callers", "ConfigMap"))
+    with serve({**environment, "PGKEEL_RELOAD_INTERVAL": "100ms"}) as server:
+
+        def ask(token: str, what: str = "session_user") -> list[str]:
+            where = ["--address", server.address, "--ca-file", credentials.path("ca.crt")]
+            query = ["query", f"SELECT {what}", "--format=csv"]
+            return attempt([COMMAND, *query, *where], {"PGKEEL_TOKEN": token}).stdout.split()[1:]
+
+        assert ask(credentials.token) == ["svc_orders"]
+        assert ask(credentials.token, "current_setting('temp_buffers')") == ["8000000kB"]
+        assert ask(REPORTS_TOKEN) == ["svc_reports"]
+
+        # Another login, whose password is a further key of a Secret that is already mounted.
+        secrets["pgkeel-logins"]["audit"] = token_hex()
+        postgres.administer(
+            f"CREATE ROLE svc_audit LOGIN PASSWORD '{secrets['pgkeel-logins']['audit']}'"
+        )
+        login = {"user": "svc_audit", "secretName": "pgkeel-logins", "passwordKey": "audit"}
+        change = tuple(f"callers.named.reports.login.{key}={text}" for key, text in login.items())
+        assert server_pod("callers", change) == pod
+        kubelet.prepare(pod, secrets, tmp_path, of_kind("callers", "ConfigMap", changes=change))
+        server.daemon.wait_for("the new login", lambda: ask(REPORTS_TOKEN) == ["svc_audit"])
+
+        rotated = secrets["pgkeel-logins"]["audit"] = token_hex()
+        postgres.administer(f"ALTER ROLE svc_audit PASSWORD '{rotated}'")
+        postgres.administer(
+            "SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity"
+            " WHERE usename = 'svc_audit'"
+        )
+        assert ask(REPORTS_TOKEN) == []
+        assert ask(credentials.token) == ["svc_orders"]
+        kubelet.prepare(pod, secrets, tmp_path, of_kind("callers", "ConfigMap", changes=change))
+        server.daemon.wait_for("the new password", lambda: ask(REPORTS_TOKEN) == ["svc_audit"])
 
 
 def test_a_replica_with_a_spool_starts_and_buffers_in_an_outage(

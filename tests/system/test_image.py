@@ -36,6 +36,7 @@ def test_it_is_not_root_and_has_no_toolchain(container: str) -> None:
     assert run(inside(container, {}, "id", "-u")) == "65532\n"
     packages = run(inside(container, {}, "dpkg-query", "--show", "-f=${Package}\n")).split()
     assert "libpq5" in packages
+    assert any(package.startswith("libyaml-cpp") for package in packages)
     assert [p for p in packages if p.endswith("-dev") or p in ("g++", "gcc", "cmake")] == []
 
 

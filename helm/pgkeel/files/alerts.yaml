@@ -92,6 +92,13 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The spool of {{ $labels.instance }} does not empty, though its database is there. Run pgkeel health for the cause."
+      - alert: PgkeelSpoolLoginWaits
+        # Long enough for the kubelet to deliver a rotated password.
+        expr: pgkeel_spool_waiting_logins{job="pgkeel"} > 0 unless pgkeel_paused{job="pgkeel"} == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Buffered writes wait on {{ $labels.instance }}, since their login cannot connect. Run pgkeel spool for the cause."
       - alert: PgkeelSpoolNearlyFull
         expr: pgkeel_spool_bytes{job="pgkeel"} / (pgkeel_spool_max_bytes{job="pgkeel"} > 0) > 0.8
         for: 1m

@@ -17,6 +17,9 @@ PGKEEL_BEHIND_POOLER: true
 {{- if .tokens.enabled }}
 PGKEEL_TOKENS_FILE: /etc/pgkeel/tokens/{{ .tokens.key }}
 {{- end }}
+{{- if (.callers).enabled }}
+PGKEEL_CALLERS_FILE: /etc/pgkeel/callers/callers.yaml
+{{- end }}
 {{- if .tls.enabled }}
 PGKEEL_TLS_CERT_FILE: /etc/pgkeel/tls/tls.crt
 PGKEEL_TLS_KEY_FILE: /etc/pgkeel/tls/tls.key
@@ -66,5 +69,8 @@ database: {{ .Values.database.secretName | quote }}
 {{- if $part.enabled }}
 {{ $folder }}: {{ $part.secretName | quote }}
 {{- end }}
+{{- end }}
+{{- range (.Values.callers).secretNames }}
+{{ include "pgkeel.loginFolder" . }}: {{ . | quote }}
 {{- end }}
 {{- end }}

@@ -12,6 +12,10 @@
 {{ include "pgkeel.fullname" . }}-replicas
 {{- end }}
 
+{{- define "pgkeel.callersConfigMap" -}}
+{{ include "pgkeel.fullname" . }}-callers
+{{- end }}
+
 {{- define "pgkeel.image" -}}
 {{- with .Values.image -}}
 {{ .repository }}{{ if .digest }}@{{ .digest }}{{ else }}:{{ .tag | default $.Chart.AppVersion }}{{ end }}

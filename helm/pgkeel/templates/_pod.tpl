@@ -100,6 +100,11 @@ spec:
           mountPath: /etc/pgkeel/{{ $folder }}
           readOnly: true
         {{- end }}
+        {{- if (.Values.callers).enabled }}
+        - name: callers
+          mountPath: /etc/pgkeel/callers
+          readOnly: true
+        {{- end }}
         {{- if .Values.spool.enabled }}
         - name: spool
           mountPath: /var/lib/pgkeel
@@ -112,6 +117,12 @@ spec:
     - name: {{ $folder }}
       secret:
         secretName: {{ $name | quote }}
+        defaultMode: 288 # 0440
+    {{- end }}
+    {{- if (.Values.callers).enabled }}
+    - name: callers
+      configMap:
+        name: {{ include "pgkeel.callersConfigMap" . }}
         defaultMode: 288 # 0440
     {{- end }}
     {{- with .Values.extraVolumes }}

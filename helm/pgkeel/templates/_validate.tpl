@@ -1,5 +1,6 @@
 {{/* The rules that span several values. values.schema.json has the rest. */}}
 {{- define "pgkeel.validate" -}}
+{{- include "pgkeel.validateCallers" . -}}
 {{- with .Values -}}
 {{- if not (or .tokens.enabled .clientCertificates.enabled .insecure) -}}
 {{- fail "Anyone could run SQL. Set tokens.enabled or clientCertificates.enabled, or accept that with insecure=true." -}}

@@ -15,17 +15,18 @@ Manifest = dict[str, Any]
 
 
 @functools.cache
-def render(values: str) -> list[Manifest]:
-    text = run([*TEMPLATE, "--values", VALUES[values]])
+def render(values: str, changes: tuple[str, ...] = ()) -> list[Manifest]:
+    """Each change is as for --set."""
+    text = run([*TEMPLATE, "--values", VALUES[values], *(f"--set={one}" for one in changes)])
     return [manifest for manifest in yaml.safe_load_all(text) if manifest]
 
 
-def of_kind(values: str, *kinds: str) -> list[Manifest]:
-    return [manifest for manifest in render(values) if manifest["kind"] in kinds]
+def of_kind(values: str, *kinds: str, changes: tuple[str, ...] = ()) -> list[Manifest]:
+    return [manifest for manifest in render(values, changes) if manifest["kind"] in kinds]
 
 
-def server_pod(values: str) -> Manifest:
-    [workload] = of_kind(values, "Deployment", "StatefulSet")
+def server_pod(values: str, changes: tuple[str, ...] = ()) -> Manifest:
+    [workload] = of_kind(values, "Deployment", "StatefulSet", changes=changes)
     pod: Manifest = workload["spec"]["template"]
     return pod
 

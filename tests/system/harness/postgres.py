@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from harness.processes import Daemon, attempt, daemon, free_port, run
+from harness.processes import Command, Daemon, attempt, daemon, free_port, run
 
 _GERMAN = "de_DE.UTF-8"
 _PRODUCTION_SQL = """
@@ -91,7 +91,7 @@ class _Host:
         address = ["-h", "127.0.0.1", "-p", str(port)]
         command = [str(self.programs / "postgres"), "-F", "-D", str(self.folder / data), "-k", ""]
         command += [*address, *(f"--{setting}" for setting in settings)]
-        is_ready = [self.programs / "pg_isready", *address]
+        is_ready: Command = [self.programs / "pg_isready", *address]
         with daemon(command, self.env, signal.SIGINT, self.user) as process:
             process.wait_for("PostgreSQL", lambda: attempt(is_ready).returncode == 0)
             yield process
@@ -101,7 +101,7 @@ class _Host:
 def _as_in_production(host: _Host, postgres: Postgres, settings: Sequence[str]) -> Iterator[None]:
     """The shape of tests/support/production_shape.h."""
     postgres.administer(_PRODUCTION_SQL.format(password=postgres.password))
-    copy = [
+    copy: Command = [
         "--write-recovery-conf",
         "--checkpoint=fast",
         "--no-sync",
