@@ -284,11 +284,11 @@ TEST_F(CallersCommandTest, ADeadLetterShowsItsLogin) {
 
 TEST_F(CallersCommandTest, SpoolNamesALoginWhoseWritesWaitUntilTheFileHasItAgain) {
   const std::string role = cluster().CreateRole();
-  sql().Exec("GRANT INSERT ON t TO " + role);
   const std::string terms = ": {login: {user: " + role + "}}}";
   Variables settings = Files("first", "callers: {orders" + terms);
   settings["PGKEEL_SPOOL_DIR"] = folder().Path("spool");
   Use(StartThroughProxy(settings, EnvFile("first")));
+  sql().Exec("GRANT INSERT ON t TO " + role);
   proxy().Refuse();
   proxy().ResetAll();
   ASSERT_TRUE(server().WaitForState(v1::LIFECYCLE_STATE_UNHEALTHY));
@@ -308,7 +308,7 @@ TEST_F(CallersCommandTest, SpoolNamesALoginWhoseWritesWaitUntilTheFileHasItAgain
 
   Files("first", "callers: {unused" + terms);
   ASSERT_EQ(As("operator", first(), {"reload"}).exit_code, 0);
-  EXPECT_TRUE(Eventually([&] { return sql().Scalar("SELECT count(*) FROM t") == "1"; }));
+  EXPECT_TRUE(Eventually([&] { return Rows() == 1; }));
 }
 
 TEST_F(CommandTest, ACallerWithoutANameIsShownAsSuch) {
