@@ -68,7 +68,7 @@ pgkeel_suite(soak SHARDS 0)
 # Once more, on the cluster that support/production_shape.h describes.
 add_test(NAME production-differential COMMAND pgkeel-differential-tests --gtest_brief=1)
 add_test(NAME production-integration COMMAND pgkeel-integration-tests --gtest_brief=1
-  --gtest_filter=KeyedWriteTest.*:CopyTest.*:ListenTest.*:MultiplexTest.*)
+  --gtest_filter=KeyedWriteTest.*:CopyTest.*:ListenTest.*:MultiplexTest.*:LoginsTest.*)
 set_tests_properties(production-differential production-integration PROPERTIES
   LABELS production TIMEOUT 900 ENVIRONMENT PGKEEL_TEST_SHAPE=production)
 

@@ -73,9 +73,10 @@ void FairShares::AddLeases(const LeaseRecord& record, int count, TimePoint now) 
 }
 
 std::vector<FairShares::Share*> FairShares::InOrder(TimePoint now) {
-  // Time in which a caller asked for nothing, or could be given nothing, earns it no credit.
+  // Time in which a caller asked for nothing, or could be given nothing, earns it little credit.
+  // With none at all, a caller of short statements would fall behind in the gaps between them.
   for (Share* share : waiting_) {
-    share->held = std::max(share->HeldAt(now), floor_);
+    share->held = std::max(share->HeldAt(now), floor_ - kMostOwed);
     share->counted_at = now;
   }
   std::vector<Share*> order = waiting_;

@@ -99,7 +99,9 @@ void LeaseQueue::TurnAwayIfFull(Waiter& arrived) {
         loser = *other;
     }
   }
-  Refuse(*loser, Exhausted(*loser, "The queue is full."));
+  Dequeue(*loser);
+  loser->refusal = Exhausted(*loser, "The queue is full.");
+  loser->call.wakeup().Notify();
 }
 
 // Stops a step that has borrowed the last connection for too long, if `waiter` has no other to hope

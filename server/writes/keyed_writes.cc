@@ -57,8 +57,10 @@ absl::Status KeyedWrites::Open() {
   if (!spool.ok()) return spool.status();
   spool_ = *std::move(spool);
   replayer_ = std::make_unique<Replayer>(loop_, config_, engine_, ledger_, *spool_, stats_, log_);
-  pool_.OnOpened(
-      [this](const PooledConnection& opened) { spool_->Observe(opened.facts().database); });
+  pool_.OnOpened([this](const PooledConnection& opened) {
+    // A caller's login may know the same database by another name.
+    if (!opened.facts().callers) spool_->Observe(opened.facts().database);
+  });
   return absl::OkStatus();
 }
 

@@ -11,6 +11,7 @@
 #include <limits>
 #include <memory>
 #include <stdexcept>
+#include <string>
 #include <vector>
 
 #include "pgkeel/v1/database_service.grpc.pb.h"
@@ -37,6 +38,7 @@ struct Load {
   int callers = 1;
   Seconds length = 10min;
   std::int64_t calls = std::numeric_limits<std::int64_t>::max();
+  std::vector<std::string> tokens;  // which the callers share out
 };
 
 // Throws if an answer was wrong.
@@ -64,6 +66,10 @@ Run Drive(const Server& server, const Work<Request, Response>& work, const Load&
     caller.response = google::protobuf::Arena::CreateMessage<Response>(&*caller.arena);
     caller.sent = Clock::now();
     caller.context.emplace().set_deadline(std::chrono::system_clock::now() + 10s);
+    if (!load.tokens.empty()) {
+      const std::string& token = load.tokens[(&caller - callers.data()) % load.tokens.size()];
+      caller.context->AddMetadata("authorization", "Bearer " + token);
+    }
     (server.database().*work.method)(&*caller.context, caller.request, &queue)
         ->Finish(caller.response, &caller.status, &caller);
     ++started;

@@ -24,6 +24,7 @@ std::vector<Part> Scaling();      // ten times the work
 std::vector<Part> Overload();     // more than the memory budget allows
 std::vector<Part> Capacity();     // a long stream and a long backlog
 std::vector<Part> Sessions();     // a thousand at once
+std::vector<Part> Logins();       // more of them than connections
 std::vector<Part> Copies();       // gigabytes in and out
 
 }  // namespace pgkeel::test

@@ -1,4 +1,4 @@
-// Today's server on the spool and the ledger that the released one wrote.
+// Today's server on the spool and the ledger that each released one wrote.
 #include <gmock/gmock.h>
 #include <google/protobuf/text_format.h>
 #include <gtest/gtest.h>
@@ -57,21 +57,31 @@ std::vector<ReleasedWrite> ReleasedWrites(const std::string& stage) {
   return writes;
 }
 
-class ReleasedFormatsTest : public SpoolTest {
+class ReleasedFormatsTest : public SpoolTest, public testing::WithParamInterface<std::string> {
  protected:
   using Database = v1::DatabaseService::Stub;
   using Administration = v1::AdminService::Stub;
 
   void SetUp() override {
     sql().Exec(ReadFile(ReleasedFile("schema.sql")));
-    sql().Exec(ReadFile(ReleasedFile("ledger.sql")));
+    sql().Exec(ReadFile(ReleasedFile(GetParam() + "/ledger.sql")));
     sql().Exec("UPDATE pgkeel_ledger SET created_at = now()");  // or they would be pruned
-    std::filesystem::copy(ReleasedFile("spool"), folder_.Path("spool"));
+    std::filesystem::copy(ReleasedFile(GetParam() + "/spool"), folder_.Path("spool"));
     folder_.Write("tokens", "shop:" + Token("shop") + ":admin\nbilling:" + Token("billing") + "\n");
     StartOnTheSpool();
   }
 
-  void StartOnTheSpool() { Start(Settings({{"PGKEEL_TOKENS_FILE", folder_.Path("tokens")}})); }
+  void StartOnTheSpool(Variables more = {}) {
+    more.emplace("PGKEEL_TOKENS_FILE", folder_.Path("tokens"));
+    Start(Settings(more));
+  }
+  // The setting that gives both callers a login.
+  Variables WithLogins() {
+    const std::string role = cluster().CreateRole();
+    sql().Exec("GRANT ALL ON events, kinds, events_position_seq TO " + role);
+    return {{"PGKEEL_CALLERS_FILE",
+             folder_.Write("callers", "default: {login: {user: " + role + "}}")}};
+  }
   static std::string Token(const std::string& caller) { return caller + std::string(32, '0'); }
 
   template <typename Stub, typename Request, typename Response>
@@ -111,7 +121,7 @@ class ReleasedFormatsTest : public SpoolTest {
   }
 };
 
-TEST_F(ReleasedFormatsTest, TheSpoolOpensWholeAndReplaysInOrderExactlyOnce) {
+TEST_P(ReleasedFormatsTest, TheSpoolOpensWholeAndReplaysInOrderExactlyOnce) {
   EXPECT_TRUE(server().Events("spool_damaged").empty());
   EXPECT_TRUE(Figures().wrong_database());
   EXPECT_EQ(Figures().backlog(), 5U);
@@ -134,7 +144,7 @@ TEST_F(ReleasedFormatsTest, TheSpoolOpensWholeAndReplaysInOrderExactlyOnce) {
                                       R"({"\\x01"})", "{f}", "{}")));
 }
 
-TEST_F(ReleasedFormatsTest, ARepeatOfAWriteStillInTheSpoolIsKnownByItsHash) {
+TEST_P(ReleasedFormatsTest, ARepeatOfAWriteStillInTheSpoolIsKnownByItsHash) {
   sql().Exec("BEGIN; LOCK events");  // holds the replay at its first write
   Adopt();
   for (const ReleasedWrite& write : ReleasedWrites("backlog")) {
@@ -145,7 +155,7 @@ TEST_F(ReleasedFormatsTest, ARepeatOfAWriteStillInTheSpoolIsKnownByItsHash) {
   EXPECT_EQ(EventsOnceDrained(), kReplayedEvents);
 }
 
-TEST_F(ReleasedFormatsTest, TheDeadLetterIsListedAndCanBeRetried) {
+TEST_P(ReleasedFormatsTest, TheDeadLetterIsListedAndCanBeRetried) {
   Adopt();
   ASSERT_EQ(EventsOnceDrained(), kReplayedEvents);
   const v1::ListDeadLettersResponse list = CallAs("shop", &Administration::ListDeadLetters);
@@ -169,7 +179,7 @@ TEST_F(ReleasedFormatsTest, TheDeadLetterIsListedAndCanBeRetried) {
   EXPECT_TRUE(Repeat(ReleasedWrites("dead").at(0)).info().duplicate());
 }
 
-TEST_F(ReleasedFormatsTest, TheLedgersKeysAreDuplicatesWithTheirStoredResponses) {
+TEST_P(ReleasedFormatsTest, TheLedgersKeysAreDuplicatesWithTheirStoredResponses) {
   std::vector<v1::BatchResponse> answers;
   for (const ReleasedWrite& write : ReleasedWrites("ledger")) {
     const v1::BatchResponse& answer = answers.emplace_back(Repeat(write));
@@ -195,6 +205,52 @@ TEST_F(ReleasedFormatsTest, TheLedgersKeysAreDuplicatesWithTheirStoredResponses)
 
   EXPECT_THAT(answers[2].entries().at(0).result().rows().at(0).values(), ElementsAre(Int(3)));
 }
+
+TEST_P(ReleasedFormatsTest, TheLedgersKeysStillCountOnceTheirCallersHaveLogins) {
+  StartOnTheSpool(WithLogins());
+  for (const ReleasedWrite& write : ReleasedWrites("ledger"))
+    EXPECT_TRUE(Repeat(write).info().duplicate()) << write.key;
+  EXPECT_EQ(sql().Number("SELECT (SELECT count(*) FROM events) + count(*) FROM kinds"), 0);
+}
+
+// The first write under a login changes the spool's format. The server is killed while that waits
+// for the disk, and the log is then cut at several points, as a power failure could leave it.
+TEST_P(ReleasedFormatsTest, TheSpoolOpensWholeAfterAKillDuringItsMigration) {
+  const Variables logins = WithLogins();
+  Variables stuck = {{"LD_PRELOAD", StuckCalls()},
+                     {"PGKEEL_TEST_STUCK_DISK", folder_.Path("gate")}};
+  stuck.insert(logins.begin(), logins.end());
+  StartOnTheSpool(stuck);
+  sql().Exec("BEGIN; LOCK events");  // holds the replay at its first write
+  Adopt();
+  const std::string log_before = ReadFile(Path("spool.db-wal"));
+  folder_.Write("gate", "");
+  server().UseToken(Token("shop"));
+  const v1::QueryRequest write =
+      Bufferable("new", "INSERT INTO events (name, detail) VALUES ('new', 'login')");
+  ASSERT_THAT(Query(server(), write, 2s), FailsWith(kSpoolUnavailable, kUnknown));
+  Kill();
+  const std::string log = ReadFile(Path("spool.db-wal"));
+  ASSERT_GT(log.size(), log_before.size());
+  std::filesystem::copy(Path(""), folder_.Path("killed"));
+
+  for (int quarters = 1; quarters <= 4; ++quarters) {
+    if (quarters > 1) Kill();
+    std::filesystem::remove_all(Path(""));
+    std::filesystem::copy(folder_.Path("killed"), Path(""));
+    std::filesystem::resize_file(
+        Path("spool.db-wal"), log_before.size() + (log.size() - log_before.size()) * quarters / 4);
+    StartOnTheSpool(logins);
+    EXPECT_TRUE(server().Events("spool_damaged").empty());
+    EXPECT_EQ(Figures().backlog(), quarters < 4 ? 5U : 6U);
+    EXPECT_EQ(Figures().dead_letters(), 1U);
+  }
+  sql().Exec("COMMIT");
+  EXPECT_EQ(EventsOnceDrained(), std::string(kReplayedEvents) + " new=login");
+}
+
+INSTANTIATE_TEST_SUITE_P(EachRelease, ReleasedFormatsTest, testing::Values("a6fc1d3", "b2053fa"),
+                         [](const auto& release) { return release.param; });
 
 }  // namespace
 }  // namespace pgkeel::test

@@ -271,9 +271,9 @@ TEST_F(SpoolDiskTest, AFolderThatCannotBeUsedStopsTheStartAndLosesNothing) {
   EXPECT_THAT(error({}), HasSubstr("another pgkeel"));
   Kill();
 
-  EditSpool("PRAGMA user_version = 2");
+  EditSpool("PRAGMA user_version = 3");
   const std::string newer = ReadFile(Path("spool.db"));
-  EXPECT_THAT(error({}), HasSubstr("format 2"));
+  EXPECT_THAT(error({}), HasSubstr("format 3"));
   EXPECT_TRUE(ReadFile(Path("spool.db")) == newer);
 
   EditSpool("PRAGMA user_version = 1");

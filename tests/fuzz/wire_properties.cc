@@ -7,7 +7,7 @@
 #include "google/protobuf/stubs/logging.h"
 #include "pgkeel/packed_reader.h"
 #include "pgkeel/v1/multiplex.pb.h"
-#include "server/front/grpc/request_part.h"
+#include "server/front/grpc/request_decoder.h"
 #include "server/front/grpc/sockets/http2_meter.h"
 #include "server/postgres/libpq/error_lookout.h"
 #include "server/telemetry/origin.h"

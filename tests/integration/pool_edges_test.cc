@@ -51,7 +51,7 @@ class PoolEdgesTest : public ServerTest {
 };
 
 TEST_F(PoolEdgesTest, SessionsThatFillTheQueueLeaveRoomForShortCalls) {
-  Start({{"POOL_MAX_SIZE", "3"}, {"POOL_MAX_WAITERS", "20"}});
+  Start(FixedPool(3, {{"POOL_MAX_WAITERS", "20"}}));
   std::deque<SessionCall> sessions;
   for (int i = 0; i < 30; ++i) sessions.emplace_back(server()).Send(StatementStep("BEGIN"));
   ASSERT_TRUE(Waiting(20));

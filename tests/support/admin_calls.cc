@@ -40,6 +40,14 @@ AdminAnswer<v1::ResetPoolResponse> ResetPool(const Server& server) {
   return AskAdmin(server, &AdminStub::ResetPool);
 }
 
+AdminAnswer<v1::ReloadResponse> ReloadSettings(const Server& server) {
+  return AskAdmin(server, &AdminStub::Reload);
+}
+
+AdminAnswer<v1::ListCallersResponse> ListCallers(const Server& server) {
+  return AskAdmin(server, &AdminStub::ListCallers);
+}
+
 AdminAnswer<v1::ListCallsResponse> ListCalls(const Server& server) {
   return AskAdmin(server, &AdminStub::ListCalls);
 }

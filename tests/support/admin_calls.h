@@ -21,6 +21,8 @@ AdminAnswer<v1::PauseResponse> Pause(const Server& server,
                                      std::optional<std::chrono::milliseconds> limit = std::nullopt);
 AdminAnswer<v1::ResumeResponse> Resume(const Server& server);
 AdminAnswer<v1::ResetPoolResponse> ResetPool(const Server& server);
+AdminAnswer<v1::ReloadResponse> ReloadSettings(const Server& server);
+AdminAnswer<v1::ListCallersResponse> ListCallers(const Server& server);
 AdminAnswer<v1::ListCallsResponse> ListCalls(const Server& server);
 AdminAnswer<v1::CancelCallResponse> CancelCall(const Server& server, std::uint64_t id);
 AdminAnswer<v1::ListStatementsResponse> ListStatements(const Server& server,

@@ -80,20 +80,25 @@ std::set<std::string> NameAndLabels(const std::string& series) {
 
 Server::Server(const Variables& environment, const ServerOptions& options)
     : process_(ServerCommand(options.arguments, options.launcher), OnFreePorts(environment)),
-      authority_(options.authority),
-      token_(options.token) {
+      authority_(options.authority) {
   LogEvent listening = AwaitEvent("listening");
   address_ = listening.fields["address"];
   metrics_address_ = listening.fields["metrics_address"];
-  channel_ = NewChannel();
-  database_ = v1::DatabaseService::NewStub(channel_);
-  admin_ = v1::AdminService::NewStub(channel_);
+  UseToken(options.token);
   if (options.until == Until::kReady) WaitUntilReady();
+}
+
+void Server::UseToken(const std::string& token) {
+  token_ = token;
+  channel_ = NewChannel();
+  replaced_stubs_.emplace_back(std::exchange(database_, v1::DatabaseService::NewStub(channel_)));
+  replaced_stubs_.emplace_back(std::exchange(admin_, v1::AdminService::NewStub(channel_)));
 }
 
 // NOLINTNEXTLINE(bugprone-exception-escape): only if its own log file has vanished.
 Server::~Server() {
   // An idle channel answers the server's goodbye only when gRPC next polls it, seconds later.
+  replaced_stubs_.clear();
   database_.reset();
   admin_.reset();
   channel_.reset();

@@ -54,6 +54,8 @@ class Server {
   std::shared_ptr<grpc::Channel> NewChannel(Retries retries = Retries::kNever) const;
   v1::DatabaseService::Stub& database() const { return *database_; }
   v1::AdminService::Stub& admin() const { return *admin_; }
+  // Replaces the channel and the stubs with ones that send this token. The old ones go on working.
+  void UseToken(const std::string& token);
 
   v1::HealthResponse Health() const;
   v1::StatsResponse Stats() const;
@@ -87,6 +89,7 @@ class Server {
   std::shared_ptr<grpc::Channel> channel_;
   std::unique_ptr<v1::DatabaseService::Stub> database_;
   std::unique_ptr<v1::AdminService::Stub> admin_;
+  std::vector<std::shared_ptr<void>> replaced_stubs_;
   bool killed_ = false;
   bool exit_reported_ = false;
 };

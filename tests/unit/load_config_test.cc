@@ -237,7 +237,7 @@ TEST(LoadConfigTest, AMisspeltFlagMayBeOneThatIsNoSetting) {
 
 TEST(LoadConfigTest, TheHomeFolderIsExpandedInEveryPath) {
   const test::TempDir home;
-  const std::string file = home.Write("f", "x");
+  const std::string file = home.Write("f", "default:");
   for (const std::string path : {"~/f", "$HOME/f", "${HOME}/f", "\"~/f\""}) {
     Environment environment = {{"HOME", home.path() + "/"},
                                {"PGSSLKEY", path},

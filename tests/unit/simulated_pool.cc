@@ -30,6 +30,7 @@ class PretendedConnection final : public PooledConnection {
   bool ServerIsReadOnly() const override { return false; }
   const std::optional<Breakage>& breakage() const override { return breakage_; }
   bool clean() const override { return !breakage_; }
+  const std::string& unreset_for() const override { return unreset_for_; }
   bool TakeAnswered() override { return true; }
   std::size_t buffer_bytes() const override { return 0; }
   void set_listener(Wakeup* /*listener*/) override {}
@@ -49,12 +50,13 @@ class PretendedConnection final : public PooledConnection {
   PretendedDatabase& database_;
   std::uint64_t id_;
   SessionFacts facts_;
+  std::string unreset_for_;
   std::optional<Breakage> breakage_;
 };
 
 }  // namespace
 
-Task<Opened<PooledConnection>> PretendedDatabase::OpenForPool(Goal /*goal*/,
+Task<Opened<PooledConnection>> PretendedDatabase::OpenForPool(std::string /*login*/, Goal /*goal*/,
                                                               std::function<void()> /*queued*/) {
   attempts.push_back(loop_.Now());
   co_await SleepUntil(loop_, loop_.Now() + 10ms);
@@ -70,6 +72,18 @@ Task<Opened<PooledConnection>> PretendedDatabase::OpenForPool(Goal /*goal*/,
 const Visit& SimulatedPoolTest::Add(const VisitPlan& plan) {
   loop_.Spawn(Pay(plan, visits_.emplace_back()));
   return visits_.back();
+}
+
+const Traffic& SimulatedPoolTest::AddTraffic(const VisitPlan& plan, int threads, Duration ends) {
+  Traffic& traffic = traffic_.emplace_back();
+  for (int i = 0; i < threads; ++i) loop_.Spawn(Repeat(plan, ends, traffic));
+  return traffic;
+}
+
+void SimulatedPoolTest::List(const std::string& caller, const CallerTerms& terms) {
+  config_.callers.listed[caller] = std::make_shared<const CallerTerms>(terms);
+  config_.callers.reserved_connections += terms.reserved_connections;
+  if (!terms.login.empty()) config_.callers.password_files[terms.login] = "";
 }
 
 void SimulatedPoolTest::At(Duration time, std::function<void()> action) {
@@ -100,20 +114,36 @@ Task<> SimulatedPoolTest::Act(Duration time, std::function<void()> action) {
   action();
 }
 
-Task<> SimulatedPoolTest::Pay(VisitPlan plan, Visit& visit) {
+Task<> SimulatedPoolTest::Repeat(VisitPlan plan, Duration ends, Traffic& traffic) {
+  while (plan.arrives < ends) {
+    Visit visit;
+    co_await Pay(plan, visit, &traffic);
+    const Duration now = Elapsed(loop_.Now());
+    ++(visit.granted ? traffic.calls : traffic.refusals);
+    traffic.held += now - visit.granted.value_or(now);
+    traffic.longest_wait =
+        std::max(traffic.longest_wait, visit.granted.value_or(now) - plan.arrives);
+    plan.arrives = now + (visit.granted ? 200us : 10ms);
+  }
+}
+
+Task<> SimulatedPoolTest::Pay(VisitPlan plan, Visit& visit, Traffic* traffic) {
   co_await SleepUntil(loop_, start_ + plan.arrives);
-  Call call(loop_, {}, loop_.Now(), std::nullopt);
+  const SharedTerms callers = config_.callers.For(plan.caller);
+  Call call(loop_, {.caller = plan.caller, .terms = callers}, loop_.Now(), std::nullopt);
   call.WatchForStepCancel([] { return false; });
   const BudgetRequest request{.start = loop_.Now(), .timeout = plan.timeout, .long_lived = true};
   const Budget budget(config_.time, request);
-  const LeaseTerms terms{.kind = plan.kind};
+  const LeaseTerms terms{.login = callers->login, .kind = plan.kind};
   Fallible<Lease> lease = co_await pools_->queue().Acquire(call, budget, terms);
   if (lease.ok()) {
     visit.granted = Elapsed(loop_.Now());
     visit.connection = lease->connection<PooledConnection>().id();
     lease->CountQuery();
+    if (traffic != nullptr) traffic->most_held = std::max(traffic->most_held, ++traffic->holds_now);
     const TimePoint until = loop_.Now() + plan.holds;
     while (loop_.Now() < until && !call.interruption()) co_await call.wakeup().WaitUntil(until);
+    if (traffic != nullptr) --traffic->holds_now;
     if (call.interruption()) visit.failure = call.InterruptionFailure();
   } else {
     visit.failure = lease.failure();

@@ -8,6 +8,7 @@
 #include <functional>
 #include <memory>
 #include <optional>
+#include <string>
 #include <vector>
 
 #include "server/pool/pool_manager.h"
@@ -19,7 +20,8 @@ class PretendedDatabase final : public ConnectionSource {
  public:
   explicit PretendedDatabase(Loop& loop) : loop_(loop) {}
 
-  Task<Opened<PooledConnection>> OpenForPool(Goal goal, std::function<void()> queued) override;
+  Task<Opened<PooledConnection>> OpenForPool(std::string login, Goal goal,
+                                             std::function<void()> queued) override;
   bool prefers_writable() const override { return false; }
   void Stop() override {}
 
@@ -46,12 +48,26 @@ struct VisitPlan {
   Duration holds = 10ms;
   LeaseKind kind = LeaseKind::kBrief;
   Duration timeout = 30s;
+  std::string caller;
+};
+
+// What became of the requests of a caller that always has some under way.
+struct Traffic {
+  int calls = 0;
+  int refusals = 0;
+  Duration held{};
+  Duration longest_wait{};
+  int holds_now = 0;
+  int most_held = 0;
 };
 
 class SimulatedPoolTest : public testing::Test {
  protected:
   // These take effect in Run. The visit lasts as long as the test.
   const Visit& Add(const VisitPlan& plan);
+  // Each of so many `threads` makes the visit again and again, until `ends`.
+  const Traffic& AddTraffic(const VisitPlan& plan, int threads, Duration ends);
+  void List(const std::string& caller, const CallerTerms& terms);  // as the callers file does
   void At(Duration time, std::function<void()> action);
   void Run(Duration length);
 
@@ -67,11 +83,13 @@ class SimulatedPoolTest : public testing::Test {
 
  private:
   Task<> Main(Duration length);
-  Task<> Pay(VisitPlan plan, Visit& visit);
+  Task<> Pay(VisitPlan plan, Visit& visit, Traffic* traffic = nullptr);
+  Task<> Repeat(VisitPlan plan, Duration ends, Traffic& traffic);
   Task<> Act(Duration time, std::function<void()> action);
 
   TimePoint start_ = loop_.Now();
   std::deque<Visit> visits_;
+  std::deque<Traffic> traffic_;
   PoolManager* pools_ = nullptr;
 };
 
