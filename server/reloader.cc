@@ -147,6 +147,7 @@ void Reloader::ReadFiles() {
     ++files_.ended;
     files_.problems = read->problems;
     parts_.dispatcher.CheckCredentialsAgain();
+    parts_.postgres.CheckCredentialsAgain();
     if (read->callers && settings_.started == settings_read && !stopped_)
       ApplyCallers(*std::move(read->callers), read->warnings);
     WarnOfStrangers();
@@ -176,6 +177,7 @@ void Reloader::ApplyCallers(absl::StatusOr<Callers> fresh,
 
 void Reloader::PutInForce(Duration idle_limit) {
   parts_.dispatcher.RenewTerms();
+  parts_.postgres.RenewTerms();
   parts_.pools.Reconfigure();
   // A connection keeps the limit that it was opened with.
   if (live_.config.IdleInTransactionTimeout() != idle_limit)

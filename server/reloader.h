@@ -10,6 +10,7 @@
 
 #include "server/config/load.h"
 #include "server/front/grpc/routes.h"
+#include "server/front/postgres/port.h"
 
 namespace pgkeel {
 
@@ -22,6 +23,7 @@ class Reloader final : public LiveSettings {
     PoolManager& pools;
     Access& access;
     Dispatcher& dispatcher;
+    PostgresPort& postgres;
     SharedStats& stats;
     Log& log;
   };

@@ -32,11 +32,12 @@ Service::Service(LoadedConfig& loaded, Reloader::Reader read_again, Log& log)
       engine_(config_, pools_, stats_, log),
       writes_(loop_, config_, engine_, pools_.pool(), stats_, log),
       notifications_(loop_, config_, pools_, connector_, memory_, stats_, log),
-      access_(config_.access, stats_, log),
+      access_(config_.access, stats_, log, /*serves_scram=*/!config_.postgres_listen.host.empty()),
       dispatcher_(loop_, config_.callers, access_, pools_.queue(), engine_.monitor(), memory_,
                   stats_, log),
+      postgres_({loop_, engine_, access_, memory_, log, connector_.database()}),
       reloader_(loaded, std::move(read_again),
-                {loop_, workers_, pools_, access_, dispatcher_, stats_, log}),
+                {loop_, workers_, pools_, access_, dispatcher_, postgres_, stats_, log}),
       serving_(loop_),
       signalled_(loop_),
       accept_check_due_(loop_) {}
@@ -72,6 +73,7 @@ absl::Status Service::Open() {
                         serving_.Routes());
   if (!transport.ok()) return transport.status();
   transport_ = *std::move(transport);
+  if (absl::Status open = postgres_.Listen(transport_->port()); !open.ok()) return open;
 
   const auto bound = [](const ListenAddress& asked, int port) {
     return port == 0 ? "off" : ListenAddress{asked.host, port}.ToString();
@@ -85,6 +87,7 @@ absl::Status Service::Open() {
             fmt::format("pgkeel {} is listening on {}, with tokens {}, TLS {} and the spool {}",
                         PGKEEL_VERSION, address, tokens, tls, spool),
             {{"address", address},
+             {"postgres_address", bound(config_.postgres_listen, postgres_.port())},
              {"metrics_address",
               bound(config_.metrics_listen, metrics_ == nullptr ? 0 : metrics_->port())},
              {"health_address", bound(config_.health_listen, transport_->health_port())},
@@ -98,7 +101,7 @@ absl::Status Service::Open() {
 
 Task<> Service::WatchAccepting() {
   while (exit_by_ == kNever) {
-    serving_.SetAlive(transport_->CheckAccepting());
+    serving_.SetAlive(transport_->CheckAccepting() && postgres_.accepting());
     co_await accept_check_due_.WaitUntil(Clock::now() + kAcceptCheckInterval);
   }
   serving_.SetAlive(true);  // a restart would only cut the drain short
@@ -110,9 +113,9 @@ void Service::OnSignal() {
     exit_by_ = now + config_.time.shutdown_timeout;
     reloader_.Stop();
     dispatcher_.BeginDrain();
+    postgres_.BeginDrain();
     pools_.BeginShutdown(fmt::format("a signal asked for it; {} calls have up to {} to finish",
-                                     dispatcher_.running(),
-                                     FormatDuration(config_.time.shutdown_timeout)));
+                                     running(), FormatDuration(config_.time.shutdown_timeout)));
   } else {
     exit_by_ = std::min(exit_by_, now + ForcingTime(config_.time));
   }
@@ -138,6 +141,7 @@ Task<> Service::Serve() {
                            "PGKEEL_REQUIRE_DATABASE_AT_START=false to start without it.",
                            *error));
     dispatcher_.RefuseNewCalls();
+    postgres_.BeginDrain();
     pools_.BeginShutdown("the database is required at start");
     exit_by_ = Clock::now();
   } else if (signals_ == 0) {
@@ -156,15 +160,15 @@ Task<> Service::ShutDown() {
   writes_.Stop();
   co_await transport_->Drain();
   const Duration forcing = ForcingTime(config_.time);
-  while ((dispatcher_.running() > 0 || transport_->unanswered() > 0) &&
-         Clock::now() < exit_by_ - forcing) {
+  while ((running() > 0 || transport_->unanswered() > 0) && Clock::now() < exit_by_ - forcing) {
     co_await Nap();
   }
   const TimePoint now = Clock::now();
   dispatcher_.RefuseNewCalls();
   pools_.LogForcedCloses();
   dispatcher_.InterruptAll(now + forcing / 4);
-  while (dispatcher_.running() > 0) co_await Nap();
+  postgres_.Close(now + forcing / 4);
+  while (running() > 0) co_await Nap();
   serving_.EndWatches();
   notifications_.Stop();
   co_await pools_.Close(now + forcing / 2);

@@ -8,6 +8,7 @@
 #include "server/front/grpc/routes.h"
 #include "server/front/grpc/serving_status.h"
 #include "server/front/grpc/transport.h"
+#include "server/front/postgres/port.h"
 #include "server/pool/pool_manager.h"
 #include "server/postgres/connect/connector.h"
 #include "server/reloader.h"
@@ -32,6 +33,7 @@ class Service {
   Task<> Serve();
   Task<> ShutDown();
   Wakeup::Awaiter Nap();
+  int running() const { return dispatcher_.running() + postgres_.running(); }
 
   const Config& config_;
   Log& log_;
@@ -46,6 +48,7 @@ class Service {
   NotificationHub notifications_;
   Access access_;
   Dispatcher dispatcher_;
+  PostgresPort postgres_;
   Reloader reloader_;
   ServingStatus serving_;
   std::unique_ptr<Transport> transport_;

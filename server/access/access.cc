@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <utility>
 
 #include "absl/strings/ascii.h"
@@ -29,10 +30,11 @@ std::set<std::string> NamesIn(const std::string& list) {
 
 }  // namespace
 
-Access::Access(const AccessConfig& config, SharedStats& stats, Log& log)
+Access::Access(const AccessConfig& config, SharedStats& stats, Log& log, bool serves_scram)
     : config_(config),
       stats_(stats),
       log_(log),
+      serves_scram_(serves_scram),
       admin_certificates_(NamesIn(config.admin_certificates)),
       read_only_certificates_(NamesIn(config.read_only_certificates)) {}
 
@@ -55,7 +57,8 @@ absl::StatusOr<bool> Access::LoadTokens() {
   if (config_.tokens_file.empty()) return false;
   const absl::StatusOr<std::string> text = ReadSecretFile(config_.tokens_file, kMaxTokensFileBytes);
   if (text.ok() && !text->empty() && *text == tokens_text_) return false;
-  absl::StatusOr<Tokens> tokens = text.ok() ? Tokens::Parse(*text) : text.status();
+  absl::StatusOr<Tokens> tokens =
+      text.ok() ? Tokens::Parse(*text, serves_scram_ ? &salts_ : nullptr) : text.status();
   if (!tokens.ok()) {
     return absl::InvalidArgumentError(
         absl::StrCat("PGKEEL_TOKENS_FILE: ", tokens.status().message()));
@@ -88,22 +91,57 @@ void Access::Report(const char* what, const absl::StatusOr<bool>& changed,
   }
 }
 
+std::optional<Failure> Access::CheckCertificate(const std::string& common_name) const {
+  if (config_.tls_client_ca_file.empty()) return std::nullopt;
+  if (!common_name.empty() && Printable(common_name) == common_name) return std::nullopt;
+  return Unauthenticated("The call came with no client certificate that has a common name.",
+                         "Connect with a certificate from an authority that the service trusts.");
+}
+
+// Read-only outranks admin, who can have dead letters written.
+Caller Access::WithCertificate(Caller caller, const std::string& common_name) const {
+  const bool has_certificate = !config_.tls_client_ca_file.empty();
+  caller.read_only |= has_certificate && read_only_certificates_.contains(common_name);
+  caller.admin |= has_certificate && admin_certificates_.contains(common_name);
+  caller.admin &= !caller.read_only;
+  return caller;
+}
+
+Fallible<Caller> Access::Authenticate(const PortCredentials& credentials,
+                                      const Callers& callers) const {
+  const std::string& common_name = credentials.certificate_name;
+  if (std::optional<Failure> failure = CheckCertificate(common_name)) return *std::move(failure);
+  if (!authenticates()) return Caller();
+  const std::vector<Tokens::Entry> tokens = TokensOf(credentials.user);
+  const auto token = std::ranges::find(tokens, credentials.token_digest, &Tokens::Entry::digest);
+  if (has_tokens() && token == tokens.end()) {
+    return Unauthenticated("The password is no token of that user.",
+                           "Use a name and its token from the service's PGKEEL_TOKENS_FILE.");
+  }
+  if (!has_tokens() && credentials.user != common_name) {
+    return Unauthenticated("The user is not the common name of the client certificate.",
+                           "Connect with that name as the user.");
+  }
+  const Caller caller =
+      WithCertificate(has_tokens() ? token->caller : Caller{common_name}, common_name);
+  const bool may_write =
+      std::ranges::any_of(tokens, [](const Tokens::Entry& one) { return !one.caller.read_only; });
+  if (!caller.read_only || (!may_write && !callers.For(caller.name)->login.empty())) return caller;
+  return Permanent(v1::FAILURE_CODE_PERMISSION_DENIED,
+                   "The credential is read-only, and on this port only a role can enforce that.",
+                   "Give its name a login whose role cannot write, and no credential that may.");
+}
+
+std::vector<Tokens::Entry> Access::TokensOf(const std::string& name) const {
+  const std::lock_guard lock(mutex_);
+  return tokens_.Of(name);
+}
+
 Fallible<Caller> Access::Authenticate(const Credentials& credentials) const {
   const std::string& common_name = credentials.certificate_name;
-  const bool needs_certificate = !config_.tls_client_ca_file.empty();
-  if (needs_certificate && (common_name.empty() || Printable(common_name) != common_name)) {
-    return Unauthenticated("The call came with no client certificate that has a common name.",
-                           "Connect with a certificate from an authority that the service trusts.");
-  }
-  // Read-only outranks admin, who can have dead letters written.
-  const auto with_certificate = [&](Caller caller) {
-    caller.read_only |= needs_certificate && read_only_certificates_.contains(common_name);
-    caller.admin |= needs_certificate && admin_certificates_.contains(common_name);
-    caller.admin &= !caller.read_only;
-    return caller;
-  };
-  if (config_.tokens_file.empty())
-    return needs_certificate ? with_certificate({common_name}) : Caller{.admin = true};
+  if (std::optional<Failure> failure = CheckCertificate(common_name)) return *std::move(failure);
+  if (!has_tokens())
+    return authenticates() ? WithCertificate({common_name}, common_name) : Caller{.admin = true};
   const std::string& header = credentials.authorization;
   constexpr std::size_t kSchemeBytes = sizeof("bearer");
   if (!absl::StartsWithIgnoreCase(header, "bearer ")) {
@@ -118,7 +156,7 @@ Fallible<Caller> Access::Authenticate(const Credentials& credentials) const {
         "The token is not one that this service knows.",
         "Check it against the service's PGKEEL_TOKENS_FILE; it may have been replaced.");
   }
-  return with_certificate(*std::move(caller));
+  return WithCertificate(*std::move(caller), common_name);
 }
 
 std::vector<std::string> Access::Strangers(const Callers& callers) const {
@@ -127,7 +165,7 @@ std::vector<std::string> Access::Strangers(const Callers& callers) const {
     return warnings;  // a certificate may have any name
   const std::lock_guard lock(mutex_);
   for (const auto& [name, terms] : callers.listed) {
-    if (!tokens_.Names(name))
+    if (tokens_.Of(name).empty())
       warnings.push_back(
           fmt::format("PGKEEL_CALLERS_FILE lists \"{}\", but no token has that name", name));
   }

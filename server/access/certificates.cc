@@ -34,6 +34,11 @@ std::vector<Owned<X509>> ParseChain(const std::string& pem) {
   return chain;
 }
 
+Owned<EVP_PKEY> ParseKey(const std::string& pem) {
+  const auto no_password = [](char*, int, int, void*) { return 0; };
+  return {PEM_read_bio_PrivateKey(Reader(pem).get(), nullptr, no_password, nullptr), EVP_PKEY_free};
+}
+
 absl::Status Check(const Certificates& files, bool mutual) {
   const std::vector<Owned<X509>> chain = ParseChain(files.chain);
   if (chain.empty())
@@ -41,10 +46,7 @@ absl::Status Check(const Certificates& files, bool mutual) {
   if (X509_cmp_current_time(X509_get0_notAfter(chain.front().get())) <= 0) {
     return absl::InvalidArgumentError("the certificate in PGKEEL_TLS_CERT_FILE has expired");
   }
-  const auto no_password = [](char*, int, int, void*) { return 0; };
-  const Owned<EVP_PKEY> key(
-      PEM_read_bio_PrivateKey(Reader(files.key).get(), nullptr, no_password, nullptr),
-      EVP_PKEY_free);
+  const Owned<EVP_PKEY> key = ParseKey(files.key);
   const Owned<SSL_CTX> trial(SSL_CTX_new(TLS_server_method()), SSL_CTX_free);
   const bool strong = SSL_CTX_use_certificate(trial.get(), chain.front().get()) == 1;
   const bool matches =
@@ -65,6 +67,27 @@ absl::Status Check(const Certificates& files, bool mutual) {
 }
 
 }  // namespace
+
+TlsContext MakeTlsContext(const Certificates& files) {
+  TlsContext owner(SSL_CTX_new(TLS_server_method()), SSL_CTX_free);
+  SSL_CTX* context = owner.get();
+  SSL_CTX_set_min_proto_version(context, TLS1_2_VERSION);
+  // A resumed session would not be checked against authorities that have changed.
+  SSL_CTX_set_options(context, SSL_OP_NO_TICKET | SSL_OP_NO_RENEGOTIATION);
+  SSL_CTX_set_num_tickets(context, 0);
+  SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_OFF);
+  const std::vector<Owned<X509>> chain = ParseChain(files.chain);
+  SSL_CTX_use_certificate(context, chain.front().get());
+  for (std::size_t i = 1; i < chain.size(); ++i) SSL_CTX_add1_chain_cert(context, chain[i].get());
+  SSL_CTX_use_PrivateKey(context, ParseKey(files.key).get());
+  for (const Owned<X509>& authority : ParseChain(files.client_authorities)) {
+    X509_STORE_add_cert(SSL_CTX_get_cert_store(context), authority.get());
+    SSL_CTX_add_client_CA(context, authority.get());
+    SSL_CTX_set_verify(context, SSL_VERIFY_PEER, nullptr);
+  }
+  ERR_clear_error();
+  return owner;
+}
 
 absl::StatusOr<Certificates> ReadCertificates(const AccessConfig& config) {
   absl::Status status;

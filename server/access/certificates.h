@@ -2,10 +2,13 @@
 #ifndef PGKEEL_SERVER_ACCESS_CERTIFICATES_H_
 #define PGKEEL_SERVER_ACCESS_CERTIFICATES_H_
 
+#include <memory>
 #include <string>
 
 #include "absl/status/statusor.h"
 #include "server/config/config.h"
+
+struct ssl_ctx_st;
 
 namespace pgkeel {
 
@@ -16,6 +19,12 @@ struct Certificates {
   std::string key;
   std::string client_authorities;  // empty without mutual TLS
 };
+
+using TlsContext = std::shared_ptr<ssl_ctx_st>;
+
+// A server's, from files that ReadCertificates has accepted. It verifies a client's certificate if
+// there are authorities and the client shows one.
+TlsContext MakeTlsContext(const Certificates& files);
 
 // Blocks on the disk. Errors name the setting.
 absl::StatusOr<Certificates> ReadCertificates(const AccessConfig& config);

@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <array>
 #include <initializer_list>
+#include <iterator>
 #include <map>
 #include <set>
 #include <utility>
@@ -110,8 +111,13 @@ const char* WhyNotACaller(const std::vector<std::string>& fields) {
 
 }  // namespace
 
-absl::StatusOr<Tokens> Tokens::Parse(const std::string& text) {
+absl::StatusOr<Tokens> Tokens::Parse(const std::string& text, const ScramSalts* salts) {
   Tokens tokens;
+  const auto add = [&](const std::string& token, const Caller& caller) {
+    tokens.entries_.push_back({.digest = Digest().Add(token).Finish(), .caller = caller});
+    if (salts != nullptr)
+      tokens.entries_.back().scram = DeriveScramSecret(token, salts->Of(caller.name));
+  };
   std::set<std::string> seen;
   std::multimap<std::string, Caller> bare_tokens;
   int number = 0;
@@ -126,16 +132,15 @@ absl::StatusOr<Tokens> Tokens::Parse(const std::string& text) {
     if (flaw == nullptr) flaw = WhyNotACaller(fields);
     if (flaw == nullptr && !seen.insert(fields[1]).second) flaw = "repeats an earlier line's token";
     if (flaw != nullptr) return absl::InvalidArgumentError(fmt::format("line {} {}", number, flaw));
-    tokens.entries_.push_back({.digest = Digest().Add(fields[1]).Finish(),
-                               .caller = {.name = fields[0],
-                                          .admin = RightsIn(fields) == "admin",
-                                          .read_only = RightsIn(fields) == "read-only"}});
+    add(fields[1], {.name = fields[0],
+                    .admin = RightsIn(fields) == "admin",
+                    .read_only = RightsIn(fields) == "read-only"});
     bare_tokens.emplace(BareToken(fields[0], fields[1]), tokens.entries_.back().caller);
   }
   // Where lines differ only in their quotes, each token works only as it is written.
   for (const auto& [token, caller] : bare_tokens) {
     if (seen.contains(token) || bare_tokens.count(token) > 1) continue;
-    tokens.entries_.push_back({.digest = Digest().Add(token).Finish(), .caller = caller});
+    add(token, caller);
   }
   if (tokens.entries_.empty()) return absl::InvalidArgumentError("it has no name:token line");
   return tokens;
@@ -148,9 +153,11 @@ std::optional<Caller> Tokens::Find(std::string_view token) const {
   return found == nullptr ? std::nullopt : std::optional(*found);
 }
 
-bool Tokens::Names(const std::string& caller) const {
-  return std::ranges::any_of(entries_,
-                             [&](const Entry& entry) { return entry.caller.name == caller; });
+std::vector<Tokens::Entry> Tokens::Of(const std::string& caller) const {
+  std::vector<Entry> found;
+  std::ranges::copy_if(entries_, std::back_inserter(found),
+                       [&](const Entry& entry) { return entry.caller.name == caller; });
+  return found;
 }
 
 const Caller* Tokens::Match(std::string_view token) const {

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
+#include "server/access/scram.h"
 
 namespace pgkeel {
 
@@ -19,21 +20,22 @@ struct Caller {
 
 class Tokens {
  public:
+  struct Entry {
+    std::string digest;
+    Caller caller;
+    ScramSecret scram;
+  };
+
   // Lines of name:token, perhaps with :admin or :read-only. Errors name the line, and quote nothing
-  // from it.
-  static absl::StatusOr<Tokens> Parse(const std::string& text);
+  // from it. With `salts`, each also gets its SCRAM secret, which takes a millisecond or two.
+  static absl::StatusOr<Tokens> Parse(const std::string& text, const ScramSalts* salts = nullptr);
 
   // Takes the same time whichever token it is, and however nearly it matches one. Quotes around
   // a token, here or in the file, are optional.
   std::optional<Caller> Find(std::string_view token) const;
-  bool Names(const std::string& caller) const;
+  std::vector<Entry> Of(const std::string& caller) const;
 
  private:
-  struct Entry {
-    std::string digest;
-    Caller caller;
-  };
-
   const Caller* Match(std::string_view token) const;
 
   std::vector<Entry> entries_;

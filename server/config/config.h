@@ -165,6 +165,7 @@ struct Config {
   ListenAddress listen{.host = "127.0.0.1", .port = 50051};
   ListenAddress metrics_listen{.host = "127.0.0.1", .port = 9464};  // an empty host: off
   ListenAddress health_listen;
+  ListenAddress postgres_listen;
   bool insecure = false;  // allows `listen` beyond loopback without tokens or client certificates
   DatabaseConfig database;
   PoolConfig pool;

@@ -161,22 +161,34 @@ void CheckOrder(const std::vector<Setting>& settings, const Names& refused, Prob
   }
 }
 
+bool IsExposed(const ListenAddress& address) {
+  return !address.host.empty() && !IsLoopback(address);
+}
+
 void CheckListening(const Config& config, const Names& refused, Problems& problems) {
-  if (refused.contains("PGKEEL_LISTEN")) return;
   const bool authenticates =
       !config.access.tokens_file.empty() || !config.access.tls_client_ca_file.empty();
-  if (!config.insecure && !authenticates && !IsLoopback(config.listen)) {
+  for (const auto& [name, address] :
+       {std::pair("PGKEEL_LISTEN", config.listen),
+        std::pair("PGKEEL_POSTGRES_LISTEN", config.postgres_listen)}) {
+    if (refused.contains(name) || config.insecure || authenticates || !IsExposed(address)) continue;
     problems.push_back(
-        absl::StrCat("PGKEEL_LISTEN (", config.listen.ToString(),
+        absl::StrCat(name, " (", address.ToString(),
                      ") would let anyone who can reach it run SQL; set PGKEEL_TOKENS_FILE or "
                      "PGKEEL_TLS_CLIENT_CA_FILE, listen on 127.0.0.1, or set "
                      "PGKEEL_INSECURE=true if the network keeps strangers out"));
+  }
+  if (!config.postgres_listen.host.empty() && config.database.behind_pooler) {
+    problems.emplace_back(
+        "PGKEEL_POSTGRES_LISTEN cannot be combined with PGKEEL_BEHIND_POOLER; point DATABASE_URL "
+        "at PostgreSQL itself");
   }
 }
 
 void CheckPorts(const Config& config, const Names& refused, Problems& problems) {
   std::map<std::string, const char*> taken;
   for (const auto& [name, address] : {std::pair("PGKEEL_LISTEN", config.listen),
+                                      std::pair("PGKEEL_POSTGRES_LISTEN", config.postgres_listen),
                                       std::pair("PGKEEL_METRICS_LISTEN", config.metrics_listen),
                                       std::pair("PGKEEL_HEALTH_LISTEN", config.health_listen)}) {
     if (refused.contains(name) || address.port == 0) continue;
@@ -261,7 +273,7 @@ LoadedConfig LoadConfig(const std::vector<std::string>& arguments, const Environ
       values.contains("PGKEEL_CONNECT_TIMEOUT") && !values["PGKEEL_CONNECT_TIMEOUT"].text.empty();
 
   if (!config.access.tokens_file.empty() && config.access.tls_cert_file.empty() &&
-      !IsLoopback(config.listen)) {
+      (IsExposed(config.listen) || IsExposed(config.postgres_listen))) {
     loaded.warnings.emplace_back(
         "tokens and data cross the network unencrypted; set PGKEEL_TLS_CERT_FILE unless a mesh "
         "encrypts them");

@@ -69,12 +69,14 @@ void AddListening(Table& table, Config& config) {
   table.Section("Listening");
   table.Row("PGKEEL_LISTEN", AddressField(config.listen),
             "The gRPC address; port 0 takes any free port.");
+  table.Row("PGKEEL_POSTGRES_LISTEN", AddressOrOffField(config.postgres_listen),
+            "The address at which PostgreSQL's own drivers and tools connect.");
   table.Row("PGKEEL_METRICS_LISTEN", AddressOrOffField(config.metrics_listen),
             "The address of the Prometheus metrics.");
   table.Row("PGKEEL_HEALTH_LISTEN", AddressOrOffField(config.health_listen),
             "A plaintext address with grpc.health.v1 alone, for probes.");
   table.Row("PGKEEL_INSECURE", SwitchField(config.insecure),
-            "Allow unauthenticated gRPC beyond loopback.");
+            "Allow unauthenticated callers beyond loopback.");
 }
 
 void AddPool(Table& table, PoolConfig& pool) {

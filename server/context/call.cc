@@ -39,6 +39,11 @@ Failure Call::InterruptionFailure() const {
     return Permanent(v1::FAILURE_CODE_CANCELLED, "An admin cancelled the call.",
                      "Find out why before you send it again.");
   }
+  if (interruption_ == Interruption::kServerChanged) {
+    return Transient(v1::FAILURE_CODE_SHUTTING_DOWN,
+                     "The database is now of another major version than at login.",
+                     "Connect again.");
+  }
   if (interruption_ == Interruption::kShutdown) return ShuttingDown();
   return Permanent(v1::FAILURE_CODE_CANCELLED, "The caller cancelled the call or went away.",
                    "Send it again if it is still wanted.");

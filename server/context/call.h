@@ -22,6 +22,7 @@ class Call {
     kShutdown,
     kRevoked,  // its credentials no longer let it in
     kByAdmin,
+    kServerChanged,  // to another version than a client of the PostgreSQL port was told
     kStepCancelled,  // which ends only a session's running step
   };
 

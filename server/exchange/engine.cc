@@ -78,7 +78,7 @@ Task<std::optional<Failure>> Engine::RunOnLeases(Call& call, const Budget& budge
                                                  const Work& work, v1::CallInfo& info,
                                                  const LeaseWatch* watch) {
   const Shape* first = statements.empty() ? nullptr : statements.front().kind.shape.get();
-  LeaseTerms terms{.login = setup.login,
+  LeaseTerms terms{.key = {.login = setup.login},
                    .context = setup.UnresetContext(),
                    .fingerprint = first == nullptr ? 0 : first->fingerprint,
                    .kind = setup.lease_kind,

@@ -32,6 +32,8 @@ class Engine {
   TimeConfig TimeFor(const Call& call) const { return config().time.For(*call.origin().terms); }
   SharedStats& stats() const { return context_.stats; }
   Planning& planning() { return planning_; }
+  ExchangeContext& context() { return context_; }
+  LeaseQueue& queue() { return queue_; }
   CallMonitor& monitor() { return monitor_; }
 
   // Without statements, it is the budget for planning them.

@@ -94,11 +94,7 @@ void Exchange::PublishChanges() {
       changes.shared_schema &&
       (changes.unchecked || unanswered || (std::exchange(replies.changed, false) && committed));
   if (changes.schema) connection().ForgetUserTypes();
-  if (changed) {
-    ++context_.schema_version;
-    context_.typings.Clear();
-    context_.innocent_functions.DoubtAdded();
-  }
+  if (changed) context_.NoteSchemaChange();
   if (changed && committed && changes.outdates != Effects::Outdates::kNoVariable &&
       !std::exchange(replies.nothing_outdated, false)) {
     lease_.OutdatePool();

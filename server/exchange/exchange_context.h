@@ -15,6 +15,12 @@
 namespace pgkeel {
 
 struct ExchangeContext {
+  void NoteSchemaChange() {
+    ++schema_version;
+    typings.Clear();
+    innocent_functions.DoubtAdded();
+  }
+
   const Config& config;
   SharedStats& stats;
   std::uint64_t schema_version = 0;  // advances when a call may have changed the schema

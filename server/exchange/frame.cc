@@ -3,7 +3,6 @@
 #include <fmt/core.h>
 
 #include <algorithm>
-#include <charconv>
 #include <utility>
 
 #include "server/postgres/set_command.h"
@@ -62,16 +61,6 @@ std::string HeldCursor(std::string_view name) {
 }
 
 std::string InMilliseconds(Duration time) { return std::to_string(time / 1ms) + "ms"; }
-
-// As SHOW writes it: 250ms, 3s, 2min. Zero for no limit.
-Duration ParseLimit(std::string_view text) {
-  int count = 0;
-  const std::string_view unit(std::from_chars(text.begin(), text.end(), count).ptr, text.end());
-  if (unit == "ms") return count * 1ms;
-  if (unit == "s") return count * 1s;
-  if (unit == "min") return count * 1min;
-  return count * (unit == "h" ? 1h : 24h);
-}
 
 }  // namespace
 
@@ -273,7 +262,7 @@ void Frame::ReadTimeLimit(const PlannedStatement& statement, std::uint32_t index
 }
 
 void Frame::SawLimit(std::string_view shown) {
-  limit_in_force_ = ParseLimit(shown);
+  limit_in_force_ = ParseTimeLimit(shown);
   if (session_limit_) limit_in_force_ = session_limit_->OwnLimit(limit_in_force_);
 }
 

@@ -9,7 +9,6 @@
 
 #include "server/policy/proto_time.h"
 #include "server/pool/lease.h"
-#include "server/postgres/connection.h"
 #include "server/postgres/row_decoder.h"
 #include "text/duration.h"
 #include "text/utf8.h"
@@ -48,15 +47,13 @@ std::string ShapesOf(const CallWork& work) {
 v1::CallState StateOf(const Activity& activity) {
   if (activity.lease == nullptr)
     return activity.delivering ? v1::CALL_STATE_WAITING_FOR_CALLER : v1::CALL_STATE_WAITING;
-  Connection& connection = activity.lease->connection<Connection>();
-  if (connection.pipeline().flying()) {
+  const PooledConnection& connection = activity.lease->connection<PooledConnection>();
+  if (connection.flying()) {
     return activity.lease->waits_for_caller() ? v1::CALL_STATE_WAITING_FOR_CALLER
                                               : v1::CALL_STATE_RUNNING;
   }
   if (activity.work.open) return v1::CALL_STATE_RUNNING;
-  return connection.transaction() == Connection::Transaction::kNone
-             ? v1::CALL_STATE_PINNED
-             : v1::CALL_STATE_IDLE_IN_TRANSACTION;
+  return connection.in_transaction() ? v1::CALL_STATE_IDLE_IN_TRANSACTION : v1::CALL_STATE_PINNED;
 }
 
 v1::CallReport ReportOn(const Call& call, TimePoint now) {
@@ -72,7 +69,8 @@ v1::CallReport ReportOn(const Call& call, TimePoint now) {
   report.set_trace_id(origin.trace_id);
   report.set_state(StateOf(activity));
   if (activity.listing) SetDuration(now - activity.listing->since(), *report.mutable_age());
-  if (activity.work.open || origin.rpc != Rpc::kSession)
+  const bool is_session = origin.rpc == Rpc::kSession || origin.rpc == Rpc::kPostgres;
+  if ((activity.work.open || !is_session) && activity.budget_end != kNever)
     SetDuration(std::max(activity.budget_end, now) - now, *report.mutable_time_left());
   if (activity.lease != nullptr)
     report.set_backend_pid(activity.lease->connection<PooledConnection>().facts().backend_pid);
@@ -141,13 +139,15 @@ void CallMonitor::NoteOutcome(Call& call, const Failure& failure) {
 void CallMonitor::LogSlow(const Call& call, Duration taken, const Failure* failure) {
   const CallWork& work = call.activity().work;
   stats_.Update([](Snapshot& now) { ++now.slow_calls; });
-  log_.About(call.origin(), LogLevel::kWarning, "slow_call",
-             fmt::format("A {} took {}", call.origin().RpcName(), FormatDuration(taken)),
-             {{"seconds", taken},
-              {"database_seconds", work.in_database},
-              {"code", Name(failure == nullptr ? v1::FAILURE_CODE_UNSPECIFIED : failure->code())},
-              {"fingerprint", FormatFingerprint(work.statements.front().shape->fingerprint)},
-              {"sql", ShapesOf(work)}});
+  log_.About(
+      call.origin(), LogLevel::kWarning, "slow_call",
+      fmt::format("A {}{} took {}", call.origin().RpcName(),
+                  call.origin().rpc == Rpc::kPostgres ? " statement" : "", FormatDuration(taken)),
+      {{"seconds", taken},
+       {"database_seconds", work.in_database},
+       {"code", Name(failure == nullptr ? v1::FAILURE_CODE_UNSPECIFIED : failure->code())},
+       {"fingerprint", FormatFingerprint(work.statements.front().shape->fingerprint)},
+       {"sql", ShapesOf(work)}});
 }
 
 v1::ListCallsResponse CallMonitor::ListCalls() const {

@@ -105,8 +105,7 @@ Task<TimePoint> NotificationHub::Advance() {
 }
 
 Task<> NotificationHub::Connect() {
-  Connected connected =
-      co_await connector_.Open(std::string(), Connector::Goal::kBestHost, nullptr);
+  Opened<Connection> connected = co_await connector_.Open();
   if (connected.connection == nullptr) {
     if (!stopped_) Lose(connected.error.cause, connected.error.login_refused);
     co_return;

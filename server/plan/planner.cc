@@ -27,8 +27,7 @@ bool ChangesMeaningOf(const PlannedStatement& earlier, const v1::Statement& next
 
 }  // namespace
 
-Task<Fallible<PlannedStatement>> Planner::Plan(const v1::Statement& statement) {
-  const std::string& sql = statement.sql();
+Task<Fallible<Classification>> SqlReader::Read(const std::string& sql) {
   const Classification* known = shared_.classifier.Find(sql);
   weight_ += known != nullptr ? kWeightOfKnownSql : std::min(sql.size(), kScanWindowBytes);
   std::optional<Classification> kind;
@@ -41,29 +40,31 @@ Task<Fallible<PlannedStatement>> Planner::Plan(const v1::Statement& statement) {
     co_return InvalidRequest("The SQL holds a NUL character.",
                              "Remove it. Binary data belongs in a bytes parameter.");
   }
-  if (sql.size() > kScanWindowBytes) {
-    Fallible<Classification> read = co_await ReadLong(sql);
-    if (!read.ok()) co_return std::move(read.failure());
-    kind = std::move(*read);
-  }
+  if (kind) co_return *std::move(kind);
+  if (sql.size() > kScanWindowBytes) co_return co_await ReadLong(sql);
   const Turns::Meter meter(shared_.turns);
-  co_return CheckStatement(statement, kind ? *std::move(kind) : shared_.classifier.Classify(sql),
-                           setup_, runs_in_);
+  co_return shared_.classifier.Classify(sql);
 }
 
-Task<Fallible<Classification>> Planner::ReadLong(const std::string& sql) {
+Task<Fallible<Classification>> SqlReader::ReadLong(const std::string& sql) {
   Reading reading = [&] {
     const Turns::Meter meter(shared_.turns);
     return Reading(sql, shared_.classifier.built_in());
   }();
   while (!reading.done()) {
-    weight_ += kScanWindowBytes;
-    std::optional<Failure> failure = co_await shared_.turns.Await(call_, budget_, weight_);
+    std::optional<Failure> failure = co_await AwaitTurn(kScanWindowBytes);
     if (failure) co_return *std::move(failure);
     const Turns::Meter meter(shared_.turns);
     reading.Advance();
   }
   co_return std::move(reading.kind());
+}
+
+Task<Fallible<PlannedStatement>> Planner::Plan(const v1::Statement& statement) {
+  Fallible<Classification> kind = co_await reader_.Read(statement.sql());
+  if (!kind.ok()) co_return std::move(kind.failure());
+  const Turns::Meter meter(shared_.turns);
+  co_return CheckStatement(statement, std::move(*kind), setup_, runs_in_);
 }
 
 Task<Fallible<std::vector<PlannedStatement>>> Planner::PlanBatch(const StatementList& list) {

@@ -45,6 +45,13 @@ Budget Budget::Unlimited(const TimeConfig& config, TimePoint start,
   return {uncapped, {.start = start, .deadline = deadline, .long_lived = true}};
 }
 
+Budget Budget::Exact(TimePoint start, Duration total, Limit limit) {
+  Budget budget({.max_timeout = total, .min_margin = 0s, .max_margin = 0s},
+                {.start = start, .timeout = total});
+  budget.limit_ = limit;
+  return budget;
+}
+
 Budget Budget::Shortened() const {
   Budget shorter = *this;
   shorter.end_ = stop() - margin_;
@@ -70,6 +77,10 @@ std::string Budget::Describe() const {
       return "the service's maximum, PGKEEL_MAX_STREAM_TIMEOUT" + length;
     case Limit::kCallersMaximum:
       return "the caller's max_timeout" + length;
+    case Limit::kStatementTimeout:
+      return "the session's statement_timeout" + length;
+    case Limit::kPoolTimeout:
+      return "POOL_TIMEOUT" + length;
     case Limit::kAdaptive:
       break;
   }
@@ -88,6 +99,8 @@ std::string Budget::Advice() const {
       return "Give the call a deadline, or make the work faster.";
     case Limit::kDeadline:
     case Limit::kTimeout:
+    case Limit::kStatementTimeout:
+    case Limit::kPoolTimeout:
       break;
   }
   return "Allow more time, or make the work faster.";

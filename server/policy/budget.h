@@ -45,7 +45,9 @@ class Budget {
     kMaximum,
     kStreamMaximum,
     kCallersMaximum,
-    kAdaptive
+    kAdaptive,
+    kStatementTimeout,  // these two are the PostgreSQL port's
+    kPoolTimeout,
   };
 
   Budget(const TimeConfig& config, const BudgetRequest& request);
@@ -58,6 +60,9 @@ class Budget {
   // For a stream that only its caller's deadline limits, if it has one.
   static Budget Unlimited(const TimeConfig& config, TimePoint start,
                           std::optional<TimePoint> deadline);
+
+  // One of exactly that length, which stops only at its end.
+  static Budget Exact(TimePoint start, Duration total, Limit limit);
 
   // Ends a margin before this one stops, which leaves time to do something else instead.
   Budget Shortened() const;

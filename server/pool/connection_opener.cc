@@ -81,8 +81,9 @@ void ConnectionOpener::Launch(int count, bool probe) {
 Task<> ConnectionOpener::Attempt(std::shared_ptr<Round> round) {
   const bool during_shortage = pool_.shortage().has_value();
   const std::function<void()> queued = [this] { pool_.RestartConnectWait(); };
+  const SlotKey main;
   Opened<PooledConnection> connected =
-      co_await connector_.OpenForPool(std::string(), ConnectionSource::Goal::kBestHost, queued);
+      co_await connector_.OpenForPool(main, ConnectionSource::Goal::kBestHost, queued);
   if (stopped_) co_return;
   const bool current = round->epoch == epoch_;
   // One that failed keeps its place until its round is judged, or another would follow at once.

@@ -26,7 +26,7 @@ LeaseQueue::LeaseQueue(const Config& config, Pool& pool, LoginOpener& logins, He
       stats_(stats),
       log_(log),
       shares_(config) {
-  logins_.OnFailure([this](const std::string& login) { OnLoginFailed(login); });
+  logins_.OnFailure([this](const SlotKey& key) { OnLoginFailed(key); });
   pool_.OnEvent([this](Pool::Event event) { OnPoolEvent(event); });
 }
 
@@ -185,7 +185,7 @@ void LeaseQueue::Dispatch() {
     }
   }
   const int missing = pass.supply.main_missing();
-  demand_.main_size = missing > 0 ? pool_.CountOf("") + missing : 0;
+  demand_.main_size = missing > 0 ? pool_.CountOf({}) + missing : 0;
   demand_.least_size = shares_.SizeForLongWork(pass.long_waiters);
   for (const LeaseRecord* record : pass.promised) shares_.AddLeases(*record, -1, now);
   dispatch_at_ = pass.supply.worth_repeating() ? now + kPassInterval : kNever;
@@ -202,23 +202,26 @@ bool LeaseQueue::ServeNext(Pass& pass, std::list<Waiter*>::iterator& next,
   while (next != share.line.end()) {
     Waiter& waiter = **next++;
     const LeaseTerms& terms = waiter.terms;
-    if (const Limit limit = shares_.LimitOn(waiter.record, share, pool_.size());
-        limit != Limit::kNone) {
+    const Limit limit = shares_.LimitOn(waiter.record, share, pool_.size());
+    if (limit != Limit::kNone) {
       if (limit != Limit::kLongShare) return false;
-      if (shares_.LimitOn(waiter.record, share, config_.pool.max_size) == Limit::kNone)
-        ++pass.long_waiters;
-      continue;
+      if (shares_.LimitOn(waiter.record, share, config_.pool.max_size) != Limit::kNone) continue;
+      // It lacks only a larger pool, which should grow by a connection that it can use.
+      pass.long_waiters += terms.key.is_main() ? 1 : 0;
+      if (terms.key.is_main()) continue;
     }
     if (!waiter.admitted && health_.breaker().half_open_at() != kNever) continue;
     if (terms.wants_writable && pool_.seeking_writable()) continue;
     if (!std::exchange(pass.met_first, true)) shares_.NoteFirstInLine(share, pass.now);
-    if (unprovided != nullptr && unprovided->login == terms.login) continue;
-    if (const SlotPtr slot = pool_.TakeVerified(terms.login, terms.context, pass.now)) {
+    if (unprovided != nullptr && unprovided->key == terms.key) continue;
+    const SlotPtr slot =
+        limit == Limit::kNone ? pool_.TakeVerified(terms.key, terms.context, pass.now) : nullptr;
+    if (slot != nullptr) {
       Dequeue(waiter);
       Grant(waiter, slot, pass.now);
       return true;
     }
-    if (pass.supply.Provide(share, terms.login)) {
+    if (pass.supply.Provide(share, terms.key)) {
       shares_.AddLeases(*pass.promised.emplace_back(&waiter.record), 1, pass.now);
       return true;
     }
@@ -297,24 +300,22 @@ void LeaseQueue::OnPoolEvent(Pool::Event event) {
     return;
   }
   if (event == Pool::Event::kConnectFailed) {
-    OnLoginFailed("");
+    OnLoginFailed({});
   } else {
     Dispatch();
   }
 }
 
 // Those who have no other connection to hope for are told, unless they wait for the database.
-void LeaseQueue::OnLoginFailed(const std::string& login) {
+void LeaseQueue::OnLoginFailed(const SlotKey& key) {
   WakeShortCalls();
-  const std::optional<Shortage>& shortage =
-      login.empty() ? pool_.shortage() : logins_.shortage(login);
-  const bool outage = login.empty() && pool_.DatabaseIsAway();
+  const std::optional<Shortage>& shortage = ShortageOf(key);
+  const bool outage = key.is_main() && pool_.DatabaseIsAway();
   const bool hopeless =
-      shortage && gate_ == Gate::kOpen && pool_.CountOf(login) + logins_.opening(login) == 0;
+      shortage && gate_ == Gate::kOpen && pool_.CountOf(key) + logins_.opening(key) == 0;
   for (auto next = waiters_.begin(); hopeless && next != waiters_.end();) {
     Waiter& waiter = **next++;
-    if ((waiter.patient && !shortage->error.login_refused) ||
-        (!outage && waiter.terms.login != login))
+    if ((waiter.patient && !shortage->error.login_refused) || (!outage && waiter.terms.key != key))
       continue;
     Refuse(waiter, LoginFailure(waiter).value_or(Unreachable(shortage->error.cause)));
   }

@@ -15,7 +15,7 @@
 namespace pgkeel {
 
 struct LeaseTerms {
-  std::string login;  // empty for the main one
+  SlotKey key;
   // If set, a connection whose last lease had the same and put off its reset will do as it is.
   std::string context;
   std::uint64_t fingerprint = 0;  // of the SQL
@@ -70,7 +70,7 @@ class LeaseQueue {
   struct Pass;
 
   void OnPoolEvent(Pool::Event event);
-  void OnLoginFailed(const std::string& login);
+  void OnLoginFailed(const SlotKey& key);
   void Prolong(LeaseRecord& record);  // a step's lease has become its session's
   void Release(const SlotPtr& slot);
   void Admit(Waiter& waiter, TimePoint now);
@@ -90,6 +90,9 @@ class LeaseQueue {
                                         TimePoint& look_again) const;
   // Set if the waiter's own login has no connection, and its last attempt failed.
   std::optional<Failure> LoginFailure(const Waiter& waiter) const;
+  const std::optional<Shortage>& ShortageOf(const SlotKey& key) const {
+    return key.is_main() ? pool_.shortage() : logins_.shortage(key);
+  }
   Failure Exhausted(const Waiter& waiter, std::string_view why) const;
   Failure Unreachable(std::string_view cause) const;
   Failure NoConnection(const std::string& limit) const;

@@ -12,44 +12,44 @@ constexpr Duration kLoginRetryDelay = 1s;
 
 }  // namespace
 
-const LoginOpener::State& LoginOpener::StateOf(const std::string& login) const {
-  const auto found = logins_.find(login);
+const LoginOpener::State& LoginOpener::StateOf(const SlotKey& key) const {
+  const auto found = logins_.find(key);
   return found == logins_.end() ? untried_ : found->second;
 }
 
-bool LoginOpener::MayOpen(const std::string& login, TimePoint now) const {
+bool LoginOpener::MayOpen(const SlotKey& key, TimePoint now) const {
   if (stopped_ || pool_.DatabaseIsAway()) return false;
-  const State& state = StateOf(login);
+  const State& state = StateOf(key);
   return !state.shortage || (now >= state.shortage->retry_at && state.opening == 0);
 }
 
-void LoginOpener::Open(const std::string& login) {
-  ++logins_[login].opening;
+void LoginOpener::Open(const SlotKey& key) {
+  ++logins_[key].opening;
   ++pool_.opening().for_callers;
-  loop_.Spawn(Attempt(login));
+  loop_.Spawn(Attempt(key));
 }
 
-Task<> LoginOpener::Attempt(std::string login) {
+Task<> LoginOpener::Attempt(SlotKey key) {
   Opened<PooledConnection> opened =
-      co_await connector_.OpenForPool(login, ConnectionSource::Goal::kBestHost, nullptr);
+      co_await connector_.OpenForPool(key, ConnectionSource::Goal::kBestHost, nullptr);
   if (stopped_) co_return;
-  State& state = logins_[login];
+  State& state = logins_[key];
   --state.opening;
   --pool_.opening().for_callers;
   if (opened.connection != nullptr) {
     state.shortage.reset();
-    pool_.Adopt(std::move(opened.connection), login);
+    pool_.Adopt(std::move(opened.connection), key);
     co_return;
   }
   stats_.Update([](Snapshot& snapshot) { ++snapshot.pool.failed_connects; });
-  log_.Warn("login_failed",
-            fmt::format("The login {} cannot connect: {}", login, opened.error.cause),
-            {{"login", login}});
-  const bool urgent = !opened.error.login_refused && pool_.CountOf(login) == 0;
+  const std::string who = key.login.empty() ? "PostgreSQL port" : "login " + key.login;
+  log_.Warn("login_failed", fmt::format("The {} cannot connect: {}", who, opened.error.cause),
+            {{"login", key.login}});
+  const bool urgent = !opened.error.login_refused && pool_.CountOf(key) == 0;
   state.shortage = {
       .error = std::move(opened.error),
       .retry_at = pool_.Now() + (urgent ? config_.health.probe_interval : kLoginRetryDelay)};
-  on_failure_(login);
+  on_failure_(key);
 }
 
 }  // namespace pgkeel

@@ -1,5 +1,6 @@
-// Opens the connections of callers' own logins, as waiters need them. A failure here says nothing
-// of the database's health: that is judged by the main login, which the ConnectionOpener tends.
+// Opens the connections of callers' own logins, and the PostgreSQL port's, as waiters need them. A
+// failure here says nothing of the database's health: that is judged by the main login, which the
+// ConnectionOpener tends.
 #ifndef PGKEEL_SERVER_POOL_LOGIN_OPENER_H_
 #define PGKEEL_SERVER_POOL_LOGIN_OPENER_H_
 
@@ -24,18 +25,18 @@ class LoginOpener {
         log_(log) {}
 
   void Stop() { stopped_ = true; }
-  // `callback` gets the login of each attempt that has failed.
-  void OnFailure(std::function<void(const std::string&)> callback) {
+  // `callback` gets the key of each attempt that has failed.
+  void OnFailure(std::function<void(const SlotKey&)> callback) {
     on_failure_ = std::move(callback);
   }
 
   // After a failure, attempts are made one at a time, with a pause before each.
-  bool MayOpen(const std::string& login, TimePoint now) const;
-  void Open(const std::string& login);
-  int opening(const std::string& login) const { return StateOf(login).opening; }
+  bool MayOpen(const SlotKey& key, TimePoint now) const;
+  void Open(const SlotKey& key);
+  int opening(const SlotKey& key) const { return StateOf(key).opening; }
   // Set if its last attempt failed.
-  const std::optional<Shortage>& shortage(const std::string& login) const {
-    return StateOf(login).shortage;
+  const std::optional<Shortage>& shortage(const SlotKey& key) const {
+    return StateOf(key).shortage;
   }
 
  private:
@@ -44,8 +45,8 @@ class LoginOpener {
     std::optional<Shortage> shortage;
   };
 
-  const State& StateOf(const std::string& login) const;
-  Task<> Attempt(std::string login);
+  const State& StateOf(const SlotKey& key) const;
+  Task<> Attempt(SlotKey key);
 
   Loop& loop_;
   const Config& config_;
@@ -53,8 +54,8 @@ class LoginOpener {
   Pool& pool_;
   SharedStats& stats_;
   Log& log_;
-  std::function<void(const std::string&)> on_failure_;
-  std::map<std::string, State> logins_;
+  std::function<void(const SlotKey&)> on_failure_;
+  std::map<SlotKey, State> logins_;
   const State untried_{};
   bool stopped_ = false;
 };

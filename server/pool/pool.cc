@@ -55,7 +55,7 @@ void Pool::Reopen() {
 void Pool::Reconfigure() {
   refill_to_ = std::min(refill_to_, config_.pool.max_size);
   for (const SlotPtr& slot : std::vector(slots_)) {
-    if (!slot->login.empty() && !config_.callers.password_files.contains(slot->login))
+    if (!slot->key.login.empty() && !config_.callers.password_files.contains(slot->key.login))
       Condemn(slot, CloseReason::kOtherLogin);
   }
   while (size() > Capacity() && !idle_.empty())
@@ -98,17 +98,17 @@ int Pool::Missing() const {
   const int wanted = std::max({config_.pool.min_size, refill_to_, demand_.least_size, succession,
                                in_use + (probing ? 1 : 0)});
   const int taken = size() + (DatabaseIsAway() ? 0 : opening_.for_callers);
-  const int for_waiters = demand_.main_size > 0 ? demand_.main_size - CountOf("") : 0;
+  const int for_waiters = demand_.main_size > 0 ? demand_.main_size - CountOf({}) : 0;
   return std::max(std::min(std::max(wanted - taken, for_waiters), Capacity() - taken), 0);
 }
 
-int Pool::CountOf(const std::string& login) const {
-  return static_cast<int>(std::ranges::count(slots_, login, &Slot::login));
+int Pool::CountOf(const SlotKey& key) const {
+  return static_cast<int>(std::ranges::count(slots_, key, &Slot::key));
 }
 
-int Pool::CheckingOf(const std::string& login) const {
+int Pool::CheckingOf(const SlotKey& key) const {
   return static_cast<int>(std::ranges::count_if(slots_, [&](const SlotPtr& slot) {
-    return slot->state == Slot::State::kChecking && slot->login == login;
+    return slot->state == Slot::State::kChecking && slot->key == key;
   }));
 }
 
@@ -121,7 +121,7 @@ void Pool::SetShortage(std::optional<Shortage> shortage) {
   on_event_(Event::kConnectFailed);
 }
 
-void Pool::Adopt(std::unique_ptr<PooledConnection> connection, const std::string& login) {
+void Pool::Adopt(std::unique_ptr<PooledConnection> connection, const SlotKey& key) {
   if (!connection->ServerIsReadOnly()) {
     for (const SlotPtr& other : std::vector(slots_)) {
       if (other->connection->ServerIsReadOnly()) Condemn(other, CloseReason::kReadOnly);
@@ -138,7 +138,7 @@ void Pool::Adopt(std::unique_ptr<PooledConnection> connection, const std::string
   const auto slot = std::make_shared<Slot>();
   slot->connection = std::move(connection);
   slot->expires_at = now + ConnectionLifetime(config_.pool, Chance());
-  slot->login = login;
+  slot->key = key;
   slot->opened_at = slot->used_at = slot->verified_at = now;
   slots_.push_back(slot);
   if (size() >= refill_to_) refill_to_ = 0;
@@ -164,11 +164,11 @@ void Pool::Adopt(std::unique_ptr<PooledConnection> connection, const std::string
   Park(slot);
 }
 
-SlotPtr Pool::TakeVerified(const std::string& login, const std::string& context, TimePoint now) {
+SlotPtr Pool::TakeVerified(const SlotKey& key, const std::string& context, TimePoint now) {
   for (auto newest = idle_.rbegin(); newest != idle_.rend(); ++newest) {
     SlotPtr slot = *newest;
     const std::string& unreset_for = slot->connection->unreset_for();
-    if (slot->login != login || (!unreset_for.empty() && unreset_for != context)) continue;
+    if (slot->key != key || (!unreset_for.empty() && unreset_for != context)) continue;
     // The slack lets a connection that was validated a moment ago pass even a limit of zero.
     if (now - slot->verified_at > config_.pool.validation_idle_time + 10ms) continue;
     // The loop may not have heard yet that the server hung up. The Housekeeper removes such a one.
@@ -180,10 +180,10 @@ SlotPtr Pool::TakeVerified(const std::string& login, const std::string& context,
   return nullptr;
 }
 
-bool Pool::Refresh(const std::string& login, TimePoint now) {
+bool Pool::Refresh(const SlotKey& key, TimePoint now) {
   for (auto newest = idle_.rbegin(); newest != idle_.rend(); ++newest) {
     const SlotPtr slot = *newest;
-    if (slot->login != login || slot->connection->breakage()) continue;
+    if (slot->key != key || slot->connection->breakage()) continue;
     if (!slot->connection->unreset_for().empty()) {
       ResetIdle(slot);
       return true;
@@ -425,7 +425,7 @@ void Pool::Close(SlotPtr slot, CloseReason reason, std::string_view cause, bool 
   if (slot->state == Slot::State::kClosed) return;
   // A caller's login gets another when it asks. But these two wait for the next connection to open.
   replace &=
-      slot->login.empty() || reason == CloseReason::kReadOnly || reason == CloseReason::kReset;
+      slot->key.is_main() || reason == CloseReason::kReadOnly || reason == CloseReason::kReset;
   if (replace && size() <= config_.pool.max_size) refill_to_ = std::max(refill_to_, size());
   if (reason != CloseReason::kCheckFailed) RestartConnectWait();
   PooledConnection& connection = *slot->connection;

@@ -53,13 +53,13 @@ class Pool {
   void SetDemand(Demand demand);
   const Demand& demand() const { return demand_; }
   void SetLongLeases(int count) { long_leases_ = count; }
-  // An idle connection of that login which is known to work, or null. It has been reset, unless it
+  // An idle connection with that key which is known to work, or null. It has been reset, unless it
   // was last lent for the same `context`.
-  SlotPtr TakeVerified(const std::string& login, const std::string& context, TimePoint now);
-  // Starts to check or reset an idle connection of that login, if one needs it.
-  bool Refresh(const std::string& login, TimePoint now);
-  int CountOf(const std::string& login) const;
-  int CheckingOf(const std::string& login) const;
+  SlotPtr TakeVerified(const SlotKey& key, const std::string& context, TimePoint now);
+  // Starts to check or reset an idle connection with that key, if one needs it.
+  bool Refresh(const SlotKey& key, TimePoint now);
+  int CountOf(const SlotKey& key) const;
+  int CheckingOf(const SlotKey& key) const;
   int Capacity() const;
   // The attempts that are under way. Each has a place in the pool.
   struct Opening {
@@ -80,7 +80,7 @@ class Pool {
   // For the ConnectionOpener: how many connections of the main login to open, and what came of it.
   Wakeup& demand_changed() { return demand_changed_; }
   int Missing() const;
-  void Adopt(std::unique_ptr<PooledConnection> connection, const std::string& login = "");
+  void Adopt(std::unique_ptr<PooledConnection> connection, const SlotKey& key = {});
   const std::optional<Shortage>& shortage() const { return shortage_; }
   void SetShortage(std::optional<Shortage> shortage);
   // Callers of an empty pool wait for as long as a connect may take, counted from now.

@@ -24,9 +24,8 @@ std::optional<Failure> LeaseQueue::Overdue(Waiter& waiter, TimePoint now,
         "Try again shortly, or allow more time than a pause takes.", config_.health.probe_interval);
   }
   // A login that was refused is tried again only when its pause is over.
-  const bool is_main = waiter.terms.login.empty();
-  const std::optional<Shortage>& shortage =
-      is_main ? pool_.shortage() : logins_.shortage(waiter.terms.login);
+  const bool is_main = waiter.terms.key.is_main();
+  const std::optional<Shortage>& shortage = ShortageOf(waiter.terms.key);
   if (shortage && shortage->error.login_refused && (is_main || now < shortage->retry_at)) {
     if (std::optional<Failure> failure = LoginFailure(waiter)) return failure;
   }
@@ -72,10 +71,10 @@ Failure LeaseQueue::NoConnection(const std::string& limit) const {
 }
 
 std::optional<Failure> LeaseQueue::LoginFailure(const Waiter& waiter) const {
-  const std::string& login = waiter.terms.login;
-  const std::optional<Shortage>& shortage =
-      login.empty() ? pool_.shortage() : logins_.shortage(login);
-  if (!shortage || pool_.CountOf(login) > 0) return std::nullopt;
+  const SlotKey& key = waiter.terms.key;
+  const std::string& login = key.login;
+  const std::optional<Shortage>& shortage = ShortageOf(key);
+  if (!shortage || pool_.CountOf(key) > 0) return std::nullopt;
   if (login.empty()) return Unreachable(shortage->error.cause);
   return Transient(
       v1::FAILURE_CODE_CONNECTION_FAILED,
@@ -86,14 +85,13 @@ std::optional<Failure> LeaseQueue::LoginFailure(const Waiter& waiter) const {
 }
 
 Failure LeaseQueue::Exhausted(const Waiter& waiter, std::string_view why) const {
-  const std::string& login = waiter.terms.login;
-  const std::optional<Shortage>& shortage =
-      login.empty() ? pool_.shortage() : logins_.shortage(login);
+  const SlotKey& key = waiter.terms.key;
+  const std::string& login = key.login;
+  const std::optional<Shortage>& shortage = ShortageOf(key);
   std::string holders = shares_.Describe(shares_.LimitOn(waiter.record, waiter.share, pool_.size()),
                                          waiter.share, pool_.size());
   if (shortage && !login.empty())
-    holders =
-        fmt::format("All {} connections of the login {} are busy", pool_.CountOf(login), login);
+    holders = fmt::format("All {} connections of the login {} are busy", pool_.CountOf(key), login);
   if (gate_ != Gate::kOpen) holders = "The service is paused";
   std::string message = fmt::format("{} ({} waiting). {}", holders, waiting(), why);
   if (shortage) message += " More cannot be opened: " + shortage->error.cause + ".";

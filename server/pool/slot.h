@@ -59,7 +59,7 @@ struct Slot {
   enum class State : std::uint8_t { kIdle, kLeased, kChecking, kRestoring, kClosed };
 
   std::unique_ptr<PooledConnection> connection;
-  std::string login;  // empty for the main one
+  SlotKey key;
   State state = State::kChecking;
   TimePoint opened_at;
   TimePoint expires_at;

@@ -31,36 +31,37 @@ bool Supply::exhausted() const {
   return pool_.idle().empty() && Room() <= 0 && all_promised_ >= under_way;
 }
 
-int Supply::UnderWay(const std::string& login) const {
-  return pool_.CheckingOf(login) +
-         (login.empty() ? pool_.opening().main + main_to_open_ : logins_.opening(login));
+int Supply::UnderWay(const SlotKey& key) const {
+  return pool_.CheckingOf(key) +
+         (key.is_main() ? pool_.opening().main + main_to_open_ : logins_.opening(key));
 }
 
 int Supply::main_missing() const {
-  const auto promised = promised_.find("");
-  const int opening = promised == promised_.end() ? 0 : promised->second - pool_.CheckingOf("");
+  const auto promised = promised_.find(SlotKey());
+  const int opening =
+      promised == promised_.end() ? 0 : promised->second - pool_.CheckingOf(SlotKey());
   return std::max(opening, main_lacks_ ? 1 : 0);
 }
 
-bool Supply::Provide(const FairShares::Share& share, const std::string& login) {
-  int& promised = promised_[login];
-  if (promised >= UnderWay(login) && !pool_.Refresh(login, now_)) {
-    if (login.empty() && pool_.shortage()) {
+bool Supply::Provide(const FairShares::Share& share, const SlotKey& key) {
+  int& promised = promised_[key];
+  if (promised >= UnderWay(key) && !pool_.Refresh(key, now_)) {
+    if (key.is_main() && pool_.shortage()) {
       // The ConnectionOpener tries when it sees fit, and other logins may use the place meanwhile.
       const bool due = now_ >= pool_.shortage()->retry_at;
-      main_lacks_ = main_lacks_ || Room() > 0 || (due && MakeRoom(share, login));
+      main_lacks_ = main_lacks_ || Room() > 0 || (due && MakeRoom(share, key));
       worth_repeating_ |= !main_lacks_ && !pool_.idle().empty();
       return false;
     }
-    if (!login.empty() && !logins_.MayOpen(login, now_)) {
+    if (!key.is_main() && !logins_.MayOpen(key, now_)) {
       worth_repeating_ = true;
       return false;
     }
-    if (Room() <= 0 && !MakeRoom(share, login)) return false;
-    if (login.empty()) {
+    if (Room() <= 0 && !MakeRoom(share, key)) return false;
+    if (key.is_main()) {
       ++main_to_open_;
     } else {
-      logins_.Open(login);
+      logins_.Open(key);
     }
   }
   ++promised;
@@ -68,13 +69,12 @@ bool Supply::Provide(const FairShares::Share& share, const std::string& login) {
   return true;
 }
 
-bool Supply::MakeRoom(const FairShares::Share& share, const std::string& login) {
-  const int own = pool_.CountOf(login) + UnderWay(login);
+bool Supply::MakeRoom(const FairShares::Share& share, const SlotKey& key) {
+  const int own = pool_.CountOf(key) + UnderWay(key);
   const bool starving =
-      own == 0 || (UnderWay(login) == 0 && share.granted_at <= now_ - kStarvingAfter);
+      own == 0 || (UnderWay(key) == 0 && share.granted_at <= now_ - kStarvingAfter);
   for (const SlotPtr& slot : pool_.idle()) {
-    if (slot->login == login || pool_.CountOf(slot->login) <= shares_.ReservedFor(slot->login))
-      continue;
+    if (slot->key == key || (slot->key.login != key.login && IsReserved(slot->key.login))) continue;
     if (!MayClose(*slot, share, starving)) {
       worth_repeating_ = true;
       continue;
@@ -83,6 +83,11 @@ bool Supply::MakeRoom(const FairShares::Share& share, const std::string& login) 
     return true;
   }
   return false;
+}
+
+// Whether the login needs all of its connections for its callers' reserves.
+bool Supply::IsReserved(const std::string& login) const {
+  return pool_.CountOf({login, false}) + pool_.CountOf({login, true}) <= shares_.ReservedFor(login);
 }
 
 bool Supply::MayClose(const Slot& idle, const FairShares::Share& share, bool starving) {

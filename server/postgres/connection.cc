@@ -4,24 +4,14 @@
 #include <libpq-fe.h>
 
 #include <algorithm>
-#include <array>
 #include <utility>
 
 #include "absl/strings/str_join.h"
+#include "server/postgres/own_query.h"
 #include "text/number.h"
 
 namespace pgkeel {
 namespace {
-
-// The role goes first, since RESET ALL leaves it alone and it may lack the right to the rest.
-constexpr std::array kResetCommands = {
-    "SET SESSION AUTHORIZATION DEFAULT",
-    "RESET ALL",
-    "CLOSE ALL",
-    "UNLISTEN *",
-    "DISCARD TEMP",
-    "DISCARD SEQUENCES",
-};
 
 // Nothing can ask whether a seed was set, so each reset sets one that no caller knows.
 constexpr const char* kUnlock =
@@ -45,11 +35,7 @@ Connection::Connection(std::uint64_t id, std::unique_ptr<Pipeline> pipeline, Typ
       pipeline_(std::move(pipeline)),
       types_(std::move(types)),
       facts_(std::move(facts)),
-      application_name_(Reported("application_name")) {
-  const PGconn* raw = pipeline_->raw();
-  facts_.server = std::string(PQhost(raw)) + ":" + PQport(raw);
-  facts_.backend_pid = PQbackendPID(raw);
-}
+      application_name_(Reported("application_name")) {}
 
 bool Connection::ServerIsReadOnly() const {
   return Reports("in_hot_standby") ||

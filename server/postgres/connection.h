@@ -29,6 +29,8 @@ class Connection final : public PooledConnection {
   bool ServerIsReadOnly() const override;
   const std::optional<Breakage>& breakage() const override { return pipeline_->breakage(); }
   bool clean() const override;
+  bool flying() const override { return pipeline_->flying(); }
+  bool in_transaction() const override { return transaction() != Transaction::kNone; }
   const std::string& unreset_for() const override { return unreset_for_; }
   bool TakeAnswered() override { return std::exchange(answered_, false); }
   std::size_t buffer_bytes() const override { return pipeline_->buffer_bytes(); }

@@ -3,6 +3,7 @@
 #ifndef PGKEEL_SERVER_POSTGRES_POOLED_CONNECTION_H_
 #define PGKEEL_SERVER_POSTGRES_POOLED_CONNECTION_H_
 
+#include <compare>
 #include <cstdint>
 #include <functional>
 #include <memory>
@@ -13,6 +14,16 @@
 #include "server/runtime/loop.h"
 
 namespace pgkeel {
+
+// What a pooled connection can serve. Only a lease of the same key gets it.
+struct SlotKey {
+  // The connections that the pool keeps open unasked, and by which it judges the database.
+  bool is_main() const { return login.empty() && !relayed; }
+  auto operator<=>(const SlotKey&) const = default;
+
+  std::string login;     // empty for that of DATABASE_URL
+  bool relayed = false;  // for the PostgreSQL port, and so a RelayConnection
+};
 
 // Why a connection can no longer be used.
 struct Breakage {
@@ -50,7 +61,9 @@ class PooledConnection {
   // As of the last flight: a standby, or a server whose transactions default to read-only.
   virtual bool ServerIsReadOnly() const = 0;
   virtual const std::optional<Breakage>& breakage() const = 0;
-  virtual bool clean() const = 0;  // fit to be lent
+  virtual bool clean() const = 0;   // fit to be lent
+  virtual bool flying() const = 0;  // the server owes it an answer
+  virtual bool in_transaction() const = 0;
   // Empty if it has been reset. Otherwise it is fit only for a lease that names this context, until
   // Restore has run.
   virtual const std::string& unreset_for() const = 0;
@@ -93,9 +106,9 @@ class ConnectionSource {
 
   virtual ~ConnectionSource() = default;
 
-  // An empty `login` is the main one. Always ends in bounded time. `queued` runs now and then while
+  // Always ends in bounded time. `queued` runs now and then while
   // a pooler has taken the login but has no connection free.
-  virtual Task<Opened<PooledConnection>> OpenForPool(std::string login, Goal goal,
+  virtual Task<Opened<PooledConnection>> OpenForPool(SlotKey key, Goal goal,
                                                      std::function<void()> queued) = 0;
   // Only then is the best host not simply the first that answers.
   virtual bool prefers_writable() const = 0;

@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <array>
+#include <charconv>
 #include <memory>
 #include <vector>
 
@@ -66,6 +67,15 @@ bool EscapeAll(PGconn* connection, decltype(&PQescapeLiteral) escape, Items& ite
 }
 
 }  // namespace
+
+std::chrono::nanoseconds ParseTimeLimit(std::string_view text) {
+  int count = 0;
+  const std::string_view unit(std::from_chars(text.begin(), text.end(), count).ptr, text.end());
+  if (unit == "s") return std::chrono::seconds(count);
+  if (unit == "min") return std::chrono::minutes(count);
+  if (unit == "h") return std::chrono::hours(count);
+  return unit == "d" ? std::chrono::days(count) : std::chrono::milliseconds(count);
+}
 
 std::optional<std::string> SetCommand(pg_conn* connection, const std::string& name,
                                       const std::string& value, bool local) {

@@ -9,7 +9,7 @@ namespace {
 
 constexpr std::size_t kMaxIdleCustomNames = 1000;
 
-constexpr std::array<std::string_view, 9> kPinNames = {
+constexpr std::array<std::string_view, 10> kPinNames = {
     "request",
     "an earlier statement",
     "settings",
@@ -17,6 +17,7 @@ constexpr std::array<std::string_view, 9> kPinNames = {
     "temporary object",
     "held cursor",
     "prepared statement",
+    "LISTEN",
     "state that no reset undoes",
     "state that is not known",
 };

@@ -28,6 +28,7 @@ enum class Pin : std::uint8_t {
   kTemporary,
   kCursor,
   kPrepared,
+  kListening,
   kLasting,  // state that no reset undoes
   kUnknown,  // PostgreSQL has not said
 };
@@ -39,6 +40,8 @@ struct Findings {
   std::map<std::string, std::string> settings;
   // Those that have that value, where PostgreSQL cannot say whether they were set to it or reset.
   std::map<std::string, std::string> defaults;
+  // After the full question on the PostgreSQL port: the statements that Parse messages have made.
+  std::optional<std::set<std::string>> statements;
 };
 
 class SessionState {

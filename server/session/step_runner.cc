@@ -3,15 +3,11 @@
 #include <fmt/core.h>
 
 #include <algorithm>
-#include <functional>
 #include <utility>
 #include <vector>
 
 #include "server/exchange/flights.h"
-#include "server/postgres/maintenance.h"
-#include "server/runtime/aside.h"
-#include "server/session/survey.h"
-#include "server/sql/setting_names.h"
+#include "server/session/surveyor.h"
 
 namespace pgkeel {
 namespace {
@@ -21,30 +17,10 @@ using Control = SessionEffects::Control;
 // Bounds the time for which queueing them keeps the loop.
 constexpr std::uint32_t kMaxPerFlight = 1000;
 
-// So much text is searched on the loop.
-constexpr std::size_t kMuchText = std::size_t{128} << 10;
-
 // What PostgreSQL says when its own implicit transaction is ended.
 const v1::Diagnostic& NoTransactionWarning() {
   static const v1::Diagnostic kWarning = OwnWarning("25P01", "there is no transaction in progress");
   return kWarning;
-}
-
-class NoRowsMeanwhile final : public NoRows {
- public:
-  explicit NoRowsMeanwhile(const Meanwhile& meanwhile) : meanwhile_(meanwhile) {}
-  TimePoint Pause(TimePoint now) override { return meanwhile_(now).value_or(kNever); }
-
- private:
-  const Meanwhile& meanwhile_;
-};
-
-// Why a connection is of no more use.
-Failure LossOf(Exchange& exchange) {
-  if (exchange.broken()) return exchange.ExplainLoss();
-  return Transient(v1::FAILURE_CODE_CONNECTION_FAILED,
-                   "The database did not stop the last step, so its connection was given up.",
-                   "If this persists, check the database and the network.");
 }
 
 // The answer to the commit of a transaction that `cause` aborted. PostgreSQL's is a quiet ROLLBACK.
@@ -85,7 +61,7 @@ Task<std::optional<Failure>> StepRunner::Run(Statements statements, RowSink& sin
   first_ = next_ = end_ = 0;
   commit_refused_ = false;
   exchange_.BeginStep(/*may_use_cache=*/!state_.MayHaveOwnObjects());
-  co_await FindSettingNames();
+  co_await FindSettingNames(exchange_, statements, state_);
   const bool names_state = std::ranges::any_of(
       statements, [](const PlannedStatement& one) { return one.kind.session.Pins(); });
   if ((state_.pinned() || names_state) && exchange_.setup().keeps_state() &&
@@ -130,42 +106,8 @@ void StepRunner::Conclude(const std::optional<Failure>& failure) {
   state_.set_transaction(transaction);
   if (transaction != Transaction::kFailed) aborted_by_.reset();
   if (transaction == Transaction::kFailed && !aborted_by_) aborted_by_ = failure;
-  LearnFromSurvey();
+  if (LearnFromSurvey(exchange_, state_)) own_limit_ = OwnLimit::kKnown;
   exchange_.PublishChanges();
-}
-
-void StepRunner::LearnFromSurvey() {
-  const std::optional<Findings> findings = ReadSurvey(exchange_);
-  if (!findings) return;
-  state_.Learn(*findings);
-  own_limit_ = OwnLimit::kKnown;
-}
-
-// Any suspect statement may set a custom setting that it, or one of its parameters, names.
-Task<> StepRunner::FindSettingNames() {
-  if (state_.pinning() == Pinning::kImpossible || state_.pinning() == Pinning::kAlways) co_return;
-  std::vector<std::string_view> texts;
-  std::size_t bytes = 0;
-  for (const PlannedStatement& statement : statements_) {
-    if (SuspicionOf(statement) != Suspicion::Of::kAnything) continue;
-    bytes += texts.emplace_back(statement.request->sql()).size();
-    for (const v1::Value& value : statement.request->params()) {
-      if (value.has_text_value()) bytes += texts.emplace_back(value.text_value()).size();
-      for (const v1::Value& element : value.array_value().elements()) {
-        if (element.has_text_value()) bytes += texts.emplace_back(element.text_value()).size();
-      }
-    }
-  }
-  if (texts.empty()) co_return;
-  const std::function<void()> find = [&] {
-    for (const std::string_view text : texts)
-      FindCustomSettingNames(text, SessionState::kMaxCustomNames, state_.custom_names());
-  };
-  if (bytes > kMuchText) {
-    co_await RunAside(exchange_.loop(), find);
-  } else {
-    find();
-  }
 }
 
 // Statement `index` is about to be queued.
@@ -472,52 +414,6 @@ SessionState::Transaction StepRunner::TransactionAfter(const Failure& failure) c
 void StepRunner::FailTransaction(const Failure& cause) {
   state_.set_transaction(Transaction::kFailed);
   if (!aborted_by_) aborted_by_ = cause;
-}
-
-Task<std::optional<Failure>> StepRunner::Recover(const Meanwhile& meanwhile) {
-  Connection& connection = exchange_.connection();
-  Pipeline& pipeline = exchange_.pipeline();
-  const Duration stall = exchange_.context().config.time.stall_timeout;
-  const bool in_transaction = state_.transaction() != Transaction::kNone;
-  state_.set_block(in_transaction ? Block::kCallers : Block::kNone);
-  if (!in_transaction) frame().Follow(Frame::Phase::kNone);
-
-  const auto unless = [this](bool usable) {
-    return usable ? std::nullopt : std::optional(LossOf(exchange_));
-  };
-  Restored settled = co_await Settle(call_.wakeup(), connection, Clock::now(), stall, meanwhile);
-  if (settled == Restored::kDirty) connection.Taint();  // a cancel may still reach it
-  if (settled != Restored::kClean && settled != Restored::kDirty) co_return unless(false);
-  const Connection::Transaction actual = connection.transaction();
-  if (actual == Connection::Transaction::kNone) co_return unless(!in_transaction);
-  if (!in_transaction) {
-    frame().Rollback();
-  } else if (state_.transaction() == Transaction::kFailed &&
-             actual == Connection::Transaction::kOpen) {
-    pipeline.Send({.purpose = Purpose::kStatement},
-                  "SELECT 'pgkeel: a statement of this transaction failed'::pg_catalog.int4", {});
-  } else {
-    co_return std::nullopt;
-  }
-  pipeline.Launch();
-  settled = co_await Settle(call_.wakeup(), connection, Clock::now() + stall, stall, meanwhile);
-  co_return unless(settled == Restored::kClean &&
-                   connection.transaction() == (in_transaction ? Connection::Transaction::kAborted
-                                                               : Connection::Transaction::kNone));
-}
-
-bool StepRunner::HasQuestion() const {
-  return state_.question() != SessionState::Question::kNone &&
-         state_.transaction() == Transaction::kNone;
-}
-
-Task<> StepRunner::Ask(const Meanwhile& meanwhile) {
-  flight().Restart();
-  NoRowsMeanwhile sink(meanwhile);
-  SendSurvey(exchange_, state_);
-  co_await flight().FlyCancellable(sink);
-  LearnFromSurvey();
-  if (HasQuestion()) state_.QuestionFailed();
 }
 
 }  // namespace pgkeel

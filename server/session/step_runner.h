@@ -68,7 +68,6 @@ class StepRunner {
   Task<Stopped> RunRollback();
   Task<Stopped> FlyAndDeliver();
 
-  Task<> FindSettingNames();
   Task<Stopped> CheckSyntax(const std::string& script);
   Task<Stopped> Prepare();
   void Reach(std::uint32_t index);
@@ -79,7 +78,6 @@ class StepRunner {
   void Ended();
   Stopped Undelivered();
   void Conclude(const std::optional<Failure>& failure);
-  void LearnFromSurvey();
   Failure Explain(const Stop& stop);
   Transaction TransactionAfter(const Failure& failure) const;
 

@@ -4,9 +4,12 @@
 
 #include <algorithm>
 #include <array>
+#include <functional>
 #include <string>
 #include <utility>
 
+#include "server/runtime/aside.h"
+#include "server/sql/setting_names.h"
 #include "server/values/array_text.h"
 
 namespace pgkeel {
@@ -16,11 +19,16 @@ namespace {
 // here and then put aside until the flight ends.
 constexpr const char* kBeforeSurvey =
     "SELECT pg_catalog.current_setting('statement_timeout'), "
+    "pg_catalog.set_config('statement_timeout', NULL, true), "
     "pg_catalog.current_setting('search_path'), "
     "pg_catalog.set_config('search_path', NULL, true), "
+    "pg_catalog.current_setting('client_encoding'), "
+    "pg_catalog.set_config('client_encoding', NULL, true), "
     "pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true), "
-    "pg_catalog.set_config('statement_timeout', $1, true), "
-    "pg_catalog.set_config('client_encoding', 'UTF8', true)";
+    "pg_catalog.set_config('statement_timeout', $1, true)";
+// It gives each of these, and then the value that a RESET leads to.
+constexpr std::array<std::string_view, 3> kSettingsReadFirst = {"statement_timeout", "search_path",
+                                                                "client_encoding"};
 
 // The session's role may lack the right to parts of the full question, so that is asked as the
 // login.
@@ -62,6 +70,11 @@ UNION ALL SELECT 'pin', name, '' FROM (VALUES
   ('prepared', EXISTS (SELECT FROM pg_prepared_statement() WHERE from_sql)),
   ('lasting', {})) pins (name, found) WHERE found)";
 
+// Only a client of the PostgreSQL port can have these.
+constexpr const char* kPortSurvey = R"(
+UNION ALL SELECT 'pin', 'listening', '' WHERE EXISTS (SELECT FROM pg_listening_channels())
+UNION ALL SELECT 'statement', name, '' FROM pg_prepared_statement() WHERE NOT from_sql)";
+
 constexpr const char* kAddedFunctionsCode =
     "SELECT xmin AS version, coalesce(pg_get_function_sqlbody(oid), prosrc) AS code "
     "FROM pg_proc WHERE oid >= 16384";
@@ -72,88 +85,95 @@ constexpr auto kFoundPins = std::to_array<std::pair<std::string_view, Pin>>({
     {"temporary", Pin::kTemporary},
     {"cursor", Pin::kCursor},
     {"prepared", Pin::kPrepared},
+    {"listening", Pin::kListening},
     {"lasting", Pin::kLasting},
 });
 
-// These end with a transaction, or are pgkeel's, or are read before the question.
+// These end with a transaction, or are read before the question.
 bool IsSurveyedApart(std::string_view name) {
   return (name.starts_with("transaction_") && name != "transaction_timeout") ||
-         name == "client_encoding" || name == "statement_timeout" || name == "search_path";
+         std::ranges::count(kSettingsReadFirst, name) > 0;
 }
 
 }  // namespace
 
-void SendSurvey(Exchange& exchange, SessionState& state) {
-  const Command command{.purpose = Purpose::kSurvey};
-  const ExchangeContext& context = exchange.context();
-  const std::string limit = std::to_string(context.config.time.max_timeout / 1ms);
-  exchange.replies().surveyed.clear();
-  exchange.Send(command, kBeforeSurvey, Parameters().AddText(limit.c_str()));
-  if (state.question() == SessionState::Question::kNamed) {
-    const std::string names = EncodeTextArray(state.named());
-    exchange.Send(command, kNamedSurvey, Parameters().AddText(names.c_str()));
-    return;
+Task<> FollowSettingNames(Loop& loop, const std::vector<std::string_view>& texts,
+                          SessionState& state) {
+  constexpr std::size_t kMostSearchedOnTheLoop = std::size_t{128} << 10;
+  if (state.pinning() == Pinning::kImpossible || state.pinning() == Pinning::kAlways) co_return;
+  std::size_t bytes = 0;
+  for (const std::string_view text : texts) bytes += text.size();
+  const std::function<void()> find = [&] {
+    for (const std::string_view text : texts)
+      FindCustomSettingNames(text, SessionState::kMaxCustomNames, state.custom_names());
+  };
+  if (bytes > kMostSearchedOnTheLoop) {
+    co_await RunAside(loop, find);
+  } else {
+    find();
   }
-  const SessionFacts& facts = exchange.connection().facts();
-  std::set<std::string> all = state.custom_names();
-  all.insert(context.settings_in_functions.begin(), context.settings_in_functions.end());
-  const std::string names = EncodeTextArray(all);
-  const std::string sql =
-      fmt::format(kFullSurvey, facts.reads_functions ? kAddedFunctionsCode : kNoFunctionsCode,
-                  facts.has_lasting_state);
-  exchange.Send(command, kLeaveRole, Parameters().AddText(facts.login.c_str()));
-  exchange.Send(command, sql.c_str(),
-                Parameters().AddText(names.c_str()).AddText(context.functions_stamp.c_str()));
 }
 
-std::optional<Findings> ReadSurvey(Exchange& exchange) {
-  std::vector<Reply> replies = std::exchange(exchange.replies().surveyed, {});
-  // Only the full question has a reply of four columns in the middle.
-  const bool is_full = replies.size() > 1 && replies[1].columns() == 4;
-  if (replies.size() != (is_full ? 3 : 2)) return std::nullopt;
-  const auto cell = [](const Reply& reply, int column) {
-    return std::string(reply.Cell(column).value_or(""));
-  };
-  Findings findings;
-  exchange.frame().SawLimit(cell(replies[0], 0));
-  if (const Duration own = exchange.frame().sessions_limit(); own > 0s)
-    findings.settings["statement_timeout"] = std::to_string(own / 1ms) + "ms";
-  const std::string search_path = cell(replies[0], 1);
-  (search_path == cell(replies[0], 2) ? findings.defaults : findings.settings)["search_path"] =
-      search_path;
+std::vector<OwnQuery> SurveyOf(SessionState& state, const SessionFacts& facts,
+                               const ExchangeContext& context) {
+  const OwnQuery before{kBeforeSurvey, {std::to_string(context.config.time.max_timeout / 1ms)}};
+  if (state.question() == SessionState::Question::kNamed)
+    return {before, {kNamedSurvey, {EncodeTextArray(state.named())}}};
+  std::set<std::string> names = state.custom_names();
+  names.insert(context.settings_in_functions.begin(), context.settings_in_functions.end());
+  std::string sql =
+      fmt::format(kFullSurvey, facts.reads_functions ? kAddedFunctionsCode : kNoFunctionsCode,
+                  facts.has_lasting_state);
+  if (facts.relayed) sql += kPortSurvey;
+  return {before,
+          {kLeaveRole, {facts.login}},
+          {std::move(sql), {EncodeTextArray(names), context.functions_stamp}}};
+}
 
-  ExchangeContext& context = exchange.context();
-  const SessionFacts& facts = exchange.connection().facts();
-  bool searched = false;
-  std::set<std::string> sourced;
-  const auto learn_role = [&](const std::string& name, const std::string& value) {
-    const bool is_default = value == (name == "role" ? facts.role : facts.login);
+std::optional<Findings> ReadFindings(const std::vector<TextRows>& answers,
+                                     const SessionFacts& facts, ExchangeContext& context) {
+  // Only the full question has an answer of four columns in the middle.
+  const bool is_full = answers.size() > 1 && !answers[1].empty() && answers[1][0].size() == 4;
+  if (answers.size() != (is_full ? 3 : 2)) return std::nullopt;
+  Findings findings;
+  const auto learn = [&](const std::string& name, const std::string& value, bool is_default) {
     (is_default ? findings.defaults : findings.settings)[name] = value;
   };
+  const auto learn_role = [&](const std::string& name, const std::string& value) {
+    learn(name, value, value == (name == "role" ? facts.role : facts.login));
+  };
+  const std::vector<std::string>& first = answers[0].at(0);
+  for (std::size_t i = 0; i < kSettingsReadFirst.size(); ++i)
+    learn(std::string(kSettingsReadFirst.at(i)), first.at(2 * i),
+          first.at(2 * i) == first.at(2 * i + 1));
   if (is_full) {
-    learn_role("role", cell(replies[1], 0));
-    learn_role("session_authorization", cell(replies[1], 1));
+    learn_role("role", answers[1][0][0]);
+    learn_role("session_authorization", answers[1][0][1]);
   }
-  Reply& rows = replies.back();
-  for (bool more = rows.rows_affected() > 0; more; more = rows.NextRow()) {
-    const std::string kind = cell(rows, 0);
-    const std::string name = cell(rows, 1);
-    const std::string value = cell(rows, 2);
+
+  bool searched = false;
+  std::set<std::string> sourced;
+  std::set<std::string> statements;
+  for (const std::vector<std::string>& row : answers.back()) {
+    const std::string& kind = row.at(0);
+    const std::string& name = row.at(1);
+    const std::string& value = row.at(2);
     if (kind == "stamp") {
       searched = name != value;
       if (searched) context.functions_stamp = name;
-    } else if (kind == "sourced") {
-      sourced.insert(name);
+    } else if (kind == "sourced" || kind == "statement") {
+      (kind == "sourced" ? sourced : statements).insert(name);
     } else if (kind == "pin") {
       findings.pins.push_back(
           std::ranges::find(kFoundPins, name, &std::pair<std::string_view, Pin>::first)->second);
     } else if (name == "role" || name == "session_authorization") {
       learn_role(name, value);
     } else if (!IsSurveyedApart(name)) {
-      (kind == "default" ? findings.defaults : findings.settings)[name] = value;
+      learn(name, value, kind == "default");
     }
   }
   if (searched) context.settings_in_functions = std::move(sourced);
+  if (is_full && facts.relayed) findings.statements = std::move(statements);
   return findings;
 }
 

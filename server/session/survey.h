@@ -3,17 +3,27 @@
 #define PGKEEL_SERVER_SESSION_SURVEY_H_
 
 #include <optional>
+#include <vector>
 
-#include "server/exchange/exchange.h"
+#include "server/exchange/exchange_context.h"
+#include "server/postgres/connect/session_facts.h"
+#include "server/postgres/own_query.h"
+#include "server/runtime/loop.h"
 #include "server/session/session_state.h"
 
 namespace pgkeel {
 
-// Queues the state's question, outside any transaction block. It must end its flight.
-void SendSurvey(Exchange& exchange, SessionState& state);
+// Tells the state of the custom settings that these texts name, so that the question covers them.
+Task<> FollowSettingNames(Loop& loop, const std::vector<std::string_view>& texts,
+                          SessionState& state);
 
-// After that flight: nothing if the question failed or was skipped.
-std::optional<Findings> ReadSurvey(Exchange& exchange);
+// The state's question. Its queries go outside any transaction block, and must end their flight.
+std::vector<OwnQuery> SurveyOf(SessionState& state, const SessionFacts& facts,
+                               const ExchangeContext& context);
+
+// From the rows of each of those that finished. Nothing unless all did.
+std::optional<Findings> ReadFindings(const std::vector<TextRows>& answers,
+                                     const SessionFacts& facts, ExchangeContext& context);
 
 }  // namespace pgkeel
 

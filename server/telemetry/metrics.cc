@@ -111,6 +111,20 @@ void AddStreams(const StreamFigures& streams, Page& page) {
   page.Counter("notification_gaps_total", "Gaps reported to subscribers.").Add(streams.gaps);
 }
 
+void AddPostgresPort(const PostgresPortFigures& port, Page& page) {
+  page.Gauge("postgres_clients", "Clients of the PostgreSQL port, and those that are pinned.")
+      .Add(port.clients, {{"state", "open"}})
+      .Add(port.pinned_clients, {{"state", "pinned"}});
+  page.Gauge("postgres_max_clients", "The limit on them; 0 without the port.")
+      .Add(port.max_clients);
+  page.Counter("postgres_logins_total", "Attempts to log in there.")
+      .Add(port.logins, {{"result", "ok"}})
+      .Add(port.failed_logins, {{"result", "failed"}});
+  page.Counter("postgres_cancels_total", "Cancel requests, by whether their client was here.")
+      .Add(port.cancels, {{"result", "found"}})
+      .Add(port.stray_cancels, {{"result", "unknown"}});
+}
+
 void AddCalls(const Snapshot& snapshot, Page& page) {
   page.Counter("calls_total", "Finished calls, by failure code or ok.");
   for (std::size_t i = 0; i < kRpcNames.size(); ++i) {
@@ -209,6 +223,7 @@ class StatsCollector final : public prometheus::Collectable {
     AddCallers(snapshot.by_caller, page);
     AddOperating(snapshot, page);
     AddStreams(snapshot.streams, page);
+    AddPostgresPort(snapshot.postgres, page);
     AddSpool(snapshot.spool, snapshot.SpoolIsStuck(now), page);
     AddLimits(memory_, snapshot.callers, page);
     page.Counter("credential_reloads_total", "Changes to the tokens or certificates on disk.")

@@ -21,11 +21,12 @@ enum class Rpc : std::uint8_t {
   kCopyIn,
   kCopyOut,
   kListen,
-  kMultiplex
+  kMultiplex,
+  kPostgres,  // a client of the PostgreSQL port
 };
 inline constexpr auto kRpcNames =
     std::to_array<std::string_view>({"Query", "StreamQuery", "Batch", "Transaction", "Session",
-                                     "CopyIn", "CopyOut", "Listen", "Multiplex"});
+                                     "CopyIn", "CopyOut", "Listen", "Multiplex", "Postgres"});
 
 // Why a connection was closed.
 enum class CloseReason : std::uint8_t {

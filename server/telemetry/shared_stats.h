@@ -126,6 +126,17 @@ struct StreamFigures {
   std::uint64_t gaps = 0;
 };
 
+struct PostgresPortFigures {
+  int port = 0;  // zero while it is off
+  int clients = 0;
+  int pinned_clients = 0;
+  std::size_t max_clients = 0;
+  std::uint64_t logins = 0;
+  std::uint64_t failed_logins = 0;
+  std::uint64_t cancels = 0;
+  std::uint64_t stray_cancels = 0;  // whose key was no client's here
+};
+
 struct PauseFigures {
   TimePoint ends_at = kNever;  // kNever unless the service is paused
   bool holds_calls = false;    // it is paused, or is waiting for running calls in order to be
@@ -176,6 +187,7 @@ struct Snapshot {
   SpoolFigures spool;
   CallerFigures callers;
   StreamFigures streams;
+  PostgresPortFigures postgres;
   PauseFigures pause;
   std::map<std::string, NamedFigures> by_caller;
   std::uint64_t slow_calls = 0;

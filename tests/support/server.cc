@@ -84,6 +84,9 @@ Server::Server(const Variables& environment, const ServerOptions& options)
   LogEvent listening = AwaitEvent("listening");
   address_ = listening.fields["address"];
   metrics_address_ = listening.fields["metrics_address"];
+  const std::string& postgres = listening.fields["postgres_address"];
+  if (const std::size_t colon = postgres.rfind(':'); colon != std::string::npos)
+    postgres_port_ = std::stoi(postgres.substr(colon + 1));
   UseToken(options.token);
   if (options.until == Until::kReady) WaitUntilReady();
 }

@@ -49,6 +49,7 @@ class Server {
   const std::string& address() const { return address_; }
   const std::string& authority() const { return authority_; }
   const std::string& metrics_address() const { return metrics_address_; }
+  int postgres_port() const { return postgres_port_; }  // zero if it is off
   const std::shared_ptr<grpc::Channel>& channel() const { return channel_; }
   // A channel with a TCP connection of its own, and gRPC's default limits.
   std::shared_ptr<grpc::Channel> NewChannel(Retries retries = Retries::kNever) const;
@@ -86,6 +87,7 @@ class Server {
   std::string token_;
   std::string address_;
   std::string metrics_address_;
+  int postgres_port_ = 0;
   std::shared_ptr<grpc::Channel> channel_;
   std::unique_ptr<v1::DatabaseService::Stub> database_;
   std::unique_ptr<v1::AdminService::Stub> admin_;

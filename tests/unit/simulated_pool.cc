@@ -31,6 +31,8 @@ class PretendedConnection final : public PooledConnection {
   const std::optional<Breakage>& breakage() const override { return breakage_; }
   bool clean() const override { return !breakage_; }
   const std::string& unreset_for() const override { return unreset_for_; }
+  bool flying() const override { return false; }
+  bool in_transaction() const override { return false; }
   bool TakeAnswered() override { return true; }
   std::size_t buffer_bytes() const override { return 0; }
   void set_listener(Wakeup* /*listener*/) override {}
@@ -56,7 +58,7 @@ class PretendedConnection final : public PooledConnection {
 
 }  // namespace
 
-Task<Opened<PooledConnection>> PretendedDatabase::OpenForPool(std::string /*login*/, Goal /*goal*/,
+Task<Opened<PooledConnection>> PretendedDatabase::OpenForPool(SlotKey /*key*/, Goal /*goal*/,
                                                               std::function<void()> /*queued*/) {
   attempts.push_back(loop_.Now());
   co_await SleepUntil(loop_, loop_.Now() + 10ms);
@@ -134,7 +136,7 @@ Task<> SimulatedPoolTest::Pay(VisitPlan plan, Visit& visit, Traffic* traffic) {
   call.WatchForStepCancel([] { return false; });
   const BudgetRequest request{.start = loop_.Now(), .timeout = plan.timeout, .long_lived = true};
   const Budget budget(config_.time, request);
-  const LeaseTerms terms{.login = callers->login, .kind = plan.kind};
+  const LeaseTerms terms{.key = {.login = callers->login}, .kind = plan.kind};
   Fallible<Lease> lease = co_await pools_->queue().Acquire(call, budget, terms);
   if (lease.ok()) {
     visit.granted = Elapsed(loop_.Now());

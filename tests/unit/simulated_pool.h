@@ -20,7 +20,7 @@ class PretendedDatabase final : public ConnectionSource {
  public:
   explicit PretendedDatabase(Loop& loop) : loop_(loop) {}
 
-  Task<Opened<PooledConnection>> OpenForPool(std::string login, Goal goal,
+  Task<Opened<PooledConnection>> OpenForPool(SlotKey key, Goal goal,
                                              std::function<void()> queued) override;
   bool prefers_writable() const override { return false; }
   void Stop() override {}

@@ -7,5 +7,5 @@ add_library(pgkeel_grpc_messages STATIC ${grpc_messages})
 target_link_libraries(pgkeel_grpc_messages PUBLIC protobuf::libprotobuf)
 
 pgkeel_library(pgkeel_grpc .
-  PUBLIC pgkeel_access pgkeel_calls pgkeel_writes pgkeel_services pgkeel_grpc_messages
+  PUBLIC pgkeel_access pgkeel_ports pgkeel_calls pgkeel_writes pgkeel_services pgkeel_grpc_messages
   PRIVATE OpenSSL::SSL ZLIB::ZLIB absl::synchronization ${CMAKE_DL_LIBS})

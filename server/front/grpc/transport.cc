@@ -2,7 +2,6 @@
 
 #include <grpcpp/security/server_credentials.h>
 #include <grpcpp/server_builder.h>
-#include <sys/resource.h>
 
 #include <algorithm>
 #include <optional>
@@ -11,8 +10,9 @@
 
 #include "absl/synchronization/mutex.h"
 #include "server/front/grpc/listener.h"
-#include "server/front/grpc/sockets/acceptor.h"
 #include "server/front/grpc/sockets/socket_hooks.h"
+#include "server/front/ports/acceptor.h"
+#include "server/front/ports/descriptors.h"
 
 namespace pgkeel {
 namespace {
@@ -22,34 +22,11 @@ constexpr int kProbeIntervalMs = 25;
 constexpr std::size_t kMaxProbeConnections = 32;
 constexpr std::size_t kMaxProbeStreams = 8;
 constexpr std::size_t kProbeMemoryBytes = std::size_t{32} << 20;
-// Each pooled connection takes two, its cancel one and its replacement one.
-constexpr std::size_t kDescriptorsPerPooledConnection = 4;
-// The metrics port's threads and queue take at most 26. The rest are for the standard streams, the
-// pollers and listeners, the spool, name lookups, probes of the database, and reloading files.
-constexpr std::size_t kOtherDescriptors = 96;
-constexpr std::size_t kMinConnections = 4;
 // Beyond the pool and its queue, so that a caller hears from a full queue rather than waiting.
 constexpr std::size_t kSpareStreams = 1024;
 // Streams become calls within a turn of the transport's thread, unless their headers are
 // unfinished.
 constexpr Duration kSettlingLimit = 200ms;
-
-// Raises the soft limit as far as the hard one allows, and returns the limit then in force.
-std::size_t RaiseDescriptorLimit() {
-  rlimit limit{};
-  getrlimit(RLIMIT_NOFILE, &limit);
-  const rlimit raised{.rlim_cur = limit.rlim_max, .rlim_max = limit.rlim_max};
-  return setrlimit(RLIMIT_NOFILE, &raised) == 0 ? raised.rlim_cur : limit.rlim_cur;
-}
-
-std::size_t MaxConnections(const Config& config, std::size_t descriptors,
-                           const MemoryBudget& memory) {
-  const std::size_t kept = kDescriptorsPerPooledConnection * config.pool.max_size +
-                           kMaxProbeConnections + 2 * CallerSockets::kMaxLeaving +
-                           kOtherDescriptors;
-  return std::max(kMinConnections, std::min(descriptors - std::min(descriptors, kept),
-                                            memory.limit() / 4 / CallerSockets::kConnectionBytes));
-}
 
 // What keeps gRPC itself from holding much for a caller.
 void Confine(std::size_t max_streams, grpc::ServerBuilder& builder) {
@@ -61,7 +38,7 @@ void Confine(std::size_t max_streams, grpc::ServerBuilder& builder) {
   // Tuning would let a caller send megabytes on each stream before anything was asked for.
   builder.AddChannelArgument(GRPC_ARG_HTTP2_BDP_PROBE, 0);
   builder.AddChannelArgument(GRPC_ARG_TCP_MAX_READ_CHUNK_SIZE,
-                             static_cast<int>(CallerSockets::kConnectionBytes));
+                             static_cast<int>(kGrpcConnectionBytes));
   // gRPC's usual limit, and the meter's header.
   builder.AddChannelArgument(GRPC_ARG_MAX_METADATA_SIZE, 8192 + 128);
 }
@@ -92,8 +69,7 @@ class GrpcTransport final : public Transport {
                 const std::vector<Route>& probe_routes)
       : loop_(parts.loop), main_port_(config.listen, parts.log) {
     if (!config.health_listen.host.empty()) probe_port_.emplace(config.health_listen, parts.log);
-    const std::size_t max_connections =
-        MaxConnections(config, RaiseDescriptorLimit(), parts.memory);
+    const std::size_t max_connections = DivideDescriptors(config).grpc;
     const std::size_t max_streams = kSpareStreams + config.pool.max_size + config.pool.max_waiters;
     const Duration patience = std::max(config.time.stream_idle_timeout, config.time.max_timeout);
     sockets_ = std::make_shared<CallerSockets>(
@@ -218,10 +194,9 @@ absl::StatusOr<std::unique_ptr<Transport>> Transport::Listen(
   const bool main_failed = transport->port() == 0;
   if (!main_failed && (config.health_listen.host.empty() || transport->health_port() != 0))
     return transport;
-  return absl::UnavailableError(
-      "Cannot listen on " + (main_failed ? config.listen : config.health_listen).ToString() +
-      ": the port is in use or the address is not this machine's. Change " +
-      (main_failed ? "PGKEEL_LISTEN." : "PGKEEL_HEALTH_LISTEN."));
+  return absl::UnavailableError(main_failed
+                                    ? CannotListen(config.listen, "PGKEEL_LISTEN")
+                                    : CannotListen(config.health_listen, "PGKEEL_HEALTH_LISTEN"));
 }
 
 }  // namespace pgkeel

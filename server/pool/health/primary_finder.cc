@@ -15,12 +15,13 @@ bool MakesDo(const SlotPtr& slot) {
 }  // namespace
 
 Task<> PrimaryFinder::Run() {
+  const SlotKey main;
   while (connector_.prefers_writable() && !stopped_) {
     co_await wakeup_.WaitUntil(pool_.Now() + kFindInterval);
     if (std::ranges::none_of(pool_.slots(), MakesDo)) continue;
     // Finding none says nothing against the server that the pool is using.
-    Opened<PooledConnection> found = co_await connector_.OpenForPool(
-        std::string(), ConnectionSource::Goal::kWritableHost, nullptr);
+    Opened<PooledConnection> found =
+        co_await connector_.OpenForPool(main, ConnectionSource::Goal::kWritableHost, nullptr);
     if (found.connection != nullptr && !stopped_) pool_.Adopt(std::move(found.connection));
   }
 }

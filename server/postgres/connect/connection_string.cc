@@ -10,6 +10,7 @@
 #include "absl/strings/match.h"
 #include "absl/strings/str_replace.h"
 #include "absl/strings/str_split.h"
+#include "server/postgres/pooled_connection.h"
 #include "text/number.h"
 
 namespace pgkeel {
@@ -59,6 +60,19 @@ bool IsName(const std::string& host) {
          host.find_first_not_of("0123456789.") != std::string::npos;
 }
 
+// Those of the baseline that the PostgreSQL port's connections have too, since they shape no answer
+// unless the operator has asked for that.
+Settings SharedBaseline(const DatabaseConfig& database) {
+  // Without it, a backend that ignores cancels runs on after its socket is closed.
+  Settings settings = {
+      {"client_connection_check_interval", Milliseconds(database.client_check_interval)}};
+  if (database.lock_timeout > 0s) {
+    settings.emplace_back("lock_timeout", Milliseconds(database.lock_timeout));
+  }
+  if (!database.search_path.empty()) settings.emplace_back("search_path", database.search_path);
+  return settings;
+}
+
 }  // namespace
 
 void PutRoleLast(Settings& settings) {
@@ -73,7 +87,6 @@ Duration BaselineTimeLimit(const Config& config) {
 }
 
 Settings Baseline(const Config& config) {
-  const DatabaseConfig& database = config.database;
   Settings settings = {
       {"TimeZone", "UTC"},
       {"IntervalStyle", "postgres"},
@@ -83,13 +96,8 @@ Settings Baseline(const Config& config) {
       // Calls set their own; this one bounds pgkeel's housekeeping.
       {"statement_timeout", Milliseconds(BaselineTimeLimit(config))},
       {"idle_in_transaction_session_timeout", Milliseconds(config.IdleInTransactionTimeout())},
-      // Without it, a backend that ignores cancels runs on after its socket is closed.
-      {"client_connection_check_interval", Milliseconds(database.client_check_interval)},
   };
-  if (database.lock_timeout > 0s) {
-    settings.emplace_back("lock_timeout", Milliseconds(database.lock_timeout));
-  }
-  if (!database.search_path.empty()) settings.emplace_back("search_path", database.search_path);
+  for (auto& setting : SharedBaseline(config.database)) settings.push_back(std::move(setting));
   return settings;
 }
 
@@ -113,20 +121,22 @@ ConnectionString::ConnectionString(const Config& config) : parameters_(config.da
   const std::string& list = effective[effective["hostaddr"].empty() ? "host" : "hostaddr"];
   const std::vector<std::string> hosts = absl::StrSplit(list, ',');
   for (const std::string& host : hosts) addresses_ += IsName(host) ? 3 : 1;
-  target_ = list + ":" + effective["port"] + "/" +
-            effective[effective["dbname"].empty() ? "user" : "dbname"];
+  database_ = effective[effective["dbname"].empty() ? "user" : "dbname"];
+  target_ = list + ":" + effective["port"] + "/" + database_;
   prefers_writable_ = hosts.size() > 1 && !parameters_.contains("target_session_attrs") &&
                       effective["target_session_attrs"] == "any";
 }
 
-std::string ConnectionString::Build(const Config& config, const std::string& login,
+std::string ConnectionString::Build(const Config& config, const SlotKey& key,
                                     const std::string& password, bool writable_only) const {
   // Whatever is written here outranks the service's entry and the variables, so it starts from
   // them.
   Keywords effective = Resolved(parameters_);
   Keywords parameters = parameters_;
   std::string options = effective["options"];
-  for (const auto& [name, value] : Baseline(config)) {
+  const std::string& login = key.login;
+  for (const auto& [name, value] :
+       key.relayed ? SharedBaseline(config.database) : Baseline(config)) {
     options += " -c " + name + "=" +
                absl::StrReplaceAll(value, {{"\\", "\\\\"}, {" ", "\\ "}, {"\t", "\\\t"}});
   }
@@ -144,6 +154,12 @@ std::string ConnectionString::Build(const Config& config, const std::string& log
     parameters["user"] = login;
   }
   if (!login.empty() || !password.empty()) parameters["password"] = password;
+  if (key.relayed) {
+    // libpq sends no empty value. The relay can speak TLS on libpq's socket, but not GSS.
+    for (const char* keyword : {"client_encoding", "application_name", "fallback_application_name"})
+      parameters[keyword] = "";
+    parameters["gssencmode"] = "disable";
+  }
   if (writable_only) parameters["target_session_attrs"] = "read-write";
   return Joined(parameters);
 }

@@ -12,6 +12,8 @@
 
 namespace pgkeel {
 
+struct SlotKey;
+
 // Sorts them by name, but the role goes last, since it may lack the right to change the others.
 void PutRoleLast(Settings& settings);
 
@@ -32,7 +34,7 @@ class ConnectionString {
 
   // An empty `password` leaves the choice to .pgpass and, for the main login, to the URL and
   // PGPASSWORD. This reads the service file again, as libpq does at each connect.
-  std::string Build(const Config& config, const std::string& login, const std::string& password,
+  std::string Build(const Config& config, const SlotKey& key, const std::string& password,
                     bool writable_only) const;
 
   // There are several hosts and the URL does not say how to choose, so a writable one is best.
@@ -41,6 +43,7 @@ class ConnectionString {
   int addresses() const { return addresses_; }
   // Hosts, ports and database: no secret.
   const std::string& target() const { return target_; }
+  const std::string& database() const { return database_; }  // its name
   // The settings in the operator's own `options` that the baseline overrules.
   const std::vector<std::string>& overruled() const { return overruled_; }
 
@@ -48,6 +51,7 @@ class ConnectionString {
   std::map<std::string, std::string> parameters_;
   std::vector<std::string> overruled_;
   std::string target_;
+  std::string database_;
   bool prefers_writable_ = false;
   int addresses_ = 0;
 };

@@ -12,6 +12,7 @@
 
 #include "absl/strings/match.h"
 #include "server/config/password_file.h"
+#include "server/postgres/relay/relay_connection.h"
 #include "text/duration.h"
 
 namespace pgkeel {
@@ -22,6 +23,8 @@ constexpr int kOldestServer = 140000;
 constexpr std::size_t kMessageBytesPerResponseByte = 6;
 constexpr Duration kLoginPollInterval = 250ms;
 
+using Connected = Opened<PooledConnection>;
+
 Connected Failed(std::string cause, bool login_refused = false) {
   return {.error = {.cause = std::move(cause), .login_refused = login_refused}};
 }
@@ -31,9 +34,9 @@ Connected Failed(std::string cause, bool login_refused = false) {
 // The blocking part of opening a connection. The loop reads the results only after Run returns.
 class Connector::Attempt {
  public:
-  Attempt(Config config, ConnectionString connection_string, std::string user, Goal goal,
+  Attempt(Config config, ConnectionString connection_string, SlotKey wanted, Goal goal,
           std::shared_ptr<LoginRefusals> refusals)
-      : login(std::move(user)),
+      : key(std::move(wanted)),
         config_(std::move(config)),
         connection_string_(std::move(connection_string)),
         goal_(goal),
@@ -53,7 +56,7 @@ class Connector::Attempt {
     if (socket_ >= 0) shutdown(socket_, SHUT_RDWR);
   }
 
-  const std::string login;
+  const SlotKey key;
   absl::StatusOr<std::unique_ptr<Handle>> handle;
   absl::StatusOr<TypeCatalog> types;
   absl::StatusOr<SessionFacts> facts;
@@ -73,14 +76,15 @@ class Connector::Attempt {
       handle = absl::FailedPreconditionError("pgkeel needs PostgreSQL 14 or later");
       return;
     }
-    if (Expose(PQsocket(raw))) types = (*handle)->ReadBuiltInTypes();
-    facts = types.ok() ? (*handle)->ReadFacts(config_) : types.status();
+    if (Expose(PQsocket(raw))) types = key.relayed ? TypeCatalog() : (*handle)->ReadBuiltInTypes();
+    facts = types.ok() ? (*handle)->ReadFacts(config_, key.relayed) : types.status();
     Expose(-1);
     if (!facts.ok()) handle = facts.status();
   }
 
   absl::StatusOr<std::unique_ptr<Handle>> Connect() {
     absl::StatusOr<std::string> password = std::string();
+    const std::string& login = key.login;
     const auto listed = config_.callers.password_files.find(login);
     if (!login.empty() && listed == config_.callers.password_files.end())
       return absl::NotFoundError("PGKEEL_CALLERS_FILE no longer has this login");
@@ -89,14 +93,14 @@ class Connector::Attempt {
     if (!password_file.empty()) password = ReadPasswordFile(password_file);
     if (!password.ok()) return password.status();
     const bool writable_only = connection_string_.prefers_writable();
-    std::string parameters = connection_string_.Build(config_, login, *password, writable_only);
+    std::string parameters = connection_string_.Build(config_, key, *password, writable_only);
     auto opened = Handle::Open(parameters);
     if (goal_ == Goal::kWritableHost) return opened;
     // These are libpq's words, not the server's.
     if (writable_only && absl::StrContains(opened.status().message(), "read-only")) {
       // Only standbys are up, and reads are better than nothing.
       ++passes;
-      parameters = connection_string_.Build(config_, login, *password, false);
+      parameters = connection_string_.Build(config_, key, *password, false);
       opened = Handle::Open(parameters);
     }
     if (opened.ok()) return opened;
@@ -129,10 +133,19 @@ Connector::Connector(Loop& loop, Workers& workers, const Config& config)
       connection_string_(config),
       behind_pooler_(config.database.behind_pooler) {}
 
-Task<Connected> Connector::Open(std::string login, Goal goal, std::function<void()> queued) {
-  const DatabaseConfig& database = config_.database;
-  const auto attempt =
-      std::make_shared<Attempt>(config_, connection_string_, login, goal, refusals_);
+Task<Opened<Connection>> Connector::Open() {
+  const SlotKey main;
+  Connected connected = co_await OpenForPool(main, Goal::kBestHost, nullptr);
+  std::unique_ptr<Connection> connection(static_cast<Connection*>(connected.connection.release()));
+  co_return Opened<Connection>(std::move(connection), std::move(connected.error));
+}
+
+Task<Connected> Connector::OpenForPool(SlotKey key, Goal goal, std::function<void()> queued) {
+  if (key.relayed && behind_pooler_) {
+    co_return Failed("DATABASE_URL leads to a pooler, which the PostgreSQL port cannot work behind",
+                     /*login_refused=*/true);
+  }
+  const auto attempt = std::make_shared<Attempt>(config_, connection_string_, key, goal, refusals_);
   const auto finish = [attempt] {
     attempt->finished = true;
     if (attempt->waiter != nullptr) attempt->waiter->Notify();
@@ -151,31 +164,36 @@ Task<Connected> Connector::Open(std::string login, Goal goal, std::function<void
                      attempt->finding == LoginRefusals::Finding::kRefused);
   }
   if (goal == Goal::kLogin) co_return Connected();
+  Connected connected{.connection = TakeConnection(*attempt)};
+  if (connected.connection == nullptr) co_return Failed("pgkeel is out of file descriptors");
+  co_return connected;
+}
+
+std::unique_ptr<PooledConnection> Connector::TakeConnection(Attempt& attempt) {
+  SessionFacts& facts = *attempt.facts;
+  const PGconn* raw = (*attempt.handle)->raw();
+  facts.server = std::string(PQhost(raw)) + ":" + PQport(raw);
+  facts.backend_pid = PQbackendPID(raw);
+  if (!attempt.key.login.empty()) facts.MakeCallers();
+  if (attempt.key.relayed)
+    return RelayConnection::Create(loop_, ++last_id_, *std::move(attempt.handle), std::move(facts));
   for (const std::string& name : connection_string_.overruled()) {
-    attempt->facts->warnings.push_back(
+    facts.warnings.push_back(
         {"connection_option_overridden",
          "The connection's options set " + name +
              ", which gives way to pgkeel's own value. Use pgkeel's setting for it, or a call's "
              "settings."});
   }
-  if (!login.empty()) attempt->facts->MakeCallers();
-  behind_pooler_ = attempt->facts->behind_pooler;
+  behind_pooler_ = facts.behind_pooler;
+  const DatabaseConfig& database = config_.database;
   auto pipeline =
-      Pipeline::Create(loop_, *std::move(attempt->handle),
+      Pipeline::Create(loop_, *std::move(attempt.handle),
                        StatementCache(behind_pooler_ ? 0 : database.statement_cache_size,
                                       database.statement_cache_lifetime),
                        config_.limits.max_response_bytes * kMessageBytesPerResponseByte);
-  if (pipeline == nullptr) co_return Failed("pgkeel is out of file descriptors");
-  Connected connected;
-  connected.connection = std::make_unique<Connection>(
-      ++last_id_, std::move(pipeline), *std::move(attempt->types), *std::move(attempt->facts));
-  co_return connected;
-}
-
-Task<Opened<PooledConnection>> Connector::OpenForPool(std::string login, Goal goal,
-                                                      std::function<void()> queued) {
-  Connected connected = co_await Open(std::move(login), goal, std::move(queued));
-  co_return Opened<PooledConnection>(std::move(connected.connection), std::move(connected.error));
+  if (pipeline == nullptr) return nullptr;
+  return std::make_unique<Connection>(++last_id_, std::move(pipeline), *std::move(attempt.types),
+                                      std::move(facts));
 }
 
 Task<std::optional<ConnectError>> Connector::Await(Attempt& attempt,
@@ -203,7 +221,7 @@ Task<std::optional<ConnectError>> Connector::Await(Attempt& attempt,
                         FormatDuration(deadline - start)};
     } else if (now >= deadline) {
       // A pooler that is only busy goes on taking logins. One that has lost its server does not.
-      Connected login = co_await Open(attempt.login, Goal::kLogin, nullptr);
+      Connected login = co_await OpenForPool(attempt.key, Goal::kLogin, nullptr);
       if (!login.error.cause.empty()) error = std::move(login.error);
       since = Clock::now();
     } else {

@@ -18,22 +18,24 @@
 
 namespace pgkeel {
 
-using Connected = Opened<Connection>;
-
 class Connector final : public ConnectionSource {
  public:
   Connector(Loop& loop, Workers& workers, const Config& config);
 
-  // As OpenForPool. Its thread may linger.
-  Task<Connected> Open(std::string login, Goal goal, std::function<void()> queued);
-  Task<Opened<PooledConnection>> OpenForPool(std::string login, Goal goal,
+  // A connection of the main login, for use outside the pool.
+  Task<Opened<Connection>> Open();
+  // Its thread may linger.
+  Task<Opened<PooledConnection>> OpenForPool(SlotKey key, Goal goal,
                                              std::function<void()> queued) override;
   bool prefers_writable() const override { return connection_string_.prefers_writable(); }
   void Stop() override;
+  const std::string& database() const { return connection_string_.database(); }
 
  private:
   class Attempt;
 
+  // Null when the process is out of descriptors.
+  std::unique_ptr<PooledConnection> TakeConnection(Attempt& attempt);
   // The cause, if the attempt is not worth waiting for any longer.
   Task<std::optional<ConnectError>> Await(Attempt& attempt, const std::function<void()>& queued);
 

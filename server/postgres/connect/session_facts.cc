@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include "server/postgres/set_command.h"
 #include "text/utf8.h"
 
 namespace pgkeel {
@@ -19,7 +20,9 @@ constexpr const char* kRights = R"(SELECT oid,
     pg_catalog.current_setting('statement_timeout') <> '0',
   pg_catalog.has_function_privilege('pg_catalog.pg_postmaster_start_time()', 'EXECUTE'),
   pg_catalog.has_function_privilege('pg_catalog.pg_get_replication_slots()', 'EXECUTE'),
-  pg_catalog.has_function_privilege('pg_catalog.pg_replication_origin_session_is_setup()', 'EXECUTE')
+  pg_catalog.has_function_privilege('pg_catalog.pg_replication_origin_session_is_setup()', 'EXECUTE'),
+  pg_catalog.current_setting('statement_timeout'),
+  pg_catalog.current_setting('idle_in_transaction_session_timeout')
 FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database())";
 
 // Languages 12 and 13 are internal and C.
@@ -93,7 +96,8 @@ void SessionFacts::MakeCallers() {
                 [](const Warning& one) { return one.event == std::string_view("ledger_exposed"); });
 }
 
-SessionFacts Inspect(const Config& config, const std::string& ledger_schema, const AskRow& ask) {
+SessionFacts Inspect(const Config& config, bool relayed, const std::string& ledger_schema,
+                     const AskRow& ask) {
   const std::vector<std::string> first = ask(kRights);
   const auto holds = [&](int column) { return first.at(column) == "t"; };
   const std::vector<std::string> second = ask(fmt::format(
@@ -103,17 +107,20 @@ SessionFacts Inspect(const Config& config, const std::string& ledger_schema, con
       holds(1) ? "(SELECT system_identifier FROM pg_catalog.pg_control_system())"
                : "pg_catalog.current_database()",
       holds(2) ? kBuiltInFunctions : "NULL",
-      holds(3) ? fmt::format(kOverriddenTimeout, first.at(0)) : "NULL",
-      holds(4) ? fmt::format(kLedgerReaders, ledger_schema) : "NULL",
+      holds(3) && !relayed ? fmt::format(kOverriddenTimeout, first.at(0)) : "NULL",
+      holds(4) && !relayed ? fmt::format(kLedgerReaders, ledger_schema) : "NULL",
       holds(7) ? "pg_catalog.pg_postmaster_start_time()" : "NULL",
       holds(2) ? kDblinkSchema : "NULL", holds(2) ? kAddedFunctions : "NULL"));
 
-  const bool baseline_arrived = holds(6);
+  const bool baseline_arrived = holds(6) || relayed;
   SessionFacts facts{.database = second.at(0) + "/" + first.at(0),
                      .database_by_name = second.at(9) + "/" + first.at(0),
                      .started = second.at(4),
                      .baseline = Baseline(config),
                      .baseline_time_limit = BaselineTimeLimit(config),
+                     .relayed = relayed,
+                     .statement_limit = ParseTimeLimit(first.at(10)),
+                     .silence_limit = ParseTimeLimit(first.at(11)),
                      .behind_pooler = config.database.behind_pooler || !baseline_arrived,
                      .names_standbys = !first.at(5).empty(),
                      .built_in_functions = second.at(1),

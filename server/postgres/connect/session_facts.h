@@ -32,6 +32,10 @@ struct SessionFacts {
   // As they were configured when it opened, whatever a reload has changed since.
   Settings baseline;
   Duration baseline_time_limit{};
+  bool relayed = false;  // it has no baseline, and starts with the database's own settings
+  // If so, those that the database and the role have. Zero is no limit.
+  Duration statement_limit{};
+  Duration silence_limit{};
   bool behind_pooler = false;  // as configured, or as found
   bool names_standbys = false;
   // One on each line: the names that only PostgreSQL's and extensions' compiled functions have.
@@ -54,7 +58,8 @@ struct SessionFacts {
 using AskRow = std::function<std::vector<std::string>(const std::string& sql)>;
 
 // `ledger_schema` is an SQL literal.
-SessionFacts Inspect(const Config& config, const std::string& ledger_schema, const AskRow& ask);
+SessionFacts Inspect(const Config& config, bool relayed, const std::string& ledger_schema,
+                     const AskRow& ask);
 
 }  // namespace pgkeel
 

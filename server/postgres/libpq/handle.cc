@@ -86,7 +86,7 @@ absl::StatusOr<TypeCatalog> Handle::ReadBuiltInTypes() {
   }
 }
 
-absl::StatusOr<SessionFacts> Handle::ReadFacts(const Config& config) {
+absl::StatusOr<SessionFacts> Handle::ReadFacts(const Config& config, bool relayed) {
   try {
     pqxx::nontransaction session(owner_->connection);
     const auto ask = [&](const std::string& sql) {
@@ -95,7 +95,7 @@ absl::StatusOr<SessionFacts> Handle::ReadFacts(const Config& config) {
       for (const auto& cell : result.at(0)) cells.emplace_back(cell.c_str());
       return cells;
     };
-    return Inspect(config, session.quote(config.writes.ledger_schema), ask);
+    return Inspect(config, relayed, session.quote(config.writes.ledger_schema), ask);
   } catch (const std::exception& error) {
     return absl::UnavailableError(error.what());
   }

@@ -22,7 +22,7 @@ class Handle {
 
   // These block until PostgreSQL answers or the socket is shut down.
   absl::StatusOr<TypeCatalog> ReadBuiltInTypes();
-  absl::StatusOr<SessionFacts> ReadFacts(const Config& config);
+  absl::StatusOr<SessionFacts> ReadFacts(const Config& config, bool relayed);
 
   // For libpq's pipeline mode, after which libpqxx must only close the connection.
   pg_conn* raw() const;

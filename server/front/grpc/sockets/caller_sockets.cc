@@ -10,7 +10,8 @@
 #include <charconv>
 #include <utility>
 
-#include "server/front/grpc/sockets/acceptor.h"
+#include "server/front/ports/acceptor.h"
+#include "server/front/ports/descriptors.h"
 
 namespace pgkeel {
 namespace {
@@ -57,7 +58,7 @@ bool CallerSockets::Add(Port& port, int socket) {
                  .serial = ++accepted_,
                  .peer_port = fmt::format(":{}", PortOf(socket, getpeername)),
                  .memory = Reservation(port.memory)};
-    added.memory.Force(kConnectionBytes * (port.encrypted ? 2 : 1));
+    added.memory.Force(kGrpcConnectionBytes * (port.encrypted ? 2 : 1));
     sockets_.insert_or_assign(socket, std::move(added));
     ++port.open;
     if (!port.encrypted) AddMeter(socket, port);
@@ -121,6 +122,19 @@ void CallerSockets::Forget(int socket) {
 std::size_t CallerSockets::RoomToLinger() const {
   const std::lock_guard lock(mutex_);
   return main_.max_connections - std::min(main_.max_connections, main_.open);
+}
+
+void CallerSockets::NoteStranger(int socket) {
+  std::unique_lock lock(mutex_);
+  const auto found = sockets_.find(socket);
+  if (found == sockets_.end() || found->second.trusted) return;
+  const int port = found->second.port->number;
+  lock.unlock();
+  const int other = stats_.Read([](const Snapshot& now) { return now.postgres.port; });
+  log_.Warn("wrong_port",
+            fmt::format("A PostgreSQL client connected to port {}, which speaks gRPC. {}", port,
+                        other == 0 ? "Set PGKEEL_POSTGRES_LISTEN to serve such clients"
+                                   : fmt::format("It should use port {}", other)));
 }
 
 std::shared_ptr<Http2Meter> CallerSockets::PlainMeter(int socket) const {

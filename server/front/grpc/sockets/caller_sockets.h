@@ -39,8 +39,6 @@ class CallerSockets {
 
   // Connections that were told to make way, and are not yet closed, on each port.
   static constexpr std::size_t kMaxLeaving = 16;
-  // What a plaintext connection takes, mostly for its read buffer. TLS doubles it.
-  static constexpr std::size_t kConnectionBytes = std::size_t{32} << 10;
 
   CallerSockets(const Port& main, const Port& probes, SharedStats& stats, Log& log)
       : main_(main), probes_(probes), stats_(stats), log_(log) {}
@@ -53,6 +51,9 @@ class CallerSockets {
   bool Release(Handle handle);
   // Closes those that have lingered enough, or whose places are needed. Returns how many are left.
   std::size_t SweepLingering() { return lingering_.Sweep(RoomToLinger()); }
+
+  // Logs a client that has opened with PostgreSQL's protocol.
+  void NoteStranger(int socket);
 
   // Null unless the descriptor is a caller's, in plaintext.
   std::shared_ptr<Http2Meter> PlainMeter(int socket) const;

@@ -14,6 +14,7 @@
 
 #include "absl/container/inlined_vector.h"
 #include "server/postgres/libpq/read_meter.h"
+#include "server/postgres/relay/message.h"
 
 namespace pgkeel {
 namespace {
@@ -78,6 +79,18 @@ Pieces Front(Pieces pieces, std::size_t bytes) {
   return pieces;
 }
 
+// As recvmsg, but a client that speaks PostgreSQL's protocol is noticed.
+ssize_t ReceiveAndLook(int socket, msghdr* message, int flags) {
+  static auto* const original = Original<decltype(ReceiveAndLook)>("recvmsg");
+  const ssize_t received = original(socket, message, flags);
+  if (received <= 0 || std::cmp_greater(received, message->msg_iov->iov_len)) return received;
+  const std::string_view bytes(static_cast<const char*>(message->msg_iov->iov_base), received);
+  if (!IsWholeOpening(bytes)) return received;
+  if (const std::shared_ptr<CallerSockets> sockets = hooked_sockets.load())
+    sockets->NoteStranger(socket);
+  return received;
+}
+
 }  // namespace
 
 void HookSockets(std::shared_ptr<CallerSockets> sockets) { hooked_sockets = std::move(sockets); }
@@ -90,14 +103,13 @@ int HookedTlsRead(SSL* session, void* buffer, int size) asm("SSL_read");
 int HookedTlsWrite(SSL* session, void* buffer, int size) asm("SSL_write");
 
 ssize_t HookedReceive(int socket, msghdr* message, int flags) {
-  static auto* const original = Original<decltype(HookedReceive)>("recvmsg");
   const std::shared_ptr<Http2Meter> meter = MeterOf(socket);
-  if (meter == nullptr) return original(socket, message, flags);
+  if (meter == nullptr) return ReceiveAndLook(socket, message, flags);
   const Pieces room = PiecesOf(*message);
   const std::size_t control_room = std::exchange(message->msg_controllen, 0);
   while (!meter->has_undelivered()) {
     message->msg_controllen = control_room;
-    const ssize_t received = original(socket, message, flags);
+    const ssize_t received = ReceiveAndLook(socket, message, flags);
     if (received <= 0) return received;
     for (const std::span<char> piece : Front(room, received)) {
       if (meter->Receive({piece.data(), piece.size()})) continue;

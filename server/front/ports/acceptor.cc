@@ -1,4 +1,4 @@
-#include "server/front/grpc/sockets/acceptor.h"
+#include "server/front/ports/acceptor.h"
 
 #include <netdb.h>
 #include <netinet/in.h>
@@ -18,11 +18,16 @@ constexpr Duration kShortageDelay = 100ms;
 // A caller that acknowledges nothing for this long is gone, as when a keepalive ping is unanswered.
 constexpr int kUnacknowledgedLimitMs = 20'000;
 
-void SetOption(int socket, int level, int name, int value) {
+}  // namespace
+
+void SetSocketOption(int socket, int level, int name, int value) {
   setsockopt(socket, level, name, &value, sizeof(value));
 }
 
-}  // namespace
+std::string CannotListen(const ListenAddress& address, const char* setting) {
+  return "Cannot listen on " + address.ToString() +
+         ": the port is in use or the address is not this machine's. Change " + setting + ".";
+}
 
 int PortOf(int socket, int (*name)(int, sockaddr*, socklen_t*)) {
   sockaddr_in6 address{};  // the port is in the same place for IPv4
@@ -50,10 +55,10 @@ Acceptor::Acceptor(const ListenAddress& address, Log& log) : log_(log) {
 void Acceptor::Listen(sockaddr* address, socklen_t size) {
   const int listener = socket(address->sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
   if (listener < 0) return;
-  SetOption(listener, SOL_SOCKET, SO_REUSEADDR, 1);
-  SetOption(listener, IPPROTO_IPV6, IPV6_V6ONLY, 0);
-  SetOption(listener, IPPROTO_TCP, TCP_NODELAY, 1);
-  SetOption(listener, IPPROTO_TCP, TCP_USER_TIMEOUT, kUnacknowledgedLimitMs);
+  SetSocketOption(listener, SOL_SOCKET, SO_REUSEADDR, 1);
+  SetSocketOption(listener, IPPROTO_IPV6, IPV6_V6ONLY, 0);
+  SetSocketOption(listener, IPPROTO_TCP, TCP_NODELAY, 1);
+  SetSocketOption(listener, IPPROTO_TCP, TCP_USER_TIMEOUT, kUnacknowledgedLimitMs);
   if (port_ != 0)
     reinterpret_cast<sockaddr_in*>(address)->sin_port = htons(static_cast<std::uint16_t>(port_));
   if (bind(listener, address, size) != 0 || listen(listener, INT_MAX) != 0) {

@@ -1,12 +1,13 @@
 // A listening port, and the thread that accepts its connections.
-#ifndef PGKEEL_SERVER_FRONT_GRPC_SOCKETS_ACCEPTOR_H_
-#define PGKEEL_SERVER_FRONT_GRPC_SOCKETS_ACCEPTOR_H_
+#ifndef PGKEEL_SERVER_FRONT_PORTS_ACCEPTOR_H_
+#define PGKEEL_SERVER_FRONT_PORTS_ACCEPTOR_H_
 
 #include <poll.h>
 #include <sys/socket.h>
 
 #include <atomic>
 #include <functional>
+#include <string>
 #include <thread>
 #include <vector>
 
@@ -42,9 +43,14 @@ class Acceptor {
   std::jthread thread_;
 };
 
+void SetSocketOption(int socket, int level, int name, int value);
+
+// The message for a port that could not be opened.
+std::string CannotListen(const ListenAddress& address, const char* setting);
+
 // `name` is getsockname or getpeername. Zero if that fails.
 int PortOf(int socket, int (*name)(int, sockaddr*, socklen_t*));
 
 }  // namespace pgkeel
 
-#endif  // PGKEEL_SERVER_FRONT_GRPC_SOCKETS_ACCEPTOR_H_
+#endif  // PGKEEL_SERVER_FRONT_PORTS_ACCEPTOR_H_

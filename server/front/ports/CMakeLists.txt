@@ -1,0 +1,1 @@
+pgkeel_library(pgkeel_ports . PUBLIC pgkeel_telemetry)

@@ -1,0 +1,36 @@
+// pgkeel's own failures, as PostgreSQL's errors.
+#ifndef PGKEEL_SERVER_FRONT_POSTGRES_ERRORS_H_
+#define PGKEEL_SERVER_FRONT_POSTGRES_ERRORS_H_
+
+#include <cstdint>
+#include <string>
+#include <string_view>
+
+#include "server/policy/failure.h"
+
+namespace pgkeel {
+
+enum class Moment : std::uint8_t {
+  kLogin,    // the error is FATAL
+  kSession,  // it is an ERROR
+  kEnd,      // it is FATAL, and closes a client that had logged in
+};
+
+// A failure that is to have this SQLSTATE, whatever its code.
+Failure WithSqlstate(Failure failure, const char* sqlstate);
+Failure ProtocolViolation(std::string message);
+
+std::string SqlstateOf(const Failure& failure, Moment moment);
+
+// The whole message. Its text is ASCII, which every client encoding can hold.
+std::string ErrorMessage(const Failure& failure, Moment moment);
+
+// One of PostgreSQL's errors, with the severity FATAL.
+std::string AsFatal(std::string_view message);
+
+// What PostgreSQL says of a prepared statement whose result type has changed.
+std::string StaleStatementError();
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_FRONT_POSTGRES_ERRORS_H_
