@@ -60,6 +60,7 @@ endfunction()
 
 pgkeel_suite(faults SHARDS 4 LINKS SQLite::SQLite3)
 pgkeel_suite(integration SHARDS 2)
+pgkeel_suite(port SHARDS 2)
 pgkeel_suite(client SHARDS 3 LINKS pgkeel_client pgkeel_command nlohmann_json::nlohmann_json)
 pgkeel_suite(unit SHARDS 1 LINKS pgkeel_fuzz_properties pgkeel_server_libraries OpenSSL::SSL)
 pgkeel_suite(differential SHARDS 1)

@@ -56,6 +56,13 @@ ExitCode RunKeyed(const Client& client, const Arguments& arguments, const Source
   return written ? ExitCode::kSuccess : ReportOutputError(out, v1::OUTCOME_COMMITTED, err);
 }
 
+// Unspecified if there can have been none.
+v1::Outcome OutcomeOfWrites(const Arguments& arguments, const Source& source,
+                            const Expected<v1::QueryResponse>& response) {
+  if (arguments.call.read_only || LooksLikeRead(source.text)) return v1::OUTCOME_UNSPECIFIED;
+  return response.ok() ? v1::OUTCOME_COMMITTED : response.failure().outcome();
+}
+
 }  // namespace
 
 ExitCode RunQuery(const Client& client, const Arguments& arguments, const Source& source,
@@ -117,9 +124,7 @@ ExitCode RunQuery(const Client& client, const Arguments& arguments, const Source
   if (written) err.Print(writer->Warnings());
   if (response.ok()) PrintRemarks(arguments, response->result(), err);
   if (!written && (response.ok() || response.failure().code() == v1::FAILURE_CODE_CANCELLED)) {
-    v1::Outcome writes = response.ok() ? v1::OUTCOME_COMMITTED : response.failure().outcome();
-    if (arguments.call.read_only || LooksLikeRead(source.text)) writes = v1::OUTCOME_UNSPECIFIED;
-    return ReportOutputError(out, writes, err);
+    return ReportOutputError(out, OutcomeOfWrites(arguments, source, response), err);
   }
   if (response.ok()) return ExitCode::kSuccess;
   const ExitCode code = ReportQueryFailure(source, response.failure(), err);

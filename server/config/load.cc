@@ -265,8 +265,8 @@ LoadedConfig LoadConfig(const std::vector<std::string>& arguments, const Environ
   if (!config.access.callers_file.empty()) {
     absl::StatusOr<Callers> callers =
         ReadCallers(config.access.callers_file, config.pool.max_size, loaded.warnings);
-    if (callers.ok()) config.callers = *std::move(callers);
     if (!callers.ok()) loaded.problems.emplace_back(callers.status().message());
+    config.callers = std::move(callers).value_or(Callers());
   }
   loaded.config = config;
   loaded.has_connect_timeout =

@@ -104,7 +104,8 @@ Task<Stopped> BindAndExecute(Exchange& exchange, const PlannedStatement& stateme
   // One that is valid in no way is sent all the same, for the error that it has as it was given.
   if (!typing) typing = Typing{.types = given};
   std::optional<Parameters> parameters;
-  const auto encode = [&] { parameters.emplace(statement.request->params(), *typing); };
+  const Parameters* encoded = nullptr;
+  const auto encode = [&] { encoded = &parameters.emplace(statement.request->params(), *typing); };
   if (exchange.statements().HasEncodedMuch(statement)) {
     const std::function<void()> work = encode;
     co_await RunAside(exchange.loop(), work);
@@ -113,7 +114,7 @@ Task<Stopped> BindAndExecute(Exchange& exchange, const PlannedStatement& stateme
   }
   // Asking may have waited for a lock.
   if (search.asked()) exchange.frame().LimitTime(index);
-  exchange.statements().Execute(statement, *typing, *parameters, index);
+  exchange.statements().Execute(statement, *typing, *encoded, index);
   co_return std::nullopt;
 }
 

@@ -95,11 +95,12 @@ int Pool::Missing() const {
   // An open circuit needs a connection to probe with.
   const bool probing = health_.breaker().half_open_at() != kNever;
   const int succession = size() == 1 && slots_.front()->awaits_successor ? 2 : 0;
-  const int wanted = std::max({config_.pool.min_size, refill_to_, demand_.least_size, succession,
-                               in_use + (probing ? 1 : 0)});
+  const int wanted =
+      std::max({config_.pool.min_size, demand_.least_size, succession, in_use + (probing ? 1 : 0)});
   const int taken = size() + (DatabaseIsAway() ? 0 : opening_.for_callers);
-  const int for_waiters = demand_.main_size > 0 ? demand_.main_size - CountOf({}) : 0;
-  return std::max(std::min(std::max(wanted - taken, for_waiters), Capacity() - taken), 0);
+  const int main_size = std::max(demand_.main_size, refill_to_);
+  const int of_main = main_size > 0 ? main_size - CountOf({}) : 0;
+  return std::max(std::min(std::max(wanted - taken, of_main), Capacity() - taken), 0);
 }
 
 int Pool::CountOf(const SlotKey& key) const {
@@ -141,7 +142,7 @@ void Pool::Adopt(std::unique_ptr<PooledConnection> connection, const SlotKey& ke
   slot->key = key;
   slot->opened_at = slot->used_at = slot->verified_at = now;
   slots_.push_back(slot);
-  if (size() >= refill_to_) refill_to_ = 0;
+  if (CountOf({}) >= refill_to_ || size() >= Capacity()) refill_to_ = 0;
   seeking_writable_ = false;
 
   const PooledConnection& opened = *slot->connection;
@@ -181,19 +182,18 @@ SlotPtr Pool::TakeVerified(const SlotKey& key, const std::string& context, TimeP
 }
 
 bool Pool::Refresh(const SlotKey& key, TimePoint now) {
-  for (auto newest = idle_.rbegin(); newest != idle_.rend(); ++newest) {
-    const SlotPtr slot = *newest;
-    if (slot->key != key || slot->connection->breakage()) continue;
-    if (!slot->connection->unreset_for().empty()) {
-      ResetIdle(slot);
-      return true;
-    }
-    if (slot->verified_at >= now - config_.pool.validation_idle_time) continue;
-    BeginCheck(slot);
-    loop_.Spawn(Validate(slot, /*is_evidence=*/true));
-    return true;
-  }
-  return false;
+  const auto newest = std::find_if(idle_.rbegin(), idle_.rend(), [&](const SlotPtr& slot) {
+    const bool stale = slot->verified_at < now - config_.pool.validation_idle_time;
+    return slot->key == key && !slot->connection->breakage() &&
+           (stale || !slot->connection->unreset_for().empty());
+  });
+  if (newest == idle_.rend()) return false;
+  SlotPtr slot = *newest;
+  BeginCheck(slot);
+  const bool unreset = !slot->connection->unreset_for().empty();
+  loop_.Spawn(unreset ? RestoreSlot(std::move(slot), /*was_idle=*/true)
+                      : Validate(std::move(slot), /*is_evidence=*/true));
+  return true;
 }
 
 void Pool::ResetIdle(const SlotPtr& slot) {
@@ -426,7 +426,8 @@ void Pool::Close(SlotPtr slot, CloseReason reason, std::string_view cause, bool 
   // A caller's login gets another when it asks. But these two wait for the next connection to open.
   replace &=
       slot->key.is_main() || reason == CloseReason::kReadOnly || reason == CloseReason::kReset;
-  if (replace && size() <= config_.pool.max_size) refill_to_ = std::max(refill_to_, size());
+  if (replace && size() <= config_.pool.max_size)
+    refill_to_ = std::max(refill_to_, CountOf({}) + (slot->key.is_main() ? 0 : 1));
   if (reason != CloseReason::kCheckFailed) RestartConnectWait();
   PooledConnection& connection = *slot->connection;
   if (slot->state != Slot::State::kIdle) {

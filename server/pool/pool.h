@@ -137,7 +137,7 @@ class Pool {
   std::vector<SlotPtr> idle_;
   int checking_ = 0;
   Opening opening_;
-  int refill_to_ = 0;  // the size before connections that are to be replaced were closed
+  int refill_to_ = 0;  // how many of the main login there were, before some were closed
   int long_leases_ = 0;
   std::optional<Shortage> shortage_;
   bool closed_in_shortage_ = false;  // one to be replaced, and none has opened since

@@ -46,9 +46,9 @@ int Supply::main_missing() const {
 bool Supply::Provide(const FairShares::Share& share, const SlotKey& key) {
   int& promised = promised_[key];
   if (promised >= UnderWay(key) && !pool_.Refresh(key, now_)) {
-    if (key.is_main() && pool_.shortage()) {
+    if (const std::optional<Shortage>& shortage = pool_.shortage(); key.is_main() && shortage) {
       // The ConnectionOpener tries when it sees fit, and other logins may use the place meanwhile.
-      const bool due = now_ >= pool_.shortage()->retry_at;
+      const bool due = now_ >= shortage->retry_at;
       main_lacks_ = main_lacks_ || Room() > 0 || (due && MakeRoom(share, key));
       worth_repeating_ |= !main_lacks_ && !pool_.idle().empty();
       return false;

@@ -99,19 +99,10 @@ std::optional<Reply> Connection::Poll() {
       if (std::exchange(discards_in_flight_, 0) > 0)
         cached_plan_context_.reset();  // they are skipped
     } else if (reply->kind() == Reply::Kind::kLanded) {
-      answered_ = true;
-      if (std::exchange(reset_passed_, false)) {
-        dirty_ = names_distrusted_ = may_have_lasting_state_ = false;
-        scan_rule_.ResetPassed();
-        read_only_before_session_.reset();
-        unreset_for_.clear();
-      } else if (!put_off_for_.empty()) {
-        dirty_ = false;
-        unreset_for_ = std::exchange(put_off_for_, {});
-      }
+      NoteLanding();
     } else if (purpose == Purpose::kResetCheck) {
       reset_passed_ = reply->tag() == "SELECT 1" || reply->tag() == "DISCARD ALL";
-      if (std::exchange(interim_reset_, false)) tainted_ |= !std::exchange(reset_passed_, false);
+      tainted_ |= std::exchange(interim_reset_, false) && !std::exchange(reset_passed_, false);
       continue;
     } else if (purpose == Purpose::kStatement && reply->kind() == Reply::Kind::kDone) {
       if (reply->tag() == "DEALLOCATE ALL" || reply->tag() == "DISCARD ALL")
@@ -127,6 +118,19 @@ std::optional<Reply> Connection::Poll() {
     return reply;
   }
   return std::nullopt;
+}
+
+void Connection::NoteLanding() {
+  answered_ = true;
+  if (std::exchange(reset_passed_, false)) {
+    dirty_ = names_distrusted_ = may_have_lasting_state_ = false;
+    scan_rule_.ResetPassed();
+    read_only_before_session_.reset();
+    unreset_for_.clear();
+  } else if (!put_off_for_.empty()) {
+    dirty_ = false;
+    unreset_for_ = std::exchange(put_off_for_, {});
+  }
 }
 
 void Connection::NoteStandbysAndTime(const Reply& reply) {

@@ -8,6 +8,7 @@
 
 #include "absl/strings/match.h"
 #include "server/postgres/set_command.h"
+#include "server/session/survey.h"
 #include "server/values/array_text.h"
 
 namespace pgkeel {
@@ -33,7 +34,6 @@ void Carrier::Apply() {
   if (exchange_.frame().sets_settings_per_transaction() ||
       state_.transaction() != SessionState::Transaction::kNone)
     return;
-  // The values of the last names are missing, and so NULL, which resets them.
   std::vector<std::string> names;
   std::vector<std::string> values;
   for (auto& [name, value] : state_.Unapplied()) {
@@ -41,10 +41,8 @@ void Carrier::Apply() {
     names.push_back(std::move(name));
     values.push_back(std::move(value));
   }
-  for (const std::string& name : state_.Undefined()) {
-    if (std::ranges::count(names, name) == 0) names.push_back(name);
-  }
-  if (names.empty()) {
+  const std::set<std::string> undefined = state_.Undefined();
+  if (names.empty() && undefined.empty()) {
     state_.Applied({});
     return;
   }
@@ -54,6 +52,8 @@ void Carrier::Apply() {
   exchange_.Send(command, "BEGIN");
   exchange_.Send(command, kSetEach,
                  Parameters().AddText(name_list.c_str()).AddText(value_list.c_str()));
+  if (!undefined.empty())
+    exchange_.Send(command, kDefineEach, Parameters().AddText(EncodeTextArray(undefined).c_str()));
   exchange_.Send(command, "COMMIT");
 }
 
@@ -62,9 +62,8 @@ void Carrier::Confirm() {
   if (replies.size() < 3) return;
   std::map<std::string, std::string> spelled;
   Reply& rows = replies[1];
-  do {
+  for (bool more = rows.rows_affected() > 0; more; more = rows.NextRow())
     spelled.emplace(rows.Cell(0).value_or(""), rows.Cell(1).value_or(""));
-  } while (rows.NextRow());
   state_.Applied(spelled);
 }
 

@@ -17,6 +17,15 @@ namespace pgkeel {
 Task<> FollowSettingNames(Loop& loop, const std::vector<std::string_view>& texts,
                           SessionState& state);
 
+// Defines each custom setting in $1, with no value. A library that has been loaded since the
+// session used the name may have reserved its prefix, and then it stays undefined.
+inline constexpr const char* kDefineEach = R"(
+  SELECT pg_catalog.count(pg_catalog.set_config(name, NULL, false))
+  FROM pg_catalog.unnest($1::pg_catalog.text[]) given (name)
+  WHERE pg_catalog.current_setting(name, true) IS NULL AND NOT EXISTS (
+    SELECT FROM pg_catalog.pg_settings known WHERE pg_catalog.starts_with(
+      known.name, pg_catalog.concat(pg_catalog.split_part(given.name, '.', 1), '.'))))";
+
 // The state's question. Its queries go outside any transaction block, and must end their flight.
 std::vector<OwnQuery> SurveyOf(SessionState& state, const SessionFacts& facts,
                                const ExchangeContext& context);

@@ -115,6 +115,21 @@ Outdates OutdatedBy(const Words& s) {
   return Outdates::kNoVariable;
 }
 
+// These words come before a parenthesis in SQL's own syntax. Elsewhere they may name a function.
+bool IsKeywordHere(const Words& s, std::size_t i) {
+  const auto is = [&](std::initializer_list<std::string_view> words,
+                      std::initializer_list<std::string_view> after) {
+    return s.At(i, words) && s.At(i - 1, after);
+  };
+  // After UPDATE, or the name of what is updated.
+  if (s.At(i, {"set"}) && !s.NameAt(i - 1).empty() && !s.tokens()[i - 1].reserved)
+    return !s.At(i - 1, {"between", "by", "escape", "zone"});
+  return (i == 0 && s.At(i, {"explain"})) || is({"by"}, {"group", "order", "partition"}) ||
+         is({"conflict"}, {"on"}) || is({"filter", "over"}, {")"}) || is({"insert"}, {"then"}) ||
+         is({"cube", "rollup"}, {"by", "all", "distinct"}) || is({"materialized"}, {"not"}) ||
+         is({"sets"}, {"grouping"}) || is({"varying"}, {"bit", "char", "character", "nchar"});
+}
+
 }  // namespace
 
 bool IsCall(const Words& s, std::size_t i) {
@@ -125,9 +140,7 @@ bool IsCall(const Words& s, std::size_t i) {
   if (s.At(start - 1, {"into", "as", "with", "recursive", "copy"})) return false;
   if (s.At(start - 1, {")"}) && !MayPrecedeCall(s, start - 1)) return false;
   if (start != i) return true;
-  return !s.tokens()[i].reserved &&
-         !s.At(i, {"by", "conflict", "cube", "explain", "filter", "insert", "materialized", "over",
-                   "rollup", "set", "sets", "varying"});
+  return !s.tokens()[i].reserved && !IsKeywordHere(s, i);
 }
 
 bool SelectsInto(const Words& s) {

@@ -1,4 +1,4 @@
-// Five gigabytes through COPY in each direction, and the same straight to PostgreSQL.
+// Five gigabytes through COPY in each direction, by gRPC, by the PostgreSQL port and directly.
 #include <libpq-fe.h>
 
 #include <cstdint>
@@ -72,7 +72,7 @@ bool CopiedEveryRow(PGconn* connection) {
   return all;
 }
 
-bool LoadDirect(PGconn* connection) {
+bool LoadWithLibpq(PGconn* connection) {
   const std::string part = BulkRows(kRowsInAMessage);
   PQclear(PQexec(connection, kBulkLoad));
   for (std::int64_t rows = 0; rows < kCopiedRows; rows += kRowsInAMessage) {
@@ -81,7 +81,7 @@ bool LoadDirect(PGconn* connection) {
   return PQputCopyEnd(connection, nullptr) == 1 && CopiedEveryRow(connection);
 }
 
-bool ExportDirect(PGconn* connection) {
+bool ExportWithLibpq(PGconn* connection) {
   ExportCheck check;
   PQclear(PQexec(connection, kBulkExport));
   char* row = nullptr;
@@ -106,13 +106,22 @@ void MeasureCopies(Rig& rig, Report& report) {
                      {.at_most = 128});
   };
 
-  timed("copy_in_5_gb_direct", [&] { return LoadDirect(sql.handle()); });
+  timed("copy_in_5_gb_direct", [&] { return LoadWithLibpq(sql.handle()); });
   sql.Exec("TRUNCATE bulk");
   through("copy_in_5_gb", LoadThroughPgkeel);
   // Or the first reader would pay for marking the rows as committed.
   sql.Exec("VACUUM bulk");
-  timed("copy_out_5_gb_direct", [&] { return ExportDirect(sql.handle()); });
+  timed("copy_out_5_gb_direct", [&] { return ExportWithLibpq(sql.handle()); });
   through("copy_out_5_gb", ExportThroughPgkeel);
+  sql.Exec("TRUNCATE bulk");
+
+  const Server server = rig.StartServerWithPort();
+  Sql client(rig.PortUrl(server));
+  timed("port_copy_in_5_gb", [&] { return LoadWithLibpq(client.handle()); });
+  sql.Exec("VACUUM bulk");
+  timed("port_copy_out_5_gb", [&] { return ExportWithLibpq(client.handle()); });
+  report.AddFigure("port_copy_5_gb_peak_mib", MiB(server.process().PeakResidentBytes()),
+                   {.at_most = 128});
   sql.Exec("DROP TABLE bulk");
 }
 

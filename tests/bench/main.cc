@@ -34,8 +34,9 @@ void DescribeSetup(Rig& rig, Report& report) {
 int Bench(int argc, char** argv) {
   std::vector<Part> parts;
   std::vector<std::string> names;
-  for (const std::vector<Part>& group : {Comparisons(), CopyRaces(), Limits(), Scaling(),
-                                         Overload(), Capacity(), Sessions(), Logins(), Copies()}) {
+  for (const std::vector<Part>& group :
+       {Comparisons(), CopyRaces(), Limits(), Scaling(), Overload(), Capacity(), Sessions(),
+        Logins(), PortMemory(), Copies()}) {
     parts.insert(parts.end(), group.begin(), group.end());
   }
   for (const Part& part : parts) names.push_back(part.name);

@@ -36,6 +36,17 @@ Server Rig::StartServerWith(Variables settings) const {
   return Server(settings, {.authority = authority_});
 }
 
+Server Rig::StartServerWithPort() const {
+  return Server({{"DATABASE_URL", cluster_.Url()},
+                 {"POOL_MIN_SIZE", std::to_string(kPoolSize)},
+                 {"POOL_MAX_SIZE", std::to_string(kPoolSize)},
+                 {"PGKEEL_POSTGRES_LISTEN", "127.0.0.1:0"}});
+}
+
+std::string Rig::PortUrl(const Server& server) const {
+  return cluster_.Url({.port = server.postgres_port()});
+}
+
 ClientOptions Rig::OptionsFor(const Server& server) const {
   ClientOptions options{.address = server.address()};
   if (!authority_.empty()) options.tls = TlsOptions{.ca_file = folder_.Path("ca")};

@@ -26,6 +26,9 @@ class Rig {
   // pgkeel's defaults, with the pool full from the start. A zero port is the cluster's own.
   Server StartServer(const std::string& database = "postgres", int port = 0) const;
   Server StartServerWith(Variables settings) const;
+  // The first, with the PostgreSQL port on, and never TLS.
+  Server StartServerWithPort() const;
+  std::string PortUrl(const Server& server) const;
   // The library's defaults, for such a server.
   ClientOptions OptionsFor(const Server& server) const;
 

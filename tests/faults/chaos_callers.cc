@@ -9,6 +9,7 @@
 #include "tests/support/copy_calls.h"
 #include "tests/support/multiplex_stream.h"
 #include "tests/support/session_call.h"
+#include "tests/support/wire_client.h"
 
 namespace pgkeel::test {
 namespace {
@@ -150,6 +151,41 @@ void IdleInATransaction(const Server& server, int id, Claims& claims, std::mt199
 }
 
 }  // namespace
+
+void TakeATurnOnThePort(int port, const std::string& database, Claims& claims,
+                        std::mt19937& random) {
+  namespace pq = wire_message;
+  const int id = claims.NextId();
+  const std::string own = std::to_string(id);
+  WireClient client(port);
+  const std::string limit = std::to_string(random() % 3 == 0 ? 5 + random() % 60 : 2000);
+  if (!client.LogIn({{"user", "any"}, {"database", database}, {"statement_timeout", limit}}).ok() ||
+      !client.Run("SET app.id = " + own).ok()) {
+    return;
+  }
+  const std::string sql =
+      "INSERT INTO t SELECT $1::int FROM pg_sleep($2) RETURNING current_setting('app.id')";
+  if (!client.Exchange(pq::Parse("insert", sql) + pq::Sync()).ok()) return;
+  const auto insert = [&](int row) {
+    const std::string pause = random() % 5 == 0 ? "0.03" : "0";
+    client.Send(pq::Bind("", "insert", {std::to_string(row), pause}) + pq::Execute("") +
+                pq::Sync());
+    if (random() % 4 == 0) client.Cancel();
+    WireAnswer answer = client.Await();
+    EXPECT_TRUE(answer.ok() ? answer.Text() == own : !answer.sqlstate.empty()) << answer;
+    return answer;
+  };
+
+  const WireAnswer alone = insert(id);
+  claims.Add(id, alone.outcome());
+  if (alone.status != 'I') return;
+  const WireAnswer copied =
+      client.Exchange(pq::Simple("COPY t FROM STDIN") +
+                      pq::Typed('d', std::to_string(id + 1) + "\n") + pq::Typed('c', ""));
+  claims.Add(id + 1, copied.outcome());
+  if (!client.Run("BEGIN").ok()) return;
+  claims.Add(id + 2, insert(id + 2).ok() ? client.Run("COMMIT").outcome() : kRolledBack);
+}
 
 void TakeAnImpoliteTurn(const Server& server, Claims& claims, std::mt19937& random) {
   const int id = claims.NextId();

@@ -9,6 +9,7 @@
 #include <mutex>
 #include <random>
 #include <set>
+#include <string>
 
 #include "tests/support/calls.h"
 #include "tests/support/expectations.h"
@@ -19,6 +20,8 @@ namespace pgkeel::test {
 // What the callers were told of each row that they tried to insert.
 class Claims {
  public:
+  explicit Claims(int first = 0) : next_(first) {}
+
   int NextId() { return next_ += 3; }
 
   void Add(int id, v1::Outcome outcome) {
@@ -52,13 +55,17 @@ class Claims {
   const std::map<int, v1::Outcome>& outcomes() const { return outcomes_; }
 
  private:
-  std::atomic<int> next_ = 0;
+  std::atomic<int> next_;
   std::mutex mutex_;
   std::map<int, v1::Outcome> outcomes_;
 };
 
 // Makes any kind of call, and checks that the answer is its own.
 void TakeATurn(const Server& server, Claims& claims, std::mt19937& random);
+
+// The same on the PostgreSQL port, with a setting and a prepared statement that must follow it.
+void TakeATurnOnThePort(int port, const std::string& database, Claims& claims,
+                        std::mt19937& random);
 
 // Stops reading, floods the queue, idles in a transaction, or lets gRPC repeat its call.
 void TakeAnImpoliteTurn(const Server& server, Claims& claims, std::mt19937& random);

@@ -70,7 +70,8 @@ class ChaosTest : public ServerTest {
       case 1:
         sql().Exec(
             "SELECT pg_terminate_backend(pid) FROM (SELECT pid FROM pg_stat_activity WHERE "
-            "datname = current_database() AND application_name = 'pgkeel' LIMIT 1) one");
+            "datname = current_database() AND backend_type = 'client backend' AND "
+            "application_name <> 'outside' ORDER BY random() LIMIT 1) one");
         break;
       case 2:
         proxy().Arm({.type = 'B', .containing = "COMMIT", .fault = Fault::kLoseReply});
@@ -107,6 +108,27 @@ TEST_F(ChaosTest, EveryCallGetsItsOwnAnswerAndATrueOutcome) {
   ExpectTableToAgreeWith(claims);
   EXPECT_THAT(claims.Kinds(),
               testing::UnorderedElementsAre(kNotExecuted, kRolledBack, kCommitted, kUnknown));
+}
+
+TEST_F(ChaosTest, ClientsOfBothPortsGetTheirOwnAnswersAndTrueOutcomes) {
+  sql().Exec("CREATE TABLE t (id int)");
+  settings_.emplace("PGKEEL_POSTGRES_LISTEN", "127.0.0.1:0");
+  StartThroughProxy(settings_);
+  Claims of_calls;
+  Claims of_port(/*first=*/1'000'000'000);
+  const int port = server().postgres_port();
+
+  Run(
+      [&](std::mt19937& random) {
+        random() % 4 == 0 ? TakeATurn(server(), of_calls, random)
+                          : TakeATurnOnThePort(port, database(), of_port, random);
+      },
+      [&] { return of_port.Kinds().size() == 3; });
+
+  Settle();
+  ExpectTableToAgreeWith(of_calls);
+  ExpectTableToAgreeWith(of_port);
+  EXPECT_THAT(of_port.Kinds(), testing::UnorderedElementsAre(kRolledBack, kCommitted, kUnknown));
 }
 
 TEST_F(ChaosTest, ImpoliteCallersGetTrueOutcomesAndNeverStarveABystander) {

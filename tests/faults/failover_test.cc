@@ -25,6 +25,7 @@
 #include "tests/support/knobs.h"
 #include "tests/support/multi_calls.h"
 #include "tests/support/replicated_pair.h"
+#include "tests/support/wire_client.h"
 
 namespace pgkeel::test::failover {
 namespace {
@@ -36,12 +37,13 @@ enum class Kind : std::uint8_t {
   kStream,
   kTransaction,
   kProcedure,
+  kPort,
   kKeyed,
   kBufferable,
 };
-constexpr std::array kKindNames = {"Query",       "atomic Batch",    "independent Batch",
-                                   "StreamQuery", "Transaction",     "procedure",
-                                   "keyed Query", "bufferable Query"};
+constexpr std::array kKindNames = {"Query",           "atomic Batch", "independent Batch",
+                                   "StreamQuery",     "Transaction",  "procedure",
+                                   "PostgreSQL port", "keyed Query",  "bufferable Query"};
 
 // Two of each kind, and the odd ones hide warnings.
 constexpr int kWriterCount = 2 * kKindNames.size();
@@ -135,6 +137,9 @@ class Writer {
         for (const int each : {id, id + 1}) Note(each, answer.status);
         break;
       }
+      case Kind::kPort:
+        WriteOnThePort(id);
+        break;
       case Kind::kKeyed:
       case Kind::kBufferable:
         WriteKeyed(id);
@@ -238,6 +243,27 @@ class Writer {
     Note(id, reply && reply->ended() == kCommitted ? grpc::Status::OK : ending.status);
   }
 
+  // Only a warning tells the port of a cancel from outside, so those spare a client that hides
+  // them.
+  void WriteOnThePort(int id) {
+    const bool hides = number_ % 2 == 1;
+    WireClient client(server_.postgres_port());
+    const WireAnswer login = client.LogIn({{"user", "any"},
+                                           {"database", "postgres"},
+                                           {"statement_timeout", std::to_string(Budget().count())},
+                                           {"application_name", hides ? "hides" : "pgkeel"},
+                                           {"client_min_messages", hides ? "error" : "warning"}});
+    if (!login.ok()) return;
+    const std::string insert = absl::StrCat("INSERT INTO t VALUES (", id, ", ", number_, ")");
+    const std::jthread canceller = MaybeCancel(client);
+    const bool in_block = OneIn(2);
+    if (in_block && !client.Run("BEGIN; " + insert).ok()) {
+      journal_.Note(id, number_, kRolledBack);
+    } else {
+      journal_.Note(id, number_, client.Run(in_block ? "COMMIT" : insert).outcome());
+    }
+  }
+
   bool LedgerHas(const std::string& key) {
     grpc::ClientContext context;
     SetDeadline(context, Budget());
@@ -335,7 +361,8 @@ class Round {
     // The breaker and the delays are set so that the faults are met by calls.
     return {{"DATABASE_URL", url},
             {"PGKEEL_SPOOL_DIR", spool_.path()},
-            {"POOL_MAX_SIZE", "20"},
+            {"PGKEEL_POSTGRES_LISTEN", "127.0.0.1:0"},
+            {"POOL_MAX_SIZE", "24"},
             {"PGKEEL_BREAKER_FAILURE_THRESHOLD", "1000"},
             {"PGKEEL_PROBE_INTERVAL", "20ms"},
             {"PGKEEL_RECONNECT_MIN_DELAY", "50ms"},

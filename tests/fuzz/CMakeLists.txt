@@ -4,10 +4,10 @@ foreach(part command/copy/copy_rows command/sql_names library/local_failure libr
   list(APPEND sources ${PROJECT_SOURCE_DIR}/client/${part}.cc)
 endforeach()
 add_library(pgkeel_fuzz_properties STATIC ${sources})
-target_include_directories(pgkeel_fuzz_properties PRIVATE ${PROJECT_SOURCE_DIR}/client/include)
+target_include_directories(pgkeel_fuzz_properties PUBLIC ${PROJECT_SOURCE_DIR}/client/include)
 pgkeel_configure(pgkeel_fuzz_properties)
 target_link_libraries(pgkeel_fuzz_properties PUBLIC pgkeel_access pgkeel_sql pgkeel_values
-  PRIVATE pgkeel_grpc nlohmann_json::nlohmann_json ${PG_QUERY})
+  PRIVATE pgkeel_grpc pgkeel_postgres_port nlohmann_json::nlohmann_json ${PG_QUERY})
 
 # Needs Clang; scripts/fuzz builds it.
 add_executable(pgkeel-fuzz EXCLUDE_FROM_ALL entry.cc)

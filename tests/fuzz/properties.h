@@ -19,7 +19,11 @@ void CheckCopyRows(const std::string& input);
 void CheckEnvFile(const std::string& input);
 void CheckHttp2(const std::string& input);
 void CheckPackedRows(const std::string& input);
+void CheckPortMessage(const std::string& input);
+void CheckPortSql(const std::string& input);
 void CheckRequest(const std::string& input);
+void CheckScram(const std::string& input);
+void CheckStartup(const std::string& input);
 void CheckTokensFile(const std::string& input);
 void CheckTraceparent(const std::string& input);
 void CheckUrl(const std::string& input);
@@ -33,7 +37,11 @@ inline std::map<std::string, void (*)(const std::string&)> Checks() {
           {"env_file", CheckEnvFile},
           {"http2", CheckHttp2},
           {"packed_rows", CheckPackedRows},
+          {"port_message", CheckPortMessage},
+          {"port_sql", CheckPortSql},
           {"request", CheckRequest},
+          {"scram", CheckScram},
+          {"startup", CheckStartup},
           {"tokens_file", CheckTokensFile},
           {"traceparent", CheckTraceparent},
           {"url", CheckUrl}};

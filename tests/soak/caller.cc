@@ -23,7 +23,8 @@ void SoakCaller::Run(const std::stop_token& stop) {
       &SoakCaller::Read,       &SoakCaller::Read,   &SoakCaller::Read,      &SoakCaller::Read,
       &SoakCaller::Misbehave,  &SoakCaller::Cancel, &SoakCaller::SendBatch, &SoakCaller::ReadStream,
       &SoakCaller::MoveStock,  &SoakCaller::Pay,    &SoakCaller::Observe,   &SoakCaller::UseSession,
-      &SoakCaller::UseSession, &SoakCaller::Copy,   &SoakCaller::Subscribe, &SoakCaller::Multiplex};
+      &SoakCaller::UseSession, &SoakCaller::Copy,   &SoakCaller::Subscribe, &SoakCaller::Multiplex,
+      &SoakCaller::UsePort,    &SoakCaller::UsePort};
   while (!stop.stop_requested() && !testing::Test::HasFailure()) {
     (this->*kTurns.at(Below(kTurns.size())))();
     std::this_thread::sleep_for(std::chrono::milliseconds(Below(80)));
@@ -31,6 +32,7 @@ void SoakCaller::Run(const std::stop_token& stop) {
   session_.reset();
   multiplexed_.reset();
   subscription_.reset();
+  client_.reset();
 }
 
 bool SoakCaller::Note(const grpc::Status& status, v1::FailureCode expected) {
@@ -273,6 +275,48 @@ void SoakCaller::Subscribe() {
 void SoakCaller::Unsubscribe() {
   EXPECT_FALSE(Note(subscription_->Finish().status, kShuttingDown));
   subscription_.reset();
+}
+
+// Its client lives through many turns, and keeps a setting and a prepared statement.
+void SoakCaller::UsePort() {
+  namespace pq = wire_message;
+  const auto note = [&](const WireAnswer& answer, const std::string& expected = "") {
+    ++endings_["port " + (answer.ok() ? "OK" : answer.sqlstate)];
+    const std::array<std::string, 6> allowed = {"55000", "08006", "08007",
+                                                "57P03", "53300", expected};
+    EXPECT_TRUE(answer.ok() ||
+                (!answer.sqlstate.empty() && std::ranges::count(allowed, answer.sqlstate) > 0))
+        << answer;
+    return answer.ok();
+  };
+  const std::string own = std::to_string(number_);
+  if (client_ == nullptr) {
+    auto fresh = std::make_unique<WireClient>(server_.postgres_port());
+    const std::string prepare = pq::Extended("SET app.own = " + own) +
+                                pq::Parse("own", "SELECT current_setting('app.own')") + pq::Sync();
+    if (note(fresh->LogIn({{"user", "any"}, {"database", database_}})) &&
+        note(fresh->Exchange(prepare))) {
+      client_ = std::move(fresh);
+    }
+    return;
+  }
+  const int kind = Below(20);
+  WireAnswer answer;
+  if (kind < 12) {
+    answer = client_->Exchange(pq::Bind("", "own") + pq::Execute("") + pq::Sync());
+    if (note(answer)) {
+      EXPECT_EQ(answer.Text(), own);
+    }
+  } else if (kind < 15) {
+    note(answer = client_->Run("BEGIN; COPY (TABLE items LIMIT 2000) TO STDOUT; COMMIT"));
+  } else if (kind < 18) {
+    client_->Send(pq::Simple("SELECT pg_sleep(0.05)"));
+    client_->Cancel();
+    note(answer = client_->Await(), "57014");
+  } else {
+    client_->Send(pq::Simple(kind == 18 ? "SELECT litter()" : "BEGIN; TABLE items"));  // and dies
+  }
+  if (!answer.ok()) client_.reset();
 }
 
 void SoakCaller::Observe() {

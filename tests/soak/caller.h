@@ -8,12 +8,14 @@
 #include <random>
 #include <stop_token>
 #include <string>
+#include <utility>
 
 #include "tests/support/calls.h"
 #include "tests/support/listen_call.h"
 #include "tests/support/multiplex_stream.h"
 #include "tests/support/server.h"
 #include "tests/support/session_call.h"
+#include "tests/support/wire_client.h"
 
 namespace pgkeel::test {
 
@@ -29,8 +31,8 @@ inline constexpr const char* kSoakSchema = R"(
 
 class SoakCaller {
  public:
-  SoakCaller(const Server& server, int number)
-      : server_(server), number_(number), random_(number + 1) {}
+  SoakCaller(const Server& server, std::string database, int number)
+      : server_(server), database_(std::move(database)), number_(number), random_(number + 1) {}
 
   // A wrong answer fails the test, and ends this.
   void Run(const std::stop_token& stop);
@@ -62,8 +64,10 @@ class SoakCaller {
   void Subscribe();
   void Unsubscribe();  // once its stream has ended
   void Observe();
+  void UsePort();
 
   const Server& server_;
+  std::string database_;
   int number_;
   std::mt19937 random_;
   std::map<std::string, std::int64_t> endings_;
@@ -71,6 +75,7 @@ class SoakCaller {
   std::unique_ptr<SessionCall> session_;
   std::unique_ptr<MultiplexStream> multiplexed_;
   std::unique_ptr<ListenCall> subscription_;
+  std::unique_ptr<WireClient> client_;
 };
 
 }  // namespace pgkeel::test

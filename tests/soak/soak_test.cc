@@ -106,14 +106,16 @@ TEST_F(Soak, MemoryDescriptorsAndBackendsStayFlat) {
   UseOwnCluster({{"autovacuum", "on"}});
   sql().Exec(kSoakSchema);
   const TempDir spool;
-  Start({{"PGKEEL_SPOOL_DIR", spool.path()}, {"PGKEEL_KEY_RETENTION", "5m"}});
+  Start({{"PGKEEL_SPOOL_DIR", spool.path()},
+         {"PGKEEL_KEY_RETENTION", "5m"},
+         {"PGKEEL_POSTGRES_LISTEN", "127.0.0.1:0"}});
   ASSERT_THAT(Query(server(), "SELECT 1"), Succeeds());
   const int descriptors_before = DescriptorsAtRest();
 
   std::list<SoakCaller> callers;
   std::list<std::jthread> threads;
   for (int i = 0; i < kCallers; ++i) {
-    threads.emplace_back([&caller = callers.emplace_back(server(), i)](
+    threads.emplace_back([&caller = callers.emplace_back(server(), database(), i)](
                              const std::stop_token& stop) { caller.Run(stop); });
   }
   std::vector<Period> periods;

@@ -20,7 +20,7 @@ std::string Ended(const std::string& text) { return text + '\0'; }
 
 std::string Int16(int number) { return Int32(number).substr(2); }
 
-std::string Int32(std::uint32_t number) {
+std::string Int32(std::size_t number) {
   std::string bytes;
   for (int shift = 24; shift >= 0; shift -= 8) bytes += static_cast<char>(number >> shift);
   return bytes;
@@ -98,6 +98,11 @@ std::string WireMessage::Field(char code) const {
 std::ostream& operator<<(std::ostream& stream, const WireMessage& message) {
   if (message.type == 0) return stream << "(closed)";
   return stream << message.type << ' ' << absl::CEscape(message.body.substr(0, 600));
+}
+
+v1::Outcome WireAnswer::outcome() const {
+  if (ok()) return v1::OUTCOME_COMMITTED;
+  return sqlstate.empty() || sqlstate == "08007" ? v1::OUTCOME_UNKNOWN : v1::OUTCOME_ROLLED_BACK;
 }
 
 std::string WireAnswer::Text() const {

@@ -9,6 +9,7 @@
 #include <string>
 #include <vector>
 
+#include "pgkeel/v1/failure.pb.h"
 #include "tests/support/eventually.h"
 #include "tests/support/loopback.h"
 
@@ -17,7 +18,7 @@ namespace pgkeel::test {
 namespace wire_message {
 
 std::string Int16(int number);
-std::string Int32(std::uint32_t number);
+std::string Int32(std::size_t number);
 std::string Typed(char type, const std::string& body);
 std::string Opening(const std::string& body);
 
@@ -55,6 +56,8 @@ struct WireAnswer {
   bool ok() const { return status != 0 && sqlstate.empty(); }
   // The first cell of the last row, or else the last tag, or else the whole answer.
   std::string Text() const;
+  // What it tells a client of the write that it would have committed.
+  v1::Outcome outcome() const;
 
   std::vector<WireMessage> messages;
   std::string sqlstate;  // these two, of the first error
@@ -70,6 +73,10 @@ class WireClient {
   // Also logs in, where that needs no password, and throws if that fails.
   WireClient(int port, const std::map<std::string, std::string>& parameters);
 
+  // Logs in, on a client that has not tried to.
+  WireAnswer LogIn(const std::map<std::string, std::string>& parameters) {
+    return Exchange(wire_message::Startup(parameters));
+  }
   // False if the connection has closed, or takes nothing for `bound`.
   bool Send(const std::string& bytes, std::chrono::nanoseconds bound = kPatience);
   std::string Receive(std::size_t count, std::chrono::nanoseconds bound = kPatience);

@@ -39,6 +39,19 @@ TEST(EffectsTest, OnlyFunctionsThatAreNotBuiltInAreUserCode) {
   }
 }
 
+TEST(EffectsTest, AFunctionMayBeNamedLikeAKeyword) {
+  for (const std::string name : {"by", "conflict", "cube", "explain", "filter", "insert",
+                                 "materialized", "over", "rollup", "set", "sets", "varying"}) {
+    EXPECT_TRUE(EffectsOfSql("SELECT " + name + "(1)").runs_user_code) << name;
+    EXPECT_TRUE(EffectsOfSql("SELECT 1 + " + name + "(1)").runs_user_code) << name;
+  }
+  for (const char* sql : {"SELECT 'a'::character varying(3) FROM t GROUP BY GROUPING SETS ((a))",
+                          "WITH w AS NOT MATERIALIZED (TABLE t) SELECT FROM w GROUP BY ROLLUP (a)",
+                          "UPDATE t SET (a, b) = (1, 2)"}) {
+    EXPECT_FALSE(EffectsOfSql(sql).runs_user_code) << sql;
+  }
+}
+
 TEST(EffectsTest, TellsAnApplicationsSettingsFromPostgresOwn) {
   for (const char* sql :
        {"SET LOCAL app.tenant = 1", "SELECT set_config('app.tenant', $1, true)"}) {

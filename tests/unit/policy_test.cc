@@ -87,7 +87,7 @@ TEST(FailureRulesTest, OnlyAHarmlessRepeatIsRetryable) {
   EXPECT_TRUE(retryable(v1::OUTCOME_UNKNOWN, true));
 }
 
-Breaker Opened() {
+Breaker OpenedBreaker() {
   Breaker breaker({});
   for (int i = 0; i < 5; ++i) breaker.RecordFailure(kStart);
   return breaker;
@@ -105,19 +105,19 @@ TEST(BreakerTest, OpensOnFiveFailuresInSixtySeconds) {
 }
 
 TEST(BreakerTest, HalfOpensAfterThirtySecondsOrAProbe) {
-  Breaker waited = Opened();
+  Breaker waited = OpenedBreaker();
   waited.RecordFailure(kStart + 10s);
   waited.RecordSuccess(kStart + 11s);
   EXPECT_EQ(waited.State(kStart + 30s - 1ns), kOpen);
   EXPECT_EQ(waited.State(kStart + 30s), kHalfOpen);
 
-  Breaker probed = Opened();
+  Breaker probed = OpenedBreaker();
   probed.RecordProbeSuccess(kStart + 1s);
   EXPECT_EQ(probed.State(kStart + 1s), kHalfOpen);
 }
 
 TEST(BreakerTest, AdmitsOneTrialAtATimeAndClosesOnTwoSuccesses) {
-  Breaker breaker = Opened();
+  Breaker breaker = OpenedBreaker();
   const TimePoint now = kStart + 30s;
   EXPECT_EQ(breaker.Admit(now), Admission::kTrial);
   EXPECT_EQ(breaker.Admit(now), Admission::kRefused);
@@ -131,7 +131,7 @@ TEST(BreakerTest, AdmitsOneTrialAtATimeAndClosesOnTwoSuccesses) {
 }
 
 TEST(BreakerTest, AFailedTrialOpensItAgain) {
-  Breaker breaker = Opened();
+  Breaker breaker = OpenedBreaker();
   breaker.RecordSuccess(kStart + 30s);
   breaker.RecordFailure(kStart + 31s);
   EXPECT_EQ(breaker.State(kStart + 60s), kOpen);

@@ -88,7 +88,7 @@ class GrpcTransport final : public Transport {
     main_ = std::make_unique<Listener>(
         builder, ListenerCredentials(parts.access), loop_, *sockets_,
         Listener::Limits{parts.memory, config.limits.max_request_bytes, patience}, routes);
-    if (probe_port_) ServeProbes(patience, probe_routes);
+    if (probe_port_) ServeProbes(*probe_port_, patience, probe_routes);
     main_port_.Start([this](int socket) {
       sockets_->Admit(socket, /*for_probes=*/false, [&] { main_->Take(socket); });
     });
@@ -135,7 +135,7 @@ class GrpcTransport final : public Transport {
 
  private:
   // Kubernetes' gRPC probes cannot speak TLS.
-  void ServeProbes(Duration patience, std::vector<Route> routes) {
+  void ServeProbes(Acceptor& port, Duration patience, std::vector<Route> routes) {
     grpc::ServerBuilder builder;
     Confine(kMaxProbeStreams, builder);
     routes.push_back({ReflectionMethod(), [](const std::shared_ptr<Wire>& wire) {
@@ -146,7 +146,7 @@ class GrpcTransport final : public Transport {
     probes_ = std::make_unique<Listener>(
         builder, grpc::InsecureServerCredentials(), loop_, *sockets_,
         Listener::Limits{probe_memory_, /*max_request_bytes=*/0, patience}, routes);
-    probe_port_->Start([this](int socket) {
+    port.Start([this](int socket) {
       sockets_->Admit(socket, /*for_probes=*/true, [&] { probes_->Take(socket); });
     });
   }

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <utility>
 
+#include "absl/strings/ascii.h"
 #include "server/postgres/relay/message.h"
 
 namespace pgkeel {
@@ -87,17 +88,20 @@ void PortClient::NoteDone(const ClientSql::Statement& statement) {
     resets.erase(kind.suspicion.names->front());
     fresh_resets.erase(kind.suspicion.names->front());
   }
-  const SessionEffects::Control control = kind.session.control;
-  if (kind.effects.rolls_back ||
-      (control != SessionEffects::Control::kNone && control != SessionEffects::Control::kBegin))
-    NoteUndone();
+  using Control = SessionEffects::Control;
+  const Control control = kind.session.control;
+  if (control == Control::kCommit || control == Control::kPrepare) {
+    NoteUndone(status == 'E' ? Undoing::kRollback : Undoing::kCommit);
+  } else if (kind.effects.rolls_back || control == Control::kRollback) {
+    NoteUndone(Undoing::kRollback);
+  }
 }
 
 // The end of a transaction undoes what was set for it alone, and a rollback more.
-void PortClient::NoteUndone() {
+void PortClient::NoteUndone(Undoing by) {
   limits_in_doubt |= limits_touched;
   fresh_resets = resets;
-  resets_in_doubt = !resets.empty();
+  undone = resets.empty() ? Undoing::kNone : std::max(undone, by);
 }
 
 void PortClient::SendFailure(const Failure& own, Moment moment) {
@@ -106,13 +110,18 @@ void PortClient::SendFailure(const Failure& own, Moment moment) {
 }
 
 void PortClient::SendReady(const Settings& reported) {
+  Settings news;
   for (const auto& [name, value] : reported) {
     auto known = std::ranges::find(told, name, &Settings::value_type::first);
     if (known != told.end() && known->second == value) continue;
     if (known == told.end()) known = told.emplace(known, name, "");
     known->second = value;
-    stream.Write(Outgoing('S').Text(name).Text(value).Finish());
+    news.push_back(*known);
   }
+  // This is PostgreSQL's own order.
+  std::ranges::sort(news, {}, [](const auto& one) { return absl::AsciiStrToLower(one.first); });
+  for (const auto& [name, value] : news)
+    stream.Write(Outgoing('S').Text(name).Text(value).Finish());
   stream.Write(Outgoing('Z').Byte(status).Finish());
   using Transaction = SessionState::Transaction;
   state.set_transaction(status == 'I'

@@ -57,9 +57,10 @@ struct PortClient {
 
   // Follows a statement that has succeeded.
   void NoteDone(const ClientSql::Statement& statement);
-  void NoteUndone();
+  enum class Undoing : std::uint8_t { kNone, kRollback, kCommit };
+  void NoteUndone(Undoing by);
   // Whether commands of pgkeel's own must come before the client's next flight.
-  bool has_follow_ups() const { return !resets.empty() || limits_touched; }
+  bool has_follow_ups() const { return !resets.empty() || limits_touched || statements_in_doubt; }
 
   // Sends an error of pgkeel's own, and notes it.
   void SendFailure(const Failure& failure, Moment moment);
@@ -89,10 +90,12 @@ struct PortClient {
   bool limits_in_doubt = false;
   bool limits_touched = false;  // in this transaction, whose end may change them again
 
+  bool statements_in_doubt = false;  // a block may have deallocated some
+
   // Start-up options that it has reset in this transaction. That leads to the database's values.
   std::set<std::string> resets;
   std::set<std::string> fresh_resets;  // of those, which have yet to be made good
-  bool resets_in_doubt = false;        // a rollback may have undone them
+  Undoing undone = Undoing::kNone;     // what may have undone them, or their making good
 };
 
 // PostgreSQL tells statements apart by only so much of their names.

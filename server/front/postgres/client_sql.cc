@@ -97,6 +97,8 @@ void SearchWhole(ClientSql& sql) {
   if (innocent) return;
   const std::string lower = absl::AsciiStrToLower(sql.text);
   FindNamedStatements(lower, sql);
+  sql.hides_deallocate = Mentions(lower, "deallocate") &&
+                         (sql.statements.size() != 1 || sql.statements[0].subject.empty());
   sql.may_copy_in |= sql.doubtful && Mentions(lower, "copy");
   sql.sets_limits |= sql.doubtful && Mentions(lower, "_timeout");
 }

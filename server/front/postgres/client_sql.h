@@ -35,9 +35,10 @@ struct ClientSql {
   std::vector<NamedStatement> named;
   bool doubtful = false;  // PostgreSQL may read it as other statements than these
   bool may_copy_in = false;
-  bool sees_statements = false;  // it may use, change or list the prepared ones
-  bool sets_limits = false;      // it may change a time limit
-  bool resets = false;           // it may reset a start-up option
+  bool sees_statements = false;   // it may use, change or list the prepared ones
+  bool hides_deallocate = false;  // in a block, where no command tag reports it
+  bool sets_limits = false;       // it may change a time limit
+  bool resets = false;            // it may reset a start-up option
   Reservation memory;
 };
 

@@ -16,6 +16,8 @@ class CommitWatch {
     using Control = SessionEffects::Control;
     const Control control = kind.session.control;
     writes_ |= kind.effects.writes;
+    between_ = kind.session.state == SessionEffects::State::kDiscarded ||
+               (control != Control::kNone && control != Control::kBegin && !kind.session.chains);
     if (control == Control::kBegin) {
       in_block_ = true;
     } else if (control != Control::kNone) {
@@ -33,6 +35,7 @@ class CommitWatch {
   void Sync() { committed_ |= ran_ && !in_block_; }
 
   bool in_block() const { return in_block_; }
+  bool between_transactions() const { return between_; }  // the last statement has ended one
   bool may_have_written() const { return committed_ && writes_; }
   v1::Outcome outcome() const {
     if (committed_) return v1::OUTCOME_UNKNOWN;
@@ -44,6 +47,7 @@ class CommitWatch {
   bool ran_;                // something, in the transaction that is open
   bool committed_ = false;  // perhaps
   bool writes_ = false;
+  bool between_ = false;
 };
 
 }  // namespace pgkeel

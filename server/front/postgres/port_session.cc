@@ -138,7 +138,7 @@ void PortSession::Release() {
   client_.portals.clear();
   client_.resets.clear();
   client_.fresh_resets.clear();
-  client_.relies_on_lease = client_.limits_touched = false;
+  client_.relies_on_lease = client_.limits_touched = client_.statements_in_doubt = false;
   PublishPinned(false);
 }
 

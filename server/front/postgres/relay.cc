@@ -80,7 +80,9 @@ void Relay::Send(Request request, std::string_view message) {
     const bool ends_block = std::ranges::any_of(sql->statements, [](const auto& statement) {
       return !statement.kind.effects.takes_snapshot && !statement.kind.is_query;
     });
-    barrier_ |= sql->resets || sql->sets_limits || (ends_block && client_.has_follow_ups());
+    barrier_ |= sql->resets || sql->sets_limits || sql->hides_deallocate ||
+                (ends_block && client_.has_follow_ups());
+    client_.statements_in_doubt |= sql->hides_deallocate;
   }
   if (clients) flight_open_ = !request.ends_flight();
   if (clients && !flight_open_) ++flight_;

@@ -97,6 +97,7 @@ class Relay {
   bool withholds_ready() const { return withholds_ready_; }
   // PostgreSQL will refuse all but the end of the transaction.
   bool aborted() const { return client_.status == 'E' && !ran_in_flight_; }
+  bool between_transactions() const { return commits_.between_transactions(); }
   bool ran_in_flight() const { return ran_in_flight_; }
   bool all_innocent() const { return all_innocent_; }
   bool works_for_client() const { return clients_requests_ > 0; }

@@ -204,7 +204,7 @@ bool Relay::TakeError(const Piece& piece, Request& request) {
     client_.NoteFailure(FailureOf(sqlstate, cancelled_));
     client_.state.NoteResult({}, /*outlives_reset=*/false, /*succeeded=*/false);
     client_.state.NoteUndone();
-    client_.NoteUndone();
+    client_.NoteUndone(PortClient::Undoing::kRollback);
   }
   // A script or a block may have set a limit before it failed.
   if (request.sql != nullptr && request.sql->sets_limits)
@@ -243,7 +243,8 @@ void Relay::TakeReady(const Piece& piece, const Request& request) {
   }
   if (client_.status == 'I') {
     PublishChanges();
-    client_.NoteUndone();
+    if (client_.undone == PortClient::Undoing::kNone)
+      client_.NoteUndone(PortClient::Undoing::kCommit);
   }
   // The client must not hear of the database's values, where it has start-up options.
   withholds_ready_ = requests_.empty() && client_.status != 'E' &&

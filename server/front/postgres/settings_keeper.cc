@@ -9,6 +9,7 @@
 
 #include "server/postgres/set_command.h"
 #include "server/session/survey.h"
+#include "server/values/array_text.h"
 
 namespace pgkeel {
 namespace {
@@ -19,11 +20,16 @@ constexpr std::size_t kMaxSetAtOnce = 500;
 // A connection that has gathered more than this for its clients starts afresh for the next.
 constexpr std::size_t kMaxCachedStatements = 1000;
 
-// Sets $1 to $2 if it has the value that a RESET gives, and otherwise leaves it as it is.
-constexpr const char* kSetIfReset =
-    "SELECT pg_catalog.set_config($1, CASE WHEN was OPERATOR(pg_catalog.=) "
-    "pg_catalog.set_config($1, NULL, true) THEN $2 ELSE was END, $3) "
-    "FROM (SELECT pg_catalog.current_setting($1) AS was OFFSET 0) setting";
+// Sets $1 to $2 if it has the value that a RESET gives, and otherwise leaves it as it is. After a
+// rollback ($4), that value may also be one that the client had set, which the source tells.
+constexpr const char* kSetIfReset = R"(
+  SELECT pg_catalog.set_config($1, CASE
+    WHEN $4 AND EXISTS (SELECT FROM pg_catalog.pg_settings
+                        WHERE pg_catalog.lower(name) OPERATOR(pg_catalog.=) $1
+                          AND source OPERATOR(pg_catalog.=) 'session') THEN was
+    WHEN was OPERATOR(pg_catalog.=) pg_catalog.set_config($1, NULL, true) THEN $2
+    ELSE was END, $3)
+  FROM (SELECT pg_catalog.current_setting($1) AS was OFFSET 0) setting)";
 
 // pgkeel holds settings in the encoding in which a connection starts.
 void AddOwnEncoding(const Settings& settings, Queries& queries) {
@@ -45,25 +51,21 @@ Queries QueriesToApply(const SessionState& state, std::vector<std::string>& name
       settings, [](const auto& setting) { return setting.first != "client_encoding"; });
   const bool alone = !queries.empty();
   std::size_t count = 0;
-  const auto add = [&](const std::string& name, std::optional<std::string> value, bool apart) {
-    if (apart || count % kMaxSetAtOnce == 0) {
+  for (auto next = settings.begin(); next != settings.end(); ++next) {
+    if ((alone && next == encoding.begin()) || count % kMaxSetAtOnce == 0) {
       queries.push_back({"SELECT "});
       count = 0;
     }
     OwnQuery& query = queries.back();
     query.sql += fmt::format("{}pg_catalog.set_config(${}, ${}, false)", count == 0 ? "" : ", ",
                              2 * count + 1, 2 * count + 2);
-    query.parameters.emplace_back(name);
-    query.parameters.push_back(std::move(value));
-    names.push_back(name);
+    query.parameters.emplace_back(next->first);
+    query.parameters.emplace_back(next->second);
+    names.push_back(next->first);
     ++count;
-  };
-  for (const std::string& name : state.Undefined()) {
-    if (std::ranges::count(settings, name, &Settings::value_type::first) == 0)
-      add(name, std::nullopt, false);
   }
-  for (auto next = settings.begin(); next != settings.end(); ++next)
-    add(next->first, next->second, alone && next == encoding.begin());
+  if (const std::set<std::string> undefined = state.Undefined(); !undefined.empty())
+    queries.push_back({kDefineEach, {EncodeTextArray(undefined)}});
   return queries;
 }
 
@@ -113,16 +115,20 @@ Queries QueriesToRestore(Relay& relay, PortClient& client, bool local) {
   if (!local) AddOwnEncoding(settings, queries);
   std::ranges::stable_partition(
       settings, [](const auto& setting) { return setting.first != "client_encoding"; });
+  const PortClient::Undoing undone = client.undone;
+  if (undone == PortClient::Undoing::kRollback || !local)
+    client.undone = PortClient::Undoing::kNone;
+  const char* rolled_back = undone == PortClient::Undoing::kRollback ? "t" : "f";
   for (const auto& [name, value] : settings) {
     // A query would take the transaction's snapshot.
     const std::optional<std::string> set =
-        local && !client.resets_in_doubt ? SetCommand(relay.connection().raw(), name, value, local)
-                                         : std::nullopt;
+        local && undone == PortClient::Undoing::kNone
+            ? SetCommand(relay.connection().raw(), name, value, local)
+            : std::nullopt;
     queries.push_back(set ? OwnQuery{*set}
-                          : OwnQuery{kSetIfReset, {name, value, local ? "t" : "f"}});
+                          : OwnQuery{kSetIfReset, {name, value, local ? "t" : "f", rolled_back}});
   }
   client.fresh_resets.clear();
-  client.resets_in_doubt = false;
   return queries;
 }
 
@@ -131,11 +137,17 @@ Task<> FollowUpInTransaction(Pump& pump) {
   Relay& relay = *pump.relay();
   PortClient& client = pump.client();
   std::vector<std::string> names;
-  SendInBlock(relay, For::kAside, QueriesToApply(client.state, names));  // after DISCARD ALL
+  Queries queries = QueriesToApply(client.state, names);  // after DISCARD ALL
   client.state.Applied({});
-  for (const OwnQuery& query : QueriesToRestore(relay, client, /*local=*/true))
-    relay.SendOwn(For::kAside, query);
+  for (OwnQuery& query : QueriesToRestore(relay, client, !relay.between_transactions()))
+    queries.push_back(std::move(query));
+  // Left open between two transactions, they would keep the client's VACUUM from running.
+  const bool in_block =
+      relay.between_transactions() && (!queries.empty() || client.limits_in_doubt);
+  if (in_block) relay.SendOwn(For::kAside, {"BEGIN"});
+  for (const OwnQuery& query : queries) relay.SendOwn(For::kAside, query);
   if (client.limits_in_doubt) AskForLimits(relay);
+  if (in_block) relay.SendOwn(For::kAside, {"COMMIT"});
   if (relay.landed()) co_return;
   Relay::Answers answers = co_await AwaitAnswers(pump);
   LearnLimits(answers.rows, client);
@@ -163,6 +175,17 @@ void KeepOnly(const std::set<std::string>& found, BackendCache& cache, PortClien
     client.statements.erase(name);
     return true;
   });
+}
+
+Task<> AskForStatements(Pump& pump) {
+  Relay& relay = *pump.relay();
+  relay.SendOwn(For::kAsked, {"SELECT name FROM pg_catalog.pg_prepared_statement()"});
+  const Relay::Answers answers = co_await AwaitAnswers(pump);
+  if (pump.client().status != 'I' || relay.flight_open()) pump.client().stream.Write(answers.error);
+  if (answers.rows.empty()) co_return;
+  std::set<std::string> found;
+  for (const std::vector<std::string>& row : answers.rows[0]) found.insert(row.at(0));
+  KeepOnly(found, relay.connection().cache(), pump.client());
 }
 
 Task<> AskWhatIsHeld(Pump& pump) {
@@ -258,6 +281,8 @@ Task<std::string> FollowUp(Pump& pump) {
   Relay& relay = *pump.relay();
   PortClient& client = pump.client();
   if (client.skipping || relay.aborted()) co_return "";
+  if (std::exchange(client.statements_in_doubt, false)) co_await AskForStatements(pump);
+  if (client.skipping || relay.aborted() || pump.trouble()) co_return "";
   if (relay.flight_open() || client.status != 'I') {
     co_await FollowUpInTransaction(pump);
     if (!pump.trouble()) relay.SendWithheldReady();

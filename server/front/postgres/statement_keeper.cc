@@ -1,7 +1,9 @@
 #include "server/front/postgres/statement_keeper.h"
 
 #include <algorithm>
+#include <set>
 #include <utility>
+#include <vector>
 
 namespace pgkeel {
 namespace {
@@ -102,13 +104,22 @@ Task<std::string> ProvideForSql(Pump& pump, const ClientSql& sql) {
         !Serves(statement, client.Statement(name)))
       SendClose(relay, name);
   }
-  for (const ClientSql::NamedStatement& named : sql.named) {
-    const std::string name = StatementKey(named.name);
+  // A statement that it executes may name others.
+  std::vector<ClientSql::NamedStatement> wanted = sql.named;
+  const bool runs_any = std::ranges::any_of(wanted, &ClientSql::NamedStatement::runs);
+  std::set<std::string> followed;
+  for (std::size_t i = 0; i < wanted.size(); ++i) {
+    const std::string name = StatementKey(wanted[i].name);
+    const bool runs = wanted[i].runs;
     const StatementPtr statement = client.Statement(name);
-    if (statement == nullptr) continue;
-    std::string error =
-        co_await Provide(pump, name, statement, named.runs ? Use::kRun : Use::kName);
+    // A failed transaction cannot parse it. A script that ends that and runs it must find none,
+    // rather than an empty one that succeeds.
+    if (statement == nullptr || (relay.aborted() && runs_any)) continue;
+    std::string error = co_await Provide(pump, name, statement, runs ? Use::kRun : Use::kName);
     if (!error.empty() || pump.trouble() || client.skipping) co_return error;
+    if (!runs || !followed.insert(name).second) continue;
+    wanted.insert(wanted.end(), statement->sql->named.begin(), statement->sql->named.end());
+    client.statements_in_doubt |= statement->sql->hides_deallocate;
   }
   co_return "";
 }

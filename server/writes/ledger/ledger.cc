@@ -148,14 +148,8 @@ Task<Applied> Ledger::Apply(Call& call, const Budget& budget, const KeyedWrite& 
       attempt.again = !answered;  // it has just been pruned
     } else if (attempt.may_be_repeat) {
       co_await Recall(call, budget, write, attempt);
-    } else if (attempt.failure && attempt.claim_failed && !write.setup.login.empty()) {
-      // Something that Admit saw to may have been dropped or changed since.
-      attempt.again = attempt.failure->postgres().sqlstate().starts_with("42") && repeats == 0;
-      if (attempt.again) admitted_.erase(std::pair(write.setup.caller, write.setup.login));
-    } else if (attempt.failure && attempt.claim_failed && IsMissingTable(*attempt.failure)) {
-      co_await Create(call, budget, write, attempt);
-      // A standby may lack a ledger that its primary has, with this key in it.
-      if (RefusesAnyWrite(*attempt.failure)) co_await Recall(call, budget, write, attempt);
+    } else if (attempt.claim_failed) {
+      co_await MendClaim(call, budget, write, attempt, /*is_first=*/repeats == 0);
     }
     if (!attempt.failure) {
       used_ = true;
@@ -178,6 +172,20 @@ Task<Applied> Ledger::Apply(Call& call, const Budget& budget, const KeyedWrite& 
       co_return attempt.Finish();
     }
     co_await call.Sleep(again_at);
+  }
+}
+
+Task<> Ledger::MendClaim(Call& call, const Budget& budget, const KeyedWrite& write,
+                         Attempt& attempt, bool is_first) {
+  if (!attempt.failure) co_return;
+  if (!write.setup.login.empty()) {
+    // Something that Admit saw to may have been dropped or changed since.
+    attempt.again = attempt.failure->postgres().sqlstate().starts_with("42") && is_first;
+    if (attempt.again) admitted_.erase(std::pair(write.setup.caller, write.setup.login));
+  } else if (IsMissingTable(*attempt.failure)) {
+    co_await Create(call, budget, write, attempt);
+    // A standby may lack a ledger that its primary has, with this key in it.
+    if (RefusesAnyWrite(*attempt.failure)) co_await Recall(call, budget, write, attempt);
   }
 }
 

@@ -88,6 +88,9 @@ class Ledger {
                         const WriteTerms& terms);
   // Gives `attempt` the ledger's answer. False, leaving it as it was, if the key is not there.
   Task<bool> Recall(Call& call, const Budget& budget, const KeyedWrite& write, Attempt& attempt);
+  // After a claim has failed: puts right what the ledger lacks, if that is the cause.
+  Task<> MendClaim(Call& call, const Budget& budget, const KeyedWrite& write, Attempt& attempt,
+                   bool is_first);
   Task<> Create(Call& call, const Budget& budget, const KeyedWrite& write, Attempt& attempt);
   // The rows of `sql` for a key, as the primary has them and its synchronous standby confirms.
   Task<Fallible<v1::Result>> Find(Call& call, const Budget& budget, const std::string& sql,
