@@ -1,15 +1,19 @@
-"""The examples, as scripts/check has built them, and grpcurl, against the real server."""
+"""The examples, as scripts/check has built them, grpcurl and scripts/run, with the real server."""
 
 import json
+import re
+import shutil
 from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from subprocess import CompletedProcess
 
 import pytest
 
 from harness.credentials import Credentials
 from harness.postgres import Postgres
-from harness.processes import ROOT, Environment, attempt, run
-from harness.server import Server, serve
+from harness.processes import ROOT, Environment, attempt, free_port, run
+from harness.server import COMMAND, SERVER, Server, serve
 
 EXAMPLES = ROOT / ".cache/examples/client/examples"
 COMMANDS = {
@@ -110,3 +114,74 @@ def test_grpcurl_needs_a_token_to_reflect(secured: Server, credentials: Credenti
     assert json.loads(response)["result"]["rows"] == [
         {"values": [{"int_value": "9007199254740993"}]}
     ]
+
+
+@pytest.fixture(scope="module")
+def run_script(tmp_path_factory: pytest.TempPathFactory) -> Path:
+    """scripts/run in a checkout of its own, where the programs need no building."""
+    checkout = tmp_path_factory.mktemp("checkout")
+    shutil.copytree(ROOT / "scripts", checkout / "scripts")
+    (checkout / "scripts/build").write_text("#!/bin/sh\n")
+    (checkout / "build/bin").mkdir(parents=True)
+    (checkout / "build/bin/pgkeel-server").symlink_to(SERVER)
+    (checkout / "build/bin/pgkeel").symlink_to(COMMAND)
+    return checkout / "scripts/run"
+
+
+@contextmanager
+def sample(run_script: Path, env: Environment) -> Iterator[tuple[Server, list[str]]]:
+    """The server on the sample database, and the psql commands that scripts/run printed."""
+    with serve(env, [run_script]) as server:
+        log = server.daemon.log
+        [folder] = re.findall(r"kept in (.+)\. Ctrl-C", log)  # for root, outside the checkout
+        try:
+            yield server, re.findall(r"^  (\S*psql .*)", log, re.MULTILINE)
+        finally:
+            server.stop()
+            shutil.rmtree(folder)
+
+
+def test_run_prints_a_psql_command_that_works(run_script: Path) -> None:
+    address = f"127.0.0.1:{free_port()}"
+    with sample(run_script, {"PGKEEL_POSTGRES_LISTEN": address}) as (_, [psql]):
+        assert address in psql
+        assert "Marigold" in run(["sh", "-c", psql])
+
+
+def test_run_says_how_psql_gives_a_token(run_script: Path, credentials: Credentials) -> None:
+    settings = {
+        "PGKEEL_POSTGRES_LISTEN": f"127.0.0.1:{free_port()}",
+        "PGKEEL_TOKENS_FILE": credentials.path("tokens"),
+    }
+    with sample(run_script, settings) as (_, [psql]):
+        command = ["sh", "-c", psql.replace("CALLER", "example")]
+        assert "Marigold" in run(command, {"PGPASSWORD": credentials.token})
+
+
+def test_run_has_no_postgres_port_behind_a_pooler(run_script: Path) -> None:
+    with sample(run_script, {"PGKEEL_BEHIND_POOLER": "true"}) as (server, commands):
+        assert server.events("listening")[0]["postgres_address"] == "off"
+        assert commands == []
+
+
+@pytest.mark.parametrize(
+    ("words", "address"),
+    [
+        ("$RUN", "127.0.0.1:6432"),
+        ("PGKEEL_POSTGRES_LISTEN= $RUN", "127.0.0.1:6432"),
+        ("PGKEEL_POSTGRES_LISTEN=off $RUN", "off"),
+        ("PGKEEL_POSTGRES_LISTEN=127.0.0.1:7000 $RUN", "127.0.0.1:7000"),
+        ("$RUN --postgres-listen 127.0.0.1:7000", "127.0.0.1:7000"),
+        ("echo PGKEEL_POSTGRES_LISTEN=127.0.0.1:7000 >env; $RUN --env-file env", "127.0.0.1:7000"),
+        ("$RUN --env-file <(echo PGKEEL_POSTGRES_LISTEN=127.0.0.1:7000)", "127.0.0.1:7000"),
+        ("$RUN --behind-pooler", "off"),
+        ("echo PGKEEL_BEHIND_POOLER=yes >env; $RUN --env-file=env", "off"),
+        ("PGKEEL_BEHIND_POOLER=yes $RUN --behind-pooler=no", "127.0.0.1:6432"),
+    ],
+)
+def test_run_chooses_the_postgres_address(
+    words: str, address: str, run_script: Path, postgres: Postgres, tmp_path: Path
+) -> None:
+    env = {"RUN": str(run_script), "DATABASE_URL": postgres.url}
+    listing = run(["bash", "-c", f"{words} --check-config"], env, tmp_path)
+    assert re.findall(r"^PGKEEL_POSTGRES_LISTEN +(\S+)", listing, re.MULTILINE) == [address]
