@@ -36,7 +36,8 @@ USER 65532:65532
 ENV PGKEEL_LISTEN=0.0.0.0:50051 \
     PGKEEL_METRICS_LISTEN=0.0.0.0:9464 \
     PGKEEL_HEALTH_LISTEN=127.0.0.1:50052
-EXPOSE 50051 9464
+# Nothing listens on 6432, the PostgreSQL port, without PGKEEL_POSTGRES_LISTEN=0.0.0.0:6432.
+EXPOSE 50051 6432 9464
 # Engines define only 0 and 1.
 HEALTHCHECK --interval=10s --timeout=5s --start-period=30s \
     CMD ["sh", "-c", "pgkeel probe || exit 1"]

@@ -40,6 +40,15 @@ def test_it_is_not_root_and_has_no_toolchain(container: str) -> None:
     assert [p for p in packages if p.endswith("-dev") or p in ("g++", "gcc", "cmake")] == []
 
 
+def test_it_offers_the_postgres_port_but_leaves_it_off(
+    container: str, config: dict[str, Any], postgres: Postgres
+) -> None:
+    assert config["ExposedPorts"].keys() == {"50051/tcp", "6432/tcp", "9464/tcp"}
+    settings = {"DATABASE_URL": postgres.url, "PGKEEL_INSECURE": "true"}
+    listing = run(inside(container, settings, "pgkeel-server", "--check-config"))
+    assert ["PGKEEL_POSTGRES_LISTEN", "off", "default"] in map(str.split, listing.splitlines())
+
+
 def test_it_refuses_to_start_without_credentials(container: str, postgres: Postgres) -> None:
     result = attempt(inside(container, {"DATABASE_URL": postgres.url}, "pgkeel-server"))
     assert result.returncode == 2
@@ -50,6 +59,7 @@ def test_it_serves(container: str, config: dict[str, Any], postgres: Postgres) -
     settings = {
         **FREE_PORTS,
         "DATABASE_URL": postgres.url,
+        "PGKEEL_POSTGRES_LISTEN": "127.0.0.1:0",
         "PGKEEL_SPOOL_DIR": "/var/lib/pgkeel/spool",
         "PGKEEL_TOKENS_FILE": "/tmp/tokens",
     }
@@ -65,6 +75,9 @@ def test_it_serves(container: str, config: dict[str, Any], postgres: Postgres) -
             caller = {"PGKEEL_ADDRESS": server.address, "PGKEEL_TOKEN": TOKEN}
             query = ["pgkeel", "query", "--format=csv", "SELECT $1::int + 1 AS n", "--param=41"]
             assert run(inside(container, caller, *query)).split() == ["n", "42"]
+            address = server.events("listening")[0]["postgres_address"]
+            url = f"postgresql://example:{TOKEN}@{address}/postgres"
+            assert run([postgres.programs / "psql", "-XAt", "-c", "SELECT 41 + 1", url]) == "42\n"
         finally:
             run(inside(container, {}, "sh", "-c", 'kill "$(cat /tmp/pid)"'))
         assert server.daemon.process.wait(timeout=60) == 0
