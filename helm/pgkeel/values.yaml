@@ -97,6 +97,15 @@ service:
   type: ClusterIP
   annotations: {}
 
+# For psql and PostgreSQL's own drivers; see docs/postgres-port.md. It has a Service of its own,
+# <full name>-postgres, which keeps each client on one replica so that its cancels arrive.
+postgresPort:
+  enabled: false
+  port: 6432
+  service:
+    type: ClusterIP
+    annotations: {}
+
 # A CPU limit is left out on purpose: throttling eats into callers' deadlines.
 resources:
   requests:

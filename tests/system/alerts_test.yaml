@@ -112,7 +112,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: pgkeel, instance: a, result: failed}
             exp_annotations:
-              summary: a refused new credentials. Unless they were mended, a restart will fail.
+              summary: a refused new tokens, certificates or callers. Unless they were mended, a restart will fail.
   - name: A backlog grows, beside a replica without a spool
     interval: 1m
     input_series:
@@ -295,3 +295,50 @@ tests:
           - exp_labels: {severity: warning, job: pgkeel, instance: a}
             exp_annotations:
               summary: Calls keep waiting for a connection on a.
+  - name: The PostgreSQL port fills on a, has a short burst on b, and is off on c
+    interval: 1m
+    input_series:
+      - series: 'pgkeel_postgres_clients{job="pgkeel", instance="a", state="open"}'
+        values: 800x9 900x9 100x10
+      - series: 'pgkeel_postgres_clients{job="pgkeel", instance="a", state="pinned"}'
+        values: 0x9 850x9 0x10
+      - series: 'pgkeel_postgres_max_clients{job="pgkeel", instance="a"}'
+        values: 1000x30
+      - series: 'pgkeel_postgres_clients{job="pgkeel", instance="b", state="open"}'
+        values: 10x12 1000x3 10x13
+      - series: 'pgkeel_postgres_max_clients{job="pgkeel", instance="b"}'
+        values: 1000x30
+      - series: 'pgkeel_postgres_clients{job="pgkeel", instance="c", state="open"}'
+        values: 0x30
+      - series: 'pgkeel_postgres_max_clients{job="pgkeel", instance="c"}'
+        values: 0x30
+    alert_rule_test:
+      - {alertname: PgkeelPostgresPortNearlyFull, eval_time: 9m}
+      - {alertname: PgkeelPostgresPortNearlyFull, eval_time: 14m}
+      - alertname: PgkeelPostgresPortNearlyFull
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pgkeel, instance: a}
+            exp_annotations:
+              summary: The PostgreSQL port of a has 90% of the clients that it may. At the limit it refuses logins.
+      - {alertname: PgkeelPostgresPortNearlyFull, eval_time: 21m}
+  - name: Statements on the PostgreSQL port find no connection on a, and are bad or cancelled on b
+    interval: 1m
+    input_series:
+      - series: 'pgkeel_calls_total{job="pgkeel", instance="a", rpc="Query", code="ok"}'
+        values: 0+50x20
+      - series: 'pgkeel_calls_total{job="pgkeel", instance="a", rpc="Postgres", code="ok"}'
+        values: 0+30x20
+      - series: 'pgkeel_calls_total{job="pgkeel", instance="a", rpc="Postgres", code="pool_exhausted"}'
+        values: 0+20x20
+      - series: 'pgkeel_calls_total{job="pgkeel", instance="b", rpc="Postgres", code="query_error"}'
+        values: 0+50x20
+      - series: 'pgkeel_calls_total{job="pgkeel", instance="b", rpc="Postgres", code="cancelled"}'
+        values: 0+50x20
+    alert_rule_test:
+      - alertname: PgkeelCallsFailing
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pgkeel, instance: a}
+            exp_annotations:
+              summary: 20% of the calls to a fail.

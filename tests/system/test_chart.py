@@ -189,6 +189,50 @@ def test_values_become_settings(values: str, name: str, value: str) -> None:
     assert name not in literal_environment(server_pod("default")["spec"]["containers"][0])
 
 
+def postgres_service(values: str, *changes: str) -> Manifest:
+    services = of_kind(values, "Service", changes=changes)
+    [service] = [s for s in services if s["metadata"]["name"] == "pgkeel-postgres"]
+    return service
+
+
+def test_the_postgres_port_is_off_by_default() -> None:
+    assert "postgres" not in json.dumps(render("default")).lower()
+    assert render("default", ("postgresPort=null",)) == render("default")
+    assert render("default", ("ports.grpc=6432",))  # its number is free while it is off
+
+
+def test_the_postgres_service_keeps_a_client_on_one_replica() -> None:
+    service = postgres_service("postgres")
+    assert service["spec"]["sessionAffinity"] == "ClientIP"
+    assert service["spec"]["sessionAffinityConfig"] == {"clientIP": {"timeoutSeconds": 86400}}
+    assert [(p["port"], p["targetPort"]) for p in service["spec"]["ports"]] == [(5432, "postgres")]
+    assert service["spec"]["type"] == "LoadBalancer"
+    assert service["metadata"]["annotations"] == {"example.com/internal": "true"}
+
+
+def test_the_postgres_port_leaves_the_other_services_alone() -> None:
+    others = [s for s in of_kind("postgres", "Service") if s != postgres_service("postgres")]
+    assert others == of_kind("default", "Service")
+    assert not any("sessionAffinity" in service["spec"] for service in others)
+
+
+# The second is what helm upgrade --reuse-values gives, from a release that lacked these values.
+@pytest.mark.parametrize(
+    "change", ["service.type=LoadBalancer", "postgresPort.port=null,postgresPort.service=null"]
+)
+def test_the_postgres_port_defaults_to_6432_inside_the_cluster(change: str) -> None:
+    spec = postgres_service("default", "postgresPort.enabled=true", change)["spec"]
+    assert (spec["type"], spec["ports"][0]["port"]) == ("ClusterIP", 6432)
+
+
+def test_the_network_policy_opens_the_postgres_port_to_callers_alone() -> None:
+    [policy] = of_kind("postgres", "NetworkPolicy")
+    [without] = of_kind("postgres", "NetworkPolicy", changes=("postgresPort.enabled=false",))
+    callers, *others = without["spec"]["ingress"]
+    widened = {**callers, "ports": [*callers["ports"], {"port": 5432}]}
+    assert policy["spec"]["ingress"] == [widened, *others]
+
+
 def callers_file(values: str, *changes: str) -> Manifest:
     [config_map] = of_kind(values, "ConfigMap", changes=changes)
     return dict(yaml.safe_load(config_map["data"]["callers.yaml"]))
@@ -296,6 +340,13 @@ def test_the_dashboard_arrives_unchanged() -> None:
         ("spool.enabled=true,autoscaling.enabled=true", "would strand"),
         ("autoscaling.minReplicas=9", "exceeds"),
         ("ports.health=50051", "must differ"),
+        ("postgresPort.enabled=true,database.behindPooler=true", "at PostgreSQL itself"),
+        ("postgresPort.enabled=true,postgresPort.port=50051", "ports.grpc are both 50051"),
+        ("postgresPort.enabled=true,postgresPort.port=50052", "ports.health are both 50052"),
+        ("postgresPort.enabled=true,ports.metrics=6432", "ports.metrics are both 6432"),
+        ("postgresPort.port=543", "postgresPort"),
+        ("postgresPort.service.type=ExternalName", "postgresPort"),
+        ("settings.PGKEEL_POSTGRES_LISTEN=0.0.0.0:6432", "use postgresPort.enabled"),
         ("settings.PGKEEL_SHUTDOWN_TIMEOUT=90", "use shutdown.timeoutSeconds"),
         ("settings.pool_max_size=3", "pool_max_size"),
         ("resources.limits.memory=1GB", "not a size"),

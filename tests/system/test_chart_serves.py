@@ -2,11 +2,12 @@
 
 from pathlib import Path
 from secrets import token_hex
+from subprocess import CompletedProcess
 
 import pytest
 
 from harness import kubelet
-from harness.chart import CHART, SERVICE_NAME, VALUES, of_kind, server_pod
+from harness.chart import SERVICE_NAME, VALUES, noted_command, of_kind, server_pod
 from harness.credentials import Credentials
 from harness.postgres import Postgres
 from harness.processes import attempt, free_port, run
@@ -17,6 +18,7 @@ LISTENERS = {
     "grpc": "PGKEEL_LISTEN",
     "health": "PGKEEL_HEALTH_LISTEN",
     "metrics": "PGKEEL_METRICS_LISTEN",
+    "postgres": "PGKEEL_POSTGRES_LISTEN",
 }
 
 
@@ -57,10 +59,12 @@ def test_probes_and_helm_tests_pass(values: str, secrets: kubelet.Secrets, tmp_p
     [container] = pod["spec"]["containers"]
     environment, arguments = kubelet.prepare(pod, secrets, tmp_path, of_kind(values, "ConfigMap"))
 
-    # serve() moves the listeners to loopback, where the server asks less of them.
+    # The listeners are moved to loopback, where the server asks less of them.
     ports = {port["name"]: port["containerPort"] for port in container["ports"]}
-    for name, variable in LISTENERS.items():
-        assert environment[variable] in (f"0.0.0.0:{ports[name]}", f"[::]:{ports[name]}")
+    assert ports.keys() == {name for name, variable in LISTENERS.items() if variable in environment}
+    for name, port in ports.items():
+        assert environment[LISTENERS[name]] in (f"0.0.0.0:{port}", f"[::]:{port}")
+        environment[LISTENERS[name]] = "127.0.0.1:0"
     assert {"PGKEEL_TOKENS_FILE", "PGKEEL_TLS_CLIENT_CA_FILE"} & environment.keys() or (
         environment["PGKEEL_INSECURE"] == "true"
     )
@@ -79,7 +83,7 @@ def test_probes_and_helm_tests_pass(values: str, secrets: kubelet.Secrets, tmp_p
             f"{service['metadata']['name']}.shop.svc:{port['port']}": listeners[port["targetPort"]]
             for service in of_kind(values, "Service")
             for port in service["spec"]["ports"]
-            if port["name"] != "metrics"
+            if port["name"] in listeners
         }
         for test in of_kind(values, "Pod"):
             _, words = kubelet.prepare(test, secrets, tmp_path)
@@ -97,9 +101,7 @@ def test_probes_and_helm_tests_pass(values: str, secrets: kubelet.Secrets, tmp_p
 def test_the_notes_say_how_to_pause(
     secrets: kubelet.Secrets, credentials: Credentials, tmp_path: Path
 ) -> None:
-    install = ["helm", "install", "pgkeel", str(CHART), "--namespace=shop", "--dry-run=client"]
-    notes = run([*install, "--values", VALUES["certificates"]]).split("\nNOTES:\n")[1]
-    [words] = [line.split()[1:] for line in notes.splitlines() if line.startswith("  pgkeel pause")]
+    words = noted_command("pgkeel pause", "certificates")[1:]
     at = words.index("--address") + 1
     [name] = [
         service["metadata"]["name"]
@@ -119,6 +121,58 @@ def test_the_notes_say_how_to_pause(
         assert "paused" in run([COMMAND, *words], admin)
         run([COMMAND, "probe", "--address", server.health_address])  # the pod stays ready
         assert "resumed" in run([COMMAND, "resume", *words[1:]], admin)
+
+
+@pytest.mark.parametrize("values", ["postgres", "certificates", "insecure", "callers"])
+def test_psql_connects_as_the_notes_say(
+    values: str, secrets: dict[str, dict[str, str]], postgres: Postgres, tmp_path: Path
+) -> None:
+    on = ("postgresPort.enabled=true",)
+    _, target = noted_command("psql", values, on)
+    options = dict(option.split("=") for option in target.split())
+
+    # From the name and port in the notes, through the Service, to the server's listener.
+    pod = server_pod(values, on)
+    [port] = [
+        port["targetPort"]
+        for service in of_kind(values, "Service", changes=on)
+        for port in service["spec"]["ports"]
+        if f"{service['metadata']['name']}.shop.svc" == options["host"]
+        and str(port["port"]) == options["port"]
+    ]
+    [number] = [
+        p["containerPort"] for p in pod["spec"]["containers"][0]["ports"] if p["name"] == port
+    ]
+    home = tmp_path / "client"
+    home.mkdir()
+    own = Credentials(home, options["host"])
+    for kind in ("crt", "key"):
+        (home / f"operator.{kind}").rename(home / f"tls.{kind}")
+        secrets["pgkeel-tls"][f"tls.{kind}"] = own.read(f"server.{kind}")
+    secrets["pgkeel-client-ca"]["ca.crt"] = own.read("ca.crt")
+    secrets["pgkeel-tokens"]["tokens"] = own.read("tokens")
+    config_maps = of_kind(values, "ConfigMap", changes=on)
+    environment, _ = kubelet.prepare(pod, secrets, tmp_path, config_maps)
+    assert environment["PGKEEL_POSTGRES_LISTEN"].endswith(f":{number}")
+
+    with serve({**environment, "PGKEEL_POSTGRES_LISTEN": "127.0.0.1:0"}) as server:
+        address = server.events("listening")[0]["postgres_address"]
+        options["hostaddr"], options["port"] = address.split(":")
+        options["dbname"] = "postgres"
+        options["user"] = "operator" if values == "certificates" else "example"
+
+        def psql(**changes: str) -> CompletedProcess[str]:
+            words = " ".join(f"{name}={value}" for name, value in {**options, **changes}.items())
+            query = ["-XwAt", "-c", "SELECT session_user", words]
+            return attempt([postgres.programs / "psql", *query], cwd=home)
+
+        result = psql(password=own.token)
+        assert result.stdout.split() == ["svc_orders" if values == "callers" else "app"], result
+        stranger = psql(user="stranger", password="wrong")
+        assert (stranger.returncode == 0) == (values == "insecure"), stranger
+        plaintext = psql(password=own.token, sslmode="disable")
+        assert ("only TLS" in plaintext.stderr) == (values != "insecure"), plaintext
+    assert server.daemon.process.returncode == 0
 
 
 def test_an_updated_secret_needs_no_restart(

@@ -3,10 +3,12 @@
 import json
 import re
 import secrets
+import signal
 import subprocess
 import urllib.parse
 import urllib.request
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -44,12 +46,24 @@ def filled_in(expression: str) -> str:
     return expression
 
 
+def psql(postgres: Postgres, server: Server, *commands: str) -> list[str]:
+    address = server.events("listening")[0]["postgres_address"]
+    url = f"postgresql://operator:{ADMIN['PGKEEL_TOKEN']}@{address}/postgres"
+    return [str(postgres.programs / "psql"), "-X", url, *(f"--command={one}" for one in commands)]
+
+
 @pytest.fixture(scope="module")
 def server(postgres: Postgres, tmp_path_factory: pytest.TempPathFactory) -> Iterator[Server]:
     # A caller's series exist only once it has been authenticated, and has called.
     tokens = tmp_path_factory.mktemp("server") / "tokens"
     tokens.write_text(f"operator:{ADMIN['PGKEEL_TOKEN']}:admin\n")
-    with serve({"DATABASE_URL": postgres.url, "PGKEEL_TOKENS_FILE": str(tokens)}) as server:
+    settings = {
+        "DATABASE_URL": postgres.url,
+        "PGKEEL_TOKENS_FILE": str(tokens),
+        "PGKEEL_POSTGRES_LISTEN": "127.0.0.1:0",
+    }
+    with serve(settings) as server:
+        run(psql(postgres, server, "SELECT 1", "SELECT 2"))
         for _ in range(3):
             run([COMMAND, "query", "SELECT 1", "--address", server.address], ADMIN)
         failed = attempt([COMMAND, "query", "SELECT 1 / 0", "--address", server.address], ADMIN)
@@ -82,8 +96,23 @@ def test_metrics_pass_promtool(server: Server) -> None:
 
 
 def test_prometheus_counts_the_calls(prometheus: str) -> None:
-    [series] = ask(prometheus, 'sum(pgkeel_calls_total{code="ok"})')
-    assert series["value"][1] == "3"
+    found = ask(prometheus, 'pgkeel_calls_total{code="ok"} > 0')
+    counts = {series["metric"]["rpc"]: series["value"][1] for series in found}
+    assert counts == {"StreamQuery": "3", "Postgres": "2"}
+
+
+def test_the_alert_and_the_panel_see_a_client_of_the_postgres_port(
+    server: Server, prometheus: str, postgres: Postgres
+) -> None:
+    [alert] = [rule["expr"] for rule in ALERTS if rule["alert"] == "PgkeelPostgresPortNearlyFull"]
+    [panel] = [p for p in DASHBOARD["panels"] if p["title"].endswith("the limit on clients")]
+    [limit] = ask(prometheus, "pgkeel_postgres_max_clients")
+    with daemon(psql(postgres, server, "SELECT pg_sleep(120)"), stop=signal.SIGINT) as client:
+        for share in (alert.removesuffix(" > 0.8"), filled_in(panel["targets"][0]["expr"])):
+            [series] = client.wait_for("a scrape", partial(ask, prometheus, f"{share} > 0"))
+            assert float(series["value"][1]) == pytest.approx(1 / int(limit["value"][1]))
+    cancelled = 'pgkeel_postgres_cancels_total{result="found"} == 1'
+    server.daemon.wait_for("a scrape", lambda: ask(prometheus, cancelled))
 
 
 def test_a_healthy_server_meets_no_alert(prometheus: str) -> None:

@@ -58,6 +58,14 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Calls keep waiting for a connection on {{ $labels.instance }}."
+      - alert: PgkeelPostgresPortNearlyFull
+        expr: >-
+          pgkeel_postgres_clients{job="pgkeel", state="open"}
+          / ignoring (state) (pgkeel_postgres_max_clients{job="pgkeel"} > 0) > 0.8
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The PostgreSQL port of {{ $labels.instance }} has {{ $value | humanizePercentage }} of the clients that it may. At the limit it refuses logins."
       - alert: PgkeelConnectionLeak
         expr: increase(pgkeel_pool_leaks_total{job="pgkeel"}[15m]) > 0
         labels: {severity: warning}
@@ -67,7 +75,7 @@ groups:
         expr: increase(pgkeel_credential_reloads_total{job="pgkeel", result="failed"}[1h]) > 0
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} refused new credentials. Unless they were mended, a restart will fail."
+          summary: "{{ $labels.instance }} refused new tokens, certificates or callers. Unless they were mended, a restart will fail."
       - alert: PgkeelConfigReloadFailed
         expr: increase(pgkeel_config_reloads_total{job="pgkeel", result="failed"}[1h]) > 0
         labels: {severity: warning}

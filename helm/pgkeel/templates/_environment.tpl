@@ -3,6 +3,9 @@
 {{- with include "pgkeel.memoryBudget" . }}
 PGKEEL_MEMORY_BUDGET: {{ . | quote }}
 {{- end }}
+{{- with include "pgkeel.postgresPort" . }}
+PGKEEL_POSTGRES_LISTEN: "{{ $.Values.listenHost }}:{{ . }}"
+{{- end }}
 {{- with .Values }}
 PGKEEL_LISTEN: "{{ .listenHost }}:{{ .ports.grpc }}"
 PGKEEL_HEALTH_LISTEN: "{{ .listenHost }}:{{ .ports.health }}"

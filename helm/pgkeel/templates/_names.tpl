@@ -12,6 +12,20 @@
 {{ include "pgkeel.fullname" . }}-replicas
 {{- end }}
 
+{{- define "pgkeel.postgresService" -}}
+{{ include "pgkeel.fullname" . }}-postgres
+{{- end }}
+
+{{/*
+The number of the PostgreSQL port, or nothing while it is off. The default is repeated here because
+helm upgrade --reuse-values does not read values.yaml.
+*/}}
+{{- define "pgkeel.postgresPort" -}}
+{{- if (.Values.postgresPort).enabled -}}
+{{ .Values.postgresPort.port | default 6432 }}
+{{- end -}}
+{{- end }}
+
 {{- define "pgkeel.callersConfigMap" -}}
 {{ include "pgkeel.fullname" . }}-callers
 {{- end }}

@@ -66,6 +66,10 @@ spec:
         - name: {{ $name }}
           containerPort: {{ $port }}
         {{- end }}
+        {{- with include "pgkeel.postgresPort" . }}
+        - name: postgres
+          containerPort: {{ . }}
+        {{- end }}
       # No probe follows the database: in an outage, callers still need answers and the spool.
       startupProbe:
         grpc:

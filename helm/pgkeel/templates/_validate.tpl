@@ -28,6 +28,17 @@
 {{- if ne (list (int .ports.grpc) (int .ports.health) (int .ports.metrics) | uniq | len) 3 -}}
 {{- fail "ports.grpc, ports.health and ports.metrics must differ." -}}
 {{- end -}}
+{{- with include "pgkeel.postgresPort" $ -}}
+{{- if $.Values.database.behindPooler -}}
+{{- fail "postgresPort.enabled cannot be combined with database.behindPooler. Point the URL at PostgreSQL itself." -}}
+{{- end -}}
+{{- $postgres := int . -}}
+{{- range $name, $port := $.Values.ports -}}
+{{- if eq (int $port) $postgres -}}
+{{- fail (printf "postgresPort.port and ports.%s are both %d. Change one." $name $postgres) -}}
+{{- end -}}
+{{- end -}}
+{{- end -}}
 {{- $owned := dict
   "DATABASE_URL" "database.secretName"
   "PGKEEL_ADMIN_CERTIFICATES" "clientCertificates.admins"
@@ -37,6 +48,7 @@
   "PGKEEL_LISTEN" "ports.grpc"
   "PGKEEL_METRICS_LISTEN" "ports.metrics"
   "PGKEEL_PASSWORD_FILE" "database.passwordKey"
+  "PGKEEL_POSTGRES_LISTEN" "postgresPort.enabled"
   "PGKEEL_READ_ONLY_CERTIFICATES" "clientCertificates.readOnly"
   "PGKEEL_SHUTDOWN_TIMEOUT" "shutdown.timeoutSeconds"
   "PGKEEL_SPOOL_DIR" "spool.enabled"

@@ -12,6 +12,9 @@ spec:
     - ports:
         - port: {{ .Values.ports.grpc }}
         - port: {{ .Values.ports.health }}
+        {{- with include "pgkeel.postgresPort" . }}
+        - port: {{ . }}
+        {{- end }}
       from:
         - podSelector:
             matchLabels:
