@@ -203,11 +203,11 @@ bool LeaseQueue::ServeNext(Pass& pass, std::list<Waiter*>::iterator& next,
     Waiter& waiter = **next++;
     const LeaseTerms& terms = waiter.terms;
     const Limit limit = shares_.LimitOn(waiter.record, share, pool_.size());
-    if (limit != Limit::kNone) {
-      if (limit != Limit::kLongShare) return false;
+    if (limit != Limit::kNone && limit != Limit::kLongShare) return false;
+    if (limit == Limit::kLongShare) {
       if (shares_.LimitOn(waiter.record, share, config_.pool.max_size) != Limit::kNone) continue;
       // It lacks only a larger pool, which should grow by a connection that it can use.
-      pass.long_waiters += terms.key.is_main() ? 1 : 0;
+      pass.long_waiters += static_cast<int>(terms.key.is_main());
       if (terms.key.is_main()) continue;
     }
     if (!waiter.admitted && health_.breaker().half_open_at() != kNever) continue;

@@ -93,11 +93,7 @@ std::optional<Reply> Connection::Poll() {
     if (purpose == Purpose::kLasting)
       tainted_ |= reply->kind() == Reply::Kind::kError || reply->Cell(0) == "t";
     if (reply->kind() == Reply::Kind::kError) {
-      reset_passed_ = interim_reset_ = false;
-      put_off_for_.clear();
-      scan_rule_.Suspect();
-      if (std::exchange(discards_in_flight_, 0) > 0)
-        cached_plan_context_.reset();  // they are skipped
+      NoteError();
     } else if (reply->kind() == Reply::Kind::kLanded) {
       NoteLanding();
     } else if (purpose == Purpose::kResetCheck) {
@@ -118,6 +114,14 @@ std::optional<Reply> Connection::Poll() {
     return reply;
   }
   return std::nullopt;
+}
+
+// PostgreSQL skips the rest of the flight.
+void Connection::NoteError() {
+  reset_passed_ = interim_reset_ = false;
+  put_off_for_.clear();
+  scan_rule_.Suspect();
+  if (std::exchange(discards_in_flight_, 0) > 0) cached_plan_context_.reset();
 }
 
 void Connection::NoteLanding() {

@@ -113,6 +113,7 @@ class Connection final : public PooledConnection {
 
  private:
   bool Reports(const char* setting) const { return Reported(setting) == "on"; }
+  void NoteError();
   void NoteLanding();
   void NoteStandbysAndTime(const Reply& reply);
   void LearnType(const Reply& row);

@@ -52,7 +52,7 @@ struct PortClient {
   // The work up to the next ReadyForQuery is listed and counted as one call.
   void BeginWork(TimePoint now);
   void AddWork(const ClientSql& sql);
-  void NoteFailure(Failure failure);  // the first stands
+  void NoteFailure(Failure found);  // the first stands
   void EndWork();
 
   // Follows a statement that has succeeded.
@@ -63,7 +63,7 @@ struct PortClient {
   bool has_follow_ups() const { return !resets.empty() || limits_touched || statements_in_doubt; }
 
   // Sends an error of pgkeel's own, and notes it.
-  void SendFailure(const Failure& failure, Moment moment);
+  void SendFailure(const Failure& own, Moment moment);
   // Ends the work, with the ReadyForQuery and any of those settings that the client must be told.
   void SendReady(const Settings& reported);
 

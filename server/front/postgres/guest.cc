@@ -81,21 +81,25 @@ Task<std::optional<Guest::Outcome>> Guest::Encrypt(const TlsContext& context) {
   co_return std::nullopt;
 }
 
-Task<std::variant<std::string, Guest::Outcome>> Guest::Open(
-    const Access& access, const std::function<TlsContext()>& tls) {
+Task<std::optional<Guest::Outcome>> Guest::TakeDirectTls(const Access& access,
+                                                         const std::function<TlsContext()>& tls) {
   std::optional<char> first;
   while (!(first = stream_.Sniff())) {
     const bool more = co_await Wait();
     if (!more) co_return Outcome(Silent());
   }
-  if (first == kTlsHandshakeByte) {
-    if (!access.encrypts()) co_return Outcome(Silent());
-    const TlsContext context = tls();
-    std::optional<Outcome> failed = co_await Encrypt(context);
-    if (failed) co_return *std::move(failed);
-    if (!socket_.chose_postgres())
-      co_return ProtocolViolation("A direct TLS connection must name \"postgresql\" by ALPN.");
-  }
+  if (first != kTlsHandshakeByte) co_return std::nullopt;
+  if (!access.encrypts()) co_return Outcome(Silent());
+  const TlsContext context = tls();
+  std::optional<Outcome> failed = co_await Encrypt(context);
+  if (failed || socket_.chose_postgres()) co_return failed;
+  co_return Outcome(ProtocolViolation("A direct TLS connection must name \"postgresql\" by ALPN."));
+}
+
+Task<std::variant<std::string, Guest::Outcome>> Guest::Open(
+    const Access& access, const std::function<TlsContext()>& tls) {
+  std::optional<Outcome> failed = co_await TakeDirectTls(access, tls);
+  if (failed) co_return *std::move(failed);
   // A client may ask once for each kind of encryption.
   for (int round = 0; round < 3; ++round) {
     const std::optional<std::string> head = co_await Take(4);
@@ -115,7 +119,7 @@ Task<std::variant<std::string, Guest::Outcome>> Guest::Open(
     stream_.Flush();
     if (!encrypts) continue;
     const TlsContext context = tls();
-    std::optional<Outcome> failed = co_await Encrypt(context);
+    failed = co_await Encrypt(context);
     if (failed) co_return *std::move(failed);
   }
   co_return ProtocolViolation("The connection did not open with a start-up message.");

@@ -52,6 +52,9 @@ class Guest {
   // The start-up message's body, or how the login has ended.
   Task<std::variant<std::string, Outcome>> Open(const Access& access,
                                                 const std::function<TlsContext()>& tls);
+  // If the connection starts with a handshake. These two give an outcome only if they fail.
+  Task<std::optional<Outcome>> TakeDirectTls(const Access& access,
+                                             const std::function<TlsContext()>& tls);
   Task<std::optional<Outcome>> Encrypt(const TlsContext& context);
   Task<Fallible<std::string>> TakePassword();
   // The digest of the token that the client has proved, or an empty one.

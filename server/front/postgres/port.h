@@ -50,7 +50,7 @@ class PostgresPort {
 
   const Config& config() const { return parts_.engine.config(); }
   void Accept(int socket);
-  Task<> Serve(int socket);
+  Task<> Serve(int descriptor);
   Task<std::optional<Admitted>> Receive(ClientSocket& socket);
   Task<> Attend(ClientSocket& socket, const Admitted& admitted);
   void Refuse(ClientSocket& socket, const Failure& failure);

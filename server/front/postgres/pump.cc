@@ -123,7 +123,7 @@ void Pump::PassRest(ClientMessage& message, bool to_server) {
   if (message.rest == 0) return;
   rest_ = std::exchange(message.rest, 0);
   rest_to_server_ = to_server;
-  if (to_server) relay_->set_mid_message(true);
+  if (to_server) relay()->set_mid_message(true);
   client_.call.wakeup().Notify();
 }
 
@@ -140,15 +140,15 @@ bool Pump::MoveRest() {
     rest_to_server_ = true;
   }
   if (rest_to_server_) {
-    relay_->set_mid_message(true);
-    if (relay_->connection().stream().full()) return false;
+    relay()->set_mid_message(true);
+    if (relay()->connection().stream().full()) return false;
   }
   const std::string_view input = stream.Peek(1).substr(0, rest_);
   rest_ -= input.size();
   spent_ += input.size();
   if (rest_to_server_) {
-    relay_->connection().stream().Write(input);
-    relay_->set_mid_message(rest_ > 0);
+    relay()->connection().stream().Write(input);
+    relay()->set_mid_message(rest_ > 0);
   }
   stream.Consume(input.size());
   return !input.empty();
@@ -220,7 +220,7 @@ Task<> Pump::Wait() {
 
 Task<bool> Pump::Land() {
   while (!trouble_ && !quiet()) {
-    relay_->SendFlush();
+    relay()->SendFlush();
     co_await Wait();
   }
   co_return !trouble_;

@@ -16,8 +16,9 @@ bool UsesStatements(const Request& request) {
 bool MayCopyIn(const Request& request) {
   return request.sql != nullptr && request.sql->may_copy_in;
 }
-bool IsChange(const Request& request) {
-  return request.purpose == For::kClient && request.name && request.type != 'D';
+const std::string* ChangedBy(const Request& request) {
+  const bool changes = request.purpose == For::kClient && request.type != 'D';
+  return changes && request.name ? &*request.name : nullptr;
 }
 
 // Each statement of a script has the limit to itself, and no answer comes before the last ends.
@@ -71,8 +72,8 @@ void Relay::Send(Request request, std::string_view message) {
     if (!flight_open_) flight_sent_at_ = progress_at_;
     if (request.sql != nullptr) client_.AddWork(*request.sql);
   }
-  if (IsChange(request)) {
-    Change& change = changes_[*request.name];
+  if (const std::string* name = ChangedBy(request)) {
+    Change& change = changes_[*name];
     change = {.statement = request.statement, .flight = flight_, .count = change.count + 1};
   }
   if (const SqlPtr& sql = request.sql) {
@@ -98,8 +99,8 @@ void Relay::Send(Request request, std::string_view message) {
 
 void Relay::Pop() {
   const Request& request = requests_.front();
-  if (IsChange(request)) {
-    const auto change = changes_.find(*request.name);
+  if (const std::string* name = ChangedBy(request)) {
+    const auto change = changes_.find(*name);
     if (--change->second.count == 0) changes_.erase(change);
   }
   allowance_ -= request.allowance;

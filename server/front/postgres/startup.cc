@@ -26,8 +26,9 @@ std::vector<std::string> ArgumentsIn(std::string_view options) {
   for (std::size_t i = 0; i < options.size(); ++i) {
     if (absl::ascii_isspace(options[i])) {
       arguments.emplace_back();
-    } else if (options[i] != '\\' || ++i < options.size()) {
-      arguments.back() += options[i];
+    } else {
+      if (options[i] == '\\') ++i;
+      if (i < options.size()) arguments.back() += options[i];
     }
   }
   std::erase(arguments, "");
