@@ -29,16 +29,7 @@ class Field {
         pooler_url_(rig.cluster().Url({.database = database, .port = pooler_.port()})) {}
   explicit Field(Rig& rig) : Field(rig, "postgres", rig.cluster().port()) {}
 
-  // A prepared statement can work by luck on a PgBouncer that does not track them, unless there
-  // are more callers than connections.
-  bool PreparedWorks() const {
-    try {
-      RunScript({pooler_url_, "prepared", 2 * kPoolSize}, PointSelectScript().timed, 1s);
-      return true;
-    } catch (const std::runtime_error&) {
-      return false;
-    }
-  }
+  bool PreparedWorks() const { return KeepsPreparedStatements(pooler_url_); }
 
   void SetRoundLength(std::chrono::seconds length) { round_length_ = length; }
 
@@ -126,10 +117,7 @@ void CompareMultiplexed(Rig& rig, Report& report) {
 
 // Against a PgBouncer that also limits each statement's time and resets the session after it.
 void CompareSameJob(Rig& rig, Report& report) {
-  const Field field(rig, "postgres", rig.cluster().port(),
-                    fmt::format("default_pool_size = {}\nserver_reset_query = DISCARD ALL\n"
-                                "server_reset_query_always = 1\n",
-                                kPoolSize));
+  const Field field(rig, "postgres", rig.cluster().port(), ResettingTuning());
   Race(rig, "query_64_same_job",
        {field.Pgkeel("pgkeel", PointSelect(), kManyCallers),
         field.PgBouncer("pgbouncer", SelectBeforeResetScript(/*joined=*/true), "simple",

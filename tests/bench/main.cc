@@ -35,8 +35,8 @@ int Bench(int argc, char** argv) {
   std::vector<Part> parts;
   std::vector<std::string> names;
   for (const std::vector<Part>& group :
-       {Comparisons(), CopyRaces(), Limits(), Scaling(), Overload(), Capacity(), Sessions(),
-        Logins(), PortMemory(), Copies()}) {
+       {Comparisons(), PortRaces(), CopyRaces(), Limits(), Scaling(), Overload(), Capacity(),
+        Sessions(), Logins(), PortMemory(), Copies()}) {
     parts.insert(parts.end(), group.begin(), group.end());
   }
   for (const Part& part : parts) names.push_back(part.name);

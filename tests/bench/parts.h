@@ -18,6 +18,7 @@ struct Part {
 };
 
 std::vector<Part> Comparisons();  // pgkeel beside PgBouncer and PostgreSQL itself
+std::vector<Part> PortRaces();    // the PostgreSQL port beside PgBouncer
 std::vector<Part> CopyRaces();    // COPY beside libpq's
 std::vector<Part> Limits();       // start-up, answers under stress, and memory
 std::vector<Part> Scaling();      // ten times the work

@@ -1,7 +1,11 @@
 #include "tests/bench/race.h"
 
 #include <map>
+#include <stdexcept>
 #include <utility>
+
+#include "tests/bench/pgbench.h"
+#include "tests/bench/workloads.h"
 
 namespace pgkeel::test {
 namespace {
@@ -20,6 +24,22 @@ std::vector<double> BestRates(const Rounds& samples, const std::string& contende
 }
 
 }  // namespace
+
+// It can work by luck on one that does not track them, unless there are more clients than
+// connections.
+bool KeepsPreparedStatements(const std::string& url) {
+  try {
+    RunScript({url, "prepared", 2 * kPoolSize}, PointSelectScript().timed, 1s);
+    return true;
+  } catch (const std::runtime_error&) {
+    return false;
+  }
+}
+
+std::string ResettingTuning() {
+  return "default_pool_size = " + std::to_string(kPoolSize) +
+         "\nserver_reset_query = DISCARD ALL\nserver_reset_query_always = 1\n";
+}
 
 std::function<Run(bool)> Repeated(const Rig& rig, std::function<Run()> once) {
   return [&rig, once = std::move(once)](bool warming_up) {

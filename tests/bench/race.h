@@ -27,6 +27,11 @@ struct Ratio {
   std::string of = "pgkeel";
 };
 
+// Of the PgBouncer at this URL.
+bool KeepsPreparedStatements(const std::string& url);
+// For a PgBouncer that resets each connection after each transaction.
+std::string ResettingTuning();
+
 // Repeats work that is over too quickly to time well, until a round is full.
 std::function<Run(bool warming_up)> Repeated(const Rig& rig, std::function<Run()> once);
 

@@ -36,11 +36,12 @@ Server Rig::StartServerWith(Variables settings) const {
   return Server(settings, {.authority = authority_});
 }
 
-Server Rig::StartServerWithPort() const {
-  return Server({{"DATABASE_URL", cluster_.Url()},
-                 {"POOL_MIN_SIZE", std::to_string(kPoolSize)},
-                 {"POOL_MAX_SIZE", std::to_string(kPoolSize)},
-                 {"PGKEEL_POSTGRES_LISTEN", "127.0.0.1:0"}});
+Server Rig::StartServerWithPort(Variables settings) const {
+  settings.insert({{"DATABASE_URL", cluster_.Url()},
+                   {"POOL_MIN_SIZE", std::to_string(kPoolSize)},
+                   {"POOL_MAX_SIZE", std::to_string(kPoolSize)},
+                   {"PGKEEL_POSTGRES_LISTEN", "127.0.0.1:0"}});
+  return Server(settings);
 }
 
 std::string Rig::PortUrl(const Server& server) const {

@@ -27,7 +27,7 @@ class Rig {
   Server StartServer(const std::string& database = "postgres", int port = 0) const;
   Server StartServerWith(Variables settings) const;
   // The first, with the PostgreSQL port on, and never TLS.
-  Server StartServerWithPort() const;
+  Server StartServerWithPort(Variables settings = {}) const;
   std::string PortUrl(const Server& server) const;
   // The library's defaults, for such a server.
   ClientOptions OptionsFor(const Server& server) const;

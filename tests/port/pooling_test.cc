@@ -109,6 +109,16 @@ TEST_F(PortPoolingTest, AChangedResultTypeFailsOnAFreshConnectionToo) {
             "1");
 }
 
+TEST_F(PortPoolingTest, AFetchMayBePreparedBeforeItsCursorExists) {
+  StartPort();
+  WireClient client = Connect();
+  ASSERT_THAT(client.Exchange(pq::Parse("f", "FETCH ALL IN c") + pq::Sync()), Succeeds());
+  ReplaceConnections();
+  ASSERT_THAT(client.Run("BEGIN; DECLARE c CURSOR FOR SELECT 7"), Succeeds());
+
+  EXPECT_EQ(client.Exchange(RunNamed("f")).Text(), "7");
+}
+
 TEST_F(PortPoolingTest, ANewParseNeverRunsAnOlderCopyOfItsText) {
   sql().Exec("CREATE SCHEMA first; CREATE TABLE t AS SELECT 'old' AS a");
   StartPort(FixedPool(3));

@@ -5,6 +5,8 @@
 #include <utility>
 #include <vector>
 
+#include "server/sql/tokens.h"
+
 namespace pgkeel {
 namespace {
 
@@ -31,7 +33,11 @@ Task<std::string> Load(Pump& pump, const std::string& name, const PreparedStatem
   const bool landed = co_await pump.Land();
   Relay::Answers answers = std::exchange(relay.answers(), {});
   if (!landed || client.skipping) co_return std::move(answers.error);
-  if (statement.columns && answers.columns != statement.columns) co_return StaleStatementError();
+  // PostgreSQL takes the columns of these two from what they name, each time that they run.
+  if (statement.columns && answers.columns != statement.columns &&
+      !Words(statement.sql->text).At(0, {"fetch", "execute"})) {
+    co_return StaleStatementError();
+  }
   relay.connection().cache().statements[name] = {statement.identity, serial};
   co_return "";
 }
