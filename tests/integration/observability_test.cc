@@ -134,6 +134,8 @@ TEST_F(ObservabilityTest, APortInUseStopsTheStart) {
   Start();
   for (const auto& [name, address] :
        Variables{{"PGKEEL_LISTEN", server().address()},
+                 {"PGKEEL_HEALTH_LISTEN", server().address()},
+                 {"PGKEEL_POSTGRES_LISTEN", server().address()},
                  {"PGKEEL_METRICS_LISTEN", server().metrics_address()}}) {
     const Finished second = RunServerToEnd({{"DATABASE_URL", Url()}, {name, address}});
     EXPECT_EQ(second.exit_code, 1);

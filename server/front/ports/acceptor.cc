@@ -70,6 +70,7 @@ void Acceptor::Listen(sockaddr* address, socklen_t size) {
 }
 
 void Acceptor::Start(std::function<void(int socket)> take) {
+  if (listeners_.empty()) return;  // nothing could wake its thread
   thread_ = std::jthread([this, take = std::move(take)](const std::stop_token& stop) {
     while (!stop.stop_requested()) {
       if (failing_) std::this_thread::sleep_for(kShortageDelay);
