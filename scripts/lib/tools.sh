@@ -2,7 +2,8 @@
 # Installs the pinned tools of scripts/tools/ into .cache/, and puts them on the PATH.
 # Source it from the top of the checkout, after packages.sh.
 
-readonly tools=$PWD/.cache/tools python_settings=$PWD/tests/system/pyproject.toml
+tools=$(realpath -m .cache/tools) # checkouts may share it by a link
+readonly tools python_settings=$PWD/tests/system/pyproject.toml
 readonly python_pins=(scripts/tools/requirements.txt client/examples/python/requirements.txt)
 export PYTHONPYCACHEPREFIX=$tools/bytecode
 

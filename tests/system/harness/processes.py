@@ -18,7 +18,7 @@ Environment = Mapping[str, str]
 T = TypeVar("T")
 
 
-def _environment(extra: Environment | None) -> dict[str, str]:
+def environment(extra: Environment | None) -> dict[str, str]:
     """Ours, without what would point a program at some other service or database."""
     foreign = ("PG", "POOL_", "DATABASE_URL")
     kept = {name: value for name, value in os.environ.items() if not name.startswith(foreign)}
@@ -30,7 +30,7 @@ def attempt(
 ) -> subprocess.CompletedProcess[str]:
     return subprocess.run(
         command,
-        env=_environment(env),
+        env=environment(env),
         cwd=cwd,
         stdin=subprocess.DEVNULL,
         capture_output=True,
@@ -82,7 +82,7 @@ def daemon(
     with tempfile.NamedTemporaryFile() as log:
         process = subprocess.Popen(
             ["setpriv", *user, "--pdeathsig", stop.name, *command],
-            env=_environment(env),
+            env=environment(env),
             cwd="/",
             stdin=subprocess.DEVNULL,
             stdout=log,
