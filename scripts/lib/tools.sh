@@ -64,10 +64,15 @@ unpack_libpq() {
   rm -rf "$1.downloads"
 }
 
+install_newer_libpq() {
+  local package=libpq=18.6
+  once newer-libpq "$package" unpack_libpq "$tools/newer-libpq" "$package"
+}
+
 # Has the tests run the built server on the newest libpq, which Debian lacks.
 use_newer_libpq() {
-  local folder=$tools/newer-libpq package=libpq=18.6 server=$PWD/build/bin/pgkeel-server
-  once newer-libpq "$package" unpack_libpq "$folder" "$package"
+  local folder=$tools/newer-libpq server=$PWD/build/bin/pgkeel-server
+  install_newer_libpq
   [[ $(LD_LIBRARY_PATH=$folder/lib ldd "$server") == *"$folder/lib/libpq.so"* ]] || {
     echo "$server does not load the libpq in $folder/lib." >&2
     return 1

@@ -5,6 +5,7 @@ first, installs what it needs. differences/NAME.toml, if any, is described in di
 """
 
 import os
+import re
 import signal
 import subprocess
 from collections.abc import Callable, Sequence
@@ -85,3 +86,15 @@ def run_logged(
             with suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
         return process.wait()
+
+
+def run_tap(command: Command, env: Environment, trial: Trial, timeout: float) -> Results:
+    """Runs a program that reports in the Test Anything Protocol."""
+    log = trial.folder / "log"
+    status = run_logged(command, env, log, timeout)
+    text = log.read_text(errors="replace")
+    parts = re.split(r"^(ok|not ok) \d+ - (.*)\n", text, flags=re.MULTILINE)
+    reports = zip(parts[1::3], parts[2::3], parts[3::3], strict=True)
+    results = {test: passed_if(verdict == "ok", detail) for verdict, test, detail in reports}
+    assert status == 0 or "not ok" in parts[1::3], f"It ended with {status}:\n{text[-3000:]}"
+    return results

@@ -90,11 +90,11 @@ def through_pgkeel(
 
 
 def pgbouncer_program() -> str:
-    return os.environ.get("PGKEEL_TEST_PGBOUNCER", "/usr/sbin/pgbouncer")
+    return os.environ["PGKEEL_TEST_PGBOUNCER"]
 
 
-def pgbouncer_version() -> tuple[int, ...]:
-    return tuple(map(int, run([pgbouncer_program(), "--version"]).split()[1].split(".")))
+def pgbouncer_version() -> str:
+    return run([pgbouncer_program(), "--version"]).split()[1]
 
 
 @contextmanager
@@ -118,9 +118,8 @@ def _through_pgbouncer(direct: Target, pool_size: int, log: Path) -> Iterator[Ta
             "max_client_conn = 500",
             # Or it refuses the login of pg_regress and of pgjdbc.
             "ignore_startup_parameters = extra_float_digits, options",
+            "max_prepared_statements = 200",
         ]
-        if pgbouncer_version() >= (1, 21):
-            lines.append("max_prepared_statements = 200")
         if os.geteuid() == 0:
             lines.append("user = nobody")
         (folder / "pgbouncer.ini").write_text("\n".join(lines) + "\n")

@@ -3,7 +3,8 @@ in both of its modes, and through PgBouncer in transaction mode. Fails if a test
 not through the port, unless tests/outside/differences gives a reason.
 
 Each run has a private PostgreSQL, and leaves its output in .cache/outside. The server is
-build/bin/pgkeel-server, or $PGKEEL_TEST_SERVER. PgBouncer is Debian's, or $PGKEEL_TEST_PGBOUNCER.
+build/bin/pgkeel-server, or $PGKEEL_TEST_SERVER. PgBouncer is Debian 13's, or
+$PGKEEL_TEST_PGBOUNCER.
 """
 
 import argparse
@@ -20,7 +21,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from differences import differences_of
+from differences import differences_of, is_listed
 from harness.processes import ROOT
 from judging import HERE, Judge, Outcome, Result, Results, Trial
 from targets import DIRECT, PGBOUNCER, PORTS, TARGETS, pgbouncer_version, start
@@ -104,7 +105,8 @@ def compare(name: str, judge: Judge, runs: dict[str, Results]) -> tuple[list[lis
         else:
             due = list(results)
         lost = [test for test in due if results.get(test, MISSING).outcome != Outcome.PASSED]
-        listed = {test for test in lost if any(each.covers(target, test) for each in differences)}
+        outputs = {test: results.get(test, MISSING).detail for test in lost}
+        listed = {test for test in lost if is_listed(differences, target, test, outputs[test])}
         counts = Counter(result.outcome for result in results.values())
         cells = [name, target, *(counts[outcome] for outcome in Outcome)]
         cells += [len(lost) if target != DIRECT else "", len(listed) if target in PORTS else ""]
@@ -126,8 +128,6 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
     for row in rows:
         aligned = zip(row, "<<>>>>>", widths, strict=True)
         print("  ".join(f"{cell:{side}{width}}" for cell, side, width in aligned).rstrip())
-    if any(row[1] == PGBOUNCER for row in rows):
-        print(f"PgBouncer is {'.'.join(map(str, pgbouncer_version()))}.")
 
 
 def main() -> int:
@@ -155,6 +155,8 @@ def main() -> int:
         faults += new_faults
     print(*faults, "", sep="\n")
     print_table(rows)
+    if PGBOUNCER in options.targets:
+        print(f"PgBouncer is {pgbouncer_version()}.")
     if faults:
         print(f"Faults: {len(faults)}. The output is in .cache/outside.", file=sys.stderr)
     return 1 if faults else 0

@@ -1,0 +1,3 @@
+# shellcheck shell=bash
+source scripts/lib/java_judges.sh
+use_java_judges

@@ -1,0 +1,2 @@
+# shellcheck shell=bash
+use_postgres_tests

@@ -1,0 +1,3 @@
+# shellcheck shell=bash
+install_packages libpq5
+install_newer_libpq
