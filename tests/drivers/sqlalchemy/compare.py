@@ -6,7 +6,9 @@ from pathlib import Path
 
 import sqlalchemy
 
-from suite_run import FAILED, PASSED, SKIPPED, SUITES, Run, run_suites
+from harness.dialect_suites import FAILED, PASSED, SKIPPED, SUITES
+
+from suite_run import Run, run_suites
 
 EXCEPTIONS = Path(__file__).with_name("exceptions.toml")
 DRIVERS = {"sync": ("psycopg", "pgkeel"), "async": ("psycopg_async", "pgkeel_async")}

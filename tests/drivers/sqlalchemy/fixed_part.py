@@ -4,7 +4,9 @@ import sys
 
 import sqlalchemy
 
-from suite_run import FAILED, PASSED, SUITES, run_suites
+from harness.dialect_suites import FAILED, PASSED, SUITES
+
+from suite_run import run_suites
 
 # Hundreds of variants of the same few queries on the catalog.
 LEFT_OUT = "test_get_multi_ or test_multi_get_"

@@ -1,7 +1,6 @@
 """One run of SQLAlchemy's and Alembic's suites, with one driver, on a cluster of its own."""
 
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -10,14 +9,17 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from xml.etree import ElementTree
 
+from harness.dialect_suites import (
+    ENVIRONMENT,
+    RAN_TO_THE_END,
+    SCHEMAS,
+    SUITES,
+    python_arguments,
+    read_report,
+)
 from harness.postgres import private_postgres
 from harness.server import serve
-
-SUITES = ("sqlalchemy", "alembic")
-PASSED, FAILED, SKIPPED = "passed", "failed", "skipped"
-FOLDER = Path(__file__).resolve().parent / "suites"
 
 
 @dataclass
@@ -39,7 +41,7 @@ class Run:
 @contextmanager
 def _database(driver: str) -> Iterator[str]:
     with private_postgres() as postgres:
-        postgres.query("CREATE SCHEMA test_schema; CREATE SCHEMA test_schema_2")
+        postgres.query(SCHEMAS)
         if driver.startswith("psycopg"):
             yield postgres.url.replace("postgresql:", f"postgresql+{driver}:")
         else:
@@ -47,32 +49,15 @@ def _database(driver: str) -> Iterator[str]:
                 yield f"postgresql+{driver}://{server.address}"
 
 
-def _read_outcomes(report: Path) -> dict[str, str]:
-    outcomes: dict[str, str] = {}
-    for case in ElementTree.parse(report).iter("testcase"):
-        place = re.sub(r"_postgresql\+\w+$", "", case.attrib["classname"])
-        test = f"{place.removeprefix('test_').replace('.', '::')}::{case.attrib['name']}"
-        kinds = {child.tag for child in case}
-        # A test whose teardown fails as well is reported twice.
-        if kinds & {"failure", "error"} or outcomes.get(test) == FAILED:
-            outcomes[test] = FAILED
-        else:
-            outcomes[test] = SKIPPED if "skipped" in kinds else PASSED
-    return outcomes
-
-
 def run_suites(driver: str, options: Sequence[str] = ()) -> Run:
     """`driver` is what follows `postgresql+` in a URL, and `options` are pytest's."""
-    # Alembic's tests write into the current folder.
     with _database(driver) as url, tempfile.TemporaryDirectory(prefix="pgkeel-suites-") as folder:
         report = Path(folder) / "report.xml"
-        arguments = [str(FOLDER), f"--dburi={url}", f"--junit-xml={report}", *options]
         started = time.monotonic()
         pytest = subprocess.run(
-            [sys.executable, "-m", "pytest", *arguments],
+            [sys.executable, *python_arguments(SUITES, url, report), *options],
             cwd=folder,
-            # Some tests are numbered in the order of a set.
-            env={**os.environ, "PYTHONHASHSEED": "0"},
+            env={**os.environ, **ENVIRONMENT},
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
@@ -80,7 +65,7 @@ def run_suites(driver: str, options: Sequence[str] = ()) -> Run:
             check=False,
         )
         seconds = time.monotonic() - started
-        # Any other status means that the tests did not all run, or that there were none.
-        if pytest.returncode not in (0, 1) or not report.exists():
+        if pytest.returncode not in RAN_TO_THE_END or not report.exists():
             sys.exit(f"{pytest.stdout}\nWith {driver}, pytest exited with {pytest.returncode}.")
-        return Run(_read_outcomes(report), seconds, pytest.stdout)
+        outcomes = {test: outcome for test, (outcome, _) in read_report(report).items()}
+        return Run(outcomes, seconds, pytest.stdout)

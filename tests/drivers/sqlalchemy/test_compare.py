@@ -2,8 +2,10 @@
 
 import pytest
 
+from harness.dialect_suites import FAILED, PASSED, SKIPPED
+
 from compare import differences
-from suite_run import FAILED, PASSED, SKIPPED, Run
+from suite_run import Run
 
 TEST = "sqlalchemy::SomeTest::test_it"
 

@@ -30,7 +30,7 @@ SUPPORTED = """
     foreign_key_constraint_option_reflection_onupdate has_temp_table identity_columns
     identity_columns_alter identity_columns_standard index_ddl_if_exists
     index_reflects_included_columns indexes_check_column_order indexes_with_expressions
-    infinity_floats inline_check_constraint_reflection isolation_level json_deserializer_binary
+    infinity_floats inline_check_constraint_reflection isolation_level
     json_type legacy_unconditional_json_extract materialized_views percent_schema_names
     precision_numerics_many_significant_digits precision_numerics_retains_significant_digits
     reflect_indexes_with_expressions reflect_tables_no_columns reflects_pk_names regexp_match
@@ -49,6 +49,11 @@ class Requirements(AlembicRequirements, SuiteRequirements):
     def reflect_table_options(self) -> exclusions.compound:
         """SQLAlchemy reflects PostgreSQL's from 2.1. Before that, the tests expect its refusal."""
         return exclusions.closed() if __version__.startswith("2.0.") else exclusions.open()
+
+    @property
+    def json_deserializer_binary(self) -> exclusions.compound:
+        """asyncpg's dialect gives a deserializer text."""
+        return exclusions.skip_if("postgresql+asyncpg")
 
     def get_order_by_collation(self, config: object) -> str:
         return "POSIX"
