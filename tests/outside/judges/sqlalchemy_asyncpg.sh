@@ -1,0 +1,2 @@
+# shellcheck shell=bash
+source scripts/lib/python_suites.sh
