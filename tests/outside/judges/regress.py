@@ -9,7 +9,7 @@ from judging import TOOLS, Judge, Results, Trial, passed_if, run_logged
 from targets import Setup
 
 # They need only test_setup, and their output does not depend on timing.
-_QUICK = ("text", "interval", "errors", "copy2", "copyselect", "transactions", "prepare", "temp")
+_QUICK = ("text", "interval", "errors", "copy2", "copyselect", "transactions", "prepare")
 # What pg_regress sets on a database that it creates itself.
 _DEFAULTS = {
     "lc_messages": "C",

@@ -1,10 +1,10 @@
 import java.nio.file.Files;
 import java.sql.DriverManager;
-import java.util.Map;
 import java.util.concurrent.atomic.AtomicInteger;
 import org.flywaydb.core.Flyway;
 import org.flywaydb.core.api.FlywayException;
 import org.flywaydb.core.api.configuration.FluentConfiguration;
+import org.flywaydb.database.postgresql.PostgreSQLConfigurationExtension;
 
 /** Flyway with its default settings, apart from one test of its session lock. */
 final class FlywayJudge {
@@ -37,14 +37,19 @@ final class FlywayJudge {
     }
   }
 
-  private static void migrateTwiceAtOnce(String schema, Map<String, String> settings, String second)
+  private static void migrateTwiceAtOnce(String schema, boolean sessionLock, String second)
       throws Exception {
+    var migrators = new Flyway[2];
+    for (int i = 0; i < migrators.length; i++) {
+      var settings = configure(schema, CREATE, second, "INSERT INTO steps VALUES (3);");
+      if (sessionLock) {
+        settings
+            .getConfigurationExtension(PostgreSQLConfigurationExtension.class)
+            .setTransactionalLock(false);
+      }
+      migrators[i] = settings.load();
+    }
     var applied = new AtomicInteger();
-    String[] migrations = {CREATE, second, "INSERT INTO steps VALUES (3);"};
-    Flyway[] migrators = {
-      configure(schema, migrations).configuration(settings).load(),
-      configure(schema, migrations).configuration(settings).load()
-    };
     Checks.together(2, i -> applied.addAndGet(migrators[i].migrate().migrationsExecuted));
     Checks.same(3, applied.get());
     Checks.same("{1,2,3}", value("SELECT array_agg(n ORDER BY n)::text FROM " + schema + ".steps"));
@@ -54,14 +59,11 @@ final class FlywayJudge {
 
   /** Meanwhile, the connection that holds the lock is silent in its transaction. */
   private static void race() throws Exception {
-    migrateTwiceAtOnce("race", Map.of(), "SELECT pg_sleep(35); INSERT INTO steps VALUES (2);");
+    migrateTwiceAtOnce("race", false, "SELECT pg_sleep(35); INSERT INTO steps VALUES (2);");
   }
 
   private static void sessionLock() throws Exception {
-    migrateTwiceAtOnce(
-        "session_lock",
-        Map.of("flyway.postgresql.transactional.lock", "false"),
-        "SELECT pg_sleep(2); INSERT INTO steps VALUES (2);");
+    migrateTwiceAtOnce("session_lock", true, "SELECT pg_sleep(2); INSERT INTO steps VALUES (2);");
   }
 
   private static void failure() throws Exception {
