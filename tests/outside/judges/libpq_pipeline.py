@@ -11,7 +11,10 @@ _PROGRAM = _SOURCE / "libpq_pipeline"
 
 def _run(trial: Trial) -> Results:
     results = {}
-    for test in trial.only or run([_PROGRAM, "tests"]).split():
+    tests = run([_PROGRAM, "tests"]).split()
+    if trial.quick:
+        tests.remove("uniqviol")  # it sends until the socket is full, which can take seconds
+    for test in trial.only or tests:
         log, trace = trial.folder / f"{test}.log", trial.folder / f"{test}.trace"
         # PostgreSQL has a trace of each test whose messages do not depend on timing.
         expected = _SOURCE / "traces" / trace.name
