@@ -154,9 +154,18 @@ TEST_F(StreamMemoryTest, AStepThatFindsNoRoomFailsAndItsSessionKeepsItsLock) {
   ASSERT_TRUE(holder.Run("SELECT pg_advisory_lock(1)").pinned);
   // Calls that wait for the lock, each with a request that takes its share of the budget.
   const std::string wait = "SELECT length($1::text) FROM pg_advisory_xact_lock_shared(1)";
-  const Flood flood(server().address(), Encoded(Request(wait, {Text(std::string(30'000, 'x'))})),
-                    {.calls = 300});
-  ASSERT_TRUE(Eventually([&] { return Reserved() > 23 * kMiB && Refusals() > 0; }));
+  // They come one by one, since a call that is still arriving takes room that it gives back later.
+  const auto admitted = [&] {
+    return server().Metric(R"(pgkeel_caller_connections{caller=""})").value_or(0) +
+           server().Metric(R"(pgkeel_caller_waiting{caller=""})").value_or(0);
+  };
+  std::deque<BackgroundQuery> calls;
+  while (Refusals() == 0) {
+    calls.emplace_back(server(), Request(wait, {Text(std::string(30'000, 'x'))}));
+    ASSERT_TRUE(Eventually(
+        [&] { return admitted() > static_cast<double>(calls.size()) || Refusals() > 0; }));
+  }
+  ASSERT_GT(Reserved(), 20 * kMiB);
 
   for (const std::size_t bytes : {std::size_t{50'000}, 2 * kMiB}) {
     const std::string large(bytes, 'x');
