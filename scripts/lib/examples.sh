@@ -10,17 +10,6 @@ build_go_example() {
   gofmt main.go | diff --unified main.go -
 }
 
-build_java_example() {
-  # The second goal fetches the plug-in that will run it.
-  MAVEN_OPTS=-XX:TieredStopAtLevel=1 mvn --batch-mode --quiet compile exec:java -Dexec.skip
-}
-
-build_node_example() {
-  npm ci --ignore-scripts --no-audit --no-fund --prefer-offline --loglevel=error
-  npm run --silent generate
-  npm run --silent lint
-}
-
 build_python_example() {
   ./generate
   lint_python example.py
