@@ -16,6 +16,35 @@ using Scope = Classification::Scope;
 
 constexpr std::size_t kMaxRememberedBytes = std::size_t{4} << 20;
 
+// Queries that differ only in their numbers are of one kind and one shape. This writes the one that
+// has 0 for each, and is false if `sql` is no query. It reads only as far as it needs no scanner.
+bool ZeroNumbers(std::string_view sql, std::string& zeroed) {
+  const std::string first = absl::AsciiStrToLower(std::string(sql.substr(0, 6)));
+  if (first != "select" && first != "insert" && first != "update" && first != "delete")
+    return false;
+  zeroed.clear();
+  std::size_t copied = 0;
+  for (std::size_t at = 0, end = 0; at < sql.size(); at = end) {
+    const char c = sql[at];
+    end = at + 1;
+    if (c == '\'' || c == '"') {
+      end = std::min(sql.find(c, end), sql.size() - 1) + 1;
+      if (sql.substr(at, end - at).find('\\') != std::string_view::npos) break;
+    } else if (IsWordCharacter(c)) {
+      while (end < sql.size() && IsWordCharacter(sql[end])) ++end;
+      const std::string_view word = sql.substr(at, end - at);
+      if (word.find('$') != std::string_view::npos) break;
+      if (!std::ranges::all_of(word, absl::ascii_isdigit)) continue;
+      zeroed.append(sql.substr(copied, at - copied)).push_back('0');
+      copied = end;
+    } else if (sql.substr(at, 2) == "--" || sql.substr(at, 2) == "/*") {
+      break;
+    }
+  }
+  zeroed.append(sql.substr(copied));
+  return true;
+}
+
 bool HasSecondStatement(const Words& s) {
   if (s.HasDoubtfulString()) return false;  // PostgreSQL refuses a second statement too
   if (s.At(0, {"create"}) && s.Has({"begin"}, {"atomic"})) return false;
@@ -211,13 +240,16 @@ Classification ClassifyWords(const Words& s, const FunctionNames& built_in) {
   return result;
 }
 
-const Classification* Classifier::Find(const std::string& sql) const {
-  const auto found = sql.size() > kScanWindowBytes ? known_.end() : known_.find(sql);
+const Classification* Classifier::Find(const std::string& sql) {
+  if (sql.size() > kScanWindowBytes) return nullptr;
+  auto found = known_.find(sql);
+  if (found == known_.end() && ZeroNumbers(sql, zeroed_)) found = known_.find(zeroed_);
   return found == known_.end() ? nullptr : &found->second;
 }
 
-Classification Classifier::Classify(const std::string& sql) {
-  if (const Classification* known = Find(sql)) return *known;
+Classification Classifier::Classify(const std::string& given) {
+  if (const Classification* known = Find(given)) return *known;
+  const std::string& sql = ZeroNumbers(given, zeroed_) ? zeroed_ : given;
   // Starting afresh costs the texts in use one scan each, and needs no bookkeeping on a hit.
   if (bytes_ > kMaxRememberedBytes) {
     known_.clear();

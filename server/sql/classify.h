@@ -55,9 +55,9 @@ bool CodeCommits(const Words& code);
 class Classifier {
  public:
   // Null if it is not remembered. It lasts until the next change to the classifier.
-  const Classification* Find(const std::string& sql) const;
+  const Classification* Find(const std::string& sql);
   // For a text of at most kScanWindowBytes.
-  Classification Classify(const std::string& sql);
+  Classification Classify(const std::string& given);
   const FunctionNames& built_in() const { return built_in_; }
   void SetBuiltInFunctions(const std::string& lines);  // one name on each
 
@@ -66,6 +66,7 @@ class Classifier {
   FunctionNames built_in_;
   std::unordered_map<std::string, Classification> known_;
   std::size_t bytes_ = 0;
+  std::string zeroed_;  // kept for its buffer
 };
 
 }  // namespace pgkeel

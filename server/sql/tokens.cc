@@ -12,10 +12,6 @@ namespace {
 // More than it takes to tell any kind of statement from any other.
 constexpr std::size_t kLeadingTokens = 32;
 
-bool IsWordCharacter(char c) {
-  return absl::ascii_isalnum(c) || c == '_' || c == '$' || static_cast<unsigned char>(c) >= 0x80;
-}
-
 std::string WordOf(std::string_view text) {
   const char first = text.front();
   if (absl::ascii_isdigit(first) || first == '$' || first == '\'' || first == '"') return "";

@@ -8,9 +8,14 @@
 #include <string_view>
 #include <vector>
 
+#include "absl/strings/ascii.h"
 #include "server/sql/windowed_scan.h"
 
 namespace pgkeel {
+
+inline bool IsWordCharacter(char c) {
+  return absl::ascii_isalnum(c) || c == '_' || c == '$' || static_cast<unsigned char>(c) >= 0x80;
+}
 
 struct Token {
   bool Is(std::string_view expected) const { return word == expected; }

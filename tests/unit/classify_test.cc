@@ -146,6 +146,37 @@ TEST(ClassifyTest, ALongTextIsClassifiedAsAShortOneIs) {
   }
 }
 
+RC_GTEST_PROP(ClassifyTest, AQueryWithOtherNumbersIsClassifiedAsIfItWereNew, ()) {
+  const auto piece = rc::gen::element<std::string>(
+      "1", "23", "4.5", "6e7", ".", " ", " ", ", ", "'", "\"", "$$", "$8", "\\", "E'", "U&", "/*",
+      "*/", "--", "\n", ";", "(", ")", "t", "é", " IN (", " FROM ", " LIMIT ", " INTO ", "'now'",
+      " set_config(", " pg_advisory_lock(", "::");
+  const auto traits = [](const Classification& kind) {
+    const auto& names = kind.suspicion.names;
+    return std::tuple(kind.scope, kind.is_query, kind.cacheable, kind.casts_parameters,
+                      kind.effects.sets, kind.effects.runs_user_code, kind.effects.writes,
+                      kind.session.state, kind.suspicion.of,
+                      names == nullptr ? std::vector<std::string>() : *names,
+                      kind.complexity.many_rows, kind.shape->text, kind.shape->fingerprint);
+  };
+  Classifier classifier;
+  for (int i = 0; i < 20; ++i) {
+    std::string sql = *rc::gen::element<std::string>("SELECT ", "update ", "EXPLAIN (ANALYZE ");
+    for (const std::string& one : *rc::gen::container<std::vector<std::string>>(8, piece))
+      sql += one;
+    RC_LOG() << sql << '\n';
+    RC_ASSERT(traits(classifier.Classify(sql)) == traits(Classify(sql)));
+  }
+}
+
+TEST(ClassifyTest, QueriesThatDifferOnlyInNumbersAreScannedOnce) {
+  Classifier classifier;
+  classifier.Classify(R"(SELECT "a 1" FROM t2 WHERE b = 'c 3' AND d = 45)");
+  EXPECT_NE(classifier.Find(R"(SELECT "a 1" FROM t2 WHERE b = 'c 3' AND d = 678)"), nullptr);
+  EXPECT_EQ(classifier.Find(R"(SELECT "a 9" FROM t2 WHERE b = 'c 3' AND d = 45)"), nullptr);
+  EXPECT_EQ(classifier.Find(R"(SELECT "a 1" FROM t9 WHERE b = 'c 3' AND d = 45)"), nullptr);
+}
+
 RC_GTEST_PROP(ClassifyTest, NothingAfterACommitHidesIt, ()) {
   const auto piece =
       rc::gen::element<std::string>("'", "\"", "$$", "$a$", "E'\\", "U&'", "/*", "*/", "--", "\n",

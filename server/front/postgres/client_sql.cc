@@ -22,15 +22,11 @@ bool Mentions(std::string_view text, std::string_view word) {
   return text.find(word) != std::string_view::npos;
 }
 
-bool IsOfName(char c) {
-  return absl::ascii_isalnum(c) || c == '_' || c == '$' || static_cast<unsigned char>(c) >= 0x80;
-}
-
 // Takes the name that starts `rest`, as PostgreSQL would read it.
 std::string TakeName(std::string_view& rest) {
   rest = SkipComments(rest.substr(0, 1000));
   if (rest.starts_with('"')) return std::string(rest.substr(1, rest.find('"', 1) - 1));
-  const std::string name(rest.begin(), std::ranges::find_if_not(rest, IsOfName));
+  const std::string name(rest.begin(), std::ranges::find_if_not(rest, IsWordCharacter));
   rest.remove_prefix(name.size());
   return absl::AsciiStrToLower(name);
 }
