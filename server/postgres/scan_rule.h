@@ -28,6 +28,8 @@ class ScanRule {
   // Whether a scan must come before this lease's statements.
   bool owed() const { return owed_; }
   void Paid() { owed_ = false; }
+  // It has been made, and nothing is left from before.
+  void Cleared() { owed_ = unscanned_ = false; }
 
   // The lease has visibly run the user's code, or has failed.
   void Suspect() { suspected_ = true; }

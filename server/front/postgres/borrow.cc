@@ -3,6 +3,7 @@
 #include <utility>
 
 #include "server/front/postgres/forwarder.h"
+#include "server/front/postgres/local_answers.h"
 #include "server/front/postgres/settings_keeper.h"
 
 namespace pgkeel {
@@ -17,6 +18,30 @@ bool MayKeepConnection(const ClientSql& sql, Pinning pinning) {
            return (kind.session.Pins() && !carried) ||
                   kind.scope == Classification::Scope::kStandalone;
          });
+}
+
+// Whether the message begins a flight that has come whole, with nothing after it, and that runs one
+// innocent text outside a transaction block. That cannot meet a statement which a trigger prepared.
+bool IsPlain(const PortClient& client, const ClientMessage& message) {
+  const ClientSql* sql = message.sql.get();
+  const auto is_innocent = [&](const ClientSql::Statement& statement) {
+    return client.SuspicionOf(*sql, statement.kind) == Suspicion::Of::kNothing;
+  };
+  if (sql == nullptr || client.state.pinning() == Pinning::kAlways || sql->sees_statements ||
+      sql->LeavesBlockOpen() || !std::ranges::all_of(sql->statements, is_innocent))
+    return false;
+  std::string_view input = client.stream.input();
+  std::string_view bind = message.bytes;
+  if (message.type() == 'Q') return input.empty();
+  if (message.type() == 'P') {
+    bind = TakeWholeMessage(input);
+    if (!bind.starts_with('B')) return false;
+    BodyReader fields(bind.substr(kMessageHeadBytes));
+    fields.Text();
+    if (fields.Text() != BodyReader(message.body()).Text()) return false;
+  }
+  return bind.starts_with('B') && message.rest == 0 &&
+         SkipPlainEnd(input, BodyReader(bind.substr(kMessageHeadBytes)).Text()) && input.empty();
 }
 
 Budget BudgetToWait(const PortClient& client, TimePoint since) {
@@ -46,12 +71,11 @@ Task<std::optional<Failure>> Borrow(Pump& pump, const ClientMessage* message) {
   // on the same thread, hold transactions open.
   const bool may_keep =
       has_shape && Runs(client, *message) && MayKeepConnection(*sql, client.state.pinning());
-  const LeaseTerms terms{
-      .key = {.login = client.terms().login, .relayed = true},
-      .context = client.terms().stateless_functions && !for_login ? client.context : "",
-      .fingerprint = has_shape ? sql->statements[0].kind.shape->fingerprint : 0,
-      .kind = may_keep ? LeaseKind::kSession : LeaseKind::kStep,
-      .patient = client.config().time.wait_for_database};
+  const LeaseTerms terms{.key = {.login = client.terms().login, .relayed = true},
+                         .context = for_login ? "" : client.context->key,
+                         .fingerprint = has_shape ? sql->statements[0].kind.shape->fingerprint : 0,
+                         .kind = may_keep ? LeaseKind::kSession : LeaseKind::kStep,
+                         .patient = client.config().time.wait_for_database};
   const Budget budget = BudgetToWait(client, since);
   client.port.engine.monitor().List(call, since);
   if (sql != nullptr) client.AddWork(*sql);
@@ -73,7 +97,7 @@ Task<std::optional<Failure>> Borrow(Pump& pump, const ClientMessage* message) {
   const bool in_force = !connection.unreset_for().empty();
   Relay& relay = pump.Hold(std::move(*lease));
   relay.lease().CountQuery();
-  if (!for_login) SendSettings(pump, in_force);
+  if (!for_login) co_await SendSettings(pump, in_force, IsPlain(client, *message));
   co_return std::nullopt;
 }
 

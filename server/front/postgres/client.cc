@@ -35,6 +35,13 @@ bool PortClient::Suspects(const ClientSql& sql) const {
   });
 }
 
+void PortClient::NoteContext() {
+  LeaseContext now{.key = "=" + call.origin().caller, .settings = state.EffectiveSettings()};
+  for (const auto& [name, value] : now.settings)
+    now.key.append(1, '\0').append(name).append(1, '\0').append(value);
+  context = std::make_shared<const LeaseContext>(std::move(now));
+}
+
 void PortClient::BeginWork(TimePoint now) {
   CallWork& work = call.activity().work;
   if (work.open) return;

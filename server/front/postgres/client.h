@@ -12,7 +12,7 @@
 #include "server/exchange/engine.h"
 #include "server/front/postgres/client_sql.h"
 #include "server/front/postgres/errors.h"
-#include "server/postgres/relay/socket_stream.h"
+#include "server/postgres/relay/relay_connection.h"
 #include "server/session/session_state.h"
 
 namespace pgkeel {
@@ -48,6 +48,7 @@ struct PortClient {
   std::string_view Told(std::string_view setting) const;
   Suspicion::Of SuspicionOf(const ClientSql& sql, const Classification& kind) const;
   bool Suspects(const ClientSql& sql) const;
+  void NoteContext();
 
   // The work up to the next ReadyForQuery is listed and counted as one call.
   void BeginWork(TimePoint now);
@@ -72,8 +73,8 @@ struct PortClient {
   Call& call;
   SocketStream& stream;
   SessionState state;
-  std::string context;  // its caller and settings
-  Settings told;        // by ParameterStatus
+  ContextPtr context;  // as of the end of its last lease
+  Settings told;       // by ParameterStatus
   // As ReadyForQuery has it. It is 'E' without a connection once a BEGIN could not be served, so
   // that the statements which were meant for that transaction do not run outside one.
   char status = 'I';

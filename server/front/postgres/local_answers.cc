@@ -25,21 +25,18 @@ void Run(PortClient& client, const ClientSql& sql) {
   client.portals.clear();
 }
 
-// Whether what has come after a Bind does nothing but describe and execute portals, and sync. No
-// connection can then be asked for a portal that it does not have.
-bool FlightEndsPlainly(std::string_view input, std::string_view portal) {
-  while (input.size() >= kMessageHeadBytes && MessageSize(input) >= kMessageHeadBytes &&
-         MessageSize(input) <= input.size()) {
-    const char type = input.front();
+}  // namespace
+
+bool SkipPlainEnd(std::string_view& input, std::string_view portal) {
+  for (std::string_view next = TakeWholeMessage(input); !next.empty();
+       next = TakeWholeMessage(input)) {
+    const char type = next.front();
     if (type == 'S') return true;
-    BodyReader fields(input.substr(kMessageHeadBytes, MessageSize(input) - kMessageHeadBytes));
+    BodyReader fields(next.substr(kMessageHeadBytes));
     if ((type != 'E' && (type != 'D' || fields.Byte() != 'P')) || fields.Text() != portal) break;
-    input.remove_prefix(MessageSize(input));
   }
   return false;
 }
-
-}  // namespace
 
 bool AnswerQuery(PortClient& client, const ClientMessage& message) {
   if (!NeedsNoConnection(client, message.sql)) return false;
@@ -71,8 +68,9 @@ bool AnswerBind(PortClient& client, const ClientMessage& message, std::string_vi
       statement->types != kNoTypes || formats > 1 || values > 0)
     return false;
   // In a failed transaction, PostgreSQL binds not even an empty statement.
-  if (client.status == 'E' ? message.sql->statements.empty()
-                           : !FlightEndsPlainly(client.stream.input(), portal))
+  // Otherwise no connection may be asked, later in the flight, for a portal that it does not have.
+  std::string_view input = client.stream.input();
+  if (client.status == 'E' ? message.sql->statements.empty() : !SkipPlainEnd(input, portal))
     return false;
   client.portals[std::string(portal)] = message.sql;
   client.stream.Write(Outgoing('2').Finish());

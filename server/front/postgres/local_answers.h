@@ -9,6 +9,10 @@
 
 namespace pgkeel {
 
+// Takes the rest of a flight from `input`, which follows a Bind. False unless that does nothing but
+// describe and execute the portal, and sync.
+bool SkipPlainEnd(std::string_view& input, std::string_view portal);
+
 // For a client without a lease. Each is false if PostgreSQL must answer after all. `message.sql` is
 // what the message runs, makes or describes, and is null if the client has nothing of that name.
 bool AnswerQuery(PortClient& client, const ClientMessage& message);

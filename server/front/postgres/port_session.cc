@@ -124,17 +124,24 @@ Task<> PortSession::Tidy() {
     relay.lease().Keep({.names = state.PinNames(), .avoidable = state.MightDoWithoutPin()});
     co_return;
   }
-  if (client_.terms().stateless_functions && relay.all_innocent())
-    relay.connection().PutOffReset(client_.context);
+  if (relay.all_innocent() && client_.terms().stateless_functions) {
+    relay.connection().PutOffReset(client_.context->key);
+  } else if (relay.all_innocent() && relay.continues_run()) {
+    relay.connection().ResetFor(client_.context);
+  }
   Release();
 }
 
 void PortSession::Release() {
   // The client's answer leaves before the next client's flight does.
   client_.stream.Flush();
+  const Relay* relay = pump_.relay();
+  const bool keeps_context =
+      client_.context != nullptr && relay != nullptr && relay->all_innocent();
   pump_.Release();
   client_.call.activity().listing.reset();
   client_.state.LeaveConnection();
+  if (!keeps_context) client_.NoteContext();
   client_.portals.clear();
   client_.resets.clear();
   client_.fresh_resets.clear();

@@ -8,7 +8,6 @@ namespace pgkeel {
 namespace {
 
 constexpr std::size_t kMaxRequests = 4096;  // that are unanswered at once
-constexpr std::string_view kOwnName = "pgkeel's own";
 
 bool UsesStatements(const Request& request) {
   return request.sql != nullptr && request.sql->sees_statements;
@@ -176,8 +175,10 @@ bool Relay::Holds(char type) const {
   // Once a COPY has begun, PostgreSQL ignores a Sync, and nobody could say which it had answered.
   if (copies_ > 0 || requests_.size() >= kMaxRequests) return true;
   if (flight_open_) return barrier_ && type != 'S' && type != 'H';
-  // Should the settings fail, PostgreSQL would skip only the first flight.
-  return barrier_ || turn_ended_ || settings_requests_ > 0 || client_.has_follow_ups();
+  // Should the settings fail, PostgreSQL would skip only the first flight. And only that is known
+  // to be plain.
+  return barrier_ || turn_ended_ || settings_requests_ > 0 || client_.has_follow_ups() ||
+         connection_.cache().scan_rule.unscanned();
 }
 
 const Relay::Change* Relay::ChangeOf(std::string_view name) const {
@@ -186,7 +187,7 @@ const Relay::Change* Relay::ChangeOf(std::string_view name) const {
 }
 
 void Relay::DropStatement(const std::string& name, bool clients) {
-  connection_.cache().statements.erase(name);
+  connection_.cache().Forget(name);
   if (clients) client_.statements.erase(name);
 }
 

@@ -55,6 +55,7 @@ class Relay {
 
   // Stands for an allowance without an end. Thousands of them add up without overflowing.
   static constexpr Duration kEndless = std::chrono::days(25);
+  static constexpr std::string_view kOwnName = "pgkeel's own";  // of its statement and its portal
 
   Relay(PortClient& client, Lease lease);
   Relay(const Relay&) = delete;
@@ -100,6 +101,9 @@ class Relay {
   bool between_transactions() const { return commits_.between_transactions(); }
   bool ran_in_flight() const { return ran_in_flight_; }
   bool all_innocent() const { return all_innocent_; }
+  // Whether the lease before it on this connection was of the same context.
+  bool continues_run() const { return continues_run_; }
+  void set_continues_run(bool continues) { continues_run_ = continues; }
   bool works_for_client() const { return clients_requests_ > 0; }
   const std::deque<Request>& requests() const { return requests_; }
   const Change* ChangeOf(std::string_view name) const;
@@ -159,6 +163,7 @@ class Relay {
   bool withholds_ready_ = false;
   bool ran_in_flight_ = false;
   bool all_innocent_ = true;
+  bool continues_run_ = false;
   bool cancelled_ = false;
   bool replication_cut_ = false;
   bool changed_schema_ = false;

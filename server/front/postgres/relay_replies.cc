@@ -181,6 +181,7 @@ void Relay::NoteStatementDone(const ClientSql::Statement& statement, std::string
 bool Relay::TakeError(const Piece& piece, Request& request) {
   progress_at_ = Clock::now();
   copying_ = false;
+  connection_.cache().scan_rule.Suspect();
   const std::string_view sqlstate = ErrorField(piece.body(), 'C');
   bool passes = false;
   if (request.purpose == For::kAsked || request.purpose == For::kSettings) {

@@ -41,6 +41,11 @@ void AddOwnEncoding(const Settings& settings, Queries& queries) {
   }
 }
 
+void AddUndefined(const SessionState& state, Queries& queries) {
+  if (const std::set<std::string> undefined = state.Undefined(); !undefined.empty())
+    queries.push_back({kDefineEach, {EncodeTextArray(undefined)}});
+}
+
 // Each gives the values as PostgreSQL spells them. `names` gets the name of each, in order.
 Queries QueriesToApply(const SessionState& state, std::vector<std::string>& names) {
   Settings settings = state.Unapplied();
@@ -64,8 +69,7 @@ Queries QueriesToApply(const SessionState& state, std::vector<std::string>& name
     names.push_back(next->first);
     ++count;
   }
-  if (const std::set<std::string> undefined = state.Undefined(); !undefined.empty())
-    queries.push_back({kDefineEach, {EncodeTextArray(undefined)}});
+  AddUndefined(state, queries);
   return queries;
 }
 
@@ -97,12 +101,6 @@ void LearnLimits(std::vector<TextRows>& answers, PortClient& client) {
   client.silence_limit = ParseTimeLimit(answers[1].at(0).at(0));
   client.limits_in_doubt = false;
   answers.erase(answers.begin(), answers.begin() + 2);
-}
-
-void NoteContext(PortClient& client) {
-  client.context = "=" + client.call.origin().caller;
-  for (const auto& [name, value] : client.state.EffectiveSettings())
-    client.context.append(1, '\0').append(name).append(1, '\0').append(value);
 }
 
 // Inside a transaction they are set for it alone, and again once it has ended.
@@ -158,7 +156,11 @@ Task<std::string> RestoreStartupOptions(Pump& pump) {
   Relay& relay = *pump.relay();
   PortClient& client = pump.client();
   std::vector<std::string> names;
-  SendInBlock(relay, For::kAsked, QueriesToRestore(relay, client, /*local=*/false));
+  if (client.fresh_resets.empty()) {
+    client.undone = PortClient::Undoing::kNone;
+  } else {
+    SendInBlock(relay, For::kAsked, QueriesToRestore(relay, client, /*local=*/false));
+  }
   SendInBlock(relay, For::kAsked, QueriesToApply(client.state, names));
   client.state.Applied({});
   client.resets.clear();
@@ -173,6 +175,7 @@ void KeepOnly(const std::set<std::string>& found, BackendCache& cache, PortClien
     const std::string& name = entry.first;
     if (name.empty() || found.contains(name)) return false;
     client.statements.erase(name);
+    cache.reset = {};
     return true;
   });
 }
@@ -186,6 +189,20 @@ Task<> AskForStatements(Pump& pump) {
   std::set<std::string> found;
   for (const std::vector<std::string>& row : answers.rows[0]) found.insert(row.at(0));
   KeepOnly(found, relay.connection().cache(), pump.client());
+}
+
+// Whether SQL has prepared or deallocated a statement, or PostgreSQL would not say.
+Task<bool> FindsLeftover(Pump& pump) {
+  Relay& relay = *pump.relay();
+  relay.SendOwn(For::kAsked, {fmt::format("SELECT {}", kScanStatements)});
+  const Relay::Answers answers = co_await AwaitAnswers(pump);
+  if (answers.rows.empty()) {
+    // An error skips the closing of the question.
+    relay.Send({'C', For::kSettings}, Outgoing('C').Byte('S').Text(Relay::kOwnName).Finish());
+    co_return true;
+  }
+  // The question itself is one of them.
+  co_return !relay.connection().cache().Matches(answers.rows[0].at(0).at(0), /*more=*/1);
 }
 
 Task<> AskWhatIsHeld(Pump& pump) {
@@ -234,7 +251,6 @@ Task<std::string> TryStartupOptions(Pump& pump) {
   client.state.AddStart(
       "idle_in_transaction_session_timeout",
       LimitText(terms.transaction_idle_timeout.value_or(cap), facts.silence_limit));
-  NoteContext(client);
   std::vector<std::string> names;
   SendInBlock(relay, For::kAsked, QueriesToApply(client.state, names));
   AskForLimits(relay);
@@ -253,17 +269,29 @@ Task<std::string> TryStartupOptions(Pump& pump) {
   co_return "";
 }
 
-void SendSettings(Pump& pump, bool in_force) {
+Task<> SendSettings(Pump& pump, bool in_force, bool plain) {
   Relay& relay = *pump.relay();
   PortClient& client = pump.client();
   BackendCache& cache = relay.connection().cache();
+  const std::string& context = client.context->key;
+  cache.scan_rule.BeginLease(context, plain);
+  bool has_leftover = false;
+  if (cache.scan_rule.owed()) {
+    has_leftover = co_await FindsLeftover(pump);
+    if (pump.trouble()) co_return;
+    cache.scan_rule.Cleared();
+  }
   std::vector<std::string> names;
   Queries queries = in_force ? Queries() : QueriesToApply(client.state, names);
+  if (in_force) AddUndefined(client.state, queries);
   client.state.Applied({});
   const std::uint64_t last = std::exchange(cache.client, client.serial);
   const bool after_another = last != 0 && last != client.serial;
-  const bool drops = after_another && (cache.context != client.context ||
-                                       cache.statements.size() > kMaxCachedStatements);
+  const bool same_context = cache.context == context;
+  relay.set_continues_run(same_context);
+  const bool drops =
+      has_leftover ||
+      (after_another && (!same_context || cache.statements.size() > kMaxCachedStatements));
   if (drops || (after_another && cache.plans_in_doubt)) {
     queries.insert(queries.begin(), {"DISCARD PLANS"});
     cache.plans_in_doubt = false;
@@ -272,8 +300,7 @@ void SendSettings(Pump& pump, bool in_force) {
     queries.insert(queries.begin(), {"DEALLOCATE ALL"});
     cache.ForgetNamed();
   }
-  if (drops || last == 0) cache.context = client.context;
-  if (cache.context != client.context) cache.context.clear();
+  if (!same_context) cache.context = drops || last == 0 ? context : "";
   SendInBlock(relay, For::kSettings, queries);
 }
 
@@ -288,12 +315,10 @@ Task<std::string> FollowUp(Pump& pump) {
     if (!pump.trouble()) relay.SendWithheldReady();
     co_return "";
   }
-  const bool may_change = relay.withholds_ready() || client.state.pinned();
   std::string error = co_await RestoreStartupOptions(pump);
   if (!error.empty() || pump.trouble()) co_return error;
   relay.SendWithheldReady();
   co_await AskWhatIsHeld(pump);
-  if (may_change) NoteContext(client);
   // A function may have reset some. A connection that goes back needs none of them.
   if (!client.state.pinned() || pump.trouble()) co_return "";
   co_return co_await RestoreStartupOptions(pump);

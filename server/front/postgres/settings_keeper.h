@@ -16,8 +16,9 @@ Task<std::string> TryStartupOptions(Pump& pump);
 // At the start of a lease, in the flight of the client's first message: queues its settings, and
 // drops whatever the connection has cached that may not serve it. That has a block of its own, or
 // the client's BEGIN would take it in. Should it fail, PostgreSQL skips the client's messages.
-// They are `in_force` already if the connection's reset was put off.
-void SendSettings(Pump& pump, bool in_force);
+// They are `in_force` already if the connection was left for this context. `plain` is as in
+// ScanRule.
+Task<> SendSettings(Pump& pump, bool in_force, bool plain);
 
 // Once all is answered: makes good the start-up options that were reset, and reads time limits that
 // may have changed. Between transactions it then asks what the session holds. Returns PostgreSQL's

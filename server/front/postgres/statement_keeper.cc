@@ -67,11 +67,11 @@ Task<std::string> Provide(Pump& pump, const std::string& name, const StatementPt
                           Use use) {
   Relay& relay = *pump.relay();
   if (relay.ChangeOf(name) != nullptr) co_return "";
-  const auto& held = relay.connection().cache().statements;
-  if (const auto found = held.find(name); found != held.end()) {
-    if (Serves(found->second, statement)) co_return "";
-    SendClose(relay, name);
-  }
+  const BackendCache& cache = relay.connection().cache();
+  const auto found = cache.statements.find(name);
+  const bool is_held = found != cache.statements.end();
+  if (is_held && Serves(found->second, statement)) co_return "";
+  if (is_held || cache.scan_rule.unscanned()) SendClose(relay, name);
   if (statement == nullptr) co_return "";
   if (use != Use::kName && relay.works_for_client()) {
     // Only the answers so far can say whether the transaction has failed.

@@ -9,6 +9,12 @@ constexpr std::uint32_t kNullLength = UINT32_MAX;
 
 }  // namespace
 
+std::string_view TakeWholeMessage(std::string_view& input) {
+  const std::size_t size = input.size() < kMessageHeadBytes ? 0 : MessageSize(input);
+  if (size < kMessageHeadBytes || size > input.size()) return "";
+  return std::exchange(input, input.substr(size)).substr(0, size);
+}
+
 bool IsWholeOpening(std::string_view bytes) {
   if (bytes.size() < 8 || ReadInt32(bytes) != bytes.size()) return false;
   const std::uint32_t code = ReadInt32(bytes.substr(4));

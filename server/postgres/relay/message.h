@@ -32,6 +32,9 @@ inline std::size_t MessageSize(std::string_view bytes) {
   return std::size_t{ReadInt32(bytes.substr(1))} + 1;
 }
 
+// Takes the first message from `input`. Empty if that has not come whole, or is malformed.
+std::string_view TakeWholeMessage(std::string_view& input);
+
 // Whether these bytes are exactly one opening message.
 bool IsWholeOpening(std::string_view bytes);
 

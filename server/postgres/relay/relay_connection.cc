@@ -41,12 +41,17 @@ std::vector<std::string> CellsOf(std::string_view body) {
   return cells;
 }
 
-std::string MessagesOf(const OwnQuery& query, std::string_view name) {
+std::string MessagesToRun(const OwnQuery& query, std::string_view statement,
+                          std::string_view portal) {
   Outgoing bind('B');
-  bind.Text(name).Text(name).Int16(0).Int16(query.parameters.size());
+  bind.Text(portal).Text(statement).Int16(0).Int16(query.parameters.size());
   for (const std::optional<std::string>& value : query.parameters) bind.Value(value);
-  return Outgoing('P').Text(name).Text(query.sql).Int16(0).Finish() + bind.Int16(0).Finish() +
-         Outgoing('E').Text(name).Int32(0).Finish();
+  return bind.Int16(0).Finish() + Outgoing('E').Text(portal).Int32(0).Finish();
+}
+
+std::string MessagesOf(const OwnQuery& query, std::string_view name) {
+  return Outgoing('P').Text(name).Text(query.sql).Int16(0).Finish() +
+         MessagesToRun(query, name, name);
 }
 
 std::unique_ptr<RelayConnection> RelayConnection::Create(Loop& loop, std::uint64_t id,

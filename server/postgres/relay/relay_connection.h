@@ -3,12 +3,14 @@
 #ifndef PGKEEL_SERVER_POSTGRES_RELAY_RELAY_CONNECTION_H_
 #define PGKEEL_SERVER_POSTGRES_RELAY_RELAY_CONNECTION_H_
 
+#include <algorithm>
 #include <cstdint>
 #include <map>
 #include <memory>
 #include <optional>
 #include <string>
 #include <string_view>
+#include <utility>
 
 #include "server/postgres/canceller.h"
 #include "server/postgres/libpq/handle.h"
@@ -16,6 +18,7 @@
 #include "server/postgres/pooled_connection.h"
 #include "server/postgres/relay/message.h"
 #include "server/postgres/relay/socket_stream.h"
+#include "server/postgres/scan_rule.h"
 
 namespace pgkeel {
 
@@ -29,6 +32,10 @@ struct Piece {
   bool last;
 };
 
+// Says of each named statement whether SQL prepared it.
+inline constexpr const char* kScanStatements =
+    "ARRAY(SELECT from_sql FROM pg_catalog.pg_prepared_statement())";
+
 // What outlasts the reset on one connection: prepared statements, and plans.
 struct BackendCache {
   struct Statement {
@@ -36,19 +43,54 @@ struct BackendCache {
     std::uint64_t serial = 0;  // the higher, the later it was parsed
   };
 
+  // The flight of the last prepared reset, for as long as its statements are there.
+  struct Reset {
+    std::string context;
+    bool scans = false;
+    bool checks = false;  // for lasting state
+    std::string messages;
+    std::size_t seed_at = 0;
+  };
+
+  static constexpr std::string_view kResetPrefix = "pgkeel reset ";  // of those statements' names
+
+  void Forget(const std::string& name) {
+    if (statements.erase(name) > 0 && name.starts_with(kResetPrefix)) reset = {};
+  }
   void ForgetNamed() {
+    reset = {};
     std::erase_if(statements, [](const auto& entry) { return !entry.first.empty(); });
+  }
+
+  // Whether that answer to kScanStatements shows only these, and so many `more`.
+  bool Matches(std::string_view scanned, std::size_t more = 0) const {
+    return scanned.find('t') == std::string_view::npos &&
+           std::cmp_equal(std::ranges::count(scanned, 'f'),
+                          statements.size() - statements.count("") + more);
   }
 
   std::map<std::string, Statement, std::less<>> statements;  // the unnamed one too
   std::uint64_t client = 0;                                  // that last used them
   std::string context;  // the caller and settings under which all were made; empty if in doubt
   bool plans_in_doubt = false;
+  ScanRule scan_rule;
+  Reset reset;
 };
+
+// A caller and its settings. Leases of one context can follow each other cheaply.
+struct LeaseContext {
+  std::string key;
+  Settings settings;
+};
+
+using ContextPtr = std::shared_ptr<const LeaseContext>;
 
 // The cells of a DataRow's body.
 std::vector<std::string> CellsOf(std::string_view body);
 
+// Bind and Execute, for a statement that has been prepared from `query`.
+std::string MessagesToRun(const OwnQuery& query, std::string_view statement,
+                          std::string_view portal);
 // Parse, Bind and Execute, for a statement and a portal of that name.
 std::string MessagesOf(const OwnQuery& query, std::string_view name);
 
@@ -83,6 +125,9 @@ class RelayConnection final : public PooledConnection {
   void EndUse(std::optional<int> owed);
   // In place of the reset: the session is left as it is, for this `context`.
   void PutOffReset(std::string context);
+  // The next lease will probably be of this context, so the reset is to end with its settings in
+  // force. Any other lease then needs a reset of its own first.
+  void ResetFor(ContextPtr context);
   void set_flying(bool flying) { flying_ = flying; }
 
   // The next of what has come, apart from ParameterStatus and an error that ends the session. It
@@ -124,7 +169,10 @@ class RelayConnection final : public PooledConnection {
   void Hear(const Piece& piece, Heard& heard);
   Task<Heard> Settle(Loop& loop, TimePoint cancel_at, TimePoint give_up);
   Task<Heard> Fly(Loop& loop, std::string messages, Duration stall_timeout);
-  std::string ResetMessages() const;
+  std::string Prepare(char label, const OwnQuery& query);
+  std::string PrepareReset(const Settings& settings, bool scans);
+  std::string ResetMessages();
+  std::string ResetMessagesFor(const LeaseContext& context);
   bool ResetPassed(const Heard& heard);
 
   std::uint64_t id_;
@@ -138,6 +186,7 @@ class RelayConnection final : public PooledConnection {
   Settings reported_;
   BackendCache cache_;
   std::string unreset_for_;
+  ContextPtr reset_for_;
   char status_ = 'I';  // of the last ReadyForQuery
   char piece_type_ = 0;
   std::size_t piece_rest_ = 0;  // of a long message
@@ -150,6 +199,8 @@ class RelayConnection final : public PooledConnection {
   bool tainted_ = false;
   bool answered_ = false;
   bool may_have_lasting_state_ = false;
+  bool trusted_names_ =
+      false;  // a reset has run prepared statements, which SQL could have replaced
 };
 
 }  // namespace pgkeel

@@ -1,11 +1,17 @@
 // What the pool has a RelayConnection do between leases: answer a ping, and return to the state in
-// which it was opened. No client's unnamed statement is there then, so these may use their own.
+// which it was opened.
+//
+// The plain reset relies on nothing in the session, and always comes before another context gets
+// the connection. Between two leases of one context, a prepared one does the same for half the
+// cost.
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <array>
 #include <random>
 #include <utility>
 
+#include "absl/strings/str_cat.h"
 #include "absl/strings/str_join.h"
 #include "server/postgres/relay/relay_connection.h"
 #include "text/duration.h"
@@ -16,11 +22,29 @@ namespace {
 
 // Nothing can ask whether a seed was set, so each reset sets one that no caller knows. It is a
 // parameter, since other callers may see the text.
-constexpr const char* kUnlockAndList =
+constexpr const char* kUnlockAndSeed =
     "SELECT pg_catalog.pg_advisory_unlock_all(), pg_catalog.setseed($1), "
-    "pg_catalog.current_setting('synchronous_standby_names'), "
-    "ARRAY(SELECT from_sql FROM pg_catalog.pg_prepared_statement())";
-constexpr std::size_t kUnlockAndListColumns = 4;
+    "pg_catalog.current_setting('synchronous_standby_names'), ";
+constexpr std::size_t kUnlockColumns = 4;  // with the scan, and before any settings
+
+// These do not wait on an idle connection. The right to a role is checked as each lease begins, and
+// the others would change what the pool knows of the connection.
+constexpr std::array<std::string_view, 4> kSettingsOfOneLease = {
+    "role", "session_authorization", "idle_session_timeout", "default_transaction_read_only"};
+constexpr std::size_t kMaxWaitingSettings = 100;
+
+constexpr std::string_view kSeedPlace = "+0.000000000000000";
+
+std::string NewSeed() {
+  static thread_local std::mt19937_64 seeds(std::uint64_t{std::random_device()()} << 32 |
+                                            std::random_device()());
+  const std::uint64_t bits = seeds();
+  return fmt::format("{}0.{:015}", bits % 2 == 0 ? '+' : '-', bits / 2 % 1'000'000'000'000'000);
+}
+
+OwnQuery Unlock(bool scans, std::string_view seed) {
+  return {absl::StrCat(kUnlockAndSeed, scans ? kScanStatements : "NULL"), {std::string(seed)}};
+}
 
 std::string SimpleQuery(std::string_view sql) { return Outgoing('Q').Text(sql).Finish(); }
 
@@ -72,13 +96,14 @@ Task<RelayConnection::Heard> RelayConnection::Settle(Loop& loop, TimePoint cance
   co_return heard;
 }
 
-// The messages must lead to one ReadyForQuery, and end in a Query.
+// The messages must lead to one ReadyForQuery.
 Task<RelayConnection::Heard> RelayConnection::Fly(Loop& loop, std::string messages,
                                                   Duration stall_timeout) {
+  const bool ends_in_query = messages.back() == '\0';
   // After an error in the extended protocol, PostgreSQL would skip that Query and wait.
-  owes_sync_on_error_ = messages.front() != 'Q';
+  owes_sync_on_error_ = ends_in_query && messages.front() != 'Q';
   stream_->Write(messages);
-  cache_.statements.erase("");
+  if (ends_in_query) cache_.statements.erase("");
   owed_ = 1;
   flying_ = true;
   const TimePoint now = Clock::now();
@@ -98,32 +123,89 @@ Task<std::optional<Breakage>> RelayConnection::Ping(Loop& loop, const std::strin
   co_return breakage_;
 }
 
-std::string RelayConnection::ResetMessages() const {
+void RelayConnection::ResetFor(ContextPtr context) {
+  const auto may_wait = [](const auto& setting) {
+    return std::ranges::count(kSettingsOfOneLease, setting.first) == 0;
+  };
+  const Settings& settings = context->settings;
+  if (settings.size() <= kMaxWaitingSettings && std::ranges::all_of(settings, may_wait))
+    reset_for_ = std::move(context);
+}
+
+// Queues its Parse if need be, and returns the messages that run it. It is in the cache as one that
+// serves no client. So it is closed before a client's SQL could see it, or when a client wants its
+// name.
+std::string RelayConnection::Prepare(char label, const OwnQuery& query) {
+  const std::string name = std::string(BackendCache::kResetPrefix) + label;
+  BackendCache::Statement& held = cache_.statements[name];
+  if (held.serial != 0 || held.identity != query.sql) {
+    held = {.identity = query.sql};
+    stream_->Write(Outgoing('C').Byte('S').Text(name).Finish());
+    stream_->Write(Outgoing('P').Text(name).Text(query.sql).Int16(0).Finish());
+  }
+  return MessagesToRun(query, name, "");
+}
+
+std::string RelayConnection::ResetMessages() {
   static const std::string kCommands = absl::StrJoin(kResetCommands, "; ");
-  static thread_local std::mt19937_64 seeds(std::uint64_t{std::random_device()()} << 32 |
-                                            std::random_device()());
-  const std::string seed = fmt::format("{}", std::uniform_real_distribution(-1.0, 1.0)(seeds));
   std::string commands = kCommands;
   for (const std::string& check : facts_.lasting_state_checks) {
-    if (may_have_lasting_state_) commands += "; " + check;
+    if (may_have_lasting_state_ || trusted_names_) commands += "; " + check;
   }
-  return MessagesOf({kUnlockAndList, {seed}}, "") + SimpleQuery(commands);
+  cache_.scan_rule.Suspect();
+  return MessagesOf(Unlock(cache_.scan_rule.ResetScans(), NewSeed()), "") + SimpleQuery(commands);
+}
+
+std::string RelayConnection::ResetMessagesFor(const LeaseContext& context) {
+  const bool scans = cache_.scan_rule.ResetScans();
+  BackendCache::Reset& reset = cache_.reset;
+  if (reset.context != context.key || reset.scans != scans ||
+      reset.checks != may_have_lasting_state_) {
+    reset = {.context = context.key,
+             .scans = scans,
+             .checks = may_have_lasting_state_,
+             .messages = PrepareReset(context.settings, scans)};
+    reset.seed_at = reset.messages.find(kSeedPlace);
+  }
+  trusted_names_ = true;
+  return reset.messages.replace(reset.seed_at, kSeedPlace.size(), NewSeed());
+}
+
+std::string RelayConnection::PrepareReset(const Settings& settings, bool scans) {
+  std::string messages;
+  char label = 'a';
+  for (const char* command : kResetCommands) messages += Prepare(label++, {command});
+  for (const std::string& check : facts_.lasting_state_checks) {
+    if (may_have_lasting_state_) messages += Prepare(label++, {check});
+  }
+  OwnQuery last = Unlock(scans, kSeedPlace);
+  for (const auto& [name, value] : settings) {
+    last.parameters.emplace_back(name);
+    last.parameters.emplace_back(value);
+    // The value is not returned, since the client's encoding may be unable to hold it.
+    const std::size_t count = last.parameters.size();
+    absl::StrAppend(&last.sql, ", pg_catalog.set_config($", count - 1, ", $", count,
+                    ", false) IS NULL");
+  }
+  return messages + Prepare(scans ? 'y' : 'z', last) + Outgoing('S').Finish();
 }
 
 // False if only DISCARD ALL will do, as when SQL has prepared or deallocated a statement.
 bool RelayConnection::ResetPassed(const Heard& heard) {
-  for (const std::vector<std::string>& row : heard.rows)
-    tainted_ |= row == std::vector<std::string>{"t"};
-  if (!heard.error.empty() || heard.rows.empty() || heard.rows[0].size() != kUnlockAndListColumns)
-    return false;
-  facts_.names_standbys = !heard.rows[0][2].empty();
-  const std::string& from_sql = heard.rows[0][3];
-  return from_sql.find('t') == std::string::npos &&
-         std::cmp_equal(std::ranges::count(from_sql, 'f'), cache_.statements.size());
+  const std::vector<std::string>* unlocked = nullptr;
+  for (const std::vector<std::string>& row : heard.rows) {
+    tainted_ |= row.size() == 1 && row[0] == "t";
+    if (row.size() >= kUnlockColumns) unlocked = &row;
+  }
+  if (!heard.error.empty() || unlocked == nullptr) return false;
+  facts_.names_standbys = !(*unlocked)[2].empty();
+  const std::string& scanned = (*unlocked)[3];
+  return scanned.empty() || cache_.Matches(scanned);
 }
 
 Task<Restored> RelayConnection::Restore(Loop& loop, Duration stall_timeout) {
   const bool left_in_flight = owed_ != 0;
+  ContextPtr context = std::exchange(reset_for_, nullptr);
   Heard heard;
   if (left_in_flight || canceller_.state()) {
     const TimePoint now = Clock::now();
@@ -137,16 +219,20 @@ Task<Restored> RelayConnection::Restore(Loop& loop, Duration stall_timeout) {
   for (int round = 0; round < 2 && !passed && usable(); ++round) {
     if (round > 0 || left_in_flight) {
       cache_ = {};
+      context = nullptr;
       heard = co_await Fly(loop, SimpleQuery("DISCARD ALL"), stall_timeout);
       if (!usable()) break;
     }
-    heard = co_await Fly(loop, ResetMessages(), stall_timeout);
+    std::string messages = context == nullptr ? ResetMessages() : ResetMessagesFor(*context);
+    heard = co_await Fly(loop, std::move(messages), stall_timeout);
     passed = ResetPassed(heard);
   }
   if (heard.settled != Restored::kClean) co_return heard.settled;
   if (!passed || tainted_) co_return Restored::kDirty;
   dirty_ = may_have_lasting_state_ = false;
-  unreset_for_.clear();
+  cache_.scan_rule.ResetPassed();
+  trusted_names_ = context != nullptr;
+  unreset_for_ = context == nullptr ? "" : context->key;
   read_only_by_default_ = Reported("default_transaction_read_only") == "on";
   co_return Restored::kClean;
 }
