@@ -71,7 +71,7 @@ build_pgbouncer() {
   private_apt "$work" source --download-only pgbouncer
   cd "$work" || return
   tar --extract --file pgbouncer_*.orig.tar.gz --strip-components=1 --no-same-owner
-  ./configure --quiet CFLAGS=-O0 >/dev/null
+  ./configure --quiet CFLAGS=-O2 >/dev/null
   make --silent pgbouncer >/dev/null
   install -D pgbouncer "$tools/bin/pgbouncer"
   rm -rf "$work"
@@ -79,6 +79,6 @@ build_pgbouncer() {
 
 use_pgbouncer() {
   [[ -z ${PGKEEL_TEST_PGBOUNCER-} ]] || return 0
-  once pgbouncer trixie build_pgbouncer
+  once pgbouncer "trixie -O2" build_pgbouncer
   export PGKEEL_TEST_PGBOUNCER=$tools/bin/pgbouncer
 }

@@ -1,6 +1,7 @@
 // pgkeel beside PgBouncer and PostgreSQL itself.
 #include <fmt/format.h>
 
+#include <cstdlib>
 #include <stdexcept>
 
 #include "tests/bench/delay_line.h"
@@ -8,6 +9,7 @@
 #include "tests/bench/parts.h"
 #include "tests/bench/pgbench.h"
 #include "tests/bench/race.h"
+#include "tests/bench/session_load.h"
 #include "tests/bench/streams.h"
 #include "tests/bench/workloads.h"
 #include "tests/support/pooler.h"
@@ -21,10 +23,11 @@ constexpr int kManyCallers = 64;
 // PgBouncer and pgkeel, each with a pool of its own on one database.
 class Field {
  public:
-  Field(Rig& rig, const std::string& database, int port, const std::string& pooler_tuning = "")
+  Field(Rig& rig, const std::string& database, int port, const std::string& pooler_tuning = "",
+        Variables settings = {})
       : rig_(rig),
         pooler_(pooler_tuning.empty() ? Pooler(port, kPoolSize) : Pooler(port, pooler_tuning)),
-        server_(rig.StartServer(database, port)),
+        server_(rig.StartServerLike(OnDatabase(std::move(settings), rig, database, port))),
         direct_url_(rig.cluster().Url({.database = database, .port = port})),
         pooler_url_(rig.cluster().Url({.database = database, .port = pooler_.port()})) {}
   explicit Field(Rig& rig) : Field(rig, "postgres", rig.cluster().port()) {}
@@ -49,9 +52,10 @@ class Field {
     return {name, &server_.process(), run};
   }
 
-  Contender MultiplexStub(const std::string& name, int callers) const {
+  Contender Stub(const std::string& name, Run (*select)(const Server&, int, Seconds),
+                 int callers) const {
     const auto run = [=, this](bool warming_up) {
-      return SelectOnMultiplexStub(server_, callers, Length(warming_up));
+      return select(server_, callers, Length(warming_up));
     };
     return {name, &server_.process(), run};
   }
@@ -68,6 +72,11 @@ class Field {
   }
 
  private:
+  static Variables OnDatabase(Variables settings, Rig& rig, const std::string& database, int port) {
+    settings["DATABASE_URL"] = rig.cluster().Url({.database = database, .port = port});
+    return settings;
+  }
+
   std::chrono::seconds Length(bool warming_up) const { return warming_up ? 1s : round_length_; }
 
   std::function<Run(bool)> Runner(const Pgbench& pgbench, const Script& script) const {
@@ -106,7 +115,7 @@ void CompareMultiplexed(Rig& rig, Report& report) {
   std::vector<Contender> contenders = {
       field.Library("pgkeel", SelectThroughLibrary, kManyCallers),
       field.Library("one_thread", SelectWithPendingCalls, kManyCallers),
-      field.MultiplexStub("multiplex_stub", kManyCallers)};
+      field.Stub("multiplex_stub", SelectOnMultiplexStub, kManyCallers)};
   EnterPgBouncer(field, field.PreparedWorks(), kManyCallers, contenders);
   Race(rig, "multiplex_64", contenders,
        {{"multiplex_64", "pgbouncer", {.at_least = 0.85, .goal = 1.2}},
@@ -249,22 +258,50 @@ void CompareDelayedTransfers(Rig& rig, Report& report) {
 
   std::vector<Contender> contenders = DelayedContenders(field, Transfer(), LimitedTransferScript);
   double transfers = 0;
-  for (Contender& contender : contenders) {
-    contender.run = [&transfers, inner = contender.run](bool warming_up) {
-      Run run = inner(warming_up);
-      transfers += run.calls;
-      return run;
-    };
-  }
+  CountCalls(contenders, transfers);
   Race(rig, "delayed_tpcb", contenders, DelayedRatios("delayed_tpcb"), report);
+  CheckTransfers(rig.cluster().Url({.database = database}), transfers);
+}
 
-  const std::string balanced = rig.cluster().Connect(database).Scalar(
-      "SELECT count(*) = $1 AND sum(delta) = ALL (ARRAY["
-      "(SELECT sum(abalance - aid) FROM pgbench_accounts), "
-      "(SELECT sum(tbalance) FROM pgbench_tellers), "
-      "(SELECT sum(bbalance) FROM pgbench_branches)]) FROM pgbench_history",
-      {std::to_string(static_cast<std::int64_t>(transfers))});
-  if (balanced != "t") throw std::runtime_error("the balances do not match the transfers");
+// The selects of query_64 and multiplex_64, for callers that are spared the reset.
+void CompareStateless(Rig& rig, Report& report) {
+  const Field field(rig, "postgres", rig.cluster().port(), "", rig.Stateless());
+  std::vector<Contender> contenders = {
+      field.Pgkeel("pgkeel", PointSelect(), kManyCallers),
+      field.Library("multiplex", SelectThroughLibrary, kManyCallers),
+      field.Stub("multiplex_stub", SelectOnMultiplexStub, kManyCallers)};
+  EnterPgBouncer(field, field.PreparedWorks(), kManyCallers, contenders);
+  Race(rig, "stateless", contenders,
+       {{"query_64_stateless", "pgbouncer"},
+        {.name = "multiplex_64_stateless", .against = "pgbouncer", .of = "multiplex"},
+        {.name = "multiplex_64_stub_stateless", .against = "pgbouncer", .of = "multiplex_stub"}},
+       report);
+}
+
+void CompareSessions(Rig& rig, Report& report) {
+  const Field field(rig);
+  Race(rig, "session_64",
+       {field.Stub("pgkeel", SelectOnSessions, kManyCallers),
+        field.Pgkeel("query", PointSelect(), kManyCallers)},
+       {{"session_64", "query", {.at_least = 0.9, .goal = 1.3}}}, report);
+}
+
+void CompareWithReleased(Rig& rig, Report& report) {
+  // NOLINTNEXTLINE(concurrency-mt-unsafe): nothing changes the environment
+  const char* binary = std::getenv("PGKEEL_TEST_RELEASED_SERVER");
+  if (binary == nullptr) throw std::runtime_error("PGKEEL_TEST_RELEASED_SERVER is not set");
+  const Server now = rig.StartServer();
+  const Server released = rig.StartServerLike({}, binary);
+  const auto selects_on = [&](const Server& server) {
+    return [&](bool warming_up) {
+      return Drive(server, PointSelect(),
+                   {.callers = kManyCallers, .length = warming_up ? 1s : rig.round_length()});
+    };
+  };
+  Race(rig, "query_64_to_released",
+       {{"pgkeel", &now.process(), selects_on(now)},
+        {"released", &released.process(), selects_on(released)}},
+       {{"query_64_to_released", "released", {.at_least = 1.05, .goal = 1.3}}}, report);
 }
 
 }  // namespace
@@ -274,6 +311,9 @@ std::vector<Part> Comparisons() {
           {"query_64", std::bind_front(ComparePointSelects, kManyCallers)},
           {"multiplex_64", CompareMultiplexed},
           {"query_64_same_job", CompareSameJob},
+          {"query_64_to_released", CompareWithReleased},
+          {"session_64", CompareSessions},
+          {"stateless", CompareStateless},
           {"full_statement_cache", CompareFullCache},
           {"batch_100", CompareBatches},
           {"stream_rows", CompareStreams},

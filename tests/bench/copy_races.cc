@@ -50,13 +50,24 @@ Run TimeCopy(const std::function<bool()>& copy) {
   return OneCall(watch.Elapsed());
 }
 
-void CompareLoads(Rig& rig, Report& report) {
-  const Server server = rig.StartServer();
+bool LoadWithLibpq(const Sql& session, std::string_view text) {
+  PQclear(PQexec(session.handle(), kLoadAccounts));
+  for (std::size_t at = 0; at < text.size(); at += kLoadPartBytes) {
+    const std::string_view part = text.substr(at, kLoadPartBytes);
+    PQputCopyData(session.handle(), part.data(), static_cast<int>(part.size()));
+  }
+  return PQputCopyEnd(session.handle(), nullptr) == 1 && CopiedEveryAccount(session.handle());
+}
+
+void CompareLoads(bool on_port, Rig& rig, Report& report) {
+  const std::string work = on_port ? "port_copy" : "copy_in";
+  const Server server = rig.StartServerWithPort({}, /*tls_allowed=*/true);
   Sql session = rig.cluster().Connect();
   const std::string text = AccountsAsText(session);
   session.Exec("CREATE UNLOGGED TABLE loaded (LIKE pgbench_accounts)");
 
   const auto through_pgkeel = [&] {
+    if (on_port) return LoadWithLibpq(Sql(rig.PortUrl(server)), text);
     CopyInCall load(server, kLoadAccounts);
     v1::CopyInRequest part;
     for (std::size_t at = 0; at < text.size(); at += kLoadPartBytes) {
@@ -65,14 +76,7 @@ void CompareLoads(Rig& rig, Report& report) {
     }
     return load.Commit().response.rows_affected() == kAccounts;
   };
-  const auto direct = [&] {
-    PQclear(PQexec(session.handle(), kLoadAccounts));
-    for (std::size_t at = 0; at < text.size(); at += kLoadPartBytes) {
-      const std::string_view part = std::string_view(text).substr(at, kLoadPartBytes);
-      PQputCopyData(session.handle(), part.data(), static_cast<int>(part.size()));
-    }
-    return PQputCopyEnd(session.handle(), nullptr) == 1 && CopiedEveryAccount(session.handle());
-  };
+  const auto direct = [&] { return LoadWithLibpq(session, text); };
   // Every load's count is checked, and after the warm-up its rows too.
   const auto loading = [&](const std::function<bool()>& load) {
     const auto run = Repeated(rig, [&session, load] {
@@ -88,10 +92,10 @@ void CompareLoads(Rig& rig, Report& report) {
       return all;
     };
   };
-  Race(rig, "copy_in",
+  Race(rig, work,
        {{"pgkeel", &server.process(), loading(through_pgkeel), kAccounts},
         {"direct", nullptr, loading(direct), kAccounts}},
-       {{"copy_in", "direct", {.at_least = 0.8, .goal = 1}}}, report);
+       {{work, "direct", {.at_least = on_port ? 0.7 : 0.8, .goal = 1}}}, report);
   session.Exec("DROP TABLE loaded");
 }
 
@@ -136,6 +140,10 @@ void CompareExports(Rig& rig, Report& report) {
 
 }  // namespace
 
-std::vector<Part> CopyRaces() { return {{"copy_in", CompareLoads}, {"copy_out", CompareExports}}; }
+std::vector<Part> CopyRaces() {
+  return {{"copy_in", std::bind_front(CompareLoads, /*on_port=*/false)},
+          {"copy_out", CompareExports},
+          {"port_copy", std::bind_front(CompareLoads, /*on_port=*/true)}};
+}
 
 }  // namespace pgkeel::test

@@ -50,8 +50,8 @@ int Bench(int argc, char** argv) {
       "machine. It fails if an answer is wrong; a missed target is only reported.",
       "scripts/bench");
   app.add_flag("--quick", quick,
-               "Fewer and shorter rounds, without copy, costs, overload, plans, replay, "
-               "slow_reader and spool");
+               "Fewer and shorter rounds, without copy, costs, overload, plans, "
+               "port_crowd, replay, slow_reader and spool");
   app.add_flag("--tls", tls, "Encrypt between pgkeel and its callers; the others stay unencrypted");
   app.add_option("--json", json_path, "Also write the figures to this file")->type_name("FILE");
   app.add_option("PART", chosen, "Run only these")->check(CLI::IsMember(names));

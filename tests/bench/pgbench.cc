@@ -32,13 +32,29 @@ void CreateTables(const std::string& url, int scale) {
   Initialize(url, scale, "vp");
 }
 
+void CheckTransfers(const std::string& url, double transfers) {
+  const std::string balanced = Sql(url).Scalar(
+      "SELECT count(*) = $1 AND sum(delta) = ALL (ARRAY["
+      "(SELECT sum(abalance - aid) FROM pgbench_accounts), "
+      "(SELECT sum(tbalance) FROM pgbench_tellers), "
+      "(SELECT sum(bbalance) FROM pgbench_branches)]) FROM pgbench_history",
+      {std::to_string(static_cast<std::int64_t>(transfers))});
+  if (balanced != "t") throw std::runtime_error("the balances do not match the transfers");
+}
+
 Run RunScript(const Pgbench& pgbench, const std::string& script, std::chrono::seconds length) {
   const TempDir folder;
-  Process process({PostgresProgram("pgbench"), "--no-vacuum", "--protocol=" + pgbench.mode,
-                   "--client=" + std::to_string(pgbench.callers),
-                   "--time=" + std::to_string(length.count()),
-                   "--file=" + folder.Write("script", script), "--log",
-                   "--log-prefix=" + folder.Path("log"), pgbench.url});
+  std::vector<std::string> command = {PostgresProgram("pgbench"),
+                                      "--no-vacuum",
+                                      "--protocol=" + pgbench.mode,
+                                      "--client=" + std::to_string(pgbench.callers),
+                                      "--time=" + std::to_string(length.count()),
+                                      "--log",
+                                      "--log-prefix=" + folder.Path("log")};
+  if (!script.empty()) command.push_back("--file=" + folder.Write("script", script));
+  if (pgbench.reconnects) command.emplace_back("--connect");
+  command.push_back(pgbench.url);
+  Process process(command);
   if (process.Wait(length + 10s) != 0 || !process.Err().empty()) {
     throw std::runtime_error("pgbench failed: " + process.Err().substr(0, 1000));
   }

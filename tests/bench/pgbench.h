@@ -12,12 +12,16 @@ struct Pgbench {
   std::string url;
   std::string mode;  // simple, extended or prepared
   int callers = 1;
+  bool reconnects = false;  // for each transaction
 };
 
 // Creates and fills the tables, with each account's balance equal to its number.
 void CreateTables(const std::string& url, int scale);
 
-// Throws if pgbench reports any error.
+// Throws unless the balances and the history show exactly so many transfers.
+void CheckTransfers(const std::string& url, double transfers);
+
+// Throws if pgbench reports any error. Without a `script`, it runs its own default one.
 Run RunScript(const Pgbench& pgbench, const std::string& script, std::chrono::seconds length);
 
 }  // namespace pgkeel::test

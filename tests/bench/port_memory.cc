@@ -1,6 +1,4 @@
 // The server's memory with clients of the PostgreSQL port that are many, large or slow.
-#include <sys/resource.h>
-
 #include <deque>
 #include <stdexcept>
 #include <string>
@@ -22,10 +20,7 @@ WireClient ClientOf(const Server& server) {
 // Each has a setting and a prepared statement, and shows at the end that it still has them.
 void KeepIdleClients(Rig& /*rig*/, const Server& server) {
   namespace pq = wire_message;
-  rlimit descriptors{};
-  getrlimit(RLIMIT_NOFILE, &descriptors);
-  descriptors.rlim_cur = descriptors.rlim_max;
-  setrlimit(RLIMIT_NOFILE, &descriptors);
+  AllowAllDescriptors();
   std::deque<WireClient> clients;
   for (int i = 0; i < kIdleClients; ++i) {
     clients.push_back(ClientOf(server));

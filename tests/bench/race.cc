@@ -54,6 +54,16 @@ std::function<Run(bool)> Repeated(const Rig& rig, std::function<Run()> once) {
   };
 }
 
+void CountCalls(std::vector<Contender>& contenders, double& total) {
+  for (Contender& contender : contenders) {
+    contender.run = [&total, inner = contender.run](bool warming_up) {
+      Run run = inner(warming_up);
+      total += run.calls;
+      return run;
+    };
+  }
+}
+
 void Race(const Rig& rig, const std::string& work, const std::vector<Contender>& contenders,
           const std::vector<Ratio>& ratios, Report& report) {
   for (const Contender& contender : contenders) contender.run(/*warming_up=*/true);

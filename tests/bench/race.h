@@ -35,6 +35,9 @@ std::string ResettingTuning();
 // Repeats work that is over too quickly to time well, until a round is full.
 std::function<Run(bool warming_up)> Repeated(const Rig& rig, std::function<Run()> once);
 
+// Has each add its calls to `total`, those of its warm-up too.
+void CountCalls(std::vector<Contender>& contenders, double& total);
+
 // After a warm-up, each round has a turn for every contender, and starts with the next one.
 void Race(const Rig& rig, const std::string& work, const std::vector<Contender>& contenders,
           const std::vector<Ratio>& ratios, Report& report);

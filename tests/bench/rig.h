@@ -14,6 +14,9 @@ namespace pgkeel::test {
 
 inline constexpr int kPoolSize = 10;
 
+// Raises this process's limit on open files as far as it may.
+void AllowAllDescriptors();
+
 class Rig {
  public:
   Rig(bool quick, bool tls);
@@ -25,14 +28,20 @@ class Rig {
   Cluster& cluster() { return cluster_; }
   // pgkeel's defaults, with the pool full from the start. A zero port is the cluster's own.
   Server StartServer(const std::string& database = "postgres", int port = 0) const;
-  Server StartServerWith(Variables settings) const;
-  // The first, with the PostgreSQL port on, and never TLS.
-  Server StartServerWithPort(Variables settings = {}) const;
-  std::string PortUrl(const Server& server) const;
+  // The first, unless `settings` say otherwise. An empty `binary` is the one under test.
+  Server StartServerLike(Variables settings, const std::string& binary = "") const;
+  Server StartServerWith(Variables settings, const std::string& binary = "") const;
+  // The first, with the PostgreSQL port on. It has TLS only if the run has, and that is allowed.
+  Server StartServerWithPort(Variables settings = {}, bool tls_allowed = false) const;
+  std::string PortUrl(const Server& server, Login login = {}) const;
+  // The settings that give every caller `stateless_functions`.
+  Variables Stateless() const;
   // The library's defaults, for such a server.
   ClientOptions OptionsFor(const Server& server) const;
 
  private:
+  Variables WithFullPool(Variables settings) const;
+
   bool quick_;
   Cluster cluster_;
   TempDir folder_;

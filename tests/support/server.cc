@@ -20,11 +20,11 @@ namespace {
 
 constexpr std::size_t kPrintedLogBytes = 32768;
 
-std::vector<std::string> ServerCommand(std::vector<std::string> arguments,
-                                       const std::vector<std::string>& launcher = {}) {
-  arguments.insert(arguments.begin(), ServerBinary());
-  arguments.insert(arguments.begin(), launcher.begin(), launcher.end());
-  return arguments;
+std::vector<std::string> ServerCommand(const ServerOptions& options) {
+  std::vector<std::string> command = options.launcher;
+  command.push_back(options.binary.empty() ? ServerBinary() : options.binary);
+  command.insert(command.end(), options.arguments.begin(), options.arguments.end());
+  return command;
 }
 
 ProcessOptions OnFreePorts(Variables environment) {
@@ -79,8 +79,7 @@ std::set<std::string> NameAndLabels(const std::string& series) {
 }  // namespace
 
 Server::Server(const Variables& environment, const ServerOptions& options)
-    : process_(ServerCommand(options.arguments, options.launcher), OnFreePorts(environment)),
-      authority_(options.authority) {
+    : process_(ServerCommand(options), OnFreePorts(environment)), authority_(options.authority) {
   LogEvent listening = AwaitEvent("listening");
   address_ = listening.fields["address"];
   metrics_address_ = listening.fields["metrics_address"];
@@ -199,7 +198,7 @@ std::optional<int> Server::Wait(std::chrono::nanoseconds bound) {
 }
 
 Finished RunServerToEnd(const Variables& environment, const std::vector<std::string>& arguments) {
-  Finished finished = RunToEnd(ServerCommand(arguments), OnFreePorts(environment));
+  Finished finished = RunToEnd(ServerCommand({.arguments = arguments}), OnFreePorts(environment));
   if (finished.exit_code > 128 || SanitizerSpoke(finished.err)) {
     ADD_FAILURE() << "the server crashed: " << finished;
   }

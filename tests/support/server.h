@@ -32,6 +32,7 @@ struct ServerOptions {
   std::vector<std::string> launcher;  // a command that becomes the server, such as prlimit
   std::string authority;              // in PEM; with one, the channels use TLS and trust it
   std::string token;                  // for each call that has none of its own
+  std::string binary;                 // if it is not the one under test
 };
 
 // Listens on free loopback ports unless `environment` says otherwise. Failures throw.
