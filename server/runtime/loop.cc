@@ -167,11 +167,12 @@ void Wakeup::Awaiter::await_suspend(std::coroutine_handle<> waiter) {
 void Wakeup::Awaiter::await_resume() { wakeup_.state_->notified = false; }
 
 struct SocketWatch::State {
-  explicit State(asio::io_context& io) : descriptor(io) {}
+  explicit State(asio::io_context& io) : loop(io), descriptor(io) {}
 
+  asio::io_context& loop;
   asio::posix::stream_descriptor descriptor;
   std::function<void(Event)> ready;
-  std::array<bool, 2> awaited{};  // by Event
+  std::array<bool, 3> awaited{};  // by Event
 };
 
 std::unique_ptr<SocketWatch> SocketWatch::Create(Loop& loop, int socket,
@@ -198,13 +199,18 @@ SocketWatch::~SocketWatch() {
 void SocketWatch::Await(Event event) {
   const auto index = static_cast<std::size_t>(event);
   if (std::exchange(state_->awaited.at(index), true)) return;
+  auto report = [state = state_, event, index](std::error_code /*error*/ = {}) {
+    state->awaited.at(index) = false;
+    if (state->descriptor.is_open()) state->ready(event);
+  };
   using Descriptor = asio::posix::stream_descriptor;
-  state_->descriptor.async_wait(
-      event == Event::kReadable ? Descriptor::wait_read : Descriptor::wait_write,
-      [state = state_, event, index](std::error_code /*error*/) {
-        state->awaited.at(index) = false;
-        if (state->descriptor.is_open()) state->ready(event);
-      });
+  if (event == Event::kEndOfTurn) {
+    asio::post(state_->loop, std::move(report));
+  } else {
+    state_->descriptor.async_wait(
+        event == Event::kReadable ? Descriptor::wait_read : Descriptor::wait_write,
+        std::move(report));
+  }
 }
 
 int SocketWatch::socket() const { return state_->descriptor.native_handle(); }

@@ -101,7 +101,7 @@ class Wakeup {
 // its own whenever it likes and the number may then be reused.
 class SocketWatch {
  public:
-  enum class Event : std::uint8_t { kReadable, kWritable };
+  enum class Event : std::uint8_t { kReadable, kWritable, kEndOfTurn };
 
   // Null when the process has run out of descriptors. `ready` is never called after destruction.
   static std::unique_ptr<SocketWatch> Create(Loop& loop, int socket,
@@ -110,7 +110,8 @@ class SocketWatch {
   SocketWatch& operator=(const SocketWatch&) = delete;
   ~SocketWatch();
 
-  // Asks for one call of `ready`. Asking again before it comes changes nothing.
+  // Asks for one call of `ready`. Asking again before it comes changes nothing. A turn ends when the
+  // loop has dealt with all that is ready now.
   void Await(Event event);
 
   int socket() const;

@@ -79,7 +79,7 @@ Task<std::optional<Failure>> Borrow(Pump& pump, const ClientMessage* message) {
   const Budget budget = BudgetToWait(client, since);
   client.port.engine.monitor().List(call, since);
   if (sql != nullptr) client.AddWork(*sql);
-  client.stream.Flush();
+  client.stream.FlushSoon();
   call.WatchForStepCancel([&pump] { return pump.WantsToLeaveQueue(); });
   Fallible<Lease> lease = co_await client.port.engine.queue().Acquire(call, budget, terms);
   call.WatchForStepCancel(nullptr);

@@ -134,7 +134,7 @@ Task<> PortSession::Tidy() {
 
 void PortSession::Release() {
   // The client's answer leaves before the next client's flight does.
-  client_.stream.Flush();
+  client_.stream.FlushSoon();
   const Relay* relay = pump_.relay();
   const bool keeps_context =
       client_.context != nullptr && relay != nullptr && relay->all_innocent();

@@ -199,8 +199,8 @@ Task<> Pump::Wait() {
            (server != nullptr && server->full() ? 1 : 0);
   };
   const std::size_t before = pressure();
-  if (server != nullptr) server->Flush();
-  client_.stream.Flush();
+  if (server != nullptr) server->FlushSoon();
+  client_.stream.FlushSoon();
   if (spent_ >= kBytesInATurn) {
     co_await client_.call.loop().Yield();
     spent_ = 0;

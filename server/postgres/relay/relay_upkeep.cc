@@ -74,7 +74,7 @@ Task<RelayConnection::Heard> RelayConnection::Settle(Loop& loop, TimePoint cance
     int pieces = 0;
     for (std::optional<Piece> piece; pieces < kPiecesInATurn && (piece = Poll()); ++pieces)
       Hear(*piece, heard);
-    stream_->Flush();
+    stream_->FlushSoon();
     // What nobody can count is over once a cancel has stopped it, and the connection is closed.
     if (owed_ ? *owed_ == 0 : canceller_.ever_delivered()) flying_ = false;
     const TimePoint now = Clock::now();

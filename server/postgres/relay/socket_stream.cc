@@ -14,6 +14,7 @@ namespace {
 
 constexpr std::size_t kReadBytes = std::size_t{64} << 10;
 constexpr std::size_t kMostWrittenAtOnce = std::size_t{1} << 20;
+constexpr std::size_t kMostPutOff = 4096;
 constexpr const char* kClosedByPeer = "the connection closed";
 
 bool WouldBlock() { return errno == EAGAIN || errno == EINTR; }
@@ -24,6 +25,11 @@ std::unique_ptr<SocketStream> SocketStream::Create(Loop& loop, int socket) {
   std::unique_ptr<SocketStream> stream(new SocketStream());
   stream->watch_ =
       SocketWatch::Create(loop, socket, [self = stream.get()](SocketWatch::Event event) {
+        if (event == SocketWatch::Event::kEndOfTurn) {
+          self->Flush();
+          if (self->out_.empty()) std::string().swap(self->out_);
+          return;
+        }
         // OpenSSL may have been waiting to write, in order to read.
         self->readable_ |= event == SocketWatch::Event::kReadable || self->tls_ != nullptr;
         if (self->ready_) self->ready_();
@@ -104,6 +110,14 @@ void SocketStream::Flush() {
   if (unwritable_) sent_ = out_.size();
   // Only once half has gone, or a slow reader would have a large message moved again and again.
   if (sent_ >= unsent()) out_.erase(0, std::exchange(sent_, 0));
+}
+
+void SocketStream::FlushSoon() {
+  if (unsent() > kMostPutOff) {
+    Flush();
+  } else if (unsent() > 0) {
+    watch_->Await(SocketWatch::Event::kEndOfTurn);
+  }
 }
 
 std::size_t SocketStream::Send(std::string_view bytes) {
