@@ -1,0 +1,13 @@
+export type { Call } from "./call.js";
+export { connect, type Database, type Statement, type WriteInfo } from "./database.js";
+export { failureOf, PgkeelError } from "./failure.js";
+export { AdminService } from "./gen/pgkeel/v1/admin_service_pb.js";
+export { WriteState } from "./gen/pgkeel/v1/call_pb.js";
+export { DatabaseService } from "./gen/pgkeel/v1/database_service_pb.js";
+export { type Failure, FailureCode, Outcome } from "./gen/pgkeel/v1/failure_pb.js";
+export { Gap_Cause as GapCause } from "./gen/pgkeel/v1/listen_pb.js";
+export type { ListenEvent } from "./listen.js";
+export type { CallOptions, SqlOptions, WriteOptions } from "./options.js";
+export type { Result, Row } from "./results.js";
+export type { Transaction } from "./transaction.js";
+export type { Cell, Parameter } from "./values.js";
