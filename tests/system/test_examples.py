@@ -1,19 +1,25 @@
-"""The examples, as scripts/check has built them, grpcurl and scripts/run, with the real server."""
+"""The examples as scripts/check has built them, the service configs, grpcurl and scripts/run."""
 
 import json
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from subprocess import CompletedProcess
+from typing import Any
 
+import grpc
 import pytest
 
 from harness.credentials import Credentials
 from harness.postgres import Postgres
 from harness.processes import ROOT, Environment, attempt, free_port, run
+from harness.proxy import proxy_to
 from harness.server import COMMAND, SERVER, Server, serve
+from pgkeel.v1.database_service_pb2_grpc import DatabaseServiceStub
+from pgkeel.v1.query_pb2 import QueryRequest
+from pgkeel.v1.statement_pb2 import Statement
 
 EXAMPLES = ROOT / ".cache/examples/client/examples"
 COMMANDS = {
@@ -30,6 +36,10 @@ transaction: OUTCOME_COMMITTED
 keyed write: applied
 keyed write: duplicate
 """
+FOR_EVERY_CALL, FOR_REPEATABLE_CALLS = re.findall(
+    r"^```json\n(.*?)^```", (ROOT / "docs/clients.md").read_text(), re.MULTILINE | re.DOTALL
+)
+PAY = "INSERT INTO payments VALUES (1)"
 each_language = pytest.mark.parametrize("language", COMMANDS)
 
 
@@ -86,6 +96,76 @@ def test_a_wrong_token_is_explained(
     result = example(language, secured, env)
     assert result.returncode == 1
     assert "FAILURE_CODE_UNAUTHENTICATED: " in result.stderr
+
+
+@contextmanager
+def configured(address: str, config: str) -> Iterator[Callable[[QueryRequest], "grpc.Future[Any]"]]:
+    """Starts Query calls on a channel that has the service config, and has connected."""
+    with grpc.insecure_channel(address, [("grpc.service_config", config)]) as channel:
+        grpc.channel_ready_future(channel).result(timeout=60)
+        stub = DatabaseServiceStub(channel)
+        yield lambda request: stub.Query.future(request, timeout=60)
+
+
+def raising(sqlstate: str, first: str) -> QueryRequest:
+    """Runs the statements, and then fails if the sequence `attempts` has not reached 3."""
+    failure = f"IF nextval('attempts') < 3 THEN RAISE SQLSTATE '{sqlstate}'; END IF"
+    return QueryRequest(statement=Statement(sql=f"DO $$BEGIN {first}; {failure}; END$$"))
+
+
+@pytest.fixture
+def payments(postgres: Postgres) -> Iterator[Callable[[], list[str]]]:
+    postgres.query("CREATE TABLE payments (n int); CREATE SEQUENCE attempts")
+    yield lambda: postgres.query("SELECT n FROM payments")
+    postgres.query("DROP TABLE payments; DROP SEQUENCE attempts")
+
+
+@pytest.mark.parametrize("config", [FOR_EVERY_CALL, FOR_REPEATABLE_CALLS], ids=["every", "keyed"])
+def test_a_service_config_repeats_a_serialization_failure(
+    config: str, plain: Server, payments: Callable[[], list[str]]
+) -> None:
+    with configured(plain.address, config) as start:
+        start(raising("40001", PAY)).result()
+    assert payments() == ["1"]
+
+
+def test_the_service_config_does_not_repeat_a_procedure_that_has_committed(
+    plain: Server, payments: Callable[[], list[str]]
+) -> None:
+    with configured(plain.address, FOR_EVERY_CALL) as start, pytest.raises(grpc.RpcError) as error:
+        start(raising("40001", f"{PAY}; COMMIT")).result()
+    assert error.value.code() == grpc.StatusCode.ABORTED
+    assert payments() == ["1"]
+
+
+@pytest.mark.parametrize(
+    ("config", "key", "code", "rows"),
+    [
+        (FOR_EVERY_CALL, "", grpc.StatusCode.UNAVAILABLE, ["1"]),
+        (FOR_REPEATABLE_CALLS, "lost", grpc.StatusCode.OK, ["1"]),
+        (FOR_REPEATABLE_CALLS, "", grpc.StatusCode.OK, ["1", "1"]),
+    ],
+    ids=["not_repeated", "repeated_with_a_key", "applied_twice_as_the_page_warns"],
+)
+def test_a_write_whose_answer_is_lost_under_a_service_config(
+    config: str,
+    key: str,
+    code: grpc.StatusCode,
+    rows: list[str],
+    plain: Server,
+    payments: Callable[[], list[str]],
+) -> None:
+    request = QueryRequest(statement=Statement(sql=PAY))
+    if key:
+        request.write.idempotency_key = key
+    with proxy_to(plain.address) as proxy, configured(proxy.address, config) as start:
+        proxy.mute_after(PAY.encode())
+        call = start(request)
+        plain.daemon.wait_for("the write had committed", payments)
+        proxy.cut()
+        error = call.exception()
+    assert (error.code() if isinstance(error, grpc.RpcError) else grpc.StatusCode.OK) == code
+    assert payments() == rows
 
 
 def query(server: Server, sql: str) -> list[str]:
