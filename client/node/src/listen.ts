@@ -49,9 +49,11 @@ export async function* listen(
     try {
       yield opening;
       for await (const { event } of call) {
-        if (event.case === "notification")
+        if (event.case === "notification") {
           yield { type: "notification", channel: event.value.channel, payload: event.value.payload };
-        if (event.case === "gap") yield { type: "gap", cause: event.value.cause, reason: event.value.reason };
+        } else if (event.case === "gap") {
+          yield { type: "gap", cause: event.value.cause, reason: event.value.reason };
+        }
       }
     } catch (error) {
       if (!(error instanceof PgkeelError)) throw error;

@@ -40,9 +40,12 @@ async function underLoad(db: Database, meanwhile: (moreWrites: () => Promise<voi
 
 test("no call fails while the service rotates its connections", async (t) => {
   const proxy = await startProxy((await startServer({ PGKEEL_MAX_CONNECTION_AGE: "300ms" })).address);
-  const writes = await underLoad(open(proxy.address), () =>
-    until("it had rotated", async () => (await proxy.accepted()) > 10),
-  );
+  const writes = await underLoad(open(proxy.address), async (moreWrites) => {
+    for (let count = 1; count <= 10; count++) {
+      await until("it had rotated", async () => (await proxy.accepted()) > count);
+      if (count % 3 === 0) await moreWrites();
+    }
+  });
   t.diagnostic(`${writes} writes`);
 });
 
