@@ -4,7 +4,7 @@
 readonly java_checkout=$PWD java_copy=$PWD/.cache/java
 
 maven() {
-  MAVEN_OPTS=-XX:TieredStopAtLevel=1 mvn --batch-mode --quiet "$@"
+  MAVEN_OPTS="-XX:TieredStopAtLevel=1 ${MAVEN_OPTS-}" mvn --batch-mode --quiet "$@"
 }
 
 # Puts the artifact in Maven's local repository. A new copy keeps the checkout clean, and leaves

@@ -65,19 +65,24 @@ public final class Listener implements AutoCloseable {
           return Optional.of(new Gap(response.getGap().getCause(), response.getGap().getReason()));
         return Optional.of(new Gap(dev.pgkeel.v1.Gap.Cause.CAUSE_RESUBSCRIBED, lost));
       } catch (PgkeelException error) {
-        if (life.isCancelled() || Context.current().isCancelled()) throw error;
-        // pgkeel ends a stream a little ahead of its deadline.
-        boolean late = error.failure().getCode() == FailureCode.FAILURE_CODE_TIMEOUT;
-        if (late && failures == 0 && life.getDeadline() != null) throw error;
-        // One attempt follows whatever ended the stream, since a withdrawn token may have a
-        // successor.
+        if (isFinal(error.failure())) {
+          close();
+          throw error;
+        }
         if (failures == 0) lost = error.failure().getMessage();
-        else if (!error.failure().getRetryable()) throw error;
         Retries.pause(Math.min(Retries.backoff(failures++), until.timeRemaining(MILLISECONDS)));
         subscribe();
       }
     }
     return Optional.empty();
+  }
+
+  private boolean isFinal(Failure failure) {
+    if (life.isCancelled() || Context.current().isCancelled()) return true;
+    if (failures > 0) return !failure.getRetryable();
+    // pgkeel ends a stream a little ahead of its deadline. Any other end is worth one attempt,
+    // since even a withdrawn token may have a successor.
+    return failure.getCode() == FailureCode.FAILURE_CODE_TIMEOUT && life.getDeadline() != null;
   }
 
   @Override

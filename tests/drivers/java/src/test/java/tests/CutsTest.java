@@ -138,6 +138,15 @@ class CutsTest {
   }
 
   @Test
+  void aConnectionThatGoesSilentIsGivenUp() {
+    db.query("SELECT 1");
+    ask("mute_after", proxy, table);
+    fails(
+        "CONNECTION_FAILED", "UNKNOWN", () -> db.withTimeout(Duration.ofSeconds(90)).query(insert));
+    assertEquals(1, count(table));
+  }
+
+  @Test
   void aReadOnlyCallIsRepeated() throws Exception {
     db.query("SELECT 1");
     ask("mute_after", proxy, table);

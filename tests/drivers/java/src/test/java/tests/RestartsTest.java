@@ -4,7 +4,10 @@ import static org.junit.jupiter.api.Assertions.*;
 import static tests.Rig.*;
 
 import dev.pgkeel.*;
+import dev.pgkeel.v1.AdminServiceGrpc;
 import dev.pgkeel.v1.Gap.Cause;
+import dev.pgkeel.v1.ListCallsRequest;
+import dev.pgkeel.v1.PauseRequest;
 import java.time.Duration;
 import java.util.ArrayList;
 import java.util.List;
@@ -52,6 +55,25 @@ class RestartsTest {
       stopped.set(true);
       for (var thread : threads) thread.get();
       assertEquals(inserted.get(), count(table));
+    }
+  }
+
+  @Test
+  void aWriteThatAStoppingReplicaTurnsAwayGoesToTheNext() throws Exception {
+    String table = table("id int");
+    String replica = serve();
+    String proxy = ask("proxy", replica);
+    try (var db = connect(proxy + "?timeout=30")) {
+      var admin = AdminServiceGrpc.newBlockingStub(db.channel());
+      admin.pause(PauseRequest.getDefaultInstance());
+      var write = meanwhile(() -> db.query("INSERT INTO " + table + " VALUES (1)"));
+      eventually(
+          "it waits",
+          () -> admin.listCalls(ListCallsRequest.getDefaultInstance()).getCallsCount() == 1);
+      ask("lead", proxy, SERVER);
+      ask("stop", replica);
+      write.get();
+      assertEquals(1, count(table));
     }
   }
 

@@ -91,7 +91,11 @@ final class Rig {
     String[] login = POSTGRES.getUserInfo().split(":");
     try {
       return DriverManager.getConnection(
-          "jdbc:postgresql://" + postgresAddress() + "/postgres", login[0], login[1]);
+          "jdbc:postgresql://"
+              + postgresAddress()
+              + "/postgres?options=-c%20IntervalStyle=postgres",
+          login[0],
+          login[1]);
     } catch (SQLException error) {
       throw new AssertionError(error);
     }

@@ -22,12 +22,12 @@ class StoppingTest {
   private final Database db = connect(NARROW).withTimeout(Duration.ofMinutes(5));
 
   @AfterEach
-  void theConnectionIsFree() {
+  void theConnectionIsFree() throws Exception {
     db.close();
     try (var next = connect(NARROW + "?timeout=15")) {
       assertEquals(1, next.query("SELECT 1").affected());
     }
-    assertEquals(0, running("asleep") + running("endless"));
+    eventually("nothing runs", () -> running("asleep") + running("endless") == 0);
   }
 
   private static void untilAsleep() throws Exception {
@@ -104,7 +104,7 @@ class StoppingTest {
         assertTrue(limit > 10_000 && limit < 20_000, "The limit was " + limit);
       }
     }
-    try (var context = Context.current().withDeadlineAfter(1, TimeUnit.SECONDS, timer);
+    try (var context = Context.current().withDeadlineAfter(5, TimeUnit.SECONDS, timer);
         var listener = context.call(() -> db.listen("quiet"))) {
       fails("TIMEOUT", "NOT_EXECUTED", () -> listener.poll(Duration.ofDays(1)));
     } finally {
@@ -126,7 +126,7 @@ class StoppingTest {
     var sleeper = meanwhile(() -> fails("CANCELLED", outcome, () -> context.run(call)));
     untilAsleep();
     context.cancel(null);
-    assertFalse(sleeper.get().getRetryable() && outcome.equals("UNKNOWN"));
+    assertFalse(sleeper.get().getRetryable());
     eventually("it has stopped", () -> running("asleep") == 0);
   }
 

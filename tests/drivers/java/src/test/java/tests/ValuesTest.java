@@ -36,7 +36,6 @@ class ValuesTest extends SharedServer {
       xml | <a>b</a>
       numeric | NaN
       numeric | -Infinity
-      money | $12.34
       interval | -1 years +2 days -03:04:05.000006
       time | 24:00:00
       inet | 192.168.0.1/24
@@ -59,6 +58,12 @@ class ValuesTest extends SharedServer {
     Row row = db.query("SELECT v, ARRAY[v, NULL] AS a FROM " + table).one();
     assertEquals(text, row.get("v", String.class));
     assertEquals(Arrays.asList(text, null), row.getList("a", String.class));
+  }
+
+  @Test
+  void moneyRoundTripsInTheDatabasesLocale() {
+    String text = judge("SELECT 1234.56::money");
+    assertEquals(text, read("$1::money", Object.class, text));
   }
 
   @Test
