@@ -16,4 +16,5 @@ target_compile_definitions(pgkeel-server PRIVATE PGKEEL_VERSION="${PROJECT_VERSI
 target_link_libraries(pgkeel-server PRIVATE pgkeel_server_libraries)
 pgkeel_configure(pgkeel-server)
 # Routes and reflection find the services' descriptors by name, so no symbol pulls them in.
-set_property(TARGET pgkeel-server PROPERTY LINK_LIBRARY_OVERRIDE WHOLE_ARCHIVE,pgkeel_messages)
+set_property(TARGET pgkeel-server PROPERTY LINK_LIBRARY_OVERRIDE
+  WHOLE_ARCHIVE,pgkeel_messages,pgkeel_grpc_messages)

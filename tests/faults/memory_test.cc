@@ -94,6 +94,7 @@ TEST_F(MemoryTest, AHugeRequestIsRefusedUnreadOnEveryRpcAndPort) {
   const auto invalid = FailsWith(kInvalidRequest, kNotExecuted);
   for (const char* path : {kQueryPath, kStreamPath, kTransactionPath, kSessionPath, kCopyInPath,
                            kCopyOutPath, kListenPath, "/pgkeel.v1.DatabaseService/Health",
+                           "/grpc.reflection.v1.ServerReflection/ServerReflectionInfo",
                            "/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo"}) {
     SCOPED_TRACE(path);
     ASSERT_THAT(Send(Zeros(400), {.path = path, .calls = 20}), Each(unauthenticated));

@@ -21,10 +21,15 @@ TEST_F(ObservabilityTest, ReflectionAndGrpcHealthAreOn) {
   Start();
   EXPECT_TRUE(IsServing(server(), ""));
   EXPECT_TRUE(IsServing(server(), "pgkeel.v1.DatabaseService"));
-  EXPECT_THAT(ListServices(server()),
-              AllOf(HasSubstr("pgkeel.v1.DatabaseService"), HasSubstr("pgkeel.v1.AdminService")));
-  EXPECT_THAT(FileContainingSymbol(server(), "pgkeel.v1.DatabaseService"),
-              AllOf(HasSubstr("QueryRequest"), HasSubstr("FAILURE_CODE_TIMEOUT")));
+  for (const std::string version : {"v1", "v1alpha"}) {
+    const std::string itself = "grpc.reflection." + version + ".ServerReflection";
+    EXPECT_THAT(ListServices(server(), version),
+                AllOf(HasSubstr("pgkeel.v1.DatabaseService"), HasSubstr("pgkeel.v1.AdminService"),
+                      HasSubstr(itself)));
+    EXPECT_THAT(FileContainingSymbol(server(), "pgkeel.v1.DatabaseService", version),
+                AllOf(HasSubstr("QueryRequest"), HasSubstr("FAILURE_CODE_TIMEOUT")));
+    EXPECT_THAT(FileContainingSymbol(server(), itself, version), HasSubstr("list_services"));
+  }
 }
 
 TEST_F(ObservabilityTest, GrpcHealthKnowsItsThreeNamesAlone) {

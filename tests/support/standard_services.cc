@@ -35,8 +35,9 @@ std::string Call(const std::shared_ptr<grpc::Channel>& channel, const std::strin
   return {answer.begin(), answer.end()};
 }
 
-constexpr const char* kReflection =
-    "/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo";
+std::string ReflectionPath(const std::string& version) {
+  return "/grpc.reflection." + version + ".ServerReflection/ServerReflectionInfo";
+}
 
 }  // namespace
 
@@ -66,12 +67,13 @@ std::string HealthWatch::Next() {
   return kNames.at(bytes.size() == 2 ? bytes.begin()[1] : 0);
 }
 
-std::string ListServices(const Server& server) {
-  return Call(server.channel(), kReflection, 7, "*");
+std::string ListServices(const Server& server, const std::string& version) {
+  return Call(server.channel(), ReflectionPath(version), 7, "*");
 }
 
-std::string FileContainingSymbol(const Server& server, const std::string& symbol) {
-  return Call(server.channel(), kReflection, 4, symbol);
+std::string FileContainingSymbol(const Server& server, const std::string& symbol,
+                                 const std::string& version) {
+  return Call(server.channel(), ReflectionPath(version), 4, symbol);
 }
 
 }  // namespace pgkeel::test

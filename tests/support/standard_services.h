@@ -32,8 +32,9 @@ class HealthWatch {
 };
 
 // The encoded answer of the reflection service, in which names can be searched for.
-std::string ListServices(const Server& server);
-std::string FileContainingSymbol(const Server& server, const std::string& symbol);
+std::string ListServices(const Server& server, const std::string& version = "v1alpha");
+std::string FileContainingSymbol(const Server& server, const std::string& symbol,
+                                 const std::string& version = "v1alpha");
 
 }  // namespace pgkeel::test
 

@@ -2,6 +2,7 @@ find_package(ZLIB REQUIRED)
 
 pgkeel_protobuf(grpc_messages ROOT ${CMAKE_CURRENT_SOURCE_DIR} FILES
   ${CMAKE_CURRENT_SOURCE_DIR}/grpc_health.proto ${CMAKE_CURRENT_SOURCE_DIR}/grpc_reflection.proto
+  ${CMAKE_CURRENT_SOURCE_DIR}/grpc_reflection_v1.proto
   ${CMAKE_CURRENT_SOURCE_DIR}/multiplex_envelope.proto)
 add_library(pgkeel_grpc_messages STATIC ${grpc_messages})
 target_link_libraries(pgkeel_grpc_messages PUBLIC protobuf::libprotobuf)

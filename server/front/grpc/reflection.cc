@@ -1,5 +1,5 @@
-// grpc.reflection.v1alpha. gRPC's own implementation takes a thread for each stream, and reads
-// messages of any size before credentials can be checked.
+// grpc.reflection.v1 and v1alpha. gRPC's own implementation takes a thread for each stream, and
+// reads messages of any size before credentials can be checked.
 #include "server/front/grpc/transport.h"
 #include "server/front/grpc/wire.h"
 
@@ -10,6 +10,7 @@
 
 #include "google/protobuf/descriptor.pb.h"
 #include "grpc_reflection.pb.h"
+#include "server/runtime/require.h"
 
 namespace pgkeel {
 namespace {
@@ -40,10 +41,13 @@ bool AddFile(const FileDescriptor* first, ServerReflectionResponse& response) {
 bool Look(const ServerReflectionRequest& request, ServerReflectionResponse& response) {
   const DescriptorPool& pool = *DescriptorPool::generated_pool();
   if (request.has_list_services()) {
-    for (const char* name : {"pgkeel.v1.DatabaseService", "pgkeel.v1.AdminService",
-                             "grpc.health.v1.Health", "grpc.reflection.v1alpha.ServerReflection"}) {
-      response.mutable_list_services_response()->add_service()->set_name(name);
+    auto& list = *response.mutable_list_services_response();
+    for (const char* name :
+         {"pgkeel.v1.DatabaseService", "pgkeel.v1.AdminService", "grpc.health.v1.Health"}) {
+      list.add_service()->set_name(name);
     }
+    for (const auto* method : ReflectionMethods())
+      list.add_service()->set_name(method->service()->full_name());
     return true;
   }
   if (request.has_file_by_filename())
@@ -59,8 +63,14 @@ bool Look(const ServerReflectionRequest& request, ServerReflectionResponse& resp
 
 }  // namespace
 
-const google::protobuf::MethodDescriptor* ReflectionMethod() {
-  return ServerReflectionRequest::descriptor()->file()->service(0)->method(0);
+std::vector<const google::protobuf::MethodDescriptor*> ReflectionMethods() {
+  std::vector<const google::protobuf::MethodDescriptor*> methods;
+  for (const char* name : {"grpc.reflection.v1.ServerReflection.ServerReflectionInfo",
+                           "grpc.reflection.v1alpha.ServerReflection.ServerReflectionInfo"}) {
+    methods.push_back(DescriptorPool::generated_pool()->FindMethodByName(name));
+    Require(methods.back() != nullptr, "reflection's descriptors are linked in");
+  }
+  return methods;
 }
 
 Task<std::optional<Failure>> Reflect(Call& call, Wire& wire) {

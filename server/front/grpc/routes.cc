@@ -90,9 +90,11 @@ std::vector<Route> Routes(Dispatcher& dispatcher, RouteParts parts) {
   routes.push_back(dispatcher.AtOnce("DatabaseService.Stats", [&stats](Wire& wire) {
     return Report<v1::StatsRequest>(stats, wire, ReportStats);
   }));
-  routes.push_back(dispatcher.OnLoop(ReflectionMethod(), std::nullopt, [](Call& call, Wire& wire) {
-    return AnswerWith(Reflect(call, wire));
-  }));
+  for (const auto* method : ReflectionMethods()) {
+    routes.push_back(dispatcher.OnLoop(method, std::nullopt, [](Call& call, Wire& wire) {
+      return AnswerWith(Reflect(call, wire));
+    }));
+  }
   return routes;
 }
 

@@ -26,7 +26,7 @@ struct RouteParts {
   LiveSettings& settings;
 };
 
-// One for each method of pgkeel's services, and one for reflection.
+// One for each method of pgkeel's services, and of reflection.
 std::vector<Route> Routes(Dispatcher& dispatcher, RouteParts parts);
 
 }  // namespace pgkeel

@@ -138,11 +138,12 @@ class GrpcTransport final : public Transport {
   void ServeProbes(Acceptor& port, Duration patience, std::vector<Route> routes) {
     grpc::ServerBuilder builder;
     Confine(kMaxProbeStreams, builder);
-    routes.push_back({ReflectionMethod(), [](const std::shared_ptr<Wire>& wire) {
-                        wire->Fail(Permanent(v1::FAILURE_CODE_PERMISSION_DENIED,
-                                             "This port serves grpc.health.v1 alone.",
-                                             "Use the service's main port."));
-                      }});
+    const auto refuse = [](const std::shared_ptr<Wire>& wire) {
+      wire->Fail(Permanent(v1::FAILURE_CODE_PERMISSION_DENIED,
+                           "This port serves grpc.health.v1 alone.",
+                           "Use the service's main port."));
+    };
+    for (const auto* method : ReflectionMethods()) routes.push_back({method, refuse});
     probes_ = std::make_unique<Listener>(
         builder, grpc::InsecureServerCredentials(), loop_, *sockets_,
         Listener::Limits{probe_memory_, /*max_request_bytes=*/0, patience}, routes);

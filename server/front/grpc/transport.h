@@ -63,7 +63,8 @@ class Transport {
   virtual void Stop(Duration grace) = 0;
 };
 
-const google::protobuf::MethodDescriptor* ReflectionMethod();
+// One for each version of the protocol. Reflect serves them all.
+std::vector<const google::protobuf::MethodDescriptor*> ReflectionMethods();
 
 // Answers until the caller has finished. Tools keep the stream open, so a drain ends it too.
 Task<std::optional<Failure>> Reflect(Call& call, Wire& wire);
