@@ -2,6 +2,7 @@
 #include <gmock/gmock.h>
 #include <gtest/gtest.h>
 
+#include <google/protobuf/util/json_util.h>
 #include <rapidcheck/gtest.h>
 
 #include <cmath>
@@ -9,6 +10,8 @@
 #include <map>
 #include <string>
 
+#include "absl/strings/str_split.h"
+#include "tests/support/paths.h"
 #include "tests/support/server_test.h"
 
 namespace pgkeel::test {
@@ -287,6 +290,39 @@ TEST_F(ValuesTest, OutputIgnoresHowTheDatabaseAndEnvironmentAreConfigured) {
   EXPECT_EQ(answer.Text(0, 5), "7MB");
   (*request.mutable_options()->mutable_settings())["TimeZone"] = "Asia/Tokyo";
   EXPECT_EQ(Query(server(), request).Text(), "1970-01-01 09:00:00+09");
+}
+
+TEST_F(ValuesTest, TheManualHasTheTextOfDatesAndTimes) {
+  const std::string page = ReadFile(SourceFile("docs/values.md"));
+  Start();
+  for (const std::string value :
+       {"date 'April 3, 2025'", "timestamp '2025-04-03T14:05:06'",
+        "timestamptz '2025-04-03T16:05:06.500+02:00'", "timestamptz 'March 15, 44 BC 12:00Z'",
+        "timestamptz '-infinity'", "interval 'P1Y2M-3DT4H5M6S'"}) {
+    EXPECT_THAT(page, testing::HasSubstr("`" + Query(server(), "SELECT " + value).Text() + "`"));
+  }
+}
+
+TEST_F(ValuesTest, TheManualsJsonMeansWhatItSays) {
+  using google::protobuf::util::JsonStringToMessage;
+  std::vector<std::string> examples;
+  const std::string page = ReadFile(SourceFile("docs/values.md"));
+  for (const absl::string_view line : absl::StrSplit(page, '\n')) {
+    if (line.substr(0, 1) == "{") examples.emplace_back(line);
+  }
+  ASSERT_EQ(examples.size(), 2U);
+  // Protobuf's own parser takes this, and grpcurl's does not.
+  EXPECT_THAT(examples, testing::Each(testing::Not(testing::HasSubstr(": null"))));
+
+  v1::QueryRequest typed;
+  ASSERT_TRUE(JsonStringToMessage(examples[0], typed.mutable_statement()).ok());
+  const Answer answer = Query(Start(), typed);
+  ASSERT_THAT(answer, Succeeds());
+  EXPECT_EQ(answer.result().columns(0).type_name(), "date");
+  EXPECT_EQ(answer.result().columns(1).type_name(), "int2");
+  v1::Value array;
+  ASSERT_TRUE(JsonStringToMessage(examples[1], &array).ok());
+  EXPECT_EQ(Query(server(), "SELECT $1::text[]::text", {array}).Text(), "[0:1]={a,NULL}");
 }
 
 TEST_F(ValuesTest, WhatPostgresWouldCutOrMisreadIsRefused) {
