@@ -33,7 +33,7 @@ Failure Call::InterruptionFailure() const {
   }
   if (interruption_ == Interruption::kRevoked) {
     return Permanent(v1::FAILURE_CODE_UNAUTHENTICATED, "The call's token has been withdrawn.",
-                     "Open the stream again with a current token.");
+                     "Open another stream with a current token.");
   }
   if (interruption_ == Interruption::kByAdmin) {
     return Permanent(v1::FAILURE_CODE_CANCELLED, "An admin cancelled the call.",
@@ -63,7 +63,8 @@ std::optional<Failure> Reserve(Reservation& memory, std::size_t bytes, v1::Failu
   }
   return Transient(v1::FAILURE_CODE_POOL_EXHAUSTED,
                    "Other calls hold so much of the memory budget that this one does not fit.",
-                   "Try again shortly, make the call smaller, or raise PGKEEL_MEMORY_BUDGET.",
+                   "Try again shortly. If it persists, make the call smaller or raise "
+                   "PGKEEL_MEMORY_BUDGET.",
                    100ms);
 }
 

@@ -1,5 +1,8 @@
 #include "server/policy/failure.h"
 
+#include <algorithm>
+#include <string_view>
+
 #include "server/policy/proto_time.h"
 #include "text/utf8.h"
 
@@ -8,6 +11,18 @@ namespace {
 
 // Small enough that a failure fits in gRPC's trailers beside PostgreSQL's diagnostic.
 constexpr std::size_t kMaxMessageBytes = 560;
+
+// The sentences that do not say "again", each after a space.
+std::string WithoutAdviceToRepeat(std::string_view suggestion) {
+  std::string kept;
+  while (!suggestion.empty()) {
+    const std::size_t end = std::min(suggestion.find(". "), suggestion.size()) + 1;
+    const std::string_view sentence = suggestion.substr(0, end);
+    if (sentence.find(" again") == std::string_view::npos) kept.append(" ").append(sentence);
+    suggestion.remove_prefix(std::min(end + 1, suggestion.size()));
+  }
+  return kept;
+}
 
 }  // namespace
 
@@ -45,10 +60,10 @@ void SetOutcome(Failure& failure, v1::Outcome outcome, bool repeatable) {
   if (HadNoEffect(outcome) || repeatable) return;
   failure.set_retryable(false);
   failure.clear_retry_after();
-  failure.mutable_suggestion()->insert(
-      0, outcome == v1::OUTCOME_COMMITTED
-             ? "Any write is committed, so do not send it again. "
-             : "Any write may have been applied, so check before you send it again. ");
+  const char* warning = outcome == v1::OUTCOME_COMMITTED
+                            ? "Any write is committed, so do not send it again."
+                            : "Any write may have been applied, so check before you send it again.";
+  failure.set_suggestion(warning + WithoutAdviceToRepeat(failure.suggestion()));
 }
 
 }  // namespace pgkeel

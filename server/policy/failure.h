@@ -42,7 +42,8 @@ Failure RanPast(const Budget& budget);
 
 // The failures above start as NOT_EXECUTED. This records what really became of the call, and
 // withdraws `retryable` unless a repeat is harmless: nothing took effect, or the call is
-// `repeatable` (read-only or keyed).
+// `repeatable` (read-only or keyed). With it go the suggestion's sentences that say "again", so
+// advice to repeat a call needs that word, and a sentence of its own.
 void SetOutcome(Failure& failure, v1::Outcome outcome, bool repeatable);
 
 inline bool HadNoEffect(v1::Outcome outcome) {

@@ -5,6 +5,7 @@
 #include <string>
 
 #include "tests/support/server_test.h"
+#include "tests/support/session_call.h"
 
 namespace pgkeel::test {
 namespace {
@@ -144,6 +145,36 @@ TEST_F(QueryTest, StatementsThatRefuseATransactionBlockWork) {
   EXPECT_EQ(Query(server(), call).Text(), "7");
   EXPECT_EQ(sql().Scalar("SELECT array_agg(n ORDER BY n) FROM t"), "{1,2}");
   EXPECT_EQ(Query(server(), "SELECT current_setting('app.tenant', true)").Text(), "");
+}
+
+TEST_F(QueryTest, WorkThatMayHaveCommittedIsNeverAdvisedToRunAgain) {
+  sql().Exec(R"(CREATE TABLE t (n int);
+    CREATE PROCEDURE fail(state text, commits bool) LANGUAGE plpgsql AS $$BEGIN
+      INSERT INTO t VALUES (1);
+      IF commits THEN COMMIT; END IF;
+      RAISE 'no' USING ERRCODE = state;
+    END$$)");
+  const auto only_warns = [](const v1::Failure& failure) {
+    const std::string warning =
+        "Any write may have been applied, so check before you send it again.";
+    EXPECT_THAT(failure, IsFailure(kQueryError, kUnknown));
+    ASSERT_THAT(failure.suggestion(), testing::StartsWith(warning));
+    EXPECT_THAT(failure.suggestion().substr(warning.size()), testing::Not(HasSubstr("again")));
+  };
+  SessionCall session(Start());
+
+  for (const std::string state : {"40001", "40P01", "53200", "55P03"}) {
+    SCOPED_TRACE(state);
+    const std::string call = "CALL fail('" + state + "', ";
+    only_warns(Query(server(), call + "true)").failure);
+    only_warns(
+        session.Script("BEGIN; INSERT INTO t VALUES (1); COMMIT; " + call + "false)").failure);
+    const Answer undone = Query(server(), call + "false)");
+    EXPECT_THAT(undone, FailsWith(kQueryError, kRolledBack));
+    EXPECT_THAT(undone.failure.suggestion(), HasSubstr("again"));
+  }
+  EXPECT_THAT(Query(server(), "CALL fail('40P01', true)").failure.suggestion(),
+              testing::EndsWith("again. Take locks in a consistent order."));
 }
 
 TEST_F(QueryTest, ABlockThatCommittedPartIsNotCalledRolledBack) {

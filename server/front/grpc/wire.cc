@@ -143,7 +143,7 @@ std::optional<Failure> Wire::Admit(MemoryBudget& memory) {
   }
   if (method_.anonymous && method_.unanswered > port_.memory.limit() / kBudgetPerAnonymousCall) {
     return Transient(v1::FAILURE_CODE_POOL_EXHAUSTED, "Too many health calls are open.",
-                     "Try again shortly, or raise PGKEEL_MEMORY_BUDGET.", 1s);
+                     "Try again shortly. If it persists, raise PGKEEL_MEMORY_BUDGET.", 1s);
   }
   const bool is_stream = method_.client_streaming || method_.server_streaming;
   Reservation admitted(&memory);
