@@ -52,7 +52,8 @@ bool Service::Run() {
     log_.Error("start_failed", std::string(opened.message()));
     return false;
   }
-  pools_.health().OnStateChange([this](v1::LifecycleState state) { OnStateChange(state); });
+  pools_.health().OnStateChange([this](v1::LifecycleState /*state*/) { PublishServing(); });
+  pools_.OnConnectEnded([this] { OnConnectEnded(); });
   loop_.Run(Serve());
   transport_->Stop(ForcingTime(config_.time) / 4);
   loop_.RunLeftovers();
@@ -122,9 +123,24 @@ void Service::OnSignal() {
   signalled_.Notify();
 }
 
-void Service::OnStateChange(v1::LifecycleState state) {
+void Service::OnConnectEnded() {
+  if (login_ == Login::kAccepted) return;
+  const std::optional<Shortage>& shortage = pools_.pool().shortage();
+  if (pools_.pool().CountOf(SlotKey()) > 0) {
+    login_ = Login::kAccepted;
+  } else if (login_ == Login::kUnknown && shortage && shortage->error.login_refused) {
+    login_ = Login::kRefused;
+    log_.Error("login_refused", "This replica is not ready until the database accepts its login: " +
+                                    shortage->error.cause);
+  }
+  PublishServing();
+}
+
+void Service::PublishServing() {
   // The server as a whole stays up through an outage, or Kubernetes would hide its explanations.
-  const bool running = state < v1::LIFECYCLE_STATE_SHUTTING_DOWN;
+  const v1::LifecycleState state = pools_.health().lifecycle().state();
+  const bool running = state != v1::LIFECYCLE_STATE_INITIALIZING &&
+                       state < v1::LIFECYCLE_STATE_SHUTTING_DOWN && login_ != Login::kRefused;
   serving_.Set(running, running && state != v1::LIFECYCLE_STATE_UNHEALTHY);
 }
 
@@ -145,7 +161,8 @@ Task<> Service::Serve() {
     pools_.BeginShutdown("the database is required at start");
     exit_by_ = Clock::now();
   } else if (signals_ == 0) {
-    log_.Info("ready", "Ready", {{"connections", pools_.pool().size()}});
+    log_.Info("ready", login_ == Login::kRefused ? "Started, without a login" : "Ready",
+              {{"connections", pools_.pool().size()}});
     while (signals_ == 0) co_await signalled_.WaitUntil(kNever);
   }
   co_await ShutDown();

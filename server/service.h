@@ -2,6 +2,7 @@
 #ifndef PGKEEL_SERVER_SERVICE_H_
 #define PGKEEL_SERVER_SERVICE_H_
 
+#include <cstdint>
 #include <memory>
 
 #include "server/config/config.h"
@@ -26,10 +27,16 @@ class Service {
   bool Run();
 
  private:
+  // A replica whose login has been refused, and never accepted, probably has wrong settings. It is
+  // not ready, so that a rollout stops before it replaces those that work. Once accepted it stays
+  // ready, since a later refusal strikes every replica at once, as an outage does.
+  enum class Login : std::uint8_t { kUnknown, kRefused, kAccepted };
+
   absl::Status Open();
   Task<> WatchAccepting();
   void OnSignal();
-  void OnStateChange(v1::LifecycleState state);
+  void OnConnectEnded();
+  void PublishServing();
   Task<> Serve();
   Task<> ShutDown();
   Wakeup::Awaiter Nap();
@@ -55,6 +62,7 @@ class Service {
   std::unique_ptr<MetricsEndpoint> metrics_;
   Wakeup signalled_;
   Wakeup accept_check_due_;
+  Login login_ = Login::kUnknown;
   int signals_ = 0;
   TimePoint exit_by_ = kNever;
   bool started_ = true;

@@ -21,7 +21,10 @@ PoolManager::PoolManager(Loop& loop, ConnectionSource& connector, const Config& 
       housekeeper_(config.pool, pool_, queue_, stats, log),
       pinger_(config.health, pool_, health_, stats),
       pauser_(loop, pool_, queue_, opener_, stats, log) {
-  opener_.OnProgress([this] { NotifyProgress(); });
+  opener_.OnProgress([this] {
+    if (on_connect_ended_) on_connect_ended_();
+    NotifyProgress();
+  });
 }
 
 Task<std::optional<std::string>> PoolManager::Start() {

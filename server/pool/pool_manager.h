@@ -2,6 +2,7 @@
 #ifndef PGKEEL_SERVER_POOL_POOL_MANAGER_H_
 #define PGKEEL_SERVER_POOL_POOL_MANAGER_H_
 
+#include <functional>
 #include <optional>
 #include <set>
 #include <string>
@@ -27,6 +28,8 @@ class PoolManager {
   LeaseQueue& queue() { return queue_; }
   Pauser& pauser() { return pauser_; }
   HealthTracker& health() { return health_; }
+  // After each attempt of the main login, once the pool has its connection or its shortage.
+  void OnConnectEnded(std::function<void()> callback) { on_connect_ended_ = std::move(callback); }
 
   // Opens the first connections. The cause, if the service must not run without them. Ends early
   // after BeginShutdown.
@@ -64,6 +67,7 @@ class PoolManager {
   Pinger pinger_;
   Pauser pauser_;
   std::set<Wakeup*> awaiting_progress_;
+  std::function<void()> on_connect_ended_;
 };
 
 }  // namespace pgkeel

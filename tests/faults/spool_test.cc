@@ -9,6 +9,8 @@
 #include <string>
 #include <thread>
 
+#include "tests/support/standard_services.h"
+
 namespace pgkeel::test {
 namespace {
 
@@ -16,6 +18,44 @@ namespace fs = std::filesystem;
 using testing::AllOf;
 using testing::HasSubstr;
 using testing::Not;
+
+TEST_F(SpoolTest, AReplicaIsNotReadyWhileItsLoginHasOnlyBeenRefused) {
+  const std::string role = cluster().CreateRole("right");
+  Start(Settings({{"DATABASE_URL",
+                   cluster().Url({.user = role, .database = database(), .port = proxy().port()})},
+                  {"PGKEEL_PASSWORD_FILE", folder_.Write("password", "wrong")},
+                  {"PGKEEL_CONNECT_TIMEOUT", "20s"}}));
+  EXPECT_FALSE(IsServing(server(), ""));
+  EXPECT_TRUE(IsServing(server(), "liveness"));
+  ASSERT_TRUE(server().WaitForLog("login_refused"));
+  EXPECT_THAT(server().Events("login_refused")[0].message, HasSubstr("authentication failed"));
+
+  proxy().Refuse();  // an outage does not make the password right
+  ASSERT_TRUE(Eventually(
+      [&] { return server().Health().last_error().find("authentication") == std::string::npos; }));
+  EXPECT_FALSE(IsServing(server(), ""));
+
+  proxy().Accept();
+  folder_.Write("password", "right");
+  EXPECT_TRUE(Eventually([&] { return IsServing(server(), ""); }));
+
+  sql().Exec("ALTER ROLE " + role + " PASSWORD 'rotated'");
+  proxy().ResetAll();
+  ASSERT_TRUE(server().WaitForState(v1::LIFECYCLE_STATE_UNHEALTHY));
+  EXPECT_TRUE(IsServing(server(), ""));
+}
+
+TEST_F(SpoolTest, AReplicaThatStartsInAnOutageIsReadyUntilItsLoginIsRefused) {
+  proxy().Refuse();
+  Start(Settings({{"DATABASE_URL", cluster().Url({.database = "misspelt", .port = proxy().port()})},
+                  {"PGKEEL_CONNECT_TIMEOUT", "20s"}}));
+  EXPECT_TRUE(IsServing(server(), ""));
+  Buffer(Insert(1));
+
+  proxy().Accept();
+
+  EXPECT_TRUE(Eventually([&] { return !IsServing(server(), ""); }));
+}
 
 TEST_F(SpoolTest, ABatchThatFailsBeforeItsKeyIsClaimedBlocksNothing) {
   ASSERT_THAT(Query(Start(Settings()), Keyed("first", "SELECT 1")), Succeeds());
