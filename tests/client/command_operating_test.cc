@@ -1,6 +1,7 @@
 // pause, resume, calls, cancel and top, against two real replicas.
 #include <gmock/gmock.h>
 #include <gtest/gtest.h>
+#include <sys/mman.h>
 
 #include <csignal>
 #include <future>
@@ -8,8 +9,10 @@
 #include <sstream>
 #include <string>
 
+#include "client/command/operate/run_pause.h"
 #include "tests/client/client_fixture.h"
 #include "tests/client/command_fixture.h"
+#include "tests/client/fake_name.h"
 
 namespace pgkeel::test {
 namespace {
@@ -112,6 +115,60 @@ TEST_F(TwoReplicasTest, AFailedPauseDoesNotEndAnEarlierOne) {
   EXPECT_FALSE(second().Health().paused());
 }
 
+TEST_F(TwoReplicasTest, APauseWaitsUntilADrainingReplicaHasLeftItsName) {
+  const ReservedPort reserved;
+  const std::string port = ":" + std::to_string(reserved.number());
+  const Server staying({{"DATABASE_URL", Url()}, {"PGKEEL_LISTEN", "127.0.0.1" + port}});
+  Server leaving({{"DATABASE_URL", Url()}, {"PGKEEL_LISTEN", "127.0.0.2" + port}});
+  const FakeName both("replicas.invalid", {{"127.0.0.1", "127.0.0.2"}});
+  Expected<Transaction> holder = HoldAConnection(leaving, "INSERT INTO t VALUES (1)");
+  leaving.Signal(SIGTERM);
+  ASSERT_TRUE(Eventually([&] { return !Client({.address = leaving.address()}).Health().ok(); }));
+
+  // The subcommand runs in this process, since only here does the name have addresses.
+  const Descriptor file(memfd_create("output", MFD_CLOEXEC));
+  const auto printed = [&] { return ReadFile("/proc/self/fd/" + std::to_string(file.get())); };
+  auto pause = std::async(std::launch::async, [&] {
+    command::Output output(file.get());
+    return command::RunPause(Client({.address = "replicas.invalid" + port}),
+                             {.call = {.timeout = 2min}}, output, output);
+  });
+  ASSERT_TRUE(Eventually([&] { return !printed().empty(); }));
+  EXPECT_THAT(printed(), HasSubstr("waiting for " + leaving.address()));
+  EXPECT_FALSE(staying.Health().paused());
+  EXPECT_TRUE(Succeeded(holder->Commit()));
+  EXPECT_EQ(leaving.Wait(), 0);
+  const FakeName one("replicas.invalid", {{"127.0.0.1"}});
+
+  EXPECT_EQ(pause.get(), command::ExitCode::kSuccess) << printed();
+  EXPECT_TRUE(staying.Health().paused());
+}
+
+TEST_F(TwoReplicasTest, APauseOutlastsARestartThatBeginsDuringIt) {
+  const ReservedPort reserved;
+  const std::string address = "127.0.0.1:" + std::to_string(reserved.number());
+  const Variables settings = {{"DATABASE_URL", Url()}, {"PGKEEL_LISTEN", address}};
+  Server old(settings);
+  Expected<Transaction> holder = HoldAConnection(old, "INSERT INTO t VALUES (1)");
+  Process pause(Command(At(first().address() + "," + address, {"pause", "--timeout", "2m"})),
+                Options());
+  ASSERT_TRUE(Eventually([&] {
+    const Answer held = Query(old, "SELECT 1", {}, 1s);
+    return held.failure.message().find("paused") != std::string::npos && first().Health().paused();
+  }));
+
+  old.Signal(SIGTERM);
+  ASSERT_TRUE(Eventually([&] { return !pause.Err().empty(); }));
+  EXPECT_FALSE(first().Health().paused());
+  EXPECT_TRUE(Succeeded(holder->Commit()));
+  ASSERT_EQ(old.Wait(), 0);
+  const Server restarted(settings, {.until = Until::kListening});  // the pause may come first
+
+  EXPECT_EQ(pause.Wait(), 0) << pause.Err();
+  EXPECT_TRUE(first().Health().paused());
+  EXPECT_TRUE(restarted.Health().paused());
+}
+
 TEST_F(TwoReplicasTest, AnUnreachableReplicaIsReportedAndTheOthersAreStillServed) {
   const ReservedPort port;
   const std::string gone = "127.0.0.1:" + std::to_string(port.number());
@@ -121,7 +178,7 @@ TEST_F(TwoReplicasTest, AnUnreachableReplicaIsReportedAndTheOthersAreStillServed
     EXPECT_THAT(run.err, HasSubstr(gone + ": Cannot reach"));
     return run.out;
   };
-  EXPECT_EQ(partly({"pause"}), "");
+  EXPECT_EQ(partly({"pause", "--timeout", "3s"}), "");
   EXPECT_FALSE(first().Health().paused());
   ASSERT_EQ(OnBoth({"pause"}).exit_code, 0);
   EXPECT_THAT(partly({"resume"}), HasSubstr(second().address() + ": resumed"));

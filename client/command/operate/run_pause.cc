@@ -3,7 +3,12 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <concepts>
+#include <functional>
+#include <optional>
+#include <set>
 #include <stop_token>
+#include <thread>
 #include <vector>
 
 #include "client/command/format/listing.h"
@@ -12,6 +17,7 @@
 #include "client/command/operate/call_view.h"
 #include "client/command/operate/replica_set.h"
 #include "client/command/operate/run_status.h"
+#include "client/command/run_deadline.h"
 #include "text/utf8.h"
 
 namespace pgkeel::command {
@@ -27,6 +33,10 @@ constexpr std::chrono::seconds kResumeTimeout(30);
 // For each of the two requests that follow a failed pause.
 constexpr std::chrono::seconds kUndoTimeout(5);
 static_assert(2 * kUndoTimeout < kPauseGrace);
+
+// The default time for a replica to drain, and as long again for its address to leave its name.
+constexpr std::chrono::seconds kAbsenceTimeout(60);
+constexpr std::chrono::milliseconds kAbsenceInterval(250);
 
 using PauseAnswers = std::vector<ReplicaAnswer<v1::PauseResponse>>;
 
@@ -134,14 +144,37 @@ ExitCode ReportFailedPause(const PauseAnswers& pauses,
   return certain ? code : ExitCode::kOutcomeUnknown;
 }
 
-}  // namespace
+// The replicas that failed, if each may only be stopping or starting and another is there.
+template <typename T>
+std::vector<std::string> Absentees(const std::vector<ReplicaAnswer<T>>& answers) {
+  std::vector<std::string> absent;
+  for (const auto& [replica, response] : answers) {
+    if (response.ok() || response.failure().code() == v1::FAILURE_CODE_CANCELLED) continue;
+    const v1::FailureCode code = response.failure().code();
+    // A Pause also times out when calls are in its way.
+    const bool silent = code == v1::FAILURE_CODE_TIMEOUT && std::same_as<T, v1::HealthResponse>;
+    if (!silent && code != v1::FAILURE_CODE_CONNECTION_FAILED &&
+        code != v1::FAILURE_CODE_SHUTTING_DOWN) {
+      return {};
+    }
+    absent.push_back(replica);
+  }
+  if (absent.size() == answers.size()) absent.clear();
+  return absent;
+}
 
-ExitCode RunPause(const Client& client, const Arguments& arguments, Output& out, Output& err) {
+// Whether to leave the replicas as they are, and try again later, because these are absent.
+using Patience = std::function<bool(const std::vector<std::string>& absent)>;
+
+// No exit code if `waits_for` chose to wait.
+std::optional<ExitCode> TryToPause(const Client& client, const Arguments& arguments,
+                                   const Patience& waits_for, Output& out, Output& err) {
   const CallOptions prompt = PromptOptions(arguments);
   const ReplicaSet replicas(client, prompt);
   // A pause that cannot succeed is not begun, since it would close the other replicas' pools.
   const auto before = replicas.Ask<v1::HealthResponse>(
       [&](const Client& one, std::size_t) { return one.Health(prompt); });
+  if (waits_for(Absentees(before))) return std::nullopt;
   if (const ExitCode code = ReportFailures(before, err); code != ExitCode::kSuccess) {
     err.Print("pgkeel: the pause FAILED, since not every replica answered; nothing was changed\n");
     return code;
@@ -157,7 +190,35 @@ ExitCode RunPause(const Client& client, const Arguments& arguments, Output& out,
   const auto undone = replicas.Ask<UndonePause>([&](const Client& one, std::size_t i) {
     return UndoPause(one, pauses[i].response, before[i].response->paused(), asked);
   });
+  if (std::ranges::all_of(undone, [](const auto& answer) { return answer.response->certain; }) &&
+      waits_for(Absentees(pauses))) {
+    return std::nullopt;
+  }
   return ReportFailedPause(pauses, undone, arguments.call.stop.stop_requested(), err);
+}
+
+}  // namespace
+
+// A replica that drains has closed its port, but its calls still use the database. So it can be
+// neither paused nor passed over: the pause waits until it has left its name, or answers again.
+ExitCode RunPause(const Client& client, const Arguments& arguments, Output& out, Output& err) {
+  const RunDeadline deadline(PromptOptions(arguments, kAbsenceTimeout));
+  std::set<std::string> named;
+  const Patience waits_for = [&](const std::vector<std::string>& absent) {
+    if (absent.empty() || !deadline.Left().ok() || arguments.call.stop.stop_requested())
+      return false;
+    for (const std::string& replica : absent) {
+      if (named.insert(replica).second)
+        err.Print("pgkeel: waiting for " + Printable(replica) +
+                  ", which may be stopping or starting\n");
+    }
+    return true;
+  };
+  while (true) {
+    if (const std::optional<ExitCode> code = TryToPause(client, arguments, waits_for, out, err))
+      return *code;
+    std::this_thread::sleep_for(kAbsenceInterval);
+  }
 }
 
 ExitCode RunResume(const Client& client, const Arguments& arguments, Output& out, Output& err) {
