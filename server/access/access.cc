@@ -1,5 +1,6 @@
 #include "server/access/access.h"
 
+#include <fmt/chrono.h>
 #include <fmt/core.h>
 
 #include <algorithm>
@@ -41,6 +42,7 @@ Access::Access(const AccessConfig& config, SharedStats& stats, Log& log, bool se
 absl::Status Access::Load() {
   const absl::Status tokens = LoadTokens().status();
   const absl::Status certificates = LoadCertificates().status();
+  CheckExpiry();
   if (tokens.ok() || certificates.ok()) return tokens.ok() ? certificates : tokens;
   return absl::InvalidArgumentError(absl::StrCat(tokens.message(), "; ", certificates.message()));
 }
@@ -48,7 +50,8 @@ absl::Status Access::Load() {
 std::vector<std::string> Access::Reload() {
   Report("tokens", LoadTokens(), tokens_error_);
   Report("certificates", LoadCertificates(), certificates_error_);
-  std::vector<std::string> problems = {tokens_error_, certificates_error_};
+  CheckExpiry();
+  std::vector<std::string> problems = {tokens_error_, certificates_error_, expiry_error_};
   std::erase(problems, "");
   return problems;
 }
@@ -73,8 +76,27 @@ absl::StatusOr<bool> Access::LoadCertificates() {
   if (!encrypts()) return false;
   const absl::StatusOr<Certificates> read = ReadCertificates(config_);
   if (!read.ok()) return read.status();
+  // The files that are in force are not refused when they expire: CheckExpiry tells of that.
+  if (expiry_ && *read == certificates()) return false;
+  if (absl::Status sound = CheckCertificates(*read, config_); !sound.ok()) return sound;
+  expiry_ = ExpiryOf(*read);
+  stats_.Update([this](Snapshot& snapshot) { snapshot.certificate_expiry = expiry_; });
   const std::lock_guard lock(mutex_);
-  return std::exchange(certificates_, *read) != *read;
+  certificates_ = *read;
+  return true;
+}
+
+void Access::CheckExpiry() {
+  const auto now = std::chrono::floor<std::chrono::seconds>(std::chrono::system_clock::now());
+  std::string error;
+  if (expiry_ && *expiry_ <= now) {
+    error = fmt::format(
+        "A certificate that is being served expired at {:%F %T} UTC, so clients that check it "
+        "cannot connect. Renew PGKEEL_TLS_CERT_FILE",
+        fmt::gmtime(expiry_->time_since_epoch().count()));
+  }
+  if (std::exchange(expiry_error_, error) != error && !error.empty())
+    log_.Error("certificate_expired", error);
 }
 
 void Access::Report(const char* what, const absl::StatusOr<bool>& changed,

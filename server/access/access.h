@@ -2,8 +2,10 @@
 #ifndef PGKEEL_SERVER_ACCESS_ACCESS_H_
 #define PGKEEL_SERVER_ACCESS_ACCESS_H_
 
+#include <chrono>
 #include <memory>
 #include <mutex>
+#include <optional>
 #include <set>
 #include <string>
 #include <vector>
@@ -59,6 +61,7 @@ class Access {
   // Whether anything changed.
   absl::StatusOr<bool> LoadTokens();
   absl::StatusOr<bool> LoadCertificates();
+  void CheckExpiry();
   void Report(const char* what, const absl::StatusOr<bool>& changed, std::string& last_error);
 
   const AccessConfig& config_;
@@ -72,6 +75,8 @@ class Access {
   std::string tokens_text_;
   std::string tokens_error_;
   std::string certificates_error_;
+  std::optional<std::chrono::sys_seconds> expiry_;  // of the chain that is in force
+  std::string expiry_error_;
 
   mutable std::mutex mutex_;
   Tokens tokens_;

@@ -4,6 +4,8 @@
 #include <openssl/pem.h>
 #include <openssl/ssl.h>
 
+#include <algorithm>
+#include <ctime>
 #include <memory>
 #include <vector>
 
@@ -39,7 +41,9 @@ Owned<EVP_PKEY> ParseKey(const std::string& pem) {
   return {PEM_read_bio_PrivateKey(Reader(pem).get(), nullptr, no_password, nullptr), EVP_PKEY_free};
 }
 
-absl::Status Check(const Certificates& files, bool mutual) {
+}  // namespace
+
+absl::Status CheckCertificates(const Certificates& files, const AccessConfig& config) {
   const std::vector<Owned<X509>> chain = ParseChain(files.chain);
   if (chain.empty())
     return absl::InvalidArgumentError("PGKEEL_TLS_CERT_FILE is not a PEM certificate");
@@ -60,13 +64,21 @@ absl::Status Check(const Certificates& files, bool mutual) {
   }
   if (!strong)
     return absl::InvalidArgumentError("PGKEEL_TLS_CERT_FILE has too weak a key or signature");
-  if (mutual && ParseChain(files.client_authorities).empty()) {
+  if (!config.tls_client_ca_file.empty() && ParseChain(files.client_authorities).empty()) {
     return absl::InvalidArgumentError("PGKEEL_TLS_CLIENT_CA_FILE is not a PEM certificate");
   }
   return absl::OkStatus();
 }
 
-}  // namespace
+std::chrono::sys_seconds ExpiryOf(const Certificates& files) {
+  auto earliest = std::chrono::sys_seconds::max();
+  for (const Owned<X509>& certificate : ParseChain(files.chain)) {
+    std::tm end{};  // one that cannot be read stays in the past, and no client accepts it either
+    ASN1_TIME_to_tm(X509_get0_notAfter(certificate.get()), &end);
+    earliest = std::min(earliest, std::chrono::sys_seconds(std::chrono::seconds(timegm(&end))));
+  }
+  return earliest;
+}
 
 TlsContext MakeTlsContext(const Certificates& files) {
   TlsContext owner(SSL_CTX_new(TLS_server_method()), SSL_CTX_free);
@@ -102,7 +114,6 @@ absl::StatusOr<Certificates> ReadCertificates(const AccessConfig& config) {
       .chain = read("PGKEEL_TLS_CERT_FILE", config.tls_cert_file),
       .key = read("PGKEEL_TLS_KEY_FILE", config.tls_key_file),
       .client_authorities = read("PGKEEL_TLS_CLIENT_CA_FILE", config.tls_client_ca_file)};
-  if (status.ok()) status = Check(files, !config.tls_client_ca_file.empty());
   if (!status.ok()) return status;
   return files;
 }

@@ -2,6 +2,7 @@
 #ifndef PGKEEL_SERVER_ACCESS_CERTIFICATES_H_
 #define PGKEEL_SERVER_ACCESS_CERTIFICATES_H_
 
+#include <chrono>
 #include <memory>
 #include <string>
 
@@ -22,12 +23,16 @@ struct Certificates {
 
 using TlsContext = std::shared_ptr<ssl_ctx_st>;
 
-// A server's, from files that ReadCertificates has accepted. It verifies a client's certificate if
+// A server's, from files that CheckCertificates has accepted. It verifies a client's certificate if
 // there are authorities and the client shows one.
 TlsContext MakeTlsContext(const Certificates& files);
 
-// Blocks on the disk. Errors name the setting.
+// Blocks on the disk. Errors here and below name the setting.
 absl::StatusOr<Certificates> ReadCertificates(const AccessConfig& config);
+absl::Status CheckCertificates(const Certificates& files, const AccessConfig& config);
+
+// The earliest expiry in the chain, of files that have been checked.
+std::chrono::sys_seconds ExpiryOf(const Certificates& files);
 
 }  // namespace pgkeel
 

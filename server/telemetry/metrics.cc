@@ -229,6 +229,11 @@ class StatsCollector final : public prometheus::Collectable {
     page.Counter("credential_reloads_total", "Changes to the tokens or certificates on disk.")
         .Add(snapshot.reloads, {{"result", "ok"}})
         .Add(snapshot.failed_reloads, {{"result", "failed"}});
+    if (snapshot.certificate_expiry) {
+      page.Gauge("tls_certificate_expiry_timestamp_seconds",
+                 "The Unix time of the earliest expiry in the served certificate's chain.")
+          .Add(snapshot.certificate_expiry->time_since_epoch().count());
+    }
     return page.Take();
   }
 

@@ -196,6 +196,7 @@ struct Snapshot {
   std::uint64_t failed_config_reloads = 0;
   std::uint64_t reloads = 0;  // of credentials
   std::uint64_t failed_reloads = 0;
+  std::optional<std::chrono::sys_seconds> certificate_expiry;  // none without TLS
 };
 
 class SharedStats {

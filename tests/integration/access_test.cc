@@ -6,6 +6,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include <ctime>
 #include <future>
 #include <list>
 #include <string>
@@ -203,6 +204,50 @@ TEST_F(AccessTest, CertificatesReloadAndAHalfChangedPairKeepsTheOldOne) {
   EXPECT_THAT(Select(Tls(next)), Succeeds());
   EXPECT_FALSE(Select(Tls(authority_)).ok());
   EXPECT_THAT(Select(established), Succeeds());
+}
+
+constexpr const char* kExpiryMetric = "pgkeel_tls_certificate_expiry_timestamp_seconds";
+
+TEST_F(AccessTest, TheExpiryMetricIsTheServedChainsEarliestAndFollowsAReload) {
+  EXPECT_THAT(Start().Metrics(), Not(HasSubstr(kExpiryMetric)));
+  Start(WithTls());
+  const std::time_t soon = std::time(nullptr) + 3600;
+  const std::time_t late = soon + std::time_t{400} * 365 * 24 * 3600;  // past a clock's nanoseconds
+  const auto shows = [&](std::time_t expiry) {
+    return Eventually(
+        [&] { return server().Metric(kExpiryMetric) == static_cast<double>(expiry); });
+  };
+  const Identity renewed = authority_.IssueUntil("server", late);
+
+  folder_.Write("key", renewed.key);
+  folder_.Write("cert", renewed.certificate);
+  EXPECT_TRUE(shows(late));
+  folder_.Write("cert", renewed.certificate + authority_.IssueUntil("link", soon).certificate);
+  ASSERT_TRUE(shows(soon));
+
+  constexpr const char* kRefusals = R"(pgkeel_credential_reloads_total{result="failed"})";
+  const std::optional<double> refusals = server().Metric(kRefusals);
+  folder_.Write("cert", authority_.Issue("of another key").certificate);
+  ASSERT_TRUE(Eventually([&] { return server().Metric(kRefusals) > refusals; }));
+  EXPECT_TRUE(shows(soon));
+  EXPECT_THAT(server().Events("certificate_expired"), testing::IsEmpty());
+}
+
+TEST_F(AccessTest, ACertificateThatExpiresInServiceIsLoggedAsThatAndCanBeRenewed) {
+  const Variables settings = WithTls({{"DATABASE_URL", Url()}});
+  const Identity brief = authority_.IssueUntil("server", std::time(nullptr) + 10);
+  folder_.Write("key", brief.key);
+  folder_.Write("cert", brief.certificate);
+  Start(settings);
+
+  ASSERT_TRUE(server().WaitForLog("certificate_expired", 1, 10s + kPatience));
+  EXPECT_FALSE(Select(Tls(authority_)).ok());
+  EXPECT_THAT(server().Events("reload_failed"), testing::IsEmpty());
+
+  WithTls();
+  ASSERT_TRUE(server().WaitForLog("reloaded"));
+  EXPECT_THAT(Select(Tls(authority_)), Succeeds());
+  EXPECT_EQ(server().Events("certificate_expired").size(), 1U);
 }
 
 // A ticket is good only for the keys of the load that issued it.

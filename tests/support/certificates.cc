@@ -25,14 +25,17 @@ std::string ToPem(const Write& write) {
   return {text, static_cast<std::size_t>(size)};
 }
 
+std::time_t InDays(int days) { return std::time(nullptr) + std::time_t{days} * 24 * 3600; }
+
 // Without an `issuer` it is an authority, and signs itself.
-Owned<X509> Sign(const std::string& name, EVP_PKEY* key, int days, X509* issuer, EVP_PKEY* signer) {
+Owned<X509> Sign(const std::string& name, EVP_PKEY* key, std::time_t expiry, X509* issuer,
+                 EVP_PKEY* signer) {
   Owned<X509> made(X509_new(), X509_free);
   X509* certificate = made.get();
   X509_set_version(certificate, X509_VERSION_3);
   ASN1_INTEGER_set(X509_get_serialNumber(certificate), std::random_device()());
   X509_time_adj_ex(X509_getm_notBefore(certificate), -30, 0, nullptr);
-  X509_time_adj_ex(X509_getm_notAfter(certificate), days, 0, nullptr);
+  ASN1_TIME_set(X509_getm_notAfter(certificate), expiry);
   X509_NAME_add_entry_by_txt(X509_get_subject_name(certificate), "CN", MBSTRING_UTF8,
                              reinterpret_cast<const unsigned char*>(name.c_str()), -1, -1, 0);
   X509_set_issuer_name(certificate,
@@ -57,7 +60,7 @@ std::string ToPem(const Owned<X509>& certificate) {
 
 struct Authority::Keys {
   Owned<EVP_PKEY> key = NewKey();
-  Owned<X509> certificate = Sign("test authority", key.get(), 2, nullptr, key.get());
+  Owned<X509> certificate = Sign("test authority", key.get(), InDays(2), nullptr, key.get());
 };
 
 Authority::Authority() : keys_(std::make_unique<Keys>()), certificate_(ToPem(keys_->certificate)) {}
@@ -65,9 +68,13 @@ Authority::Authority() : keys_(std::make_unique<Keys>()), certificate_(ToPem(key
 Authority::~Authority() = default;
 
 Identity Authority::Issue(const std::string& common_name, int days) const {
+  return IssueUntil(common_name, InDays(days));
+}
+
+Identity Authority::IssueUntil(const std::string& common_name, std::time_t expiry) const {
   const Owned<EVP_PKEY> key = NewKey();
-  return {.certificate =
-              ToPem(Sign(common_name, key.get(), days, keys_->certificate.get(), keys_->key.get())),
+  return {.certificate = ToPem(
+              Sign(common_name, key.get(), expiry, keys_->certificate.get(), keys_->key.get())),
           .key = ToPem([&](BIO* out) {
             return PEM_write_bio_PrivateKey(out, key.get(), nullptr, nullptr, 0, nullptr, nullptr);
           })};

@@ -2,6 +2,7 @@
 #ifndef PGKEEL_TESTS_SUPPORT_CERTIFICATES_H_
 #define PGKEEL_TESTS_SUPPORT_CERTIFICATES_H_
 
+#include <ctime>
 #include <memory>
 #include <string>
 
@@ -22,6 +23,7 @@ class Authority {
   // Good for a client, and for a server at localhost or 127.0.0.1. With negative `days` it has
   // expired.
   Identity Issue(const std::string& common_name, int days = 1) const;
+  Identity IssueUntil(const std::string& common_name, std::time_t expiry) const;
 
  private:
   struct Keys;
