@@ -35,6 +35,7 @@ struct CallWork {
   std::vector<Statement> statements;
   TimePoint began;
   Duration in_database{};
+  Duration with_caller{};    // waiting for the caller to take rows, or to send COPY data
   bool independent = false;  // each statement succeeds or fails by itself
   bool open = false;         // it has yet to be counted
   bool unknown = false;      // it was counted as an unknown outcome

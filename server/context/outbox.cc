@@ -29,6 +29,7 @@ Task<std::optional<Failure>> Outbox::End(Call& call, const Budget& budget,
     const TimePoint give_up = std::min(budget.answer(), call.answer_by());
     if (empty() || stall_ || now >= give_up) break;
     co_await call.wakeup().WaitUntil(std::min(stalls_at, give_up));
+    call.activity().work.with_caller += Clock::now() - now;
   }
   const bool all_told = empty() && !abandoned_;
   if (!ending && all_told) co_return std::nullopt;

@@ -51,7 +51,7 @@ void Engine::BeginWork(Call& call, Statements statements, TimePoint began, const
   for (const PlannedStatement& statement : statements)
     work.statements.push_back({statement.kind.shape});
   work.began = began;
-  work.in_database = 0s;
+  work.in_database = work.with_caller = 0s;
   work.open = true;
   work.unknown = false;
 }

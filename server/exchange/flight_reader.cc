@@ -46,6 +46,8 @@ Task<Stopped> FlightReader::Launch(RowSink& sink, bool always_cancel) {
   const TimePoint queued = Clock::now();
   pipeline().Launch();
   const TimePoint launched = Clock::now();
+  CallWork& work = call_.activity().work;
+  const Duration with_caller = work.with_caller;
   co_await AwaitLanding(sink, always_cancel);
   const TimePoint now = Clock::now();
   if (!pipeline().breakage()) {
@@ -55,7 +57,7 @@ Task<Stopped> FlightReader::Launch(RowSink& sink, bool always_cancel) {
                                                 .blocked = error_ && error_->IsLockTimeout()});
   }
   watched_ = {};
-  call_.activity().work.in_database += now - queued;
+  work.in_database += now - queued - (work.with_caller - with_caller);
   if (error_ || !landed_) co_return StopHere();
   flight_began_ = now;
   co_return std::nullopt;
@@ -67,11 +69,13 @@ Task<> FlightReader::AwaitLanding(RowSink& sink, bool always_cancel) {
     if (landed_ || pipeline().breakage()) co_return;
     const TimePoint now = Clock::now();
     TimePoint wake = kNever;
+    bool held_by_caller = false;
     CheckHalt(budget_.cancel());
     if (!halt_) {
       const bool was_congested = sink.congested();
       wake = std::min(budget_.cancel(), sink.Pause(now));
-      lease_.WaitForCaller(sink.congested() || pipeline().wants_copy_data());
+      held_by_caller = sink.congested() || pipeline().wants_copy_data();
+      lease_.WaitForCaller(held_by_caller);
       if (sink.congested()) pipeline().NoteBackpressure();
       if (was_congested && !sink.congested()) continue;
     } else if (sink.congested()) {
@@ -86,6 +90,7 @@ Task<> FlightReader::AwaitLanding(RowSink& sink, bool always_cancel) {
       if (now >= give_up) co_return;
     }
     co_await call_.wakeup().WaitUntil(wake);
+    if (held_by_caller) call_.activity().work.with_caller += Clock::now() - now;
   }
 }
 

@@ -145,6 +145,7 @@ void CallMonitor::LogSlow(const Call& call, Duration taken, const Failure* failu
                   call.origin().rpc == Rpc::kPostgres ? " statement" : "", FormatDuration(taken)),
       {{"seconds", taken},
        {"database_seconds", work.in_database},
+       {"caller_seconds", work.with_caller},
        {"code", Name(failure == nullptr ? v1::FAILURE_CODE_UNSPECIFIED : failure->code())},
        {"fingerprint", FormatFingerprint(work.statements.front().shape->fingerprint)},
        {"sql", ShapesOf(work)}});

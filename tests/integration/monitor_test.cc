@@ -2,6 +2,7 @@
 #include <gmock/gmock.h>
 #include <gtest/gtest.h>
 
+#include <algorithm>
 #include <future>
 #include <map>
 #include <string>
@@ -96,6 +97,37 @@ TEST_F(MonitorTest, ARunningAndAWaitingCallAreShownWithoutTheirValues) {
   EXPECT_THAT(server().Log() + server().Metrics() + listed.DebugString() +
                   ListStatements(server()).response.DebugString(),
               Not(HasSubstr("hush")));
+}
+
+TEST_F(MonitorTest, ASlowCallShowsTheCallersTimeApartFromTheDatabases) {
+  StartAsOps({{"PGKEEL_SLOW_CALL_TIME", "1s"}});
+  const std::string rows = "SELECT repeat('x', 100000) FROM generate_series(1, 300)";
+  const StreamOptions narrow{.token = "r00t", .channel = NarrowChannel(server())};
+  CopyOutCall unread(server(), "COPY (" + rows + ") TO STDOUT", narrow);
+  SessionCall session(server(), narrow);
+  ASSERT_TRUE(session.Send(StatementStep(rows)));
+  Stream stream(server(), rows);
+  CopyInCall unfed(server(), "COPY t FROM STDIN");
+  ASSERT_TRUE(Eventually([&] {
+    return std::ranges::count(ListCalls(server()).response.calls(),
+                              v1::CALL_STATE_WAITING_FOR_CALLER, &v1::CallReport::state) == 4;
+  }));
+
+  ASSERT_THAT(Query(server(), "SELECT pg_sleep(3)"), Succeeds());
+  ASSERT_THAT(unread.Finish(), Succeeds());
+  ASSERT_THAT(session.Await(), Succeeds());
+  ASSERT_THAT(stream.Finish(), Succeeds());
+  ASSERT_THAT(unfed.Commit("1\ta\n"), Succeeds());
+
+  ASSERT_TRUE(server().WaitForLog("slow_call", 5));
+  for (const LogEvent& slow : server().Events("slow_call")) {
+    SCOPED_TRACE(slow.message);
+    const auto seconds = [&](const char* field) { return std::stod(slow.fields.at(field)); };
+    const bool slept = slow.fields.at("rpc") == "Query";
+    // The bounds are lower ones, or relative, so that a slow machine cannot break them.
+    EXPECT_LE(seconds(slept ? "caller_seconds" : "database_seconds"), seconds("seconds") - 2);
+    EXPECT_GE(seconds(slept ? "database_seconds" : "caller_seconds"), 2);
+  }
 }
 
 TEST_F(MonitorTest, ACallWithoutSqlIsShownUnderItsOwnName) {
