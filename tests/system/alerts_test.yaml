@@ -22,6 +22,15 @@ tests:
           - exp_labels: {severity: warning, job: pgkeel, instance: a}
             exp_annotations:
               summary: a does not answer Prometheus.
+  - name: One replica restarts while another answers
+    interval: 1m
+    input_series:
+      - series: 'up{job="pgkeel", instance="a"}'
+        values: 1 0x3 1x10
+      - series: 'up{job="pgkeel", instance="b"}'
+        values: 1x15
+    promql_expr_test:
+      - {expr: 'count_over_time(ALERTS{alertstate="firing"}[15m])', eval_time: 15m, exp_samples: []}
   - name: The database comes and goes
     interval: 1m
     input_series:
@@ -63,7 +72,13 @@ tests:
     interval: 1m
     input_series:
       - series: 'pgkeel_circuit_openings_total{job="pgkeel", instance="a"}'
-        values: 0x4 1x20 2+1x10
+        values: 0x4 1x20 2+1x10 12x20
+      - series: 'pgkeel_circuit_state{job="pgkeel", instance="a", state="closed"}'
+        values: 1x60 # it closes again between scrapes
+      - series: 'pgkeel_circuit_openings_total{job="pgkeel", instance="thrice"}'
+        values: 0x24 1 1 2 2 3x30
+      - series: 'pgkeel_circuit_state{job="pgkeel", instance="thrice", state="closed"}'
+        values: 1x24 0 1 0 1 0 1x30
     alert_rule_test:
       - {alertname: PgkeelBreakerFlapping, eval_time: 20m}
       - alertname: PgkeelBreakerFlapping
@@ -72,6 +87,107 @@ tests:
           - exp_labels: {severity: warning, job: pgkeel, instance: a}
             exp_annotations:
               summary: The breaker of a keeps opening.
+      - {alertname: PgkeelBreakerFlapping, eval_time: 50m}
+  - name: Four outages of two minutes each are flapping
+    interval: 1m
+    input_series:
+      - series: 'pgkeel_circuit_openings_total{job="pgkeel", instance="a"}'
+        values: 0 2 4 4 6 8 8 10 12 12 14 16
+      - series: 'pgkeel_circuit_state{job="pgkeel", instance="a", state="closed"}'
+        values: 1 0 0 1 0 0 1 0 0 1 0 0
+    alert_rule_test:
+      - {alertname: PgkeelBreakerFlapping, eval_time: 9m}
+      - alertname: PgkeelBreakerFlapping
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pgkeel, instance: a}
+            exp_annotations:
+              summary: The breaker of a keeps opening.
+  - name: One steady outage raises only the alerts that describe it
+    interval: 30s
+    input_series:
+      - series: 'up{job="pgkeel", instance="a"}'
+        values: 1x60
+      - series: 'pgkeel_lifecycle_state{job="pgkeel", instance="a", state="unhealthy"}'
+        values: 0x9 1x50
+      - series: 'pgkeel_circuit_state{job="pgkeel", instance="a", state="closed"}'
+        values: 1x9 0x50
+      - series: 'pgkeel_circuit_openings_total{job="pgkeel", instance="a"}'
+        values: 0x9 1+1x50
+      - series: 'pgkeel_pool_waiters{job="pgkeel", instance="a"}'
+        values: 0x9 5x50
+      - series: 'pgkeel_calls_total{job="pgkeel", instance="a", rpc="Query", code="circuit_open"}'
+        values: 0x9 30+30x50
+    promql_expr_test:
+      - expr: count by (alertname) (count_over_time(ALERTS{alertstate="firing"}[30m]))
+        eval_time: 30m
+        exp_samples:
+          - {labels: '{alertname="PgkeelDatabaseUnreachable"}', value: 1}
+          - {labels: '{alertname="PgkeelCallsFailing"}', value: 1}
+  - name: Outages of one and of three minutes raise nothing once they have ended
+    interval: 30s
+    input_series:
+      - series: 'up{job="pgkeel", instance="one"}'
+        values: 1x60
+      - series: 'pgkeel_calls_total{job="pgkeel", instance="one", rpc="Query", code="ok"}'
+        values: 0+30x9 270 270 300+30x50
+      - series: 'pgkeel_calls_total{job="pgkeel", instance="one", rpc="Query", code="circuit_open"}'
+        values: 0x9 30 60x50
+      - series: 'pgkeel_calls_total{job="pgkeel", instance="three", rpc="Query", code="ok"}'
+        values: 0+30x9 270x5 300+30x50
+      - series: 'pgkeel_calls_total{job="pgkeel", instance="three", rpc="Query", code="circuit_open"}'
+        values: 0x9 30+30x5 180x50
+      - series: 'pgkeel_circuit_state{job="pgkeel", instance="three", state="closed"}'
+        values: 1x9 0x5 1x50
+      - series: 'pgkeel_circuit_openings_total{job="pgkeel", instance="three"}'
+        values: 0x9 1+1x5 6x50
+    promql_expr_test:
+      - {expr: 'count_over_time(ALERTS{alertstate="firing"}[30m])', eval_time: 30m, exp_samples: []}
+  - name: Calls fail every other minute, and then no more
+    interval: 1m
+    input_series:
+      - series: 'pgkeel_calls_total{job="pgkeel", instance="a", rpc="Query", code="timeout"}'
+        values: 0 1 1 2 2 3 3 4 4 5x20
+    alert_rule_test:
+      - {alertname: PgkeelCallsFailing, eval_time: 8m}
+      - alertname: PgkeelCallsFailing
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pgkeel, instance: a}
+            exp_annotations:
+              summary: 100% of the calls to a fail.
+      - {alertname: PgkeelCallsFailing, eval_time: 15m}
+  - name: A certificate nears its end and is renewed on a, and has expired on b
+    interval: 1m
+    input_series:
+      - series: 'pgkeel_tls_certificate_expiry_timestamp_seconds{job="pgkeel", instance="a"}'
+        values: 1209900x10 22500x9 7776000x10 # 14 d 5 min, 6 h 15 min, 90 d
+      - series: 'pgkeel_tls_certificate_expiry_timestamp_seconds{job="pgkeel", instance="b"}'
+        values: _x25 60x5
+    alert_rule_test:
+      - {alertname: PgkeelCertificateExpiresSoon, eval_time: 5m}
+      - alertname: PgkeelCertificateExpiresSoon
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pgkeel, instance: a}
+            exp_annotations:
+              summary: The certificate of a expires in 13d 23h 59m 0s.
+      - {alertname: PgkeelCertificateExpiring, eval_time: 15m}
+      - {alertname: PgkeelCertificateExpiresSoon, eval_time: 16m}
+      - alertname: PgkeelCertificateExpiring
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: pgkeel, instance: a}
+            exp_annotations:
+              summary: The certificate of a has expired, or will within 6 hours. No caller can connect after that.
+      - {alertname: PgkeelCertificateExpiresSoon, eval_time: 21m}
+      - {alertname: PgkeelCertificateExpiring, eval_time: 21m}
+      - alertname: PgkeelCertificateExpiring
+        eval_time: 26m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: pgkeel, instance: b}
+            exp_annotations:
+              summary: The certificate of b has expired, or will within 6 hours. No caller can connect after that.
   - name: SQL errors do not count, but timeouts do
     interval: 1m
     input_series:

@@ -24,7 +24,7 @@ ALERTS_FILE = CHART / "files/alerts.yaml"
 ALERT_TESTS = Path(__file__).with_name("alerts_test.yaml")
 ALERTS = [r for group in yaml.safe_load(ALERTS_FILE.read_text())["groups"] for r in group["rules"]]
 DASHBOARD = json.loads((CHART / "files/dashboard.json").read_text())
-ADMIN = {"PGKEEL_TOKEN": secrets.token_hex()}
+TOKEN = secrets.token_hex()
 SELECTOR = re.compile(r"\b(?:pgkeel_\w+|up)\b(?:\{[^}]*\})?|\w+\{[^}]*\}")
 
 
@@ -48,25 +48,39 @@ def filled_in(expression: str) -> str:
 
 def psql(postgres: Postgres, server: Server, *commands: str) -> list[str]:
     address = server.events("listening")[0]["postgres_address"]
-    url = f"postgresql://operator:{ADMIN['PGKEEL_TOKEN']}@{address}/postgres"
+    url = f"postgresql://operator:{TOKEN}@{address}/postgres"
     return [str(postgres.programs / "psql"), "-X", url, *(f"--command={one}" for one in commands)]
 
 
 @pytest.fixture(scope="module")
-def server(postgres: Postgres, tmp_path_factory: pytest.TempPathFactory) -> Iterator[Server]:
+def admin(tmp_path_factory: pytest.TempPathFactory) -> dict[str, str]:
+    """An admin's environment. The authority that it trusts is the server's own certificate."""
+    folder = tmp_path_factory.mktemp("certificate")
+    key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-noenc", "-keyout", "tls.key"]
+    subject = ["-subj", "/CN=server", "-addext", "subjectAltName=IP:127.0.0.1"]
+    run(["openssl", "req", "-x509", *key, *subject, "-days", "90", "-out", "tls.crt"], cwd=folder)
+    return {"PGKEEL_TOKEN": TOKEN, "PGKEEL_CLIENT_CA_FILE": str(folder / "tls.crt")}
+
+
+@pytest.fixture(scope="module")
+def server(
+    postgres: Postgres, admin: dict[str, str], tmp_path_factory: pytest.TempPathFactory
+) -> Iterator[Server]:
     # A caller's series exist only once it has been authenticated, and has called.
     tokens = tmp_path_factory.mktemp("server") / "tokens"
-    tokens.write_text(f"operator:{ADMIN['PGKEEL_TOKEN']}:admin\n")
+    tokens.write_text(f"operator:{TOKEN}:admin\n")
     settings = {
         "DATABASE_URL": postgres.url,
         "PGKEEL_TOKENS_FILE": str(tokens),
         "PGKEEL_POSTGRES_LISTEN": "127.0.0.1:0",
+        "PGKEEL_TLS_CERT_FILE": admin["PGKEEL_CLIENT_CA_FILE"],
+        "PGKEEL_TLS_KEY_FILE": str(Path(admin["PGKEEL_CLIENT_CA_FILE"]).with_suffix(".key")),
     }
     with serve(settings) as server:
         run(psql(postgres, server, "SELECT 1", "SELECT 2"))
         for _ in range(3):
-            run([COMMAND, "query", "SELECT 1", "--address", server.address], ADMIN)
-        failed = attempt([COMMAND, "query", "SELECT 1 / 0", "--address", server.address], ADMIN)
+            run([COMMAND, "query", "SELECT 1", "--address", server.address], admin)
+        failed = attempt([COMMAND, "query", "SELECT 1 / 0", "--address", server.address], admin)
         assert failed.returncode == 1, failed
         yield server
 
@@ -119,13 +133,26 @@ def test_a_healthy_server_meets_no_alert(prometheus: str) -> None:
     assert [rule["alert"] for rule in ALERTS if ask(prometheus, rule["expr"])] == []
 
 
-def test_a_paused_server_meets_no_alert(server: Server, prometheus: str) -> None:
-    run([COMMAND, "pause", "--limit=10m", "--timeout=30s", "--address", server.address], ADMIN)
+@pytest.mark.parametrize(
+    ("days", "alert"), [(80, "PgkeelCertificateExpiresSoon"), (91, "PgkeelCertificateExpiring")]
+)
+def test_the_served_certificate_raises_an_alert_in_time(
+    prometheus: str, days: int, alert: str
+) -> None:
+    later = f"(time() + {days} * 86400)"
+    met = [r["alert"] for r in ALERTS if ask(prometheus, r["expr"].replace("time()", later))]
+    assert met == [alert]
+
+
+def test_a_paused_server_meets_no_alert(
+    server: Server, prometheus: str, admin: dict[str, str]
+) -> None:
+    run([COMMAND, "pause", "--limit=10m", "--timeout=30s", "--address", server.address], admin)
     try:
         server.daemon.wait_for("a scrape", lambda: ask(prometheus, "pgkeel_paused == 1"))
         assert [rule["alert"] for rule in ALERTS if ask(prometheus, rule["expr"])] == []
     finally:
-        run([COMMAND, "resume", "--address", server.address], ADMIN)
+        run([COMMAND, "resume", "--address", server.address], admin)
 
 
 def test_every_query_reads_series_that_exist(prometheus: str) -> None:

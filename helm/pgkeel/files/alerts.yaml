@@ -31,19 +31,30 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot keep the connections that it needs."
       - alert: PgkeelBreakerFlapping
-        expr: increase(pgkeel_circuit_openings_total{job="pgkeel"}[15m]) > 3
+        # Counts the minutes in which it opened after having been closed. In a steady outage it
+        # opens again after every trial, but never closes.
+        expr: >-
+          count_over_time((
+          pgkeel_circuit_openings_total{job="pgkeel"} > pgkeel_circuit_openings_total{job="pgkeel"} offset 1m
+          and ignoring (state) pgkeel_circuit_state{job="pgkeel", state="closed"} offset 1m == 1
+          )[15m:1m]) > 3
         labels: {severity: warning}
         annotations:
           summary: "The breaker of {{ $labels.instance }} keeps opening."
       - alert: PgkeelCallsFailing
-        # Leaves out the failures that callers cause, such as SQL errors. Calls that outwait a
-        # pause stay in the rate for 5 minutes, so a pause silences it for as long.
+        # Leaves out the failures that callers cause, such as SQL errors. It counts bad minutes
+        # instead of using `for`, because one bad minute stays in a rate long after it has ended.
         expr: >-
           sum without (rpc, code) (rate(pgkeel_calls_total{job="pgkeel",
           code=~"timeout|connection_failed|circuit_open|pool_exhausted|spool_unavailable|internal"}[5m]))
           / sum without (rpc, code) (rate(pgkeel_calls_total{job="pgkeel"}[5m])) > 0.05
-          unless max_over_time(pgkeel_paused{job="pgkeel"}[5m]) == 1
-        for: 5m
+          and count_over_time((
+          sum without (rpc, code) (pgkeel_calls_total{job="pgkeel",
+          code=~"timeout|connection_failed|circuit_open|pool_exhausted|spool_unavailable|internal"}
+          - pgkeel_calls_total{job="pgkeel"} offset 1m >= 0)
+          / sum without (rpc, code) (pgkeel_calls_total{job="pgkeel"} - pgkeel_calls_total{job="pgkeel"} offset 1m >= 0) > 0.05
+          unless max_over_time(pgkeel_paused{job="pgkeel"}[2m]) == 1
+          )[10m:1m]) >= 5
         labels: {severity: warning}
         annotations:
           summary: "{{ $value | humanizePercentage }} of the calls to {{ $labels.instance }} fail."
@@ -53,7 +64,10 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} could not tell a caller whether its write happened. See outcome_unknown in its log."
       - alert: PgkeelPoolSaturated
-        expr: pgkeel_pool_waiters{job="pgkeel"} > 0 unless pgkeel_paused{job="pgkeel"} == 1
+        # Calls that wait for the database to return are no sign of a small pool.
+        expr: >-
+          pgkeel_pool_waiters{job="pgkeel"} > 0 unless pgkeel_paused{job="pgkeel"} == 1
+          unless ignoring (state) pgkeel_lifecycle_state{job="pgkeel", state="unhealthy"} == 1
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -76,6 +90,16 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} refused new tokens, certificates or callers. Unless they were mended, a restart will fail."
+      - alert: PgkeelCertificateExpiresSoon
+        expr: pgkeel_tls_certificate_expiry_timestamp_seconds{job="pgkeel"} - time() >= 6 * 3600 < 14 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "The certificate of {{ $labels.instance }} expires in {{ $value | humanizeDuration }}."
+      - alert: PgkeelCertificateExpiring
+        expr: pgkeel_tls_certificate_expiry_timestamp_seconds{job="pgkeel"} - time() < 6 * 3600
+        labels: {severity: critical}
+        annotations:
+          summary: "The certificate of {{ $labels.instance }} has expired, or will within 6 hours. No caller can connect after that."
       - alert: PgkeelConfigReloadFailed
         expr: increase(pgkeel_config_reloads_total{job="pgkeel", result="failed"}[1h]) > 0
         labels: {severity: warning}
