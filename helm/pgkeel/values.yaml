@@ -73,7 +73,7 @@ extraVolumeMounts: []
 spool:
   enabled: false
   maxBytes: 1GiB
-  # Leave room above maxBytes for the journal.
+  # At least twice maxBytes, since writes can take twice their size on disk.
   volumeSize: 2Gi
   # Empty: the cluster's default.
   storageClassName: ""

@@ -189,6 +189,22 @@ def test_values_become_settings(values: str, name: str, value: str) -> None:
     assert name not in literal_environment(server_pod("default")["spec"]["containers"][0])
 
 
+@pytest.mark.parametrize("name", ["PGKEEL_MEMORY_BUDGET", "PGKEEL_PASSWORD_FILE"])
+def test_extra_env_may_replace_a_default_or_set_what_the_chart_has_not(name: str) -> None:
+    pod = server_pod("default", (f"extraEnv[0].name={name},extraEnv[0].value=own",))
+    entries = [entry for entry in pod["spec"]["containers"][0]["env"] if entry["name"] == name]
+    assert entries == [{"name": name, "value": "own"}]
+
+
+@pytest.mark.parametrize(
+    ("most", "volume"), [("5 gib", "10Gi"), ("5GB", "10G"), ("768Mi", "1.5Gi")]
+)
+def test_a_spool_may_take_half_of_its_volume(most: str, volume: str) -> None:
+    pod = server_pod("spool", (f"spool.maxBytes={most},spool.volumeSize={volume}",))
+    assert literal_environment(pod["spec"]["containers"][0])["PGKEEL_SPOOL_MAX_BYTES"] == most
+    run([SERVER, "--check-config", f"--spool-max-bytes={most}"], {"DATABASE_URL": "dbname=shop"})
+
+
 def postgres_service(values: str, *changes: str) -> Manifest:
     services = of_kind(values, "Service", changes=changes)
     [service] = [s for s in services if s["metadata"]["name"] == "pgkeel-postgres"]
@@ -354,6 +370,20 @@ def test_the_dashboard_arrives_unchanged() -> None:
         ("replicas=3", "replicas"),
         ("database.secretName=", "secretName"),
         ("ports.grpc=443", "grpc"),
+        ("spool.enabled=true,spool.maxBytes=10GiB", "(10GiB) is over half of spool.volumeSize"),
+        ("spool.enabled=true,spool.maxBytes=1073741825", "(1073741825) is over half"),
+        ("spool.enabled=true,spool.volumeSize=2G", "raise spool.volumeSize"),
+        ("spool.enabled=true,spool.maxBytes=0.5GiB", "spool.maxBytes is 0.5GiB, which is not"),
+        ("spool.enabled=true,spool.maxBytes=1G", "spool.maxBytes is 1G, which is not"),
+        ("extraEnv[0].name=PGKEEL_LISTEN", "Remove it from extraEnv, and use ports.grpc"),
+        ("extraEnv[0].name=DATABASE_URL", "Remove it from extraEnv, and use database.secretName"),
+        ("callers.enabled=true,extraEnv[0].name=PGKEEL_CALLERS_FILE", "use callers.named"),
+        ("settings.POOL_MAX_SIZE=5,extraEnv[0].name=POOL_MAX_SIZE", "both settings and extraEnv"),
+        ("extraEnv[0].name=TZ,extraEnv[1].name=TZ", "extraEnv has the name TZ"),
+        ("extraEnv[0].value=UTC", "An entry of extraEnv has no name"),
+        ("extraVolumes[0].name=tls", "extraVolumes has the name tls"),
+        ("spool.enabled=true,extraVolumes[0].name=spool", "extraVolumes has the name spool"),
+        ("extraVolumeMounts[0].mountPath=/etc/pgkeel/tls", "has the mountPath /etc/pgkeel/tls"),
     ],
 )
 def test_bad_values_are_refused(values: str, complaint: str) -> None:

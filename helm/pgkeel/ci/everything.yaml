@@ -66,4 +66,7 @@ affinity:
           topologyKey: topology.kubernetes.io/zone
           labelSelector: {matchLabels: {app: postgres}}
 topologySpreadConstraints:
-  - {maxSkew: 1, topologyKey: topology.kubernetes.io/zone, whenUnsatisfiable: ScheduleAnyway}
+  - maxSkew: 1
+    topologyKey: topology.kubernetes.io/zone
+    whenUnsatisfiable: ScheduleAnyway
+    labelSelector: {matchLabels: {app.kubernetes.io/name: pgkeel}}

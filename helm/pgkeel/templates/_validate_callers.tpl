@@ -7,9 +7,6 @@ the chart refuses what it can, here and in values.schema.json.
 {{- if and (not .enabled) (or .named .default .secretNames) -}}
 {{- fail "callers.named, callers.default and callers.secretNames need callers.enabled." -}}
 {{- end -}}
-{{- if and .enabled (hasKey ($.Values.settings | default dict) "PGKEEL_CALLERS_FILE") -}}
-{{- fail "With callers.enabled the chart sets PGKEEL_CALLERS_FILE itself. Remove it from settings." -}}
-{{- end -}}
 {{- if and .named (not (or $.Values.tokens.enabled $.Values.clientCertificates.enabled)) -}}
 {{- fail "A caller gets its name from a token or a certificate, so callers.named needs tokens.enabled or clientCertificates.enabled." -}}
 {{- end -}}

@@ -1,12 +1,20 @@
 {{- include "pgkeel.validate" . }}
 {{- if not .Values.spool.enabled }}
+{{- $live := and .Values.autoscaling.enabled (lookup "apps/v1" "Deployment" .Release.Namespace (include "pgkeel.fullname" .)) }}
+{{- $stated := and $live (eq (include "pgkeel.mustStateReplicas" (dict "root" . "live" $live)) "true") }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
   {{- include "pgkeel.metadata" . | nindent 2 }}
+  {{- if $stated }}
+  annotations:
+    pgkeel/states-replicas: "true"
+  {{- end }}
 spec:
   {{- if not .Values.autoscaling.enabled }}
   replicas: {{ .Values.replicaCount }}
+  {{- else if $stated }}
+  replicas: {{ max $live.spec.replicas .Values.autoscaling.minReplicas }}
   {{- end }}
   strategy:
     rollingUpdate:
