@@ -189,11 +189,9 @@ def test_values_become_settings(values: str, name: str, value: str) -> None:
     assert name not in literal_environment(server_pod("default")["spec"]["containers"][0])
 
 
-@pytest.mark.parametrize("name", ["PGKEEL_MEMORY_BUDGET", "PGKEEL_PASSWORD_FILE"])
-def test_extra_env_may_replace_a_default_or_set_what_the_chart_has_not(name: str) -> None:
-    pod = server_pod("default", (f"extraEnv[0].name={name},extraEnv[0].value=own",))
-    entries = [entry for entry in pod["spec"]["containers"][0]["env"] if entry["name"] == name]
-    assert entries == [{"name": name, "value": "own"}]
+def test_extra_env_may_set_what_these_values_leave_unset() -> None:
+    pod = server_pod("default", ("extraEnv[0].name=PGKEEL_PASSWORD_FILE,extraEnv[0].value=/own",))
+    assert literal_environment(pod["spec"]["containers"][0])["PGKEEL_PASSWORD_FILE"] == "/own"
 
 
 @pytest.mark.parametrize(
@@ -379,7 +377,8 @@ def test_the_dashboard_arrives_unchanged() -> None:
         ("extraEnv[0].name=DATABASE_URL", "Remove it from extraEnv, and use database.secretName"),
         ("callers.enabled=true,extraEnv[0].name=PGKEEL_CALLERS_FILE", "use callers.named"),
         ("settings.POOL_MAX_SIZE=5,extraEnv[0].name=POOL_MAX_SIZE", "both settings and extraEnv"),
-        ("extraEnv[0].name=TZ,extraEnv[1].name=TZ", "extraEnv has the name TZ"),
+        ("extraEnv[0].name=TZ,extraEnv[1].name=TZ", "extraEnv has TZ twice"),
+        ("extraEnv[0].name=PGKEEL_MEMORY_BUDGET", "use settings.PGKEEL_MEMORY_BUDGET"),
         ("extraEnv[0].value=UTC", "An entry of extraEnv has no name"),
         ("extraVolumes[0].name=tls", "extraVolumes has the name tls"),
         ("spool.enabled=true,extraVolumes[0].name=spool", "extraVolumes has the name spool"),

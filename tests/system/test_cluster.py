@@ -267,10 +267,16 @@ def test_a_spool_that_is_already_too_large_gets_only_a_warning(
     assert "Lower spool.maxBytes" in release.refusal("spool.maxBytes=1600MiB")
 
 
-def test_extra_env_takes_the_place_of_a_default(
+@pytest.mark.parametrize("release", ["helm3"], indirect=True)  # Helm 4 could not install it
+def test_a_variable_that_already_overrides_the_charts_own_stays(
     release: Release, released: dict[str, Path]
 ) -> None:
     own = "extraEnv[0].name=PGKEEL_MEMORY_BUDGET,extraEnv[0].value=100MiB"
-    release.upgrade(own, chart=released["0.1.0"])
-    release.upgrade()
+    release.upgrade(own, chart=released["0.2.0"])
+    release.upgrade(NEW_IMAGE)
     assert environment(release, DEPLOYMENT)["PGKEEL_MEMORY_BUDGET"] == "100MiB"
+
+    assert "upgrade twice" in release.refusal(own.replace("100MiB", "200MiB"))
+    for _ in range(2):
+        release.upgrade("--set-json=extraEnv=[]")
+    assert environment(release, DEPLOYMENT)["PGKEEL_MEMORY_BUDGET"] == str(512 << 20)

@@ -175,9 +175,8 @@ def test_every_query_reads_series_that_exist(prometheus: str) -> None:
 
 def test_alerts_fire_when_they_should() -> None:
     run(["promtool", "test", "rules", ALERT_TESTS])
-    cases = [
-        c for t in yaml.safe_load(ALERT_TESTS.read_text())["tests"] for c in t["alert_rule_test"]
-    ]
+    tests = yaml.safe_load(ALERT_TESTS.read_text())["tests"]
+    cases = [case for test in tests for case in test.get("alert_rule_test", [])]
     names = {rule["alert"] for rule in ALERTS}
     assert {case["alertname"] for case in cases if "exp_alerts" in case} == names
     assert {case["alertname"] for case in cases if "exp_alerts" not in case} == names

@@ -49,18 +49,13 @@ PGKEEL_REQUIRE_DATABASE_AT_START: false
 {{- end }}
 {{- end }}
 
-{{/* settings and extraEnv take the place of the chart's defaults, such as the memory budget. */}}
 {{- define "pgkeel.environment" -}}
-{{- $settings := mergeOverwrite (include "pgkeel.settings" . | fromYaml) .Values.settings -}}
-{{- range .Values.extraEnv -}}
-{{- $_ := unset $settings (toString .name) -}}
-{{- end -}}
 - name: DATABASE_URL
   valueFrom:
     secretKeyRef:
       name: {{ .Values.database.secretName | quote }}
       key: {{ .Values.database.urlKey | quote }}
-{{- range $name, $value := $settings }}
+{{- range $name, $value := mergeOverwrite (include "pgkeel.settings" . | fromYaml) .Values.settings }}
 - name: {{ $name }}
   {{- /* toString would write a million as 1e+06. */}}
   value: {{ kindIs "string" $value | ternary $value (toJson $value) | quote }}

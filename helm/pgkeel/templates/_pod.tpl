@@ -70,7 +70,7 @@ spec:
         - name: postgres
           containerPort: {{ . }}
         {{- end }}
-      # No probe follows the database: in an outage, callers still need answers and the spool.
+      # No probe fails in an outage, when callers still need answers and the spool.
       startupProbe:
         grpc:
           port: {{ .Values.ports.health }}

@@ -66,18 +66,10 @@
 {{- fail (printf "The chart sets %s itself. Remove it from settings, and use %s." $name (get $owned $name)) -}}
 {{- end -}}
 {{- end -}}
-{{- $set := include "pgkeel.settings" $ | fromYaml -}}
-{{- range .extraEnv -}}
-{{- $name := toString .name -}}
-{{- if hasKey ($.Values.settings | default dict) $name -}}
-{{- fail (printf "%s is in both settings and extraEnv. Remove it from one." $name) -}}
-{{- else if and (hasKey $owned $name) (or (hasKey $set $name) (eq $name "DATABASE_URL")) -}}
-{{- fail (printf "The chart sets %s itself. Remove it from extraEnv, and use %s." $name (get $owned $name)) -}}
-{{- end -}}
-{{- end -}}
+{{- include "pgkeel.validateExtraEnv" (dict "root" $ "owned" $owned) -}}
 {{- if .spool.enabled -}}
 {{- include "pgkeel.validateSpool" $ -}}
 {{- end -}}
 {{- end -}}
-{{- include "pgkeel.validatePod" . -}}
+{{- include "pgkeel.validateExtraVolumes" . -}}
 {{- end }}

@@ -28,20 +28,27 @@ one's pods ready. The Services select the pods of both. In JSON, as a list under
 {{- dict "items" (lt (int $ready) (int $needed) | ternary $outgoing list) | toJson -}}
 {{- end }}
 
+{{/* Who wrote this running workload by server-side apply, as Helm 4 does. Empty if nobody did. */}}
+{{- define "pgkeel.applier" -}}
+{{- $applier := "" -}}
+{{- range .metadata.managedFields -}}
+{{- if and (eq .operation "Apply") (hasKey (dig "fieldsV1" "f:spec" dict .) "f:selector") -}}
+{{- $applier = .manager -}}
+{{- end -}}
+{{- end -}}
+{{- $applier -}}
+{{- end }}
+
 {{/*
 For a running workload whose count the values do not give: "true" if its manifest must state
 spec.replicas all the same. Taking that field out of a manifest resets it to 1. But it is left out
 wherever that is safe, since a rollback would restore a stale count, or conflict with the autoscaler.
 */}}
 {{- define "pgkeel.mustStateReplicas" -}}
-{{- $applier := "" -}}
+{{- $applier := include "pgkeel.applier" .live -}}
 {{- $owners := list -}}
 {{- range .live.metadata.managedFields -}}
-{{- $fields := dig "fieldsV1" "f:spec" dict . -}}
-{{- if and (eq .operation "Apply") (hasKey $fields "f:selector") -}}
-{{- $applier = .manager -}}
-{{- end -}}
-{{- if hasKey $fields "f:replicas" -}}
+{{- if hasKey (dig "fieldsV1" "f:spec" dict .) "f:replicas" -}}
 {{- $owners = append $owners .manager -}}
 {{- end -}}
 {{- end -}}

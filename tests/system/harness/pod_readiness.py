@@ -2,8 +2,6 @@
 
 import json
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from urllib.error import HTTPError
 
 from harness.chart import Manifest
@@ -32,12 +30,24 @@ class PodReadiness:
         self.counts = [0]  # after each change to a pod
         self.starting = threading.Event()  # while it is clear, no new pod becomes ready
         self.starting.set()
-        self.stopped = False
+        self._starts: list[threading.Timer] = []
+        self._stopped = False
+        version = plane.ask(self._path)["metadata"]["resourceVersion"]
+        self._watch = threading.Thread(target=self._follow, args=[version])
+        self._watch.start()
 
-    def follow(self) -> None:
-        version = self._plane.ask(self._path)["metadata"]["resourceVersion"]
-        while not self.stopped:
-            query = f"watch=true&timeoutSeconds=2&resourceVersion={version}"
+    def close(self) -> None:
+        was_watching = self._watch.is_alive()
+        self._stopped = True
+        self._watch.join()
+        self.starting.set()
+        for timer in self._starts:
+            timer.join()
+        assert was_watching, "The watch of the pods failed."
+
+    def _follow(self, version: str) -> None:
+        while not self._stopped:
+            query = f"watch=true&timeoutSeconds=1&resourceVersion={version}"
             with self._plane.open(f"{self._path}?{query}") as events:
                 for event in map(json.loads, events):
                     assert event["type"] != "ERROR", event
@@ -50,9 +60,8 @@ class PodReadiness:
         self.counts.append(len(ready))
         self.ready = ready
         if change == "ADDED" and NEVER_READY not in pod["metadata"].get("annotations", {}):
-            timer = threading.Timer(START_SECONDS, self._start, [pod["metadata"]])
-            timer.daemon = True
-            timer.start()
+            self._starts.append(threading.Timer(START_SECONDS, self._start, [pod["metadata"]]))
+            self._starts[-1].start()
 
     def _start(self, metadata: Manifest) -> None:
         self.starting.wait()
@@ -63,16 +72,3 @@ class PodReadiness:
         except HTTPError as error:
             if error.code not in (404, 409, 422):  # it has gone, or another pod has its name
                 raise
-
-
-@contextmanager
-def pod_readiness(plane: ControlPlane, namespace: str) -> Iterator[PodReadiness]:
-    pods = PodReadiness(plane, namespace)
-    thread = threading.Thread(target=pods.follow)
-    thread.start()
-    try:
-        yield pods
-        assert thread.is_alive(), "The watch of the pods failed."
-    finally:
-        pods.stopped = True
-        thread.join()

@@ -3,13 +3,13 @@
 import secrets
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 from harness.chart import CHART, Manifest
 from harness.control_plane import ControlPlane
-from harness.pod_readiness import PodReadiness, pod_readiness
+from harness.pod_readiness import PodReadiness
 from harness.processes import Command, attempt, run
 
 
@@ -99,7 +99,7 @@ def new_release(plane: ControlPlane, helm_version: str) -> Iterator[Release]:
     plane.ask("/api/v1/namespaces", "POST", {"metadata": {"name": namespace, "labels": labels}})
     accounts = f"/api/v1/namespaces/{namespace}/serviceaccounts"
     plane.ask(accounts, "POST", {"metadata": {"name": "default"}})
-    with pod_readiness(plane, namespace) as pods:
+    with closing(PodReadiness(plane, namespace)) as pods:
         yield Release(plane, helm_version, namespace, pods)
     # An autoscaler that is left would keep the controller manager busy.
     plane.ask(f"/apis/autoscaling/v2/namespaces/{namespace}/horizontalpodautoscalers", "DELETE")
