@@ -58,10 +58,18 @@
   "PGKEEL_TLS_KEY_FILE" "tls.secretName"
   "PGKEEL_TOKENS_FILE" "tokens.secretName"
 -}}
+{{- if (.callers).enabled -}}
+{{- $_ := set $owned "PGKEEL_CALLERS_FILE" "callers.named" -}}
+{{- end -}}
 {{- range $name, $_ := .settings -}}
 {{- if hasKey $owned $name -}}
 {{- fail (printf "The chart sets %s itself. Remove it from settings, and use %s." $name (get $owned $name)) -}}
 {{- end -}}
 {{- end -}}
+{{- include "pgkeel.validateExtraEnv" (dict "root" $ "owned" $owned) -}}
+{{- if .spool.enabled -}}
+{{- include "pgkeel.validateSpool" $ -}}
 {{- end -}}
+{{- end -}}
+{{- include "pgkeel.validateExtraVolumes" . -}}
 {{- end }}
