@@ -236,6 +236,29 @@ TEST_F(PortPoolingTest, BothFrontsShareThePoolAndSeeEachOthersSchemaChanges) {
   EXPECT_TRUE(Eventually([&] { return Backends() <= 2; }));
 }
 
+TEST_F(PortPoolingTest, ASlowCallShowsTheClientsTimeApartFromTheDatabases) {
+  sql().Exec("CREATE TABLE t (n int)");
+  StartPort({{"PGKEEL_SLOW_CALL_TIME", "1s"}});
+  WireClient unread = Connect();
+  WireClient unfed = Connect();
+  unread.Send(pq::Simple("SELECT repeat('x', 100000) FROM generate_series(1, 500)"));
+  unfed.Send(pq::Simple("COPY t FROM STDIN"));
+  ASSERT_EQ(unfed.Next().type, 'G');
+  AwaitCall(server(), "repeat", v1::CALL_STATE_WAITING_FOR_CALLER);
+
+  ASSERT_THAT(Connect().Run("SELECT pg_sleep(3)"), Succeeds());
+  ASSERT_THAT(unread.Await(), Succeeds());
+  ASSERT_THAT(unfed.Exchange(pq::Typed('c', "")), Succeeds());
+
+  ASSERT_TRUE(server().WaitForLog("slow_call", 3));
+  for (const LogEvent& slow : server().Events("slow_call")) {
+    const auto seconds = [&](const char* field) { return std::stod(slow.fields.at(field)); };
+    const bool slept = slow.fields.at("sql").find("pg_sleep") != std::string::npos;
+    EXPECT_LE(seconds(slept ? "caller_seconds" : "database_seconds"), seconds("seconds") - 2);
+    EXPECT_GE(seconds(slept ? "database_seconds" : "caller_seconds"), 2);
+  }
+}
+
 TEST_F(PortPoolingTest, StatementsAreListedCountedAndCancelledLikeCalls) {
   StartPort();
   WireClient client = Connect();

@@ -47,7 +47,7 @@ void PortClient::BeginWork(TimePoint now) {
   if (work.open) return;
   work.statements.clear();
   work.began = now;
-  work.in_database = 0s;
+  work.in_database = work.with_caller = 0s;
   work.open = true;
   work.unknown = false;
   call.activity().budget_end = statement_limit > 0s ? now + statement_limit : kNever;

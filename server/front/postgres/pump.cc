@@ -212,7 +212,10 @@ Task<> Pump::Wait() {
       relay_->lease().WaitForCaller(client_.stream.full() ||
                                     (relay_->landed() && client_.status != 'I'));
     }
+    const bool held_up =
+        relay_ && (client_.stream.full() || (relay_->copying() && !server->full()));
     if (!trouble_) co_await client_.call.wakeup().WaitUntil(wake);
+    if (held_up) client_.call.activity().work.with_caller += Clock::now() - now;
     spent_ = 0;
   }
   Move();

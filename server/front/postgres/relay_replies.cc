@@ -234,7 +234,8 @@ void Relay::TakeReady(const Piece& piece, const Request& request) {
   if (!clients) return;
   commits_.Sync();
   if (CommitIsUnconfirmed()) client_.SendFailure(UnconfirmedCommit(), Moment::kSession);
-  client_.call.activity().work.in_database = progress_at_ - flight_sent_at_;
+  CallWork& work = client_.call.activity().work;
+  work.in_database = std::max<Duration>(progress_at_ - flight_sent_at_ - work.with_caller, 0s);
   flight_sent_at_ = progress_at_;
   commits_ = CommitWatch(client_.status);
   replication_cut_ = ran_in_flight_ = false;
