@@ -199,13 +199,19 @@ bool LeaseQueue::ServeNext(Pass& pass, std::list<Waiter*>::iterator& next,
                            FairShares::Share& share) {
   using Limit = FairShares::Limit;
   const LeaseTerms* unprovided = nullptr;
-  while (next != share.line.end()) {
+  KindCounts
+      barred;  // with one waiter go all of its kind, so a long line is not walked for nothing
+  while (next != share.line.end() && barred.all() < share.waiters.all()) {
     Waiter& waiter = **next++;
     const LeaseTerms& terms = waiter.terms;
     const Limit limit = shares_.LimitOn(waiter.record, share, pool_.size());
     if (limit != Limit::kNone && limit != Limit::kLongShare) return false;
     if (limit == Limit::kLongShare) {
-      if (shares_.LimitOn(waiter.record, share, config_.pool.max_size) != Limit::kNone) continue;
+      if (shares_.LimitOn(waiter.record, share, config_.pool.max_size) != Limit::kNone) {
+        const LeaseKind kind = waiter.record.kind;
+        barred.Add(kind, share.waiters.Of(kind) - barred.Of(kind));
+        continue;
+      }
       // It lacks only a larger pool, which should grow by a connection that it can use.
       pass.long_waiters += static_cast<int>(terms.key.is_main());
       if (terms.key.is_main()) continue;

@@ -14,16 +14,20 @@ namespace pgkeel {
 namespace {
 
 // Nothing can ask whether a seed was set, so each reset sets one that no caller knows.
-constexpr const char* kUnlock =
-    "SELECT pg_catalog.pg_advisory_unlock_all(), "
-    "pg_catalog.current_setting('synchronous_standby_names'), "
-    "pg_catalog.date_part('epoch', pg_catalog.clock_timestamp()), pg_catalog.setseed($1)";
+const std::string& Unlock() {
+  static const std::string kSql = fmt::format(
+      "SELECT pg_catalog.num_nulls({}, pg_catalog.pg_advisory_unlock_all(), "
+      "pg_catalog.setseed($1)), "
+      "pg_catalog.current_setting('synchronous_standby_names'), "
+      "pg_catalog.date_part('epoch', pg_catalog.clock_timestamp())",
+      kLeaveRoleCall);
+  return kSql;
+}
 // As that, with a second row if a function ran PREPARE, which only the full reset undoes.
 const std::string& UnlockAndScan() {
   static const std::string kSql =
-      std::string(kUnlock) +
-      " UNION ALL SELECT NULL, NULL, NULL, NULL FROM pg_catalog.pg_prepared_statement() WHERE "
-      "from_sql";
+      Unlock() +
+      " UNION ALL SELECT NULL, NULL, NULL FROM pg_catalog.pg_prepared_statement() WHERE from_sql";
   return kSql;
 }
 
@@ -189,11 +193,12 @@ void Connection::SendStandbyQuestion() {
 void Connection::SendReset() {
   const auto send = names_distrusted_ ? &Pipeline::Send : &Pipeline::SendOwn;
   for (const char* sql : kResetCommands) (*pipeline_.*send)({.purpose = Purpose::kReset}, sql, {});
-  if (may_have_lasting_state_) {
+  if (may_have_lasting_state_ && !facts_.lasting_state_checks.empty()) {
+    (*pipeline_.*send)({.purpose = Purpose::kReset}, kLeaveRoleCommand, {});
     for (const std::string& sql : facts_.lasting_state_checks)
       (*pipeline_.*send)({.purpose = Purpose::kLasting}, sql.c_str(), {});
   }
-  const char* check = scan_rule_.ResetScans() ? UnlockAndScan().c_str() : kUnlock;
+  const char* check = scan_rule_.ResetScans() ? UnlockAndScan().c_str() : Unlock().c_str();
   const std::string seed = fmt::format("{}", std::uniform_real_distribution(-1.0, 1.0)(seeds_));
   (*pipeline_.*send)({.purpose = Purpose::kResetCheck}, check, Parameters().AddText(seed.c_str()));
 }

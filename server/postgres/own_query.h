@@ -17,15 +17,15 @@ struct OwnQuery {
 // Of one query, with NULL as "".
 using TextRows = std::vector<std::vector<std::string>>;
 
-// The commands among what DISCARD ALL does, less those for prepared statements and plans. The role
-// goes first, since RESET ALL leaves it alone and it may lack the right to the rest.
+// RESET ALL leaves the role alone. The reset's query does this, which is cheaper than a command.
+inline constexpr const char* kLeaveRoleCall =
+    "pg_catalog.set_config('session_authorization', NULL, false)";
+// The checks for lasting state need the login's rights, so where they come first this does too.
+inline constexpr const char* kLeaveRoleCommand = "SET SESSION AUTHORIZATION DEFAULT";
+
+// The other commands among what DISCARD ALL does, less those for prepared statements and plans.
 inline constexpr std::array kResetCommands = {
-    "SET SESSION AUTHORIZATION DEFAULT",
-    "RESET ALL",
-    "CLOSE ALL",
-    "UNLISTEN *",
-    "DISCARD TEMP",
-    "DISCARD SEQUENCES",
+    "RESET ALL", "CLOSE ALL", "UNLISTEN *", "DISCARD TEMP", "DISCARD SEQUENCES",
 };
 
 }  // namespace pgkeel

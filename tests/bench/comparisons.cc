@@ -292,16 +292,18 @@ void CompareWithReleased(Rig& rig, Report& report) {
   if (binary == nullptr) throw std::runtime_error("PGKEEL_TEST_RELEASED_SERVER is not set");
   const Server now = rig.StartServer();
   const Server released = rig.StartServerLike({}, binary);
+  // The two differ by less than a shared host's speed does from one second to the next.
+  constexpr int kParts = 9;
   const auto selects_on = [&](const Server& server) {
     return [&](bool warming_up) {
-      return Drive(server, PointSelect(),
-                   {.callers = kManyCallers, .length = warming_up ? 1s : rig.round_length()});
+      const Seconds length = warming_up ? 1s : Seconds(rig.round_length()) / kParts;
+      return Drive(server, PointSelect(), {.callers = kManyCallers, .length = length});
     };
   };
   Race(rig, "query_64_to_released",
        {{"pgkeel", &now.process(), selects_on(now)},
         {"released", &released.process(), selects_on(released)}},
-       {{"query_64_to_released", "released", {.at_least = 1.05, .goal = 1.3}}}, report);
+       {{"query_64_to_released", "released", {.at_least = 1.05, .goal = 1.3}}}, report, kParts);
 }
 
 }  // namespace

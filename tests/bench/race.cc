@@ -65,10 +65,10 @@ void CountCalls(std::vector<Contender>& contenders, double& total) {
 }
 
 void Race(const Rig& rig, const std::string& work, const std::vector<Contender>& contenders,
-          const std::vector<Ratio>& ratios, Report& report) {
+          const std::vector<Ratio>& ratios, Report& report, int parts) {
   for (const Contender& contender : contenders) contender.run(/*warming_up=*/true);
   Rounds samples;
-  for (int round = 0; round < rig.rounds(); ++round) {
+  for (int round = 0; round < rig.rounds() * parts; ++round) {
     for (std::size_t turn = 0; turn < contenders.size(); ++turn) {
       const Contender& contender = contenders[(round + turn) % contenders.size()];
       const Meter meter(contender.server);

@@ -38,9 +38,10 @@ std::function<Run(bool warming_up)> Repeated(const Rig& rig, std::function<Run()
 // Has each add its calls to `total`, those of its warm-up too.
 void CountCalls(std::vector<Contender>& contenders, double& total);
 
-// After a warm-up, each round has a turn for every contender, and starts with the next one.
+// After a warm-up, each round has a turn for every contender, and starts with the next one. With
+// more `parts` there are so many times the rounds, which the contenders keep shorter to match.
 void Race(const Rig& rig, const std::string& work, const std::vector<Contender>& contenders,
-          const std::vector<Ratio>& ratios, Report& report);
+          const std::vector<Ratio>& ratios, Report& report, int parts = 1);
 
 }  // namespace pgkeel::test
 

@@ -144,14 +144,13 @@ SELECT set_config('statement_timeout', '10000', true), current_setting('synchron
   set_config('DateStyle', 'ISO', true), date_part('epoch', clock_timestamp());
 )" + PointSelectScript().timed +
           R"(COMMIT;
-SET SESSION AUTHORIZATION DEFAULT;
 RESET ALL;
 CLOSE ALL;
 UNLISTEN *;
 DISCARD TEMP;
 DISCARD SEQUENCES;
-SELECT pg_advisory_unlock_all(), current_setting('synchronous_standby_names'),
-  date_part('epoch', clock_timestamp());
+SELECT num_nulls(set_config('session_authorization', NULL, false), pg_advisory_unlock_all(), setseed(0.5)),
+  current_setting('synchronous_standby_names'), date_part('epoch', clock_timestamp());
 \endpipeline
 )"};
 }

@@ -53,7 +53,46 @@ TEST_F(PortResetTest, InARunNeitherTheSettingsNorTheResetAreParsedAgain) {
 
   // An idle second, on a slow machine, ends a run.
   EXPECT_LE(proxy().Count(Direction::kToServer, 'P', "set_config"), 4);
-  EXPECT_GE(proxy().Count(Direction::kToServer, 'B', "pgkeel reset"), 7 * 4);
+  EXPECT_GE(proxy().Count(Direction::kToServer, 'B', "pgkeel reset"), 6 * 4);
+}
+
+TEST_F(PortResetTest, InARunAStatementAndItsResetAreOneRoundTrip) {
+  WireClient client = Connect(own_);
+  MakeARun(client);
+  ASSERT_TRUE(ComesToLend(server(), 0));
+  proxy().ResetCounters();
+
+  for (int i = 0; i < 5; ++i) MakeARun(client);
+
+  EXPECT_LT(proxy().Counters().round_trips, 60);
+}
+
+TEST_F(PortResetTest, AFailureOrACancelInARunDisturbsNoLaterStatement) {
+  WireClient client = Connect(own_);
+  const std::string before = client.Text("SELECT * FROM session");
+  for (const std::string& failing :
+       {pq::Simple("SELECT 1 / 0"), pq::Extended("SELECT * FROM absent") + pq::Sync(),
+        pq::Simple(Hiding("PERFORM pg_advisory_lock(7), pg_cancel_backend(pg_backend_pid()), "
+                          "pg_sleep(60)"))}) {
+    MakeARun(client);
+    const WireAnswer failed = client.Exchange(failing);
+    EXPECT_FALSE(failed.ok());
+    EXPECT_EQ(failed.status, 'I');
+    EXPECT_EQ(client.Text("SELECT * FROM session"), before);
+  }
+}
+
+TEST_F(PortResetTest, AClientThatLeavesMidStatementInARunLeavesNothing) {
+  const std::string sleeping = Hiding("PERFORM pg_advisory_lock(7), pg_sleep(60)");
+  WireClient client = Connect(own_);
+  const std::string before = client.Text("SELECT * FROM session");
+  {
+    WireClient leaving = Connect(own_);
+    MakeARun(leaving);
+    leaving.Send(pq::Simple(sleeping));
+    AwaitCall(server(), "hidden", v1::CALL_STATE_RUNNING);
+  }
+  EXPECT_EQ(client.Text("SELECT * FROM session"), before);
 }
 
 TEST_F(PortResetTest, NoHiddenStateReachesTheNextClientWhateverItsSettings) {
@@ -110,7 +149,7 @@ TEST_F(PortResetTest, NoClientMeetsAStatementThatAnothersTriggerPrepared) {
 
 TEST_F(PortResetTest, AForgedResetFoolsNoOtherContext) {
   const std::string forging = Hiding(R"(
-    DEALLOCATE "pgkeel reset b"; EXECUTE 'PREPARE "pgkeel reset b" AS SELECT';
+    DEALLOCATE "pgkeel reset a"; EXECUTE 'PREPARE "pgkeel reset a" AS SELECT';
     SET work_mem = '77MB')");
   WireClient forger = Connect(own_);
   WireClient other = Connect();
@@ -125,10 +164,10 @@ TEST_F(PortResetTest, AForgedResetFoolsNoOtherContext) {
 
 TEST_F(PortResetTest, AClientMayUseTheNamesOfTheResetsStatements) {
   WireClient client = Connect(own_);
-  const std::string run = pq::Bind("", "pgkeel reset b") + pq::Execute("") + pq::Sync();
+  const std::string run = pq::Bind("", "pgkeel reset a") + pq::Execute("") + pq::Sync();
   MakeARun(client);
   EXPECT_EQ(client.Exchange(run).sqlstate, "26000");
-  ASSERT_THAT(client.Exchange(pq::Parse("pgkeel reset b", "SELECT 2") + pq::Sync()), Succeeds());
+  ASSERT_THAT(client.Exchange(pq::Parse("pgkeel reset a", "SELECT 2") + pq::Sync()), Succeeds());
   const std::string before = client.Text("SELECT * FROM session");
   const std::string hiding = Hiding("SET work_mem = '77MB'");
 

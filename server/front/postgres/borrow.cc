@@ -21,14 +21,18 @@ bool MayKeepConnection(const ClientSql& sql, Pinning pinning) {
 }
 
 // Whether the message begins a flight that has come whole, with nothing after it, and that runs one
-// innocent text outside a transaction block. That cannot meet a statement which a trigger prepared.
+// text of innocent queries. That cannot meet a statement which a trigger prepared, and needs no
+// follow-up.
 bool IsPlain(const PortClient& client, const ClientMessage& message) {
   const ClientSql* sql = message.sql.get();
   const auto is_innocent = [&](const ClientSql::Statement& statement) {
-    return client.SuspicionOf(*sql, statement.kind) == Suspicion::Of::kNothing;
+    const Classification& kind = statement.kind;
+    return kind.is_query && !kind.effects.outlives_reset && !kind.session.takes_lock &&
+           client.SuspicionOf(*sql, kind) == Suspicion::Of::kNothing;
   };
-  if (sql == nullptr || client.state.pinning() == Pinning::kAlways || sql->sees_statements ||
-      sql->LeavesBlockOpen() || !std::ranges::all_of(sql->statements, is_innocent))
+  if (sql == nullptr || client.state.pinning() == Pinning::kAlways || client.limits_in_doubt ||
+      sql->sees_statements || sql->sets_limits ||
+      !std::ranges::all_of(sql->statements, is_innocent))
     return false;
   std::string_view input = client.stream.input();
   std::string_view bind = message.bytes;

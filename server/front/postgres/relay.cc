@@ -63,6 +63,8 @@ Relay::~Relay() {
 }
 
 void Relay::Send(Request request, std::string_view message) {
+  if (connection_.reset_queued())
+    connection_.Break(Breakage::Kind::kAbandoned, "a message came after the reset");
   server_.Write(message);
   const bool clients = request.purpose == For::kClient || request.purpose == For::kRefusal;
   if (requests_.empty() || (clients && clients_requests_ == 0)) progress_at_ = Clock::now();
@@ -94,6 +96,16 @@ void Relay::Send(Request request, std::string_view message) {
   copies_ += MayCopyIn(request) ? 1 : 0;
   requests_.push_back(std::move(request));
   connection_.set_flying(true);
+  if (clients && !flight_open_ && std::exchange(ends_with_flight_, false)) QueueReset();
+}
+
+// The backend then does not sleep, to be woken again, between the two.
+void Relay::QueueReset() {
+  const auto may_replace_its_statement = [](const Request& request) {
+    return request.name && request.name->starts_with(BackendCache::kResetPrefix);
+  };
+  if (settings_requests_ == 0 && std::ranges::none_of(requests_, may_replace_its_statement))
+    connection_.QueueResetFor(client_.context);
 }
 
 void Relay::Pop() {
@@ -178,7 +190,7 @@ bool Relay::Holds(char type) const {
   // Should the settings fail, PostgreSQL would skip only the first flight. And only that is known
   // to be plain.
   return barrier_ || turn_ended_ || settings_requests_ > 0 || client_.has_follow_ups() ||
-         connection_.cache().scan_rule.unscanned();
+         connection_.cache().scan_rule.unscanned() || connection_.reset_queued();
 }
 
 const Relay::Change* Relay::ChangeOf(std::string_view name) const {

@@ -104,6 +104,9 @@ class Relay {
   // Whether the lease before it on this connection was of the same context.
   bool continues_run() const { return continues_run_; }
   void set_continues_run(bool continues) { continues_run_ = continues; }
+  // The lease is sure to end with the client's present flight, so the reset can be sent behind
+  // that.
+  void EndWithFlight() { ends_with_flight_ = true; }
   bool works_for_client() const { return clients_requests_ > 0; }
   const std::deque<Request>& requests() const { return requests_; }
   const Change* ChangeOf(std::string_view name) const;
@@ -131,6 +134,7 @@ class Relay {
   void NoteStatementDone(const ClientSql::Statement& statement, std::string_view tag);
   bool CommitIsUnconfirmed() const;
 
+  void QueueReset();
   void Pop();
   void DropStatement(const std::string& name, bool clients);
   void PublishChanges();
@@ -164,6 +168,7 @@ class Relay {
   bool ran_in_flight_ = false;
   bool all_innocent_ = true;
   bool continues_run_ = false;
+  bool ends_with_flight_ = false;
   bool cancelled_ = false;
   bool replication_cut_ = false;
   bool changed_schema_ = false;

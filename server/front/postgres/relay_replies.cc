@@ -54,6 +54,7 @@ char RequestEndedBy(char reply) {
 std::size_t Relay::Deliver(std::size_t most) {
   std::size_t taken = 0;
   while (taken < most && !client_.stream.full() && settings_error_.empty()) {
+    if (landed() && connection_.reset_queued()) break;
     const std::optional<Piece> piece = connection_.Poll();
     if (!piece) break;
     taken += piece->bytes.size();

@@ -289,6 +289,7 @@ Task<> SendSettings(Pump& pump, bool in_force, bool plain) {
   const bool after_another = last != 0 && last != client.serial;
   const bool same_context = cache.context == context;
   relay.set_continues_run(same_context);
+  if (plain && same_context && !client.terms().stateless_functions) relay.EndWithFlight();
   const bool drops =
       has_leftover ||
       (after_another && (!same_context || cache.statements.size() > kMaxCachedStatements));

@@ -99,7 +99,7 @@ bool RelayConnection::HasSynchronousStandby() const {
 }
 
 bool RelayConnection::clean() const {
-  return !dirty_ && !tainted_ && !breakage_ && owed_ == 0 && !in_transaction() &&
+  return !dirty_ && !reset_queued_ && !tainted_ && !breakage_ && owed_ == 0 && !in_transaction() &&
          !canceller_.state();
 }
 
@@ -121,7 +121,7 @@ void RelayConnection::PutOffReset(std::string context) {
 
 void RelayConnection::OnReady() {
   // What comes while it is idle is for nobody, unless it is the end of the session.
-  if (!in_use_ && owed_ == 0) {
+  if (!in_use_ && owed_ == 0 && !reset_queued_) {
     while (Poll()) {
     }
     if (!breakage_) return;

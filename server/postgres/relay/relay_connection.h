@@ -128,6 +128,10 @@ class RelayConnection final : public PooledConnection {
   // The next lease will probably be of this context, so the reset is to end with its settings in
   // force. Any other lease then needs a reset of its own first.
   void ResetFor(ContextPtr context);
+  // Queues that reset now, behind the last flight of this use, if it is prepared as the last was.
+  // Its replies are not the user's to poll.
+  void QueueResetFor(const ContextPtr& context);
+  bool reset_queued() const { return reset_queued_; }
   void set_flying(bool flying) { flying_ = flying; }
 
   // The next of what has come, apart from ParameterStatus and an error that ends the session. It
@@ -168,6 +172,7 @@ class RelayConnection final : public PooledConnection {
   // These are in relay_upkeep.cc.
   void Hear(const Piece& piece, Heard& heard);
   Task<Heard> Settle(Loop& loop, TimePoint cancel_at, TimePoint give_up);
+  Task<Heard> Drain(Loop& loop, Duration stall_timeout);
   Task<Heard> Fly(Loop& loop, std::string messages, Duration stall_timeout);
   std::string Prepare(char label, const OwnQuery& query);
   std::string PrepareReset(const Settings& settings, bool scans);
@@ -193,6 +198,7 @@ class RelayConnection final : public PooledConnection {
   std::optional<int> owed_ = 0;
   bool owes_sync_on_error_ = false;
   bool read_only_by_default_ = false;
+  bool reset_queued_ = false;
   bool in_use_ = false;
   bool flying_ = false;
   bool dirty_ = false;

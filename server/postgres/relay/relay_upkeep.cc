@@ -20,18 +20,11 @@
 namespace pgkeel {
 namespace {
 
-// Nothing can ask whether a seed was set, so each reset sets one that no caller knows. It is a
-// parameter, since other callers may see the text.
-constexpr const char* kUnlockAndSeed =
-    "SELECT pg_catalog.pg_advisory_unlock_all(), pg_catalog.setseed($1), "
-    "pg_catalog.current_setting('synchronous_standby_names'), ";
-constexpr std::size_t kUnlockColumns = 4;  // with the scan, and before any settings
-
 // These do not wait on an idle connection. The right to a role is checked as each lease begins, and
 // the others would change what the pool knows of the connection.
 constexpr std::array<std::string_view, 4> kSettingsOfOneLease = {
     "role", "session_authorization", "idle_session_timeout", "default_transaction_read_only"};
-constexpr std::size_t kMaxWaitingSettings = 100;
+constexpr std::size_t kMaxWaitingSettings = 64;  // a function takes 100 arguments
 
 constexpr std::string_view kSeedPlace = "+0.000000000000000";
 
@@ -42,9 +35,25 @@ std::string NewSeed() {
   return fmt::format("{}0.{:015}", bits % 2 == 0 ? '+' : '-', bits / 2 % 1'000'000'000'000'000);
 }
 
-OwnQuery Unlock(bool scans, std::string_view seed) {
-  return {absl::StrCat(kUnlockAndSeed, scans ? kScanStatements : "NULL"), {std::string(seed)}};
+// Nothing can ask whether a seed was set, so each reset sets one that no caller knows. It and the
+// settings are parameters, since other callers may see the text. Their results are not returned,
+// which saves time, and the client's encoding may be unable to hold them.
+OwnQuery UnlockQuery(bool scans, std::string_view seed, const Settings& settings = {}) {
+  OwnQuery query{.parameters = {std::string(seed)}};
+  std::string calls =
+      absl::StrCat(kLeaveRoleCall, ", pg_catalog.pg_advisory_unlock_all(), pg_catalog.setseed($1)");
+  for (const auto& [name, value] : settings) {
+    query.parameters.emplace_back(name);
+    query.parameters.emplace_back(value);
+    const std::size_t count = query.parameters.size();
+    absl::StrAppend(&calls, ", pg_catalog.set_config($", count - 1, ", $", count, ", false)");
+  }
+  query.sql = absl::StrCat("SELECT pg_catalog.num_nulls(", calls,
+                           "), pg_catalog.current_setting('synchronous_standby_names'), ",
+                           scans ? kScanStatements : "NULL");
+  return query;
 }
+constexpr std::size_t kUnlockColumns = 3;
 
 std::string SimpleQuery(std::string_view sql) { return Outgoing('Q').Text(sql).Finish(); }
 
@@ -132,6 +141,16 @@ void RelayConnection::ResetFor(ContextPtr context) {
     reset_for_ = std::move(context);
 }
 
+void RelayConnection::QueueResetFor(const ContextPtr& context) {
+  const BackendCache::Reset& last = cache_.reset;
+  if (last.context != context->key || last.checks != may_have_lasting_state_ ||
+      last.scans != cache_.scan_rule.ResetScans())
+    return;
+  stream_->Write(ResetMessagesFor(*context));
+  reset_for_ = context;
+  reset_queued_ = true;
+}
+
 // Queues its Parse if need be, and returns the messages that run it. It is in the cache as one that
 // serves no client. So it is closed before a client's SQL could see it, or when a client wants its
 // name.
@@ -153,7 +172,8 @@ std::string RelayConnection::ResetMessages() {
     if (may_have_lasting_state_ || trusted_names_) commands += "; " + check;
   }
   cache_.scan_rule.Suspect();
-  return MessagesOf(Unlock(cache_.scan_rule.ResetScans(), NewSeed()), "") + SimpleQuery(commands);
+  return MessagesOf(UnlockQuery(cache_.scan_rule.ResetScans(), NewSeed()), "") +
+         SimpleQuery(commands);
 }
 
 std::string RelayConnection::ResetMessagesFor(const LeaseContext& context) {
@@ -175,19 +195,13 @@ std::string RelayConnection::PrepareReset(const Settings& settings, bool scans) 
   std::string messages;
   char label = 'a';
   for (const char* command : kResetCommands) messages += Prepare(label++, {command});
-  for (const std::string& check : facts_.lasting_state_checks) {
-    if (may_have_lasting_state_) messages += Prepare(label++, {check});
+  if (may_have_lasting_state_ && !facts_.lasting_state_checks.empty()) {
+    messages += Prepare(label++, {kLeaveRoleCommand});
+    for (const std::string& check : facts_.lasting_state_checks)
+      messages += Prepare(label++, {check});
   }
-  OwnQuery last = Unlock(scans, kSeedPlace);
-  for (const auto& [name, value] : settings) {
-    last.parameters.emplace_back(name);
-    last.parameters.emplace_back(value);
-    // The value is not returned, since the client's encoding may be unable to hold it.
-    const std::size_t count = last.parameters.size();
-    absl::StrAppend(&last.sql, ", pg_catalog.set_config($", count - 1, ", $", count,
-                    ", false) IS NULL");
-  }
-  return messages + Prepare(scans ? 'y' : 'z', last) + Outgoing('S').Finish();
+  return messages + Prepare(scans ? 'y' : 'z', UnlockQuery(scans, kSeedPlace, settings)) +
+         Outgoing('S').Finish();
 }
 
 // False if only DISCARD ALL will do, as when SQL has prepared or deallocated a statement.
@@ -198,26 +212,40 @@ bool RelayConnection::ResetPassed(const Heard& heard) {
     if (row.size() >= kUnlockColumns) unlocked = &row;
   }
   if (!heard.error.empty() || unlocked == nullptr) return false;
-  facts_.names_standbys = !(*unlocked)[2].empty();
-  const std::string& scanned = (*unlocked)[3];
+  facts_.names_standbys = !(*unlocked)[1].empty();
+  const std::string& scanned = (*unlocked)[2];
   return scanned.empty() || cache_.Matches(scanned);
+}
+
+// Waits for what the last use has left in flight. Only a reset is let finish.
+Task<RelayConnection::Heard> RelayConnection::Drain(Loop& loop, Duration stall_timeout) {
+  const bool only_reset = reset_queued_ && owed_ == 0;
+  if (std::exchange(reset_queued_, false) && owed_) ++*owed_;
+  flying_ |= only_reset;
+  const TimePoint now = Clock::now();
+  if (only_reset) return Settle(loop, now + stall_timeout, now + 2 * stall_timeout);
+  return Settle(loop, now, std::min(now, canceller_.wanted_since()) + stall_timeout);
 }
 
 Task<Restored> RelayConnection::Restore(Loop& loop, Duration stall_timeout) {
   const bool left_in_flight = owed_ != 0;
+  // After an error, one that was queued without the scan will not do.
+  const bool has_run = reset_queued_ && cache_.reset.scans == cache_.scan_rule.ResetScans();
+  const bool follows_a_reset = reset_queued_;
   ContextPtr context = std::exchange(reset_for_, nullptr);
   Heard heard;
-  if (left_in_flight || canceller_.state()) {
-    const TimePoint now = Clock::now();
-    heard = co_await Settle(loop, now, std::min(now, canceller_.wanted_since()) + stall_timeout);
-  }
+  if (left_in_flight || reset_queued_ || canceller_.state())
+    heard = co_await Drain(loop, stall_timeout);
   const auto usable = [&] { return heard.settled == Restored::kClean && !tainted_; };
-  if (usable() && in_transaction())
+  const bool has_failed = left_in_flight || (follows_a_reset && !ResetPassed(heard));
+  bool passed = has_run && !has_failed;
+  if (usable() && in_transaction()) {
+    passed = false;
     heard = co_await Fly(loop, SimpleQuery("ROLLBACK"), stall_timeout);
-  bool passed = false;
+  }
   // A reset that fails may have skipped its check of what DISCARD ALL leaves, so it runs again.
   for (int round = 0; round < 2 && !passed && usable(); ++round) {
-    if (round > 0 || left_in_flight) {
+    if (round > 0 || has_failed) {
       cache_ = {};
       context = nullptr;
       heard = co_await Fly(loop, SimpleQuery("DISCARD ALL"), stall_timeout);
