@@ -19,15 +19,15 @@ const std::string& Unlock() {
       "SELECT pg_catalog.num_nulls({}, pg_catalog.pg_advisory_unlock_all(), "
       "pg_catalog.setseed($1)), "
       "pg_catalog.current_setting('synchronous_standby_names'), "
-      "pg_catalog.date_part('epoch', pg_catalog.clock_timestamp())",
+      "pg_catalog.date_part('epoch', pg_catalog.clock_timestamp()), pg_catalog.pg_my_temp_schema()",
       kLeaveRoleCall);
   return kSql;
 }
 // As that, with a second row if a function ran PREPARE, which only the full reset undoes.
 const std::string& UnlockAndScan() {
-  static const std::string kSql =
-      Unlock() +
-      " UNION ALL SELECT NULL, NULL, NULL FROM pg_catalog.pg_prepared_statement() WHERE from_sql";
+  static const std::string kSql = Unlock() +
+                                  " UNION ALL SELECT NULL, NULL, NULL, NULL FROM "
+                                  "pg_catalog.pg_prepared_statement() WHERE from_sql";
   return kSql;
 }
 
@@ -101,7 +101,10 @@ std::optional<Reply> Connection::Poll() {
     } else if (reply->kind() == Reply::Kind::kLanded) {
       NoteLanding();
     } else if (purpose == Purpose::kResetCheck) {
-      reset_passed_ = reply->tag() == "SELECT 1" || reply->tag() == "DISCARD ALL";
+      const bool met_temp_schema =
+          reply->columns() > 3 && reply->Cell(3) != "0" && !std::exchange(discards_temp_, true);
+      reset_passed_ =
+          (reply->tag() == "SELECT 1" && !met_temp_schema) || reply->tag() == "DISCARD ALL";
       tainted_ |= std::exchange(interim_reset_, false) && !std::exchange(reset_passed_, false);
       continue;
     } else if (purpose == Purpose::kStatement && reply->kind() == Reply::Kind::kDone) {
@@ -192,7 +195,11 @@ void Connection::SendStandbyQuestion() {
 
 void Connection::SendReset() {
   const auto send = names_distrusted_ ? &Pipeline::Send : &Pipeline::SendOwn;
-  for (const char* sql : kResetCommands) (*pipeline_.*send)({.purpose = Purpose::kReset}, sql, {});
+  discards_temp_ |= facts_.behind_pooler;
+  for (const char* sql : kResetCommands) {
+    if (discards_temp_ || std::string_view(sql) != "DISCARD TEMP")
+      (*pipeline_.*send)({.purpose = Purpose::kReset}, sql, {});
+  }
   if (may_have_lasting_state_ && !facts_.lasting_state_checks.empty()) {
     (*pipeline_.*send)({.purpose = Purpose::kReset}, kLeaveRoleCommand, {});
     for (const std::string& sql : facts_.lasting_state_checks)

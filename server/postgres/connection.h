@@ -103,6 +103,7 @@ class Connection final : public PooledConnection {
   // As SendReset, between two transactions of one lease, which stays dirty. If it is not enough,
   // the connection is tainted.
   void SendInterimReset() {
+    discards_temp_ = true;
     SendReset();
     interim_reset_ = true;
   }
@@ -138,6 +139,9 @@ class Connection final : public PooledConnection {
   bool answered_ = false;
   bool may_have_lasting_state_ = false;
   bool names_distrusted_ = false;
+  // Most backends never make a temporary schema. The first reset that finds one fails, and is made
+  // again.
+  bool discards_temp_ = false;
   bool interim_reset_ = false;  // is queued, or in this flight
   bool reset_passed_ = false;   // in this flight, whose end may still undo it
 };

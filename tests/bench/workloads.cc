@@ -147,10 +147,9 @@ SELECT set_config('statement_timeout', '10000', true), current_setting('synchron
 RESET ALL;
 CLOSE ALL;
 UNLISTEN *;
-DISCARD TEMP;
 DISCARD SEQUENCES;
 SELECT num_nulls(set_config('session_authorization', NULL, false), pg_advisory_unlock_all(), setseed(0.5)),
-  current_setting('synchronous_standby_names'), date_part('epoch', clock_timestamp());
+  current_setting('synchronous_standby_names'), date_part('epoch', clock_timestamp()), pg_my_temp_schema();
 \endpipeline
 )"};
 }
