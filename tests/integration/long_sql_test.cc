@@ -25,13 +25,13 @@ class LongSqlTest : public ServerTest {
     return text + ")";
   }
 
-  // Each differs from the others, so that each has to be scanned.
+  // Each differs from the others in more than a number, so that each has to be scanned.
   static std::vector<std::string> DenseStatements(int count, std::size_t bytes) {
     const std::string condition = DenseCondition(bytes);
     std::vector<std::string> statements;
     statements.reserve(count);
     for (int i = 0; i < count; ++i)
-      statements.push_back(absl::StrCat("SELECT ", i, " WHERE ", condition));
+      statements.push_back(absl::StrCat("SELECT 0 AS n", i, " WHERE ", condition));
     return statements;
   }
 
