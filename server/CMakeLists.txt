@@ -2,6 +2,7 @@ find_package(PostgreSQL 14 REQUIRED)
 find_package(CLI11 REQUIRED)
 find_package(fmt REQUIRED)
 find_package(OpenSSL REQUIRED)
+find_package(ZLIB REQUIRED)
 
 # From the bottom up. A folder uses only those before it.
 add_library(pgkeel_server_libraries INTERFACE)

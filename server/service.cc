@@ -13,6 +13,7 @@ namespace {
 // The largest pool opening at once, and probes that are stuck on a dead path.
 constexpr std::size_t kMaxConnectThreads = 200;
 constexpr Duration kAcceptCheckInterval = 250ms;
+constexpr Duration kLastSpansTime = 1s;
 
 // The end of the shutdown limit is kept for stopping what is left, so that the process is gone
 // by the limit. A quarter each: calls answer, connections close, answers leave, clients hang up.
@@ -29,7 +30,8 @@ Service::Service(LoadedConfig& loaded, Reloader::Reader read_again, Log& log)
       workers_(loop_, kMaxConnectThreads),
       connector_(loop_, workers_, config_),
       pools_(loop_, connector_, config_, stats_, log),
-      engine_(config_, pools_, stats_, log),
+      tracer_(config_.traces, connector_.database(), stats_, log),
+      engine_(config_, pools_, tracer_, stats_, log),
       writes_(loop_, config_, engine_, pools_.pool(), stats_, log),
       notifications_(loop_, config_, pools_, connector_, memory_, stats_, log),
       access_(config_.access, stats_, log, /*serves_scram=*/!config_.postgres_listen.host.empty()),
@@ -57,6 +59,7 @@ bool Service::Run() {
   loop_.Run(Serve());
   transport_->Stop(ForcingTime(config_.time) / 4);
   loop_.RunLeftovers();
+  tracer_.Flush(std::min(exit_by_, Clock::now() + kLastSpansTime));
   return started_;
 }
 
@@ -95,6 +98,7 @@ absl::Status Service::Open() {
              {"tokens", tokens},
              {"tls", tls},
              {"spool", spool},
+             {"traces", on_or_off(!config_.traces.url.empty())},
              {"memory_budget", memory_.limit()},
              {"max_connections", stats_.Read().callers.max_connections}});
   return absl::OkStatus();

@@ -50,6 +50,7 @@ class Service {
   Workers workers_;
   Connector connector_;
   PoolManager pools_;
+  Tracer tracer_;
   Engine engine_;
   KeyedWrites writes_;
   NotificationHub notifications_;

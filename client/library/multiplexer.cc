@@ -52,9 +52,9 @@ std::unique_ptr<SharedAttempt> Multiplexer::Start(Method method, Request& reques
                                                   const CallOptions& options, Awaited awaited) {
   if ((awaited == Awaited::kAtOnce && present_ < 2) || !channel_.options().multiplex)
     return nullptr;
-  if (!options.traceparent.empty()) return nullptr;  // a call on a stream has no headers of its own
   // A unary call explains why these are not sent.
   if (options.stop.stop_requested() || CheckEncoding(options).has_value() ||
+      CheckTraceparent(options.traceparent).has_value() ||
       (options.timeout.has_value() && options.timeout->count() <= 0)) {
     return nullptr;
   }
@@ -67,6 +67,7 @@ std::unique_ptr<SharedAttempt> Multiplexer::Start(Method method, Request& reques
   v1::MultiplexRequest message;
   v1::MultiplexCall& call = *message.add_calls();
   call.set_id(++last_id_);
+  call.set_traceparent(options.traceparent);
   Request& inner = *(call.*field)();
   inner.Swap(&request);
   const bool small = message.ByteSizeLong() <= kMaxSharedRequestBytes;

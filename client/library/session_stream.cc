@@ -28,6 +28,8 @@ v1::Failure StoppedBeforeSending() {
 }  // namespace
 
 SessionStream::Results SessionStream::Run(v1::SessionRequest request, const StepOptions& options) {
+  if (auto failure = CheckTraceparent(options.traceparent)) return *std::move(failure);
+  request.set_traceparent(options.traceparent);
   // A wait between attempts ends at either stop.
   std::stop_source either;
   const auto stop = [&either] { either.request_stop(); };

@@ -35,7 +35,7 @@ install_toolchain() {
     libgrpc++-dev protobuf-compiler protobuf-compiler-grpc libprotobuf-dev libabsl-dev \
     libpq-dev libpqxx-dev libasio-dev libpg-query-dev libspdlog-dev libfmt-dev libcli11-dev \
     prometheus-cpp-dev libsqlite3-dev libssl-dev libutf8proc-dev nlohmann-json3-dev \
-    libyaml-cpp-dev zlib1g-dev libgtest-dev libgmock-dev librapidcheck-dev
+    libyaml-cpp-dev libcurl4-openssl-dev zlib1g-dev libgtest-dev libgmock-dev librapidcheck-dev
 }
 
 # Prints the folder of the newest PostgreSQL server's programs, or fails.

@@ -10,6 +10,7 @@
 #include "server/session/step_plan.h"
 #include "server/session/step_runner.h"
 #include "server/session/step_sink.h"
+#include "server/sql/comments.h"
 #include "text/duration.h"
 
 namespace pgkeel {
@@ -91,6 +92,7 @@ class Session {
   Task<std::optional<Failure>> Tidy(Held held);
   std::optional<TimePoint> AnswerOverdueSteps(const StepRunner& runner, TimePoint now);
   Fallible<Budget> BudgetFor(const SessionInbox::Request& step) const;
+  SessionStep& BeginStep(SessionInbox::Request request);
   // Answers the steps that need no connection. It ends with `step_` set, or the session over.
   Task<> AwaitStep(const Held* held);
   Task<std::optional<SessionInbox::Request>> AwaitRequest(const Held* held);
@@ -261,7 +263,7 @@ std::optional<TimePoint> Session::AnswerOverdueSteps(const StepRunner& runner, T
     Fallible<Budget> budget = BudgetFor(*next);
     const bool cancelled = inbox_.StepCancelled();
     if (budget.ok() && now < budget->stop() && !cancelled) return std::min(give_up, budget->stop());
-    step_.emplace(inbox_.Take(), call_.memory());
+    BeginStep(inbox_.Take());
     Failure failure = budget.ok() ? RanPast(*budget) : budget.failure();
     if (budget.ok()) failure.mutable_message()->append(" The step before it has not yet stopped.");
     Answer(cancelled ? call_.InterruptionFailure() : std::move(failure), &runner);
@@ -282,11 +284,18 @@ Fallible<Budget> Session::BudgetFor(const SessionInbox::Request& step) const {
   return Budget(engine_.TimeFor(call_), time);
 }
 
+SessionStep& Session::BeginStep(SessionInbox::Request request) {
+  SessionStep& step = step_.emplace(std::move(request), call_.memory());
+  engine_.monitor().BeginSpan(call_, step.start, step.request.message.traceparent());
+  call_.FollowTrace(TraceparentIn(step.request.message.script()));
+  return step;
+}
+
 Task<> Session::AwaitStep(const Held* held) {
   while (true) {
     std::optional<SessionInbox::Request> request = co_await AwaitRequest(held);
     if (!request) co_return;
-    SessionStep& step = step_.emplace(*std::move(request), call_.memory());
+    SessionStep& step = BeginStep(*std::move(request));
     call_.WatchForStepCancel([this] { return inbox_.StepCancelled(); });
     std::optional<Failure> failure = co_await PlanStep(step);
     pin_owed_ |= step.request.message.pin() && !failure;

@@ -112,6 +112,7 @@ Task<std::optional<Failure>> Transaction::AwaitStep(Exchange* exchange) {
       writer_.Send(v1::TransactionResponse());
       continue;
     }
+    engine_.monitor().BeginSpan(call_, Clock::now());
     Planner planner(engine_.planning(), call_, budget_, setup_, RunsIn::kSharedTransaction);
     auto planned = co_await planner.Plan(message_.statement());
     if (planned.ok()) {
@@ -205,7 +206,10 @@ Task<std::optional<Failure>> Transaction::End(StepRunner& runner) {
   const PlannedStatement ending{.request = &request,
                                 .kind = engine_.planning().classifier.Classify(request.sql())};
   const Statements statements(&ending, 1);
-  if (message_.has_commit()) Engine::BeginWork(call_, statements, Clock::now(), budget_);
+  if (message_.has_commit()) {
+    engine_.monitor().BeginSpan(call_, Clock::now());
+    Engine::BeginWork(call_, statements, Clock::now(), budget_);
+  }
   NoRows sink;
   std::optional<Failure> failure = co_await runner.Run(statements, sink);
   // A rollback cannot fail to happen.

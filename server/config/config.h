@@ -8,6 +8,7 @@
 #include <cstdint>
 #include <map>
 #include <string>
+#include <vector>
 
 #include "server/config/callers.h"
 
@@ -141,6 +142,23 @@ struct LogConfig {
   LogFormat format = LogFormat::kAuto;  // text on a terminal, JSON otherwise
 };
 
+struct TraceConfig {
+  std::string url;  // the collector's, in full; empty: traces are off. It may hold a password.
+  bool grpc = false;
+  bool gzip = false;
+  std::vector<std::string> headers;  // each "name: value". They may hold secrets.
+  std::string ca_file;
+  std::string cert_file;
+  std::string key_file;
+  Duration timeout = 10s;  // for one batch, with its repeats
+  bool follows_parent = true;
+  double ratio = 1;  // of the traces that no parent decides about
+  std::map<std::string, std::string> resource = {{"service.name", "pgkeel"}};
+  Duration delay = 5s;  // before a batch that is not full leaves
+  std::size_t max_queue = 2048;
+  std::size_t max_batch = 512;
+};
+
 struct ListenAddress {
   std::string host;  // a name, an IPv4 address, or an IPv6 address in brackets
   int port = 0;      // zero: any free port
@@ -177,6 +195,7 @@ struct Config {
   AccessConfig access;
   Callers callers;
   LogConfig log;
+  TraceConfig traces;
 };
 
 }  // namespace pgkeel

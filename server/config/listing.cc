@@ -5,6 +5,7 @@
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_cat.h"
 #include "server/config/libpq_options.h"
+#include "server/config/trace_variables.h"
 #include "text/given_value.h"
 #include "text/utf8.h"
 
@@ -58,6 +59,10 @@ std::vector<ShownSetting> ShowSettings(const std::vector<Setting>& settings,
     if (found == values.end() || found->second.text.empty()) continue;
     shown.push_back(
         {name, Printable(ShownOption(keyword, found->second.text)), SourceOf(found->second)});
+  }
+  for (const auto& [name, given] : values) {
+    if (IsTraceVariable(name) && !given.text.empty())
+      shown.push_back({Printable(name), ShownTraceVariable(name, given.text), SourceOf(given)});
   }
   return shown;
 }

@@ -12,7 +12,7 @@
 
 namespace pgkeel {
 
-// Each setting, and each of libpq's variables that is set.
+// Each setting, and each of libpq's and OpenTelemetry's variables that is set.
 std::vector<ShownSetting> ShowSettings(const std::vector<Setting>& settings,
                                        const GivenValues& values,
                                        const std::set<std::string>& refused);

@@ -21,6 +21,7 @@
 #include "server/config/paths.h"
 #include "server/config/settings.h"
 #include "server/config/spelling.h"
+#include "server/config/trace_variables.h"
 #include "text/given_value.h"
 #include "text/secret_path.h"
 #include "text/text_file.h"
@@ -267,6 +268,10 @@ LoadedConfig LoadConfig(const std::vector<std::string>& arguments, const Environ
         ReadCallers(config.access.callers_file, config.pool.max_size, loaded.warnings);
     if (!callers.ok()) loaded.problems.emplace_back(callers.status().message());
     config.callers = std::move(callers).value_or(Callers());
+  }
+  config.traces = ReadTraceVariables(values, loaded.warnings);
+  for (const auto& [name, given] : values) {
+    if (IsTraceVariable(name)) loaded.trace_variables[name] = given.text;
   }
   loaded.config = config;
   loaded.has_connect_timeout =

@@ -30,6 +30,7 @@ struct LoadedConfig {
   std::vector<ShownSetting> shown;
   bool has_connect_timeout = false;  // PGKEEL_CONNECT_TIMEOUT is given
   Environment libpq_variables;       // PG* variables to set: the env file's, and expanded paths
+  Environment trace_variables;       // as given, so that a reload can tell which have changed
 };
 
 // Flags beat the environment, which beats the file. `arguments` lacks the program's name.

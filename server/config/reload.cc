@@ -45,6 +45,8 @@ Reloaded ApplyReload(const LoadedConfig& fresh, LoadedConfig& live) {
   Environment changed;
   std::ranges::set_symmetric_difference(live.libpq_variables, fresh.libpq_variables,
                                         std::inserter(changed, changed.end()));
+  std::ranges::set_symmetric_difference(live.trace_variables, fresh.trace_variables,
+                                        std::inserter(changed, changed.end()));
   for (const auto& [name, value] : changed) pending.insert(name);
   for (ShownSetting& shown : live.shown) {
     const auto now = std::ranges::find(fresh.shown, shown.name, &ShownSetting::name);

@@ -41,6 +41,15 @@ struct CallWork {
   bool unknown = false;      // it was counted as an unknown outcome
 };
 
+// What will be the span of a call, or of one of its steps. It begins before the work is planned.
+struct CallSpan {
+  TimePoint began;
+  Duration queued{};
+  int attempts = 0;  // the connections that it has had
+  bool open = false;
+  bool has_own_parent = false;  // one that the step or its SQL named
+};
+
 // A call's place in the list of those that are running or waiting.
 class Listing {
  public:
@@ -61,6 +70,7 @@ class Listing {
 struct Activity {
   std::optional<Listing> listing;
   CallWork work;  // the latest
+  CallSpan span;
   TimePoint budget_end = kNever;
   const Lease* lease = nullptr;
   bool delivering = false;  // only its last rows are left

@@ -8,6 +8,13 @@ Task<> Call::Sleep(TimePoint until) {
   while (Clock::now() < until && !interruption_) co_await wakeup_.WaitUntil(until);
 }
 
+void Call::FollowTrace(std::string_view traceparent) {
+  if (traceparent.empty() || !activity_.span.open || activity_.span.has_own_parent) return;
+  const Trace trace = Trace::Parse(traceparent);
+  activity_.span.has_own_parent = trace.known();
+  if (trace.known()) origin_.trace = trace;
+}
+
 void Call::Interrupt(Interruption why, TimePoint answer_by) {
   if (!interruption_) interruption_ = why;
   answer_by_ = std::min(answer_by_, answer_by);

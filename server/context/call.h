@@ -31,6 +31,7 @@ class Call {
        MemoryBudget* memory = nullptr)
       : loop_(loop),
         origin_(std::move(origin)),
+        headers_trace_(origin_.trace),
         arrival_(arrival),
         deadline_(deadline),
         wakeup_(loop),
@@ -45,6 +46,12 @@ class Call {
 
   void set_id(std::uint64_t id) { origin_.id = id; }
   void set_terms(SharedTerms terms) { origin_.terms = std::move(terms); }  // after a reload
+  // The work that begins is in the trace of the call's header, or else in `otherwise`.
+  void BeginTrace(const Trace& otherwise) {
+    origin_.trace = headers_trace_.known() ? headers_trace_ : otherwise;
+  }
+  // The first of these that is well formed replaces that trace.
+  void FollowTrace(std::string_view traceparent);
   Activity& activity() { return activity_; }
   const Activity& activity() const { return activity_; }
 
@@ -88,6 +95,7 @@ class Call {
  private:
   Loop& loop_;
   Origin origin_;
+  Trace headers_trace_;
   TimePoint arrival_;
   std::optional<TimePoint> deadline_;
   Activity activity_;

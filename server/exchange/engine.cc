@@ -15,12 +15,13 @@ void Stamp(const SharedStats& stats, TimePoint arrival, Failure& failure) {
   failure.set_circuit(circuit);
 }
 
-Engine::Engine(const Config& config, PoolManager& pools, SharedStats& stats, Log& log)
+Engine::Engine(const Config& config, PoolManager& pools, Tracer& tracer, SharedStats& stats,
+               Log& log)
     : context_{.config = config, .stats = stats},
       planning_{.config = config},
       queue_(pools.queue()),
       health_(pools.health()),
-      monitor_(config, stats, log) {
+      monitor_(config, tracer, stats, log) {
   pools.pool().OnOpened([this](const PooledConnection& opened) {
     if (opened.facts().callers && !opened.facts().reads_functions) return;
     planning_.classifier.SetBuiltInFunctions(opened.facts().built_in_functions);

@@ -26,7 +26,7 @@ class Engine {
  public:
   using Work = std::function<Task<std::optional<Failure>>(Exchange&)>;
 
-  Engine(const Config& config, PoolManager& pools, SharedStats& stats, Log& log);
+  Engine(const Config& config, PoolManager& pools, Tracer& tracer, SharedStats& stats, Log& log);
 
   const Config& config() const { return context_.config; }
   TimeConfig TimeFor(const Call& call) const { return config().time.For(*call.origin().terms); }

@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "absl/hash/hash.h"
+#include "server/sql/comments.h"
 
 namespace pgkeel {
 namespace {
@@ -24,7 +25,7 @@ StatementSender::~StatementSender() {
   });
 }
 
-std::string StatementSender::StatementKey(const std::string& sql, const TypeOids& types) const {
+std::string StatementSender::StatementKey(std::string_view sql, const TypeOids& types) const {
   const std::size_t type_bytes = types.size() * sizeof(TypeOid);
   std::string key;
   key.reserve(sql.size() + type_bytes + setup_.cache_context.size() + 32);
@@ -34,8 +35,8 @@ std::string StatementSender::StatementKey(const std::string& sql, const TypeOids
 }
 
 std::string StatementSender::TypingKey(const PlannedStatement& statement) const {
-  return StatementKey(statement.request->sql(), statement.shape.types) + std::to_string(history_) +
-         "/" + connection().facts().login;
+  return StatementKey(WithoutOuterComments(statement.request->sql()), statement.shape.types) +
+         std::to_string(history_) + "/" + connection().facts().login;
 }
 
 std::optional<CacheRequest> StatementSender::ToCache(const PlannedStatement& statement,
@@ -48,11 +49,15 @@ std::optional<CacheRequest> StatementSender::ToCache(const PlannedStatement& sta
                        .repeats = statement.repeats,
                        .this_call_only = changes > 0};
   if (setup_.interactive && use == Use::kToDescribe) {
-    // What is parsed under other settings than the key has is kept apart, and is never run.
-    request.key = StatementKey(sql, types) + (meaning_changed_ ? "~" : "0");
+    // What is parsed under other settings or comments than the key has is kept apart, and is never
+    // run.
+    request.key = meaning_changed_ || statement.kind.comments_vary
+                      ? StatementKey(WithoutOuterComments(sql), types) + "~"
+                      : StatementKey(sql, types) + "0";
     request.this_call_only = false;
     return request;
   }
+  if (statement.kind.comments_vary) return std::nullopt;
   if (setup_.interactive && (meaning_changed_ || !repeatable_)) {
     // An earlier copy might be stale, and its error could not be undone.
     request.key += '!';

@@ -88,7 +88,7 @@ class StatementSender {
  private:
   Connection& connection() const { return lease_.connection<Connection>(); }
   Pipeline& pipeline() const { return connection().pipeline(); }
-  std::string StatementKey(const std::string& sql, const TypeOids& types) const;
+  std::string StatementKey(std::string_view sql, const TypeOids& types) const;
   enum class Use : std::uint8_t { kToDescribe, kToRun };
   std::optional<CacheRequest> ToCache(const PlannedStatement& statement, const TypeOids& types,
                                       Use use) const;

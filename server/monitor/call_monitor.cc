@@ -27,6 +27,10 @@ std::uint64_t FirstCallId() {
                                                       900'000'000'000'000)(random);
 }
 
+bool IsSession(const Origin& origin) {
+  return origin.rpc == Rpc::kSession || origin.rpc == Rpc::kPostgres;
+}
+
 // Each once, in order.
 std::string ShapesOf(const CallWork& work) {
   std::vector<std::uint64_t> shown;
@@ -42,6 +46,14 @@ std::string ShapesOf(const CallWork& work) {
     text += statement.shape->text;
   }
   return ClipUtf8(text, kMaxShownSqlBytes);
+}
+
+std::string SummaryOf(const CallWork& work) {
+  const std::string& first = work.statements.front().shape->summary;
+  if (work.statements.size() == 1) return first;
+  const bool alike = std::ranges::all_of(
+      work.statements, [&](const CallWork::Statement& one) { return one.shape->summary == first; });
+  return alike ? "BATCH " + first : "BATCH";
 }
 
 v1::CallState StateOf(const Activity& activity) {
@@ -66,11 +78,10 @@ v1::CallReport ReportOn(const Call& call, TimePoint now) {
   report.set_peer(origin.peer);
   report.set_rpc(std::string(origin.RpcName()));
   report.set_request_id(origin.request_id);
-  report.set_trace_id(origin.trace_id);
+  report.set_trace_id(origin.trace.Id());
   report.set_state(StateOf(activity));
   if (activity.listing) SetDuration(now - activity.listing->since(), *report.mutable_age());
-  const bool is_session = origin.rpc == Rpc::kSession || origin.rpc == Rpc::kPostgres;
-  if ((activity.work.open || !is_session) && activity.budget_end != kNever)
+  if ((activity.work.open || !IsSession(origin)) && activity.budget_end != kNever)
     SetDuration(std::max(activity.budget_end, now) - now, *report.mutable_time_left());
   if (activity.lease != nullptr)
     report.set_backend_pid(activity.lease->connection<PooledConnection>().facts().backend_pid);
@@ -83,15 +94,49 @@ v1::CallReport ReportOn(const Call& call, TimePoint now) {
 
 }  // namespace
 
-CallMonitor::CallMonitor(const Config& config, SharedStats& stats, Log& log)
-    : config_(config), stats_(stats), log_(log), last_id_(FirstCallId()) {}
+CallMonitor::CallMonitor(const Config& config, Tracer& tracer, SharedStats& stats, Log& log)
+    : config_(config), tracer_(tracer), stats_(stats), log_(log), last_id_(FirstCallId()) {}
 
 void CallMonitor::List(Call& call, TimePoint since) {
   if (call.origin().id == 0) call.set_id(++last_id_);
   if (!call.activity().listing) call.activity().listing.emplace(calls_, call, since);
 }
 
+void CallMonitor::BeginSpan(Call& call, TimePoint began, std::string_view traceparent) {
+  Activity& activity = call.activity();
+  activity.span = {.began = began, .attempts = activity.lease == nullptr ? 0 : 1, .open = true};
+  call.BeginTrace(tracer_.NewTrace());
+  call.FollowTrace(traceparent);
+}
+
+void CallMonitor::EndSpan(Call& call, const Failure* failure) {
+  const Origin& origin = call.origin();
+  auto& [began, queued, attempts, open, has_own_parent] = call.activity().span;
+  if (!std::exchange(open, false) || !tracer_.Samples(origin.trace)) return;
+  Span span{.trace = origin.trace,
+            .end = std::chrono::system_clock::now(),
+            .taken = Clock::now() - began,
+            .queued = queued,
+            .attempts = attempts,
+            .rpc = origin.rpc,
+            .caller = origin.caller};
+  if (const CallWork& work = call.activity().work; work.open && !work.statements.empty()) {
+    span.statements = work.statements.size();
+    span.summary = SummaryOf(work);
+    span.sql = ShapesOf(work);
+  } else if (failure == nullptr && IsSession(origin)) {
+    return;  // it only gave options, or prepared a statement
+  }
+  if (failure != nullptr) {
+    span.code = failure->code();
+    span.outcome = failure->outcome();
+    span.sqlstate = failure->postgres().sqlstate();
+  }
+  tracer_.Add(std::move(span));
+}
+
 void CallMonitor::EndWork(Call& call, const Failure* failure) {
+  EndSpan(call, failure);
   CallWork& work = call.activity().work;
   // A stream's status may repeat the failure of its last step.
   if (failure != nullptr && !work.unknown) NoteOutcome(call, *failure);

@@ -7,6 +7,7 @@
 #include <unordered_map>
 #include <utility>
 
+#include "server/sql/comments.h"
 #include "server/sql/reading.h"
 
 namespace pgkeel {
@@ -61,8 +62,10 @@ Task<Fallible<Classification>> SqlReader::ReadLong(const std::string& sql) {
 }
 
 Task<Fallible<PlannedStatement>> Planner::Plan(const v1::Statement& statement) {
+  call_.FollowTrace(TraceparentIn(statement.sql()));
   Fallible<Classification> kind = co_await reader_.Read(statement.sql());
   if (!kind.ok()) co_return std::move(kind.failure());
+  kind->comments_vary = shared_.classifier.CommentsVary(statement.sql());
   const Turns::Meter meter(shared_.turns);
   co_return CheckStatement(statement, std::move(*kind), setup_, runs_in_);
 }

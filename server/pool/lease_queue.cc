@@ -48,7 +48,11 @@ Task<Fallible<Lease>> LeaseQueue::Acquire(Call& call, const Budget& budget, cons
   shares_.AddWaiters(waiter.record, 1, arrival);
   impatient_ += waiter.patient ? 0 : 1;
   Dispatch();
-  if (waiter.granted != nullptr) co_return Lease(*this, std::move(waiter.granted));
+  CallSpan& span = call.activity().span;
+  if (waiter.granted != nullptr) {
+    ++span.attempts;
+    co_return Lease(*this, std::move(waiter.granted));
+  }
 
   const Origin& origin = call.origin();
   if (!origin.own) stats_.Update([&](Snapshot& now) { ++now.OfCaller(origin.caller).waiting; });
@@ -65,6 +69,8 @@ Task<Fallible<Lease>> LeaseQueue::Acquire(Call& call, const Budget& budget, cons
     Admit(waiter, pool_.Now());
     if (waiter.admitted) Dispatch();
   }
+  span.queued += pool_.Now() - arrival;
+  span.attempts += waiter.refusal ? 0 : 1;
   const bool refused = waiter.refusal && !call.interruption();
   if (!origin.own) {
     stats_.Update([&](Snapshot& now) {

@@ -6,6 +6,7 @@
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_split.h"
+#include "server/sql/comments.h"
 #include "server/sql/reading.h"
 #include "server/sql/tokens.h"
 
@@ -240,16 +241,29 @@ Classification ClassifyWords(const Words& s, const FunctionNames& built_in) {
   return result;
 }
 
-const Classification* Classifier::Find(const std::string& sql) {
-  if (sql.size() > kScanWindowBytes) return nullptr;
-  auto found = known_.find(sql);
-  if (found == known_.end() && ZeroNumbers(sql, zeroed_)) found = known_.find(zeroed_);
+const std::string& Classifier::KeyOf(const std::string& given) {
+  const std::string_view bare = WithoutOuterComments(given);
+  if (ZeroNumbers(bare, key_)) return key_;
+  return bare.size() == given.size() ? given : key_.assign(bare);
+}
+
+bool Classifier::CommentsVary(std::string_view sql) {
+  if (sql.size() > kScanWindowBytes || sql.find("/*") == std::string_view::npos) return false;
+  if (!TraceparentIn(sql).empty()) return true;
+  const std::size_t hash = std::hash<std::string_view>{}(sql);
+  return std::exchange(commented_.at(hash % commented_.size()), hash) != hash;
+}
+
+const Classification* Classifier::Find(const std::string& given) {
+  if (given.size() > kScanWindowBytes) return nullptr;
+  auto found = known_.find(given);
+  if (found == known_.end()) found = known_.find(KeyOf(given));
   return found == known_.end() ? nullptr : &found->second;
 }
 
 Classification Classifier::Classify(const std::string& given) {
   if (const Classification* known = Find(given)) return *known;
-  const std::string& sql = ZeroNumbers(given, zeroed_) ? zeroed_ : given;
+  const std::string& sql = KeyOf(given);
   // Starting afresh costs the texts in use one scan each, and needs no bookkeeping on a hit.
   if (bytes_ > kMaxRememberedBytes) {
     known_.clear();

@@ -2,6 +2,7 @@
 #ifndef PGKEEL_SERVER_SQL_CLASSIFY_H_
 #define PGKEEL_SERVER_SQL_CLASSIFY_H_
 
+#include <array>
 #include <cstdint>
 #include <string>
 #include <string_view>
@@ -30,6 +31,7 @@ struct Classification {
 
   bool is_query = false;            // SELECT or DML, rather than a utility statement
   bool cacheable = false;           // a prepared copy means the same later
+  bool comments_vary = false;       // so the very same text is unlikely to come again
   bool casts_parameters = false;    // every $n is followed by ::
   bool searches_tables = false;     // so that its best plan may depend on its parameters
   bool returns_user_types = false;  // it may, that is
@@ -55,18 +57,24 @@ bool CodeCommits(const Words& code);
 class Classifier {
  public:
   // Null if it is not remembered. It lasts until the next change to the classifier.
-  const Classification* Find(const std::string& sql);
+  const Classification* Find(const std::string& given);
   // For a text of at most kScanWindowBytes.
   Classification Classify(const std::string& given);
+  // Whether it has comments that name a trace, or that it has not lately had.
+  bool CommentsVary(std::string_view sql);
   const FunctionNames& built_in() const { return built_in_; }
   void SetBuiltInFunctions(const std::string& lines);  // one name on each
 
  private:
+  // What stands for all texts that differ from it only in numbers and comments.
+  const std::string& KeyOf(const std::string& given);
+
   std::string built_in_lines_;
   FunctionNames built_in_;
   std::unordered_map<std::string, Classification> known_;
   std::size_t bytes_ = 0;
-  std::string zeroed_;  // kept for its buffer
+  std::string key_;                            // kept for its buffer
+  std::array<std::size_t, 1024> commented_{};  // hashes of whole texts
 };
 
 }  // namespace pgkeel

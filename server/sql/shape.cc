@@ -14,6 +14,7 @@ namespace pgkeel {
 namespace {
 
 constexpr std::size_t kMaxShapeBytes = 1000;
+constexpr std::size_t kMaxSummaryBytes = 200;
 
 std::string_view Trimmed(const Token& token) {
   std::string_view text = token.text;
@@ -44,6 +45,31 @@ std::size_t CountTrusted(const Words& s) {
     if (touches_word || tokens[i].IsDoubtfulString() || s.malformed()) return i + 1;
   }
   return tokens.size();
+}
+
+// Where the name of the statement's table or procedure starts, if it has one outside brackets.
+std::size_t FindTarget(const Words& s) {
+  if (s.At(0, {"update", "call", "copy"})) return 1;
+  if (s.At(0, {"insert", "merge", "delete"})) return 2;
+  int depth = 0;
+  for (std::size_t i = 0; s.At(0, {"select"}) && i < s.tokens().size(); ++i) {
+    depth += s.At(i, {"("}) ? 1 : 0;
+    depth -= s.At(i, {")"}) ? 1 : 0;
+    if (depth == 0 && s.At(i, {"from"}) && !s.At(i - 1, {"distinct"})) return i + 1;
+  }
+  return s.tokens().size();
+}
+
+std::string SummaryOf(const Words& s, std::size_t trusted) {
+  if (trusted == 0 || s.NameAt(0).empty()) return "";
+  std::string summary = absl::AsciiStrToUpper(s.tokens()[0].word);
+  std::size_t at = FindTarget(s);
+  if (s.At(at, {"only"})) ++at;
+  for (char joint = ' '; at < trusted && !s.NameAt(at).empty(); at += 2, joint = '.') {
+    summary += joint + s.NameAt(at);
+    if (!s.At(at + 1, {"."})) break;
+  }
+  return ClipUtf8(summary, kMaxSummaryBytes);
 }
 
 // Joins the pieces, and leaves out each item of a list that only repeats the one before it.
@@ -132,7 +158,10 @@ Shape ShapeOf(const Words& words) {
     }
     setting_value |= words.At(0, {"set"}) && words.At(i, {"=", "to"});
   }
-  return writer.Finish(trusted < words.tokens().size() || words.cut_short() || words.malformed());
+  Shape shape =
+      writer.Finish(trusted < words.tokens().size() || words.cut_short() || words.malformed());
+  shape.summary = SummaryOf(words, trusted);
+  return shape;
 }
 
 }  // namespace pgkeel

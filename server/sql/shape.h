@@ -14,6 +14,7 @@ namespace pgkeel {
 struct Shape {
   std::string text;  // valid UTF-8 of limited length, with ? for each literal
   std::uint64_t fingerprint = 0;
+  std::string summary;  // its first word and what it acts on: "SELECT orders"
 };
 
 using ShapePtr = std::shared_ptr<const Shape>;

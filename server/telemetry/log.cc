@@ -52,7 +52,7 @@ void AddOrigin(const Origin& call, nlohmann::ordered_json& line) {
   line["request"] = ToJson(call.request_id);
   line["caller"] = ToJson(call.caller);
   line["peer"] = ToJson(call.peer);
-  if (!call.trace_id.empty()) line["trace"] = call.trace_id;
+  if (call.trace.known()) line["trace"] = call.trace.Id();
 }
 
 std::string AsText(const nlohmann::ordered_json& line) {

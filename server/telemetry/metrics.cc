@@ -171,6 +171,10 @@ void AddOperating(const Snapshot& snapshot, Page& page) {
     page.Add(snapshot.pause.ended.at(i), {{"result", std::string(kPauseEndNames.at(i))}});
   page.Counter("slow_calls_total", "Calls and steps that took over PGKEEL_SLOW_CALL_TIME.")
       .Add(snapshot.slow_calls);
+  page.Counter("spans_exported_total", "Spans that the collector of traces took.")
+      .Add(snapshot.spans_exported);
+  page.Counter("spans_dropped_total", "Spans lost to a full queue or a failed export.")
+      .Add(snapshot.spans_dropped);
   page.Counter("config_reloads_total", "Times that SIGHUP had the settings read again.")
       .Add(snapshot.config_reloads, {{"result", "ok"}})
       .Add(snapshot.failed_config_reloads, {{"result", "failed"}});

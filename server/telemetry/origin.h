@@ -8,6 +8,7 @@
 
 #include "server/config/callers.h"
 #include "server/telemetry/names.h"
+#include "server/telemetry/traces/trace.h"
 
 namespace pgkeel {
 
@@ -21,16 +22,13 @@ struct Origin {
   std::string caller;  // empty when callers are not authenticated
   SharedTerms terms = PlainTerms();
   std::string peer;
-  std::string trace_id;
+  Trace trace;           // of its latest step, if it has steps
   std::uint64_t id = 0;  // by which an admin knows it; 0 until it is first listed
   bool multiplexed = false;
   bool read_only = false;  // its caller may never write
   bool admin = false;
   bool own = false;  // the service's own work, which goes on for as long as the service does
 };
-
-// The trace id in a W3C traceparent header. Empty if the header is not one.
-std::string TraceIdOf(std::string_view traceparent);
 
 }  // namespace pgkeel
 

@@ -192,6 +192,8 @@ struct Snapshot {
   std::map<std::string, NamedFigures> by_caller;
   std::uint64_t slow_calls = 0;
   std::uint64_t unknown_outcomes = 0;
+  std::uint64_t spans_exported = 0;
+  std::uint64_t spans_dropped = 0;
   std::uint64_t config_reloads = 0;
   std::uint64_t failed_config_reloads = 0;
   std::uint64_t reloads = 0;  // of credentials

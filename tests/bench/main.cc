@@ -36,7 +36,7 @@ int Bench(int argc, char** argv) {
   std::vector<std::string> names;
   for (const std::vector<Part>& group :
        {Comparisons(), PortRaces(), CopyRaces(), Limits(), Scaling(), Overload(), Capacity(),
-        Sessions(), Logins(), PortMemory(), Copies()}) {
+        Sessions(), Logins(), Traces(), PortMemory(), Copies()}) {
     parts.insert(parts.end(), group.begin(), group.end());
   }
   for (const Part& part : parts) names.push_back(part.name);

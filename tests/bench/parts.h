@@ -26,6 +26,7 @@ std::vector<Part> Overload();     // more than the memory budget allows
 std::vector<Part> Capacity();     // a long stream and a long backlog
 std::vector<Part> Sessions();     // a thousand at once
 std::vector<Part> Logins();       // more of them than connections
+std::vector<Part> Traces();       // what they cost
 std::vector<Part> PortMemory();   // of clients that are idle, large or slow
 std::vector<Part> Copies();       // gigabytes in and out
 

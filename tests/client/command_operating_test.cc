@@ -285,6 +285,23 @@ TEST_F(CommandTest, OnlyACommandThatWaitsForTheDatabaseOutlastsAnOutage) {
   EXPECT_EQ(Rows(), 1);
 }
 
+TEST_F(ClientTest, EachStepOfASessionHasItsOwnTraceparent) {
+  const Client client = Connect();
+  auto session = client.OpenSession();
+  ASSERT_TRUE(Succeeded(session));
+  ASSERT_TRUE(Succeeded(session->Execute(pgkeel::Sql("BEGIN"))));
+  for (const std::string& trace : {std::string(32, 'a'), std::string(32, 'b'), std::string()}) {
+    const std::string traceparent = trace.empty() ? "" : "00-" + trace + "-b7ad6b7169203331-01";
+    ASSERT_TRUE(Succeeded(session->Execute(pgkeel::Sql("SELECT 1"), {.traceparent = traceparent})));
+    const auto listed = client.ListCalls();
+    ASSERT_TRUE(Succeeded(listed));
+    ASSERT_EQ(listed->calls_size(), 1);
+    EXPECT_EQ(listed->calls(0).trace_id(), trace);
+  }
+  EXPECT_EQ(Fate(session->Execute(pgkeel::Sql("SELECT 1"), {.traceparent = "\xff"})),
+            "invalid_request not_executed");
+}
+
 TEST_F(ClientTest, ATraceparentArrivesEvenWhileOtherCallsShareAStream) {
   const Client client = Connect();
   const std::string trace = "0af7651916cd43dd8448eb211c80319c";

@@ -10,7 +10,7 @@
 #include "server/front/grpc/request_decoder.h"
 #include "server/front/grpc/sockets/http2_meter.h"
 #include "server/postgres/libpq/error_lookout.h"
-#include "server/telemetry/origin.h"
+#include "server/telemetry/traces/trace.h"
 #include "server/values/packed.h"
 #include "tests/fuzz/properties.h"
 
@@ -100,7 +100,7 @@ void CheckCopyReplies(const std::string& input) {
 }
 
 void CheckTraceparent(const std::string& input) {
-  const std::string id = TraceIdOf(input);
+  const std::string id = Trace::Parse(input).Id();
   Holds(id.empty() ||
             (id.size() == 32 && id.find_first_not_of("0123456789abcdef") == std::string::npos),
         "a trace id is 32 hexadecimal digits");

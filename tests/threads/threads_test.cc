@@ -31,7 +31,8 @@ class Core {
         workers_(loop_, 20),
         connector_(loop_, workers_, config_),
         pools_(loop_, connector_, config_, stats_, log_),
-        engine_(config_, pools_, stats_, log_),
+        tracer_(config_.traces, "", stats_, log_),
+        engine_(config_, pools_, tracer_, stats_, log_),
         writes_(loop_, config_, engine_, pools_.pool(), stats_, log_),
         stop_asked_(loop_) {
     EXPECT_TRUE(writes_.Open().ok());
@@ -86,6 +87,7 @@ class Core {
   Workers workers_;
   Connector connector_;
   PoolManager pools_;
+  Tracer tracer_;
   Engine engine_;
   KeyedWrites writes_;
   Wakeup stop_asked_;

@@ -12,7 +12,6 @@
 #include "absl/strings/str_replace.h"
 #include "server/monitor/statement_totals.h"
 #include "server/sql/shape.h"
-#include "server/telemetry/origin.h"
 
 namespace pgkeel {
 namespace {
@@ -81,17 +80,6 @@ TEST(StatementTotalsTest, ManyShapesLeaveTheCostlyOnesAndBoundedMemory) {
   const v1::ListStatementsResponse some = totals.Report(0, 1000);
   EXPECT_LE(some.ByteSizeLong(), 1000U);
   EXPECT_EQ(some.statements_size() + some.omitted(), all.statements_size());
-}
-
-TEST(TraceIdTest, OnlyAWellFormedHeaderHasOne) {
-  const std::string id = "0af7651916cd43dd8448eb211c80319c";
-  EXPECT_EQ(TraceIdOf("00-" + id + "-b7ad6b7169203331-01"), id);
-  EXPECT_EQ(TraceIdOf("01-" + id + "-b7ad6b7169203331-01-more"), id);
-  for (const std::string& header : {std::string(), id, "ff-" + id + "-b7ad6b7169203331-01",
-                                    "00-" + std::string(32, '0') + "-b7ad6b7169203331-01",
-                                    "00-\"" + id.substr(1) + "-b7ad6b7169203331-01"}) {
-    EXPECT_EQ(TraceIdOf(header), "") << header;
-  }
 }
 
 }  // namespace

@@ -90,8 +90,8 @@ struct CallOptions {
   // True: while the database is away, the call waits for it within its timeout. False: it fails at
   // once. Unset: the service's PGKEEL_WAIT_FOR_DATABASE decides.
   std::optional<bool> wait_for_database;
-  // A W3C trace context, whose trace id the service logs and lists with the call. It travels as a
-  // header, so such a call does not share a stream with others.
+  // A W3C trace context. The service's span becomes its child, and the log and the list of calls
+  // have its trace id.
   std::string traceparent;
   // Of a Session: when it keeps its connection between transactions.
   v1::Pinning pinning = v1::PINNING_UNSPECIFIED;

@@ -33,6 +33,8 @@ struct StepOptions {
   std::function<Expected<std::string>()> copy_from;
   // Takes the next bytes of a COPY TO STDOUT. False cancels the step.
   std::function<bool(std::string_view bytes)> copy_to;
+  // A W3C trace context, in place of the one that the session was opened with.
+  std::string traceparent;
 };
 
 // It holds one of the service's connections only in a transaction or while it is pinned. A session

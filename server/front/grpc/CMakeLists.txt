@@ -1,5 +1,3 @@
-find_package(ZLIB REQUIRED)
-
 pgkeel_protobuf(grpc_messages ROOT ${CMAKE_CURRENT_SOURCE_DIR} FILES
   ${CMAKE_CURRENT_SOURCE_DIR}/grpc_health.proto ${CMAKE_CURRENT_SOURCE_DIR}/grpc_reflection.proto
   ${CMAKE_CURRENT_SOURCE_DIR}/grpc_reflection_v1.proto

@@ -21,6 +21,12 @@ const google::protobuf::MethodDescriptor* FindMethod(const char* name) {
   return method;
 }
 
+// The others have a span for each of their parts, or run no SQL.
+bool IsOneSpan(Rpc rpc) {
+  return rpc == Rpc::kQuery || rpc == Rpc::kStreamQuery || rpc == Rpc::kBatch ||
+         rpc == Rpc::kCopyIn || rpc == Rpc::kCopyOut;
+}
+
 }  // namespace
 
 Route Dispatcher::OnLoop(const char* method, std::optional<Rpc> rpc, Body body) {
@@ -90,13 +96,14 @@ Fallible<Caller> Dispatcher::Admit(const Wire& wire, bool needs_admin) {
 
 Task<> Dispatcher::Run(WirePtr wire, Origin origin, const Handler& handler) {
   origin.peer = wire->peer();
-  origin.trace_id = TraceIdOf(wire->Header("traceparent"));
+  origin.trace = Trace::Parse(wire->Header("traceparent"));
   origin.request_id = ClipUtf8(wire->Header("x-request-id"), kMaxRequestIdBytes);
   if (origin.request_id.empty()) origin.request_id = std::to_string(++last_request_);
   const bool is_stream = handler.method->client_streaming() || handler.method->server_streaming();
   MemoryBudget& memory = memory_.For(
       origin.caller, is_stream ? MemoryBudget::Term::kLasting : MemoryBudget::Term::kBrief);
   Call call(loop_, std::move(origin), wire->arrival(), wire->deadline(), &memory);
+  if (handler.rpc && IsOneSpan(*handler.rpc)) monitor_.BeginSpan(call, call.arrival());
   if (interrupted_by_) call.Interrupt(Call::Interruption::kShutdown, *interrupted_by_);
   if (draining_) call.AskToLeave();
   calls_.emplace(&call, wire.get());

@@ -197,6 +197,7 @@ void Multiplexer::Start(const std::string& encoded) {
   origin.multiplexed = true;
   auto inner = std::make_unique<InnerCall>(dispatcher_, std::move(origin), received_at_, call_,
                                            std::move(request), std::move(memory), brief_memory_);
+  parts_.engine.monitor().BeginSpan(inner->call, received_at_, inner->request.traceparent());
   if (!failure) failure = Admit(*inner);
   if (failure) {
     v1::MultiplexAnswer answer;

@@ -5,6 +5,7 @@
 
 #include "absl/strings/ascii.h"
 #include "server/postgres/relay/message.h"
+#include "server/sql/comments.h"
 
 namespace pgkeel {
 namespace {
@@ -45,6 +46,7 @@ void PortClient::NoteContext() {
 void PortClient::BeginWork(TimePoint now) {
   CallWork& work = call.activity().work;
   if (work.open) return;
+  port.engine.monitor().BeginSpan(call, now);
   work.statements.clear();
   work.began = now;
   work.in_database = work.with_caller = 0s;
@@ -54,6 +56,7 @@ void PortClient::BeginWork(TimePoint now) {
 }
 
 void PortClient::AddWork(const ClientSql& sql) {
+  call.FollowTrace(TraceparentIn(sql.text));
   std::vector<CallWork::Statement>& listed = call.activity().work.statements;
   for (const ClientSql::Statement& statement : sql.statements) {
     if (listed.size() == kMaxListedStatements || statement.kind.shape == nullptr) break;

@@ -4,6 +4,8 @@
 #include <algorithm>
 #include <utility>
 
+#include "server/sql/comments.h"
+
 namespace pgkeel {
 namespace {
 
@@ -72,6 +74,8 @@ void Relay::Send(Request request, std::string_view message) {
   if (clients && flight_ends_ == 0) {
     if (!flight_open_) flight_sent_at_ = progress_at_;
     if (request.sql != nullptr) client_.AddWork(*request.sql);
+    if (request.statement != nullptr)
+      client_.call.FollowTrace(TraceparentIn(request.statement->sql->text));
   }
   if (const std::string* name = ChangedBy(request)) {
     Change& change = changes_[*name];

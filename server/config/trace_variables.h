@@ -1,0 +1,24 @@
+// OpenTelemetry's standard variables. A platform often sets them for every program that it runs, so
+// one that pgkeel cannot use is a warning, and never stops the start.
+#ifndef PGKEEL_SERVER_CONFIG_TRACE_VARIABLES_H_
+#define PGKEEL_SERVER_CONFIG_TRACE_VARIABLES_H_
+
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "server/config/config.h"
+#include "server/config/given.h"
+
+namespace pgkeel {
+
+TraceConfig ReadTraceVariables(const GivenValues& values, std::vector<std::string>& warnings);
+
+inline bool IsTraceVariable(std::string_view name) { return name.starts_with("OTEL_"); }
+
+// The value, unless it may hold a secret.
+std::string ShownTraceVariable(std::string_view name, const std::string& text);
+
+}  // namespace pgkeel
+
+#endif  // PGKEEL_SERVER_CONFIG_TRACE_VARIABLES_H_
