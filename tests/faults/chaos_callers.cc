@@ -133,7 +133,7 @@ void StopReading(const Server& server, int id, Claims& claims, std::mt19937& ran
 
 void FloodTheQueue(const Server& server, std::mt19937& random) {
   std::deque<SessionCall> sessions;
-  for (int i = 0; i < 30; ++i) {
+  for (int i = 0; i < 100; ++i) {
     sessions.emplace_back(server).Send(
         StatementStep(i % 3 == 0 ? "SELECT pg_sleep(300)" : "BEGIN"));
   }

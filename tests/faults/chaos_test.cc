@@ -133,7 +133,9 @@ TEST_F(ChaosTest, ClientsOfBothPortsGetTheirOwnAnswersAndTrueOutcomes) {
 
 TEST_F(ChaosTest, ImpoliteCallersGetTrueOutcomesAndNeverStarveABystander) {
   sql().Exec("CREATE TABLE t (id int)");
-  settings_.insert({{"POOL_MAX_WAITERS", "20"},
+  // A full queue turns away its most numerous kind. The callers' own short calls, three each at
+  // most, must never be that kind.
+  settings_.insert({{"POOL_MAX_WAITERS", "80"},
                     {"PGKEEL_STREAM_IDLE_TIMEOUT", "300ms"},
                     {"PGKEEL_TRANSACTION_IDLE_TIMEOUT", "300ms"},
                     {"PGKEEL_MAX_RESPONSE_BYTES", "256KiB"}});
