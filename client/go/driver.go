@@ -3,7 +3,7 @@
 //	db, err := sql.Open("pgkeel", "pgkeel://127.0.0.1:50051")
 //
 // Errors from pgkeel are a [*Failure]. What database/sql has no call for is in [Key], [CopyIn],
-// [CopyOut] and [Listen]. The manual is docs/go.md in pgkeel's repository.
+// [CopyOut] and [Listen]. The manual is docs/clients.md in pgkeel's repository.
 package pgkeel
 
 import (

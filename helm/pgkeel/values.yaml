@@ -1,4 +1,5 @@
-# docs/deployment.md explains these. The chart makes no Secrets; it reads existing ones.
+# docs/deployment.md says how to install and upgrade. The chart makes no Secrets; it reads
+# existing ones.
 
 replicaCount: 2
 fullnameOverride: ""
@@ -14,10 +15,13 @@ image:
   pullSecrets: []
 
 database:
-  # Also mounted at /etc/pgkeel/database, so the URL can name a certificate in it.
+  # Also mounted at /etc/pgkeel/database, so the URL can name a certificate in it. To verify
+  # PostgreSQL's, add ca.crt to the Secret, and this to the URL:
+  #   ?sslmode=verify-full&sslrootcert=/etc/pgkeel/database/ca.crt
   secretName: pgkeel-database
   urlKey: url
-  # A key that holds the password alone, which can then change without a restart.
+  # A key that holds the password alone, which can then change without a restart. Leave the
+  # password out of the URL.
   passwordKey: ""
   # The URL leads to PgBouncer in transaction mode.
   behindPooler: false
@@ -29,6 +33,7 @@ tokens:
   # Lines of name:token, name:token:admin or name:token:read-only.
   key: tokens
 tls:
+  # False leaves encryption to a service mesh.
   enabled: true
   # With tls.crt and tls.key.
   secretName: pgkeel-tls
@@ -41,20 +46,29 @@ clientCertificates:
   admins: []
   # The common names of callers that may only read.
   readOnly: []
-# Allows both to be off. Whoever reaches the Service can then run SQL.
+# Allows both to be off, as when a mesh authenticates. Whoever reaches the Service can then run SQL.
 insecure: false
 
 # Each caller's login, share and limits; see docs/callers.md. A change to `named` or `default`
 # reaches the running pods. A change to `enabled` or `secretNames` replaces them.
+#
+# helm upgrade does not wait for the file, so afterwards run pgkeel reload and pgkeel callers. A
+# file that only the server finds fault with, such as one with max_timeout: 25h, leaves running pods
+# with their old callers, and no pod can start with it.
 callers:
   enabled: false
-  # The Secrets that hold the logins' passwords. Each is mounted whole.
+  # The Secrets that hold the logins' passwords. Each is mounted whole, and new pods wait until all
+  # exist. Add a Secret in one upgrade and its login in the next, or the old pods get the login
+  # without its password, and fail that caller. With all passwords in one Secret, a new login needs
+  # no rollout.
   secretNames: []
   # By the name of a token or certificate, with the keys of the callers file:
   #   orders:
   #     login: {user: svc_orders, secretName: pgkeel-logins, passwordKey: orders}
   #     reserved_connections: 2
   #     max_timeout: 5s
+  # A login's passwordKey is `password` by default. Leave out secretName if the role needs no
+  # password, or give password_file, the absolute path of a file from extraVolumeMounts.
   named: {}
   # For every caller that is not named, such as {max_connections: 3}.
   default: {}
@@ -69,11 +83,19 @@ extraEnv: []
 extraVolumes: []
 extraVolumeMounts: []
 
-# Buffers writes on disk during an outage. Makes a StatefulSet, with a volume for each replica.
+# Buffers writes on disk during an outage. Makes a StatefulSet, with a volume for each replica,
+# whose pods start even when the database is down. An update stops each pod before it starts the new
+# one, so run at least two.
+#
+# A volume can hold acknowledged writes, and only its own replica replays them. Before scaling down
+# or turning this off, see that pgkeel_spool_entries is 0 on the replicas that will go. For the same
+# reason, autoscaling is refused. Claims outlive scaling down and helm uninstall, and scaling up
+# again replays what was left.
 spool:
   enabled: false
   maxBytes: 1GiB
-  # At least twice maxBytes, since writes can take twice their size on disk.
+  # At least twice maxBytes, since writes can take twice their size on disk. A later change of this
+  # or of the class is refused, with the steps to take.
   volumeSize: 2Gi
   # Empty: the cluster's default.
   storageClassName: ""
@@ -98,7 +120,13 @@ service:
   annotations: {}
 
 # For psql and PostgreSQL's own drivers; see docs/postgres-port.md. It has a Service of its own,
-# <full name>-postgres, which keeps each client on one replica so that its cancels arrive.
+# <full name>-postgres, which keeps each client on one replica so that its cancels arrive. Add
+# that name to the certificate. The network policy admits the same callers to it as to gRPC.
+#
+# All of one client pod's connections share one replica's pool, and a new replica gets only new
+# client pods. A cancel can still miss if the client's replica is not ready, if the client has
+# opened no connection for 24 hours, or if a mesh or a load balancer does not choose the replica by
+# the client's address.
 postgresPort:
   enabled: false
   port: 6432
@@ -113,7 +141,8 @@ resources:
     memory: 128Mi
   limits:
     memory: 1Gi
-# The share of that limit which calls may hold. The rest is for the server itself.
+# The share of that limit which calls may hold. The rest is for the server itself. Without a limit
+# the server's default applies, and settings.PGKEEL_MEMORY_BUDGET overrides both.
 memoryBudgetPercent: 50
 
 podDisruptionBudget:
@@ -136,7 +165,7 @@ networkPolicy:
   # Egress rules for reaching the database. With any, all else but DNS is closed.
   egress: []
 
-# These two need the Prometheus Operator.
+# These two need the Prometheus Operator, and the labels that your Prometheus selects.
 serviceMonitor:
   enabled: false
   interval: 30s

@@ -9,7 +9,7 @@
 // - Several `statements` run in a block, so LOCK TABLE, DECLARE and SET LOCAL work among them. Here
 //   those follow a BEGIN.
 // - The warning that a step of several statements has no transaction to end is always in English.
-// - No step here meets three more that docs/differences.md has: set_config to NULL, a parameter in
+// - No step here meets three more that docs/sessions.md has: set_config to NULL, a parameter in
 // a
 //   script, and a chained transaction after a script's syntax error.
 // - Some state escapes the question, as docs/sessions.md lists. No step here makes any of that.

@@ -32,7 +32,7 @@ var goFence = regexp.MustCompile("(?s)```go\n(.*?)```")
 // example returns the README's first Go, or the manual's if it has none.
 func example(t *testing.T) string {
 	var pages []byte
-	for _, name := range []string{"README.md", "docs/go.md"} {
+	for _, name := range []string{"README.md", "docs/clients.md"} {
 		page, err := os.ReadFile(filepath.Join(rig.Checkout, name))
 		check(t, err)
 		pages = append(pages, page...)

@@ -1,4 +1,4 @@
-"""Installed from a fresh copy as docs/java.md says, the artifact runs that page's example."""
+"""Installed from a fresh copy as docs/clients.md says, the artifact runs that page's example."""
 
 import re
 import shutil
@@ -10,8 +10,9 @@ from harness.server import serve
 
 
 def block(language: str) -> str:
-    found = re.search(rf"```{language}\n(.*?)```", (ROOT / "docs/java.md").read_text(), re.DOTALL)
-    assert found, f"docs/java.md has no {language} block"
+    section = (ROOT / "docs/clients.md").read_text().partition("\n## Java\n")[2]
+    found = re.search(rf"```{language}\n(.*?)```", section, re.DOTALL)
+    assert found, f"docs/clients.md has no {language} block under Java"
     return found[1]
 
 

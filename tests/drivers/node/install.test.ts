@@ -1,4 +1,4 @@
-// Follows docs/typescript.md in a folder outside the checkout.
+// Follows the TypeScript part of docs/clients.md in a folder outside the checkout.
 import assert from "node:assert/strict";
 import { execFile } from "node:child_process";
 import { cpSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
@@ -8,7 +8,7 @@ import { promisify } from "node:util";
 
 import { judge, makeFolder, startServer } from "./rig.js";
 
-const page = readFileSync("docs/typescript.md", "utf8");
+const page = readFileSync("docs/clients.md", "utf8").split("\n## TypeScript\n")[1]!;
 const blocks = (language: string) =>
   [...page.matchAll(new RegExp(`^\`\`\`${language}\n(.*?)^\`\`\``, "gms"))].map(([, code]) => code!);
 

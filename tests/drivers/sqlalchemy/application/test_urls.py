@@ -48,7 +48,7 @@ def test_when_needed_a_set_pins_nothing(deployment: Deployment, make_engine: Mak
 
 
 def test_discarding_on_return_unpins(deployment: Deployment, engine: Engine) -> None:
-    """The recipe in docs/sqlalchemy.md."""
+    """The recipe in docs/python.md."""
 
     @event.listens_for(engine, "reset")
     def unpin(dbapi_connection: pgkeel.Connection, record: object, state: PoolResetState) -> None:
