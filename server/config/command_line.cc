@@ -120,7 +120,8 @@ void ReportStrays(const std::vector<std::string>& arguments, std::vector<std::st
 
 CommandLine ParseCommandLine(const std::vector<std::string>& arguments,
                              const std::vector<Setting>& settings) {
-  CLI::App app("Serves a PostgreSQL database over gRPC.", "pgkeel-server");
+  CLI::App app("Serves a PostgreSQL database over gRPC, and over its own protocol.",
+               "pgkeel-server");
   Declare(app, settings);
   try {
     app.parse(ForCli11(arguments, app));

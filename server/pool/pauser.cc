@@ -68,7 +68,7 @@ Task<Fallible<v1::PauseResponse>> Pauser::Pause(Call& call, TimePoint deadline, 
             : Transient(
                   v1::FAILURE_CODE_TIMEOUT,
                   "The service is not paused, because connections are held by " + holders + ".",
-                  "Let those calls end, or stop them with CancelCall, and pause again.");
+                  "Let those calls end, or stop them with pgkeel cancel, and pause again.");
     log_.About(call.origin(), LogLevel::kWarning, "pause_failed", failure.message());
     if (askers_ == 0) End(PauseEnd::kFailed);
     co_return failure;

@@ -27,11 +27,12 @@ constexpr const char* kExamples = R"(Examples:
   pgkeel pause --limit 2m
 
 Exit codes (after 1, 2, 3, 4 and 7 nothing was committed):
-  0 success                       5 the outcome is unknown
-  1 PostgreSQL rejected the SQL   6 committed, but the result was lost
-  2 bad arguments or input        7 another failure
-  3 unavailable; try again        8 the output could not be written
-  4 timeout                      11 a script without a transaction stopped part-way)";
+  0 success                       6 committed, but the result was lost
+  1 PostgreSQL rejected the SQL   7 another failure
+  2 bad arguments or input        8 the output could not be written
+  3 unavailable; try again        9 the write is still buffered
+  4 timeout                      10 no such write or call was found
+  5 the outcome is unknown       11 a script without a transaction stopped part-way)";
 
 class Parser {
  public:
