@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.25)
-project(pgkeel VERSION 0.2.0 LANGUAGES C CXX)
+project(pgkeel VERSION 0.3.0 LANGUAGES C CXX)
 
 # A project that includes this one gets the client library alone.
 include(CMakeDependentOption)

@@ -3,7 +3,7 @@
   <modelVersion>4.0.0</modelVersion>
   <groupId>dev.pgkeel</groupId>
   <artifactId>pgkeel</artifactId>
-  <version>0.2.0</version>
+  <version>0.3.0</version>
   <description>The gRPC stubs of pgkeel, with helpers that are safe by default.</description>
 
   <properties>

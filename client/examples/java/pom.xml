@@ -14,7 +14,7 @@
     <dependency>
       <groupId>dev.pgkeel</groupId>
       <artifactId>pgkeel</artifactId>
-      <version>0.2.0</version>
+      <version>0.3.0</version>
     </dependency>
   </dependencies>
 

@@ -47,7 +47,7 @@ from pgkeel.types.json import Json, Jsonb
 from pgkeel.types.multirange import Multirange
 from pgkeel.types.range import Range
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 apilevel = "2.0"
 paramstyle = "pyformat"
