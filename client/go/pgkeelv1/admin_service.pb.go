@@ -938,7 +938,7 @@ type CallReport struct {
 	Rpc string `protobuf:"bytes,5,opt,name=rpc,proto3" json:"rpc,omitempty"`
 	// Its x-request-id header, or a number of the service's.
 	RequestId string `protobuf:"bytes,6,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
-	// The trace id of its traceparent header, or empty.
+	// The id of its caller's trace, or of the one that pgkeel began for it, or empty.
 	TraceId string `protobuf:"bytes,7,opt,name=trace_id,json=traceId,proto3" json:"trace_id,omitempty"`
 	// What it is doing.
 	State CallState `protobuf:"varint,8,opt,name=state,proto3,enum=pgkeel.v1.CallState" json:"state,omitempty"`

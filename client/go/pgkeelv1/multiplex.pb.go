@@ -88,7 +88,10 @@ type MultiplexCall struct {
 	//
 	//	*MultiplexCall_Query
 	//	*MultiplexCall_Batch
-	Call          isMultiplexCall_Call `protobuf_oneof:"call"`
+	Call isMultiplexCall_Call `protobuf_oneof:"call"`
+	// This call's W3C trace context. It wins over one in a comment of the SQL, and over the stream's
+	// header. One that is malformed is ignored.
+	Traceparent   string `protobuf:"bytes,4,opt,name=traceparent,proto3" json:"traceparent,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -153,6 +156,13 @@ func (x *MultiplexCall) GetBatch() *BatchRequest {
 		}
 	}
 	return nil
+}
+
+func (x *MultiplexCall) GetTraceparent() string {
+	if x != nil {
+		return x.Traceparent
+	}
+	return ""
 }
 
 type isMultiplexCall_Call interface {
@@ -350,11 +360,12 @@ const file_pgkeel_v1_multiplex_proto_rawDesc = "" +
 	"\x10MultiplexRequest\x12.\n" +
 	"\x05calls\x18\x01 \x03(\v2\x18.pgkeel.v1.MultiplexCallR\x05calls\x12\x1d\n" +
 	"\n" +
-	"cancel_ids\x18\x02 \x03(\x04R\tcancelIds\"\x89\x01\n" +
+	"cancel_ids\x18\x02 \x03(\x04R\tcancelIds\"\xab\x01\n" +
 	"\rMultiplexCall\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12/\n" +
 	"\x05query\x18\x02 \x01(\v2\x17.pgkeel.v1.QueryRequestH\x00R\x05query\x12/\n" +
-	"\x05batch\x18\x03 \x01(\v2\x17.pgkeel.v1.BatchRequestH\x00R\x05batchB\x06\n" +
+	"\x05batch\x18\x03 \x01(\v2\x17.pgkeel.v1.BatchRequestH\x00R\x05batch\x12 \n" +
+	"\vtraceparent\x18\x04 \x01(\tR\vtraceparentB\x06\n" +
 	"\x04call\"c\n" +
 	"\x11MultiplexResponse\x124\n" +
 	"\aanswers\x18\x01 \x03(\v2\x1a.pgkeel.v1.MultiplexAnswerR\aanswers\x12\x18\n" +

@@ -99,7 +99,10 @@ type SessionRequest struct {
 	//	*SessionRequest_CopyData
 	//	*SessionRequest_CopyDone_
 	//	*SessionRequest_Cancel_
-	Step          isSessionRequest_Step `protobuf_oneof:"step"`
+	Step isSessionRequest_Step `protobuf_oneof:"step"`
+	// This step's W3C trace context. It wins over one in a comment of the SQL, and over the stream's
+	// header. One that is malformed is ignored.
+	Traceparent   string `protobuf:"bytes,10,opt,name=traceparent,proto3" json:"traceparent,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -214,6 +217,13 @@ func (x *SessionRequest) GetCancel() *SessionRequest_Cancel {
 		}
 	}
 	return nil
+}
+
+func (x *SessionRequest) GetTraceparent() string {
+	if x != nil {
+		return x.Traceparent
+	}
+	return ""
 }
 
 type isSessionRequest_Step interface {
@@ -544,7 +554,7 @@ var File_pgkeel_v1_session_proto protoreflect.FileDescriptor
 
 const file_pgkeel_v1_session_proto_rawDesc = "" +
 	"\n" +
-	"\x17pgkeel/v1/session.proto\x12\tpgkeel.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x14pgkeel/v1/call.proto\x1a\x17pgkeel/v1/failure.proto\x1a\x19pgkeel/v1/statement.proto\"\xc2\x04\n" +
+	"\x17pgkeel/v1/session.proto\x12\tpgkeel.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x14pgkeel/v1/call.proto\x1a\x17pgkeel/v1/failure.proto\x1a\x19pgkeel/v1/statement.proto\"\xe4\x04\n" +
 	"\x0eSessionRequest\x120\n" +
 	"\aoptions\x18\x01 \x01(\v2\x16.pgkeel.v1.CallOptionsR\aoptions\x12\x10\n" +
 	"\x03pin\x18\x02 \x01(\bR\x03pin\x123\n" +
@@ -556,7 +566,9 @@ const file_pgkeel_v1_session_proto_rawDesc = "" +
 	"\x06script\x18\x06 \x01(\tH\x00R\x06script\x12\x1d\n" +
 	"\tcopy_data\x18\a \x01(\fH\x00R\bcopyData\x12A\n" +
 	"\tcopy_done\x18\b \x01(\v2\".pgkeel.v1.SessionRequest.CopyDoneH\x00R\bcopyDone\x12:\n" +
-	"\x06cancel\x18\t \x01(\v2 .pgkeel.v1.SessionRequest.CancelH\x00R\x06cancel\x1ac\n" +
+	"\x06cancel\x18\t \x01(\v2 .pgkeel.v1.SessionRequest.CancelH\x00R\x06cancel\x12 \n" +
+	"\vtraceparent\x18\n" +
+	" \x01(\tR\vtraceparent\x1ac\n" +
 	"\n" +
 	"Statements\x124\n" +
 	"\n" +

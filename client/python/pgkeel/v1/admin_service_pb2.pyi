@@ -503,7 +503,7 @@ class CallReport(_message.Message):
     request_id: _builtins.str
     """Its x-request-id header, or a number of the service's."""
     trace_id: _builtins.str
-    """The trace id of its traceparent header, or empty."""
+    """The id of its caller's trace, or of the one that pgkeel began for it, or empty."""
     state: Global___CallState.ValueType
     """What it is doing."""
     backend_pid: _builtins.int

@@ -26,7 +26,7 @@ from pgkeel.v1 import failure_pb2 as pgkeel_dot_v1_dot_failure__pb2
 from pgkeel.v1 import query_pb2 as pgkeel_dot_v1_dot_query__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19pgkeel/v1/multiplex.proto\x12\tpgkeel.v1\x1a\x17pgkeel/v1/failure.proto\x1a\x15pgkeel/v1/query.proto\"O\n\x10MultiplexRequest\x12\'\n\x05\x63\x61lls\x18\x01 \x03(\x0b\x32\x18.pgkeel.v1.MultiplexCall\x12\x12\n\ncancel_ids\x18\x02 \x03(\x04\"w\n\rMultiplexCall\x12\n\n\x02id\x18\x01 \x01(\x04\x12(\n\x05query\x18\x02 \x01(\x0b\x32\x17.pgkeel.v1.QueryRequestH\x00\x12(\n\x05\x62\x61tch\x18\x03 \x01(\x0b\x32\x17.pgkeel.v1.BatchRequestH\x00\x42\x06\n\x04\x63\x61ll\"Q\n\x11MultiplexResponse\x12+\n\x07\x61nswers\x18\x01 \x03(\x0b\x32\x1a.pgkeel.v1.MultiplexAnswer\x12\x0f\n\x07\x63losing\x18\x02 \x01(\x08\"\xa4\x01\n\x0fMultiplexAnswer\x12\n\n\x02id\x18\x01 \x01(\x04\x12)\n\x05query\x18\x02 \x01(\x0b\x32\x18.pgkeel.v1.QueryResponseH\x00\x12)\n\x05\x62\x61tch\x18\x03 \x01(\x0b\x32\x18.pgkeel.v1.BatchResponseH\x00\x12%\n\x07\x66\x61ilure\x18\x04 \x01(\x0b\x32\x12.pgkeel.v1.FailureH\x00\x42\x08\n\x06\x61nswerBP\n\rdev.pgkeel.v1B\x0eMultiplexProtoP\x01Z!pgkeel.dev/api/pgkeel/v1;pgkeelv1\xaa\x02\tPgkeel.V1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19pgkeel/v1/multiplex.proto\x12\tpgkeel.v1\x1a\x17pgkeel/v1/failure.proto\x1a\x15pgkeel/v1/query.proto\"O\n\x10MultiplexRequest\x12\'\n\x05\x63\x61lls\x18\x01 \x03(\x0b\x32\x18.pgkeel.v1.MultiplexCall\x12\x12\n\ncancel_ids\x18\x02 \x03(\x04\"\x8c\x01\n\rMultiplexCall\x12\n\n\x02id\x18\x01 \x01(\x04\x12(\n\x05query\x18\x02 \x01(\x0b\x32\x17.pgkeel.v1.QueryRequestH\x00\x12(\n\x05\x62\x61tch\x18\x03 \x01(\x0b\x32\x17.pgkeel.v1.BatchRequestH\x00\x12\x13\n\x0btraceparent\x18\x04 \x01(\tB\x06\n\x04\x63\x61ll\"Q\n\x11MultiplexResponse\x12+\n\x07\x61nswers\x18\x01 \x03(\x0b\x32\x1a.pgkeel.v1.MultiplexAnswer\x12\x0f\n\x07\x63losing\x18\x02 \x01(\x08\"\xa4\x01\n\x0fMultiplexAnswer\x12\n\n\x02id\x18\x01 \x01(\x04\x12)\n\x05query\x18\x02 \x01(\x0b\x32\x18.pgkeel.v1.QueryResponseH\x00\x12)\n\x05\x62\x61tch\x18\x03 \x01(\x0b\x32\x18.pgkeel.v1.BatchResponseH\x00\x12%\n\x07\x66\x61ilure\x18\x04 \x01(\x0b\x32\x12.pgkeel.v1.FailureH\x00\x42\x08\n\x06\x61nswerBP\n\rdev.pgkeel.v1B\x0eMultiplexProtoP\x01Z!pgkeel.dev/api/pgkeel/v1;pgkeelv1\xaa\x02\tPgkeel.V1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,10 +36,10 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['DESCRIPTOR']._serialized_options = b'\n\rdev.pgkeel.v1B\016MultiplexProtoP\001Z!pgkeel.dev/api/pgkeel/v1;pgkeelv1\252\002\tPgkeel.V1'
   _globals['_MULTIPLEXREQUEST']._serialized_start=88
   _globals['_MULTIPLEXREQUEST']._serialized_end=167
-  _globals['_MULTIPLEXCALL']._serialized_start=169
-  _globals['_MULTIPLEXCALL']._serialized_end=288
-  _globals['_MULTIPLEXRESPONSE']._serialized_start=290
-  _globals['_MULTIPLEXRESPONSE']._serialized_end=371
-  _globals['_MULTIPLEXANSWER']._serialized_start=374
-  _globals['_MULTIPLEXANSWER']._serialized_end=538
+  _globals['_MULTIPLEXCALL']._serialized_start=170
+  _globals['_MULTIPLEXCALL']._serialized_end=310
+  _globals['_MULTIPLEXRESPONSE']._serialized_start=312
+  _globals['_MULTIPLEXRESPONSE']._serialized_end=393
+  _globals['_MULTIPLEXANSWER']._serialized_start=396
+  _globals['_MULTIPLEXANSWER']._serialized_end=560
 # @@protoc_insertion_point(module_scope)

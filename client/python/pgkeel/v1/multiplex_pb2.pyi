@@ -61,8 +61,13 @@ class MultiplexCall(_message.Message):
     ID_FIELD_NUMBER: _builtins.int
     QUERY_FIELD_NUMBER: _builtins.int
     BATCH_FIELD_NUMBER: _builtins.int
+    TRACEPARENT_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """The caller's name for it, which no other call in flight on the stream may have."""
+    traceparent: _builtins.str
+    """This call's W3C trace context. It wins over one in a comment of the SQL, and over the stream's
+    header. One that is malformed is ignored.
+    """
     @_builtins.property
     def query(self) -> _query_pb2.QueryRequest:
         """As the Query RPC."""
@@ -77,10 +82,11 @@ class MultiplexCall(_message.Message):
         id: _builtins.int = ...,
         query: _query_pb2.QueryRequest | None = ...,
         batch: _query_pb2.BatchRequest | None = ...,
+        traceparent: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "call", b"call", "query", b"query"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "call", b"call", "id", b"id", "query", b"query"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "call", b"call", "id", b"id", "query", b"query", "traceparent", b"traceparent"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_call: _TypeAlias = _typing.Literal["query", "batch"]  # noqa: Y015
     _WhichOneofArgType_call: _TypeAlias = _typing.Literal["call", b"call"]  # noqa: Y015

@@ -28,7 +28,7 @@ from pgkeel.v1 import failure_pb2 as pgkeel_dot_v1_dot_failure__pb2
 from pgkeel.v1 import statement_pb2 as pgkeel_dot_v1_dot_statement__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17pgkeel/v1/session.proto\x12\tpgkeel.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x14pgkeel/v1/call.proto\x1a\x17pgkeel/v1/failure.proto\x1a\x19pgkeel/v1/statement.proto\"\xd8\x03\n\x0eSessionRequest\x12\'\n\x07options\x18\x01 \x01(\x0b\x32\x16.pgkeel.v1.CallOptions\x12\x0b\n\x03pin\x18\x02 \x01(\x08\x12*\n\x07timeout\x18\x03 \x01(\x0b\x32\x19.google.protobuf.Duration\x12)\n\tstatement\x18\x04 \x01(\x0b\x32\x14.pgkeel.v1.StatementH\x00\x12:\n\nstatements\x18\x05 \x01(\x0b\x32$.pgkeel.v1.SessionRequest.StatementsH\x00\x12\x10\n\x06script\x18\x06 \x01(\tH\x00\x12\x13\n\tcopy_data\x18\x07 \x01(\x0cH\x00\x12\x37\n\tcopy_done\x18\x08 \x01(\x0b\x32\".pgkeel.v1.SessionRequest.CopyDoneH\x00\x12\x32\n\x06\x63\x61ncel\x18\t \x01(\x0b\x32 .pgkeel.v1.SessionRequest.CancelH\x00\x1aK\n\nStatements\x12(\n\nstatements\x18\x01 \x03(\x0b\x32\x14.pgkeel.v1.Statement\x12\x13\n\x0btotals_only\x18\x02 \x01(\x08\x1a\n\n\x08\x43opyDone\x1a\x08\n\x06\x43\x61ncelB\x06\n\x04step\"{\n\x0fSessionResponse\x12 \n\x05\x63hunk\x18\x01 \x01(\x0b\x32\x11.pgkeel.v1.Result\x12\x12\n\ncopy_ready\x18\x02 \x01(\x08\x12\x11\n\tcopy_data\x18\x03 \x01(\x0c\x12\x1f\n\x05ready\x18\x04 \x01(\x0b\x32\x10.pgkeel.v1.Ready\"\x7f\n\x05Ready\x12#\n\x07\x66\x61ilure\x18\x01 \x01(\x0b\x32\x12.pgkeel.v1.Failure\x12\x30\n\x0btransaction\x18\x02 \x01(\x0e\x32\x1b.pgkeel.v1.TransactionState\x12\x0e\n\x06pinned\x18\x03 \x01(\x08\x12\x0f\n\x07\x63\x61rried\x18\x04 \x01(\x08*\x8b\x01\n\x10TransactionState\x12!\n\x1dTRANSACTION_STATE_UNSPECIFIED\x10\x00\x12\x1a\n\x16TRANSACTION_STATE_NONE\x10\x01\x12\x1a\n\x16TRANSACTION_STATE_OPEN\x10\x02\x12\x1c\n\x18TRANSACTION_STATE_FAILED\x10\x03\x42N\n\rdev.pgkeel.v1B\x0cSessionProtoP\x01Z!pgkeel.dev/api/pgkeel/v1;pgkeelv1\xaa\x02\tPgkeel.V1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17pgkeel/v1/session.proto\x12\tpgkeel.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x14pgkeel/v1/call.proto\x1a\x17pgkeel/v1/failure.proto\x1a\x19pgkeel/v1/statement.proto\"\xed\x03\n\x0eSessionRequest\x12\'\n\x07options\x18\x01 \x01(\x0b\x32\x16.pgkeel.v1.CallOptions\x12\x0b\n\x03pin\x18\x02 \x01(\x08\x12*\n\x07timeout\x18\x03 \x01(\x0b\x32\x19.google.protobuf.Duration\x12)\n\tstatement\x18\x04 \x01(\x0b\x32\x14.pgkeel.v1.StatementH\x00\x12:\n\nstatements\x18\x05 \x01(\x0b\x32$.pgkeel.v1.SessionRequest.StatementsH\x00\x12\x10\n\x06script\x18\x06 \x01(\tH\x00\x12\x13\n\tcopy_data\x18\x07 \x01(\x0cH\x00\x12\x37\n\tcopy_done\x18\x08 \x01(\x0b\x32\".pgkeel.v1.SessionRequest.CopyDoneH\x00\x12\x32\n\x06\x63\x61ncel\x18\t \x01(\x0b\x32 .pgkeel.v1.SessionRequest.CancelH\x00\x12\x13\n\x0btraceparent\x18\n \x01(\t\x1aK\n\nStatements\x12(\n\nstatements\x18\x01 \x03(\x0b\x32\x14.pgkeel.v1.Statement\x12\x13\n\x0btotals_only\x18\x02 \x01(\x08\x1a\n\n\x08\x43opyDone\x1a\x08\n\x06\x43\x61ncelB\x06\n\x04step\"{\n\x0fSessionResponse\x12 \n\x05\x63hunk\x18\x01 \x01(\x0b\x32\x11.pgkeel.v1.Result\x12\x12\n\ncopy_ready\x18\x02 \x01(\x08\x12\x11\n\tcopy_data\x18\x03 \x01(\x0c\x12\x1f\n\x05ready\x18\x04 \x01(\x0b\x32\x10.pgkeel.v1.Ready\"\x7f\n\x05Ready\x12#\n\x07\x66\x61ilure\x18\x01 \x01(\x0b\x32\x12.pgkeel.v1.Failure\x12\x30\n\x0btransaction\x18\x02 \x01(\x0e\x32\x1b.pgkeel.v1.TransactionState\x12\x0e\n\x06pinned\x18\x03 \x01(\x08\x12\x0f\n\x07\x63\x61rried\x18\x04 \x01(\x08*\x8b\x01\n\x10TransactionState\x12!\n\x1dTRANSACTION_STATE_UNSPECIFIED\x10\x00\x12\x1a\n\x16TRANSACTION_STATE_NONE\x10\x01\x12\x1a\n\x16TRANSACTION_STATE_OPEN\x10\x02\x12\x1c\n\x18TRANSACTION_STATE_FAILED\x10\x03\x42N\n\rdev.pgkeel.v1B\x0cSessionProtoP\x01Z!pgkeel.dev/api/pgkeel/v1;pgkeelv1\xaa\x02\tPgkeel.V1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,18 +36,18 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'pgkeel.v1.session_pb2', _gl
 if not _descriptor._USE_C_DESCRIPTORS:
   _globals['DESCRIPTOR']._loaded_options = None
   _globals['DESCRIPTOR']._serialized_options = b'\n\rdev.pgkeel.v1B\014SessionProtoP\001Z!pgkeel.dev/api/pgkeel/v1;pgkeelv1\252\002\tPgkeel.V1'
-  _globals['_TRANSACTIONSTATE']._serialized_start=874
-  _globals['_TRANSACTIONSTATE']._serialized_end=1013
+  _globals['_TRANSACTIONSTATE']._serialized_start=895
+  _globals['_TRANSACTIONSTATE']._serialized_end=1034
   _globals['_SESSIONREQUEST']._serialized_start=145
-  _globals['_SESSIONREQUEST']._serialized_end=617
-  _globals['_SESSIONREQUEST_STATEMENTS']._serialized_start=512
-  _globals['_SESSIONREQUEST_STATEMENTS']._serialized_end=587
-  _globals['_SESSIONREQUEST_COPYDONE']._serialized_start=589
-  _globals['_SESSIONREQUEST_COPYDONE']._serialized_end=599
-  _globals['_SESSIONREQUEST_CANCEL']._serialized_start=601
-  _globals['_SESSIONREQUEST_CANCEL']._serialized_end=609
-  _globals['_SESSIONRESPONSE']._serialized_start=619
-  _globals['_SESSIONRESPONSE']._serialized_end=742
-  _globals['_READY']._serialized_start=744
-  _globals['_READY']._serialized_end=871
+  _globals['_SESSIONREQUEST']._serialized_end=638
+  _globals['_SESSIONREQUEST_STATEMENTS']._serialized_start=533
+  _globals['_SESSIONREQUEST_STATEMENTS']._serialized_end=608
+  _globals['_SESSIONREQUEST_COPYDONE']._serialized_start=610
+  _globals['_SESSIONREQUEST_COPYDONE']._serialized_end=620
+  _globals['_SESSIONREQUEST_CANCEL']._serialized_start=622
+  _globals['_SESSIONREQUEST_CANCEL']._serialized_end=630
+  _globals['_SESSIONRESPONSE']._serialized_start=640
+  _globals['_SESSIONRESPONSE']._serialized_end=763
+  _globals['_READY']._serialized_start=765
+  _globals['_READY']._serialized_end=892
 # @@protoc_insertion_point(module_scope)

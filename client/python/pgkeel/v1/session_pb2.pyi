@@ -124,12 +124,17 @@ class SessionRequest(_message.Message):
     COPY_DATA_FIELD_NUMBER: _builtins.int
     COPY_DONE_FIELD_NUMBER: _builtins.int
     CANCEL_FIELD_NUMBER: _builtins.int
+    TRACEPARENT_FIELD_NUMBER: _builtins.int
     pin: _builtins.bool
     """Keep one connection from here on, until DISCARD ALL."""
     script: _builtins.str
     """Run a text of any number of statements without parameters, as libpq's PQexec does."""
     copy_data: _builtins.bytes
     """The next bytes of a COPY FROM STDIN, cut anywhere."""
+    traceparent: _builtins.str
+    """This step's W3C trace context. It wins over one in a comment of the SQL, and over the stream's
+    header. One that is malformed is ignored.
+    """
     @_builtins.property
     def options(self) -> _call_pb2.CallOptions:
         """The defaults of every step; in the first message only. They pin nothing."""
@@ -166,10 +171,11 @@ class SessionRequest(_message.Message):
         copy_data: _builtins.bytes = ...,
         copy_done: Global___SessionRequest.CopyDone | None = ...,
         cancel: Global___SessionRequest.Cancel | None = ...,
+        traceparent: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["cancel", b"cancel", "copy_data", b"copy_data", "copy_done", b"copy_done", "options", b"options", "script", b"script", "statement", b"statement", "statements", b"statements", "step", b"step", "timeout", b"timeout"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cancel", b"cancel", "copy_data", b"copy_data", "copy_done", b"copy_done", "options", b"options", "pin", b"pin", "script", b"script", "statement", b"statement", "statements", b"statements", "step", b"step", "timeout", b"timeout"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cancel", b"cancel", "copy_data", b"copy_data", "copy_done", b"copy_done", "options", b"options", "pin", b"pin", "script", b"script", "statement", b"statement", "statements", b"statements", "step", b"step", "timeout", b"timeout", "traceparent", b"traceparent"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["statement", "statements", "script", "copy_data", "copy_done", "cancel"]  # noqa: Y015
     _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015

@@ -500,7 +500,7 @@ export type CallReport = Message<"pgkeel.v1.CallReport"> & {
   requestId: string;
 
   /**
-   * The trace id of its traceparent header, or empty.
+   * The id of its caller's trace, or of the one that pgkeel began for it, or empty.
    *
    * @generated from field: string trace_id = 7;
    */

@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file pgkeel/v1/multiplex.proto.
  */
 export const file_pgkeel_v1_multiplex: GenFile = /*@__PURE__*/
-  fileDesc("ChlwZ2tlZWwvdjEvbXVsdGlwbGV4LnByb3RvEglwZ2tlZWwudjEiTwoQTXVsdGlwbGV4UmVxdWVzdBInCgVjYWxscxgBIAMoCzIYLnBna2VlbC52MS5NdWx0aXBsZXhDYWxsEhIKCmNhbmNlbF9pZHMYAiADKAQidwoNTXVsdGlwbGV4Q2FsbBIKCgJpZBgBIAEoBBIoCgVxdWVyeRgCIAEoCzIXLnBna2VlbC52MS5RdWVyeVJlcXVlc3RIABIoCgViYXRjaBgDIAEoCzIXLnBna2VlbC52MS5CYXRjaFJlcXVlc3RIAEIGCgRjYWxsIlEKEU11bHRpcGxleFJlc3BvbnNlEisKB2Fuc3dlcnMYASADKAsyGi5wZ2tlZWwudjEuTXVsdGlwbGV4QW5zd2VyEg8KB2Nsb3NpbmcYAiABKAgipAEKD011bHRpcGxleEFuc3dlchIKCgJpZBgBIAEoBBIpCgVxdWVyeRgCIAEoCzIYLnBna2VlbC52MS5RdWVyeVJlc3BvbnNlSAASKQoFYmF0Y2gYAyABKAsyGC5wZ2tlZWwudjEuQmF0Y2hSZXNwb25zZUgAEiUKB2ZhaWx1cmUYBCABKAsyEi5wZ2tlZWwudjEuRmFpbHVyZUgAQggKBmFuc3dlckJQCg1kZXYucGdrZWVsLnYxQg5NdWx0aXBsZXhQcm90b1ABWiFwZ2tlZWwuZGV2L2FwaS9wZ2tlZWwvdjE7cGdrZWVsdjGqAglQZ2tlZWwuVjFiBnByb3RvMw", [file_pgkeel_v1_failure, file_pgkeel_v1_query]);
+  fileDesc("ChlwZ2tlZWwvdjEvbXVsdGlwbGV4LnByb3RvEglwZ2tlZWwudjEiTwoQTXVsdGlwbGV4UmVxdWVzdBInCgVjYWxscxgBIAMoCzIYLnBna2VlbC52MS5NdWx0aXBsZXhDYWxsEhIKCmNhbmNlbF9pZHMYAiADKAQijAEKDU11bHRpcGxleENhbGwSCgoCaWQYASABKAQSKAoFcXVlcnkYAiABKAsyFy5wZ2tlZWwudjEuUXVlcnlSZXF1ZXN0SAASKAoFYmF0Y2gYAyABKAsyFy5wZ2tlZWwudjEuQmF0Y2hSZXF1ZXN0SAASEwoLdHJhY2VwYXJlbnQYBCABKAlCBgoEY2FsbCJRChFNdWx0aXBsZXhSZXNwb25zZRIrCgdhbnN3ZXJzGAEgAygLMhoucGdrZWVsLnYxLk11bHRpcGxleEFuc3dlchIPCgdjbG9zaW5nGAIgASgIIqQBCg9NdWx0aXBsZXhBbnN3ZXISCgoCaWQYASABKAQSKQoFcXVlcnkYAiABKAsyGC5wZ2tlZWwudjEuUXVlcnlSZXNwb25zZUgAEikKBWJhdGNoGAMgASgLMhgucGdrZWVsLnYxLkJhdGNoUmVzcG9uc2VIABIlCgdmYWlsdXJlGAQgASgLMhIucGdrZWVsLnYxLkZhaWx1cmVIAEIICgZhbnN3ZXJCUAoNZGV2LnBna2VlbC52MUIOTXVsdGlwbGV4UHJvdG9QAVohcGdrZWVsLmRldi9hcGkvcGdrZWVsL3YxO3Bna2VlbHYxqgIJUGdrZWVsLlYxYgZwcm90bzM", [file_pgkeel_v1_failure, file_pgkeel_v1_query]);
 
 /**
  * Calls to start, and calls to stop.
@@ -80,6 +80,14 @@ export type MultiplexCall = Message<"pgkeel.v1.MultiplexCall"> & {
     value: BatchRequest;
     case: "batch";
   } | { case: undefined; value?: undefined };
+
+  /**
+   * This call's W3C trace context. It wins over one in a comment of the SQL, and over the stream's
+   * header. One that is malformed is ignored.
+   *
+   * @generated from field: string traceparent = 4;
+   */
+  traceparent: string;
 };
 
 /**
