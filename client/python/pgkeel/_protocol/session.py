@@ -11,6 +11,7 @@ from pgkeel._protocol.calls import GRACE, call_options, set_duration, start_call
 from pgkeel._protocol.step import Step, outcome_if_lost
 from pgkeel._transport.network import on_network_thread, refuse_on_network_thread
 from pgkeel._transport.stream import Stream
+from pgkeel._transport.tracing import current_traceparent
 from pgkeel._transport.waiting import Task, until
 from pgkeel.errors import Diagnostic, Error, OperationalError, Outcome, ProgrammingError
 from pgkeel.v1 import failure_pb2, session_pb2
@@ -101,6 +102,7 @@ class Session:
         refuse_on_network_thread()
         yield from self._make_way()  # the parameters may have come from a stream() of this session
         set_duration(request.timeout, timeout)
+        request.traceparent = current_traceparent()
         reopenings = 0
         while True:
             stream = yield from self._open(timeout)

@@ -16,6 +16,7 @@ from pgkeel._transport.channels import SharedChannel
 from pgkeel._transport.credentials import read_certificates, read_headers
 from pgkeel._transport.network import network
 from pgkeel._transport.status import End, StatusWatch
+from pgkeel._transport.tracing import current_traceparent
 
 # Messages that may wait in each direction. Rows and COPY data come about 128 KiB to a message.
 _WINDOW = 8
@@ -55,6 +56,9 @@ class Stream:
         self._path = f"/pgkeel.v1.DatabaseService/{method}"
         self._certificates = read_certificates(options)
         self._headers = read_headers(options)
+        # A session's header would put its later, untraced steps into the trace of its first.
+        if only is not None and (traceparent := current_traceparent()):
+            self._headers += (("traceparent", traceparent),)
         self._inbox: deque[bytes] = deque()
         self._bounded = True
         self._distrusted = False
