@@ -54,7 +54,7 @@ func (m *multiplexer) run(b budget, query *pb.QueryRequest) (*pb.Result, *Failur
 	call := &sharedCall{id: m.lastID.Add(1), done: make(chan struct{})}
 	var err error
 	call.encoded, err = proto.Marshal(&pb.MultiplexRequest{Calls: []*pb.MultiplexCall{
-		{Id: call.id, Call: &pb.MultiplexCall_Query{Query: query}}}})
+		{Id: call.id, Traceparent: traceparent(b), Call: &pb.MultiplexCall_Query{Query: query}}}})
 	if err != nil || len(call.encoded) > maxSharedBytes || !m.enqueue(call) {
 		return nil, nil
 	}

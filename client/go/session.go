@@ -139,6 +139,7 @@ func (s *session) prepare(b budget, request *pb.SessionRequest) *Failure {
 	}
 	request.Pin = s.config.pin && !s.pinned
 	request.Timeout = b.timeout()
+	request.Traceparent = traceparent(b)
 	return nil
 }
 

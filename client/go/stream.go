@@ -63,9 +63,14 @@ func (c *channel) openOnce(ctx context.Context, method string) (*stream, *Failur
 	if s.token != "" {
 		call = metadata.AppendToOutgoingContext(call, "authorization", "Bearer "+s.token)
 	}
+	// A session's header would put its later, untraced steps into the trace of its first.
+	shape := shapeOf(method)
+	if parent := traceparent(ctx); parent != "" && !shape.ClientStreams {
+		call = metadata.AppendToOutgoingContext(call, "traceparent", parent)
+	}
 
 	stop := context.AfterFunc(ctx, func() { s.abort(ctx.Err()) })
-	s.ClientStream, err = s.link.NewStream(call, shapeOf(method), method)
+	s.ClientStream, err = s.link.NewStream(call, shape, method)
 	if c.noteOpened(s); !stop() {
 		return nil, interrupted(ctx.Err(), NotExecuted)
 	}

@@ -43,7 +43,7 @@ func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx
 	nested := c.session.inTransaction
 	if failure := c.control(ctx, "BEGIN"+modes); failure != nil {
 		if !nested {
-			c.leaveTransaction()
+			c.leaveTransaction(ctx)
 		}
 		return nil, failure
 	}
@@ -53,14 +53,14 @@ func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx
 func (t transaction) Commit() error {
 	failure := t.conn.control(t.ctx, "COMMIT")
 	if failure != nil {
-		t.conn.leaveTransaction()
+		t.conn.leaveTransaction(t.ctx)
 	}
 	return failure.asError()
 }
 
-// Rollback has no use for the context, whose end is often the reason for it.
+// Rollback keeps the context's trace but not its end, which is often the reason for it.
 func (t transaction) Rollback() error {
-	ctx, cancel := context.WithTimeout(context.Background(), rollbackTimeout)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(t.ctx), rollbackTimeout)
 	defer cancel()
 	failure := t.conn.control(ctx, "ROLLBACK")
 	if failure != nil && t.conn.session.inTransaction {
@@ -72,9 +72,9 @@ func (t transaction) Rollback() error {
 
 // leaveTransaction follows a BEGIN or COMMIT that failed. It may have left a transaction open, which
 // database/sql knows nothing of.
-func (c *conn) leaveTransaction() {
+func (c *conn) leaveTransaction(ctx context.Context) {
 	if c.session.inTransaction {
-		_ = transaction{conn: c}.Rollback() // if this fails too, the connection is given up
+		_ = transaction{c, ctx}.Rollback() // if this fails too, the connection is given up
 	}
 }
 

@@ -33,7 +33,7 @@ func command(program string, args ...string) *exec.Cmd {
 	cmd.Dir = "/"
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(variable string) bool {
 		return strings.HasPrefix(variable, "PG") || strings.HasPrefix(variable, "POOL_") ||
-			strings.HasPrefix(variable, "DATABASE_URL")
+			strings.HasPrefix(variable, "DATABASE_URL") || strings.HasPrefix(variable, "OTEL_")
 	})
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGQUIT}
 	return cmd
