@@ -1,5 +1,5 @@
 // The connection to pgkeel: opens calls on it, replaces it, and notices when it has gone silent.
-import type { DescMessage } from "@bufbuild/protobuf";
+import type { DescMessage, DescMethod } from "@bufbuild/protobuf";
 import { Client, connectivityState } from "@grpc/grpc-js";
 
 import { Call, type Method } from "./call.js";
@@ -8,10 +8,13 @@ import { localError, PgkeelError, refusal } from "./failure.js";
 import { DatabaseService } from "./gen/pgkeel/v1/database_service_pb.js";
 import { FailureCode, Outcome } from "./gen/pgkeel/v1/failure_pb.js";
 import type { Context } from "./options.js";
+import { traceHeaders } from "./trace.js";
 import type { Config } from "./url.js";
 
 // gRPC's deadline comes this long after the call's, so that pgkeel's explanation arrives first.
 const deadlineGraceMs = 250;
+// A header would put all that these streams ever carry into one trace. Their messages have a field for it.
+const longLived = new Set<DescMethod>([DatabaseService.method.session, DatabaseService.method.multiplex]);
 
 export class Channel {
   readonly #config: Config;
@@ -44,7 +47,8 @@ export class Channel {
     if (Date.now() >= context.deadline) {
       throw localError(FailureCode.TIMEOUT, Outcome.NOT_EXECUTED, "Time ran out before the call was sent.");
     }
-    return this.#start(method, { ...context, deadline: context.deadline + deadlineGraceMs });
+    const headers = longLived.has(method) ? context.headers : { ...traceHeaders(), ...context.headers };
+    return this.#start(method, { ...context, headers, deadline: context.deadline + deadlineGraceMs });
   }
 
   close(): void {

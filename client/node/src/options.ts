@@ -10,7 +10,7 @@ export interface CallOptions {
   /** The limit on the whole call, with connecting and retries. It replaces the URL's `timeout`. */
   timeoutMs?: number;
   signal?: AbortSignal;
-  /** Such as `x-request-id` or `traceparent`. */
+  /** Such as `x-request-id`, or a `traceparent` in place of the active OpenTelemetry span's. */
   headers?: Record<string, string>;
 }
 
