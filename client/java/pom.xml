@@ -35,6 +35,12 @@
       <version>${grpc.version}</version>
       <scope>runtime</scope>
     </dependency>
+    <dependency>
+      <groupId>io.opentelemetry</groupId>
+      <artifactId>opentelemetry-api</artifactId>
+      <version>1.68.0</version>
+      <optional>true</optional>
+    </dependency>
   </dependencies>
 
   <build>

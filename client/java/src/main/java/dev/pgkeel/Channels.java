@@ -36,6 +36,7 @@ final class Channels {
             // gRPC resends a call that a closing connection did not take only if it fits here.
             .perRpcBufferLimit(64 << 20)
             .retryBufferSize(256 << 20)
+            .intercept(TraceHeader.ifAvailable())
             .proxyDetector(address -> null)
             .keepAliveTime(10, TimeUnit.SECONDS)
             .keepAliveTimeout(10, TimeUnit.SECONDS)
