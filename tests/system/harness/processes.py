@@ -19,8 +19,8 @@ T = TypeVar("T")
 
 
 def environment(extra: Environment | None) -> dict[str, str]:
-    """Ours, without what would point a program at some other service or database."""
-    foreign = ("PG", "POOL_", "DATABASE_URL")
+    """Ours, without what would point a program at some other service, database or collector."""
+    foreign = ("PG", "POOL_", "DATABASE_URL", "OTEL_")
     kept = {name: value for name, value in os.environ.items() if not name.startswith(foreign)}
     return {**kept, "no_proxy": "localhost,127.0.0.1", **(extra or {})}
 
