@@ -116,6 +116,7 @@ def test_an_endpoint_is_enough_and_the_resource_can_be_named(postgres: Postgres)
         }
         with traced(postgres, collector, env) as site:
             call(site)
+            site.stop_after(1)
     (export,) = collector.exports
     found = attributes(export.resources[0].resource.attributes)
     assert export.path == "/base/v1/traces"
@@ -154,6 +155,7 @@ def test_the_sampler_chooses(
         with traced(postgres, collector, {**collector.settings, **env}) as site:
             for parent in (sampled, unsampled, None):
                 call(site, parent=parent)
+            site.stop_after(len(expected))
             assert site.server.events("configuration") == []
     kinds = {sampled.span_id: "sampled", unsampled.span_id: "unsampled", "": "root"}
     assert sorted(kinds[span.parent_span_id.hex()] for span in collector.spans) == sorted(expected)
@@ -194,6 +196,7 @@ def test_a_switch_or_a_bad_value_never_stops_the_server(
         env = {**collector.settings, name: value.format(address=collector.address)}
         with traced(postgres, collector, env) as site:
             call(site, parent=Parent())
+            site.stop_after(int(traces))
             warnings = site.server.events("configuration")
             assert [name in str(warning) for warning in warnings] == [True] * warns
             assert "hush" not in site.server.daemon.log

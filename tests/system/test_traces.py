@@ -130,6 +130,15 @@ def test_every_kind_of_call_is_one_span(site: Traced) -> None:
     assert all(span.status == Status() for span in spans)
 
 
+def test_a_batch_of_like_statements_is_named_after_them(site: Traced) -> None:
+    parent = Parent()
+    request = BatchRequest(statements=[Statement(sql=WRITE)] * 3)
+    site.stub.Batch(request, metadata=site.headers(parent))
+    (span,) = site.children(parent, 1)
+    assert span.name == "BATCH INSERT orders"
+    assert attributes(span.attributes)["db.operation.batch.size"] == 3
+
+
 def test_a_failed_statement_has_its_sqlstate_and_outcome(site: Traced) -> None:
     parent, sql = Parent(), "SELECT 1 / 0"
     with pytest.raises(grpc.RpcError):
@@ -139,10 +148,16 @@ def test_a_failed_statement_has_its_sqlstate_and_outcome(site: Traced) -> None:
     expected = ("22012", "22012", "query_error", "rolled_back")
     assert list(map(failure_of, site.children(parent, 2))) == [expected] * 2
 
+
+@pytest.mark.parametrize("params", [None, [0]], ids=["simple", "extended"])
+def test_a_failed_statement_on_the_port_has_its_sqlstate(
+    site: Traced, params: list[int] | None
+) -> None:
     parent = Parent()
     with site.connect_to_port() as client, pytest.raises(psycopg.DataError):
-        client.execute(f"{sql} {parent.comment}")
-    assert failure_of(site.children(parent, 1)[0])[:3] == expected[:3]
+        client.execute(f"SELECT 1 / {'%s' if params else 0} {parent.comment}", params)
+    (span,) = site.children(parent, 1)
+    assert failure_of(span) == ("22012", "22012", "query_error", "rolled_back")
 
 
 def test_a_call_that_is_refused_has_a_span(site: Traced) -> None:
@@ -171,7 +186,7 @@ def test_a_call_that_gets_no_connection_shows_its_wait(
 
 
 def test_the_steps_of_one_session_are_children_of_the_programs_spans(site: Traced) -> None:
-    with closing(pgkeel.connect(site.url, autocommit=True, pin=True)) as connection:
+    with closing(pgkeel.connect(site.url, autocommit=True)) as connection:
         with program_span() as first:
             connection.execute(READ)
         connection.execute("SELECT 'untraced' AS between_traces")
@@ -207,17 +222,15 @@ def test_a_comment_on_the_port_names_the_parent_and_reaches_postgresql(
         assert found["pgkeel.caller"] == "example"
 
 
-def test_a_prepared_statements_comment_counts_only_when_it_is_parsed(site: Traced) -> None:
+def test_a_prepared_statements_comment_counts_whenever_it_runs(site: Traced) -> None:
     parent, last = Parent(), Parent()
     with site.connect_to_port() as client:
-        client.pgconn.prepare(b"kept", f"SELECT 1 AS prepared_once {parent.comment}".encode())
+        client.pgconn.prepare(b"kept", f"{READ} {parent.comment}".encode())  # which is no span
         for _ in range(3):
-            assert client.pgconn.exec_prepared(b"kept", []).ntuples == 1
+            assert client.pgconn.exec_prepared(b"kept", []).command_status == b"SELECT 0"
         client.execute(f"SELECT 1 {last.comment}")
     site.children(last, 1)
-    site.children(parent, 1)
-    spans = [span for span in site.collector.spans if "prepared_once" in str(span)]
-    assert [bool(span.parent_span_id) for span in spans] == [True, False, False, False]
+    assert names(site.children(parent, 3)) == ["SELECT orders"] * 3
 
 
 @pytest.mark.parametrize("run", [run_step, run_multiplexed])
@@ -233,8 +246,8 @@ def test_the_field_wins_over_a_comment_and_that_over_the_header(
         run(site, f"SELECT 1 {comment.comment}", "malformed", header)
         run(site, "SELECT 1", "", header)
         run(site, f"SELECT $${comment.comment}$$", "", header)  # a literal, and no comment
-        site.server.stop()
         winners = [field, comment, comment, header, header]
+        site.stop_after(len(winners))
         spans = [(span.trace_id.hex(), span.parent_span_id.hex()) for span in site.collector.spans]
         assert spans == [(winner.trace_id, winner.span_id) for winner in winners]
         logged = [line.get("trace") for line in site.server.events("slow_call")]
@@ -250,7 +263,7 @@ def test_the_log_has_the_trace_of_a_comment_on_a_query_or_on_the_port(
         with site.connect_to_port() as client:
             client.execute(f"SELECT 1 {on_port.comment}")
         site.query("SELECT 1")
-        site.server.stop()
+        site.stop_after(3)
         logged = [line.get("trace") for line in site.server.events("slow_call")]
         assert logged[:2] == [on_query.trace_id, on_port.trace_id]
         assert logged == [span.trace_id.hex() for span in site.collector.spans]
@@ -315,9 +328,8 @@ def test_no_span_holds_a_value_a_comment_or_a_token(
                 client.pgconn.exec_params(sql.encode(), [b"hush"])
         stranger = (("authorization", "Bearer hush"),)
         assert stub.Query.future(request, metadata=stranger).exception()
-        site.server.stop()
+        site.stop_after(3 * len(statements) + 3)
 
-    assert len(site.collector.spans) >= 3 * len(statements) + 3
     sent = b"".join(export.body for export in site.collector.exports)
     for secret in ("hush", "918273645", credentials.token, postgres.password):
         assert secret.encode() not in sent.lower()

@@ -41,10 +41,10 @@ def trace_seen(server: Server, judge: Judge, threads: ThreadPoolExecutor) -> Ite
 
 
 def test_each_step_has_its_own_trace_or_none(
-    conn: pgkeel.Connection, trace_seen: TraceSeen
+    auto: pgkeel.Connection, trace_seen: TraceSeen
 ) -> None:
     for trace_id in (FIRST, NONE, SECOND):
-        assert trace_seen(trace_id, lambda: conn.execute(BLOCKED_SQL)) == trace_id
+        assert trace_seen(trace_id, lambda: auto.execute(BLOCKED_SQL)) == trace_id
 
 
 def test_a_keyed_write_has_its_trace(

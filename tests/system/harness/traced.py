@@ -83,6 +83,11 @@ class Traced:
         assert [span.parent_span_id.hex() for span in spans] == [parent.span_id] * count, spans
         return spans
 
+    def stop_after(self, count: int) -> None:
+        """Waits for so many spans, and then has the server send any others as it shuts down."""
+        self.server.daemon.wait_for(f"{count} spans", lambda: len(self.collector.spans) >= count)
+        self.server.stop()
+
     def metric(self, name: str) -> int:
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         with opener.open(f"http://{self.server.metrics_address}/metrics", timeout=60) as page:
