@@ -19,7 +19,8 @@ class TracesTest {
   private static final String CURRENT = "0af7651916cd43dd8448eb211c80319c";
   private static final String OTHER = "000000000000000000000000000000ff";
   private static final String SPAN = "b7ad6b7169203331";
-  private static final String BLOCKED = "SELECT pg_advisory_xact_lock(28) AS traced";
+  // CutsTest, which runs at the same time, counts its locks up from 1.
+  private static final String BLOCKED = "SELECT pg_advisory_xact_lock(-1) AS traced";
   private final Database db = connect(ALONE + "?timeout=30");
 
   @AfterEach
@@ -34,7 +35,7 @@ class TracesTest {
 
   /** The trace id that the server lists for work that runs BLOCKED. */
   private String traceSeen(Callable<?> work) throws Exception {
-    judge("SELECT pg_advisory_lock(28)");
+    judge("SELECT pg_advisory_lock(-1)");
     var call = meanwhile(work);
     ListCallsResponse listed;
     try {
@@ -43,7 +44,7 @@ class TracesTest {
           AdminServiceGrpc.newBlockingStub(db.channel())
               .listCalls(ListCallsRequest.getDefaultInstance());
     } finally {
-      judge("SELECT pg_advisory_unlock(28)");
+      judge("SELECT pg_advisory_unlock(-1)");
     }
     call.get();
     assertEquals(1, listed.getCallsCount());
