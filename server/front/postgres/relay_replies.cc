@@ -29,6 +29,7 @@ Failure FailureOf(std::string_view sqlstate, bool cancelled) {
   if (sqlstate == "57014")
     failure.set_code(cancelled ? v1::FAILURE_CODE_CANCELLED : v1::FAILURE_CODE_TIMEOUT);
   failure.set_outcome(v1::OUTCOME_ROLLED_BACK);
+  failure.mutable_postgres()->set_sqlstate(std::string(sqlstate));
   return failure;
 }
 
