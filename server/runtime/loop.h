@@ -110,8 +110,8 @@ class SocketWatch {
   SocketWatch& operator=(const SocketWatch&) = delete;
   ~SocketWatch();
 
-  // Asks for one call of `ready`. Asking again before it comes changes nothing. A turn ends when the
-  // loop has dealt with all that is ready now.
+  // Asks for one call of `ready`. Asking again before it comes changes nothing. A turn ends when
+  // the loop has dealt with all that is ready now.
   void Await(Event event);
 
   int socket() const;

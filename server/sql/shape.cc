@@ -142,9 +142,10 @@ Shape ShapeOf(const Words& words) {
   const std::size_t trusted = CountTrusted(words);
   ShapeWriter writer;
   bool setting_value = false;  // SET takes a bare word for a string
-  for (std::size_t i = 0; i < trusted; ++i) {
+  std::size_t end = trusted;
+  while (words.At(end - 1, {";"})) --end;
+  for (std::size_t i = 0; i < end; ++i) {
     const Token& token = words.tokens()[i];
-    if (token.Is(";") && i + 1 == trusted) break;
     const bool spaced = i > 0 && IsSpacedFrom(words.tokens()[i - 1], token);
     if (token.parameter() != 0) {
       writer.Add({.text = Trimmed(token), .key = "?", .spaced = spaced});

@@ -50,8 +50,9 @@ class SocketStream {
   // After a write has failed, all output is dropped.
   void Write(std::string_view bytes) { out_ += bytes; }
   void Flush();
-  // The same, but a little output waits for the end of the loop's turn. Sending wakes a process that
-  // often takes this core, so the sessions that are ready do their work first, with warm caches.
+  // The same, but a little output waits for the end of the loop's turn. Sending wakes a process
+  // that often takes this core, so the sessions that are ready do their work first, with warm
+  // caches.
   void FlushSoon();
   std::size_t unsent() const { return out_.size() - sent_; }
   bool full() const { return unsent() >= kFullBytes; }
