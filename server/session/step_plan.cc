@@ -45,6 +45,10 @@ Task<std::optional<Failure>> StepPlan::Make(Planning& planning, Call& call, cons
   }
   if (!planned.ok()) co_return std::move(planned.failure());
   statements_ = std::move(*planned);
+  bool hides = false;
+  for (PlannedStatement& statement : statements_) {
+    if (request_.has_script()) HideIfInDoubt(statement.kind.shape, hides);
+  }
   co_return std::nullopt;
 }
 
@@ -55,6 +59,7 @@ Task<std::optional<Failure>> StepPlan::Split(Turns& turns, Call& call, const Bud
     co_return InvalidRequest("The script holds a NUL character.", "Remove it.");
   }
   ScriptSplitter splitter(script);
+  const char* end_of_last = script.data();
   for (std::size_t weight = 0; !splitter.done();) {
     weight += std::min(script.size(), kScanWindowBytes);
     std::optional<Failure> stopped = co_await turns.Await(call, budget, weight);
@@ -68,12 +73,13 @@ Task<std::optional<Failure>> StepPlan::Split(Turns& turns, Call& call, const Bud
     for (std::string_view sql : found) {
       // Parsing a long statement would hold the loop, so PostgreSQL is asked.
       doubts_syntax_ = doubts_syntax_ || sql.size() > kScanWindowBytes || !IsKnownSyntax(sql);
-      // So that a position in the first statement is also one in the script.
-      if (offsets_.empty()) sql = {script.data(), sql.end()};
+      // It keeps the comments before it, and a position in the first is also one in the script.
+      sql = {std::exchange(end_of_last, sql.end()), sql.end()};
       pieces_.Add()->set_sql(sql.data(), sql.size());
       offsets_.push_back(sql.data() - script.data());
     }
   }
+  if (!pieces_.empty()) pieces_.rbegin()->mutable_sql()->append(end_of_last);
   has_doubtful_string_ = splitter.has_doubtful_string();
   if (splitter.malformed()) {
     // Given all of it as one statement, PostgreSQL runs nothing and says what is wrong.

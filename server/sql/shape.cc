@@ -141,6 +141,8 @@ std::string FormatFingerprint(std::uint64_t fingerprint) {
 Shape ShapeOf(const Words& words) {
   const std::size_t trusted = CountTrusted(words);
   ShapeWriter writer;
+  const bool sets = words.At(0, {"set"}) || (words.At(0, {"alter"}) && words.Has({"set"}) &&
+                                             words.At(1, {"role", "user", "database", "system"}));
   bool setting_value = false;  // SET takes a bare word for a string
   std::size_t end = trusted;
   while (words.At(end - 1, {";"})) --end;
@@ -157,12 +159,20 @@ Shape ShapeOf(const Words& words) {
       if (!text.starts_with('"')) absl::AsciiStrToLower(&key);
       writer.Add({.text = text, .key = std::move(key), .spaced = spaced});
     }
-    setting_value |= words.At(0, {"set"}) && words.At(i, {"=", "to"});
+    setting_value |= sets && words.At(i, {"=", "to"});
   }
   Shape shape =
       writer.Finish(trusted < words.tokens().size() || words.cut_short() || words.malformed());
   shape.summary = SummaryOf(words, trusted);
+  shape.ends_in_doubt = trusted < words.tokens().size();
   return shape;
+}
+
+void HideIfInDoubt(ShapePtr& shape, bool& hides) {
+  static const ShapePtr kHidden = std::make_shared<const Shape>(ShapeWriter().Finish(true));
+  if (shape == nullptr) return;
+  if (hides) shape = kHidden;
+  hides |= shape->ends_in_doubt;
 }
 
 }  // namespace pgkeel

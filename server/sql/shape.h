@@ -14,12 +14,17 @@ namespace pgkeel {
 struct Shape {
   std::string text;  // valid UTF-8 of limited length, with ? for each literal
   std::uint64_t fingerprint = 0;
-  std::string summary;  // its first word and what it acts on: "SELECT orders"
+  std::string summary;         // its first word and what it acts on: "SELECT orders"
+  bool ends_in_doubt = false;  // what follows may be the rest of a string
 };
 
 using ShapePtr = std::shared_ptr<const Shape>;
 
 Shape ShapeOf(const Words& words);
+
+// Is given the shapes of a script in turn, and sets `hides` at the first that ends in doubt. From
+// then on it replaces each with one that shows nothing.
+void HideIfInDoubt(ShapePtr& shape, bool& hides);
 
 std::string FormatFingerprint(std::uint64_t fingerprint);
 

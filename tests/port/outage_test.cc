@@ -43,6 +43,21 @@ TEST_P(PortLossTest, ALostCommitIsUnknownAndALostTransactionClosesTheClient) {
   EXPECT_EQ(server().Metric("pgkeel_unknown_outcomes_total"), 4);
 }
 
+TEST_P(PortLossTest, ASemicolonInAStringHidesNoLaterStatement) {
+  sql().Exec("CREATE TABLE t (n int)");
+  StartInMode({{"DATABASE_URL", ProxyUrl()}});
+  for (const std::string first : {"SELECT ';--'", "SELECT ';/*'", "SELECT 1 AS \";--\""}) {
+    const std::string last = first.ends_with("*'") ? " --*/" : "";
+    WireClient client = Connect();
+    ASSERT_THAT(client.Run(absl::StrCat(first, "; SET work_mem = '7MB'", last)), Succeeds());
+    EXPECT_EQ(client.Text("SHOW work_mem"), "7MB") << first;
+
+    ASSERT_EQ(client.Run("BEGIN; INSERT INTO t VALUES (1)").status, 'T');
+    proxy().Arm({.type = 'Q', .containing = "COMMIT WORK", .fault = Fault::kLoseReply});
+    EXPECT_EQ(client.Run(absl::StrCat(first, "; COMMIT WORK", last)).sqlstate, "08007") << first;
+  }
+}
+
 TEST_P(PortLossTest, ALostPinClosesTheClientAtOnce) {
   StartInMode();
   WireClient client = Connect();

@@ -1,4 +1,4 @@
-// Statements without their values, their totals, and trace ids.
+// Statements without their values, and their totals.
 #include <gmock/gmock.h>
 #include <gtest/gtest.h>
 
@@ -29,6 +29,7 @@ TEST(ShapeTest, EveryKindOfLiteralGoes) {
            {"ALTER ROLE r PASSWORD 'p'", "ALTER ROLE r PASSWORD ?"},
            {"DO $$BEGIN PERFORM 'a'; END$$", "DO ?"},
            {"SET app.user = alice", "SET app.user = ?"},
+           {"ALTER ROLE r SET app.user = alice", "ALTER ROLE r SET app.user = ?"},
            {"SET search_path TO \"a\", b", "SET search_path TO ?, ?"},
            {"SELECT f(1, 2) WHERE n IN (1, 2, 3) AND a = ARRAY[$1, $2]",
             "SELECT f(?, ?) WHERE n IN (?, ...) AND a = ARRAY[$1, ...]"},

@@ -139,9 +139,9 @@ Task<Fallible<SqlPtr>> ReadClientSql(Planning& planning, Call& call, const Budge
   sql->text = std::move(text);
   sql->memory = Reservation(call.memory());
   SqlReader reader(planning, call, budget);
-  const std::size_t semicolon = sql->text.find(';');
-  const bool is_script = semicolon != std::string::npos &&
-                         !SkipFiller(std::string_view(sql->text).substr(semicolon)).empty();
+  // It takes the scanner to tell whether what follows a semicolon is a comment, as after ';--'.
+  const bool is_script =
+      sql->text.find_first_not_of("; \t\r\n", sql->text.find(';')) != std::string::npos;
   if (!is_script && !SkipFiller(sql->text).empty()) {
     Fallible<Classification> kind = co_await reader.Read(sql->text);
     if (!kind.ok()) co_return std::move(kind.failure());
@@ -166,6 +166,9 @@ Task<Fallible<SqlPtr>> ReadClientSql(Planning& planning, Call& call, const Budge
   if (!failure) failure = Reserve(sql->memory, WeightOf(*sql), v1::FAILURE_CODE_INVALID_REQUEST);
   if (failure) co_return *std::move(failure);
   sql->doubtful = splitter.malformed() || splitter.has_doubtful_string();
+  bool hides = splitter.malformed();
+  for (ClientSql::Statement& statement : sql->statements)
+    HideIfInDoubt(statement.kind.shape, hides);
   if (sql->doubtful && sql->statements.empty()) sql->statements = UnseenSql()->statements;
   SearchWhole(*sql);
   co_return SqlPtr(sql);
