@@ -62,7 +62,7 @@ std::vector<ShownSetting> ShowSettings(const std::vector<Setting>& settings,
   }
   for (const auto& [name, given] : values) {
     if (IsTraceVariable(name) && !given.text.empty())
-      shown.push_back({Printable(name), ShownTraceVariable(name, given.text), SourceOf(given)});
+      shown.push_back({name, ShownTraceVariable(name, given.text), SourceOf(given)});
   }
   return shown;
 }

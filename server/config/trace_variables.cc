@@ -210,6 +210,21 @@ TraceConfig ReadTraceVariables(const GivenValues& values, std::vector<std::strin
   return TraceVariables(values, warnings).Read();
 }
 
+bool IsTraceVariable(std::string_view name) {
+  const auto is_one_of = [&](std::string_view prefix,
+                             std::initializer_list<std::string_view> ends) {
+    return name.starts_with(prefix) && std::ranges::count(ends, name.substr(prefix.size())) > 0;
+  };
+  const auto is_exporters = [&](std::string_view prefix) {
+    return is_one_of(prefix, {"ENDPOINT", "PROTOCOL", "HEADERS", "CERTIFICATE", "CLIENT_KEY",
+                              "CLIENT_CERTIFICATE", "INSECURE", "COMPRESSION", "TIMEOUT"});
+  };
+  return is_exporters("OTEL_EXPORTER_OTLP_") || is_exporters("OTEL_EXPORTER_OTLP_TRACES_") ||
+         is_one_of("OTEL_BSP_", {"SCHEDULE_DELAY", "MAX_QUEUE_SIZE", "MAX_EXPORT_BATCH_SIZE"}) ||
+         is_one_of("OTEL_", {"SDK_DISABLED", "TRACES_EXPORTER", "TRACES_SAMPLER",
+                             "TRACES_SAMPLER_ARG", "SERVICE_NAME", "RESOURCE_ATTRIBUTES"});
+}
+
 std::string ShownTraceVariable(std::string_view name, const std::string& text) {
   const bool is_secret = name.ends_with("_HEADERS") ||
                          (name.ends_with("_KEY") && !PathExists(text)) ||

@@ -14,7 +14,8 @@ namespace pgkeel {
 
 TraceConfig ReadTraceVariables(const GivenValues& values, std::vector<std::string>& warnings);
 
-inline bool IsTraceVariable(std::string_view name) { return name.starts_with("OTEL_"); }
+// Whether pgkeel reads it. Others that start with OTEL_ may hold any secret.
+bool IsTraceVariable(std::string_view name);
 
 // The value, unless it may hold a secret.
 std::string ShownTraceVariable(std::string_view name, const std::string& text);

@@ -45,7 +45,8 @@ struct CallWork {
 struct CallSpan {
   TimePoint began;
   Duration queued{};
-  int attempts = 0;  // the connections that it has had
+  std::size_t statements = 0;  // where they are too many for the work to list
+  int attempts = 0;            // the connections that it has had
   bool open = false;
   bool has_own_parent = false;  // one that the step or its SQL named
 };

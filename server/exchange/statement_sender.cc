@@ -43,6 +43,8 @@ std::optional<CacheRequest> StatementSender::ToCache(const PlannedStatement& sta
                                                      const TypeOids& types, Use use) const {
   const std::string& sql = statement.request->sql();
   if (!frame_.uses_cache() || !statement.kind.cacheable) return std::nullopt;
+  const std::string_view bare = WithoutOuterComments(sql);
+  const bool other_comments = bare.size() < sql.size() && !pipeline().cache().Admits(bare, sql);
   const int changes = statement.meaning_changes;
   CacheRequest request{.key = StatementKey(sql, types) + std::to_string(changes),
                        .types_named = statement.kind.casts_parameters,
@@ -51,13 +53,12 @@ std::optional<CacheRequest> StatementSender::ToCache(const PlannedStatement& sta
   if (setup_.interactive && use == Use::kToDescribe) {
     // What is parsed under other settings or comments than the key has is kept apart, and is never
     // run.
-    request.key = meaning_changed_ || statement.kind.comments_vary
-                      ? StatementKey(WithoutOuterComments(sql), types) + "~"
-                      : StatementKey(sql, types) + "0";
+    request.key = meaning_changed_ || other_comments ? StatementKey(bare, types) + "~"
+                                                     : StatementKey(sql, types) + "0";
     request.this_call_only = false;
     return request;
   }
-  if (statement.kind.comments_vary) return std::nullopt;
+  if (other_comments) return std::nullopt;
   if (setup_.interactive && (meaning_changed_ || !repeatable_)) {
     // An earlier copy might be stale, and its error could not be undone.
     request.key += '!';

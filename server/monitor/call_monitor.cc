@@ -111,7 +111,7 @@ void CallMonitor::BeginSpan(Call& call, TimePoint began, std::string_view tracep
 
 void CallMonitor::EndSpan(Call& call, const Failure* failure) {
   const Origin& origin = call.origin();
-  auto& [began, queued, attempts, open, has_own_parent] = call.activity().span;
+  auto& [began, queued, statements, attempts, open, has_own_parent] = call.activity().span;
   if (!std::exchange(open, false) || !tracer_.Samples(origin.trace)) return;
   Span span{.trace = origin.trace,
             .end = std::chrono::system_clock::now(),
@@ -121,7 +121,7 @@ void CallMonitor::EndSpan(Call& call, const Failure* failure) {
             .rpc = origin.rpc,
             .caller = origin.caller};
   if (const CallWork& work = call.activity().work; work.open && !work.statements.empty()) {
-    span.statements = work.statements.size();
+    span.statements = std::max(statements, work.statements.size());
     span.summary = SummaryOf(work);
     span.sql = ShapesOf(work);
   } else if (failure == nullptr && IsSession(origin)) {

@@ -65,7 +65,6 @@ Task<Fallible<PlannedStatement>> Planner::Plan(const v1::Statement& statement) {
   call_.FollowTrace(TraceparentIn(statement.sql()));
   Fallible<Classification> kind = co_await reader_.Read(statement.sql());
   if (!kind.ok()) co_return std::move(kind.failure());
-  kind->comments_vary = shared_.classifier.CommentsVary(statement.sql());
   const Turns::Meter meter(shared_.turns);
   co_return CheckStatement(statement, std::move(*kind), setup_, runs_in_);
 }

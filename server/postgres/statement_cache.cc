@@ -32,6 +32,13 @@ std::optional<StatementCache::Entry> StatementCache::Find(CacheRequest request,
   return Entry{.number = *number, .is_new = true, .is_old = false, .earlier_runs = 0};
 }
 
+bool StatementCache::Admits(std::string_view bare, std::string_view sql) {
+  const Hash hash;
+  if (std::cmp_less(commented_.size(), capacity_)) commented_.emplace(hash(bare), hash(sql));
+  const auto found = commented_.find(hash(bare));
+  return found != commented_.end() && found->second == hash(sql);
+}
+
 const char* StatementCache::OwnName(std::string_view sql) const {
   const auto found = kept_.find(sql);
   return found == kept_.end() ? nullptr : found->second.name.c_str();
@@ -80,6 +87,7 @@ void StatementCache::FlightEnded() {
 void StatementCache::Clear() {
   kept_.clear();
   types_.clear();
+  commented_.clear();
   callers_statements_ = 0;
   expires_ = kNever;
 }

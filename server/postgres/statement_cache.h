@@ -44,6 +44,9 @@ class StatementCache {
 
   // Nothing if the statement should run unprepared.
   std::optional<Entry> Find(CacheRequest request, const Parameters& parameters, TimePoint now);
+  // Of the texts that differ only in the comments around `bare`, the first alone may be kept. So
+  // comments that change with each call take no room from other statements.
+  bool Admits(std::string_view bare, std::string_view sql);
   // The name of one of pgkeel's own statements, if it is prepared. Each call sends about ten, so
   // this allocates nothing.
   const char* OwnName(std::string_view sql) const;
@@ -88,8 +91,9 @@ class StatementCache {
   std::string prefix_;
   TimePoint expires_ = kNever;
   std::unordered_map<std::string, Kept, Hash, std::equal_to<>> kept_;
-  std::unordered_map<std::uint64_t, Types> types_;  // of those that were described
-  int callers_statements_ = 0;                      // on the server, superseded ones included
+  std::unordered_map<std::uint64_t, Types> types_;          // of those that were described
+  std::unordered_map<std::size_t, std::size_t> commented_;  // the hashes of `bare` and `sql`
+  int callers_statements_ = 0;  // on the server, superseded ones included
   std::uint64_t issued_ = 0;
   std::uint64_t prepared_ = 0;
   std::uint64_t before_call_ = 0;

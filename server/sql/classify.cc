@@ -247,13 +247,6 @@ const std::string& Classifier::KeyOf(const std::string& given) {
   return bare.size() == given.size() ? given : key_.assign(bare);
 }
 
-bool Classifier::CommentsVary(std::string_view sql) {
-  if (sql.size() > kScanWindowBytes || sql.find("/*") == std::string_view::npos) return false;
-  if (!TraceparentIn(sql).empty()) return true;
-  const std::size_t hash = std::hash<std::string_view>{}(sql);
-  return std::exchange(commented_.at(hash % commented_.size()), hash) != hash;
-}
-
 const Classification* Classifier::Find(const std::string& given) {
   if (given.size() > kScanWindowBytes) return nullptr;
   auto found = known_.find(given);

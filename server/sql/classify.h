@@ -2,7 +2,6 @@
 #ifndef PGKEEL_SERVER_SQL_CLASSIFY_H_
 #define PGKEEL_SERVER_SQL_CLASSIFY_H_
 
-#include <array>
 #include <cstdint>
 #include <string>
 #include <string_view>
@@ -31,7 +30,6 @@ struct Classification {
 
   bool is_query = false;            // SELECT or DML, rather than a utility statement
   bool cacheable = false;           // a prepared copy means the same later
-  bool comments_vary = false;       // so the very same text is unlikely to come again
   bool casts_parameters = false;    // every $n is followed by ::
   bool searches_tables = false;     // so that its best plan may depend on its parameters
   bool returns_user_types = false;  // it may, that is
@@ -60,8 +58,6 @@ class Classifier {
   const Classification* Find(const std::string& given);
   // For a text of at most kScanWindowBytes.
   Classification Classify(const std::string& given);
-  // Whether it has comments that name a trace, or that it has not lately had.
-  bool CommentsVary(std::string_view sql);
   const FunctionNames& built_in() const { return built_in_; }
   void SetBuiltInFunctions(const std::string& lines);  // one name on each
 
@@ -73,8 +69,7 @@ class Classifier {
   FunctionNames built_in_;
   std::unordered_map<std::string, Classification> known_;
   std::size_t bytes_ = 0;
-  std::string key_;                            // kept for its buffer
-  std::array<std::size_t, 1024> commented_{};  // hashes of whole texts
+  std::string key_;  // kept for its buffer
 };
 
 }  // namespace pgkeel

@@ -51,6 +51,21 @@ TEST_P(PortTimeTest, NoClientLiftsALimitOfTheCallersFile) {
   EXPECT_TRUE(ComesToLend(server(), 0));
 }
 
+TEST_P(PortTimeTest, WorkThatIsCutAfterItsOwnCommitIsNotCalledRolledBack) {
+  sql().Exec(
+      "CREATE TABLE t (n int); CREATE PROCEDURE p() LANGUAGE plpgsql AS "
+      "$$BEGIN INSERT INTO t VALUES (1); COMMIT; PERFORM pg_sleep(30); END$$");
+  StartPort({}, "max_timeout: 1s, pinning: " + GetParam());
+  WireClient client = Connect({{"statement_timeout", "0"}});
+
+  for (const char* work :
+       {"BEGIN; INSERT INTO t VALUES (1); COMMIT; SELECT pg_sleep(30)", "CALL p()"})
+    EXPECT_THAT(client.Run(work), IsOwnError("08007", "timeout, unknown")) << work;
+  EXPECT_EQ(sql().Number("SELECT count(*) FROM t"), 2);
+  EXPECT_THAT(client.Run("INSERT INTO t VALUES (1); SELECT pg_sleep(30)"),
+              IsOwnError("57014", "timeout, rolled_back"));
+}
+
 TEST_P(PortTimeTest, SilenceEndsATransactionAndAFlightThatIsNeverSynced) {
   sql().Exec("CREATE TABLE t (n int)");
   StartInMode({{"PGKEEL_MAX_STREAM_TIMEOUT", "1s"}});

@@ -160,6 +160,25 @@ def test_a_failed_statement_on_the_port_has_its_sqlstate(
     assert failure_of(span) == ("22012", "22012", "query_error", "rolled_back")
 
 
+def test_a_span_on_the_port_is_true_of_a_script_and_of_a_failed_parse(site: Traced) -> None:
+    parent = Parent()
+    with site.connect_to_port() as client:
+        script = f"BEGIN; {WRITE}; COMMIT; {'SELECT 1; ' * 146} SELECT 1 / 0 {parent.comment}"
+        client.pgconn.exec_(script.encode())
+        client.pgconn.prepare(b"", f"SELECT * FROM absent {parent.comment}".encode())
+    of_script, of_parse = site.children(parent, 2)
+    assert failure_of(of_script) == ("22012", "22012", "query_error", None)
+    assert attributes(of_script.attributes)["db.operation.batch.size"] == 150
+    assert (of_parse.name, failure_of(of_parse)[0]) == ("SELECT absent", "42P01")
+
+
+def test_every_statement_of_a_sessions_script_keeps_its_comments(site: Traced) -> None:
+    script = "/* a */ SELECT current_query(); /* b */ SELECT current_query(); /* c */"
+    answers = site.stub.Session(iter([SessionRequest(script=script)]), metadata=site.headers())
+    seen = [row.values[0].text_value for answer in answers for row in answer.chunk.rows]
+    assert len(seen) == 2 and "".join(seen) == script
+
+
 def test_a_call_that_is_refused_has_a_span(site: Traced) -> None:
     parent = Parent()
     with pytest.raises(grpc.RpcError):
@@ -282,9 +301,10 @@ def test_comments_reach_postgresql_and_leave_the_statement_cache_to_others(
             return after.statement_cache_hits - before.statement_cache_hits
 
         assert [hits_of(READ) for _ in range(3)][-1] == 1
-        for _ in range(300):
-            sql = f"SELECT current_query() {Parent().comment}"
-            assert site.query(sql) == sql
+        for request in range(300):
+            comment = Parent().comment if request % 2 else f"/*request='{request}'*/"
+            sql = f"SELECT current_query() {comment}"
+            assert [site.query(sql), site.query(sql)] == [sql, sql]
         assert hits_of(READ) == 1
         # A full cache admits nothing, so this shows that the comments have taken no room.
         assert [hits_of(WRITE) for _ in range(3)][-1] == 1
@@ -305,6 +325,10 @@ def test_no_span_holds_a_value_a_comment_or_a_token(
         "DO $$BEGIN RAISE NOTICE 'hush'; RAISE 'hush'; END$$",
         "SET application_name = hush",
         "ALTER ROLE nobody PASSWORD 'hush'",
+        "ALTER ROLE nobody SET app.user = hush",
+        "SELECT 'it's; hush'",
+        "SELECT 'it's; hush, isn't it'",
+        r"SELECT 'O\'Brien; hush; O\'Neil'",
     ]
     bound = ["SELECT $1::text", "SELECT $1::text::int"]
     statements = [Statement(sql=sql) for sql in texts]
@@ -320,7 +344,8 @@ def test_no_span_holds_a_value_a_comment_or_a_token(
         load = CopyInRequest(sql="COPY orders (id) FROM STDIN", data=b"hush\n", commit=True)
         assert stub.CopyIn.future(iter([load]), metadata=headers).exception()
         steps = [SessionRequest(statement=statement) for statement in statements]
-        list(stub.Session(iter([*steps, SessionRequest(script=texts[2])]), metadata=headers))
+        steps += [SessionRequest(script=sql) for sql in texts]
+        list(stub.Session(iter(steps), metadata=headers))
         with site.connect_to_port() as client:
             for sql in texts:
                 client.pgconn.exec_(sql.encode())

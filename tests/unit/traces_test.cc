@@ -78,17 +78,10 @@ RC_GTEST_PROP(CommentsTest, ARememberedKindIsThatOfTheWholeText, ()) {
   }
 }
 
-TEST(CommentsTest, ThoseThatVaryShareOneEntryAndAreNotWorthPreparing) {
+TEST(CommentsTest, TextsThatDifferOnlyInThemShareOneEntry) {
   Classifier classifier;
   classifier.Classify("WITH a AS (SELECT 'x') TABLE a /* request 1 */");
   EXPECT_NE(classifier.Find("/* request 2 */ WITH a AS (SELECT 'x') TABLE a /* 3 */;"), nullptr);
-
-  EXPECT_FALSE(classifier.CommentsVary("SELECT 1"));
-  EXPECT_TRUE(classifier.CommentsVary("SELECT 1 /* a route */"));
-  EXPECT_FALSE(classifier.CommentsVary("SELECT 1 /* a route */"));
-  const std::string traced = std::string("SELECT 1 /*traceparent='") + kTraceparent + "'*/";
-  EXPECT_TRUE(classifier.CommentsVary(traced));
-  EXPECT_TRUE(classifier.CommentsVary(traced));
 }
 
 LoadedConfig LoadTraced(Environment variables) {
@@ -132,6 +125,7 @@ TEST(TraceVariablesTest, ABadValueIsAWarningThatNamesIt) {
 
 TEST(TraceVariablesTest, SecretsAreHiddenAndAChangeNeedsARestart) {
   LoadedConfig live = LoadTraced({{"OTEL_EXPORTER_OTLP_HEADERS", "key=hush%201"},
+                                  {"OTEL_EXPORTER_JAEGER_PASSWORD", "hush"},
                                   {"OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", "https://me:hush@c"}});
   EXPECT_THAT(live.config.traces.headers, testing::ElementsAre("key: hush 1"));
   EXPECT_THAT(*live.listing, testing::HasSubstr("http://collector:4318/base/"));

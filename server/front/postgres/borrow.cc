@@ -92,6 +92,7 @@ Task<std::optional<Failure>> Borrow(Pump& pump, const ClientMessage* message) {
     co_return std::move(lease.failure());
   }
   call.activity().work.statements.clear();
+  call.activity().span.statements = 0;
   const RelayConnection& connection = lease->connection<RelayConnection>();
   if (!for_login && MajorVersion(connection.Reported("server_version")) !=
                         MajorVersion(client.Told("server_version"))) {

@@ -57,6 +57,7 @@ void PortClient::BeginWork(TimePoint now) {
 
 void PortClient::AddWork(const ClientSql& sql) {
   call.FollowTrace(TraceparentIn(sql.text));
+  call.activity().span.statements += sql.statements.size();
   std::vector<CallWork::Statement>& listed = call.activity().work.statements;
   for (const ClientSql::Statement& statement : sql.statements) {
     if (listed.size() == kMaxListedStatements || statement.kind.shape == nullptr) break;

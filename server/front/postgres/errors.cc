@@ -64,6 +64,19 @@ std::string ErrorMessage(const Failure& failure, Moment moment) {
       .Finish();
 }
 
+std::string_view SqlstateIn(std::string_view message) {
+  return message.empty() ? "" : ErrorField(message.substr(kMessageHeadBytes), 'C');
+}
+
+Failure FailureIn(std::string_view message) {
+  const std::string sqlstate(SqlstateIn(message));
+  Failure failure;
+  failure.set_code(sqlstate == "42501" ? v1::FAILURE_CODE_PERMISSION_DENIED
+                                       : v1::FAILURE_CODE_QUERY_ERROR);
+  failure.mutable_postgres()->set_sqlstate(sqlstate);
+  return failure;
+}
+
 std::string AsFatal(std::string_view message) {
   BodyReader fields(message.substr(kMessageHeadBytes));
   Outgoing fatal('E');

@@ -25,6 +25,10 @@ std::string SqlstateOf(const Failure& failure, Moment moment);
 // The whole message. Its text is ASCII, which every client encoding can hold.
 std::string ErrorMessage(const Failure& failure, Moment moment);
 
+std::string_view SqlstateIn(std::string_view message);  // empty if the message is
+// As much of a failure as the metrics and a span need, of a client that was sent this error.
+Failure FailureIn(std::string_view message);
+
 // One of PostgreSQL's errors, with the severity FATAL.
 std::string AsFatal(std::string_view message);
 

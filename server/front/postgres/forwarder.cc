@@ -152,7 +152,7 @@ void Forwarder::RefuseWith(std::string error) {
   // The server is skipping already if one of pgkeel's own commands has met this error.
   if (client_.skipping) {
     client_.stream.Write(error);
-    client_.NoteFailure(Permanent(v1::FAILURE_CODE_QUERY_ERROR, "", ""));
+    client_.NoteFailure(FailureIn(error));
   } else {
     relay->SendRefusal(std::move(error));
   }

@@ -18,10 +18,6 @@ SessionState StateOf(const CallerTerms& terms, Settings start) {
   return SessionState(terms.pinning.value_or(Pinning::kWhenNeeded), std::move(start));
 }
 
-std::string_view SqlstateIn(std::string_view error) {
-  return error.empty() ? "" : ErrorField(error.substr(kMessageHeadBytes), 'C');
-}
-
 // What the client is waiting for, when a lease is given up.
 struct Awaited {
   int flights = 0;
@@ -216,7 +212,7 @@ void PortSession::End(const Failure& failure) {
 void PortSession::EndWith(std::string_view postgres_error) {
   if (const Relay* relay = pump_.relay(); relay == nullptr || !relay->mid_reply())
     client_.stream.Write(AsFatal(postgres_error));
-  client_.NoteFailure(Permanent(v1::FAILURE_CODE_QUERY_ERROR, "", ""));
+  client_.NoteFailure(FailureIn(postgres_error));
   over_ = true;
 }
 

@@ -108,7 +108,8 @@ void Relay::QueueReset() {
   const auto may_replace_its_statement = [](const Request& request) {
     return request.name && request.name->starts_with(BackendCache::kResetPrefix);
   };
-  if (settings_requests_ == 0 && std::ranges::none_of(requests_, may_replace_its_statement))
+  if (all_innocent_ && settings_requests_ == 0 &&
+      std::ranges::none_of(requests_, may_replace_its_statement))
     connection_.QueueResetFor(client_.context);
 }
 

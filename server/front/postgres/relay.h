@@ -129,6 +129,8 @@ class Relay {
   bool TakeAnswer(const Piece& piece, Request& request);
   bool TakeCompletion(const Piece& piece, Request& request);
   void TakeDescription(const Piece& piece, Request& request);
+  bool MayHaveCommitted(const Request& failed) const;
+  void NoteError(const Piece& piece, const Request& failed);
   bool TakeError(const Piece& piece, Request& request);
   void TakeReady(const Piece& piece, const Request& request);
   void NoteStatementDone(const ClientSql::Statement& statement, std::string_view tag);

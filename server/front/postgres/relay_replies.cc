@@ -22,17 +22,6 @@ std::string ColumnsOf(const Piece& description) {
   return digest.Finish();
 }
 
-Failure FailureOf(std::string_view sqlstate, bool cancelled) {
-  Failure failure;
-  failure.set_code(sqlstate == "42501" ? v1::FAILURE_CODE_PERMISSION_DENIED
-                                       : v1::FAILURE_CODE_QUERY_ERROR);
-  if (sqlstate == "57014")
-    failure.set_code(cancelled ? v1::FAILURE_CODE_CANCELLED : v1::FAILURE_CODE_TIMEOUT);
-  failure.set_outcome(v1::OUTCOME_ROLLED_BACK);
-  failure.mutable_postgres()->set_sqlstate(std::string(sqlstate));
-  return failure;
-}
-
 Failure UnconfirmedCommit() {
   Failure failure = Permanent(
       v1::FAILURE_CODE_CANCELLED,
@@ -180,6 +169,28 @@ void Relay::NoteStatementDone(const ClientSql::Statement& statement, std::string
   next->rows = ParseNumber<std::uint64_t>(tag.substr(tag.rfind(' ') + 1)).value_or(0);
 }
 
+// Whether a write of the flight may stand, although this request has failed.
+bool Relay::MayHaveCommitted(const Request& failed) const {
+  if (commits_.may_have_written()) return true;
+  if (commits_.in_block() || failed.sql == nullptr || failed.done >= failed.sql->statements.size())
+    return false;
+  const Classification& kind = failed.sql->statements[failed.done].kind;
+  return kind.scope == Classification::Scope::kStandalone ||
+         (!kind.is_query && kind.effects.runs_user_code);
+}
+
+void Relay::NoteError(const Piece& piece, const Request& failed) {
+  Failure failure = FailureIn(failed.purpose == For::kRefusal ? failed.name.value_or("")
+                                                              : std::string(piece.bytes));
+  if (failure.postgres().sqlstate() == "57014")
+    failure.set_code(cancelled_ ? v1::FAILURE_CODE_CANCELLED : v1::FAILURE_CODE_TIMEOUT);
+  // Otherwise it has no outcome: the client has been told all that a direct one would know.
+  if (!MayHaveCommitted(failed)) failure.set_outcome(v1::OUTCOME_ROLLED_BACK);
+  client_.NoteFailure(std::move(failure));
+  if (failed.statement != nullptr && client_.call.activity().work.statements.empty())
+    client_.AddWork(*failed.statement->sql);
+}
+
 bool Relay::TakeError(const Piece& piece, Request& request) {
   progress_at_ = Clock::now();
   copying_ = false;
@@ -198,13 +209,15 @@ bool Relay::TakeError(const Piece& piece, Request& request) {
   } else if (request.purpose == For::kRefusal) {
     client_.stream.Write(request.name.value_or(""));
   } else if (sqlstate == "57014" && cancel_cause_) {
-    cancel_cause_->set_outcome(v1::OUTCOME_ROLLED_BACK);
+    SetOutcome(*cancel_cause_,
+               MayHaveCommitted(request) ? v1::OUTCOME_UNKNOWN : v1::OUTCOME_ROLLED_BACK,
+               /*repeatable=*/false);
     client_.SendFailure(*std::exchange(cancel_cause_, std::nullopt), Moment::kSession);
   } else {
     passes = true;
   }
   if (request.purpose != For::kAsked) {
-    client_.NoteFailure(FailureOf(sqlstate, cancelled_));
+    NoteError(piece, request);
     client_.state.NoteResult({}, /*outlives_reset=*/false, /*succeeded=*/false);
     client_.state.NoteUndone();
     client_.NoteUndone(PortClient::Undoing::kRollback);

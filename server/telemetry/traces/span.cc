@@ -55,7 +55,7 @@ void EncodeSpan(const Span& span, const std::string& database, otlp::Span& out) 
   AddText(out, "error.type", span.sqlstate.empty() ? Name(span.code) : span.sqlstate);
   AddText(out, "db.response.status_code", span.sqlstate);
   AddText(out, "pgkeel.failure_code", Name(span.code));
-  AddText(out, "pgkeel.outcome", Name(span.outcome));
+  if (span.outcome != v1::OUTCOME_UNSPECIFIED) AddText(out, "pgkeel.outcome", Name(span.outcome));
 }
 
 }  // namespace
