@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <csignal>
 #include <exception>
+#include <fstream>
 #include <iostream>
 #include <set>
 #include <sstream>
@@ -104,7 +105,11 @@ Server::~Server() {
   database_.reset();
   admin_.reset();
   channel_.reset();
-  process_.Signal(SIGCONT);
+  // Only if it is stopped. LeakSanitizer stops the threads of a server that is ending, and would
+  // wait for ever for a stop that SIGCONT has undone.
+  std::string status;
+  std::getline(std::ifstream("/proc/" + std::to_string(process_.pid()) + "/stat"), status);
+  if (status.find(") T ") != std::string::npos) process_.Signal(SIGCONT);
   process_.Signal(SIGTERM);
   const std::optional<int> exit_code = process_.Wait(45s);  // past the default shutdown limit
   if (!exit_code) {
