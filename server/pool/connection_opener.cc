@@ -82,6 +82,7 @@ Task<> ConnectionOpener::Attempt(std::shared_ptr<Round> round) {
   const bool during_shortage = pool_.shortage().has_value();
   const std::function<void()> queued = [this] { pool_.RestartConnectWait(); };
   const SlotKey main;
+  const TimePoint began = pool_.Now();
   Opened<PooledConnection> connected =
       co_await connector_.OpenForPool(main, ConnectionSource::Goal::kBestHost, queued);
   if (stopped_) co_return;
@@ -93,7 +94,7 @@ Task<> ConnectionOpener::Attempt(std::shared_ptr<Round> round) {
   if (current) opening_ -= (opened ? 1 : 0) + (round->pending == 0 ? round->failed : 0);
   if (opened) {
     if (during_shortage && current) EndShortage();
-    pool_.Adopt(std::move(connected.connection));
+    pool_.Adopt(std::move(connected.connection), began);
   } else {
     stats_.Update([](Snapshot& snapshot) { ++snapshot.pool.failed_connects; });
     round->error = std::move(connected.error);

@@ -30,6 +30,7 @@ void LoginOpener::Open(const SlotKey& key) {
 }
 
 Task<> LoginOpener::Attempt(SlotKey key) {
+  const TimePoint began = pool_.Now();
   Opened<PooledConnection> opened =
       co_await connector_.OpenForPool(key, ConnectionSource::Goal::kBestHost, nullptr);
   if (stopped_) co_return;
@@ -38,7 +39,7 @@ Task<> LoginOpener::Attempt(SlotKey key) {
   --pool_.opening().for_callers;
   if (opened.connection != nullptr) {
     state.shortage.reset();
-    pool_.Adopt(std::move(opened.connection), key);
+    pool_.Adopt(std::move(opened.connection), began, key);
     co_return;
   }
   stats_.Update([](Snapshot& snapshot) { ++snapshot.pool.failed_connects; });

@@ -122,14 +122,15 @@ void Pool::SetShortage(std::optional<Shortage> shortage) {
   on_event_(Event::kConnectFailed);
 }
 
-void Pool::Adopt(std::unique_ptr<PooledConnection> connection, const SlotKey& key) {
+void Pool::Adopt(std::unique_ptr<PooledConnection> connection, TimePoint began,
+                 const SlotKey& key) {
   if (!connection->ServerIsReadOnly()) {
     for (const SlotPtr& other : std::vector(slots_)) {
       if (other->connection->ServerIsReadOnly()) Condemn(other, CloseReason::kReadOnly);
     }
   }
-  // An attempt that was given up on may come through.
-  if (size() >= Capacity() || suspended_) {
+  // An attempt that was given up on may come through, and one from before a reset is out of date.
+  if (size() >= Capacity() || suspended_ || began < reset_at_) {
     loop_.Spawn(OfferLater());
     return;
   }
@@ -418,6 +419,7 @@ void Pool::Condemn(const SlotPtr& slot, CloseReason reason) {
 }
 
 void Pool::CondemnAll(CloseReason reason) {
+  if (reason == CloseReason::kReset) reset_at_ = Now();
   for (const SlotPtr& slot : std::vector(slots_)) Condemn(slot, reason);
 }
 

@@ -80,7 +80,9 @@ class Pool {
   // For the ConnectionOpener: how many connections of the main login to open, and what came of it.
   Wakeup& demand_changed() { return demand_changed_; }
   int Missing() const;
-  void Adopt(std::unique_ptr<PooledConnection> connection, const SlotKey& key = {});
+  // Its opening `began` then.
+  void Adopt(std::unique_ptr<PooledConnection> connection, TimePoint began,
+             const SlotKey& key = {});
   const std::optional<Shortage>& shortage() const { return shortage_; }
   void SetShortage(std::optional<Shortage> shortage);
   // Callers of an empty pool wait for as long as a connect may take, counted from now.
@@ -141,6 +143,7 @@ class Pool {
   int long_leases_ = 0;
   std::optional<Shortage> shortage_;
   bool closed_in_shortage_ = false;  // one to be replaced, and none has opened since
+  TimePoint reset_at_ = kLongAgo;
   TimePoint next_recycle_ = kLongAgo;
   TimePoint connect_wait_began_ = kLongAgo;
   TimePoint last_failed_lease_ = kLongAgo;

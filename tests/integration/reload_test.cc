@@ -91,6 +91,17 @@ TEST_F(ReloadTest, PostgresNeverEndsASilentTransactionBeforeItsLimit) {
   EXPECT_THAT(server().Events("configuration")[0].message, HasSubstr("unset the first"));
 }
 
+TEST_F(ReloadTest, AConnectionThatIsOpeningDuringAReloadIsNotKept) {
+  StartWithFile("", FixedPool(1, {{"DATABASE_URL", ProxyUrl()}, {"PGKEEL_CONNECT_TIMEOUT", "1m"}}));
+  proxy().FreezeNew();
+
+  Reload("PGKEEL_IDLE_IN_TRANSACTION_TIMEOUT=8m\n");
+  Reload("PGKEEL_IDLE_IN_TRANSACTION_TIMEOUT=2m\n");
+  proxy().Thaw();
+
+  EXPECT_EQ(Txn(server()).Text("SHOW idle_in_transaction_session_timeout"), "2min");
+}
+
 TEST_F(ReloadTest, TimeLimitsAndTheLogLevelApplyToTheNextCall) {
   StartWithFile("PGKEEL_MAX_TIMEOUT=3s\n");
   const auto limit = [&] {

@@ -19,10 +19,11 @@ Task<> PrimaryFinder::Run() {
   while (connector_.prefers_writable() && !stopped_) {
     co_await wakeup_.WaitUntil(pool_.Now() + kFindInterval);
     if (std::ranges::none_of(pool_.slots(), MakesDo)) continue;
+    const TimePoint began = pool_.Now();
     // Finding none says nothing against the server that the pool is using.
     Opened<PooledConnection> found =
         co_await connector_.OpenForPool(main, ConnectionSource::Goal::kWritableHost, nullptr);
-    if (found.connection != nullptr && !stopped_) pool_.Adopt(std::move(found.connection));
+    if (found.connection != nullptr && !stopped_) pool_.Adopt(std::move(found.connection), began);
   }
 }
 
