@@ -58,6 +58,17 @@ TEST_P(PortLossTest, ASemicolonInAStringHidesNoLaterStatement) {
   }
 }
 
+TEST_P(PortLossTest, AFlightWhoseRefusalIsLostStillEndsInAnError) {
+  StartInMode({{"DATABASE_URL", ProxyUrl()}});
+  WireClient client = Connect();
+  proxy().Arm({.type = 'P', .containing = "SELECT 7", .fault = Fault::kLoseReply});
+
+  const WireAnswer answer =
+      client.Exchange(pq::Parse("", "SELECT 7") + pq::Typed('D', "") + pq::Sync());
+
+  EXPECT_THAT(answer.error, HasSubstr("connection_failed")) << answer;
+}
+
 TEST_P(PortLossTest, ALostPinClosesTheClientAtOnce) {
   StartInMode();
   WireClient client = Connect();

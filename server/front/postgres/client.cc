@@ -129,7 +129,7 @@ void PortClient::SendReady(const Settings& reported) {
     known->second = value;
     news.push_back(*known);
   }
-  // This is PostgreSQL's own order.
+  // This is PostgreSQL's own order up to version 15. Later ones keep none.
   std::ranges::sort(news, {}, [](const auto& one) { return absl::AsciiStrToLower(one.first); });
   for (const auto& [name, value] : news)
     stream.Write(Outgoing('S').Text(name).Text(value).Finish());

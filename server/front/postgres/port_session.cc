@@ -23,11 +23,13 @@ struct Awaited {
   int flights = 0;
   bool ends_in_ready = false;
   bool replaces_unnamed = false;
+  bool refusal = false;  // an error that has been noted as its failure, and not yet sent
 };
 
 Awaited AwaitedOf(const Relay& relay) {
   Awaited awaited{.flights = relay.withholds_ready() ? 1 : 0};
   for (const Request& request : relay.requests()) {
+    awaited.refusal |= request.purpose == For::kRefusal;
     if (request.purpose != For::kClient) continue;
     awaited.flights += request.ends_flight() ? 1 : 0;
     awaited.replaces_unnamed |= request.name == "";
@@ -186,7 +188,7 @@ void PortSession::GiveUp(const ClientMessage* unsent) {
   const bool has_own_sqlstate =
       failure.outcome() == v1::OUTCOME_UNKNOWN || failure.code() == v1::FAILURE_CODE_TIMEOUT;
   const bool answers = awaited.flights > 0 && (!ends || has_own_sqlstate);
-  if (answers && (!client_.failure || !HadNoEffect(failure.outcome())))
+  if (answers && (!client_.failure || awaited.refusal || !HadNoEffect(failure.outcome())))
     client_.SendFailure(failure, Moment::kSession);
   if (awaited.replaces_unnamed) client_.statements.erase("");
   Release();
