@@ -185,7 +185,7 @@ TEST_F(StreamMemoryTest, ManySlowSubscribersGetGapsRatherThanMemory) {
   constexpr int kSlow = 150;
   Begin({{"PGKEEL_MEMORY_BUDGET", "48MiB"}});
   {
-    const StreamOptions how{.channel = NarrowChannel(server())};
+    const StreamOptions how{.deadline = 5min, .channel = NarrowChannel(server())};
     std::deque<ListenCall> subscribers;
     for (int i = 0; i < kSlow; ++i) {
       subscribers.emplace_back(server(), std::vector{"c" + std::to_string(i)}, how);

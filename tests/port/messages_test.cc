@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "absl/strings/ascii.h"
 #include "absl/strings/escaping.h"
 #include "absl/strings/match.h"
 #include "absl/strings/str_join.h"
@@ -25,13 +26,22 @@ std::string Marks() {
 }
 
 // What a direct connection answers to the round, which has been sent with its marks. Nothing, if
-// PostgreSQL ends the session, as it does over a SAVEPOINT in some odd places.
+// PostgreSQL ends the session, as it does over a SAVEPOINT in some odd places, or meets a fault of
+// its own, as 18 does after a Query in a flight.
 std::vector<WireMessage> ReadRound(WireClient& direct, const Round& round) {
   std::vector<WireMessage> messages;
   int closed = 0;
   while (true) {
     const char type = messages.emplace_back(direct.Next()).type;
     if (type == 0 || type == '?') return {};
+    if (type == 'E' && messages.back().Field('C') == "XX000") return {};
+    // The order of reported parameters means nothing, and from version 16 on they have none.
+    for (auto at = messages.end() - 1;
+         at > messages.begin() && type == 'S' && at[-1].type == 'S' &&
+         absl::AsciiStrToLower(at->body) < absl::AsciiStrToLower(at[-1].body);
+         --at) {
+      std::swap(*at, at[-1]);
+    }
     if (!round.synced && (type == 'E' || (type == '3' && ++closed == round.closes + kMarks))) break;
     if (round.synced && type == 'Z' && closed >= kMarks) break;
     if (round.synced) closed = type == '3' ? closed + 1 : 0;
