@@ -80,7 +80,7 @@ Task<std::optional<Failure>> Engine::RunOnLeases(Call& call, const Budget& budge
                                                  const LeaseWatch* watch) {
   const Shape* first = statements.empty() ? nullptr : statements.front().kind.shape.get();
   LeaseTerms terms{.key = {.login = setup.login},
-                   .context = setup.UnresetContext(),
+                   .context = setup.PoolContext(),
                    .fingerprint = first == nullptr ? 0 : first->fingerprint,
                    .kind = setup.lease_kind,
                    .leak_limit = setup.leak_limit,

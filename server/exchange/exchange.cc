@@ -159,13 +159,13 @@ Task<Stopped> Exchange::Conclude(Stopped flown, std::uint32_t first, std::uint32
 }
 
 void Exchange::Reset() {
-  const std::string context = statements_.all_innocent() ? setup_.UnresetContext() : "";
-  if (context.empty() || connection().facts().behind_pooler) {
+  if (!statements_.all_innocent() || !setup_.MayPutOffReset() ||
+      connection().facts().behind_pooler) {
     connection().SendReset();
   } else {
     frame_.CloseOwnCursor();
     if (statements_.wrote()) connection().SendStandbyQuestion();
-    connection().PutOffReset(context);
+    connection().PutOffReset(setup_.PoolContext());
   }
   AskIfOutdated();
 }

@@ -111,12 +111,16 @@ std::string CallSetup::CachedPlanContext() const {
   return context;
 }
 
-std::string CallSetup::UnresetContext() const {
+bool CallSetup::MayPutOffReset() const {
   // A session's role would stay in force, and may lack the right to what the next lease does first.
   const bool leaves_role =
       keeps_state() && !settings.empty() &&
       (settings.back().first == "role" || settings.back().first == "session_authorization");
-  return stateless_functions && !guarded && !leaves_role ? "=" + CachedPlanContext() : "";
+  return stateless_functions && !guarded && !leaves_role;
+}
+
+std::string CallSetup::PoolContext() const {
+  return (MayPutOffReset() ? "=" : "-") + CachedPlanContext();
 }
 
 Failure CallerIsReadOnly(std::string message) {

@@ -29,8 +29,9 @@ struct CallSetup {
   void UseSettings(Settings given);
   // Calls that agree on this may share plans.
   std::string CachedPlanContext() const;
-  // Calls that agree on this need no reset between them. Empty for a call that always needs one.
-  std::string UnresetContext() const;
+  bool MayPutOffReset() const;
+  // As LeaseTerms has it. Calls that agree on it also agree on the two above.
+  std::string PoolContext() const;
 
   std::string caller;
   std::string login;                 // empty for the main one

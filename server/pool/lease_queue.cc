@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <ranges>
 #include <utility>
 
 #include "text/duration.h"
@@ -14,6 +15,10 @@ namespace {
 constexpr Duration kLoanTime = 500ms;
 // Between passes over the queue, while waiting is all that stands between a call and a connection.
 constexpr Duration kPassInterval = 10ms;
+// For this long a connection's context may go ahead of others, from among so many of a caller's
+// waiters.
+constexpr Duration kContextTurn = 20ms;
+constexpr int kLookAhead = 32;
 
 }  // namespace
 
@@ -180,8 +185,9 @@ void LeaseQueue::Dispatch() {
   Pass pass{.now = now, .supply = Supply(pool_, logins_, shares_, now)};
   if (gate_ == Gate::kOpen && !waiters_.empty() && !pass.supply.exhausted()) {
     std::list<std::pair<FairShares::Share*, std::list<Waiter*>::iterator>> turns;
-    for (FairShares::Share* share : shares_.InOrder(now))
-      turns.emplace_back(share, share->line.begin());
+    const std::vector<FairShares::Share*> order = shares_.InOrder(now);
+    ContinueTurn(order, now);
+    for (FairShares::Share* share : order) turns.emplace_back(share, share->line.begin());
     while (!turns.empty() && !pass.supply.exhausted()) {
       if (ServeNext(pass, turns.front().second, *turns.front().first)) {
         turns.splice(turns.end(), turns, turns.begin());
@@ -197,6 +203,33 @@ void LeaseQueue::Dispatch() {
   dispatch_at_ = pass.supply.worth_repeating() ? now + kPassInterval : kNever;
   if (dispatch_at_ != kNever) pool_.schedule_changed().NotifyBy(dispatch_at_);
   Publish();
+}
+
+// A connection that passes to another context loses its plans, which costs more than a short
+// statement does. So one that has just come back goes to its own context again, ahead of waiters
+// that can expect a connection of theirs.
+void LeaseQueue::ContinueTurn(const std::vector<FairShares::Share*>& order, TimePoint now) {
+  if (pool_.idle().empty() || now >= pool_.idle().back()->turn_ends) return;
+  const Slot& back = *pool_.idle().back();
+  const LeaseTerms* passed = nullptr;
+  for (const FairShares::Share* share : order) {
+    for (Waiter* waiter : share->line | std::views::take(kLookAhead)) {
+      const LeaseTerms& terms = waiter->terms;
+      if (terms.key != back.key || (passed != nullptr && terms.context == passed->context))
+        continue;
+      if (terms.context != back.context) {
+        if (!pool_.HasContext(terms.key, terms.context)) return;
+        passed = &terms;
+        continue;
+      }
+      if (passed == nullptr || !waiter->admitted || terms.wants_writable ||
+          shares_.LimitOn(waiter->record, *share, pool_.size()) != FairShares::Limit::kNone)
+        return;
+      if (const SlotPtr slot = pool_.TakeVerified(terms.key, terms.context, now))
+        Grant(*waiter, slot, now);
+      return;
+    }
+  }
 }
 
 // Gives the share's next waiter that may have one a connection, or the promise of one. False if it
@@ -229,7 +262,6 @@ bool LeaseQueue::ServeNext(Pass& pass, std::list<Waiter*>::iterator& next,
     const SlotPtr slot =
         limit == Limit::kNone ? pool_.TakeVerified(terms.key, terms.context, pass.now) : nullptr;
     if (slot != nullptr) {
-      Dequeue(waiter);
       Grant(waiter, slot, pass.now);
       return true;
     }
@@ -248,7 +280,12 @@ TimePoint LeaseQueue::DispatchIfDue(TimePoint now) {
 }
 
 void LeaseQueue::Grant(Waiter& waiter, const SlotPtr& slot, TimePoint now) {
+  Dequeue(waiter);
   const Duration waited = now - waiter.record.since;
+  if (now >= slot->turn_ends || slot->context != waiter.terms.context) {
+    slot->context = waiter.terms.context;
+    slot->turn_ends = slot->context.empty() ? kLongAgo : now + kContextTurn;
+  }
   slot->state = Slot::State::kLeased;
   slot->connection->set_listener(&waiter.call.wakeup());
   LeaseRecord& record = slot->record = std::move(waiter.record);

@@ -1,5 +1,6 @@
 // Lends the pool's connections to calls, and tells the rest why not. Callers take turns as
-// FairShares says, and each caller's calls are served in order of arrival.
+// FairShares says, and each caller's calls are served in order of arrival. ContinueTurn makes a
+// brief exception to both.
 #ifndef PGKEEL_SERVER_POOL_LEASE_QUEUE_H_
 #define PGKEEL_SERVER_POOL_LEASE_QUEUE_H_
 
@@ -16,7 +17,8 @@ namespace pgkeel {
 
 struct LeaseTerms {
   SlotKey key;
-  // If set, a connection whose last lease had the same and put off its reset will do as it is.
+  // Its caller and settings. A connection whose last lease had the same serves it best, and will do
+  // as it is if that lease put off its reset.
   std::string context;
   std::uint64_t fingerprint = 0;  // of the SQL
   LeaseKind kind = LeaseKind::kBrief;
@@ -79,6 +81,7 @@ class LeaseQueue {
   TimePoint ReclaimForShortCall(const Waiter& waiter, TimePoint now);
   void WakeShortCalls();
   void Dispatch();
+  void ContinueTurn(const std::vector<FairShares::Share*>& order, TimePoint now);
   bool ServeNext(Pass& pass, std::list<Waiter*>::iterator& next, FairShares::Share& share);
   void Grant(Waiter& waiter, const SlotPtr& slot, TimePoint now);
   void Dequeue(Waiter& waiter);

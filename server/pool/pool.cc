@@ -14,6 +14,9 @@ namespace {
 constexpr Duration kSeekInterval = 1s;
 // A connection that goes straight from one call to the next is not worth a system call to check.
 constexpr Duration kJustAnswered = 50us;
+// A connection that was opening when the pool was condemned is dropped. A session that condemns it
+// over and over would so keep everyone else out. After this long of that, one is kept for as long.
+constexpr Duration kOutdatedPatience = 1s;
 
 bool IsRoutine(CloseReason reason) {
   return reason == CloseReason::kLifetime || reason == CloseReason::kQueries ||
@@ -129,8 +132,10 @@ void Pool::Adopt(std::unique_ptr<PooledConnection> connection, TimePoint began,
       if (other->connection->ServerIsReadOnly()) Condemn(other, CloseReason::kReadOnly);
     }
   }
-  // An attempt that was given up on may come through, and one from before a reset is out of date.
-  if (size() >= Capacity() || suspended_ || began < reset_at_) {
+  const bool outdated = began < condemned_at_;
+  // An attempt that was given up on may come through.
+  if (size() >= Capacity() || suspended_ ||
+      (outdated && began < condemned_since_ + kOutdatedPatience)) {
     loop_.Spawn(OfferLater());
     return;
   }
@@ -139,7 +144,8 @@ void Pool::Adopt(std::unique_ptr<PooledConnection> connection, TimePoint began,
   const TimePoint now = Now();
   const auto slot = std::make_shared<Slot>();
   slot->connection = std::move(connection);
-  slot->expires_at = now + ConnectionLifetime(config_.pool, Chance());
+  slot->expires_at =
+      now + (outdated ? kOutdatedPatience : ConnectionLifetime(config_.pool, Chance()));
   slot->key = key;
   slot->opened_at = slot->used_at = slot->verified_at = now;
   slots_.push_back(slot);
@@ -167,19 +173,29 @@ void Pool::Adopt(std::unique_ptr<PooledConnection> connection, TimePoint began,
 }
 
 SlotPtr Pool::TakeVerified(const SlotKey& key, const std::string& context, TimePoint now) {
-  for (auto newest = idle_.rbegin(); newest != idle_.rend(); ++newest) {
-    SlotPtr slot = *newest;
+  const auto is_fit = [&](const SlotPtr& slot) {
     const std::string& unreset_for = slot->connection->unreset_for();
-    if (slot->key != key || (!unreset_for.empty() && unreset_for != context)) continue;
+    if (slot->key != key || (!unreset_for.empty() && unreset_for != context)) return false;
     // The slack lets a connection that was validated a moment ago pass even a limit of zero.
-    if (now - slot->verified_at > config_.pool.validation_idle_time + 10ms) continue;
+    if (now - slot->verified_at > config_.pool.validation_idle_time + 10ms) return false;
     // The loop may not have heard yet that the server hung up. The Housekeeper removes such a one.
     if (now - slot->verified_at > kJustAnswered) slot->connection->Probe();
-    if (slot->connection->breakage()) continue;
-    idle_.erase(std::next(newest).base());
-    return slot;
-  }
-  return nullptr;
+    return !slot->connection->breakage();
+  };
+  auto newest = std::find_if(idle_.rbegin(), idle_.rend(), [&](const SlotPtr& slot) {
+    return slot->context == context && is_fit(slot);
+  });
+  if (newest == idle_.rend()) newest = std::find_if(idle_.rbegin(), idle_.rend(), is_fit);
+  if (newest == idle_.rend()) return nullptr;
+  SlotPtr slot = *newest;
+  idle_.erase(std::next(newest).base());
+  return slot;
+}
+
+bool Pool::HasContext(const SlotKey& key, const std::string& context) const {
+  return !context.empty() && std::ranges::any_of(slots_, [&](const SlotPtr& slot) {
+    return slot->context == context && slot->key == key;
+  });
 }
 
 bool Pool::Refresh(const SlotKey& key, TimePoint now) {
@@ -341,65 +357,6 @@ void Pool::DropBrokenIdle() {
   }
 }
 
-// One connection's death may be the server's. All idle ones are tried at once, so that callers do
-// not find the dead one by one.
-void Pool::SuspectIdle() {
-  for (const SlotPtr& slot : std::vector(idle_)) {
-    if (slot->connection->breakage()) continue;
-    BeginCheck(slot);
-    loop_.Spawn(Validate(slot, /*is_evidence=*/false));
-  }
-}
-
-Task<std::optional<Breakage>> Pool::Check(SlotPtr slot, Duration limit) {
-  BeginCheck(slot);
-  Publish();
-  return RunCheck(std::move(slot), limit, /*is_evidence=*/true);
-}
-
-Task<> Pool::Validate(SlotPtr slot, bool is_evidence) {
-  co_await RunCheck(slot, config_.pool.validation_timeout, is_evidence);
-}
-
-void Pool::BeginCheck(const SlotPtr& slot) {
-  std::erase(idle_, slot);
-  slot->state = Slot::State::kChecking;
-  ++checking_;
-}
-
-Task<std::optional<Breakage>> Pool::RunCheck(SlotPtr slot, Duration limit, bool is_evidence) {
-  const TimePoint start = Now();
-  const std::optional<Breakage> error =
-      co_await slot->connection->Ping(loop_, config_.pool.validation_query, limit);
-  --checking_;
-  if (slot->state == Slot::State::kClosed) co_return error;
-  if (!error) {
-    slot->connection->TakeAnswered();
-    slot->verified_at = Now();
-    if (is_evidence) health_.Answered(size(), /*to_a_call=*/false);
-    Park(slot);
-    co_return std::nullopt;
-  }
-  stats_.Update([](Snapshot& snapshot) { ++snapshot.health.failed_checks; });
-  if (error->kind != Breakage::Kind::kLost) {
-    Close(slot, CloseReason::kCheckFailed, error->cause, /*replace=*/true);
-    co_return error;
-  }
-  // Checks that ran side by side tell of one event.
-  if (is_evidence && start > last_failed_check_) {
-    last_failed_check_ = Now();
-    health_.Failed("a health check failed: " + error->cause);
-  }
-  // The others that are as old share its fate, and waiting for each to fail would take as long
-  // again.
-  for (const SlotPtr& other : std::vector(idle_)) {
-    if (other->state != Slot::State::kIdle || other->verified_at > start) continue;
-    Close(other, CloseReason::kCheckFailed, "another connection failed its check", true);
-  }
-  Close(slot, CloseReason::kCheckFailed, error->cause, /*replace=*/true);
-  co_return error;
-}
-
 bool Pool::SeekWritable(Slot& slot) {
   if (seeking_writable_ || slot.condemned) return true;
   const TimePoint now = Now();
@@ -419,7 +376,8 @@ void Pool::Condemn(const SlotPtr& slot, CloseReason reason) {
 }
 
 void Pool::CondemnAll(CloseReason reason) {
-  if (reason == CloseReason::kReset) reset_at_ = Now();
+  if (Now() > condemned_at_ + kOutdatedPatience) condemned_since_ = Now();
+  condemned_at_ = Now();
   for (const SlotPtr& slot : std::vector(slots_)) Condemn(slot, reason);
 }
 

@@ -54,8 +54,9 @@ class Pool {
   const Demand& demand() const { return demand_; }
   void SetLongLeases(int count) { long_leases_ = count; }
   // An idle connection with that key which is known to work, or null. It has been reset, unless it
-  // was last lent for the same `context`.
+  // was last lent for the same `context`. Such a one is preferred.
   SlotPtr TakeVerified(const SlotKey& key, const std::string& context, TimePoint now);
+  bool HasContext(const SlotKey& key, const std::string& context) const;
   // Starts to check or reset an idle connection with that key, if one needs it.
   bool Refresh(const SlotKey& key, TimePoint now);
   int CountOf(const SlotKey& key) const;
@@ -118,6 +119,7 @@ class Pool {
   bool KeepAsLast(Slot& slot);
   bool HoldsTooMuch(const Slot& slot) const;
   void Park(const SlotPtr& slot);
+  // These four are in pool_checks.cc.
   void BeginCheck(const SlotPtr& slot);
   Task<std::optional<Breakage>> RunCheck(SlotPtr slot, Duration limit, bool is_evidence);
   Task<> Validate(SlotPtr slot, bool is_evidence);
@@ -143,7 +145,8 @@ class Pool {
   int long_leases_ = 0;
   std::optional<Shortage> shortage_;
   bool closed_in_shortage_ = false;  // one to be replaced, and none has opened since
-  TimePoint reset_at_ = kLongAgo;
+  TimePoint condemned_at_ = kLongAgo;
+  TimePoint condemned_since_ = kLongAgo;  // again and again, with no long pause
   TimePoint next_recycle_ = kLongAgo;
   TimePoint connect_wait_began_ = kLongAgo;
   TimePoint last_failed_lease_ = kLongAgo;

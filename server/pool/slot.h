@@ -6,6 +6,7 @@
 #include <memory>
 #include <optional>
 #include <source_location>
+#include <string>
 #include <string_view>
 #include <vector>
 
@@ -68,6 +69,8 @@ struct Slot {
   std::uint64_t queries = 0;
   std::optional<CloseReason> condemned;  // to be closed when it comes back
   bool awaits_successor = false;         // it would be closed, were it not the pool's last
+  std::string context;                   // of the current lease or the last
+  TimePoint turn_ends = kLongAgo;        // until then, waiters with that context go first
   LeaseRecord record;                    // the current or the last
 };
 

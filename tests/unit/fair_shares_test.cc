@@ -45,6 +45,31 @@ TEST_F(FairSharesTest, HeldTimeFollowsTheWeights) {
   EXPECT_NEAR(HeldRatio(a, b), 2, 0.3);
 }
 
+TEST_F(FairSharesTest, ConnectionsSeldomChangeHandsBetweenShortStatements) {
+  List("a", {.weight = 2});
+  config_.pool.max_queries = 1'000'000;
+  const Traffic& a = AddTraffic({.arrives = 1s, .holds = 700us, .caller = "a"}, 20, 6s);
+  const Traffic& b = AddTraffic({.arrives = 1s, .holds = 500us, .caller = "b"}, 20, 6s);
+  const Traffic& rare = AddTraffic({.arrives = 5s, .holds = 500us, .caller = "c"}, 1, 5001ms);
+
+  Run(7s);
+
+  EXPECT_LT(a.takeovers + b.takeovers, (a.calls + b.calls) / 20);
+  EXPECT_NEAR(HeldRatio(a, b), 2, 0.2);
+  EXPECT_LT(std::max(a.longest_wait, b.longest_wait), 40ms);
+  EXPECT_LE(rare.longest_wait, 700us);
+}
+
+TEST_F(FairSharesTest, ACallerGetsBackTheIdleConnectionThatItHad) {
+  const Visit& first = Add({.arrives = 1s, .caller = "a"});
+  Add({.arrives = 1001ms, .caller = "b"});
+  const Visit& again = Add({.arrives = 1100ms, .caller = "a"});
+
+  Run(2s);
+
+  EXPECT_EQ(again.connection, first.connection);
+}
+
 TEST_F(FairSharesTest, NeitherLongStatementsNorManyWaitersWinMoreTime) {
   const Traffic& a = Flood("a", 200ms, 10);
   const Traffic& b = Flood("b", 5ms, 4);

@@ -117,7 +117,10 @@ Task<> SimulatedPoolTest::Act(Duration time, std::function<void()> action) {
 }
 
 Task<> SimulatedPoolTest::Repeat(VisitPlan plan, Duration ends, Traffic& traffic) {
+  const Duration usual = plan.holds;
   while (plan.arrives < ends) {
+    // Otherwise a caller's visits would all end at one instant, as real ones do not.
+    plan.holds = usual * std::uniform_int_distribution(900, 1000)(random_) / 1000;
     Visit visit;
     co_await Pay(plan, visit, &traffic);
     const Duration now = Elapsed(loop_.Now());
@@ -136,14 +139,24 @@ Task<> SimulatedPoolTest::Pay(VisitPlan plan, Visit& visit, Traffic* traffic) {
   call.WatchForStepCancel([] { return false; });
   const BudgetRequest request{.start = loop_.Now(), .timeout = plan.timeout, .long_lived = true};
   const Budget budget(config_.time, request);
-  const LeaseTerms terms{.key = {.login = callers->login}, .kind = plan.kind};
+  const LeaseTerms terms{
+      .key = {.login = callers->login}, .context = plan.caller, .kind = plan.kind};
   Fallible<Lease> lease = co_await pools_->queue().Acquire(call, budget, terms);
   if (lease.ok()) {
     visit.granted = Elapsed(loop_.Now());
     visit.connection = lease->connection<PooledConnection>().id();
     lease->CountQuery();
-    if (traffic != nullptr) traffic->most_held = std::max(traffic->most_held, ++traffic->holds_now);
+    const bool takes_over =
+        std::exchange(last_callers_[visit.connection], plan.caller) != plan.caller;
+    if (traffic != nullptr) {
+      traffic->most_held = std::max(traffic->most_held, ++traffic->holds_now);
+      traffic->takeovers += takes_over ? 1 : 0;
+    }
     const TimePoint until = loop_.Now() + plan.holds;
+    while (plan.outdates_every && loop_.Now() < until) {
+      lease->OutdatePool();
+      co_await SleepUntil(loop_, loop_.Now() + *plan.outdates_every);
+    }
     while (loop_.Now() < until && !call.interruption()) co_await call.wakeup().WaitUntil(until);
     if (traffic != nullptr) --traffic->holds_now;
     if (call.interruption()) visit.failure = call.InterruptionFailure();

@@ -6,8 +6,10 @@
 
 #include <deque>
 #include <functional>
+#include <map>
 #include <memory>
 #include <optional>
+#include <random>
 #include <string>
 #include <vector>
 
@@ -49,12 +51,14 @@ struct VisitPlan {
   LeaseKind kind = LeaseKind::kBrief;
   Duration timeout = 30s;
   std::string caller;
+  std::optional<Duration> outdates_every;  // it condemns the pool, as ALTER ROLE ... SET does
 };
 
 // What became of the requests of a caller that always has some under way.
 struct Traffic {
   int calls = 0;
   int refusals = 0;
+  int takeovers = 0;  // of a connection that another caller had last
   Duration held{};
   Duration longest_wait{};
   int holds_now = 0;
@@ -90,6 +94,8 @@ class SimulatedPoolTest : public testing::Test {
   TimePoint start_ = loop_.Now();
   std::deque<Visit> visits_;
   std::deque<Traffic> traffic_;
+  std::map<std::uint64_t, std::string> last_callers_;  // by connection
+  std::minstd_rand random_{1};
   PoolManager* pools_ = nullptr;
 };
 

@@ -154,6 +154,27 @@ TEST_F(SimulatedPoolTest, TheLastConnectionWaitsForItsSuccessor) {
   EXPECT_THAT(Elapsed(database_.closes[0]), IsFromTo(21min, 21min + 17s));
 }
 
+TEST_F(SimulatedPoolTest, AConnectionThatWasOpeningWhenThePoolWasOutdatedIsNotLent) {
+  config_.pool = {.min_size = 2, .max_size = 2};
+  Add({.arrives = 5s, .holds = 6ms, .outdates_every = 5ms});
+  const Visit& after = Add({.arrives = 5006ms});
+
+  Run(6s);
+
+  EXPECT_GE(after.granted, 5015ms);
+}
+
+TEST_F(SimulatedPoolTest, ASessionThatKeepsOutdatingThePoolKeepsNobodyOutForLong) {
+  config_.pool = {.min_size = 2, .max_size = 2};
+  Add({.arrives = 1s, .holds = 10s, .kind = LeaseKind::kSession, .outdates_every = 3ms});
+  const Traffic& others = AddTraffic({.arrives = 1001ms, .holds = 1ms}, 1, 10s);
+
+  Run(12s);
+
+  EXPECT_EQ(others.refusals, 0);
+  EXPECT_LT(others.longest_wait, 1100ms);
+}
+
 TEST_F(SimulatedPoolTest, AShortageCostsAtMostOneMoreConnection) {
   config_.pool = {.min_size = 5, .max_size = 5};
   At(1s, [&] { database_.limit = 0; });
