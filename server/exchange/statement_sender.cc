@@ -68,9 +68,9 @@ std::optional<CacheRequest> StatementSender::ToCache(const PlannedStatement& sta
 }
 
 template <typename Send>
-void StatementSender::SendUndoably(std::uint32_t index, const Send& send) {
-  const bool in_transaction = frame_.in_block() && !frame_.aborted();
-  const Command around{.purpose = Purpose::kSetup, .statement = index};
+void StatementSender::SendUndoably(Command command, const Send& send) {
+  const bool in_transaction = frame_.in_block() && !frame_.aborted() && !StartsOverAfter(command);
+  const Command around{.purpose = Purpose::kSetup, .statement = command.statement};
   if (in_transaction) pipeline().Send(around, "SAVEPOINT pgkeel_trial", {});
   send();
   if (in_transaction) pipeline().Send(around, "RELEASE pgkeel_trial", {});
@@ -90,7 +90,7 @@ void StatementSender::SendDescribe(const PlannedStatement& statement, const Type
                               keeps ? ToCache(statement, types, Use::kToDescribe) : std::nullopt);
     }
   };
-  command.purpose == Purpose::kDescribe ? send() : SendUndoably(command.statement, send);
+  command.purpose == Purpose::kDescribe ? send() : SendUndoably(command, send);
 }
 
 Task<Stopped> StatementSender::Describe(const PlannedStatement& statement, const TypeOids& types,
@@ -131,7 +131,7 @@ bool StatementSender::RetractRecheck(const Stop& stop) {
 
 void StatementSender::Retract(const Stop& stop) {
   flight_.RetractError();
-  if (!frame_.aborted()) return;
+  if (!frame_.aborted() || StartsOverAfter(stop.command)) return;
   const Command command{.purpose = Purpose::kSetup, .statement = stop.command.statement};
   pipeline().Send(command, "ROLLBACK TO pgkeel_trial", {});
   pipeline().Send(command, "RELEASE pgkeel_trial", {});
@@ -161,10 +161,8 @@ bool StatementSender::RelyOnColumns(const PlannedStatement& statement, const Typ
   if (!described ||
       !std::ranges::all_of(*described->second, [&](TypeOid type) { return catalog.Knows(type); }))
     return false;
-  SendUndoably(index, [&] {
-    pipeline().SendDescribeAgain({.purpose = Purpose::kRecheck, .statement = index},
-                                 described->first);
-  });
+  const Command command{.purpose = Purpose::kRecheck, .statement = index};
+  SendUndoably(command, [&] { pipeline().SendDescribeAgain(command, described->first); });
   return true;
 }
 

@@ -64,6 +64,11 @@ class StatementSender {
   bool RelyOnColumns(const PlannedStatement& statement, const TypeOids& types, std::uint32_t index);
   // In a session or transaction: whether the statements that follow could be run again unseen.
   void set_repeatable(bool repeatable) { repeatable_ = repeatable; }
+  // Whether an error of this command is undone by beginning the transaction again, which spares it
+  // a savepoint.
+  bool StartsOverAfter(Command command) const {
+    return repeatable_ && command.purpose == Purpose::kRecheck;
+  }
   // If `stop` is over the types that were tried, undoes its error. A flight must then follow.
   bool RetractTrial(const Stop& stop);
   // The same for a check that RelyOn or RelyOnColumns queued. Its statement is to be queued again.
@@ -95,7 +100,7 @@ class StatementSender {
   void SendDescribe(const PlannedStatement& statement, const TypeOids& types, Command command);
   // Has `send` queue a command whose failure Retract can undo.
   template <typename Send>
-  void SendUndoably(std::uint32_t index, const Send& send);
+  void SendUndoably(Command command, const Send& send);
   void Retract(const Stop& stop);
 
   ExchangeContext& context_;

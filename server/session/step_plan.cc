@@ -45,10 +45,9 @@ Task<std::optional<Failure>> StepPlan::Make(Planning& planning, Call& call, cons
   }
   if (!planned.ok()) co_return std::move(planned.failure());
   statements_ = std::move(*planned);
+  if (!request_.has_script()) co_return std::nullopt;
   bool hides = false;
-  for (PlannedStatement& statement : statements_) {
-    if (request_.has_script()) HideIfInDoubt(statement.kind.shape, hides);
-  }
+  for (PlannedStatement& statement : statements_) HideIfInDoubt(statement.kind.shape, hides);
   co_return std::nullopt;
 }
 

@@ -265,6 +265,7 @@ Task<Stopped> StepRunner::RunPlain() {
       sender().changes().writes = true;
       frame().DoubtCachedPlans();
       sink_->Reconsider();
+      if (sender().StartsOverAfter(stop->command)) state_.set_block(Block::kNone);
       next_ = stop->command.statement;
       continue;
     }

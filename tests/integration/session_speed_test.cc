@@ -45,6 +45,9 @@ TEST_F(SessionSpeedTest, AWarmSelectIsOneRoundTripWhateverItsSettings) {
     SessionCall plain(server(), PinningOption(pinning));
     EXPECT_EQ(RoundTrips([&] { Select(plain); }), 1);
     EXPECT_EQ(proxy().Count(Direction::kToServer, 'P', "FROM t"), 0);
+    if (pinning != v1::PINNING_ALWAYS) {
+      EXPECT_EQ(proxy().Count(Direction::kToServer, 'P', "SAVEPOINT"), 0);
+    }
     ASSERT_THAT(plain.Close(), Succeeds());
 
     SessionCall session(server(), PinningOption(pinning, {{"app.x", "1"}, {"work_mem", "5MB"}}));
