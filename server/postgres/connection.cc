@@ -13,7 +13,6 @@
 namespace pgkeel {
 namespace {
 
-// Nothing can ask whether a seed was set, so each reset sets one that no caller knows.
 const std::string& Unlock() {
   static const std::string kSql = fmt::format(
       "SELECT pg_catalog.num_nulls({}, pg_catalog.pg_advisory_unlock_all(), "
@@ -59,8 +58,9 @@ std::string_view Connection::Reported(const char* setting) const {
 
 std::string Connection::LabelFor(const std::string& caller) const {
   constexpr std::size_t kMaxBytes = 63;  // or PostgreSQL cuts it, with a notice
+  if (caller.empty()) return "";
   const bool renamed = !interim_reset_ && Reported("application_name") != application_name_;
-  if (caller.empty() || renamed) return "";
+  if (renamed) return "";
   std::string label = application_name_.substr(0, kMaxBytes / 2) + "/" + caller;
   // PostgreSQL shows only ASCII there, and the database's encoding may hold no more.
   std::ranges::replace_if(label, [](unsigned char c) { return c >= 0x80; }, '?');
@@ -206,7 +206,7 @@ void Connection::SendReset() {
       (*pipeline_.*send)({.purpose = Purpose::kLasting}, sql.c_str(), {});
   }
   const char* check = scan_rule_.ResetScans() ? UnlockAndScan().c_str() : Unlock().c_str();
-  const std::string seed = fmt::format("{}", std::uniform_real_distribution(-1.0, 1.0)(seeds_));
+  const std::string seed = NewSeed();
   (*pipeline_.*send)({.purpose = Purpose::kResetCheck}, check, Parameters().AddText(seed.c_str()));
 }
 

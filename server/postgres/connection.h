@@ -5,7 +5,6 @@
 #include <cstdint>
 #include <memory>
 #include <optional>
-#include <random>
 #include <set>
 #include <string>
 #include <utility>
@@ -130,7 +129,6 @@ class Connection final : public PooledConnection {
   ScanRule scan_rule_;
   std::optional<double> began_at_;  // these two, in seconds
   std::optional<double> ended_at_;
-  std::mt19937_64 seeds_{std::uint64_t{std::random_device()()} << 32 | std::random_device()()};
   int discards_in_flight_ = 0;
   bool dirty_ = false;
   std::string unreset_for_;

@@ -28,6 +28,10 @@ inline constexpr std::array kResetCommands = {
     "RESET ALL", "CLOSE ALL", "UNLISTEN *", "DISCARD TEMP", "DISCARD SEQUENCES",
 };
 
+// Nothing can ask whether a seed was set, so each reset sets one that no caller knows. It is a
+// sign, "0." and 15 digits.
+std::string NewSeed();
+
 }  // namespace pgkeel
 
 #endif  // PGKEEL_SERVER_POSTGRES_OWN_QUERY_H_

@@ -100,8 +100,8 @@ Pipeline::~Pipeline() {
 void Pipeline::Send(Command command, const char* sql, const Parameters& parameters) {
   if (breakage_) return;
   CountSent(std::strlen(sql) + parameters.bytes());
-  Queued(PQsendQueryParams(raw(), sql, parameters.count(), parameters.types().data(),
-                           parameters.values(), parameters.lengths(), parameters.formats(), 0),
+  Queued(PQsendQueryParams(raw(), sql, parameters.count(), parameters.types(), parameters.values(),
+                           parameters.lengths(), parameters.formats(), 0),
          {.command = command});
 }
 
@@ -117,7 +117,7 @@ std::optional<StatementCache::Entry> Pipeline::SendCached(Command command, const
   }
   const std::string name = cache_.NameOf(entry->number);
   if (entry->is_new) {
-    Queued(PQsendPrepare(raw(), name.c_str(), sql, parameters.count(), parameters.types().data()),
+    Queued(PQsendPrepare(raw(), name.c_str(), sql, parameters.count(), parameters.types()),
            {.command = command, .prepares = entry->number});
     if (infers_types && parameters.count() <= kMaxDescribedParameters && !breakage_) {
       Queued(PQsendDescribePrepared(raw(), name.c_str()),

@@ -6,7 +6,13 @@
 #include <random>
 #include <utility>
 
+#include "absl/hash/hash.h"
+
 namespace pgkeel {
+
+std::size_t StatementCache::Hash::operator()(std::string_view text) const {
+  return absl::HashOf(text);
+}
 
 StatementCache::StatementCache(int capacity, Duration lifetime)
     : capacity_(capacity), lifetime_(lifetime) {

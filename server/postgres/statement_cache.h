@@ -79,8 +79,9 @@ class StatementCache {
     TypeOids parameters;
     TypeOids columns;
   };
-  struct Hash : std::hash<std::string_view> {
+  struct Hash {
     using is_transparent = void;
+    std::size_t operator()(std::string_view text) const;
   };
 
   bool Reusable(std::uint64_t number, const CacheRequest& request,

@@ -7,6 +7,7 @@
 #include <string_view>
 #include <vector>
 
+#include "absl/container/inlined_vector.h"
 #include "pgkeel/v1/value.pb.h"
 #include "server/policy/failure.h"
 #include "server/values/types.h"
@@ -62,15 +63,18 @@ class Parameters {
   const char* const* values() const { return values_.data(); }
   const int* lengths() const { return lengths_.data(); }
   const int* formats() const { return formats_.data(); }
-  const std::vector<TypeOid>& types() const { return types_; }
+  const TypeOid* types() const { return types_.data(); }
 
  private:
+  template <typename T>
+  using ForEach = absl::InlinedVector<T, 4>;
+
   Parameters& Add(const char* value, int length, int format, TypeOid type);
 
-  std::vector<const char*> values_;
-  std::vector<int> lengths_;
-  std::vector<int> formats_;
-  std::vector<TypeOid> types_;
+  ForEach<const char*> values_;
+  ForEach<int> lengths_;
+  ForEach<int> formats_;
+  ForEach<TypeOid> types_;
   std::forward_list<std::string> encoded_;
   std::size_t bytes_ = 0;
 };

@@ -120,7 +120,7 @@ void PortClient::SendFailure(const Failure& own, Moment moment) {
   NoteFailure(own);
 }
 
-void PortClient::SendReady(const Settings& reported) {
+void PortClient::SendNews(const Settings& reported) {
   Settings news;
   for (const auto& [name, value] : reported) {
     auto known = std::ranges::find(told, name, &Settings::value_type::first);
@@ -133,6 +133,11 @@ void PortClient::SendReady(const Settings& reported) {
   std::ranges::sort(news, {}, [](const auto& one) { return absl::AsciiStrToLower(one.first); });
   for (const auto& [name, value] : news)
     stream.Write(Outgoing('S').Text(name).Text(value).Finish());
+  if (told.size() == reported.size()) told = reported;  // in its order, to be compared at a glance
+}
+
+void PortClient::SendReady(const Settings& reported) {
+  if (reported != told) SendNews(reported);
   stream.Write(Outgoing('Z').Byte(status).Finish());
   using Transaction = SessionState::Transaction;
   state.set_transaction(status == 'I'

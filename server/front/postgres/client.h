@@ -65,7 +65,9 @@ struct PortClient {
 
   // Sends an error of pgkeel's own, and notes it.
   void SendFailure(const Failure& own, Moment moment);
-  // Ends the work, with the ReadyForQuery and any of those settings that the client must be told.
+  // Tells the client those of these settings that it does not know.
+  void SendNews(const Settings& reported);
+  // Ends the work, with that and the ReadyForQuery.
   void SendReady(const Settings& reported);
 
   PortContext& port;

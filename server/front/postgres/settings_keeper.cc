@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <iterator>
 #include <limits>
 #include <utility>
 #include <vector>
@@ -105,9 +106,10 @@ void LearnLimits(std::vector<TextRows>& answers, PortClient& client) {
 
 // Inside a transaction they are set for it alone, and again once it has ended.
 Queries QueriesToRestore(Relay& relay, PortClient& client, bool local) {
-  Settings settings = client.state.start();
-  std::erase_if(settings,
-                [&](const auto& setting) { return !client.fresh_resets.contains(setting.first); });
+  Settings settings;
+  std::ranges::copy_if(
+      client.state.start(), std::back_inserter(settings),
+      [&](const auto& setting) { return client.fresh_resets.contains(setting.first); });
   PutRoleLast(settings);
   Queries queries;
   if (!local) AddOwnEncoding(settings, queries);

@@ -4,11 +4,8 @@
 // The plain reset relies on nothing in the session, and always comes before another context gets
 // the connection. Between two leases of one context, a prepared one does the same for half the
 // cost.
-#include <fmt/core.h>
-
 #include <algorithm>
 #include <array>
-#include <random>
 #include <utility>
 
 #include "absl/strings/str_cat.h"
@@ -28,16 +25,8 @@ constexpr std::size_t kMaxWaitingSettings = 64;  // a function takes 100 argumen
 
 constexpr std::string_view kSeedPlace = "+0.000000000000000";
 
-std::string NewSeed() {
-  static thread_local std::mt19937_64 seeds(std::uint64_t{std::random_device()()} << 32 |
-                                            std::random_device()());
-  const std::uint64_t bits = seeds();
-  return fmt::format("{}0.{:015}", bits % 2 == 0 ? '+' : '-', bits / 2 % 1'000'000'000'000'000);
-}
-
-// Nothing can ask whether a seed was set, so each reset sets one that no caller knows. It and the
-// settings are parameters, since other callers may see the text. Their results are not returned,
-// which saves time, and the client's encoding may be unable to hold them.
+// The seed and the settings are parameters, since other callers may see the text. Their results are
+// not returned, which saves time, and the client's encoding may be unable to hold them.
 OwnQuery UnlockQuery(bool scans, std::string_view seed, const Settings& settings = {}) {
   OwnQuery query{.parameters = {std::string(seed)}};
   std::string calls =

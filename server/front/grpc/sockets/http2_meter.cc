@@ -1,10 +1,9 @@
 #include "server/front/grpc/sockets/http2_meter.h"
 
-#include <fmt/core.h>
-
 #include <algorithm>
-#include <iterator>
 #include <utility>
+
+#include "absl/strings/str_cat.h"
 
 namespace pgkeel {
 namespace {
@@ -165,7 +164,7 @@ void Http2Meter::AppendLabel() {
   inbound_ += {0, static_cast<char>(kStreamHeader.size())};
   inbound_ += kStreamHeader;
   inbound_ += static_cast<char>(value_bytes);
-  fmt::format_to(std::back_inserter(inbound_), "{}{:08x}", label_, reading_.stream());
+  absl::StrAppend(&inbound_, label_, absl::Hex(reading_.stream(), absl::kZeroPad8));
 }
 
 std::size_t Http2Meter::Deliver(std::span<char> room) {
