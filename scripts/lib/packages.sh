@@ -33,7 +33,7 @@ install_packages() {
 install_toolchain() {
   install_packages g++ cmake ninja-build mold pkgconf \
     libgrpc++-dev protobuf-compiler protobuf-compiler-grpc libprotobuf-dev libabsl-dev \
-    libpq-dev libpqxx-dev libasio-dev libpg-query-dev libspdlog-dev libfmt-dev libcli11-dev \
+    libpq-dev libpqxx-dev libpg-query-dev libspdlog-dev libfmt-dev libcli11-dev \
     prometheus-cpp-dev libsqlite3-dev libssl-dev libutf8proc-dev nlohmann-json3-dev \
     libyaml-cpp-dev libcurl4-openssl-dev zlib1g-dev libgtest-dev libgmock-dev librapidcheck-dev
 }

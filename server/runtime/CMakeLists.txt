@@ -1,4 +1,5 @@
-find_path(ASIO_INCLUDE_DIR asio.hpp REQUIRED)
-
 pgkeel_library(pgkeel_runtime . PUBLIC Threads::Threads PRIVATE OpenSSL::Crypto)
-target_include_directories(pgkeel_runtime SYSTEM PRIVATE ${ASIO_INCLUDE_DIR})
+string(COMPARE NOTEQUAL "${PGKEEL_SANITIZE}" "" sanitized)
+# It defines operator new, which the other files call.
+set_source_files_properties(spare_blocks.cc PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON
+  COMPILE_DEFINITIONS "$<$<BOOL:${sanitized}>:PGKEEL_SANITIZED>")

@@ -1,21 +1,17 @@
 #include "server/runtime/loop.h"
 
 #include <fcntl.h>
+#include <sys/socket.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <array>
 #include <csignal>
-#include <deque>
-#include <map>
 #include <utility>
 
-#include "asio/executor_work_guard.hpp"
-#include "asio/io_context.hpp"
-#include "asio/posix/stream_descriptor.hpp"
-#include "asio/post.hpp"
-#include "asio/signal_set.hpp"
-#include "asio/steady_timer.hpp"
 #include "server/runtime/require.h"
+#include "server/runtime/spare_blocks.h"
+#include "server/runtime/write_runs.h"
 
 namespace pgkeel {
 namespace {
@@ -39,180 +35,215 @@ Root RunCounted(Task<> task, int* live_tasks) {
 
 }  // namespace
 
-struct Loop::State {
-  void AwaitSignal() {
-    signals.async_wait([this](std::error_code error, int signal) {
-      if (error) return;
-      (signal == SIGHUP ? on_hang_up : on_signal)();
-      AwaitSignal();
-    });
+struct SocketWatch::State : std::enable_shared_from_this<State> {
+  State(Loop& owner, int duplicate, std::function<void(Event)> callback)
+      : loop(owner), socket(duplicate), ready(std::move(callback)) {}
+
+  bool& awaits(Event event) { return awaited.at(static_cast<std::size_t>(event)); }
+
+  bool Register(std::uint32_t events) {
+    if (!loop.poller_.Watch(socket, registered, events, this)) return false;
+    registered = events;
+    return true;
   }
 
-  asio::io_context io{1};
-  asio::signal_set signals{io};
-  std::function<void()> on_signal;
-  std::function<void()> on_hang_up;
-  // Coroutines to resume. Posting each to Asio would cost a system call for every hand-over.
-  std::deque<std::coroutine_handle<>> ready;
-  int live_tasks = 0;
-  bool simulated = false;
-  std::multimap<TimePoint, std::function<void()>> alarms;  // in place of timers, if so
+  void Report(Event event) {
+    if (std::exchange(awaits(event), false)) ready(event);
+  }
+
+  // A socket is nearly always awaited again before it is next ready. So the kernel is told that it
+  // is not only once it reports something that nobody wants.
+  void Take(std::uint32_t events) {
+    if (socket < 0) return;
+    const std::uint32_t wanted =
+        (awaits(Event::kReadable) ? EPOLLIN : 0U) | (awaits(Event::kWritable) ? EPOLLOUT : 0U);
+    if ((events & (EPOLLERR | EPOLLHUP)) != 0) events = EPOLLIN | EPOLLOUT;
+    if ((events & ~wanted) != 0) Register(registered & wanted);
+    if ((events & EPOLLOUT) != 0) Report(Event::kWritable);
+    if ((events & EPOLLIN) != 0) Report(Event::kReadable);
+  }
+
+  Loop& loop;
+  int socket;  // -1 once the watch has ended
+  std::function<void(Event)> ready;
+  std::array<bool, 3> awaited{};  // by Event
+  std::uint32_t registered = 0;
 };
 
-Loop::Loop(Time time) : state_(std::make_unique<State>()) {
-  state_->simulated = time == Time::kSimulated;
-  if (state_->simulated) simulated_now_ = Clock::now();
+Loop::Loop(Time time) {
+  if (time == Time::kSimulated) simulated_now_ = Clock::now();
 }
 
-Loop::~Loop() = default;
-
 void Loop::Run(Task<> main) {
-  const auto work = asio::make_work_guard(state_->io);
+  SpareBlocks spares;
+  WriteRuns writes;
   Spawn(std::move(main));
-  while (true) {
-    while (!state_->ready.empty()) {
-      const std::coroutine_handle<> next = state_->ready.front();
-      state_->ready.pop_front();
-      next.resume();
-    }
-    if (state_->live_tasks == 0) return;
-    if (!state_->simulated) {
-      state_->io.run_one();
-    } else if (state_->io.poll_one() == 0) {
-      JumpToNextAlarm();
+  ResumeReady();
+  while (live_tasks_ > 0) {
+    writes.EndTurn();
+    ServeSockets();
+    ServeSignals();
+    RingAlarms();
+    RunPosted();
+  }
+}
+
+void Loop::ResumeReady() {
+  while (!ready_.empty()) {
+    const std::coroutine_handle<> next = ready_.front();
+    ready_.pop_front();
+    next.resume();
+  }
+}
+
+TimePoint Loop::BeginSleep(TimePoint until) {
+  const std::lock_guard lock(mutex_);
+  sleeping_ = posted_.empty();
+  return sleeping_ ? until : kLongAgo;
+}
+
+void Loop::ServeSockets() {
+  const TimePoint until = BeginSleep(alarms_.empty() ? kNever : alarms_.begin()->first);
+  if (simulated_now_) {
+    Require(until != kNever, "in simulated time, some task waits for a time");
+    simulated_now_ = std::max(Now(), until);
+    return;
+  }
+  const std::span<const epoll_event> events = poller_.Wait(until);
+  if (until != kLongAgo) {
+    const std::lock_guard lock(mutex_);
+    sleeping_ = false;
+  }
+  // Serving one socket may end the watch on another.
+  std::vector<std::pair<std::shared_ptr<SocketWatch::State>, std::uint32_t>> sockets;
+  sockets.reserve(events.size());
+  for (const epoll_event& event : events) {
+    if (auto* watch = static_cast<SocketWatch::State*>(event.data.ptr))
+      sockets.emplace_back(watch->shared_from_this(), std::uint32_t{event.events});
+  }
+  for (const auto& [watch, happened] : sockets) {
+    watch->Take(happened);
+    ResumeReady();
+  }
+}
+
+void Loop::ServeSignals() {
+  for (const auto& [signal, callback] : on_signal_) {
+    for (int count = Poller::TakeCount(signal); count > 0; --count) {
+      callback();
+      ResumeReady();
     }
   }
 }
 
-void Loop::JumpToNextAlarm() {
-  Require(!state_->alarms.empty(), "in simulated time, some task waits for a time");
-  const auto alarm = state_->alarms.extract(state_->alarms.begin());
-  simulated_now_ = std::max(Now(), alarm.key());
-  alarm.mapped()();
+// None is resumed meanwhile, so one that waits again for a time in the past lets others go first.
+void Loop::RingAlarms() {
+  const TimePoint now = Now();
+  while (!alarms_.empty() && alarms_.begin()->first <= now) {
+    Wakeup& wakeup = *alarms_.begin()->second;
+    wakeup.Disarm();
+    wakeup.Notify();
+  }
+  ResumeReady();
+}
+
+Loop::Callbacks Loop::TakePosted() {
+  Callbacks callbacks;
+  const std::lock_guard lock(mutex_);
+  callbacks.reserve(posted_.size());
+  callbacks.swap(posted_);
+  return callbacks;
+}
+
+// What these post waits for the next turn.
+void Loop::RunPosted() {
+  for (std::function<void()>& callback : TakePosted()) {
+    std::exchange(callback, nullptr)();
+    ResumeReady();
+  }
 }
 
 void Loop::RunLeftovers() {
-  state_->io.restart();
-  state_->io.poll();
+  for (Callbacks callbacks; !(callbacks = TakePosted()).empty();) {
+    for (const std::function<void()>& callback : callbacks) callback();
+  }
 }
 
 void Loop::Spawn(Task<> task) {
-  ++state_->live_tasks;
-  state_->ready.push_back(RunCounted(std::move(task), &state_->live_tasks).handle);
+  ++live_tasks_;
+  ready_.push_back(RunCounted(std::move(task), &live_tasks_).handle);
 }
 
-void Loop::Post(std::function<void()> callback) { asio::post(state_->io, std::move(callback)); }
+void Loop::Post(std::function<void()> callback) {
+  std::unique_lock lock(mutex_);
+  posted_.push_back(std::move(callback));
+  const bool rings = std::exchange(sleeping_, false);
+  lock.unlock();
+  if (rings) poller_.Ring();
+}
 
 void Loop::OnStopSignal(std::function<void()> callback) {
-  state_->on_signal = std::move(callback);
-  state_->signals.add(SIGTERM);
-  state_->signals.add(SIGINT);
-  state_->AwaitSignal();
+  on_signal_[SIGTERM] = on_signal_[SIGINT] = std::move(callback);
+  poller_.Catch(SIGTERM);
+  poller_.Catch(SIGINT);
 }
 
 void Loop::OnHangUp(std::function<void()> callback) {
-  state_->on_hang_up = std::move(callback);
-  state_->signals.add(SIGHUP);
+  on_signal_[SIGHUP] = std::move(callback);
+  poller_.Catch(SIGHUP);
 }
 
-struct Wakeup::State {
-  explicit State(Loop::State& owner) : loop(owner), timer(owner.io) {}
-
-  void Notify() {
-    notified = true;
-    if (waiter) loop.ready.push_back(std::exchange(waiter, nullptr));
-  }
-
-  Loop::State& loop;
-  asio::steady_timer timer;
-  TimePoint armed_for = kNever;
-  std::coroutine_handle<> waiter;
-  bool notified = false;
-};
-
-Wakeup::Wakeup(Loop& loop) : state_(std::make_shared<State>(*loop.state_)) {}
-
-// NOLINTNEXTLINE(bugprone-exception-escape): cancelling a timer has no way to fail
-Wakeup::~Wakeup() {
-  if (state_->armed_for != kNever) state_->timer.cancel();
+void Wakeup::Disarm() {
+  if (std::exchange(armed_for_, kNever) != kNever) loop_.alarms_.erase(alarm_);
 }
 
-void Wakeup::Notify() { state_->Notify(); }
+void Wakeup::Notify() {
+  notified_ = true;
+  if (waiter_) loop_.ready_.push_back(std::exchange(waiter_, nullptr));
+}
 
 void Wakeup::NotifyBy(TimePoint time) {
-  if (time < state_->armed_for) Notify();
+  if (time < armed_for_) Notify();
 }
-
-bool Wakeup::Awaiter::await_ready() const { return wakeup_.state_->notified; }
 
 void Wakeup::Awaiter::await_suspend(std::coroutine_handle<> waiter) {
-  State& state = *wakeup_.state_;
-  Require(!state.waiter, "one coroutine waits on a Wakeup at a time");
-  state.waiter = waiter;
-  if (time_ >= state.armed_for) return;  // waking early is allowed, and cheaper than rearming
-  state.armed_for = time_;
-  auto ring = [shared = wakeup_.state_, time = time_](std::error_code error = {}) {
-    if (error) return;
-    if (shared->armed_for == time) shared->armed_for = kNever;
-    shared->Notify();
-  };
-  if (state.loop.simulated) {
-    state.loop.alarms.emplace(time_, std::move(ring));
-    return;
-  }
-  state.timer.expires_at(time_);
-  state.timer.async_wait(std::move(ring));
+  Require(!wakeup_.waiter_, "one coroutine waits on a Wakeup at a time");
+  wakeup_.waiter_ = waiter;
+  if (time_ >= wakeup_.armed_for_) return;  // waking early is allowed, and cheaper than rearming
+  wakeup_.Disarm();
+  wakeup_.armed_for_ = time_;
+  wakeup_.alarm_ = wakeup_.loop_.alarms_.emplace(time_, &wakeup_);
 }
-
-void Wakeup::Awaiter::await_resume() { wakeup_.state_->notified = false; }
-
-struct SocketWatch::State {
-  explicit State(asio::io_context& io) : loop(io), descriptor(io) {}
-
-  asio::io_context& loop;
-  asio::posix::stream_descriptor descriptor;
-  std::function<void(Event)> ready;
-  std::array<bool, 3> awaited{};  // by Event
-};
 
 std::unique_ptr<SocketWatch> SocketWatch::Create(Loop& loop, int socket,
                                                  std::function<void(Event)> ready) {
   const int duplicate = fcntl(socket, F_DUPFD_CLOEXEC, 0);
   if (duplicate < 0) return nullptr;
-  auto state = std::make_shared<State>(loop.state_->io);
-  std::error_code error;
-  if (state->descriptor.assign(duplicate, error)) {
-    close(duplicate);
-    return nullptr;
-  }
-  state->ready = std::move(ready);
-  return std::unique_ptr<SocketWatch>(new SocketWatch(std::move(state)));
+  fcntl(duplicate, F_SETFL, fcntl(duplicate, F_GETFL) | O_NONBLOCK);
+  return std::unique_ptr<SocketWatch>(
+      new SocketWatch(std::make_shared<State>(loop, duplicate, std::move(ready))));
 }
 
 SocketWatch::SocketWatch(std::shared_ptr<State> state) : state_(std::move(state)) {}
 
+// Closing a duplicate would not end its registration.
 SocketWatch::~SocketWatch() {
-  std::error_code ignored;
-  state_->descriptor.close(ignored);  // NOLINT(bugprone-unused-return-value): it is `ignored`
+  state_->Register(0);
+  state_->awaited = {};
+  close(std::exchange(state_->socket, -1));
 }
 
 void SocketWatch::Await(Event event) {
-  const auto index = static_cast<std::size_t>(event);
-  if (std::exchange(state_->awaited.at(index), true)) return;
-  auto report = [state = state_, event, index](std::error_code /*error*/ = {}) {
-    state->awaited.at(index) = false;
-    if (state->descriptor.is_open()) state->ready(event);
-  };
-  using Descriptor = asio::posix::stream_descriptor;
-  if (event == Event::kEndOfTurn) {
-    asio::post(state_->loop, std::move(report));
-  } else {
-    state_->descriptor.async_wait(
-        event == Event::kReadable ? Descriptor::wait_read : Descriptor::wait_write,
-        std::move(report));
+  if (std::exchange(state_->awaits(event), true)) return;
+  if (event != Event::kEndOfTurn) {
+    if (state_->Register(state_->registered | (event == Event::kReadable ? EPOLLIN : EPOLLOUT)))
+      return;
+    // A socket that cannot be watched is as good as lost, and its user must find it so.
+    shutdown(state_->socket, SHUT_RDWR);
   }
+  state_->loop.Post([state = state_, event] { state->Report(event); });
 }
 
-int SocketWatch::socket() const { return state_->descriptor.native_handle(); }
+int SocketWatch::socket() const { return state_->socket; }
 
 }  // namespace pgkeel

@@ -5,14 +5,21 @@
 
 #include <coroutine>
 #include <cstdint>
+#include <deque>
 #include <functional>
+#include <map>
 #include <memory>
+#include <mutex>
 #include <optional>
+#include <vector>
 
 #include "server/runtime/clock.h"
+#include "server/runtime/poller.h"
 #include "server/runtime/task.h"
 
 namespace pgkeel {
+
+class Wakeup;
 
 class Loop {
  public:
@@ -22,7 +29,6 @@ class Loop {
   };
 
   explicit Loop(Time time = Time::kReal);
-  ~Loop();
 
   // The time by which every Wakeup of this loop waits.
   TimePoint Now() const { return simulated_now_ ? *simulated_now_ : Clock::now(); }
@@ -47,42 +53,57 @@ class Loop {
 
   // Calls `callback` on the loop for each SIGTERM and SIGINT.
   void OnStopSignal(std::function<void()> callback);
-  // After that: calls `callback` for each SIGHUP.
+  // Calls `callback` for each SIGHUP.
   void OnHangUp(std::function<void()> callback);
 
  private:
   friend class Wakeup;
   friend class SocketWatch;
-  struct State;
+  using Alarms = std::multimap<TimePoint, Wakeup*>;
+  using Callbacks = std::vector<std::function<void()>>;
 
-  void JumpToNextAlarm();
+  void ResumeReady();
+  // These make up a turn, in this order.
+  void ServeSockets();
+  void ServeSignals();
+  void RingAlarms();
+  void RunPosted();
 
-  std::unique_ptr<State> state_;
+  // Returns `until`, or a time in the past if something has been posted.
+  TimePoint BeginSleep(TimePoint until);
+  Callbacks TakePosted();
+
+  Poller poller_;
   std::optional<TimePoint> simulated_now_;
+  std::deque<std::coroutine_handle<>> ready_;
+  int live_tasks_ = 0;
+  Alarms alarms_;
+  std::map<int, std::function<void()>> on_signal_;
+  std::mutex mutex_;  // for these two
+  bool sleeping_ = false;
+  Callbacks posted_;
 };
 
 // A condition variable for one coroutine: any number of sources notify it, and the coroutine
 // looks again at whatever it is waiting for. It may wake for no reason.
 class Wakeup {
-  struct State;
-
  public:
   class [[nodiscard]] Awaiter {
    public:
     Awaiter(Wakeup& wakeup, TimePoint time) : wakeup_(wakeup), time_(time) {}
-    bool await_ready() const;
+    bool await_ready() const { return wakeup_.notified_; }
     void await_suspend(std::coroutine_handle<> waiter);
-    void await_resume();
+    void await_resume() { wakeup_.notified_ = false; }
 
    private:
     Wakeup& wakeup_;
     TimePoint time_;
   };
 
-  explicit Wakeup(Loop& loop);
+  explicit Wakeup(Loop& loop) : loop_(loop) {}
   Wakeup(const Wakeup&) = delete;
   Wakeup& operator=(const Wakeup&) = delete;
-  ~Wakeup();
+  ~Wakeup() { Disarm(); }
 
   // Ends the current wait or, without one, the next. Never resumes the waiter in place.
   void Notify();
@@ -94,7 +115,15 @@ class Wakeup {
   Awaiter WaitUntil(TimePoint time) { return {*this, time}; }
 
  private:
-  std::shared_ptr<State> state_;  // shared with the timer's pending handler
+  friend class Loop;
+
+  void Disarm();
+
+  Loop& loop_;
+  TimePoint armed_for_ = kNever;
+  Loop::Alarms::iterator alarm_;  // while it is armed
+  std::coroutine_handle<> waiter_;
+  bool notified_ = false;
 };
 
 // Reports when a socket is ready. It watches a duplicate of the descriptor, because libpq closes
@@ -117,10 +146,11 @@ class SocketWatch {
   int socket() const;
 
  private:
+  friend class Loop;
   struct State;
   explicit SocketWatch(std::shared_ptr<State> state);
 
-  std::shared_ptr<State> state_;
+  std::shared_ptr<State> state_;  // shared with the turn that reports on it
 };
 
 }  // namespace pgkeel

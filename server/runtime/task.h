@@ -1,20 +1,14 @@
-// The coroutine type. It stands in for asio::awaitable so that Asio's headers, which cost seconds
-// to compile and to lint, stay inside this folder.
+// The coroutine type.
 #ifndef PGKEEL_SERVER_RUNTIME_TASK_H_
 #define PGKEEL_SERVER_RUNTIME_TASK_H_
 
 #include <coroutine>
-#include <cstddef>
 #include <exception>
 #include <optional>
 #include <utility>
 
 namespace pgkeel {
 namespace task_internal {
-
-// Most frames are too large for malloc's quick path, so the loop's thread keeps some for reuse.
-void* NewFrame(std::size_t bytes);
-void DeleteFrame(void* frame, std::size_t bytes);
 
 template <typename T>
 struct Returned {
@@ -47,11 +41,6 @@ class [[nodiscard]] Task {
   };
 
   struct promise_type : task_internal::Returned<T> {
-    // NOLINTNEXTLINE(misc-new-delete-overloads,cert-dcl54-cpp): the sized delete is its partner
-    static void* operator new(std::size_t bytes) { return task_internal::NewFrame(bytes); }
-    static void operator delete(void* frame, std::size_t bytes) {
-      task_internal::DeleteFrame(frame, bytes);
-    }
     Task get_return_object() { return Task(Handle::from_promise(*this)); }
     std::suspend_always initial_suspend() noexcept { return {}; }
     ResumeParent final_suspend() noexcept { return {}; }

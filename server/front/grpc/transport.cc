@@ -13,6 +13,7 @@
 #include "server/front/grpc/sockets/socket_hooks.h"
 #include "server/front/ports/acceptor.h"
 #include "server/front/ports/descriptors.h"
+#include "server/runtime/spare_blocks.h"
 
 namespace pgkeel {
 namespace {
@@ -156,6 +157,7 @@ class GrpcTransport final : public Transport {
   // So one thread waits on the main queue, and looks at the probes' now and then.
   void Serve() {
     using enum Listener::Served;
+    SpareBlocks spares;
     const gpr_timespec never = gpr_inf_future(GPR_CLOCK_MONOTONIC);
     gpr_timespec look_at = probes_ == nullptr ? never : gpr_now(GPR_CLOCK_MONOTONIC);
     while (main_->Serve(look_at) != kStopped) {

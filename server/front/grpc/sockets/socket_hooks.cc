@@ -15,6 +15,7 @@
 #include "absl/container/inlined_vector.h"
 #include "server/postgres/libpq/read_meter.h"
 #include "server/postgres/relay/message.h"
+#include "server/runtime/write_runs.h"
 
 namespace pgkeel {
 namespace {
@@ -126,6 +127,7 @@ ssize_t HookedReceive(int socket, msghdr* message, int flags) {
 
 ssize_t HookedSend(int socket, const msghdr* message, int flags) {
   static auto* const original = Original<decltype(HookedSend)>("sendmsg");
+  flags |= WriteRuns::FlagsFor(socket);
   const std::shared_ptr<Http2Meter> meter = MeterOf(socket);
   if (meter == nullptr) return original(socket, message, flags);
   const Pieces pieces = PiecesOf(*message);
