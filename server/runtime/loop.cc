@@ -81,10 +81,12 @@ void Loop::Run(Task<> main) {
   ResumeReady();
   while (live_tasks_ > 0) {
     writes.EndTurn();
+    // Whatever had arrived by an alarm's time is seen before it rings, however late the loop is.
+    const TimePoint began = Now();
     ServeSockets();
     ServeSignals();
-    RingAlarms();
     RunPosted();
+    RingAlarms(began);
   }
 }
 
@@ -137,9 +139,8 @@ void Loop::ServeSignals() {
 }
 
 // None is resumed meanwhile, so one that waits again for a time in the past lets others go first.
-void Loop::RingAlarms() {
-  const TimePoint now = Now();
-  while (!alarms_.empty() && alarms_.begin()->first <= now) {
+void Loop::RingAlarms(TimePoint due_by) {
+  while (!alarms_.empty() && alarms_.begin()->first <= due_by) {
     Wakeup& wakeup = *alarms_.begin()->second;
     wakeup.Disarm();
     wakeup.Notify();

@@ -66,8 +66,8 @@ class Loop {
   // These make up a turn, in this order.
   void ServeSockets();
   void ServeSignals();
-  void RingAlarms();
   void RunPosted();
+  void RingAlarms(TimePoint due_by);
 
   // Returns `until`, or a time in the past if something has been posted.
   TimePoint BeginSleep(TimePoint until);

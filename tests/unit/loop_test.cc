@@ -188,6 +188,24 @@ TEST(WriteRunsTest, ATurnsLaterWritesAreHeldBackAndAllLeaveAtItsEnd) {
   close(listener);
 }
 
+TEST_F(LoopTest, WhatCameBeforeAnAlarmIsSeenFirstHoweverLateTheLoopIs) {
+  std::vector<TimePoint> woken;
+  std::vector<std::size_t> woken_before;
+  const auto note = [&] { woken_before.push_back(woken.size()); };
+  const auto reading = Watch(note);
+  const auto stalling = Watch([&] {
+    SendByte();
+    loop_.Post(note);
+    std::this_thread::sleep_for(600ms);
+  });
+  reading->Await(Event::kReadable);
+  stalling->Await(Event::kWritable);
+
+  loop_.Run(Nap(Clock::now() + 500ms, woken));
+
+  EXPECT_EQ(woken_before, (std::vector<std::size_t>{0, 0}));
+}
+
 TEST_F(LoopTest, WaitsEndInOrderAndNotBeforeTheirTime) {
   const TimePoint now = Clock::now();
   std::vector<TimePoint> woken;
