@@ -215,9 +215,9 @@ void LeaseQueue::ContinueTurn(const std::vector<FairShares::Share*>& order, Time
   for (const FairShares::Share* share : order) {
     for (Waiter* waiter : share->line | std::views::take(kLookAhead)) {
       const LeaseTerms& terms = waiter->terms;
-      if (terms.key != back.key || (passed != nullptr && terms.context == passed->context))
+      if (passed != nullptr && terms.context == passed->context && terms.key == passed->key)
         continue;
-      if (terms.context != back.context) {
+      if (terms.context != back.context || terms.key != back.key) {
         if (!pool_.HasContext(terms.key, terms.context)) return;
         passed = &terms;
         continue;

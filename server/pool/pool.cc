@@ -15,7 +15,7 @@ constexpr Duration kSeekInterval = 1s;
 // A connection that goes straight from one call to the next is not worth a system call to check.
 constexpr Duration kJustAnswered = 50us;
 // A connection that was opening when the pool was condemned is dropped. A session that condemns it
-// over and over would so keep everyone else out. After this long of that, one is kept for as long.
+// over and over would so keep everyone else out. After this long of that, each serves one lease.
 constexpr Duration kOutdatedPatience = 1s;
 
 bool IsRoutine(CloseReason reason) {
@@ -133,9 +133,12 @@ void Pool::Adopt(std::unique_ptr<PooledConnection> connection, TimePoint began,
     }
   }
   const bool outdated = began < condemned_at_;
+  outdated_since_ = outdated ? std::min(outdated_since_, Now()) : kNever;
+  const bool dropped =
+      began < reset_at_ || (outdated && Now() < outdated_since_ + kOutdatedPatience);
+  if (dropped) RestartConnectWait();
   // An attempt that was given up on may come through.
-  if (size() >= Capacity() || suspended_ ||
-      (outdated && began < condemned_since_ + kOutdatedPatience)) {
+  if (size() >= Capacity() || suspended_ || dropped) {
     loop_.Spawn(OfferLater());
     return;
   }
@@ -144,8 +147,7 @@ void Pool::Adopt(std::unique_ptr<PooledConnection> connection, TimePoint began,
   const TimePoint now = Now();
   const auto slot = std::make_shared<Slot>();
   slot->connection = std::move(connection);
-  slot->expires_at =
-      now + (outdated ? kOutdatedPatience : ConnectionLifetime(config_.pool, Chance()));
+  slot->expires_at = now + ConnectionLifetime(config_.pool, Chance());
   slot->key = key;
   slot->opened_at = slot->used_at = slot->verified_at = now;
   slots_.push_back(slot);
@@ -170,6 +172,7 @@ void Pool::Adopt(std::unique_ptr<PooledConnection> connection, TimePoint began,
   health_.Answered(size(), /*to_a_call=*/false);
   schedule_changed_.Notify();  // the size decides which of the others may be recycled
   Park(slot);
+  if (outdated) Condemn(slot, CloseReason::kSchemaChanged);
 }
 
 SlotPtr Pool::TakeVerified(const SlotKey& key, const std::string& context, TimePoint now) {
@@ -376,7 +379,7 @@ void Pool::Condemn(const SlotPtr& slot, CloseReason reason) {
 }
 
 void Pool::CondemnAll(CloseReason reason) {
-  if (Now() > condemned_at_ + kOutdatedPatience) condemned_since_ = Now();
+  if (reason == CloseReason::kReset) reset_at_ = Now();
   condemned_at_ = Now();
   for (const SlotPtr& slot : std::vector(slots_)) Condemn(slot, reason);
 }

@@ -146,7 +146,8 @@ class Pool {
   std::optional<Shortage> shortage_;
   bool closed_in_shortage_ = false;  // one to be replaced, and none has opened since
   TimePoint condemned_at_ = kLongAgo;
-  TimePoint condemned_since_ = kLongAgo;  // again and again, with no long pause
+  TimePoint reset_at_ = kLongAgo;
+  TimePoint outdated_since_ = kNever;  // each connection that has opened since was out of date
   TimePoint next_recycle_ = kLongAgo;
   TimePoint connect_wait_began_ = kLongAgo;
   TimePoint last_failed_lease_ = kLongAgo;

@@ -60,6 +60,21 @@ TEST_F(FairSharesTest, ConnectionsSeldomChangeHandsBetweenShortStatements) {
   EXPECT_LE(rare.longest_wait, 700us);
 }
 
+TEST_F(FairSharesTest, NobodyGoesAheadOfALoginThatHasNoConnection) {
+  List("x", {.login = "x"});
+  config_.pool.max_queries = 1'000'000;
+  for (const char* caller : {"a", "b"})
+    AddTraffic({.arrives = 1s, .holds = 700us, .caller = caller}, 20, 5s);
+  std::vector<const Visit*> visits;
+  for (int i = 0; i < 3; ++i)
+    visits.push_back(&Add({.arrives = 2s + i * 1s, .holds = 1ms, .caller = "x"}));
+
+  Run(6s);
+
+  // One statement, and the opening of its own.
+  for (int i = 0; i < 3; ++i) EXPECT_LE(visits[i]->granted.value_or(1h), 2011ms + i * 1s) << i;
+}
+
 TEST_F(FairSharesTest, ACallerGetsBackTheIdleConnectionThatItHad) {
   const Visit& first = Add({.arrives = 1s, .caller = "a"});
   Add({.arrives = 1001ms, .caller = "b"});

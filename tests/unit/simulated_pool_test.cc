@@ -173,6 +173,7 @@ TEST_F(SimulatedPoolTest, ASessionThatKeepsOutdatingThePoolKeepsNobodyOutForLong
 
   EXPECT_EQ(others.refusals, 0);
   EXPECT_LT(others.longest_wait, 1100ms);
+  EXPECT_LE(others.calls, static_cast<int>(database_.attempts.size()));
 }
 
 TEST_F(SimulatedPoolTest, AShortageCostsAtMostOneMoreConnection) {
