@@ -83,7 +83,7 @@ void Loop::Run(Task<> main) {
     writes.EndTurn();
     // Whatever had arrived by an alarm's time is seen before it rings, however late the loop is.
     const TimePoint began = Now();
-    ServeSockets();
+    ServeSockets(simulated_now_ ? kNever : spares.Expire(began));
     ServeSignals();
     RunPosted();
     RingAlarms(began);
@@ -104,8 +104,8 @@ TimePoint Loop::BeginSleep(TimePoint until) {
   return sleeping_ ? until : kLongAgo;
 }
 
-void Loop::ServeSockets() {
-  const TimePoint until = BeginSleep(alarms_.empty() ? kNever : alarms_.begin()->first);
+void Loop::ServeSockets(TimePoint until) {
+  until = BeginSleep(alarms_.empty() ? until : std::min(until, alarms_.begin()->first));
   if (simulated_now_) {
     Require(until != kNever, "in simulated time, some task waits for a time");
     simulated_now_ = std::max(Now(), until);

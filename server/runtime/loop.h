@@ -64,7 +64,7 @@ class Loop {
 
   void ResumeReady();
   // These make up a turn, in this order.
-  void ServeSockets();
+  void ServeSockets(TimePoint until);
   void ServeSignals();
   void RunPosted();
   void RingAlarms(TimePoint due_by);

@@ -15,9 +15,10 @@ constexpr std::size_t kSmallestBlock = 24;
 constexpr std::size_t kBlockStep = 16;
 // So that a size which this thread only frees leaves room for the others.
 constexpr std::size_t kMostOfASize = 128;
-// Each block may also keep a page from being given back, so small ones count for more.
+// Small blocks count for more, to bound their number.
 constexpr std::size_t kLeastWeight = 512;
 constexpr std::size_t kMostWeight = std::size_t{1} << 20;
+constexpr std::size_t kIdleWeight = std::size_t{32} << 10;  // not worth waking for
 
 // NOLINTNEXTLINE(cppcoreguidelines-avoid-non-const-global-variables): `new` has no other context
 constinit thread_local SpareBlocks* threads_spares = nullptr;
@@ -31,9 +32,23 @@ SpareBlocks::SpareBlocks() : outer_(std::exchange(threads_spares, this)) {}
 
 SpareBlocks::~SpareBlocks() {
   threads_spares = outer_;
+  FreeAll();
+}
+
+void SpareBlocks::FreeAll() {
   for (Shelf& shelf : shelves_) {
     while (shelf.top != nullptr) std::free(std::exchange(shelf.top, shelf.top->next));
+    shelf.count = 0;
   }
+  weight_ = 0;
+}
+
+TimePoint SpareBlocks::Expire(TimePoint now) {
+  if (now >= expires_) {
+    FreeAll();
+    expires_ = now + std::chrono::seconds(1);
+  }
+  return weight_ > kIdleWeight ? expires_ : kNever;
 }
 
 void* SpareBlocks::Take(std::size_t bytes) {

@@ -9,6 +9,8 @@
 #include <array>
 #include <cstddef>
 
+#include "server/runtime/clock.h"
+
 namespace pgkeel {
 
 class SpareBlocks {
@@ -22,6 +24,9 @@ class SpareBlocks {
   void* Take(std::size_t bytes);
   // `block` is from malloc. False if it is not kept.
   bool Keep(void* block);
+  // Frees them all every second, since each keeps its page from being given back. Returns when to
+  // call it again, at the latest.
+  TimePoint Expire(TimePoint now);
 
  private:
   struct Spare {
@@ -32,7 +37,10 @@ class SpareBlocks {
     std::size_t count = 0;
   };
 
+  void FreeAll();
+
   SpareBlocks* outer_;
+  TimePoint expires_ = kLongAgo;
   std::array<Shelf, 512> shelves_;  // by size
   std::size_t weight_ = 0;
 };

@@ -28,7 +28,7 @@ TEST(SpareBlocksTest, ABlockIsNeverSmallerThanWhatWasAskedFor) {
   EXPECT_EQ(spares.Take(SIZE_MAX), nullptr);
 }
 
-TEST(SpareBlocksTest, AtMostAboutAMebibyteIsKept) {
+TEST(SpareBlocksTest, AtMostAboutAMebibyteIsKeptAndNotForLong) {
   SpareBlocks spares;
   std::size_t kept = 0;
   for (std::size_t i = 0; i < 100'000; ++i) {
@@ -42,6 +42,9 @@ TEST(SpareBlocksTest, AtMostAboutAMebibyteIsKept) {
   }
   EXPECT_GT(kept, 900'000U);
   EXPECT_LT(kept, 1'100'000U);
+
+  EXPECT_EQ(spares.Expire(Clock::now()), kNever);
+  for (std::size_t bytes = 1; bytes < 9000; ++bytes) ASSERT_EQ(spares.Take(bytes), nullptr);
 }
 // NOLINTEND(cppcoreguidelines-no-malloc,cppcoreguidelines-owning-memory)
 

@@ -160,7 +160,12 @@ class GrpcTransport final : public Transport {
     SpareBlocks spares;
     const gpr_timespec never = gpr_inf_future(GPR_CLOCK_MONOTONIC);
     gpr_timespec look_at = probes_ == nullptr ? never : gpr_now(GPR_CLOCK_MONOTONIC);
-    while (main_->Serve(look_at) != kStopped) {
+    const gpr_timespec second = gpr_time_from_seconds(1, GPR_TIMESPAN);
+    while (true) {
+      const bool has_spares = spares.Expire(Clock::now()) != kNever;
+      const gpr_timespec soon =
+          has_spares ? gpr_time_add(gpr_now(GPR_CLOCK_MONOTONIC), second) : never;
+      if (main_->Serve(gpr_time_min(look_at, soon)) == kStopped) break;
       if (probes_ == nullptr) continue;
       const gpr_timespec now = gpr_now(GPR_CLOCK_MONOTONIC);
       if (gpr_time_cmp(now, look_at) < 0 ||
