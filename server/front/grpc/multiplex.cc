@@ -22,6 +22,7 @@ constexpr std::size_t kMaxUnreadBytes = std::size_t{1} << 20;
 // Then the loop serves others first.
 constexpr int kCallsPerTurn = 256;
 constexpr int kMaxGatheringTurns = 16;
+constexpr Duration kLongestKept = 1ms;
 // The call, and the coroutines that serve it.
 constexpr std::size_t kBytesPerInnerCall = std::size_t{6} << 10;
 
@@ -61,6 +62,7 @@ class Multiplexer {
 
  private:
   Task<> GatherReadyAnswers();
+  bool KeepsAnswersBack(TimePoint now);
   void WatchForEnd(TimePoint now);
   void Close(Failure why);
   // True if there is more to do at once.
@@ -87,6 +89,7 @@ class Multiplexer {
   std::optional<TimePoint> stopping_by_;  // the calls in flight have been interrupted
 
   std::string answers_;  // encoded MultiplexResponses, which merge when they are joined
+  TimePoint kept_until_ = kNever;
   Outbox outbox_;
   Reservation unread_;
   MemoryBudget& brief_memory_ =
@@ -100,7 +103,7 @@ Task<std::optional<Failure>> Multiplexer::Run() {
     WatchForEnd(now);
     const bool more = Receive();
     co_await GatherReadyAnswers();
-    TimePoint wake = Send(now);
+    TimePoint wake = KeepsAnswersBack(now) ? kept_until_ : Send(now);
     if (in_flight_.empty() && (closing_ || input_ended_) && !more) break;
     if (outbox_.stall()) wake = stopping_by_ ? kNever : now;
     if (!closing_) wake = std::min(wake, lifetime_.stop());
@@ -121,6 +124,17 @@ Task<> Multiplexer::GatherReadyAnswers() {
     seen = answers_.size();
     co_await dispatcher_.loop().Yield();
   }
+}
+
+// A caller sends as many calls at once as it has had answers, and each message takes a while to
+// read. Unless the answers to messages that have queued up are joined, they stay small and queued.
+bool Multiplexer::KeepsAnswersBack(TimePoint now) {
+  if (!answers_.empty() && !closing_ && outbox_.empty() && wire_.HasArrived()) {
+    kept_until_ = std::min(kept_until_, now + kLongestKept);
+    if (now < kept_until_) return true;
+  }
+  kept_until_ = kNever;
+  return false;
 }
 
 void Multiplexer::WatchForEnd(TimePoint now) {

@@ -321,6 +321,10 @@ MessageReader::State Wire::Poll() {
   return incoming_;
 }
 
+bool Wire::HasArrived() const {
+  return incoming_ == State::kMessage || (reading_ && meter_->Peek().whole);
+}
+
 bool Wire::IsBeingDecoded() {
   if (decoding_ || decoded_ != nullptr || refusal_ || method_.prototype == nullptr)
     return decoding_;

@@ -91,6 +91,8 @@ class Wire final : public MessageReader,
   void FailAsNotFound(const std::string& message);  // as grpc.health.v1 prescribes
 
   State Poll() override;
+  // After Poll: whether the stream's next message is all here, although it may not yet be read.
+  bool HasArrived() const;
   std::optional<Failure> Take(google::protobuf::Message& message) override;
   void SurviveRefusals(bool holds_state) override;
   bool CanReadOn() const override { return outlined_; }
