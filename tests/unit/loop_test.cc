@@ -28,7 +28,7 @@ using Event = SocketWatch::Event;
 class LoopTest : public testing::Test {
  protected:
   LoopTest() { EXPECT_EQ(socketpair(AF_UNIX, SOCK_STREAM, 0, ends_.data()), 0); }
-  ~LoopTest() override {
+  void TearDown() override {
     for (const int end : ends_) close(end);
   }
 
