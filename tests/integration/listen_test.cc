@@ -4,6 +4,7 @@
 
 #include <deque>
 #include <string>
+#include <thread>
 #include <vector>
 
 #include "absl/strings/str_cat.h"
@@ -141,6 +142,11 @@ TEST_F(ListenTest, APromptReaderGetsAllOfALargeCommitWhateverOthersHoard) {
       " FROM generate_series(1, 130) g, generate_series(0, 39) h");
   ASSERT_TRUE(
       Eventually([&] { return server().Metric("pgkeel_notifications_total") == 5200; }, 3min));
+  // Until their windows are full they count as reading, and gRPC fills those only during a call.
+  for (int i = 0; i < 100; ++i) {
+    server().Health();
+    std::this_thread::sleep_for(20ms);
+  }
 
   sql().Exec(
       "SELECT pg_notify((ARRAY['even', 'odd'])[g % 2 + 1], rpad(g::text, 300))"
