@@ -21,7 +21,8 @@ bool IsWordByte(char c) {
 
 // A copy with the same token boundaries, but without the literals that the scanner would reject:
 // numbers of newer servers (1_000, 0xFF), and escapes, whose validity is the server's business.
-// Neither change can touch a quote, a comment mark or the tag of a dollar quote.
+// A vertical tab becomes the white space that it is to newer servers. No change can touch a quote,
+// a comment mark or the tag of a dollar quote.
 std::string WithPlainLiterals(std::string_view sql) {
   std::string plain(sql);
   bool in_number = false;
@@ -34,6 +35,7 @@ std::string WithPlainLiterals(std::string_view sql) {
       in_number = absl::ascii_isalnum(c) || c == '_';
       if (in_number) c = '0';
     }
+    if (c == '\v') c = ' ';
     previous = original;
   }
   return plain;

@@ -67,6 +67,13 @@ TEST(SessionEffectsTest, TransactionControlIsToldFromItsLookalikes) {
   EXPECT_FALSE(InSession("COMMIT AND NO CHAIN").chains);
 }
 
+// As it is from PostgreSQL 16 on. Before that, the statement fails.
+TEST(SessionEffectsTest, AVerticalTabIsWhiteSpace) {
+  EXPECT_TRUE(InSession("SELECT pg_advisory_lock\v(1)").Pins());
+  EXPECT_TRUE(InSession("CREATE\vTEMP TABLE t ()").Pins());
+  EXPECT_EQ(InSession("ROLLBACK\vTO a").control, SessionEffects::Control::kNone);
+}
+
 TEST(SessionEffectsTest, OnlyUtf8MayBeTheEncoding) {
   for (const char* sql : {"SET client_encoding = 'LATIN1'", "SET NAMES 'SJIS'",
                           "SELECT set_config('client_encoding', 'LATIN1', false)"}) {
