@@ -5,6 +5,7 @@
 #include <array>
 #include <optional>
 #include <string>
+#include <string_view>
 #include <vector>
 
 namespace pgkeel {
@@ -28,9 +29,10 @@ inline constexpr std::array kResetCommands = {
     "RESET ALL", "CLOSE ALL", "UNLISTEN *", "DISCARD TEMP", "DISCARD SEQUENCES",
 };
 
-// Nothing can ask whether a seed was set, so each reset sets one that no caller knows. It is a
-// sign, "0." and 15 digits.
+// Nothing can ask whether a seed was set, so each reset sets one that no caller knows. It has
+// the length of kSeedPlace.
 std::string NewSeed();
+inline constexpr std::string_view kSeedPlace = "+0.000000000000000";
 
 }  // namespace pgkeel
 

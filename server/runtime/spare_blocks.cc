@@ -28,10 +28,10 @@ std::size_t WeightOn(std::size_t shelf) { return std::max(shelf * kBlockStep, kL
 }  // namespace
 
 // NOLINTBEGIN(cppcoreguidelines-no-malloc,cppcoreguidelines-owning-memory): this lies beneath `new`
-SpareBlocks::SpareBlocks() : outer_(std::exchange(threads_spares, this)) {}
+SpareBlocks::SpareBlocks() { threads_spares = this; }
 
 SpareBlocks::~SpareBlocks() {
-  threads_spares = outer_;
+  threads_spares = nullptr;
   FreeAll();
 }
 

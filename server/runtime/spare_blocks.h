@@ -1,4 +1,5 @@
 // While one of these lives, its thread's `delete` keeps small blocks for that thread's next `new`.
+// A thread may have only one.
 //
 // A call makes about a hundred such blocks, and calls come in bursts. glibc's own quick path holds
 // seven of a size, none over 1 KiB, and a running program cannot change that. Another allocator
@@ -39,7 +40,6 @@ class SpareBlocks {
 
   void FreeAll();
 
-  SpareBlocks* outer_;
   TimePoint expires_ = kLongAgo;
   std::array<Shelf, 512> shelves_;  // by size
   std::size_t weight_ = 0;

@@ -15,11 +15,11 @@ constinit thread_local WriteRuns* threads_runs = nullptr;
 
 }  // namespace
 
-WriteRuns::WriteRuns() : outer_(std::exchange(threads_runs, this)) {}
+WriteRuns::WriteRuns() { threads_runs = this; }
 
 WriteRuns::~WriteRuns() {
   EndTurn();
-  threads_runs = outer_;
+  threads_runs = nullptr;
 }
 
 int WriteRuns::FlagsFor(int socket) {

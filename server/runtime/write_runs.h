@@ -7,7 +7,7 @@
 
 namespace pgkeel {
 
-// It serves the thread that made it.
+// It serves the thread that made it, which may have only one.
 class WriteRuns {
  public:
   WriteRuns();
@@ -26,7 +26,6 @@ class WriteRuns {
     bool held_back = false;
   };
 
-  WriteRuns* outer_;
   std::map<int, Run> runs_;  // by socket
 };
 

@@ -23,8 +23,6 @@ constexpr std::array<std::string_view, 4> kSettingsOfOneLease = {
     "role", "session_authorization", "idle_session_timeout", "default_transaction_read_only"};
 constexpr std::size_t kMaxWaitingSettings = 64;  // a function takes 100 arguments
 
-constexpr std::string_view kSeedPlace = "+0.000000000000000";
-
 // The seed and the settings are parameters, since other callers may see the text. Their results are
 // not returned, which saves time, and the client's encoding may be unable to hold them.
 OwnQuery UnlockQuery(bool scans, std::string_view seed, const Settings& settings = {}) {
