@@ -144,7 +144,13 @@ void Frame::Begin(std::uint32_t index, Opening opening) {
   if (setup_.needs_primary) begin += " READ WRITE";
   if (setup_.deferrable) begin += " DEFERRABLE";
   SendOwn(command, begin.c_str(), {});
+  if (opening == Opening::kBare) return;
   ApplyBaseline(index);
+  SetTimeLimit(index);
+}
+
+void Frame::LimitAllThatFollow(std::uint32_t index) {
+  Open(Phase::kNone);
   SetTimeLimit(index);
 }
 

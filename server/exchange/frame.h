@@ -21,7 +21,8 @@ class Frame {
  public:
   // PostgreSQL takes a transaction's snapshot at its first query, and some commands are useful
   // only before that. When the caller may start with those, pgkeel sends no query until it has.
-  enum class Opening : std::uint8_t { kQuery, kWithoutSnapshot };
+  // kBare is for a transaction after LimitAllThatFollow.
+  enum class Opening : std::uint8_t { kQuery, kWithoutSnapshot, kBare };
   enum class Phase : std::uint8_t { kOpen, kBeforeSnapshot, kNone };
 
   Frame(const ExchangeContext& context, const Budget& budget, const CallSetup& setup,
@@ -34,6 +35,9 @@ class Frame {
   // As those two, for a statement that will run outside a transaction block, in a flight of its
   // own.
   void BeginStandalone(std::uint32_t index);
+  // Sets the time limit and the label until the next reset, as SetLocal then does with any setting
+  // until the next Begin. A commit must follow. Not behind a pooler.
+  void LimitAllThatFollow(std::uint32_t index);
   // Outside a block, a procedure could lift READ ONLY after its first commit.
   bool MayStandAlone() const;
   // Comes before each of the caller's statements, and drops the plans that it must not meet.

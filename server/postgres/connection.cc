@@ -59,12 +59,13 @@ std::string_view Connection::Reported(const char* setting) const {
 std::string Connection::LabelFor(const std::string& caller) const {
   constexpr std::size_t kMaxBytes = 63;  // or PostgreSQL cuts it, with a notice
   if (caller.empty()) return "";
-  const bool renamed = !interim_reset_ && Reported("application_name") != application_name_;
-  if (renamed) return "";
   std::string label = application_name_.substr(0, kMaxBytes / 2) + "/" + caller;
   // PostgreSQL shows only ASCII there, and the database's encoding may hold no more.
   std::ranges::replace_if(label, [](unsigned char c) { return c >= 0x80; }, '?');
-  return label.substr(0, kMaxBytes);
+  label.resize(std::min(label.size(), kMaxBytes));
+  // After a flight that ended inside a transaction, it is that transaction's label.
+  const std::string_view name = Reported("application_name");
+  return interim_reset_ || name == application_name_ || name == label ? label : "";
 }
 
 bool Connection::HasSynchronousStandby() const {

@@ -26,6 +26,8 @@ void MeasureSlowReader(Rig& rig, Report& report) {
 
 constexpr const char* kCreateBacklogTable = "CREATE TABLE t (n int PRIMARY KEY, body text)";
 constexpr const char* kBacklogInsert = "INSERT INTO t VALUES ($1, $2)";
+// It is not plain, so replay must see each one's result before it commits.
+constexpr const char* kBacklogUpsert = "INSERT INTO t VALUES ($1, $2) ON CONFLICT DO NOTHING";
 constexpr std::size_t kBacklogBodyBytes = 100;
 
 Cluster DurableCluster() { return Cluster({{"fsync", "on"}, {"full_page_writes", "on"}}); }
@@ -36,7 +38,7 @@ struct BacklogFigures {
   double peak_mib;
 };
 
-BacklogFigures BufferAndReplay(const Rig& rig, int writes) {
+BacklogFigures BufferAndReplay(const Rig& rig, int writes, const char* insert = kBacklogInsert) {
   Cluster cluster = DurableCluster();
   cluster.Connect().Exec(kCreateBacklogTable);
   const TempDir folder;
@@ -47,9 +49,9 @@ BacklogFigures BufferAndReplay(const Rig& rig, int writes) {
   int next = 0;
   const QueryWork work{
       &v1::DatabaseService::Stub::AsyncQuery,
-      [&next](v1::QueryRequest& request) {
+      [&next, insert](v1::QueryRequest& request) {
         ++next;
-        request = Bufferable(std::to_string(next), kBacklogInsert,
+        request = Bufferable(std::to_string(next), insert,
                              {Int(next), Text(std::string(kBacklogBodyBytes, 'x'))});
       },
       [](const auto& /*request*/, const grpc::Status& status, const auto& response) {
@@ -83,11 +85,11 @@ void MeasureSpool(Rig& rig, Report& report) {
 }
 
 // The same inserts, prepared, on one connection, and each committed alone.
-double DirectInsertsPerSecond(int writes) {
+double DirectInsertsPerSecond(int writes, const char* insert) {
   const Cluster cluster = DurableCluster();
   Sql session = cluster.Connect();
   session.Exec(kCreateBacklogTable);
-  PQclear(PQprepare(session.handle(), "insert", kBacklogInsert, 0, nullptr));
+  PQclear(PQprepare(session.handle(), "insert", insert, 0, nullptr));
   const std::string body(kBacklogBodyBytes, 'x');
   const Stopwatch watch;
   for (int n = 1; n <= writes; ++n) {
@@ -102,12 +104,16 @@ double DirectInsertsPerSecond(int writes) {
 }
 
 void CompareReplay(Rig& rig, Report& report) {
-  constexpr int kWrites = 100'000;
-  const double replayed = BufferAndReplay(rig, kWrites).replayed_per_s;
-  const double direct = DirectInsertsPerSecond(kWrites);
-  report.AddRounds("replay", "pgkeel", {Sample{{"per_second", replayed}}});
-  report.AddRounds("replay", "direct", {Sample{{"per_second", direct}}});
-  report.AddRatio("replay", {replayed / direct}, {.at_least = 2, .goal = 5});
+  const auto compare = [&](const char* name, const char* insert, Target target) {
+    constexpr int kWrites = 100'000;
+    const double replayed = BufferAndReplay(rig, kWrites, insert).replayed_per_s;
+    const double direct = DirectInsertsPerSecond(kWrites, insert);
+    report.AddRounds(name, "pgkeel", {Sample{{"per_second", replayed}}});
+    report.AddRounds(name, "direct", {Sample{{"per_second", direct}}});
+    report.AddRatio(name, {replayed / direct}, target);
+  };
+  compare("replay", kBacklogInsert, {.at_least = 2, .goal = 5});
+  compare("replay_upsert", kBacklogUpsert, {});
 }
 
 }  // namespace

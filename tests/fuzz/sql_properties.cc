@@ -5,6 +5,7 @@
 #include <set>
 
 #include "server/sql/classify.h"
+#include "server/sql/plain_insert.h"
 #include "server/sql/script_splitter.h"
 #include "tests/fuzz/properties.h"
 #include "text/utf8.h"
@@ -25,6 +26,21 @@ nlohmann::json Parsed(const std::string& sql) {
       result.error == nullptr ? result.parse_tree : "", nullptr, /*allow_exceptions=*/false);
   pg_query_free_parse_result(result);
   return tree.is_discarded() ? nullptr : tree.at("stmts");
+}
+
+void CheckPlainInsert(const std::string& sql, const nlohmann::json& statement) {
+  const std::optional<PlainInsert> insert = ReadPlainInsert(sql);
+  if (!insert) return;
+  const nlohmann::json::json_pointer rows("/InsertStmt/selectStmt/SelectStmt/valuesLists");
+  Holds(statement.contains(rows) && statement.at(rows).size() == insert->rows,
+        "a plain insert has as many rows as the grammar finds");
+  const nlohmann::json leaves = statement.flatten();
+  for (const auto& leaf : leaves.items()) {
+    for (const char* node : {"returningList", "onConflictClause", "SubLink", "A_Expr", "args",
+                             "limitCount", "withClause", "indirection"}) {
+      Holds(leaf.key().find(node) == std::string::npos, "a plain insert has only plain values");
+    }
+  }
 }
 
 }  // namespace
@@ -53,6 +69,7 @@ void CheckClassification(const std::string& input) {
           "only one statement is let through");
     return;
   }
+  CheckPlainInsert(input, statements[0].at("stmt"));
   const auto node = statements[0].at("stmt").begin();
   const std::set<std::string> queries = {"SelectStmt", "InsertStmt", "UpdateStmt", "DeleteStmt",
                                          "MergeStmt"};

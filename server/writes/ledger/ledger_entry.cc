@@ -25,20 +25,28 @@ Parameters& AddKey(const KeyedWrite& write, Parameters& parameters) {
 
 }  // namespace
 
-void LedgerEntry::AfterBegin(Exchange& exchange) {
-  // Behind a dead connection, the transaction would hold the key against every retry.
+void LimitIdling(Exchange& exchange) {
   exchange.frame().SetLocal("idle_in_transaction_session_timeout",
                             std::to_string((exchange.frame().statement_timeout() + 1s) / 1ms));
+}
+
+void SendClaim(Exchange& exchange, const LedgerSql& sql, const KeyedWrite& write,
+               const std::string& response) {
+  Parameters parameters;
+  AddKey(write, parameters);
+  if (!response.empty()) parameters.AddBytes(response);
+  const std::string& claim = response.empty() ? sql.claim : sql.claim_expecting;
+  exchange.SendOwn({.purpose = Purpose::kClaim}, claim.c_str(), parameters);
+}
+
+void LedgerEntry::AfterBegin(Exchange& exchange) {
+  LimitIdling(exchange);
   // The claim takes the snapshot, so it waits while the batch starts with LOCK TABLE or the like.
   claim_sent_ = !exchange.frame().before_snapshot();
   if (!claim_sent_) return;
-  Parameters parameters;
-  AddKey(write_, parameters);
   // No savepoint comes before this claim, so the write's SQL cannot undo it.
   claim_has_response_ = last_response_ != nullptr && !last_response_->empty();
-  if (claim_has_response_) parameters.AddBytes(*last_response_);
-  const std::string& claim = claim_has_response_ ? sql_.claim_expecting : sql_.claim;
-  exchange.SendOwn({.purpose = Purpose::kClaim}, claim.c_str(), parameters);
+  SendClaim(exchange, sql_, write_, claim_has_response_ ? *last_response_ : "");
 }
 
 void LedgerEntry::BeforeStatement(Exchange& exchange, std::uint32_t index) {

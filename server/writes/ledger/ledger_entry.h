@@ -19,6 +19,12 @@ inline bool IsCallers(Purpose purpose) {
          purpose == Purpose::kDescribe || purpose == Purpose::kTrial;
 }
 
+// Behind a dead connection, a transaction without this would hold its key against every retry.
+void LimitIdling(Exchange& exchange);
+// Comes before the call's settings. With an empty `response`, one must be recorded later.
+void SendClaim(Exchange& exchange, const LedgerSql& sql, const KeyedWrite& write,
+               const std::string& response);
+
 class LedgerEntry final : public TransactionHooks {
  public:
   // BeforeCommit moves the results from `collector` to `response`. The write's statements are
