@@ -272,8 +272,20 @@ void Frame::SawLimit(std::string_view shown) {
   if (session_limit_) limit_in_force_ = session_limit_->OwnLimit(limit_in_force_);
 }
 
-void Frame::SetLocal(const char* name, const std::string& value) {
-  Set({.purpose = Purpose::kSetup}, name, value);
+void Frame::SetWithLimit(const Settings& settings) {
+  const Command command{.purpose = Purpose::kSetup};
+  if (before_snapshot()) {
+    for (const auto& [name, value] : settings) Set(command, name, value);
+    return;
+  }
+  std::string sql;
+  Parameters parameters;
+  for (const auto& [name, value] : settings) {
+    parameters.AddText(value.c_str());
+    sql += fmt::format("{} pg_catalog.set_config('{}', ${}, {})", sql.empty() ? "SELECT" : ",",
+                       name, parameters.count(), in_block());
+  }
+  SendOwn(command, sql.c_str(), parameters);
 }
 
 // set_config is the usual way, since it is prepared and keeps values out of PostgreSQL's views.

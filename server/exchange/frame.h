@@ -35,8 +35,8 @@ class Frame {
   // As those two, for a statement that will run outside a transaction block, in a flight of its
   // own.
   void BeginStandalone(std::uint32_t index);
-  // Sets the time limit and the label until the next reset, as SetLocal then does with any setting
-  // until the next Begin. A commit must follow. Not behind a pooler.
+  // Sets the time limit and the label until the next reset. A commit must follow. Not behind a
+  // pooler.
   void LimitAllThatFollow(std::uint32_t index);
   // Outside a block, a procedure could lift READ ONLY after its first commit.
   bool MayStandAlone() const;
@@ -75,7 +75,8 @@ class Frame {
     return limit_in_force_ < statement_timeout_ ? limit_in_force_ : 0s;
   }
 
-  void SetLocal(const char* name, const std::string& value);
+  // pgkeel's own settings, which last as long as the time limit does.
+  void SetWithLimit(const Settings& settings);
   void SendOwn(Command command, const char* sql, const Parameters& parameters);
 
   // After either of these, nothing is prepared. The second also drops what was.

@@ -124,6 +124,20 @@ TEST_F(KeyedWriteTest, AnAtomicBatchIsKeyedAsAWhole) {
   EXPECT_THAT(Batch(server(), request), FailsWith(kInvalidRequest, kNotExecuted));
 }
 
+// A proxy on loopback answers TCP's probes, so this asks what the backend's socket is set to.
+TEST_F(KeyedWriteTest, WhileItHoldsItsKeyTheBackendWatchesForADeadConnection) {
+  const std::string watch =
+      "SELECT concat_ws(' ', current_setting('tcp_user_timeout')::int BETWEEN 1000 AND 600000, "
+      "current_setting('tcp_keepalives_idle'), current_setting('tcp_keepalives_interval'))";
+  Start(FixedPool(1));
+  v1::BatchRequest locking = BatchOf({Statement("LOCK TABLE t"), Statement(watch)});
+  locking.mutable_write()->set_idempotency_key("before its snapshot");
+
+  EXPECT_EQ(Query(server(), Keyed("k", watch)).Text(), "t 5 5");
+  EXPECT_EQ(Batch(server(), locking).Text(1), "t 5 5");
+  EXPECT_EQ(Query(server(), watch).Text(), sql().Scalar(watch));
+}
+
 TEST_F(KeyedWriteTest, WhatCannotBeKeyedIsToldSo) {
   sql().Exec("CREATE PROCEDURE commits() LANGUAGE plpgsql AS $$BEGIN COMMIT; END$$");
   Start();

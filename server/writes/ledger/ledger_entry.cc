@@ -26,8 +26,12 @@ Parameters& AddKey(const KeyedWrite& write, Parameters& parameters) {
 }  // namespace
 
 void LimitIdling(Exchange& exchange) {
-  exchange.frame().SetLocal("idle_in_transaction_session_timeout",
-                            std::to_string((exchange.frame().statement_timeout() + 1s) / 1ms));
+  const std::string limit = std::to_string((exchange.frame().statement_timeout() + 1s) / 1ms);
+  // A backend that waits for the rest of a flight does not count as idle, so only TCP can tell it.
+  exchange.frame().SetWithLimit({{"idle_in_transaction_session_timeout", limit},
+                                 {"tcp_user_timeout", limit},
+                                 {"tcp_keepalives_idle", "5"},
+                                 {"tcp_keepalives_interval", "5"}});
 }
 
 void SendClaim(Exchange& exchange, const LedgerSql& sql, const KeyedWrite& write,

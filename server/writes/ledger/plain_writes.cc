@@ -55,15 +55,9 @@ constexpr const char* kCheckUnchanged =
 // The block is its own, since an isolation level cannot be chosen after a query.
 void LimitAll(Exchange& exchange, std::uint32_t index) {
   const Command command{.purpose = Purpose::kSetup, .statement = index};
-  Frame& frame = exchange.frame();
   exchange.SendOwn(command, "BEGIN");
-  frame.LimitAllThatFollow(index);
+  exchange.frame().LimitAllThatFollow(index);
   LimitIdling(exchange);
-  // A backend that waits for the rest of a flight does not count as idle. So only TCP can tell it
-  // that the connection is dead, and that it must let go of the key.
-  frame.SetLocal("tcp_keepalives_idle", "5");
-  frame.SetLocal("tcp_keepalives_interval", "5");
-  frame.SetLocal("tcp_user_timeout", std::to_string((frame.statement_timeout() + 1s) / 1ms));
   exchange.SendOwn(command, "COMMIT");
 }
 
