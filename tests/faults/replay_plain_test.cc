@@ -25,6 +25,13 @@ class PlainReplayTest : public ReplayFixture {
     });
   }
 
+  // One without rights, which pgkeel's login may take.
+  std::string NewRole() {
+    std::string role = cluster().CreateRole();
+    sql().Exec("GRANT " + role + " TO " + ServerLogin().user);
+    return role;
+  }
+
   // Replay would get there all the same, but very slowly.
   void CountFailedChecksAsFaults() {
     proxy().Arm({.direction = Direction::kToClient,
@@ -65,9 +72,10 @@ TEST_F(PlainReplayTest, TheyShareRoundTripsButNoTransaction) {
     CREATE TABLE "Events" (id int GENERATED ALWAYS AS IDENTITY, at timestamptz UNIQUE DEFAULT now(),
       token uuid DEFAULT gen_random_uuid(), mood mood DEFAULT 'calm', body jsonb,
       parent int DEFAULT 1 REFERENCES parents, label text DEFAULT current_setting('application_name'));
-    CREATE INDEX ON "Events" (lower(body ->> 'a'));
-    GRANT INSERT ON t, "Events" TO pg_monitor;
-    GRANT USAGE ON t_position_seq TO pg_monitor)");
+    CREATE INDEX ON "Events" (lower(body ->> 'a')))");
+  const std::string role = NewRole();
+  sql().Exec(R"(GRANT INSERT ON t, "Events" TO )" + role);
+  sql().Exec("GRANT USAGE ON t_position_seq TO " + role);
   StartWithoutDatabase({{"PGKEEL_TOKENS_FILE", folder_.Write("tokens", "ann:token-of-ann\n")}});
   const auto send = [&](int n) {
     v1::BatchRequest request = BatchOf(
@@ -76,7 +84,7 @@ TEST_F(PlainReplayTest, TheyShareRoundTripsButNoTransaction) {
          // A new text makes pgkeel ask for the parameter's type, inside the transaction.
          Statement("INSERT INTO t (n) VALUES ($1), (-" + std::to_string(n / 50) + ")", {Int(n)})});
     *request.mutable_write() = Bufferable(std::to_string(n), "").write();
-    (*request.mutable_options()->mutable_settings())["role"] = "pg_monitor";
+    (*request.mutable_options()->mutable_settings())["role"] = role;
     grpc::ClientContext context;
     StreamOptions{.token = "token-of-ann"}.Apply(server(), context);
     v1::BatchResponse response;
@@ -200,7 +208,7 @@ class PlainReplayTableTest : public PlainReplayTest, public testing::WithParamIn
     auto& settings = *request.mutable_options()->mutable_settings();
     settings["search_path"] = table.search_path;
     settings["application_name"] = std::string(table.label_bytes, 'a');
-    if (table.as_stranger) settings["role"] = "pg_monitor";
+    if (table.as_stranger) settings["role"] = stranger_;
     return request;
   }
 
@@ -212,9 +220,12 @@ class PlainReplayTableTest : public PlainReplayTest, public testing::WithParamIn
       effects.push_back({sql().Scalar("SELECT array_agg(x::text ORDER BY x::text) FROM s.x")});
     return effects;
   }
+
+  std::string stranger_;
 };
 
 TEST_P(PlainReplayTableTest, ItLeavesTheSameRowsAndAnswersAsTheSameWritesSentOneByOne) {
+  if (GetParam().as_stranger) stranger_ = NewRole();
   CreateTheSchema();
   Start(Settings());
   Query(server(), Insert(1));  // makes the ledger
@@ -369,7 +380,7 @@ TEST_F(PlainReplayStandbyTest, AFlightStaysInTheSpoolUntilTheStandbyHasIt) {
 }
 
 TEST_F(PlainReplayStandbyTest, ThoseThatAskForTheStandbyWaitForItWhereCommitsAreLocalByDefault) {
-  sql().Exec("ALTER ROLE postgres SET synchronous_commit = local");
+  sql().Exec("ALTER ROLE " + ServerLogin().user + " SET synchronous_commit = local");
   ReplicatedPair pair(cluster());
   StartWithoutDatabase();
   Buffer(Insert(1));
