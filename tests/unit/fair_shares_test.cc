@@ -63,8 +63,10 @@ TEST_F(FairSharesTest, ConnectionsSeldomChangeHandsBetweenShortStatements) {
 TEST_F(FairSharesTest, NobodyGoesAheadOfALoginThatHasNoConnection) {
   List("x", {.login = "x"});
   config_.pool.max_queries = 1'000'000;
-  for (const char* caller : {"a", "b"})
-    AddTraffic({.arrives = 1s, .holds = 700us, .caller = caller}, 20, 5s);
+  // So b always has waiters in front, and a has the last connection in turns that pass them.
+  List("b", {.max_connections = 3, .weight = 100});
+  AddTraffic({.arrives = 1s, .holds = 200ms, .caller = "b"}, 20, 5s);
+  AddTraffic({.arrives = 1s, .holds = 700us, .caller = "a"}, 20, 5s);
   std::vector<const Visit*> visits;
   for (int i = 0; i < 3; ++i)
     visits.push_back(&Add({.arrives = 2s + i * 1s, .holds = 1ms, .caller = "x"}));
