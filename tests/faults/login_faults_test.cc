@@ -140,6 +140,25 @@ TEST_F(LoginFaultsTest, ARefusedLoginsWritesWaitInOrderWhileTheOthersPass) {
   EXPECT_EQ(server().Stats().spool().dead_letters(), 0U);
 }
 
+TEST_F(LoginFaultsTest, LongRowsOfPlainInsertsAreEachReplayedAsTheirOwnLogin) {
+  StartWithSpool(kLogins);
+  BeginOutage();
+  std::string names;
+  for (int n = 0; n < 120; ++n) {
+    const std::string name = "abc"[n / 20 % 3] + std::to_string(n);
+    ASSERT_EQ(Write(name), v1::WRITE_STATE_BUFFERED);
+    names += (n == 0 ? "" : " ") + name;
+  }
+
+  proxy().Accept();
+  ASSERT_TRUE(BacklogComesTo(0));
+
+  EXPECT_EQ(Written(), names);
+  EXPECT_EQ(AuthorsOf("a"), RoleOf("a"));
+  EXPECT_EQ(AuthorsOf("b"), RoleOf("b"));
+  EXPECT_EQ(AuthorsOf("c"), ServerLogin().user);
+}
+
 TEST_F(LoginFaultsTest, ABufferedWriteIsReplayedAsTheLoginThatItHadAndNoOther) {
   StartWithSpool(kLogins);
   BeginOutage();

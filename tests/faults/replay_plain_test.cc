@@ -131,6 +131,10 @@ struct TableCase {
 const std::vector<TableCase> kTableCases = {
     {"plain", "CREATE TABLE x (id serial, n int CHECK (n <> 7))"},
     {"rows", "CREATE TABLE x (n int)", "INSERT INTO x VALUES ($1), ($1), (DEFAULT);"},
+    {"cached_identity", "CREATE TABLE x (id int GENERATED ALWAYS AS IDENTITY (CACHE 5), n int)"},
+    {"cached_sequence",
+     "CREATE SEQUENCE q CACHE 5; CREATE TABLE x (n int, id int DEFAULT nextval('q'::text))",
+     "INSERT INTO x VALUES ($1), ($1)"},
     {"missing", ""},
     {"conflict", "CREATE TABLE x (n int, one int UNIQUE DEFAULT 1)",
      "INSERT INTO x VALUES ($1) ON CONFLICT DO NOTHING"},
@@ -171,6 +175,7 @@ const std::vector<TableCase> kTableCases = {
      "CREATE TABLE x (n int, m tsvector GENERATED ALWAYS AS"
      " (to_tsvector('simple', repeat('a', 3000 + n))) STORED)"},
     {"tsquery", "CREATE TABLE x (n int, m tsquery)", "INSERT INTO x VALUES ($1, $2)"},
+    {"aclitem", "CREATE TABLE x (n int, m aclitem)", "INSERT INTO x VALUES ($1, '=r')"},
     {"coercion", "CREATE TABLE x (n int, m text CHECK (m::tsquery IS NOT NULL))",
      "INSERT INTO x VALUES ($1, $2)"},
     {"own_cast",

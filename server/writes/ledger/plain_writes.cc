@@ -18,7 +18,9 @@ constexpr std::size_t kMaxStatements = 16;
 // Returns a row if an insert into table $1 runs only code of PostgreSQL's own that is known to be
 // harmless. pg_depend lists only what users have made, so PostgreSQL's functions are read from the
 // stored expressions. Those that are named here can raise notices, which belong to the response.
-constexpr const char* kIsPlainTable = R"(SELECT FROM pg_catalog.pg_class t
+// The row says whether any sequence has a cache, since a default may find its sequence by name.
+constexpr const char* kIsPlainTable = R"(SELECT EXISTS (SELECT FROM pg_sequence WHERE seqcache > 1)
+FROM pg_catalog.pg_class t
 WHERE oid = pg_catalog.to_regclass($1) AND relkind = 'r'
   AND NOT (relhasrules OR relrowsecurity OR relispartition)
   AND pg_catalog.has_table_privilege(oid, 'INSERT')
@@ -121,6 +123,7 @@ Task<Stopped> PlainWrites::Examine(Exchange& exchange, std::span<const KeyedWrit
     if (answered && answers[i + 1].rows_affected() == 1 && frame.uses_cache() &&
         exchange.pipeline().cache().OwnName(table.check) != nullptr) {
       table.checked_at = answers[i].Cell(0).value_or("");
+      sequences_cache_ = answers[i + 1].Cell(0) != "f";
     } else {
       other_tables_.insert(name);
     }
@@ -144,6 +147,8 @@ Task<Stopped> PlainWrites::Queue(Exchange& exchange, const KeyedWrite& write, st
   if (!std::exchange(limited_, true)) LimitAll(exchange, first);
   frame.Begin(first, Frame::Opening::kBare);
   SendClaim(exchange, sql_, write, ResponseTo(write));
+  if (sequences_cache_)
+    exchange.SendOwn({.purpose = Purpose::kRecord, .statement = first}, "DISCARD SEQUENCES");
   frame.ApplySettings(first);
   NoRows no_rows;
   const Table* checked = nullptr;

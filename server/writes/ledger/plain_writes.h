@@ -52,7 +52,8 @@ class PlainWrites {
   std::map<std::string_view, std::optional<PlainInsert>> inserts_;  // by their SQL
   std::map<std::string, Table> tables_;                             // as last examined
   std::set<std::string> other_tables_;
-  bool limited_ = false;  // the session has its time limits, since the last Examine
+  bool limited_ = false;          // the session has its time limits, since the last Examine
+  bool sequences_cache_ = false;  // so a write may leave numbers that the next would take
 };
 
 }  // namespace pgkeel
