@@ -53,8 +53,6 @@ bool SoakCaller::Note(const grpc::Status& status, v1::FailureCode expected) {
 template <typename AnyAnswer>
 bool SoakCaller::Note(const AnyAnswer& answer, v1::FailureCode expected) {
   if (answer.ok()) return Note(grpc::Status::OK);
-  // Its gRPC connection has aged.
-  if (answer.failure.reopen_session()) expected = kShuttingDown;
   NoteFailure(answer.failure.code(), expected, answer.Text());
   return false;
 }

@@ -108,6 +108,8 @@ TEST_F(Soak, MemoryDescriptorsAndBackendsStayFlat) {
   const TempDir spool;
   Start({{"PGKEEL_SPOOL_DIR", spool.path()},
          {"PGKEEL_KEY_RETENTION", "5m"},
+         // gRPC itself may fail a call that crosses a GOAWAY, and then there is no Failure.
+         {"PGKEEL_MAX_CONNECTION_AGE", "0"},
          {"PGKEEL_POSTGRES_LISTEN", "127.0.0.1:0"}});
   ASSERT_THAT(Query(server(), "SELECT 1"), Succeeds());
   const int descriptors_before = DescriptorsAtRest();
